@@ -1,0 +1,30 @@
+"""Bayesian multiple imputation on JAX.
+
+The public names are those in `__all__` here, in `imputax.models` and in `imputax.samplers`.
+"""
+
+from importlib.metadata import version as _version
+
+from imputax import models, samplers
+from imputax._errors import ConvergenceWarning, DataError, ImputaxWarning
+from imputax._impute import impute
+from imputax._mixed_mixture import MixedMixture
+from imputax._pool import pool
+from imputax._result import Imputations
+from imputax.models import MixedMixturePrior
+from imputax.samplers._chains import SamplingError
+
+__version__ = _version("imputax")
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "Imputations",
+    "ImputaxWarning",
+    "MixedMixture",
+    "MixedMixturePrior",
+    "SamplingError",
+    "impute",
+    "models",
+    "pool",
+    "samplers",
+]

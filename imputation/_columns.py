@@ -1,0 +1,156 @@
+"""How each kind of column becomes codes and values for a model, and imputed cells again."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputax._kinds import CATEGORICAL, Choice, is_skewed
+from imputax._scale import Scale
+from imputax._series import as_floats, is_missing, is_whole, numbers_like
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column that the model does not see. Subclasses give it codes, values or both."""
+
+    source: pd.Series
+    choice: Choice
+    gaps: np.ndarray  # the positions of the missing cells
+
+    @property
+    def name(self) -> Hashable:
+        return self.source.name
+
+    @property
+    def labels(self) -> list[Any]:
+        """The levels that the column's codes stand for; none if it has no codes."""
+        return []
+
+    def codes(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        """An array of the column's dtype, from the model's draws for its gaps."""
+        raise NotImplementedError
+
+    def describe(self) -> str:
+        return "passed through" + (f": {self.choice.reason}" if self.choice.reason else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Column):
+    donor: int
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return self.source.array.take(np.full(len(self.gaps), self.donor))
+
+    def describe(self) -> str:
+        return "constant: kept out of the model, gaps take its one value"
+
+
+@dataclass(frozen=True, eq=False)
+class Categories(Column):
+    observed_codes: np.ndarray
+    donors: np.ndarray  # a row that holds each level; copying its cell keeps any dtype exactly
+
+    @property
+    def labels(self) -> list[Any]:
+        return self.source.iloc[self.donors].tolist()
+
+    def codes(self) -> np.ndarray:
+        return self.observed_codes
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return self.source.array.take(self.donors[codes])
+
+    def describe(self) -> str:
+        return f"{len(self.donors)} levels"
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers(Column):
+    amounts: np.ndarray  # NaN wherever the model's numeric column is unknown
+    scale: Scale
+    whole: bool
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return numbers_like(self.source, self._restore(values), self.whole)
+
+    def _restore(self, values: np.ndarray | None) -> np.ndarray:
+        assert values is not None
+        restored = self.scale.restore(values)
+        positive = self.scale.log or (self.scale.never_negative and self.scale.low > 0)
+        return np.maximum(restored, 1) if self.whole and positive else restored
+
+    def describe(self) -> str:
+        notes = {
+            "log scale": self.scale.log,
+            "never negative": self.scale.never_negative and not self.scale.log,
+            "whole numbers": self.whole,
+        }
+        return ", ".join(note for note, holds in notes.items() if holds)
+
+
+@dataclass(frozen=True, eq=False)
+class SpikedNumbers(Numbers):
+    """An indicator of a non-zero amount, and an amount that is unknown where that is zero."""
+
+    @property
+    def labels(self) -> list[Any]:
+        return ["zero", "positive"]
+
+    def codes(self) -> np.ndarray:
+        codes = np.where(np.isnan(self.amounts), 0, 1)
+        codes[self.gaps] = -1
+        return codes
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return numbers_like(self.source, codes * self._restore(values), self.whole)
+
+    def describe(self) -> str:
+        zeros = (self.codes() == 0).sum() / (len(self.amounts) - len(self.gaps))
+        return f"{zeros:.0%} zeros, {super().describe()}"
+
+
+def build_column(source: pd.Series, choice: Choice) -> Column:
+    missing = is_missing(source)
+    gaps, seen = np.flatnonzero(missing), np.flatnonzero(~missing)
+    if choice.kind == "ignore":
+        return Column(source, choice, gaps)
+    observed = source.iloc[seen]
+    if observed.nunique() == 1:
+        return Constant(source, choice, gaps, seen[0])
+    if choice.kind in CATEGORICAL:
+        codes = np.full(len(source), -1)
+        codes[seen] = _factorize(observed)
+        return Categories(source, choice, gaps, codes, seen[np.unique(codes[seen], True)[1]])
+    return _numbers(source, choice, gaps)
+
+
+def _factorize(observed: pd.Series) -> np.ndarray:
+    """Codes in the levels' own order, or in order of appearance if they cannot be compared."""
+    try:
+        return pd.factorize(observed, sort=True)[0]
+    except (TypeError, NotImplementedError):
+        return pd.factorize(observed)[0]
+
+
+def _numbers(source: pd.Series, choice: Choice, gaps: np.ndarray) -> Column:
+    amounts = as_floats(source)
+    spiked = choice.kind == "semicontinuous"
+    has_zeros = spiked and (amounts == 0).any()
+    if has_zeros:
+        amounts = np.where(amounts == 0, np.nan, amounts)
+    observed = amounts[~np.isnan(amounts)]
+    if len(np.unique(observed)) == 1:  # zero and one other amount
+        return build_column(source, Choice("nominal"))
+    scale = Scale.fit(
+        observed,
+        log=choice.kind == "positive" or (spiked and is_skewed(observed)),
+        never_negative=spiked or (not choice.declared and observed.min() >= 0),
+    )
+    kind = SpikedNumbers if has_zeros else Numbers
+    return kind(source, choice, gaps, amounts, scale, is_whole(observed))

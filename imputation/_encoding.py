@@ -1,0 +1,75 @@
+"""A whole table as the arrays that a model sees."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputax._columns import Column, Constant, Numbers, build_column
+from imputax._errors import DataError, listing
+from imputax._kinds import choose_kinds
+from imputax._scale import NEGLIGIBLE
+
+
+def check_table(data: Any) -> None:
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}")
+    if data.empty:
+        raise DataError(f"the table has no {'columns' if len(data) else 'rows'}")
+    if data.columns.has_duplicates:
+        repeated = data.columns[data.columns.duplicated()].unique()
+        raise DataError(f"more than one column is named {listing(repeated)}; rename them")
+
+
+class Encoding:
+    """`codes` holds −1, and `values` NaN, wherever the model must fill in."""
+
+    def __init__(self, data: pd.DataFrame, kinds: Mapping[Hashable, str] | None) -> None:
+        check_table(data)
+        choices = choose_kinds(data, kinds)
+        self.data = data
+        self.columns = [
+            build_column(source, choice)
+            for (_, source), choice in zip(data.items(), choices, strict=True)
+        ]
+        self.categorical = [column for column in self.columns if column.labels]
+        self.numeric = [column for column in self.columns if isinstance(column, Numbers)]
+        self.levels = tuple(len(column.labels) for column in self.categorical)
+        self.codes = np.empty((len(data), len(self.categorical)), np.int32)
+        for place, column in enumerate(self.categorical):
+            self.codes[:, place] = column.codes()
+        self.values, self.rounding = _standardised(self.numeric, len(data))
+
+    @property
+    def modelled(self) -> list[Column]:
+        return [c for c in self.columns if c in self.categorical or c in self.numeric]
+
+    @property
+    def filled(self) -> list[Column]:
+        """The columns that have gaps and are not passed through."""
+        modelled = self.modelled
+        return [c for c in self.columns if len(c.gaps) and (c in modelled or type(c) is Constant)]
+
+    def decode(self, codes: np.ndarray, values: np.ndarray) -> dict[Hashable, Any]:
+        """The cells that fill each column's gaps, from the model's completed arrays."""
+        own_codes = dict(zip(self.categorical, codes.T, strict=True))
+        own_values: dict[Column, np.ndarray] = dict(zip(self.numeric, values.T, strict=True))
+        return {
+            column.name: column.decode(
+                own_codes[column][column.gaps] if column in own_codes else None,
+                own_values[column][column.gaps] if column in own_values else None,
+            )
+            for column in self.filled
+        }
+
+
+def _standardised(columns: list[Numbers], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    values, rounding = np.full((rows, len(columns)), np.nan), np.zeros((rows, len(columns)))
+    for place, column in enumerate(columns):
+        seen = ~np.isnan(column.amounts)
+        values[seen, place], rounding[seen, place] = column.scale.intervals(column.amounts[seen])
+    # A negligible dither keeps covariances invertible when columns are exactly collinear. Single
+    # precision then drops the last digits, in which a change of units would show.
+    values += np.random.default_rng(0).uniform(-NEGLIGIBLE, NEGLIGIBLE, values.shape)
+    return values.astype(np.float32).astype(float), rounding.astype(np.float32).astype(float)

@@ -1,0 +1,50 @@
+"""Errors, warnings, and the wording that they share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+from numbers import Integral
+from typing import Any
+
+
+class DataError(ValueError):
+    """The table cannot be used as it is. The message names the column or the rows."""
+
+
+class ImputaxWarning(UserWarning):
+    """The result stands, but something about it needs a look."""
+
+
+class ConvergenceWarning(ImputaxWarning):
+    """The chains have not converged."""
+
+
+def warn(message: str, category: type[Warning] = ImputaxWarning) -> None:
+    """Warn at the caller's own line, however deep in the package the cause is found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("imputax."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 5) -> str:
+    """The first few items, and how many more there are."""
+    items = [item.item() if hasattr(item, "item") else item for item in items]
+    shown = ", ".join(map(repr, items[:most]))
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def nearest(name: Any, known: Iterable[Any]) -> str:
+    """A clause that offers the known name closest to a mistyped one."""
+    by_text = {str(option).casefold(): option for option in known}
+    close = difflib.get_close_matches(str(name).casefold(), by_text, n=1, cutoff=0.5)
+    if close:
+        return f"did you mean {listing([by_text[close[0]]])}?"
+    return f"the choices are {listing(by_text.values(), 10)}"
+
+
+def check_count(name: str, value: Any, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)

@@ -1,0 +1,105 @@
+"""The main job: from a table with gaps to m completed tables."""
+
+import secrets
+from collections.abc import Hashable, Mapping
+
+import pandas as pd
+
+from imputax._encoding import Encoding, check_table
+from imputax._errors import ConvergenceWarning, check_count, listing, warn
+from imputax._mixed_mixture import MixedMixture
+from imputax._model import Model
+from imputax._progress import Progress
+from imputax._result import Fit, Imputations
+from imputax._run import Request, sample
+from imputax._summary import describe_pressure, describe_run, describe_table
+
+CHAINS = 4
+FEW_ROWS = 30
+
+
+def impute(
+    data: pd.DataFrame,
+    model: Model | None = None,
+    *,
+    m: int = 20,
+    kinds: Mapping[Hashable, str] | None = None,
+    seed: int | None = None,
+    chains: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    progress: bool = True,
+) -> Imputations:
+    """Fill a table's gaps m times over, with draws from a Bayesian model of the whole table.
+
+    Args:
+        data: the table. It is not modified.
+        model: a model's settings, such as `MixedMixture()`. By default it suits the columns.
+        m: the number of completed tables.
+        kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal" or
+            "ignore". The other columns' kinds are inferred.
+        seed: the same seed gives the same tables. By default one is drawn, and reported.
+        chains: the number of chains; four by default.
+        warmup: the sweeps of each chain before its draws. By default, until the chains agree.
+        thin: the sweeps between a chain's draws. By default, no fewer than they stay correlated.
+        progress: whether to report the choices and the progress on standard error.
+
+    Raises:
+        DataError: if the table cannot be modelled.
+        SamplingError: if a chain reaches a value that is not finite.
+
+    Warns:
+        ConvergenceWarning: if the chains have not converged.
+    """
+    if not isinstance(model, Model | None):
+        raise TypeError(f"model must be settings such as imputax.MixedMixture(), not {model!r}")
+    request = Request(
+        m=check_count("m", m),
+        seed=secrets.randbits(32) if seed is None else check_count("seed", seed, 0),
+        chains=CHAINS if chains is None else check_count("chains", chains),
+        warmup=None if warmup is None else check_count("warmup", warmup, 0),
+        thin=None if thin is None else check_count("thin", thin),
+    )
+    check_table(data)
+    table = Encoding(data.copy(), kinds)
+    model = model or MixedMixture()
+    model._settled(table)  # settings that do not fit are an error even if nothing is missing
+
+    with Progress(progress) as report:
+        report.say(columns := describe_table(table))
+        _warn_about(table)
+        if any(len(column.gaps) for column in table.modelled):
+            run, draws = sample(table, model, request, report)
+            outcome = describe_run(run, request)
+        else:
+            run, draws = None, [table.decode(table.codes, table.values)] * request.m
+            outcome = "No modelled column has a gap, so nothing was sampled."
+        report.say(outcome)
+
+    if run and run.pressed:
+        warn(describe_pressure(run))
+    if run and run.verdict.problems:
+        warn(
+            f"the chains have not converged after {run.schedule.sweeps:,} sweeps each: "
+            f"{'; '.join(run.verdict.problems)}. Raise warmup and thin",
+            ConvergenceWarning,
+        )
+    chosen = {column.name: column.choice.kind for column in table.columns}
+    fit = Fit(chosen, request.seed, f"{columns}\n{outcome}", run)
+    return Imputations(table.data, {c.name: c.gaps for c in table.filled}, draws, fit)
+
+
+def _warn_about(table: Encoding) -> None:
+    choices = [(column.name, column.choice) for column in table.columns if len(column.gaps)]
+    for name, choice in choices:
+        if choice.kind == "ignore" and not choice.declared:
+            warn(
+                f"column {name!r} is passed through as {choice.reason}, so its gaps stay; "
+                "declare its kind to impute it, or declare it 'ignore'"
+            )
+    rows, columns = len(table.data), len(table.modelled)
+    gappy = [column for column in table.modelled if len(column.gaps)]
+    if gappy and rows < max(FEW_ROWS, columns):
+        warn(f"with {rows} rows for {columns} modelled columns, the prior dominates the data")
+    elif scant := [column.name for column in gappy if rows - len(column.gaps) < FEW_ROWS / 3]:
+        warn(f"hardly any value of {listing(scant)} is observed, so the prior dominates the data")

@@ -1,0 +1,140 @@
+"""Deciding what kind of variable each column is."""
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from imputax._errors import DataError, listing, nearest
+from imputax._series import as_floats, holds_numbers, is_missing, is_whole
+
+NUMERIC = ("continuous", "positive", "semicontinuous")
+CATEGORICAL = ("ordinal", "nominal")
+KINDS = (*NUMERIC, *CATEGORICAL, "ignore")
+
+# Numbers are levels if there are at most this many, and each has this many rows on average.
+FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
+SKEWED = 0.5
+_ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
+_LABELS = ("string", "boolean", "bytes", "categorical", "mixed", "mixed-integer")
+
+
+class Choice(NamedTuple):
+    kind: str
+    reason: str = ""
+    declared: bool = False
+
+
+def choose_kinds(data: pd.DataFrame, declared: Mapping[Hashable, str] | None) -> list[Choice]:
+    if not isinstance(declared, Mapping | None):
+        raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
+    declared = declared or {}
+    for name, kind in declared.items():
+        if name not in data.columns:
+            raise DataError(f"kinds names no column {name!r}; {nearest(name, data.columns)}")
+        if kind not in KINDS:
+            raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
+    return [_choose(name, column, declared.get(name)) for name, column in data.items()]
+
+
+def _choose(name: Hashable, column: pd.Series, declared: str | None) -> Choice:
+    if declared == "ignore":
+        return Choice("ignore", declared=True)
+    observed = column[~is_missing(column)]
+    if observed.empty:
+        raise DataError(
+            f"column {name!r} has no observed value; drop it, or pass kinds={{{name!r}: 'ignore'}}"
+        )
+    if holds_numbers(column) and (infinite := np.isinf(as_floats(observed))).any():
+        raise DataError(
+            f"column {name!r} is infinite in rows {listing(observed.index[infinite])}; "
+            "correct those cells or blank them"
+        )
+    if declared:
+        _check_declared(name, observed, declared)
+        return Choice(declared, declared=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Choice("ordinal" if column.dtype.ordered else "nominal")
+    if holds_numbers(column):
+        return _number_kind(name, as_floats(observed), complete=len(observed) == len(column))
+    return _label_kind(name, observed)
+
+
+def _check_declared(name: Hashable, observed: pd.Series, kind: str) -> None:
+    if kind in CATEGORICAL:
+        if not observed.map(types.is_hashable).all():
+            raise DataError(f"column {name!r} holds lists or the like, so it cannot be {kind}")
+        return
+    if not holds_numbers(observed):
+        raise DataError(
+            f"column {name!r} has dtype {observed.dtype}, so it cannot be {kind}; "
+            "convert it with pandas.to_numeric, or declare it 'nominal'"
+        )
+    values = as_floats(observed)
+    outside = {"positive": values <= 0, "semicontinuous": values < 0}.get(kind)
+    if outside is not None and outside.any():
+        better = "continuous" if values.min() < 0 else "semicontinuous"
+        raise DataError(
+            f"column {name!r} cannot be {kind}: rows {listing(observed.index[outside])} hold "
+            f"{listing(values[outside])}; declare it {better!r}"
+        )
+
+
+def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
+    distinct, counts = np.unique(values, return_counts=True)
+    whole = is_whole(distinct)
+    binary = len(distinct) == 2 and set(distinct) == {0, 1}
+    # Fractions can coincide in a small sample without being the only values possible.
+    evidence = len(values) / len(distinct) / (1 if whole else 2)
+    if binary or any(len(distinct) <= most and evidence >= rows for most, rows in FEW_VALUES):
+        return Choice("nominal" if len(distinct) <= 2 else "ordinal")
+    if whole and _ID_NAME.search(str(name)):
+        return Choice("ignore", "an identifier")
+    if complete and len(values) > 20 and np.array_equal(np.diff(values), np.ones(len(values) - 1)):
+        if values[0] in (0, 1):
+            return Choice("ignore", "a row number")
+    if distinct[0] > 0 and is_skewed(values):
+        return Choice("positive")
+    if distinct[0] == 0 and len(distinct) > 2:
+        spike = counts[0] >= max(2 * counts[1] + 1, 0.02 * len(values))
+        if spike or is_skewed(values[values > 0]):
+            return Choice("semicontinuous")
+    return Choice("continuous")
+
+
+def is_skewed(positive: np.ndarray) -> bool:
+    """Whether there is a long right tail that taking logarithms makes more even."""
+    raw = _skewness(positive / positive.max())
+    return raw > SKEWED and abs(_skewness(np.log(positive))) < raw
+
+
+def _skewness(values: np.ndarray) -> float:
+    spread = values.std()
+    return float((((values - values.mean()) / spread) ** 3).mean()) if spread else 0.0
+
+
+def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
+    inferred = types.infer_dtype(observed)
+    if inferred not in _LABELS or not observed.map(types.is_hashable).all():
+        dated = inferred.startswith(("date", "time", "period"))
+        return Choice("ignore", "dates or times" if dated else f"{inferred} values")
+    distinct = observed.nunique()
+    if distinct > FEW_VALUES[-1][0]:
+        _refuse_stray_words(name, observed)
+    unique = distinct == len(observed) >= 5
+    if unique or distinct > max(20, len(observed) / 2):
+        return Choice("ignore", "an identifier or free text")
+    return Choice("nominal")
+
+
+def _refuse_stray_words(name: Hashable, observed: pd.Series) -> None:
+    words = pd.to_numeric(observed.astype(object), errors="coerce").isna().to_numpy()
+    if 0 < words.mean() <= 0.1 and not _ID_NAME.search(str(name)):
+        raise DataError(
+            f"column {name!r} holds numbers, but rows {listing(observed.index[words])} hold "
+            f"{listing(observed[words].unique())}; correct or blank those cells, "
+            "or declare the column 'nominal' or 'ignore'"
+        )

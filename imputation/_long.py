@@ -1,0 +1,69 @@
+"""mice's long form: the input and every completed table, one under another."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputax._encoding import check_table
+from imputax._errors import DataError, listing
+from imputax._series import is_missing
+
+KEYS = (".imp", ".id")
+
+
+def check_names(data: pd.DataFrame) -> None:
+    if taken := [key for key in KEYS if key in data.columns]:
+        raise DataError(f"the long form needs the column name {listing(taken)}; rename that column")
+
+
+def stack_long(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    check_names(tables[0])
+    long = pd.concat(tables, ignore_index=True)
+    rows, index = len(tables[0]), tables[0].index.to_flat_index()
+    long.insert(0, ".id", index.take(np.tile(np.arange(rows), len(tables))))
+    long.insert(0, ".imp", np.repeat(np.arange(len(tables)), rows))
+    return long
+
+
+def split_long(
+    frame: pd.DataFrame,
+) -> tuple[pd.DataFrame, dict[Hashable, np.ndarray], list[dict[Hashable, Any]]]:
+    """The input, the positions of each column's gaps, and each table's cells for them."""
+    check_table(frame)
+    if absent := [key for key in KEYS if key not in frame.columns]:
+        raise DataError(f"this is not the long form: it has no column {listing(absent)}")
+    numbers = pd.to_numeric(frame[".imp"].astype(object), errors="coerce")
+    if numbers.isna().any():
+        raise DataError(f"'.imp' is not a number in rows {listing(frame.index[numbers.isna()])}")
+    tables = {
+        number: part.set_index(".id").rename_axis(None).drop(columns=".imp")
+        for number, part in frame.groupby(numbers.to_numpy())
+    }
+    data = tables.pop(0, None)
+    if data is None:
+        raise DataError(
+            "the long form lacks the input, as '.imp' 0; in R, "
+            'write it with complete(imp, "long", include = TRUE)'
+        )
+    if not tables:
+        raise DataError("the long form holds the input alone, and no completed table")
+    gaps = {name: np.flatnonzero(is_missing(column)) for name, column in data.items()}
+    draws = [_cells(number, table, data, gaps) for number, table in tables.items()]
+    return data, gaps, draws
+
+
+def _cells(
+    number: int, table: pd.DataFrame, data: pd.DataFrame, gaps: dict[Hashable, np.ndarray]
+) -> dict[Hashable, Any]:
+    if not table.index.equals(data.index):
+        unique = data.index.is_unique and len(table) == len(data)
+        if not unique or not data.index.isin(table.index).all():
+            raise DataError(f"table {number} does not have the input's rows, by '.id'")
+        table = table.loc[data.index]
+    for name, rows in gaps.items():
+        seen = np.delete(np.arange(len(data)), rows)
+        if not table[name].iloc[seen].equals(data[name].iloc[seen]):
+            raise DataError(f"table {number} differs from the input in observed cells of {name!r}")
+    return {name: table[name].array.take(rows) for name, rows in gaps.items() if len(rows)}

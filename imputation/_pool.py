@@ -1,0 +1,106 @@
+"""Rubin's rules, with Barnard and Rubin's degrees of freedom."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputax._errors import DataError, listing
+
+# As in mice, so that the degrees of freedom stay finite when the tables agree exactly.
+LEAST_MISSING_SHARE = 1e-4
+
+
+def pool(
+    estimates: Any, variances: Any, dof: float | None = None, *, confidence: float = 0.95
+) -> pd.DataFrame:
+    """Combine the estimates from m completed tables.
+
+    Args:
+        estimates: m numbers, or m rows with a column for each term. Labelled terms (a DataFrame,
+            or a list of Series) are matched by name.
+        variances: their squared standard errors, in the same form.
+        dof: the degrees of freedom of one complete-data analysis; infinite by default.
+        confidence: the level of the intervals.
+
+    Returns:
+        A row for each term: `estimate`, `std_error`, `statistic`, `df`, `p_value`, `conf_low`,
+        `conf_high`, `riv` (the relative increase in variance) and `fmi` (the fraction of missing
+        information).
+
+    >>> pool([1.0, 1.2, 0.8], [0.04, 0.05, 0.06])[["estimate", "std_error"]].round(3).values
+    array([[1.   , 0.321]])
+    """
+    from scipy import stats  # slow to import
+
+    if dof is not None and not dof > 0:
+        raise ValueError(f"dof must be positive, not {dof!r}")
+    if not 0 < confidence < 1:
+        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}")
+    terms, estimates, variances = _aligned(estimates, variances)
+    m = len(estimates)
+    shifted = estimates - estimates[0]  # equal estimates then have a variance of exactly zero
+    estimate, within = estimates[0] + shifted.mean(0), variances.mean(0)
+    extra = (1 + 1 / m) * shifted.var(0, ddof=1)
+    error = np.sqrt(within + extra)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        riv = np.where(extra > 0, extra / within, 0)
+        missing = np.where(extra > 0, extra / (within + extra), 0)
+        df = _degrees_of_freedom(np.maximum(missing, LEAST_MISSING_SHARE), m, dof)
+        statistic = estimate / error
+    margin = stats.t.ppf((1 + confidence) / 2, df) * error
+    return pd.DataFrame(
+        {
+            "estimate": estimate,
+            "std_error": error,
+            "statistic": statistic,
+            "df": df,
+            "p_value": 2 * stats.t.sf(np.abs(statistic), df),
+            "conf_low": estimate - margin,
+            "conf_high": estimate + margin,
+            "riv": riv,
+            "fmi": missing + (1 - missing) * 2 / (df + 3),
+        },
+        index=terms if terms.nlevels > 1 else terms.rename("term"),
+    )
+
+
+def _degrees_of_freedom(missing: np.ndarray, m: int, dof: float | None) -> np.ndarray:
+    large_sample = (m - 1) / missing**2
+    if dof is None or np.isinf(dof):
+        return large_sample
+    observed = (dof + 1) / (dof + 3) * dof * (1 - missing)
+    return large_sample * observed / (large_sample + observed)
+
+
+def _aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    estimates, variances = _frame("estimates", estimates), _frame("variances", variances)
+    if estimates.shape != variances.shape:
+        raise DataError(f"the estimates have shape {estimates.shape}, the variances {variances.shape}")
+    if len(estimates) < 2:
+        raise DataError("pooling needs the results of at least two tables")
+    terms = estimates.columns
+    if not variances.columns.equals(terms) and not isinstance(variances.columns, pd.RangeIndex):
+        if not terms.isin(variances.columns).all():
+            raise DataError(f"there is no variance for {listing(terms.difference(variances.columns))}")
+        variances = variances[terms]
+    values, spreads = estimates.to_numpy(float), variances.to_numpy(float)
+    for problem, bad in {
+        "estimate is absent or not finite": ~np.isfinite(values),
+        "variance is absent, negative or not finite": ~(np.isfinite(spreads) & (spreads >= 0)),
+    }.items():
+        if bad.any():
+            tables = listing(np.flatnonzero(bad.any(1)) + 1)
+            raise DataError(f"for {listing(terms[bad.any(0)])} the {problem} in tables {tables}")
+    return terms, values, spreads
+
+
+def _frame(name: str, rows: Any) -> pd.DataFrame:
+    try:
+        if isinstance(rows, pd.DataFrame):
+            return rows.astype(float)
+        rows = list(rows)
+        labelled = any(isinstance(row, pd.Series | dict) for row in rows)
+        return pd.DataFrame(rows if labelled else np.asarray(rows, float)).astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"the {name} must be m numbers, or m rows of numbers: {error}") from error

@@ -1,0 +1,118 @@
+"""Running the chains until they pass, raising truncation levels that they fill."""
+
+import math
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from imputax._encoding import Encoding
+from imputax._model import Model
+from imputax._progress import Progress
+from imputax._schedule import RECORD_EVERY, Schedule, schedules
+from imputax._statistics import Statistics
+from imputax._traces import Traces
+from imputax._verdict import Verdict, judge
+from imputax.samplers._chains import Chains, double_precision
+
+FULL = 0.85  # the mean share of occupied slots at which a bound is pressed
+MOST_RAISES = 3
+
+Cells = dict[Hashable, Any]
+
+
+@dataclass(frozen=True)
+class Request:
+    m: int
+    seed: int
+    chains: int
+    warmup: int | None
+    thin: int | None
+
+
+@dataclass(frozen=True)
+class Run:
+    model: Model
+    schedule: Schedule
+    traces: Traces
+    verdict: Verdict
+    pressed: dict[str, float]  # the mean occupancy of each bound that is too low
+
+
+def sample(
+    table: Encoding, model: Model, request: Request, progress: Progress
+) -> tuple[Run, list[Cells]]:
+    settled, previous = model._settled(table), None
+    raises = 0 if model._bounds() else MOST_RAISES
+    statistics = Statistics(table)
+    for attempt, seed in enumerate(np.random.SeedSequence(request.seed).spawn(raises + 1)):
+        progress.stage("compiling")
+        with double_precision():
+            chains = Chains(settled._kernel(table), seed, request.chains)
+        if previous:
+            chains.adopt(previous)
+        recorder = _Recorder(chains, table, statistics, progress)
+        run = _lengthen(recorder, settled, request, may_raise=attempt < raises)
+        if not run.pressed or attempt == raises:
+            break
+        settled, previous = settled._doubled(run.pressed), chains
+        progress.say(f"The {' and '.join(run.pressed)} filled up; going on with {settled._bounds()}.")
+    # Latest first, so that if the chains do not divide m it is the earliest draws that go unused.
+    sweeps = reversed(run.schedule.draw_at)
+    return run, [cells for sweep in sweeps for cells in recorder.draws[sweep]][: request.m]
+
+
+def _lengthen(recorder: "_Recorder", model: Model, request: Request, may_raise: bool) -> Run:
+    ladder = schedules(math.ceil(request.m / request.chains), request.warmup, request.thin)
+    for step, schedule in enumerate(ladder):
+        recorder.run(schedule.sweeps, {at for later in ladder[step:] for at in later.draw_at})
+        traces = recorder.traces(schedule.judged_after)
+        means = traces.means()
+        thin = schedule.thin if schedule.draws > 1 else None
+        verdict = judge(traces, recorder.statistics.sampling_variances(means), thin)
+        pressed = {
+            name: mean
+            for name, mean in means.get("occupied", {}).items()
+            if mean >= FULL * model._bounds()[name]
+        }
+        mendable = verdict.disagreements if request.thin else verdict.problems
+        if not mendable or (pressed and may_raise):
+            break
+    return Run(model, schedule, traces, verdict, pressed)
+
+
+class _Recorder:
+    """Keeps the statistics of every few sweeps, and the imputed cells of the chosen ones."""
+
+    def __init__(
+        self, chains: Chains, table: Encoding, statistics: Statistics, progress: Progress
+    ) -> None:
+        self.chains, self.table, self.statistics, self.progress = chains, table, statistics, progress
+        self.labels: list[tuple[str, str]] = []
+        self.records: list[dict[int, np.ndarray]] = [{} for _ in chains.states]
+        self.draws: dict[int, list[Cells]] = {}
+
+    def run(self, until: int, wanted: set[int]) -> None:
+        self.draws = {at: self.draws.get(at) or [{} for _ in self.records] for at in wanted}
+        ahead = range(self.chains.sweeps + 1, until + 1)
+        stops = [at for at in ahead if at % RECORD_EVERY == 0 or at in wanted]
+        self.progress.count(len(self.records), self.chains.sweeps, until)
+        self.chains.run(stops, self._visit)
+
+    def _visit(self, chain: int, sweep: int, state: Any) -> None:
+        kernel = self.chains.kernel
+        completed = kernel._table(state)
+        if sweep in self.draws:
+            self.draws[sweep][chain] = self.table.decode(*completed)
+        if sweep % RECORD_EVERY == 0 or not self.records[chain]:
+            found = self.statistics(*completed) | kernel._monitor(state)
+            self.labels = [(name, label) for name, group in found.items() for label in group]
+            self.records[chain][sweep] = np.array([found[name][at] for name, at in self.labels])
+        self.progress.reach(chain, sweep)
+
+    def traces(self, after: int) -> Traces:
+        recorded = list(self.records[0])
+        sweeps = [at for at in recorded if at > after and at % RECORD_EVERY == 0] or recorded[-1:]
+        values = np.array([[records[at] for at in sweeps] for records in self.records])
+        return Traces(self.labels, np.array(sweeps), values)

@@ -1,0 +1,67 @@
+"""The map between a numeric column and the standardised scale on which it is modelled."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+# Recording precision finer than this, in standard deviations, is not worth modelling.
+NEGLIGIBLE = 1e-4
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Linear or logarithmic over the observed range, and gentler outside it.
+
+    A mixture's tails are heavy, and their exponential has no mean, so above the largest observed
+    amount the logarithm continues along its tangent. A linear scale that is `never_negative` bends
+    towards zero below the smallest. No observed value lies on either part.
+    """
+
+    log: bool
+    never_negative: bool
+    low: float
+    high: float
+    centre: float
+    spread: float
+
+    @classmethod
+    def fit(cls, observed: np.ndarray, *, log: bool, never_negative: bool) -> "Scale":
+        linked = np.log(observed) if log else observed
+        unit = np.abs(linked).max() or 1.0  # keeps the squares of huge and tiny values in range
+        centre, spread = (linked / unit).mean() * unit, (linked / unit).std() * unit
+        return cls(log, never_negative, observed.min(), observed.max(), centre, spread or unit)
+
+    def standardise(self, values: np.ndarray) -> np.ndarray:
+        return ((np.log(values) if self.log else values) - self.centre) / self.spread
+
+    def restore(self, standard: np.ndarray) -> np.ndarray:
+        linked = standard * self.spread + self.centre
+        if self.log:
+            top = np.log(self.high)
+            inside = np.exp(np.minimum(linked, top))
+            return np.maximum(inside * (1 + np.maximum(linked - top, 0)), self._least)
+        if not self.never_negative:
+            return linked
+        if self.low == 0:
+            return np.maximum(linked, 0)
+        bent = self.low * np.exp(np.minimum(linked / self.low - 1, 0))
+        return np.where(linked < self.low, np.maximum(bent, self._least), linked)
+
+    @property
+    def _least(self) -> float:
+        """Keeps an amount from underflowing to zero."""
+        return self.low * 1e-6
+
+    def intervals(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The midpoint and half-width, standardised, of what each recorded value stands for.
+
+        Ties show that a column was rounded, and its smallest step shows to what.
+        """
+        distinct = np.unique(observed)
+        steps = np.diff(distinct)
+        steps = steps[steps > 1e-12 * np.abs(distinct).max()]
+        half = steps.min() / 2 if len(distinct) < len(observed) and len(steps) else 0.0
+        halves = np.minimum(half, observed / 2) if self.log else half
+        lower, upper = self.standardise(observed - halves), self.standardise(observed + halves)
+        widths = (upper - lower) / 2
+        return (lower + upper) / 2, np.where(widths > NEGLIGIBLE, widths, 0)

@@ -1,0 +1,53 @@
+"""Reading and filling one pandas column of any dtype."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+_NUMBERS = ("integer", "floating", "mixed-integer-float")
+
+
+def is_missing(column: pd.Series) -> np.ndarray:
+    """Nullable and Arrow floats can hold NaN beside their own null; both are gaps."""
+    if types.is_float_dtype(column.dtype):
+        return np.isnan(as_floats(column))
+    return column.isna().to_numpy(bool)
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    if types.is_object_dtype(column.dtype):
+        return types.infer_dtype(column.dropna()) in _NUMBERS
+    return types.is_integer_dtype(column.dtype) or types.is_float_dtype(column.dtype)
+
+
+def as_floats(column: pd.Series) -> np.ndarray:
+    if types.is_object_dtype(column.dtype):
+        column = column.where(column.notna(), np.nan)
+    return column.to_numpy(float, na_value=np.nan)
+
+
+def is_whole(values: np.ndarray) -> bool:
+    return bool((values == np.rint(values)).all())
+
+
+def numbers_like(column: pd.Series, values: np.ndarray, whole: bool) -> Any:
+    """An array of the column's dtype. Whole numbers are rounded, within what the dtype holds."""
+    dtype = column.dtype
+    plain = np.dtype(getattr(dtype, "numpy_dtype", dtype))
+    values = np.rint(values) + 0.0 if whole else values  # adding zero turns −0 into 0
+    if plain.kind in "iu":
+        limits = np.iinfo(plain)
+        values = np.clip(values, limits.min, np.nextafter(float(limits.max), 0))
+        values = np.rint(values)
+    elif plain.kind == "O" and types.infer_dtype(column.dropna()) == "integer":
+        return pd.array([int(value) for value in values], dtype=object)
+    return pd.array(values.astype(plain), dtype=dtype)
+
+
+def filled(column: pd.Series, rows: np.ndarray, cells: Any) -> pd.Series:
+    """A copy of the column with these cells, by position."""
+    array = column.array.copy()
+    array[rows] = cells
+    return pd.Series(array, index=column.index, name=column.name, dtype=column.dtype, copy=False)

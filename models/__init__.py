@@ -1,0 +1,6 @@
+"""What is assumed: one NumPyro model and its priors for each paper."""
+
+from imputax.models._mixed_mixture import MixedMixturePrior, mixed_mixture
+from imputax.models._priors import Gamma
+
+__all__ = ["Gamma", "MixedMixturePrior", "mixed_mixture"]

@@ -1,0 +1,159 @@
+"""The hierarchically coupled mixture model with local dependence (HCMM-LD).
+
+Murray and Reiter, "Multiple imputation of missing categorical and continuous values via Bayesian
+mixture models with local dependence", section 3.1. A row has a *cluster* Z, which couples its
+*class* H^X (for the categorical columns) with its *component* H^Y (for the numeric ones).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int
+
+from imputax.models._distributions import (
+    LogDirichlets,
+    StickLogit,
+    product_categorical,
+    stick_log_weights,
+)
+from imputax.models._layout import Design
+from imputax.models._priors import Gamma, dirichlet_shapes, settle
+
+_VAGUE = Gamma(0.5, 0.5)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class MixedMixturePrior:
+    """The HCMM-LD's hyperparameters, for q standardised numeric columns. Defaults are the paper's.
+
+    Attributes:
+        cluster_concentration: the gamma prior (shape, rate) of α.
+        class_concentration: that of β^X.
+        component_concentration: that of β^Y.
+        level_shape: γ, the Dirichlet shape of each level; `None` is 1 / (the column's levels).
+        coefficient_precision: the gamma prior of each τ.
+        mean_coefficient_variance: σ0², the variance of each entry of B_0.
+        covariance_df: v in Σ_r ~ InverseWishart(v, Σ); `None` is q + 1.
+        scale_df: w in Σ ~ Wishart(w, Σ_0); `None` is q + 2.
+        scale: the diagonal of Σ_0; `None` is 1 / (q + 1).
+    """
+
+    cluster_concentration: Gamma = _VAGUE
+    class_concentration: Gamma = _VAGUE
+    component_concentration: Gamma = _VAGUE
+    level_shape: float | None = None
+    coefficient_precision: Gamma = _VAGUE
+    mean_coefficient_variance: float = 10.0
+    covariance_df: float | None = None
+    scale_df: float | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        settle(self)
+
+
+def wishart_settings(prior: MixedMixturePrior, numeric: int) -> tuple[float, float, float]:
+    """v, w and the diagonal of Σ_0 for this many numeric columns."""
+    for name in ("covariance_df", "scale_df"):
+        if (getattr(prior, name) or numeric) <= numeric - 1:
+            raise ValueError(
+                f"the prior's {name} must exceed {numeric - 1} with {numeric} numeric columns"
+            )
+    return (
+        prior.covariance_df or numeric + 1.0,
+        prior.scale_df or numeric + 2.0,
+        prior.scale or 1 / (numeric + 1),
+    )
+
+
+def mixed_mixture(
+    rows: int,
+    levels: Sequence[int],
+    numeric: int,
+    components: tuple[int, int, int],
+    *,
+    interactions: Sequence[Sequence[int]] = (),
+    prior: MixedMixturePrior | None = None,
+    codes: Int[Array, "rows categorical"] | None = None,
+    values: Float[Array, "rows numeric"] | None = None,
+) -> None:
+    """The joint distribution of the HCMM-LD's parameters and a complete table.
+
+    Args:
+        rows: the number of rows.
+        levels: the number of levels of each categorical column.
+        numeric: the number of numeric columns.
+        components: the truncation levels (clusters, classes, components).
+        interactions: sets of categorical columns, by position, to cross in the regressions.
+        prior: the hyperparameters.
+        codes: the categorical columns, counted from zero, if they are to be conditioned on.
+        values: the numeric columns likewise.
+
+    >>> from numpyro.infer import Predictive
+    >>> draws = Predictive(mixed_mixture, num_samples=3)(jax.random.key(0), 9, [2], 4, (2, 3, 3))
+    >>> draws["values"].shape
+    (3, 9, 4)
+    """
+    prior = prior or MixedMixturePrior()
+    design = Design(tuple(levels), tuple(map(tuple, interactions)))
+    n_clusters, n_classes, n_components = components
+
+    cluster_weights = _sticks("cluster", prior.cluster_concentration, (n_clusters - 1,))
+    class_weights = _sticks("class", prior.class_concentration, (n_clusters, n_classes - 1))
+    component_weights = _sticks(
+        "component", prior.component_concentration, (n_clusters, n_components - 1)
+    )
+    shapes = dirichlet_shapes(prior.level_shape, design.columns) * jnp.ones(n_classes)
+    level_log_probs = numpyro.sample("level_log_probs", LogDirichlets(shapes, design.columns))
+    if numeric:
+        coefficients = _coefficients(prior, (n_components, design.cells.total, numeric))
+        precision_trils = _precision_trils(prior, n_components, numeric)
+
+    with numpyro.plate("rows", rows):
+        clusters = numpyro.sample("clusters", dist.CategoricalLogits(cluster_weights))
+        classes = numpyro.sample("classes", dist.CategoricalLogits(class_weights[clusters]))
+        own = numpyro.sample("components", dist.CategoricalLogits(component_weights[clusters]))
+        categories = product_categorical(level_log_probs, classes, design.columns)
+        drawn = numpyro.sample("codes", categories, obs=codes)
+        if numeric:
+            means = coefficients[own, design.ones_of(jnp.asarray(drawn).T)].sum(0)
+            precisions = precision_trils @ precision_trils.mT
+            normal = dist.MultivariateNormal(means, precision_matrix=precisions[own])
+            numpyro.sample("values", normal, obs=values)
+
+
+def _sticks(name: str, prior: Gamma, shape: tuple[int, ...]) -> Array:
+    """Truncated stick-breaking log weights, (12) to (14)."""
+    concentration = numpyro.sample(f"{name}_concentration", dist.Gamma(*prior))
+    logits = numpyro.sample(f"{name}_sticks", StickLogit(concentration, shape).to_event())
+    return stick_log_weights(logits)
+
+
+def _coefficients(prior: MixedMixturePrior, shape: tuple[int, int, int]) -> Array:
+    """B_r ~ MatN(B_0, I, diag(1/τ)) and B_0 ~ MatN(0, I, σ0² I), (16) and (17)."""
+    precision = numpyro.sample(
+        "coefficient_precision",
+        dist.Gamma(*prior.coefficient_precision).expand(shape[2:]).to_event(),
+    )
+    mean = numpyro.sample(
+        "mean_coefficients",
+        dist.Normal(0.0, prior.mean_coefficient_variance**0.5).expand(shape[1:]).to_event(),
+    )
+    return numpyro.sample(
+        "coefficients", dist.Normal(mean, precision**-0.5).expand(shape).to_event()
+    )
+
+
+def _precision_trils(prior: MixedMixturePrior, components: int, numeric: int) -> Array:
+    """Cholesky factors of Σ ~ W(w, Σ_0) and of each Σ_r⁻¹ ~ W(v, Σ⁻¹), (16) and (17)."""
+    covariance_df, scale_df, scale = wishart_settings(prior, numeric)
+    tril = numpyro.sample(
+        "scale_tril", dist.WishartCholesky(scale_df, scale_matrix=scale * jnp.eye(numeric))
+    )
+    wishart = dist.WishartCholesky(covariance_df, rate_matrix=tril @ tril.T)
+    return numpyro.sample("precision_trils", wishart.expand((components,)).to_event(1))

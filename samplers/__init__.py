@@ -1,0 +1,6 @@
+"""How it is drawn: a jitted Gibbs kernel for each model, which `numpyro.infer.MCMC` can run."""
+
+from imputax.samplers._kernel import GibbsKernel, GibbsState
+from imputax.samplers._mixed_mixture import MixedMixtureGibbs
+
+__all__ = ["GibbsKernel", "GibbsState", "MixedMixtureGibbs"]

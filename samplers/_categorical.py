@@ -1,0 +1,78 @@
+"""Product-multinomial kernels: a probability for each level of each column in each class."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from imputax.models._distributions import log_normalise
+from imputax.models._layout import Segments
+from imputax.samplers._arrays import matmul, one_hot, pick, tally
+from imputax.samplers._random import Key, log_gammas
+
+LogProbs = Float[Array, "levels classes"]
+
+
+class Gaps(NamedTuple):
+    """The missing cells, by column. Short lists are padded with a row past the table's end."""
+
+    columns: Int[Array, "gappy 1"]
+    rows: Int[Array, "gappy most"]
+
+
+def find_gaps(missing: np.ndarray) -> Gaps:
+    columns = np.flatnonzero(missing.any(0))
+    rows = np.full((len(columns), missing.sum(0).max(initial=0)), len(missing))
+    for place, column in zip(rows, columns, strict=True):
+        found = np.flatnonzero(missing[:, column])
+        place[: len(found)] = found
+    return Gaps(jnp.asarray(columns[:, None], jnp.int32), jnp.asarray(rows, jnp.int32))
+
+
+def level_counts(
+    codes: Int[Array, "rows columns"], classes: Array, columns: Segments, n_classes: int
+) -> Int[Array, "levels classes"]:
+    return tally((columns.total, n_classes), codes + columns.starts, classes[:, None])
+
+
+def draw_log_probs(key: Key, shapes: Float[Array, "levels classes"], columns: Segments) -> LogProbs:
+    """ψ_s^(j) ~ Dirichlet(shapes), as logarithms."""
+    return log_normalise(log_gammas(key, shapes), columns)
+
+
+def log_likelihoods(
+    log_probs: LogProbs, codes: Int[Array, "columns rows"], columns: Segments
+) -> Float[Array, "classes rows"]:
+    """Σ_j log ψ_{s, x_j}^(j) over the cells whose code is not negative."""
+    return matmul(log_probs.T, one_hot(codes, columns))
+
+
+def level_cdfs(log_probs: LogProbs, columns: Segments) -> Float[Array, "levels classes"]:
+    """The probability of the levels that come before each level in its column."""
+
+    def step(total: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
+        probs, first = level
+        before = jnp.where(first, 0, total)
+        return before + probs, before
+
+    levels = (jnp.exp(log_probs).astype(jnp.float32), columns.position == 0)
+    return jax.lax.scan(step, jnp.zeros(log_probs.shape[1], jnp.float32), levels)[1]
+
+
+def draw_levels(
+    uniforms: Array, cdfs: Array, column: Array, classes: Array, columns: Segments
+) -> Array:
+    """x ~ ψ_class^(column) for each (broadcast) column and class, by bisection."""
+    start, last = jnp.asarray(columns.starts)[column], jnp.asarray(columns.lengths - 1)[column]
+    flat = cdfs.ravel()
+
+    def halve(code: Array, width: Array) -> tuple[Array, None]:
+        trial = jnp.minimum(code + width, last)
+        below = pick(flat, (start + trial) * cdfs.shape[1] + classes)
+        return jnp.where(below < uniforms, trial, code), None
+
+    widths = 2 ** np.arange(math.ceil(math.log2(columns.widest)), dtype=np.int32)[::-1]
+    return jax.lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), widths)[0]

@@ -1,0 +1,81 @@
+"""Multivariate normal kernels, held as lower Cholesky factors P of their precisions P P′."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from imputax.samplers._arrays import apply
+from imputax.samplers._random import Key, log_gammas, normal
+
+Trils = Float[Array, "components q q"]
+
+
+def gram(factors: Float[Array, "*batch a b"]) -> Float[Array, "*batch a a"]:
+    return jnp.matmul(factors, factors.mT, precision="highest")
+
+
+def scatter_matrices(residuals: Float[Array, "rows q"], labels: Array, slots: int) -> Array:
+    """S_r = Σ e e′ over the rows of each component."""
+    return jax.ops.segment_sum(residuals[:, :, None] * residuals[:, None, :], labels, slots)
+
+
+def bartlett_factors(key: Key, df: Float[Array, " count"], size: int) -> Trils:
+    """Cholesky factors of Wishart(df, I) draws."""
+    keys = jax.random.split(key)
+    diagonal = jnp.exp(log_gammas(keys[0], (df[:, None] - jnp.arange(size)) / 2) / 2) * 2**0.5
+    return jnp.tril(normal(keys[1], (len(df), size, size)), -1) + diagonal[..., None] * jnp.eye(size)
+
+
+def wishart_trils(factors: Trils, rate: Float[Array, "*batch q q"]) -> Trils:
+    """Turn Bartlett factors into Cholesky factors of Wishart(df, rate⁻¹) draws."""
+    upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(rate, (-2, -1))), (-2, -1))
+    return solve_triangular(upper, factors, trans="T", lower=False)
+
+
+def marginal_whiteners(
+    trils: Trils, hidden: Bool[Array, "patterns q"]
+) -> tuple[Float[Array, "patterns components q q"], Float[Array, "patterns components"]]:
+    """W and c such that log N(e_seen) = c − |W e|² / 2 + a constant, for each set of hidden cells.
+
+    With the hidden cells first, the trailing block of the QR factor of P′ whitens the rest. This
+    never forms a covariance, so it is safe for nearly singular components.
+    """
+
+    def one_pattern(hidden: Array) -> tuple[Array, Array]:
+        seen = ~hidden
+        place = jnp.where(hidden, jnp.cumsum(hidden), hidden.sum() + jnp.cumsum(seen)) - 1
+        order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place)))
+        factor = jnp.linalg.qr(trils[:, order].mT, mode="r")
+        diagonal = jnp.where(seen[order], jnp.abs(jnp.diagonal(factor, 0, -2, -1)), 1)
+        return (factor * seen[order, None])[..., place], jnp.log(diagonal).sum(-1)
+
+    return jax.vmap(one_pattern)(hidden)
+
+
+def draw_normal(precision: Array, shift: Array, noise: Array) -> Array:
+    """N(precision⁻¹ shift, precision⁻¹) from standard normal noise, over any batch."""
+    if shift.shape[-1] == 1:
+        return shift / precision[..., 0] + noise * jax.lax.rsqrt(precision[..., 0])
+    tril = jnp.linalg.cholesky(precision)
+    half = solve_triangular(tril, shift[..., None], lower=True) + noise[..., None]
+    return solve_triangular(tril, half, trans="T", lower=True)[..., 0]
+
+
+def missing_conditional(
+    precisions: Float[Array, "components q q"],
+    labels: Int[Array, " rows"],
+    residuals: Float[Array, "rows q"],
+    cells: Int[Array, "rows most"],
+) -> tuple[Array, Array]:
+    """The precision Λ_MM and shift −Λ_MO e_O of each row's missing residuals.
+
+    `cells` lists each row's missing columns, padded with q; a pad gets a standard normal.
+    """
+    size = residuals.shape[1]
+    real, safe = cells < size, jnp.minimum(cells, size - 1)
+    seen = jnp.where((cells[..., None] == np.arange(size)).any(1), 0, residuals)
+    block = precisions[labels[:, None, None], safe[:, :, None], safe[:, None, :]]
+    block = jnp.where(real[:, :, None] & real[:, None, :], block, jnp.eye(cells.shape[1]))
+    return block, -apply(precisions[labels[:, None], safe], seen) * real

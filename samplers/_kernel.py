@@ -1,0 +1,94 @@
+"""What every sampler offers: to `numpyro.infer.MCMC`, and to the chain runner."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer.mcmc import MCMCKernel
+
+from imputax.samplers._random import Key, fast_key
+
+# A quantity's name, then its label, as in {"occupied": {"classes": 12}}.
+Quantities = dict[str, dict[str, float]]
+
+
+class GibbsState(NamedTuple):
+    z: dict[str, jax.Array]  # by the model's site names
+    rng_key: Key
+
+
+class GibbsKernel(MCMCKernel):
+    """A blocked-Gibbs sampler for one model and one table, which it is given when it is made.
+
+    A subclass supplies a pure `sweep(key, state, data, prior)` over a `NamedTuple` whose fields
+    are the model's sites. Parameters take JAX's default float type.
+    """
+
+    _state_type: Any
+    _sweep: Callable[[Key, Any, Any, Any], Any]
+    _data: Any
+    _prior: Any
+
+    @property
+    @abstractmethod
+    def model(self) -> Callable[..., None]:
+        """The NumPyro model, with its sizes and priors bound."""
+
+    @abstractmethod
+    def _start(self, key: Key) -> Any:
+        """A random starting state."""
+
+    @abstractmethod
+    def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The completed codes and values."""
+
+    @abstractmethod
+    def _monitor(self, state: Any) -> Quantities:
+        """The model's own quantities that label switching leaves alone."""
+
+    @property
+    def sample_field(self) -> str:
+        return "z"
+
+    @property
+    def default_fields(self) -> tuple[str, ...]:
+        return ("z",)
+
+    def init(
+        self,
+        rng_key: Key,
+        num_warmup: int = 0,
+        init_params: dict[str, Any] | None = None,
+        model_args: tuple = (),
+        model_kwargs: dict | None = None,
+    ) -> GibbsState:
+        """Start at random, except for the sites in `init_params`. A batch of keys starts a batch."""
+        if model_args or model_kwargs:
+            raise TypeError(f"{type(self).__name__} already holds its table: call run(key) alone")
+
+        def one(key: Key, given: dict[str, Any]) -> GibbsState:
+            first, rest = jax.random.split(fast_key(key))
+            start = self._start(first)._asdict()
+            if unknown := given.keys() - start.keys():
+                raise ValueError(f"init_params names no site of the model: {sorted(unknown)}")
+            chosen = {name: jnp.asarray(value, start[name].dtype) for name, value in given.items()}
+            return GibbsState(start | chosen, rest)
+
+        if not jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
+            rng_key = jax.random.wrap_key_data(rng_key)
+        return (jax.vmap(one) if rng_key.ndim else one)(rng_key, init_params or {})
+
+    def sample(
+        self, state: GibbsState, model_args: tuple = (), model_kwargs: dict | None = None
+    ) -> GibbsState:
+        """One sweep."""
+
+        def one(state: GibbsState) -> GibbsState:
+            own, rest = jax.random.split(state.rng_key)
+            swept = self._sweep(own, self._state_type(**state.z), self._data, self._prior)
+            return GibbsState(swept._asdict(), rest)
+
+        return (jax.vmap(one) if state.rng_key.ndim else one)(state)

@@ -1,0 +1,117 @@
+"""The HCMM-LD's steps for the parameters, given the labels and the completed table."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from imputax.models._mixed_mixture import MixedMixturePrior as Prior
+from imputax.models._mixed_mixture import wishart_settings
+from imputax.models._priors import dirichlet_shapes
+from imputax.samplers._categorical import draw_log_probs, level_counts
+from imputax.samplers._arrays import tally
+from imputax.samplers._gaussian import bartlett_factors, gram, scatter_matrices, wishart_trils
+from imputax.samplers._mixed_state import Data, State
+from imputax.samplers._random import Key, log_gammas
+from imputax.samplers._regression import draw_coefficients, find_basis, fitted
+from imputax.samplers._sticks import update_sticks
+
+
+def update_weights(key: Key, state: State, prior: Prior) -> State:
+    """The order of the slots, α, β^X, β^Y and all three levels of sticks."""
+    n_clusters, n_classes, n_components = state.bounds
+    class_counts = tally((n_clusters, n_classes), state.clusters, state.classes)
+    component_counts = tally((n_clusters, n_components), state.clusters, state.components)
+    top, x, y = update_sticks(
+        key,
+        (state.cluster_concentration, state.class_concentration, state.component_concentration),
+        (class_counts.sum(1, dtype=jnp.int32)[None], class_counts, component_counts),
+        (prior.cluster_concentration, prior.class_concentration, prior.component_concentration),
+    )
+    return state._replace(
+        cluster_concentration=top.concentration,
+        cluster_sticks=top.logits[0],
+        clusters=top.relabel(state.clusters),
+        class_concentration=x.concentration,
+        class_sticks=x.logits[top.order],
+        classes=x.relabel(state.classes),
+        level_log_probs=state.level_log_probs[:, x.order],
+        component_concentration=y.concentration,
+        component_sticks=y.logits[top.order],
+        components=y.relabel(state.components),
+        coefficients=state.coefficients[y.order],
+        precision_trils=state.precision_trils[y.order],
+    )
+
+
+def level_probs_conditional(state: State, data: Data, prior: Prior) -> Array:
+    """ψ_s^(j) ~ Dirichlet(γ + the counts of column j's levels in class s)."""
+    columns = data.design.columns
+    counts = level_counts(state.codes, state.classes, columns, state.bounds[1])
+    return counts.astype(float) + dirichlet_shapes(prior.level_shape, columns)
+
+
+def update_level_probs(key: Key, state: State, data: Data, prior: Prior) -> State:
+    shapes = level_probs_conditional(state, data, prior)
+    return state._replace(level_log_probs=draw_log_probs(key, shapes, data.design.columns))
+
+
+def coefficient_precision_conditional(
+    state: State, counts: Array, prior: Prior
+) -> tuple[Array, Array]:
+    """τ_v ~ Gamma(a + m/2, b + Σ (B_r − B_0)²/2), over the m cells of the B_r that hold a row."""
+    used = (counts > 0)[..., None]
+    squares = (used * (state.coefficients - state.mean_coefficients) ** 2).sum((0, 1))
+    shape, rate = prior.coefficient_precision
+    return shape + used.sum() / 2 * jnp.ones_like(squares), rate + squares / 2
+
+
+def update_regressions(key: Key, state: State, data: Data, prior: Prior) -> tuple[State, Array]:
+    """τ with the unused cells integrated out, then B_0 and every B_r. Also gives the residuals."""
+    keys = jax.random.split(key)
+    design, labels = data.design, state.components
+    ones = design.ones_of(state.codes.T)
+    counts = tally(state.coefficients.shape[:2], labels, ones)
+    shape, rate = coefficient_precision_conditional(state, counts, prior)
+    precision = jnp.exp(log_gammas(keys[0], shape)) / rate
+    mean, coefficients, residuals = draw_coefficients(
+        keys[1],
+        state.coefficients,
+        state.values - fitted(state.coefficients, labels, ones),
+        labels,
+        design.cell_of(state.codes.T),
+        design.cells,
+        counts,
+        find_basis(precision, state.precision_trils),
+        prior.mean_coefficient_variance,
+    )
+    state = state._replace(
+        coefficient_precision=precision, mean_coefficients=mean, coefficients=coefficients
+    )
+    return state, residuals
+
+
+def covariance_dfs(sizes: Array, numeric: int, prior: Prior) -> tuple[Array, Array]:
+    """w + v · (occupied components) for Σ, and v + n_r for each Σ_r."""
+    covariance_df, scale_df, _ = wishart_settings(prior, numeric)
+    return scale_df + covariance_df * (sizes > 0).sum(), covariance_df + sizes.astype(float)
+
+
+def scale_rate(state: State, sizes: Array, prior: Prior) -> Array:
+    """Σ_0⁻¹ + Σ_r Σ_r⁻¹ over the occupied components."""
+    numeric = len(state.scale_tril)
+    used = jnp.where(sizes[:, None, None] > 0, gram(state.precision_trils), 0)
+    return jnp.eye(numeric) / wishart_settings(prior, numeric)[2] + used.sum(0)
+
+
+def covariance_rates(state: State, residuals: Array) -> Array:
+    """Σ + S_r."""
+    return gram(state.scale_tril) + scatter_matrices(residuals, state.components, state.bounds[2])
+
+
+def update_covariances(key: Key, state: State, residuals: Array, prior: Prior) -> State:
+    """Σ with the empty components integrated out, then every Σ_r⁻¹: each is Wishart(df, rate⁻¹)."""
+    numeric, sizes = len(state.scale_tril), tally(state.bounds[2:], state.components)
+    factors = bartlett_factors(key, jnp.hstack(covariance_dfs(sizes, numeric, prior)), numeric)
+    state = state._replace(scale_tril=wishart_trils(factors[0], scale_rate(state, sizes, prior)))
+    trils = wishart_trils(factors[1:], covariance_rates(state, residuals))
+    return state._replace(precision_trils=trils)

@@ -1,0 +1,206 @@
+"""The HCMM-LD's steps for each row's labels and missing cells, given the parameters.
+
+The cluster Z and the missing numeric cells are integrated out until their own steps, which come
+last.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from imputax.models._distributions import stick_log_weights
+from imputax.samplers._categorical import draw_levels, level_cdfs, log_likelihoods
+from imputax.samplers._arrays import apply, columns_of, map_rows, matmul, one_hot, total
+from imputax.samplers._gaussian import (
+    draw_normal,
+    gram,
+    marginal_whiteners,
+    missing_conditional,
+)
+from imputax.samplers._mixed_state import Data, State
+from imputax.samplers._random import Key, draw_index, normal, uniform
+from imputax.samplers._regression import fitted
+
+# The share of rows whose missing categories move with their class in a sweep.
+RELEASED = 0.75
+
+
+class Tables(NamedTuple):
+    """What all rows look up, worked out once a sweep from the parameters."""
+
+    class_logits: Float[Array, "clusters classes"]  # log λ_z φ^X_zs
+    component_logits: Float[Array, "clusters components"]  # log φ^Y_zr
+    pair_logits: Float[Array, "classes components"]  # log Σ_z λ_z φ^X_zs φ^Y_zr
+    cdfs: Float[Array, "levels classes"]
+    whiteners: Float[Array, "patterns components q q"]
+    log_scales: Float[Array, "patterns components"]
+
+
+def tabulate(state: State, data: Data) -> Tables:
+    x = stick_log_weights(state.cluster_sticks)[:, None] + stick_log_weights(state.class_sticks)
+    y = stick_log_weights(state.component_sticks)
+    return Tables(
+        x.astype(jnp.float32),
+        y.astype(jnp.float32),
+        jnp.log(matmul(jnp.exp(x).T, jnp.exp(y))),
+        level_cdfs(state.level_log_probs, data.design.columns),
+        *marginal_whiteners(state.precision_trils, data.patterns.hidden),
+    )
+
+
+def residuals_of(state: State, data: Data) -> Float[Array, "rows q"]:
+    ones = data.design.ones_of(state.codes.T)
+    return state.values - fitted(state.coefficients, state.components, ones)
+
+
+def log_fit(
+    residuals: Array, rows: Array | slice, state: State, data: Data, tables: Tables
+) -> Array:
+    """log N(y^obs; D(x) B_r, Σ_r) in each row's own component, less what depends on r alone."""
+    whiteners = tables.whiteners[data.patterns.of_row[rows], state.components[rows]]
+    return -total(apply(whiteners, residuals) ** 2) / 2
+
+
+def component_logits(
+    pattern: Array,
+    classes: Int[Array, " rows"],
+    cells: Int[Array, "terms rows"],
+    values: Float[Array, "q rows"],
+    state: State,
+    data: Data,
+    tables: Tables,
+) -> Float[Array, "components rows"]:
+    """log P(H^X, H^Y = r) + log N(y^obs; D(x) B_r, Σ_r), for rows of one pattern."""
+    components, _, size = state.coefficients.shape
+    whiteners = tables.whiteners[pattern]
+    # Whitening the coefficients, not the residuals, leaves one product for all rows.
+    slopes = apply(whiteners[:, None], state.coefficients).mT
+    weights = jnp.concatenate([whiteners, -slopes], -1).swapaxes(0, 1)
+    features = jax.lax.optimization_barrier((values, one_hot(cells, data.design.cells)))
+    white = matmul(weights.reshape(size * components, -1), jnp.concatenate(features))
+    squares = total(white.reshape(size, components, len(classes)) ** 2, 0)
+    scales = tables.log_scales[pattern, :, None].astype(jnp.float32)
+    return columns_of(tables.pair_logits.T, classes) + scales - squares / 2
+
+
+def update_components(key: Key, state: State, data: Data, tables: Tables) -> State:
+    """H^Y | H^X, X, Y^obs."""
+    rows = data.patterns.blocks
+    cells = data.design.cell_of(state.codes.T)[:, rows].swapaxes(0, 1)
+    values = state.values[rows].mT.astype(jnp.float32)
+
+    def draw(block: tuple[Array, ...]) -> Array:
+        pattern, classes, cells, values, uniforms = block
+        logits = component_logits(pattern, classes, cells, values, state, data, tables)
+        return draw_index(logits, uniforms)
+
+    blocks = (data.patterns.of_block, state.classes[rows], cells, values, uniform(key, rows.shape))
+    drawn = jax.lax.map(draw, blocks)
+    return state._replace(components=state.components.at[rows].set(drawn, mode="drop"))
+
+
+def class_logits(
+    codes: Array, components: Array, state: State, data: Data, tables: Tables
+) -> Float[Array, "classes rows"]:
+    """log P(H^X = s, H^Y) + Σ_j log ψ_{s, x_j}^(j), over the cells whose code is not negative."""
+    likelihoods = log_likelihoods(state.level_log_probs, codes, data.design.columns)
+    return columns_of(tables.pair_logits, components) + likelihoods
+
+
+def update_classes(key: Key, state: State, data: Data, tables: Tables) -> State:
+    """H^X and X^mis together: proposed from P(H^X, X^mis | H^Y, X^obs), accepted on Y's density.
+
+    Some rows keep their X^mis, and so take the paper's Gibbs step, which is never rejected.
+    """
+    keys = jax.random.split(key)
+    for_release, for_class, for_test = uniform(keys[0], (3, len(state.classes)))
+    given = jnp.where((for_release < RELEASED)[:, None], data.codes, state.codes)
+
+    def draw(codes: Array, components: Array, uniforms: Array) -> Array:
+        return draw_index(class_logits(codes, components, state, data, tables), uniforms)
+
+    classes = map_rows(draw, given.T, state.components, for_class)
+    columns, rows = data.gaps
+    uniforms = uniform(keys[1], rows.shape)
+    levels = draw_levels(uniforms, tables.cdfs, columns, classes[rows], data.design.columns)
+    codes = jnp.where(given < 0, given.at[rows, columns].set(levels, mode="drop"), given)
+    old, new = (
+        log_fit(residuals_of(state._replace(codes=trial), data), slice(None), state, data, tables)
+        for trial in (state.codes, codes)
+    )
+    accept = jnp.log(for_test) < new - old
+    return state._replace(
+        classes=jnp.where(accept, classes, state.classes),
+        codes=jnp.where(accept[:, None], codes, state.codes),
+    )
+
+
+def update_missing_levels(key: Key, state: State, data: Data, tables: Tables) -> State:
+    """Each cell of X^mis in turn: proposed from ψ_s^(j), accepted on Y's density."""
+    design, (columns, rows) = data.design, data.gaps
+    for_level, for_test = uniform(key, (2, *rows.shape))
+    levels = draw_levels(for_level, tables.cdfs, columns, state.classes[rows], design.columns)
+    # Each column's terms, padded with terms that it does not enter and so cannot change.
+    entered = design.strides.T > 0
+    terms = np.argsort(~entered, axis=1, kind="stable")[:, : entered.sum(1).max()]
+
+    def one_column(carry: tuple[Array, Array], gap: tuple[Array, ...]) -> tuple[tuple, None]:
+        (ones, residuals), (column, rows, levels, uniforms) = carry, gap
+        own, labels = jnp.asarray(terms)[column, :, None], state.components[rows]
+        old = ones[own, rows]
+        code = ones[1 + column, rows] - jnp.asarray(design.cells.starts)[1 + column]
+        new = old + jnp.asarray(design.strides)[own, column] * (levels - code)
+        change = (state.coefficients[labels, new] - state.coefficients[labels, old]).sum(0)
+        both = jnp.stack([residuals[rows], residuals[rows] - change])
+        before, after = log_fit(both, rows, state, data, tables)
+        moved = jnp.where(jnp.log(uniforms) < after - before, rows, len(residuals))
+        ones = ones.at[own, moved].set(new, mode="drop")
+        return (ones, residuals.at[moved].set(both[1], mode="drop")), None
+
+    carry = (design.ones_of(state.codes.T), residuals_of(state, data))
+    (ones, _), _ = jax.lax.scan(one_column, carry, (columns[:, 0], rows, levels, for_test))
+    codes = (ones.T - design.cells.starts)[:, 1 : 1 + len(design.levels)]
+    return state._replace(codes=codes)
+
+
+def update_rounded_values(key: Key, state: State, data: Data, tables: Tables) -> State:
+    """The true values behind rounded ones: proposed evenly over their intervals."""
+    assert data.rounding is not None
+    draws = uniform(key, (len(state.values), state.values.shape[1] + 1))
+    spread = data.values + (2 * draws[:, 1:] - 1) * data.rounding
+    values = jnp.where(data.rounding > 0, spread, state.values)
+    residuals = residuals_of(state, data)
+    both = jnp.stack([residuals, residuals + values - state.values])
+    old, new = log_fit(both, slice(None), state, data, tables)
+    accept = jnp.log(draws[:, 0]) < new - old
+    return state._replace(values=jnp.where(accept[:, None], values, state.values))
+
+
+def update_missing_values(key: Key, state: State, data: Data) -> State:
+    """Y^mis ~ N(D(x) B_r, Σ_r) given Y^obs."""
+    rows, cells = data.patterns.gappy_rows, data.patterns.gappy_cells
+    residuals = residuals_of(state, data)
+    conditional = missing_conditional(
+        gram(state.precision_trils), state.components[rows], residuals[rows], cells
+    )
+    means = (state.values - residuals)[rows[:, None], cells]
+    drawn = means + draw_normal(*conditional, normal(key, cells.shape))
+    return state._replace(values=state.values.at[rows[:, None], cells].set(drawn, mode="drop"))
+
+
+def cluster_logits(classes: Array, components: Array, tables: Tables) -> Array:
+    """log λ_z φ^X_zs φ^Y_zr."""
+    return columns_of(tables.class_logits, classes) + columns_of(tables.component_logits, components)
+
+
+def update_clusters(key: Key, state: State, tables: Tables) -> State:
+    """Z | H^X, H^Y."""
+
+    def draw(classes: Array, components: Array, uniforms: Array) -> Array:
+        return draw_index(cluster_logits(classes, components, tables), uniforms)
+
+    uniforms = uniform(key, state.clusters.shape)
+    return state._replace(clusters=map_rows(draw, state.classes, state.components, uniforms))

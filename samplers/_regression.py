@@ -1,0 +1,100 @@
+"""Component regressions on a design of indicators, shrunk towards shared coefficients B_0.
+
+The terms are drawn in turn. Within a term each row has one cell, so D′D is diagonal and the cost
+is linear in rows and levels. A term's part of B_0 is drawn with its B_r integrated out.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from imputax.models._layout import Segments
+from imputax.samplers._arrays import apply, pick
+from imputax.samplers._gaussian import Trils, draw_normal
+from imputax.samplers._random import Key, normal
+
+Coefficients = Float[Array, "components cells q"]
+
+
+class Basis(NamedTuple):
+    """For each component, coordinates in which the prior is N(·, I) and the noise is diagonal."""
+
+    scale: Float[Array, " q"]  # √τ, applied before the rotation
+    rotation: Float[Array, "components 1 q q"]
+    signal: Float[Array, "components 1 q"]  # the precision that one row adds
+
+    def into(self, vectors: Array) -> Array:
+        return apply(self.rotation.mT, vectors * self.scale)
+
+    def out_of(self, vectors: Array) -> Array:
+        return apply(self.rotation, vectors) / self.scale
+
+
+def find_basis(coefficient_precision: Float[Array, " q"], trils: Trils) -> Basis:
+    scale = jnp.sqrt(coefficient_precision)
+    rotation, singular, _ = jnp.linalg.svd(trils / scale[:, None])
+    return Basis(scale, rotation[:, None], singular[:, None] ** 2)
+
+
+def fitted(coefficients: Coefficients, labels: Array, ones: Int[Array, "terms rows"]) -> Array:
+    """D(x_i) B_r for each row and its own component."""
+    flat = coefficients.reshape(-1, coefficients.shape[2])
+
+    def add(total: Array, cells: Array) -> tuple[Array, None]:
+        return total + pick(flat, labels * coefficients.shape[1] + cells), None
+
+    return jax.lax.scan(add, jnp.zeros((len(labels), flat.shape[1]), flat.dtype), ones)[0]
+
+
+def mean_conditional(
+    basis: Basis, counts: Float[Array, "components cells 1"], sums: Coefficients, variance: float
+) -> tuple[Array, Array]:
+    """Precision and shift of each cell of B_0: I/σ0² + Σ_r (T⁻¹ + Σ_r/n)⁻¹, applied to sum/n."""
+    gain = basis.signal / (1 + counts * basis.signal)
+    axes = basis.rotation[:, 0] * basis.scale[:, None]
+    outer = axes[:, :, None, :] * axes[:, None, :, :]
+    precision = jnp.einsum("kca,kija->cij", counts * gain, outer, precision="highest")
+    shift = apply(axes[:, None], gain * basis.into(sums)).sum(0)
+    return precision + jnp.eye(len(basis.scale)) / variance, shift
+
+
+def coefficient_conditional(
+    basis: Basis, counts: Array, sums: Coefficients, mean: Float[Array, "cells q"]
+) -> tuple[Array, Array]:
+    """Mean and precision, in the basis, of B_r ~ N((T + nΣ_r⁻¹)⁻¹(T B_0 + Σ_r⁻¹ sum), ·)."""
+    precision = 1 + counts * basis.signal
+    return (basis.into(mean) + basis.signal * basis.into(sums)) / precision, precision
+
+
+def draw_coefficients(
+    key: Key,
+    coefficients: Coefficients,
+    residuals: Float[Array, "rows q"],
+    labels: Int[Array, " rows"],
+    cell_of: Int[Array, "terms rows"],
+    cells: Segments,
+    counts: Int[Array, "components cells"],
+    basis: Basis,
+    variance: float,
+) -> tuple[Float[Array, "cells q"], Coefficients, Float[Array, "rows q"]]:
+    """New B_0, B_r and residuals. A cell that holds no row is drawn afresh from its prior."""
+    components, _, size = coefficients.shape
+    noise = normal(key, (components + 1, cells.total, size))
+
+    def one_term(residuals: Array, term: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+        cell, positions = term
+        old, count = coefficients[:, positions], counts[:, positions, None].astype(float)
+        own = labels * cells.widest + cell
+        sums = jnp.zeros((components * cells.widest, size)).at[own]
+        partial = sums.add(residuals, mode="promise_in_bounds").reshape(old.shape) + count * old
+        mean = draw_normal(*mean_conditional(basis, count, partial, variance), noise[0, positions])
+        centre, precision = coefficient_conditional(basis, count, partial, mean)
+        new = basis.out_of(centre + noise[1:, positions] * jax.lax.rsqrt(precision))
+        change = pick((new - old).reshape(-1, size), own)
+        return residuals - change, (mean, new)
+
+    residuals, (means, new) = jax.lax.scan(one_term, residuals, (cell_of, cells.padded[0]))
+    new = new[cells.owner, :, cells.position].swapaxes(0, 1)
+    return means[cells.owner, cells.position], new, residuals
