@@ -35,5 +35,8 @@ lint: setup
 bench: setup
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
+study: setup
+	$(BIN)/python -m benchmarks.study $(ARGS)
+
 clean:
 	rm -rf $(VENV) build dist *.egg-info

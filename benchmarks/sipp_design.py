@@ -5,15 +5,30 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from benchmarks.common import data_file
+
 SAMPLE_ROWS = 6000
 COMPLETE_ROWS = 180
 DEMOGRAPHIC = ["race", "marital_status", "born_us"]
 EMPLOYMENT = ["edu_level", "occ", "worker_class", "union", "hourly", "hrs"]
-REGRESSIONS = {
-    "with age²": "age + I(age**2) + C(hours) + male * child * married",
-    "three-way": "age + C(hours) + male * child * married",
-    "main effects": "age + C(hours) + male + child + married",
-}
+REGRESSION = "age + I(age**2) + C(hours) + male * child * married"
+
+
+def population() -> pd.DataFrame:
+    return pd.read_csv(data_file("sipp08.csv.gz"))
+
+
+def settings() -> dict:
+    return {}
+
+
+def draw(population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    return population.sample(SAMPLE_ROWS, random_state=rng)
+
+
+def correction(population: pd.DataFrame) -> float:
+    """The finite population correction, which the paper applies too."""
+    return 1 - SAMPLE_ROWS / len(population)
 
 
 def blank(sample: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
@@ -23,7 +38,9 @@ def blank(sample: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     gaps = pd.DataFrame(False, sample.index, sample.columns)
     gaps["total_earnings"], gaps["own_kid"] = earnings, child
     for block, driver in ((DEMOGRAPHIC, child), (EMPLOYMENT, earnings)):
-        noise = 0.3**0.5 * rng.normal(size=(rows, 1)) + 0.7**0.5 * rng.normal(size=(rows, len(block)))
+        noise = 0.3**0.5 * rng.normal(size=(rows, 1)) + 0.7**0.5 * rng.normal(
+            size=(rows, len(block))
+        )
         gaps[block] = rng.random(noise.shape) < expit(-1 + 0.7 * driver[:, None] + 1.25 * noise)
     gaps.iloc[rng.choice(rows, COMPLETE_ROWS, replace=False)] = False
     return sample.mask(gaps)
@@ -38,7 +55,7 @@ def _derived(table: pd.DataFrame) -> pd.DataFrame:
             "ages": pd.cut(table.age, [0, 17, 24, 34, 44, 54, 64, 200]).astype(str),
             "hours": np.digitize(upper, [30.5, 60.5]),
             "male": (table.sex == "Male").astype(int),
-            "child": (table.own_kid > 0).astype(int),
+            "child": (table.own_kid != "0").astype(int),
             "married": table.marital_status.str.startswith("Married").astype(int),
             "race": table.race,
         }
@@ -51,25 +68,25 @@ def _cell_means(table: pd.DataFrame, name: str, by: list[str]) -> pd.DataFrame:
     return cells.assign(estimate=cells["mean"], variance=cells["var"] / cells["size"])
 
 
-def _regression(table: pd.DataFrame, name: str) -> pd.DataFrame:
+def _regression(table: pd.DataFrame) -> pd.DataFrame:
     """Least squares with the sandwich variance, as survey software gives."""
-    design = formulaic.model_matrix(REGRESSIONS[name], table)
+    design = formulaic.model_matrix(REGRESSION, table)
     weights = np.linalg.pinv(design.to_numpy())
     estimate = weights @ table.earnings.to_numpy()
     residuals = table.earnings.to_numpy() - design.to_numpy() @ estimate
-    index = [f"regression: {name}, {term}" for term in design.columns]
+    index = [f"regression: {term}" for term in design.columns]
     return pd.DataFrame({"estimate": estimate, "variance": weights**2 @ residuals**2}, index)
 
 
-def estimates(table: pd.DataFrame) -> pd.DataFrame:
+def estimates(table: pd.DataFrame, wanted: pd.Index | slice = slice(None)) -> pd.DataFrame:
     """Every estimand's `estimate` and `variance`, with the `size` of each cell."""
     derived = _derived(table)
     parts = [
         _cell_means(derived, "earnings", ["ages", "male", "child"]),
         _cell_means(derived, "child", ["ages", "race", "male"]),
-        *(_regression(derived, name) for name in REGRESSIONS),
+        _regression(derived),
     ]
-    return pd.concat(parts)[["estimate", "variance", "size"]]
+    return pd.concat(parts).loc[wanted, ["estimate", "variance", "size"]]
 
 
 def truths(population: pd.DataFrame) -> pd.Series:

@@ -7,6 +7,7 @@ from importlib.metadata import version as _version
 
 from imputax import models, samplers
 from imputax._errors import ConvergenceWarning, DataError, ImputaxWarning
+from imputax._files import read_table
 from imputax._impute import impute
 from imputax._mixed_mixture import MixedMixture
 from imputax._pool import pool
@@ -26,5 +27,6 @@ __all__ = [
     "impute",
     "models",
     "pool",
+    "read_table",
     "samplers",
 ]

@@ -76,13 +76,17 @@ def _degrees_of_freedom(missing: np.ndarray, m: int, dof: float | None) -> np.nd
 def _aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     estimates, variances = _frame("estimates", estimates), _frame("variances", variances)
     if estimates.shape != variances.shape:
-        raise DataError(f"the estimates have shape {estimates.shape}, the variances {variances.shape}")
+        raise DataError(
+            f"the estimates have shape {estimates.shape}, the variances {variances.shape}"
+        )
     if len(estimates) < 2:
         raise DataError("pooling needs the results of at least two tables")
     terms = estimates.columns
     if not variances.columns.equals(terms) and not isinstance(variances.columns, pd.RangeIndex):
         if not terms.isin(variances.columns).all():
-            raise DataError(f"there is no variance for {listing(terms.difference(variances.columns))}")
+            raise DataError(
+                f"there is no variance for {listing(terms.difference(variances.columns))}"
+            )
         variances = variances[terms]
     values, spreads = estimates.to_numpy(float), variances.to_numpy(float)
     for problem, bad in {

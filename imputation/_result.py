@@ -50,7 +50,9 @@ class Imputations(Sequence[pd.DataFrame]):
             return Imputations(self._data, self._gaps, self._draws[index], self._fit)
         table = self._data.copy()
         for name, cells in self._draws[index].items():
-            table.isetitem(table.columns.get_loc(name), filled(table[name], self._gaps[name], cells))
+            table.isetitem(
+                table.columns.get_loc(name), filled(table[name], self._gaps[name], cells)
+            )
         return table
 
     def __repr__(self) -> str:

@@ -57,7 +57,9 @@ def sample(
         if not run.pressed or attempt == raises:
             break
         settled, previous = settled._doubled(run.pressed), chains
-        progress.say(f"The {' and '.join(run.pressed)} filled up; going on with {settled._bounds()}.")
+        progress.say(
+            f"The {' and '.join(run.pressed)} filled up; going on with {settled._bounds()}."
+        )
     # Latest first, so that if the chains do not divide m it is the earliest draws that go unused.
     sweeps = reversed(run.schedule.draw_at)
     return run, [cells for sweep in sweeps for cells in recorder.draws[sweep]][: request.m]
@@ -88,7 +90,12 @@ class _Recorder:
     def __init__(
         self, chains: Chains, table: Encoding, statistics: Statistics, progress: Progress
     ) -> None:
-        self.chains, self.table, self.statistics, self.progress = chains, table, statistics, progress
+        self.chains, self.table, self.statistics, self.progress = (
+            chains,
+            table,
+            statistics,
+            progress,
+        )
         self.labels: list[tuple[str, str]] = []
         self.records: list[dict[int, np.ndarray]] = [{} for _ in chains.states]
         self.draws: dict[int, list[Cells]] = {}

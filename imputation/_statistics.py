@@ -73,7 +73,9 @@ class Statistics:
         }
 
     def _scores(self, by_column: np.ndarray, values: np.ndarray) -> np.ndarray:
-        categories = np.where(self.ordinal[:, None], by_column, by_column == self.commonest[:, None])
+        categories = np.where(
+            self.ordinal[:, None], by_column, by_column == self.commonest[:, None]
+        )
         scores = np.concatenate([values.T, categories])
         for place, indicator in self.indicators.items():
             scores[place, by_column[indicator] == 0] = 0
@@ -85,7 +87,9 @@ class Statistics:
         columns = [*table.numeric, *table.categorical]
         names = [str(column.name) for column in table.numeric] + [
             str(c.name) if ranked else f"{c.name}={c.labels[level]}"
-            for c, ranked, level in zip(table.categorical, self.ordinal, self.commonest, strict=True)
+            for c, ranked, level in zip(
+                table.categorical, self.ordinal, self.commonest, strict=True
+            )
         ]
         scores = self._scores(table.codes.T, table.values)
         scores[len(table.numeric) :][table.codes.T < 0] = np.nan
@@ -93,7 +97,9 @@ class Statistics:
         strength = np.round(np.abs(centred @ centred.T), 6)
         pairs = set()
         for a, column in enumerate(columns):
-            others = [b for b in np.argsort(-strength[a], kind="stable") if columns[b] is not column]
+            others = [
+                b for b in np.argsort(-strength[a], kind="stable") if columns[b] is not column
+            ]
             if len(column.gaps):
                 pairs |= {(min(a, b), max(a, b)) for b in others[:PARTNERS]}
         return {f"{names[a]} ~ {names[b]}": (a, b) for a, b in sorted(pairs)}

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from imputax.models._distributions import log_normalise
 from imputax.models._layout import Segments
-from imputax.samplers._arrays import matmul, one_hot, pick, tally
+from imputax.samplers._arrays import matmul, one_hot, pick, roomy, tally
 from imputax.samplers._random import Key, log_gammas
 
 LogProbs = Float[Array, "levels classes"]
@@ -25,7 +25,7 @@ class Gaps(NamedTuple):
 
 def find_gaps(missing: np.ndarray) -> Gaps:
     columns = np.flatnonzero(missing.any(0))
-    rows = np.full((len(columns), missing.sum(0).max(initial=0)), len(missing))
+    rows = np.full((len(columns), roomy(missing.sum(0).max(initial=0))), len(missing))
     for place, column in zip(rows, columns, strict=True):
         found = np.flatnonzero(missing[:, column])
         place[: len(found)] = found

@@ -19,6 +19,8 @@ from jax.flatten_util import ravel_pytree
 from imputax.samplers._kernel import GibbsKernel
 from imputax.samplers._random import GENERATOR, Key
 
+SMALL_STATE = 25_000  # entries, below which compiling takes longer than sampling
+
 
 class SamplingError(RuntimeError):
     """A chain reached a value that is not finite, so its draws cannot be used."""
@@ -38,6 +40,7 @@ class Chains:
             self.keys = [jax.random.wrap_key_data(word, impl=GENERATOR) for word in words[:, 0]]
             starts = (jax.random.wrap_key_data(word, impl=GENERATOR) for word in words[:, 1])
             self.states = [kernel._start(key) for key in starts]
+            self._small = sum(leaf.size for leaf in jax.tree.leaves(self.states[0])) < SMALL_STATE
             self._advance(0, 0, 0)  # compiles once, before the threads would each do so
 
     def adopt(self, smaller: "Chains") -> None:
@@ -75,8 +78,14 @@ class Chains:
 
     def _advance(self, chain: int, begin: int, end: int) -> None:
         kernel = self.kernel
-        state, finite = _compiled_sweeps()(
-            kernel._sweep, self.keys[chain], self.states[chain], kernel._data, kernel._prior, begin, end
+        state, finite = _compiled_sweeps(self._small)(
+            kernel._sweep,
+            self.keys[chain],
+            self.states[chain],
+            kernel._data,
+            kernel._prior,
+            begin,
+            end,
         )
         if not finite:
             raise SamplingError(
@@ -91,20 +100,22 @@ def _sweeps(
 ) -> tuple[Any, jax.Array]:
     def step(number: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
         state = sweep(jax.random.fold_in(key, number), carry[0], data, prior)
-        floats = [leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating)]
+        floats = [
+            leaf for leaf in jax.tree.leaves(state) if jnp.issubdtype(leaf.dtype, jnp.floating)
+        ]
         return state, carry[1] & jnp.isfinite(ravel_pytree(floats)[0]).all()
 
     return jax.lax.fori_loop(begin, end, step, (state, jnp.array(True)))
 
 
 @cache
-def _compiled_sweeps() -> Callable:
-    return jax.jit(_sweeps, static_argnums=0, compiler_options=compiler_options())
+def _compiled_sweeps(small: bool) -> Callable:
+    return jax.jit(_sweeps, static_argnums=0, compiler_options=quick_compiling() if small else {})
 
 
 @cache
-def compiler_options() -> dict[str, Any]:
-    """XLA's older CPU code generator compiles a sweep in half the time, where it still exists."""
+def quick_compiling() -> dict[str, Any]:
+    """XLA's older CPU code generator, where it exists: half the compiling, twice the running."""
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()

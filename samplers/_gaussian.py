@@ -25,7 +25,9 @@ def bartlett_factors(key: Key, df: Float[Array, " count"], size: int) -> Trils:
     """Cholesky factors of Wishart(df, I) draws."""
     keys = jax.random.split(key)
     diagonal = jnp.exp(log_gammas(keys[0], (df[:, None] - jnp.arange(size)) / 2) / 2) * 2**0.5
-    return jnp.tril(normal(keys[1], (len(df), size, size)), -1) + diagonal[..., None] * jnp.eye(size)
+    return jnp.tril(normal(keys[1], (len(df), size, size)), -1) + diagonal[..., None] * jnp.eye(
+        size
+    )
 
 
 def wishart_trils(factors: Trils, rate: Float[Array, "*batch q q"]) -> Trils:

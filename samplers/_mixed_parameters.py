@@ -7,8 +7,8 @@ from jaxtyping import Array
 from imputax.models._mixed_mixture import MixedMixturePrior as Prior
 from imputax.models._mixed_mixture import wishart_settings
 from imputax.models._priors import dirichlet_shapes
-from imputax.samplers._categorical import draw_log_probs, level_counts
 from imputax.samplers._arrays import tally
+from imputax.samplers._categorical import draw_log_probs, level_counts
 from imputax.samplers._gaussian import bartlett_factors, gram, scatter_matrices, wishart_trils
 from imputax.samplers._mixed_state import Data, State
 from imputax.samplers._random import Key, log_gammas

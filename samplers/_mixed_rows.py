@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from imputax.models._distributions import stick_log_weights
-from imputax.samplers._categorical import draw_levels, level_cdfs, log_likelihoods
 from imputax.samplers._arrays import apply, columns_of, map_rows, matmul, one_hot, total
+from imputax.samplers._categorical import draw_levels, level_cdfs, log_likelihoods
 from imputax.samplers._gaussian import (
     draw_normal,
     gram,
@@ -80,7 +80,7 @@ def component_logits(
     slopes = apply(whiteners[:, None], state.coefficients).mT
     weights = jnp.concatenate([whiteners, -slopes], -1).swapaxes(0, 1)
     features = jax.lax.optimization_barrier((values, one_hot(cells, data.design.cells)))
-    white = matmul(weights.reshape(size * components, -1), jnp.concatenate(features))
+    white = matmul(weights.reshape(size * components, weights.shape[2]), jnp.concatenate(features))
     squares = total(white.reshape(size, components, len(classes)) ** 2, 0)
     scales = tables.log_scales[pattern, :, None].astype(jnp.float32)
     return columns_of(tables.pair_logits.T, classes) + scales - squares / 2
@@ -193,7 +193,9 @@ def update_missing_values(key: Key, state: State, data: Data) -> State:
 
 def cluster_logits(classes: Array, components: Array, tables: Tables) -> Array:
     """log λ_z φ^X_zs φ^Y_zr."""
-    return columns_of(tables.class_logits, classes) + columns_of(tables.component_logits, components)
+    return columns_of(tables.class_logits, classes) + columns_of(
+        tables.component_logits, components
+    )
 
 
 def update_clusters(key: Key, state: State, tables: Tables) -> State:

@@ -81,7 +81,7 @@ def prepare(
 
 # The share of each level's slots that a start fills, on average. Chains that shed spare classes
 # agree sooner than chains that must grow them.
-START_SHARES = (0.3, 0.6, 0.3)
+START_SHARES = (0.2, 0.7, 0.2)
 
 
 @jax.jit(static_argnames="bounds")

@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from imputax.samplers._arrays import roomy
+
 MOST_PATTERNS = 32
 BLOCK_SIZES = (512, 256, 128, 64, 32, 16)
 
@@ -17,7 +19,7 @@ class Patterns(NamedTuple):
     of_row: Int[Array, " rows"]
     blocks: Int[Array, "blocks size"]  # rows of one pattern, padded with a row past the end
     of_block: Int[Array, " blocks"]
-    gappy_rows: Int[Array, " gappy"]
+    gappy_rows: Int[Array, " gappy"]  # padded likewise
     gappy_cells: Int[Array, "gappy most"]  # each such row's missing columns, padded with q
 
 
@@ -30,7 +32,9 @@ def find_patterns(missing: Bool[np.ndarray, "rows q"]) -> Patterns:
     blocks, of_block = _cut_into_blocks(of_row)
     gappy = np.flatnonzero(missing.any(1))
     cells = np.sort(np.where(missing[gappy], np.arange(size), size), axis=1)
-    indices = (of_row, blocks, of_block, gappy, cells[:, : missing.sum(1).max()])
+    spare = (0, roomy(len(gappy)) - len(gappy))
+    cells = np.pad(cells[:, : missing.sum(1).max()], (spare, (0, 0)), constant_values=size)
+    indices = (of_row, blocks, of_block, np.pad(gappy, spare, constant_values=rows), cells)
     return Patterns(jnp.asarray(hidden), *(jnp.asarray(index, jnp.int32) for index in indices))
 
 

@@ -106,7 +106,11 @@ def concentration_log_density(
 
 
 def move_concentration(
-    uniforms: Float[Array, " 2"], concentration: Array, counts: Counts, first: ArrayLike, prior: Gamma
+    uniforms: Float[Array, " 2"],
+    concentration: Array,
+    counts: Counts,
+    first: ArrayLike,
+    prior: Gamma,
 ) -> Array:
     """A Metropolis step on log β. Its width follows the number of slots in use."""
     width = 2.4 * jax.lax.rsqrt(prior.shape + (counts > 0).sum() - counts.any(1).sum())

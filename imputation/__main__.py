@@ -1,0 +1,3 @@
+from imputax._cli import main
+
+main()

@@ -1,0 +1,129 @@
+"""The command line."""
+
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+import imputax
+from imputax._demo import run_demo
+from imputax._files import check_output, read_table, write_table
+from imputax._long import check_names
+from imputax._spec import read_spec
+
+BAD_INPUT = 2
+FAILED = 1
+NOT_CONVERGED = 3
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Tables = Annotated[int, typer.Option("-m", "--m", help="The number of completed tables.")]
+Seed = Annotated[int | None, typer.Option(help="The same seed gives the same tables.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(imputax.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Bayesian multiple imputation."""
+
+
+@app.command()
+def impute(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A CSV file with gaps.")],
+    output: Annotated[Path, typer.Option("-o", "--output", help="The CSV file to write.")],
+    m: Tables = 20,
+    seed: Seed = None,
+    chains: Annotated[int | None, typer.Option(help="The number of chains.")] = None,
+    warmup: Annotated[int | None, typer.Option(help="Sweeps before a chain's draws.")] = None,
+    thin: Annotated[int | None, typer.Option(help="Sweeps between a chain's draws.")] = None,
+    spec: Annotated[Path | None, typer.Option(help="A TOML file of settings.")] = None,
+    progress: Annotated[bool, typer.Option(help="Report on standard error.")] = True,
+) -> None:
+    """Impute a table, and write the input and the m tables in the long form.
+
+    Exits with 3, after writing them, if the chains have not converged.
+    """
+    settings = read_spec(spec) if spec else {}
+    data = _read(source)
+    check_names(data)
+    check_output(output, [source])
+    result = imputax.impute(
+        data, m=m, seed=seed, chains=chains, warmup=warmup, thin=thin, progress=progress, **settings
+    )
+    write_table(result.long(), output)
+    if progress:
+        print(f"Wrote {m} tables to {output}", file=sys.stderr)
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+def pool(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A CSV file in the long form.")],
+    formula: Annotated[str, typer.Argument(help="Such as 'np.log(wages) ~ age + sex'.")],
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="Write a CSV file instead of printing.")
+    ] = None,
+    confidence: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
+) -> None:
+    """Fit a regression to each completed table, and pool by Rubin's rules."""
+    result = imputax.Imputations.from_long(_read(source))
+    if output:
+        check_output(output, [source])
+    pooled = result.pool(formula, confidence=confidence)
+    if output:
+        write_table(pooled.reset_index(), output)
+    else:
+        print(pooled.to_string(float_format="{:.6g}".format))
+
+
+@app.command()
+def demo(m: Tables = 20, seed: Annotated[int, typer.Option(help="The seed.")] = 1) -> None:
+    """Impute a real survey, check convergence and pool a regression."""
+    run_demo(m, seed)
+
+
+def _read(path: Path) -> pd.DataFrame:
+    """Rows are numbered from one, in messages and in the long form, as in R."""
+    table = read_table(path)
+    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"imputax: warning: {message}", file=sys.stderr)
+
+
+def _fail(cause: object, code: int) -> None:
+    print("imputax: error:", *str(cause).split(), file=sys.stderr)
+    sys.exit(code)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", imputax.ImputaxWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="imputax")
+        except OSError as error:
+            _fail(f"{error.filename}: {error.strerror}" if error.filename else error, BAD_INPUT)
+        except (ValueError, ModuleNotFoundError) as error:
+            _fail(error, BAD_INPUT)
+        except imputax.SamplingError as error:
+            _fail(error, FAILED)

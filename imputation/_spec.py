@@ -1,0 +1,52 @@
+"""The TOML file in which the command line is given a model and kinds."""
+
+import dataclasses
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from imputax._errors import nearest
+from imputax._model import Model
+
+SECTIONS = ("model", "kinds")
+
+
+def read_spec(path: Path) -> dict[str, Any]:
+    """The file's contents as arguments for `impute`."""
+    try:
+        spec = tomllib.loads(path.read_text("utf-8-sig"))
+        _check_keys(spec, SECTIONS, "the file")
+        for section in ("model", "kinds"):
+            if not isinstance(spec.get(section, {}), dict):
+                raise ValueError(f"{section} must be a table, headed [{section}]")
+        return spec | ({"model": _model(**spec["model"])} if "model" in spec else {})
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _model(name: Any = None, **settings: Any) -> Model:
+    models = {model.__name__: model for model in Model.__subclasses__()}
+    if name not in models:
+        raise ValueError(
+            f"[model] needs the name of a model, not {name!r}; {nearest(name, models)}"
+        )
+    return _build(models[name], settings, "[model]")
+
+
+def _build(kind: Any, settings: dict[str, Any], where: str) -> Any:
+    """A dataclass from a table, and likewise for its fields that are dataclasses."""
+    factories = {field.name: field.default_factory for field in dataclasses.fields(kind)}
+    _check_keys(settings, factories, where)
+    nested = {
+        name: _build(factories[name], value, f"[model.{name}]")
+        for name, value in settings.items()
+        if isinstance(value, dict) and dataclasses.is_dataclass(factories[name])
+    }
+    return kind(**settings | nested)
+
+
+def _check_keys(table: dict[str, Any], known: Iterable[str], where: str) -> None:
+    for key in table:
+        if key not in known:
+            raise ValueError(f"{where} has no setting {key!r}; {nearest(key, known)}")

@@ -1,0 +1,67 @@
+from pathlib import Path
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import imputax as ix
+
+SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="module")
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("the folder ../shared/data is absent")
+    return SHARED
+
+
+def make_survey(rows=400, seed=0):
+    """A complete table of known structure, and a copy blanked at random given age."""
+    rng = np.random.default_rng(seed)
+    age = rng.integers(18, 70, rows)
+    sex = rng.choice(["female", "male"], rows)
+    degree = np.digitize(rng.normal(size=rows), [-0.5, 0.6])
+    log_wage = 1.5 + 0.02 * age + 0.3 * (sex == "male") + 0.4 * degree + rng.normal(0, 0.3, rows)
+    saves = rng.random(rows) < 0.25 + 0.2 * degree
+    full = pd.DataFrame(
+        {
+            "age": age,
+            "sex": sex,
+            "degree": pd.Categorical.from_codes(degree, ["low", "mid", "high"], ordered=True),
+            "wage": np.exp(log_wage),
+            "savings": saves * np.ceil(np.exp(log_wage + 3 + rng.normal(0, 0.8, rows))),
+        }
+    )
+    rates = {"sex": 0.1, "degree": 0.15, "wage": np.where(age > 45, 0.55, 0.05), "savings": 0.25}
+    gaps = pd.DataFrame({name: rng.random(rows) < rates.get(name, 0) for name in full})
+    return full, full.mask(gaps)
+
+
+@pytest.fixture(scope="session")
+def survey():
+    return make_survey()[1]
+
+
+@pytest.fixture(scope="session")
+def result(survey):
+    return ix.impute(survey, seed=1, progress=False)
+
+
+def assert_keeps_promises(data, tables, unfilled=()):
+    """The same index, columns and dtypes, the same observed cells, and no gap left."""
+    assert len(tables)
+    for table in tables:
+        pd.testing.assert_index_equal(table.index, data.index)
+        pd.testing.assert_series_equal(table.dtypes, data.dtypes)
+        for name, column in data.items():
+            seen = column.notna().to_numpy()
+            pd.testing.assert_series_equal(table[name][seen], column[seen], check_exact=True)
+            assert table[name].isna().sum() == ((~seen).sum() if name in unfilled else 0)

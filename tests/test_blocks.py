@@ -1,0 +1,59 @@
+"""The shared random-number blocks, against their distributions."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from imputax.models._layout import Segments
+from imputax.samplers._categorical import draw_levels, level_cdfs
+from imputax.samplers._patterns import MOST_PATTERNS, find_patterns
+from imputax.samplers._random import draw_index, log_gammas, uniform
+from tests.exactness import key_of, quick_jit
+
+DRAWS = 40_000
+LEVEL = 1e-4
+
+
+def test_log_gammas_follow_their_distribution_for_any_shape(x64):
+    shapes = np.array([1 / 23, 0.5, 1, 3.7, 250, 2e6])
+    draws = quick_jit(log_gammas)(key_of(0), jnp.tile(shapes[:, None], DRAWS))
+    for shape, own in zip(shapes, draws, strict=True):
+        assert stats.kstest(special.gammainc(shape, np.exp(own)), "uniform").pvalue > LEVEL
+
+
+def test_log_gammas_neither_underflow_nor_hang():
+    draws = quick_jit(log_gammas)(key_of(0), jnp.array([1e-6, np.nan, np.inf, 0, -1]))
+    assert -np.inf < draws[0] < -1000
+    assert np.isnan(draws[1:]).all()
+
+
+def test_draw_index_follows_its_weights_and_never_takes_a_zero():
+    probs = np.array([0, 0.2, 0, 0.7, 0.1, 0])
+    logits = jnp.tile(jnp.log(probs)[:, None] - 500, DRAWS)
+    uniforms = uniform(key_of(0), (DRAWS,)).at[:2].set(jnp.array([0, 1]))
+    counts = np.bincount(draw_index(logits, uniforms), minlength=6)
+    assert not counts[probs == 0].any()
+    assert stats.chisquare(counts[probs > 0], DRAWS * probs[probs > 0]).pvalue > LEVEL
+
+
+@pytest.mark.parametrize("column", range(3))
+def test_draw_levels_follows_each_columns_probabilities(column):
+    columns, rng = Segments((2, 11, 4)), np.random.default_rng(0)
+    probs = [rng.dirichlet(np.full(size, 4), 2).T for size in columns.sizes]
+    cdfs = level_cdfs(jnp.log(np.concatenate(probs)), columns)
+    drawn = draw_levels(uniform(key_of(0), (DRAWS,)), cdfs, column, 1, columns)
+    assert stats.chisquare(np.bincount(drawn), DRAWS * probs[column][:, 1]).pvalue > LEVEL
+
+
+def test_patterns_hide_only_missing_cells_and_block_every_row_once():
+    missing = np.random.default_rng(0).random((700, 9)) < 0.3
+    patterns = find_patterns(missing)
+    hidden = np.asarray(patterns.hidden)[patterns.of_row]
+    assert len(patterns.hidden) == MOST_PATTERNS
+    assert hidden.any()
+    assert not (hidden & ~missing).any()
+    blocks = np.asarray(patterns.blocks)
+    real = blocks < 700
+    assert sorted(blocks[real]) == list(range(700))
+    assert (patterns.of_row[blocks] == patterns.of_block[:, None])[real].all()
