@@ -14,7 +14,7 @@ import pandas as pd
 import imputax as ix
 from benchmarks.common import RESULTS
 
-DESIGNS = ("sipp",)
+DESIGNS = ("sipp", "census")
 
 
 def one_sample(design: ModuleType, population: pd.DataFrame, number: int) -> pd.DataFrame:

@@ -6,13 +6,15 @@ The public names are those in `__all__` here, in `imputax.models` and in `imputa
 from importlib.metadata import version as _version
 
 from imputax import models, samplers
-from imputax._errors import ConvergenceWarning, DataError, ImputaxWarning
+from imputax._errors import ConvergenceWarning, DataError, ImputaxWarning, RuleError, ViolationError
 from imputax._files import read_table
 from imputax._impute import impute
+from imputax._latent_class import LatentClass
 from imputax._mixed_mixture import MixedMixture
 from imputax._pool import pool
 from imputax._result import Imputations
-from imputax.models import MixedMixturePrior
+from imputax._rules import Rules
+from imputax.models import LatentClassPrior, MixedMixturePrior
 from imputax.samplers._chains import SamplingError
 
 __version__ = _version("imputax")
@@ -21,9 +23,14 @@ __all__ = [
     "DataError",
     "Imputations",
     "ImputaxWarning",
+    "LatentClass",
+    "LatentClassPrior",
     "MixedMixture",
     "MixedMixturePrior",
+    "RuleError",
+    "Rules",
     "SamplingError",
+    "ViolationError",
     "impute",
     "models",
     "pool",

@@ -27,6 +27,12 @@ app = typer.Typer(
 
 Tables = Annotated[int, typer.Option("-m", "--m", help="The number of completed tables.")]
 Seed = Annotated[int | None, typer.Option(help="The same seed gives the same tables.")]
+RuleFiles = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--rules", help="A file of rules, or a .csv of forbidden combinations. Repeatable."
+    ),
+]
 
 
 def _print_version(wanted: bool) -> None:
@@ -54,16 +60,18 @@ def impute(
     warmup: Annotated[int | None, typer.Option(help="Sweeps before a chain's draws.")] = None,
     thin: Annotated[int | None, typer.Option(help="Sweeps between a chain's draws.")] = None,
     spec: Annotated[Path | None, typer.Option(help="A TOML file of settings.")] = None,
+    rules: RuleFiles = None,
+    on_violation: Annotated[str, typer.Option(help="What to do with faulty rows.")] = "error",
     progress: Annotated[bool, typer.Option(help="Report on standard error.")] = True,
 ) -> None:
     """Impute a table, and write the input and the m tables in the long form.
 
     Exits with 3, after writing them, if the chains have not converged.
     """
-    settings = read_spec(spec) if spec else {}
+    settings = _settings(spec, rules) | {"on_violation": on_violation}
     data = _read(source)
     check_names(data)
-    check_output(output, [source])
+    check_output(output, [source, *(rules or [])])
     result = imputax.impute(
         data, m=m, seed=seed, chains=chains, warmup=warmup, thin=thin, progress=progress, **settings
     )
@@ -72,6 +80,26 @@ def impute(
         print(f"Wrote {m} tables to {output}", file=sys.stderr)
     if not result.converged:
         raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+def check(
+    source: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV file.")],
+    rules: RuleFiles = None,
+    spec: Annotated[Path | None, typer.Option(help="A TOML file that holds rules.")] = None,
+) -> None:
+    """Print each violation of the rules, as CSV. Exits with 1 if there is any."""
+    given = _settings(spec, rules)["rules"]
+    if not given:
+        raise ValueError("there are no rules to check; give some with --rules FILE")
+    data = _read(source)
+    found = given.check(data)
+    if len(found):
+        print(found.drop(columns="position").to_csv(index=False, lineterminator="\n"), end="")
+    rows = f"{found.position.nunique():,} of {len(data):,} rows"
+    print(f"{len(found):,} violations, in {rows}", file=sys.stderr)
+    if len(found):
+        raise typer.Exit(FAILED)
 
 
 @app.command()
@@ -98,6 +126,13 @@ def pool(
 def demo(m: Tables = 20, seed: Annotated[int, typer.Option(help="The seed.")] = 1) -> None:
     """Impute a real survey, check convergence and pool a regression."""
     run_demo(m, seed)
+
+
+def _settings(spec: Path | None, files: list[Path] | None) -> dict[str, Any]:
+    settings = read_spec(spec) if spec else {}
+    sets = [settings.get("rules"), *map(imputax.Rules.read, files or [])]
+    first, *rest = [rules for rules in sets if rules] or [None]
+    return settings | {"rules": sum(rest, first)}
 
 
 def _read(path: Path) -> pd.DataFrame:

@@ -12,6 +12,18 @@ class DataError(ValueError):
     """The table cannot be used as it is. The message names the column or the rows."""
 
 
+class RuleError(ValueError):
+    """A rule cannot be read, does not fit the table, or cannot be enforced."""
+
+
+class ViolationError(DataError, RuleError):
+    """Some rows cannot meet the rules. `violations` lists them as `Rules.check` does."""
+
+    def __init__(self, message: str, violations: Any = None) -> None:
+        super().__init__(message)
+        self.violations = violations
+
+
 class ImputaxWarning(UserWarning):
     """The result stands, but something about it needs a look."""
 

@@ -1,16 +1,21 @@
 """The main job: from a table with gaps to m completed tables."""
 
 import secrets
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import pandas as pd
 
 from imputax._encoding import Encoding, check_table
 from imputax._errors import ConvergenceWarning, check_count, listing, warn
+from imputax._latent_class import LatentClass
 from imputax._mixed_mixture import MixedMixture
 from imputax._model import Model
 from imputax._progress import Progress
+from imputax._region import Region, check_rows
 from imputax._result import Fit, Imputations
+from imputax._rule_check import bind
+from imputax._rule_tree import Rule
+from imputax._rules import Rules
 from imputax._run import Request, sample
 from imputax._summary import describe_pressure, describe_run, describe_table
 
@@ -24,6 +29,8 @@ def impute(
     *,
     m: int = 20,
     kinds: Mapping[Hashable, str] | None = None,
+    rules: Rules | str | Iterable[str] | None = None,
+    on_violation: str = "error",
     seed: int | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -38,6 +45,8 @@ def impute(
         m: the number of completed tables.
         kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal" or
             "ignore". The other columns' kinds are inferred.
+        rules: conditions that every completed row must meet, as `Rules` or a list of strings.
+        on_violation: what to do with rows that cannot meet them. "error" stops.
         seed: the same seed gives the same tables. By default one is drawn, and reported.
         chains: the number of chains; four by default.
         warmup: the sweeps of each chain before its draws. By default, until the chains agree.
@@ -46,6 +55,8 @@ def impute(
 
     Raises:
         DataError: if the table cannot be modelled.
+        RuleError: if a rule does not fit the table, or the model cannot enforce it.
+        ViolationError: if rows cannot meet the rules. It is both of the above.
         SamplingError: if a chain reaches a value that is not finite.
 
     Warns:
@@ -60,16 +71,20 @@ def impute(
         warmup=None if warmup is None else check_count("warmup", warmup, 0),
         thin=None if thin is None else check_count("thin", thin),
     )
+    if on_violation != "error":
+        raise ValueError(f"on_violation must be 'error', not {on_violation!r}")
+    parsed = (rules if isinstance(rules, Rules) else Rules(() if rules is None else rules))._rules
     check_table(data)
     table = Encoding(data.copy(), kinds)
-    model = model or MixedMixture()
+    model = model or (MixedMixture() if table.numeric else LatentClass())
     model._settled(table)  # settings that do not fit are an error even if nothing is missing
+    region = _enforce(table, model, parsed) if parsed else None
 
     with Progress(progress) as report:
-        report.say(columns := describe_table(table))
+        report.say(columns := describe_table(table) + (f"\n{region.describe()}" if region else ""))
         _warn_about(table)
         if any(len(column.gaps) for column in table.modelled):
-            run, draws = sample(table, model, request, report)
+            run, draws = sample(table, model, region, request, report)
             outcome = describe_run(run, request)
         else:
             run, draws = None, [table.decode(table.codes, table.values)] * request.m
@@ -87,6 +102,14 @@ def impute(
     chosen = {column.name: column.choice.kind for column in table.columns}
     fit = Fit(chosen, request.seed, f"{columns}\n{outcome}", run)
     return Imputations(table.data, {c.name: c.gaps for c in table.filled}, draws, fit)
+
+
+def _enforce(table: Encoding, model: Model, rules: Sequence[Rule]) -> Region:
+    bind(rules, table.data)  # an unknown column is the first thing to report
+    region = model._region(table, rules)
+    region.check_consistent()
+    check_rows(table, rules, region)
+    return region
 
 
 def _warn_about(table: Encoding) -> None:

@@ -93,9 +93,8 @@ def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
         return Choice("nominal" if len(distinct) <= 2 else "ordinal")
     if whole and _ID_NAME.search(str(name)):
         return Choice("ignore", "an identifier")
-    if complete and len(values) > 20 and np.array_equal(np.diff(values), np.ones(len(values) - 1)):
-        if values[0] in (0, 1):
-            return Choice("ignore", "a row number")
+    if complete and len(values) > 20 and values[0] in (0, 1) and (np.diff(values) == 1).all():
+        return Choice("ignore", "a row number")
     if distinct[0] > 0 and is_skewed(values):
         return Choice("positive")
     if distinct[0] == 0 and len(distinct) > 2:

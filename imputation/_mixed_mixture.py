@@ -7,7 +7,8 @@ from typing import Self
 
 from imputax._encoding import Encoding
 from imputax._errors import DataError, check_count, nearest
-from imputax._model import Model, in_steps
+from imputax._model import Model, check_prior, in_steps
+from imputax._region import Region
 from imputax.models import MixedMixturePrior
 from imputax.samplers import MixedMixtureGibbs
 
@@ -45,8 +46,7 @@ class MixedMixture(Model):
                     f"like [('sex', 'married')]; found {term!r}"
                 )
         object.__setattr__(self, "interactions", tuple(map(tuple, self.interactions)))
-        if not isinstance(self.prior, MixedMixturePrior):
-            raise TypeError(f"prior must be a MixedMixturePrior, not {self.prior!r}")
+        check_prior(self.prior, MixedMixturePrior)
 
     def _settled(self, table: Encoding) -> Self:
         self._crossed(table)
@@ -58,7 +58,7 @@ class MixedMixture(Model):
         clusters = 20 if table.categorical and table.numeric else 1
         return replace(self, components=(clusters, classes, components))
 
-    def _kernel(self, table: Encoding) -> MixedMixtureGibbs:
+    def _kernel(self, table: Encoding, region: Region | None) -> MixedMixtureGibbs:
         assert self.components
         return MixedMixtureGibbs(
             table.codes,

@@ -1,10 +1,13 @@
 """What `impute` needs from a model's settings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Self
 
 from imputax._encoding import Encoding
+from imputax._errors import RuleError
+from imputax._region import Region
+from imputax._rule_tree import Rule
 from imputax.samplers import GibbsKernel
 
 
@@ -15,8 +18,15 @@ class Model(ABC):
     def _settled(self, table: Encoding) -> Self:
         """These settings, checked against the table, with every open choice made."""
 
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        """The rules in the form that the sampler needs, or a `RuleError` if it has none."""
+        raise RuleError(
+            f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. LatentClass can, if "
+            "every column is declared categorical or ignored"
+        )
+
     @abstractmethod
-    def _kernel(self, table: Encoding) -> GibbsKernel:
+    def _kernel(self, table: Encoding, region: Region | None) -> GibbsKernel:
         """The sampler for this table. The settings must be settled."""
 
     def _bounds(self) -> dict[str, int]:
@@ -26,6 +36,11 @@ class Model(ABC):
     def _doubled(self, names: Collection[str]) -> Self:
         """These settings with the named truncation levels doubled."""
         raise NotImplementedError
+
+
+def check_prior(prior: object, kind: type) -> None:
+    if not isinstance(prior, kind):
+        raise TypeError(f"prior must be a {kind.__name__}, not {prior!r}")
 
 
 def in_steps(wanted: float, least: int, most: int, step: int = 10) -> int:

@@ -61,7 +61,7 @@ class Imputations(Sequence[pd.DataFrame]):
         return f"<Imputations: {len(self)} tables of {rows:,} rows and {columns} columns{verdict}>"
 
     def long(self) -> pd.DataFrame:
-        """All tables stacked, as in mice: `.imp` numbers them (0 is the input), `.id` is the index."""
+        """All tables stacked as in mice, by `.imp` (0 is the input) and `.id` (the index)."""
         return stack_long([self._data, *self])
 
     @classmethod

@@ -10,6 +10,7 @@ import numpy as np
 from imputax._encoding import Encoding
 from imputax._model import Model
 from imputax._progress import Progress
+from imputax._region import Region
 from imputax._schedule import RECORD_EVERY, Schedule, schedules
 from imputax._statistics import Statistics
 from imputax._traces import Traces
@@ -41,7 +42,7 @@ class Run:
 
 
 def sample(
-    table: Encoding, model: Model, request: Request, progress: Progress
+    table: Encoding, model: Model, region: Region | None, request: Request, progress: Progress
 ) -> tuple[Run, list[Cells]]:
     settled, previous = model._settled(table), None
     raises = 0 if model._bounds() else MOST_RAISES
@@ -49,7 +50,7 @@ def sample(
     for attempt, seed in enumerate(np.random.SeedSequence(request.seed).spawn(raises + 1)):
         progress.stage("compiling")
         with double_precision():
-            chains = Chains(settled._kernel(table), seed, request.chains)
+            chains = Chains(settled._kernel(table, region), seed, request.chains)
         if previous:
             chains.adopt(previous)
         recorder = _Recorder(chains, table, statistics, progress)

@@ -1,4 +1,4 @@
-"""The TOML file in which the command line is given a model and kinds."""
+"""The TOML file in which the command line is given a model, kinds and rules."""
 
 import dataclasses
 import tomllib
@@ -8,8 +8,9 @@ from typing import Any
 
 from imputax._errors import nearest
 from imputax._model import Model
+from imputax._rules import Rules
 
-SECTIONS = ("model", "kinds")
+SECTIONS = ("model", "kinds", "rules")
 
 
 def read_spec(path: Path) -> dict[str, Any]:
@@ -20,7 +21,9 @@ def read_spec(path: Path) -> dict[str, Any]:
         for section in ("model", "kinds"):
             if not isinstance(spec.get(section, {}), dict):
                 raise ValueError(f"{section} must be a table, headed [{section}]")
-        return spec | ({"model": _model(**spec["model"])} if "model" in spec else {})
+        if "model" in spec:
+            spec["model"] = _model(**spec["model"])
+        return spec | {"rules": Rules(spec.get("rules", ()))}
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error
 

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from imputax.models._layout import Segments
+from imputax.models._priors import Gamma
 
 
 def stick_log_weights(logits: Float[Array, "*batch sticks"]) -> Float[Array, "*batch sticks+1"]:
@@ -45,6 +47,13 @@ class StickLogit(dist.Distribution):
     def log_prob(self, value: Array) -> Array:
         left = self.concentration * jax.nn.log_sigmoid(-value)
         return jnp.log(self.concentration) + jax.nn.log_sigmoid(value) + left
+
+
+def sample_sticks(name: str, prior: Gamma, shape: tuple[int, ...]) -> Array:
+    """The sites of a truncated stick-breaking prior. Gives its log weights."""
+    concentration = numpyro.sample(f"{name}_concentration", dist.Gamma(*prior))
+    logits = numpyro.sample(f"{name}_sticks", StickLogit(concentration, shape).to_event())
+    return stick_log_weights(logits)
 
 
 class LogDirichlets(dist.Distribution):

@@ -16,9 +16,8 @@ from jaxtyping import Array, Float, Int
 
 from imputax.models._distributions import (
     LogDirichlets,
-    StickLogit,
     product_categorical,
-    stick_log_weights,
+    sample_sticks,
 )
 from imputax.models._layout import Design
 from imputax.models._priors import Gamma, dirichlet_shapes, settle
@@ -103,9 +102,9 @@ def mixed_mixture(
     design = Design(tuple(levels), tuple(map(tuple, interactions)))
     n_clusters, n_classes, n_components = components
 
-    cluster_weights = _sticks("cluster", prior.cluster_concentration, (n_clusters - 1,))
-    class_weights = _sticks("class", prior.class_concentration, (n_clusters, n_classes - 1))
-    component_weights = _sticks(
+    cluster_weights = sample_sticks("cluster", prior.cluster_concentration, (n_clusters - 1,))
+    class_weights = sample_sticks("class", prior.class_concentration, (n_clusters, n_classes - 1))
+    component_weights = sample_sticks(
         "component", prior.component_concentration, (n_clusters, n_components - 1)
     )
     shapes = dirichlet_shapes(prior.level_shape, design.columns) * jnp.ones(n_classes)
@@ -125,13 +124,6 @@ def mixed_mixture(
             precisions = precision_trils @ precision_trils.mT
             normal = dist.MultivariateNormal(means, precision_matrix=precisions[own])
             numpyro.sample("values", normal, obs=values)
-
-
-def _sticks(name: str, prior: Gamma, shape: tuple[int, ...]) -> Array:
-    """Truncated stick-breaking log weights, (12) to (14)."""
-    concentration = numpyro.sample(f"{name}_concentration", dist.Gamma(*prior))
-    logits = numpyro.sample(f"{name}_sticks", StickLogit(concentration, shape).to_event())
-    return stick_log_weights(logits)
 
 
 def _coefficients(prior: MixedMixturePrior, shape: tuple[int, int, int]) -> Array:

@@ -1,11 +1,13 @@
 """Product-multinomial kernels: a probability for each level of each column in each class."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from imputax.models._distributions import log_normalise
@@ -23,9 +25,20 @@ class Gaps(NamedTuple):
     rows: Int[Array, "gappy most"]
 
 
-def find_gaps(missing: np.ndarray) -> Gaps:
-    columns = np.flatnonzero(missing.any(0))
-    rows = np.full((len(columns), roomy(missing.sum(0).max(initial=0))), len(missing))
+def check_codes(codes: ArrayLike, levels: Sequence[int]) -> np.ndarray:
+    codes = np.asarray(codes)
+    if codes.ndim != 2 or codes.shape[1] != len(levels) or not len(codes):
+        raise ValueError("codes must have some rows, and a column for each entry of levels")
+    if not ((codes >= -1) & (codes < np.array(levels)) & (codes % 1 == 0)).all():
+        raise ValueError("each column's codes must run from 0 to its levels − 1, with −1 for a gap")
+    return codes.astype(np.int32)
+
+
+def find_gaps(missing: np.ndarray, among: Sequence[int] | None = None) -> Gaps:
+    """The gaps of all columns, or of some in a given order."""
+    columns = np.arange(missing.shape[1]) if among is None else np.array(among, int)
+    columns = columns[missing.any(0)[columns]]
+    rows = np.full((len(columns), roomy(missing.sum(0)[columns].max(initial=0))), len(missing))
     for place, column in zip(rows, columns, strict=True):
         found = np.flatnonzero(missing[:, column])
         place[: len(found)] = found

@@ -65,7 +65,7 @@ class GibbsKernel(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> GibbsState:
-        """Start at random, except for the sites in `init_params`. A batch of keys starts a batch."""
+        """Start a chain for each key: at random, except for the sites in `init_params`."""
         if model_args or model_kwargs:
             raise TypeError(f"{type(self).__name__} already holds its table: call run(key) alone")
 

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from imputax.models._layout import Design
-from imputax.samplers._categorical import Gaps, find_gaps
+from imputax.samplers._categorical import Gaps, check_codes, find_gaps
 from imputax.samplers._patterns import Patterns, find_patterns
 from imputax.samplers._random import Key, uniform
+from imputax.samplers._sticks import starting_labels
 
 
 class State(NamedTuple):
@@ -58,11 +59,9 @@ def prepare(
     interactions: Sequence[Sequence[int]] = (),
     rounding: ArrayLike | None = None,
 ) -> Data:
-    codes, values = np.asarray(codes), np.asarray(values, float)
-    if codes.ndim != 2 or values.ndim != 2 or not 0 < len(codes) == len(values):
-        raise ValueError("codes and values must be two-dimensional, with the same rows")
-    if codes.shape[1] != len(levels) or not ((codes >= -1) & (codes < np.array(levels))).all():
-        raise ValueError("each column's codes must run from 0 to its levels − 1, with −1 for a gap")
+    codes, values = check_codes(codes, levels), np.asarray(values, float)
+    if values.ndim != 2 or len(values) != len(codes):
+        raise ValueError("values must be two-dimensional, with the same rows as codes")
     if np.isinf(values).any():
         raise ValueError("values must be finite, with NaN for a gap")
     for term in interactions:
@@ -79,8 +78,6 @@ def prepare(
     )
 
 
-# The share of each level's slots that a start fills, on average. Chains that shed spare classes
-# agree sooner than chains that must grow them.
 START_SHARES = (0.2, 0.7, 0.2)
 
 
@@ -92,8 +89,7 @@ def start(key: Key, data: Data, bounds: tuple[int, int, int]) -> State:
     """
     (rows, p), q = data.codes.shape, data.values.shape[1]
     draws = uniform(key, (rows + 1, 3 + p + q))
-    slots = jnp.ceil((0.7 + 0.6 * draws[0, :3]) * np.multiply(bounds, START_SHARES))
-    clusters, classes, components = (draws[1:, :3] * slots).astype(jnp.int32).T
+    clusters, classes, components = map(starting_labels, draws.T, bounds, START_SHARES)
     random_codes = (draws[1:, 3 : 3 + p] * data.design.columns.lengths).astype(jnp.int32)
     noise = 2 * draws[1:, 3 + p :].astype(float) - 1
     recorded = data.values if data.rounding is None else data.values + noise * data.rounding

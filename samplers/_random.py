@@ -52,7 +52,7 @@ def log_gammas(key: Key, shapes: PyTree[Float[Array, "..."]]) -> PyTree[Float[Ar
     Marsaglia and Tsang's method draws Gamma(shape + 1); a factor U^(1/shape) brings it down.
     """
     flat, unravel = ravel_pytree(shapes)
-    centre = (flat + 2 / 3).astype(jnp.float32)
+    centre, log_centre = (flat + 2 / 3).astype(jnp.float32), jnp.log(flat + 2 / 3)
 
     def attempt(carry: tuple[Key, Array, Array]) -> tuple[Key, Array, Array]:
         key, (for_normal, for_test, for_boost), drawn = carry
@@ -60,7 +60,7 @@ def log_gammas(key: Key, shapes: PyTree[Float[Array, "..."]]) -> PyTree[Float[Ar
         step = noise * jax.lax.rsqrt(9 * centre)
         log_cube = 3 * jnp.log1p(step)  # NaN for a negative cube, which fails the test
         bound = noise**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
-        proposal = log_cube + jnp.log(centre) + jnp.log(for_boost) / flat
+        proposal = log_centre + log_cube + jnp.log(for_boost) / flat
         drawn = jnp.where((jnp.log(for_test) < bound) & (drawn == jnp.inf), proposal, drawn)
         # Drawn a round ahead: fused with the generator, the lines above are not vectorised.
         key, own = jax.random.split(key)

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import betaln
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Num
 
 from imputax.models._priors import Gamma
 from imputax.samplers._random import Key, log_gammas, uniform
 
-Counts = Int[Array, "groups slots"]
+Counts = Num[Array, "groups slots"]
 
 
 class Sticks(NamedTuple):
@@ -42,7 +42,7 @@ def update_sticks(
     """
     keys = jax.random.split(key)
     shapes = np.array([table.shape for table in counts])
-    groups, slots = shapes.max(0) + (0, 1)
+    groups, slots = shapes[:, 0].max(), shapes[:, 1].max() + 1
     firsts = slots - shapes[:, 1]
     padded = jnp.stack(
         [jnp.pad(t, ((0, groups - len(t)), (slots - t.shape[1], 0))) for t in counts]
@@ -118,6 +118,15 @@ def move_concentration(
     density = jax.vmap(lambda value: concentration_log_density(value, counts, first, prior))
     old, new = density(jnp.stack([concentration, proposal]))
     return jnp.where(jnp.log(uniforms[1]) < new - old, proposal, concentration)
+
+
+def starting_labels(uniforms: Float[Array, " rows+1"], slots: int, share: float) -> Array:
+    """Rows dealt at random to about this share of the slots.
+
+    Chains that shed spare slots agree sooner than chains that must grow them.
+    """
+    used = jnp.ceil((0.7 + 0.6 * uniforms[0]) * share * slots)
+    return (uniforms[1:] * used).astype(jnp.int32)
 
 
 def occupied(labels: Int[Array, " rows"]) -> int:

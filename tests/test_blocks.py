@@ -1,11 +1,13 @@
 """The shared random-number blocks, against their distributions."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from imputax.models._layout import Segments
+from imputax.samplers._binomial import binomial
 from imputax.samplers._categorical import draw_levels, level_cdfs
 from imputax.samplers._patterns import MOST_PATTERNS, find_patterns
 from imputax.samplers._random import draw_index, log_gammas, uniform
@@ -57,3 +59,28 @@ def test_patterns_hide_only_missing_cells_and_block_every_row_once():
     real = blocks < 700
     assert sorted(blocks[real]) == list(range(700))
     assert (patterns.of_row[blocks] == patterns.of_block[:, None])[real].all()
+
+
+@pytest.mark.parametrize("wide", [True, False])
+def test_binomials_follow_their_distribution_for_any_count(wide):
+    cases = np.array(
+        [(1, 0.3), (19, 0.5), (21, 0.5), (40, 0.9), (300, 0.04), (1e6, 5e-6), (1e6, 0.6)]
+    )
+    cases = np.vstack([cases, (1e14, 0.2)]) if wide else cases
+    with jax.enable_x64(wide):
+        count, prob = jnp.tile(cases.T[..., None], 5 * DRAWS)
+        draws = np.asarray(quick_jit(binomial)(key_of(0), count, prob), float)
+    jitter = np.random.default_rng(0).random(5 * DRAWS)
+    for (count, prob), own in zip(cases, draws, strict=True):
+        law = stats.binom(int(count), prob) if count < 1e9 else None
+        if law:
+            values, places = np.unique(own, return_inverse=True)
+            uniforms = law.cdf(values)[places] - jitter * law.pmf(values)[places]
+        else:
+            uniforms = stats.norm.cdf(own, count * prob, (count * prob * (1 - prob)) ** 0.5)
+        assert stats.kstest(uniforms, "uniform").pvalue > LEVEL
+
+
+def test_binomials_at_the_edges():
+    count, prob = jnp.array([[0, 0.5], [7, 0], [7, 1], [np.inf, 0.5], [7, np.nan]]).T
+    np.testing.assert_array_equal(binomial(key_of(0), count, prob), [0, 0, 7, np.nan, np.nan])

@@ -54,7 +54,7 @@ def test_a_spec_holds_a_model_with_its_prior(tmp_path):
     )
     prior = ix.MixedMixturePrior(class_concentration=(1, 2))
     expected = ix.MixedMixture((2, 3, 4), interactions=[("a", "b")], prior=prior)
-    assert read_spec(tmp_path / "spec.toml") == {"model": expected}
+    assert read_spec(tmp_path / "spec.toml")["model"] == expected
 
 
 def test_read_table_keeps_what_was_written(tmp_path):

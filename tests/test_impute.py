@@ -147,7 +147,14 @@ def test_the_command_line_imputes_and_pools(survey, tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "documented", [ix.pool, ix.models.mixed_mixture, ix.samplers.MixedMixtureGibbs]
+    "documented",
+    [
+        ix.pool,
+        ix.Rules,
+        ix.models.latent_class,
+        ix.models.mixed_mixture,
+        ix.samplers.MixedMixtureGibbs,
+    ],
 )
 def test_docstring_examples_run(documented):
     (example,) = doctest.DocTestFinder(recurse=False).find(documented, globs=None)

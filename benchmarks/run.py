@@ -1,0 +1,136 @@
+"""Speed and memory on one core, beside R's mice in the same run. Run it on an idle machine."""
+
+import argparse
+import json
+import os
+import resource
+import shutil
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+from benchmarks.common import data_file
+
+MICE = """
+suppressMessages(library(mice))
+d <- read.csv(commandArgs(TRUE), na.strings = "", stringsAsFactors = TRUE)
+cat(system.time(mice(d, m = 1, printFlag = FALSE, seed = 1))[["elapsed"]])
+"""
+JOB_SEEDS = (1, 2, 3)
+
+
+def time_sweeps(data: Any, model: Any, rules: Any = None, kinds: Any = None) -> dict[str, float]:
+    """The compile time, and the median time of a sweep once the chain has settled."""
+    import numpy as np
+
+    from imputax._encoding import Encoding
+    from imputax.samplers._chains import Chains, double_precision
+
+    table = Encoding(data, kinds)
+    region = model._region(table, rules._rules) if rules else None
+    with double_precision():
+        kernel = model._settled(table)._kernel(table, region)
+    began = time.perf_counter()
+    chains = Chains(kernel, np.random.SeedSequence(0), 1)
+    compiled, times = time.perf_counter(), []
+    chains.run(range(200, 701, 20), lambda *_: times.append(time.perf_counter()))
+    return {"compile": compiled - began, "sweep": float(np.median(np.diff(times))) / 20}
+
+
+def mixed_sweep() -> dict[str, float]:
+    import imputax as ix
+
+    return time_sweeps(ix.read_table(data_file("sipp_mar.csv")), ix.MixedMixture((15, 90, 60)))
+
+
+def mixed_job(seed: str) -> dict[str, float]:
+    began = time.perf_counter()
+    import imputax as ix
+
+    result = ix.impute(ix.read_table(data_file("sipp_mar.csv")), seed=int(seed), progress=False)
+    list(result)
+    sweeps = int(result.to_arviz().posterior.draw[-1])
+    return {"seconds": time.perf_counter() - began, "converged": result.converged, "sweeps": sweeps}
+
+
+def latent_sweep() -> dict[str, float]:
+    import imputax as ix
+
+    rules = ix.Rules.forbidding(data_file("ny_census_zeros.csv"))
+    return time_sweeps(ix.read_table(data_file("ny_census.csv")), ix.LatentClass(50), rules)
+
+
+def latent_wide(columns: str) -> dict[str, float]:
+    """10,000 rows from eight classes, a tenth blanked, with defaults."""
+    import numpy as np
+    import pandas as pd
+
+    import imputax as ix
+
+    rng = np.random.default_rng(0)
+    cdfs = rng.dirichlet(np.ones(4), (8, int(columns))).cumsum(-1)[rng.integers(0, 8, 10_000)]
+    codes = pd.DataFrame((cdfs < rng.random((*cdfs.shape[:2], 1))).sum(-1))
+    data = codes.mask(rng.random(codes.shape) < 0.1)
+    found, began = time_sweeps(data, ix.LatentClass()), time.perf_counter()
+    converged = ix.impute(data, seed=1, progress=False).converged
+    return found | {"seconds": time.perf_counter() - began, "converged": converged}
+
+
+def measure(case: Callable, *arguments: object) -> dict[str, float]:
+    """Run a case in a process of its own, so that compiling and memory are its own too."""
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.run",
+        "--case",
+        case.__name__,
+        *map(str, arguments),
+    ]
+    found = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    shown = ", ".join(f"{name} {value:.4g}" for name, value in found.items())
+    print(f"{' '.join(command[4:])}: {shown}", flush=True)
+    return found
+
+
+def measure_unit() -> float:
+    if not shutil.which("Rscript"):
+        raise SystemExit("this needs R's mice: apt-get install r-cran-mice r-cran-nnet")
+    command = ["Rscript", "-e", MICE, str(data_file("sipp_mar.csv"))]
+    return float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+
+
+def bench_mixed(unit: float) -> None:
+    print(f"  a sweep is U/{unit / measure(mixed_sweep)['sweep']:,.0f} (target U/5,500)")
+    seconds = statistics.median(measure(mixed_job, seed)["seconds"] for seed in JOB_SEEDS)
+    print(f"  the median job is {20 * unit / seconds:.1f} times faster than mice (target 15)")
+
+
+def bench_latent(unit: float) -> None:
+    print(f"  a sweep is U/{unit / measure(latent_sweep)['sweep']:,.0f} (target U/3,840)")
+    for columns in (10, 80):
+        measure(latent_wide, columns)
+
+
+def main() -> None:
+    benches = {"mixed": bench_mixed, "latent": bench_latent}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=benches, default=benches)
+    parser.add_argument("--case", nargs="+", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    if arguments.case:
+        found = globals()[arguments.case[0]](*arguments.case[1:])
+        print(json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
+        return
+    print(
+        f"U, one imputation of sipp_mar.csv by mice: {(unit := measure_unit()):.1f} s", flush=True
+    )
+    for name in arguments.only:
+        benches[name](unit)
+
+
+if __name__ == "__main__":
+    main()

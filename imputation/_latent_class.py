@@ -1,0 +1,61 @@
+"""The settings of the truncated latent class model."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from imputax._encoding import Encoding
+from imputax._errors import DataError, check_count, listing
+from imputax._level_region import LevelRegion
+from imputax._model import Model, check_prior, in_steps
+from imputax._region import Region
+from imputax._rule_tree import Rule
+from imputax.models import LatentClassPrior
+from imputax.samplers import LatentClassGibbs
+
+
+@dataclass(frozen=True)
+class LatentClass(Model):
+    """Manrique-Vallier and Reiter's latent class model, for categorical columns under rules.
+
+    Attributes:
+        components: the truncation level K. By default it follows the table's size, and is raised
+            if the chains fill it.
+        prior: the hyperparameters.
+    """
+
+    components: int | None = None
+    prior: LatentClassPrior = field(default_factory=LatentClassPrior, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            object.__setattr__(self, "components", check_count("components", self.components))
+        check_prior(self.prior, LatentClassPrior)
+
+    def _settled(self, table: Encoding) -> Self:
+        if table.numeric:
+            raise DataError(
+                f"LatentClass takes categorical columns only, and "
+                f"{listing(column.name for column in table.numeric)} is numeric; declare such "
+                "columns 'ordinal' or 'ignore', or use MixedMixture"
+            )
+        return replace(
+            self, components=self.components or in_steps(math.sqrt(len(table.data)), 30, 50)
+        )
+
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return LevelRegion(table, rules)
+
+    def _kernel(self, table: Encoding, region: Region | None) -> LatentClassGibbs:
+        assert self.components
+        forbidden = region.diagram if isinstance(region, LevelRegion) else None
+        return LatentClassGibbs(
+            table.codes, table.levels, self.components, forbidden=forbidden, prior=self.prior
+        )
+
+    def _bounds(self) -> dict[str, int]:
+        return {"classes": self.components} if self.components else {}
+
+    def _doubled(self, names: Collection[str]) -> Self:
+        return replace(self, components=2 * self._bounds()["classes"])
