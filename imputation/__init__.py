@@ -11,10 +11,11 @@ from imputax._files import read_table
 from imputax._impute import impute
 from imputax._latent_class import LatentClass
 from imputax._mixed_mixture import MixedMixture
+from imputax._normal_mixture import NormalMixture
 from imputax._pool import pool
 from imputax._result import Imputations
 from imputax._rules import Rules
-from imputax.models import LatentClassPrior, MixedMixturePrior
+from imputax.models import LatentClassPrior, MixedMixturePrior, NormalMixturePrior
 from imputax.samplers._chains import SamplingError
 
 __version__ = _version("imputax")
@@ -27,6 +28,8 @@ __all__ = [
     "LatentClassPrior",
     "MixedMixture",
     "MixedMixturePrior",
+    "NormalMixture",
+    "NormalMixturePrior",
     "RuleError",
     "Rules",
     "SamplingError",

@@ -61,21 +61,30 @@ def impute(
     thin: Annotated[int | None, typer.Option(help="Sweeps between a chain's draws.")] = None,
     spec: Annotated[Path | None, typer.Option(help="A TOML file of settings.")] = None,
     rules: RuleFiles = None,
-    on_violation: Annotated[str, typer.Option(help="What to do with faulty rows.")] = "error",
+    on_violation: Annotated[str, typer.Option(help="For faulty rows: error or blank.")] = "error",
+    changes: Annotated[
+        Path | None, typer.Option(help="List the blanked cells in this CSV file.")
+    ] = None,
     progress: Annotated[bool, typer.Option(help="Report on standard error.")] = True,
 ) -> None:
     """Impute a table, and write the input and the m tables in the long form.
 
     Exits with 3, after writing them, if the chains have not converged.
     """
-    settings = _settings(spec, rules) | {"on_violation": on_violation}
+    settings = _settings(spec, rules)
+    settings["on_violation"] = on_violation
     data = _read(source)
     check_names(data)
-    check_output(output, [source, *(rules or [])])
+    if changes and changes.resolve() == output.resolve():
+        raise ValueError("--changes and --output must be different files")
+    for path in filter(None, (output, changes)):
+        check_output(path, [source, *(rules or [])])
     result = imputax.impute(
         data, m=m, seed=seed, chains=chains, warmup=warmup, thin=thin, progress=progress, **settings
     )
     write_table(result.long(), output)
+    if changes:
+        write_table(result.changes.drop(columns="position"), changes)
     if progress:
         print(f"Wrote {m} tables to {output}", file=sys.stderr)
     if not result.converged:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from imputax._kinds import CATEGORICAL, Choice, is_skewed
 from imputax._scale import Scale
-from imputax._series import as_floats, is_missing, is_whole, numbers_like
+from imputax._series import as_floats, is_whole, numbers_like
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +90,7 @@ class Numbers(Column):
             "log scale": self.scale.log,
             "never negative": self.scale.never_negative and not self.scale.log,
             "whole numbers": self.whole,
+            self.choice.reason: bool(self.choice.reason),
         }
         return ", ".join(note for note, holds in notes.items() if holds)
 
@@ -115,8 +116,7 @@ class SpikedNumbers(Numbers):
         return f"{zeros:.0%} zeros, {super().describe()}"
 
 
-def build_column(source: pd.Series, choice: Choice) -> Column:
-    missing = is_missing(source)
+def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
     gaps, seen = np.flatnonzero(missing), np.flatnonzero(~missing)
     if choice.kind == "ignore":
         return Column(source, choice, gaps)
@@ -127,7 +127,7 @@ def build_column(source: pd.Series, choice: Choice) -> Column:
         codes = np.full(len(source), -1)
         codes[seen] = _factorize(observed)
         return Categories(source, choice, gaps, codes, seen[np.unique(codes[seen], True)[1]])
-    return _numbers(source, choice, gaps)
+    return _numbers(source, missing, choice)
 
 
 def _factorize(observed: pd.Series) -> np.ndarray:
@@ -138,15 +138,15 @@ def _factorize(observed: pd.Series) -> np.ndarray:
         return pd.factorize(observed)[0]
 
 
-def _numbers(source: pd.Series, choice: Choice, gaps: np.ndarray) -> Column:
-    amounts = as_floats(source)
+def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
+    amounts, gaps = np.where(missing, np.nan, as_floats(source)), np.flatnonzero(missing)
     spiked = choice.kind == "semicontinuous"
     has_zeros = spiked and (amounts == 0).any()
     if has_zeros:
         amounts = np.where(amounts == 0, np.nan, amounts)
     observed = amounts[~np.isnan(amounts)]
     if len(np.unique(observed)) == 1:  # zero and one other amount
-        return build_column(source, Choice("nominal"))
+        return build_column(source, missing, Choice("nominal"))
     scale = Scale.fit(
         observed,
         log=choice.kind == "positive" or (spiked and is_skewed(observed)),

@@ -8,8 +8,11 @@ import pandas as pd
 
 from imputax._columns import Column, Constant, Numbers, build_column
 from imputax._errors import DataError, listing
-from imputax._kinds import choose_kinds
+from imputax._kinds import as_numbers, choose_kinds
 from imputax._scale import NEGLIGIBLE
+from imputax._series import is_missing
+
+Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
 
 
 def check_table(data: Any) -> None:
@@ -25,13 +28,21 @@ def check_table(data: Any) -> None:
 class Encoding:
     """`codes` holds −1, and `values` NaN, wherever the model must fill in."""
 
-    def __init__(self, data: pd.DataFrame, kinds: Mapping[Hashable, str] | None) -> None:
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        kinds: Mapping[Hashable, str] | None,
+        blanked: Mapping[Hashable, np.ndarray] | None = None,
+        numbers_only: bool = False,
+    ) -> None:
+        """`blanked` has the positions of the observed cells that are to count as gaps."""
         check_table(data)
-        choices = choose_kinds(data, kinds)
-        self.data = data
+        self.data, self.blanked = data, dict(blanked or {})
+        missing = [is_missing(source, self.blanked.get(name)) for name, source in data.items()]
+        parts = zip(data.items(), missing, choose_kinds(data, missing, kinds), strict=True)
         self.columns = [
-            build_column(source, choice)
-            for (_, source), choice in zip(data.items(), choices, strict=True)
+            build_column(source, gaps, as_numbers(choice, source, gaps) if numbers_only else choice)
+            for (_, source), gaps, choice in parts
         ]
         self.categorical = [column for column in self.columns if column.labels]
         self.numeric = [column for column in self.columns if isinstance(column, Numbers)]
@@ -51,7 +62,7 @@ class Encoding:
         modelled = self.modelled
         return [c for c in self.columns if len(c.gaps) and (c in modelled or type(c) is Constant)]
 
-    def decode(self, codes: np.ndarray, values: np.ndarray) -> dict[Hashable, Any]:
+    def decode(self, codes: np.ndarray, values: np.ndarray) -> Cells:
         """The cells that fill each column's gaps, from the model's completed arrays."""
         own_codes = dict(zip(self.categorical, codes.T, strict=True))
         own_values: dict[Column, np.ndarray] = dict(zip(self.numeric, values.T, strict=True))

@@ -1,23 +1,23 @@
 """The main job: from a table with gaps to m completed tables."""
 
 import secrets
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 
+import numpy as np
 import pandas as pd
 
 from imputax._encoding import Encoding, check_table
 from imputax._errors import ConvergenceWarning, check_count, listing, warn
-from imputax._latent_class import LatentClass
-from imputax._mixed_mixture import MixedMixture
+from imputax._kinds import LOST_SPIKE
 from imputax._model import Model
+from imputax._plan import Editing, make_plan
 from imputax._progress import Progress
-from imputax._region import Region, check_rows
 from imputax._result import Fit, Imputations
-from imputax._rule_check import bind
-from imputax._rule_tree import Rule
+from imputax._rule_check import bind, broken
 from imputax._rules import Rules
 from imputax._run import Request, sample
-from imputax._summary import describe_pressure, describe_run, describe_table
+from imputax._summary import describe_plan, describe_pressure, describe_run
+from imputax.samplers._chains import SamplingError
 
 CHAINS = 4
 FEW_ROWS = 30
@@ -31,6 +31,7 @@ def impute(
     kinds: Mapping[Hashable, str] | None = None,
     rules: Rules | str | Iterable[str] | None = None,
     on_violation: str = "error",
+    reliability: Mapping[Hashable, float] | None = None,
     seed: int | None = None,
     chains: int | None = None,
     warmup: int | None = None,
@@ -46,7 +47,9 @@ def impute(
         kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal" or
             "ignore". The other columns' kinds are inferred.
         rules: conditions that every completed row must meet, as `Rules` or a list of strings.
-        on_violation: what to do with rows that cannot meet them. "error" stops.
+        on_violation: what to do with rows that cannot meet them. "error" stops. "blank" blanks
+            the fewest cells that let each row pass, imputes them, and lists them in `changes`.
+        reliability: for "blank", the cost of blanking a cell of each column; 1 by default.
         seed: the same seed gives the same tables. By default one is drawn, and reported.
         chains: the number of chains; four by default.
         warmup: the sweeps of each chain before its draws. By default, until the chains agree.
@@ -71,17 +74,19 @@ def impute(
         warmup=None if warmup is None else check_count("warmup", warmup, 0),
         thin=None if thin is None else check_count("thin", thin),
     )
-    if on_violation != "error":
-        raise ValueError(f"on_violation must be 'error', not {on_violation!r}")
+    if on_violation not in ("error", "blank"):
+        raise ValueError(f"on_violation must be 'error' or 'blank', not {on_violation!r}")
+    if reliability and on_violation != "blank":
+        raise ValueError("reliability applies only with on_violation='blank'")
     parsed = (rules if isinstance(rules, Rules) else Rules(() if rules is None else rules))._rules
     check_table(data)
-    table = Encoding(data.copy(), kinds)
-    model = model or (MixedMixture() if table.numeric else LatentClass())
-    model._settled(table)  # settings that do not fit are an error even if nothing is missing
-    region = _enforce(table, model, parsed) if parsed else None
+    rng = np.random.default_rng([request.seed, 1])
+    editing = Editing(reliability or {}, rng) if on_violation == "blank" else None
+    plan = make_plan(data.copy(), model, kinds, parsed, editing)
+    table, model, region, changes = plan
 
     with Progress(progress) as report:
-        report.say(columns := describe_table(table) + (f"\n{region.describe()}" if region else ""))
+        report.say(columns := describe_plan(plan))
         _warn_about(table)
         if any(len(column.gaps) for column in table.modelled):
             run, draws = sample(table, model, region, request, report)
@@ -100,16 +105,13 @@ def impute(
             ConvergenceWarning,
         )
     chosen = {column.name: column.choice.kind for column in table.columns}
-    fit = Fit(chosen, request.seed, f"{columns}\n{outcome}", run)
-    return Imputations(table.data, {c.name: c.gaps for c in table.filled}, draws, fit)
-
-
-def _enforce(table: Encoding, model: Model, rules: Sequence[Rule]) -> Region:
-    bind(rules, table.data)  # an unknown column is the first thing to report
-    region = model._region(table, rules)
-    region.check_consistent()
-    check_rows(table, rules, region)
-    return region
+    fit = Fit(chosen, request.seed, f"{columns}\n{outcome}", run, changes)
+    result = Imputations(table.data, {c.name: c.gaps for c in table.filled}, draws, fit)
+    for completed in result if parsed else ():
+        if found := broken(parsed, bind(parsed, completed)):
+            row, rule = found[0]
+            raise SamplingError(f"row {listing(data.index[[row]])} came out breaking {rule!r}")
+    return result
 
 
 def _warn_about(table: Encoding) -> None:
@@ -119,6 +121,11 @@ def _warn_about(table: Encoding) -> None:
             warn(
                 f"column {name!r} is passed through as {choice.reason}, so its gaps stay; "
                 "declare its kind to impute it, or declare it 'ignore'"
+            )
+        if choice.reason == LOST_SPIKE:
+            warn(
+                f"NormalMixture has no spike at zero, so {name!r} is imputed as continuous and its "
+                "share of zeros may fall; declare it 'continuous' to accept that"
             )
     rows, columns = len(table.data), len(table.modelled)
     gappy = [column for column in table.modelled if len(column.gaps)]

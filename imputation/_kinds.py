@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from imputax._errors import DataError, listing, nearest
-from imputax._series import as_floats, holds_numbers, is_missing, is_whole
+from imputax._series import as_floats, holds_numbers, is_whole
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
 CATEGORICAL = ("ordinal", "nominal")
@@ -18,6 +18,7 @@ KINDS = (*NUMERIC, *CATEGORICAL, "ignore")
 # Numbers are levels if there are at most this many, and each has this many rows on average.
 FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
 SKEWED = 0.5
+LOST_SPIKE = "its zeros are not modelled apart"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
 _LABELS = ("string", "boolean", "bytes", "categorical", "mixed", "mixed-integer")
 
@@ -28,7 +29,9 @@ class Choice(NamedTuple):
     declared: bool = False
 
 
-def choose_kinds(data: pd.DataFrame, declared: Mapping[Hashable, str] | None) -> list[Choice]:
+def choose_kinds(
+    data: pd.DataFrame, missing: list[np.ndarray], declared: Mapping[Hashable, str] | None
+) -> list[Choice]:
     if not isinstance(declared, Mapping | None):
         raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
     declared = declared or {}
@@ -37,13 +40,26 @@ def choose_kinds(data: pd.DataFrame, declared: Mapping[Hashable, str] | None) ->
             raise DataError(f"kinds names no column {name!r}; {nearest(name, data.columns)}")
         if kind not in KINDS:
             raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
-    return [_choose(name, column, declared.get(name)) for name, column in data.items()]
+    columns = zip(data.items(), missing, strict=True)
+    return [_choose(name, column, gaps, declared.get(name)) for (name, column), gaps in columns]
 
 
-def _choose(name: Hashable, column: pd.Series, declared: str | None) -> Choice:
+def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice:
+    """The choice for a model that takes only numbers, where it can stand in for the inferred one."""
+    if choice.declared or not holds_numbers(column):
+        return choice
+    if choice.kind == "semicontinuous":
+        return Choice("continuous", LOST_SPIKE)
+    # Two levels with gaps are no number; a count with few values is, and comes back whole.
+    if choice.kind == "ordinal" or (choice.kind == "nominal" and not missing.any()):
+        return Choice("continuous")
+    return choice
+
+
+def _choose(name: Hashable, column: pd.Series, missing: np.ndarray, declared: str | None) -> Choice:
     if declared == "ignore":
         return Choice("ignore", declared=True)
-    observed = column[~is_missing(column)]
+    observed = column[~missing]
     if observed.empty:
         raise DataError(
             f"column {name!r} has no observed value; drop it, or pass kinds={{{name!r}: 'ignore'}}"

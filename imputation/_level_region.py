@@ -19,7 +19,7 @@ MOST_CELLS = 1_000_000  # of the columns that one comparison joins
 
 class LevelRegion(Region):
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
-        self.table, self.rules = table, rules
+        super().__init__(table, rules)
         self.values = bind(rules, table.data)
         self.places = {str(column.name): place for place, column in enumerate(table.categorical)}
         self.columns = {str(column.name): column for column in table.columns}
@@ -37,6 +37,10 @@ class LevelRegion(Region):
 
     def stuck_rows(self) -> np.ndarray:
         return np.flatnonzero(self.nodes.given(self.diagram.root, self.table.codes) == FORBIDDEN)
+
+    def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
+        codes = np.where(blanks, -1, self.table.codes[rows])
+        return self.nodes.given(self.diagram.root, codes) == FORBIDDEN
 
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
         codes = [] if row is None else self.table.codes[row]

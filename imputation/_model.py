@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
-from typing import Self
+from typing import ClassVar, Self
 
 from imputax._encoding import Encoding
 from imputax._errors import RuleError
@@ -14,6 +14,8 @@ from imputax.samplers import GibbsKernel
 class Model(ABC):
     """The base of every model: a frozen dataclass of settings."""
 
+    _numbers_only: ClassVar[bool] = False  # whether numbers are to be taken as numbers, however few
+
     @abstractmethod
     def _settled(self, table: Encoding) -> Self:
         """These settings, checked against the table, with every open choice made."""
@@ -21,8 +23,8 @@ class Model(ABC):
     def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         """The rules in the form that the sampler needs, or a `RuleError` if it has none."""
         raise RuleError(
-            f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. LatentClass can, if "
-            "every column is declared categorical or ignored"
+            f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. Rules work on tables "
+            "whose modelled columns are all categorical or all numeric; declare kinds to that end"
         )
 
     @abstractmethod

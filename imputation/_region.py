@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from imputax._encoding import Encoding
+from imputax._encoding import Cells, Encoding
 from imputax._errors import RuleError, ViolationError, listing
-from imputax._rule_check import bind, broken, report
+from imputax._rule_check import report
 from imputax._rule_tree import Rule
 
 MOST_EXPLAINED = 50
@@ -16,11 +16,19 @@ MOST_EXPLAINED = 50
 class Region(ABC):
     """The rows that some rules allow, in the form that one model's sampler needs."""
 
-    rules: Sequence[Rule]
+    def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
+        self.table, self.rules = table, rules
 
     @abstractmethod
     def stuck_rows(self) -> np.ndarray:
         """The positions of the rows that have no allowed completion."""
+
+    @abstractmethod
+    def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
+        """Whether each row is stuck once these cells of the modelled columns are blanked.
+
+        If `roughly`, a close case may count as not stuck.
+        """
 
     @abstractmethod
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
@@ -28,6 +36,15 @@ class Region(ABC):
 
     @abstractmethod
     def describe(self) -> str: ...
+
+    def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The whole table's arrays, from those of the kernel."""
+        return codes, values
+
+    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
+        """A draw's cells. Work that is costly waits until the draw is known to be wanted."""
+        cells = self.table.decode(codes, values)
+        return lambda _: cells
 
     def conflict(self, row: int | None) -> list[Rule]:
         """A set of rules that leave nothing allowed, and from which none can be dropped."""
@@ -51,30 +68,31 @@ class Region(ABC):
                 + listing(self.conflict(None), 10)
             )
 
-
-def check_rows(table: Encoding, rules: Sequence[Rule], region: Region) -> None:
-    """Stop if a row breaks a rule, or has gaps that no value could complete."""
-    found = broken(rules, bind(rules, table.data))
-    rows = {row for row, _ in found}
-    stuck = [row for row in region.stuck_rows() if row not in rows]
-    if not found and not stuck:
-        return
-    explained = {row: region.conflict(row) for row in stuck[:MOST_EXPLAINED]}
-    index, parts = table.data.index, []
-    for rule in dict.fromkeys(rule for _, rule in found):
-        parts.append(
-            f"{rule!r} is broken in rows {listing(index[[r for r, x in found if x is rule]])}"
+    def violation(self, found: list[tuple[int, Rule]], advise: bool) -> ViolationError:
+        """The error for these broken rules, and for the rows that no value could complete."""
+        rows, index = {row for row, _ in found}, self.table.data.index
+        stuck = [row for row in self.stuck_rows() if row not in rows]
+        conflicts = {row: self.conflict(row) for row in stuck[:MOST_EXPLAINED]}
+        by_rule: dict[Rule, list[int]] = {}
+        for row, rule in found:
+            by_rule.setdefault(rule, []).append(row)
+        parts = [
+            f"{rule!r} is broken in rows {listing(index[own])}" for rule, own in by_rule.items()
+        ]
+        parts = parts[:3] + [f"{len(parts) - 3} more rules are broken"] * (len(parts) > 3)
+        for row in stuck[:3]:
+            parts.append(
+                f"row {listing(index[[row]])} cannot be completed under {listing(conflicts[row])}"
+            )
+        if stuck[3:]:
+            parts.append(f"nor can rows {listing(index[stuck[3:]])}")
+        every = found + [(row, rule) for row, conflict in conflicts.items() for rule in conflict]
+        advice = (
+            "Correct them, or let on_violation='blank' do so"
+            if advise
+            else "Blanking cannot mend them all"
         )
-    parts = parts[:3] + [f"{len(parts) - 3} more rules are broken"] * (len(parts) > 3)
-    for row in stuck[:3]:
-        parts.append(
-            f"row {listing(index[[row]])} cannot be completed under {listing(explained[row])}"
+        return ViolationError(
+            f"{len(rows) + len(stuck):,} of the rows cannot meet the rules: {'; '.join(parts)}. {advice}",
+            report(sorted(every, key=lambda violation: violation[0]), index),
         )
-    if stuck[3:]:
-        parts.append(f"nor can rows {listing(index[stuck[3:]])}")
-    found += [(row, rule) for row, conflict in explained.items() for rule in conflict]
-    raise ViolationError(
-        f"{len(rows) + len(stuck):,} of the rows cannot meet the rules: {'; '.join(parts)}. "
-        "Correct or blank the cells at fault",
-        report(sorted(found, key=lambda violation: violation[0]), index),
-    )

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from imputax._analysis import Analysis, analyse
+from imputax._encoding import Cells
 from imputax._long import split_long, stack_long
 from imputax._model import Model
 from imputax._pool import pool
-from imputax._run import Cells, Run
-from imputax._series import filled
+from imputax._run import Run
+from imputax._series import blank, filled
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Fit:
     seed: int
     summary: str
     run: Run | None  # none if no modelled column had a gap
+    changes: pd.DataFrame
 
 
 class Imputations(Sequence[pd.DataFrame]):
@@ -62,7 +64,10 @@ class Imputations(Sequence[pd.DataFrame]):
 
     def long(self) -> pd.DataFrame:
         """All tables stacked as in mice, by `.imp` (0 is the input) and `.id` (the index)."""
-        return stack_long([self._data, *self])
+        given = self._data.copy()
+        for name, cells in self.changes.groupby("column", sort=False) if self._fit else ():
+            given.isetitem(given.columns.get_loc(name), blank(given[name], cells.position))
+        return stack_long([given, *self])
 
     @classmethod
     def from_long(cls, frame: pd.DataFrame) -> "Imputations":
@@ -109,6 +114,13 @@ class Imputations(Sequence[pd.DataFrame]):
     def summary(self) -> str:
         """What `impute` chose and how the run went."""
         return self._fitted().summary
+
+    @property
+    def changes(self) -> pd.DataFrame:
+        """The observed cells that `on_violation="blank"` replaced: each one's `row` label,
+        `position`, `column` and `old_value`, and the `rules` that its row broke.
+        """
+        return self._fitted().changes.copy()
 
     @property
     def kinds(self) -> dict[Hashable, str]:

@@ -1,6 +1,6 @@
 """Evaluating rules on a table. A rule is broken only where the cells at hand settle that."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -23,7 +23,9 @@ def naming(rule: Rule) -> Iterator[None]:
         raise RuleError(f"line {rule.line}, {rule!r}: {error}") from None
 
 
-def bind(rules: Sequence[Rule], data: pd.DataFrame) -> dict[str, Values]:
+def bind(
+    rules: Sequence[Rule], data: pd.DataFrame, blanked: Mapping[Hashable, np.ndarray] | None = None
+) -> dict[str, Values]:
     """The columns that the rules name."""
     labels = {str(label): label for label in data.columns}
     table = {}
@@ -33,7 +35,7 @@ def bind(rules: Sequence[Rule], data: pd.DataFrame) -> dict[str, Values]:
                 if name not in labels:
                     raise RuleError(f"there is no column {name!r}; {nearest(name, labels)}")
                 if name not in table:
-                    table[name] = Values(data[labels[name]])
+                    table[name] = Values(data[labels[name]], (blanked or {}).get(labels[name]))
     return table
 
 

@@ -73,7 +73,7 @@ def parse_rule(text: str, line: int) -> Rule | None:
             f"line {line} is over the limit of {MOST_CHARACTERS:,} characters; split it"
         )
     try:
-        parsed = _parser().parse(text)
+        parsed: Any = _parser().parse(text)
         if not parsed.children:
             return None
         tree = _Reader().condition(parsed.children[0])
@@ -169,8 +169,8 @@ class _Reader:
         )
         return Not(node) if negated else node
 
-    def chain(self, *parts: Any) -> Node:
-        *parts, sign, slack = parts
+    def chain(self, *children: Any) -> Node:
+        *parts, sign, slack = children
         if sign and parts[1::2] != ["=="]:
             raise _Fault("+- belongs after a single ==", sign.column)
         values = [self.value(part) for part in parts[::2]]

@@ -17,20 +17,20 @@ TOLERANCE = 1e-12
 
 
 class Values:
-    def __init__(self, column: pd.Series) -> None:
+    def __init__(self, column: pd.Series, blanked: np.ndarray | None = None) -> None:
         self.column, self.name = column, column.name
-        self.missing = is_missing(column)
+        self.missing = is_missing(column, blanked)
         self.numeric = holds_numbers(column) or bool(self.missing.all())
         plain = getattr(column.dtype, "numpy_dtype", column.dtype)
         narrow = isinstance(plain, np.dtype) and plain.kind == "f" and plain.itemsize < 8
-        self.tolerance = float(np.finfo(plain).eps) if narrow else TOLERANCE
+        self.tolerance = float(np.finfo(plain.name).eps) if narrow else TOLERANCE
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, list[Any]]:
         """Codes and levels. The levels include those that the dtype declares."""
         if isinstance(self.column.dtype, pd.CategoricalDtype):
             return self.column.cat.codes.to_numpy(), self.column.cat.categories.tolist()
-        codes, levels = pd.factorize(self.column.mask(self.missing))
+        codes, levels = pd.factorize(self.column.mask(is_missing(self.column)))
         both = pd.api.types.infer_dtype(levels) == "boolean"
         return codes, levels.tolist() + [False, True] * both
 
@@ -79,8 +79,8 @@ class Values:
         codes, levels = self._factors
         if words := [level for level in levels if _as_number(level) is None]:
             raise RuleError(
-                f"column {self.name!r} holds {listing(words, 3)}, so it cannot be used as a number; "
-                "list its levels with 'in'"
+                f"column {self.name!r} holds {listing(words, 3)}, so it cannot be used as a "
+                "number; list its levels with 'in'"
             )
         return np.array([*map(_as_number, levels), np.nan], float)[codes]
 

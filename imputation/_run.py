@@ -1,13 +1,13 @@
 """Running the chains until they pass, raising truncation levels that they fill."""
 
 import math
-from collections.abc import Hashable
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from imputax._encoding import Encoding
+from imputax._encoding import Cells, Encoding
 from imputax._model import Model
 from imputax._progress import Progress
 from imputax._region import Region
@@ -19,8 +19,6 @@ from imputax.samplers._chains import Chains, double_precision
 
 FULL = 0.85  # the mean share of occupied slots at which a bound is pressed
 MOST_RAISES = 3
-
-Cells = dict[Hashable, Any]
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ def sample(
             chains = Chains(settled._kernel(table, region), seed, request.chains)
         if previous:
             chains.adopt(previous)
-        recorder = _Recorder(chains, table, statistics, progress)
+        recorder = _Recorder(chains, region, statistics, progress)
         run = _lengthen(recorder, settled, request, may_raise=attempt < raises)
         if not run.pressed or attempt == raises:
             break
@@ -63,7 +61,9 @@ def sample(
         )
     # Latest first, so that if the chains do not divide m it is the earliest draws that go unused.
     sweeps = reversed(run.schedule.draw_at)
-    return run, [cells for sweep in sweeps for cells in recorder.draws[sweep]][: request.m]
+    kept = [recorder.draws[sweep][chain] for sweep in sweeps for chain in range(request.chains)]
+    rng = np.random.default_rng(request.seed)
+    return run, [finish(rng) for finish in kept[: request.m]]
 
 
 def _lengthen(recorder: "_Recorder", model: Model, request: Request, may_raise: bool) -> Run:
@@ -89,20 +89,16 @@ class _Recorder:
     """Keeps the statistics of every few sweeps, and the imputed cells of the chosen ones."""
 
     def __init__(
-        self, chains: Chains, table: Encoding, statistics: Statistics, progress: Progress
+        self, chains: Chains, region: Region | None, statistics: Statistics, progress: Progress
     ) -> None:
-        self.chains, self.table, self.statistics, self.progress = (
-            chains,
-            table,
-            statistics,
-            progress,
-        )
+        self.chains, self.region = chains, region
+        self.statistics, self.progress = statistics, progress
         self.labels: list[tuple[str, str]] = []
         self.records: list[dict[int, np.ndarray]] = [{} for _ in chains.states]
-        self.draws: dict[int, list[Cells]] = {}
+        self.draws: dict[int, dict[int, Callable[[np.random.Generator], Cells]]] = {}
 
     def run(self, until: int, wanted: set[int]) -> None:
-        self.draws = {at: self.draws.get(at) or [{} for _ in self.records] for at in wanted}
+        self.draws = {at: self.draws.get(at, {}) for at in wanted}
         ahead = range(self.chains.sweeps + 1, until + 1)
         stops = [at for at in ahead if at % RECORD_EVERY == 0 or at in wanted]
         self.progress.count(len(self.records), self.chains.sweeps, until)
@@ -110,10 +106,14 @@ class _Recorder:
 
     def _visit(self, chain: int, sweep: int, state: Any) -> None:
         kernel = self.chains.kernel
-        completed = kernel._table(state)
-        if sweep in self.draws:
-            self.draws[sweep][chain] = self.table.decode(*completed)
+        arrays, region = kernel._table(state), self.region
+        if sweep in self.draws and region:
+            self.draws[sweep][chain] = region.keep(*arrays)
+        elif sweep in self.draws:
+            cells = self.statistics.table.decode(*arrays)
+            self.draws[sweep][chain] = lambda _: cells
         if sweep % RECORD_EVERY == 0 or not self.records[chain]:
+            completed = region.completed(*arrays) if region else arrays
             found = self.statistics(*completed) | kernel._monitor(state)
             self.labels = [(name, label) for name, group in found.items() for label in group]
             self.records[chain][sweep] = np.array([found[name][at] for name, at in self.labels])

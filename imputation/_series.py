@@ -9,11 +9,13 @@ from pandas.api import types
 _NUMBERS = ("integer", "floating", "mixed-integer-float")
 
 
-def is_missing(column: pd.Series) -> np.ndarray:
+def is_missing(column: pd.Series, blanked: np.ndarray | None = None) -> np.ndarray:
     """Nullable and Arrow floats can hold NaN beside their own null; both are gaps."""
-    if types.is_float_dtype(column.dtype):
-        return np.isnan(as_floats(column))
-    return column.isna().to_numpy(bool)
+    floats = types.is_float_dtype(column.dtype)
+    missing = np.isnan(as_floats(column)) if floats else column.isna().to_numpy(bool, copy=True)
+    if blanked is not None:
+        missing[blanked] = True
+    return missing
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -51,3 +53,10 @@ def filled(column: pd.Series, rows: np.ndarray, cells: Any) -> pd.Series:
     array = column.array.copy()
     array[rows] = cells
     return pd.Series(array, index=column.index, name=column.name, dtype=column.dtype, copy=False)
+
+
+def blank(column: pd.Series, rows: np.ndarray) -> pd.Series:
+    """A copy with gaps at these positions, in the nullable twin of a dtype that can hold none."""
+    gaps = np.isin(np.arange(len(column)), rows)
+    plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
+    return (column.convert_dtypes() if plain else column).mask(gaps)

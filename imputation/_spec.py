@@ -10,7 +10,7 @@ from imputax._errors import nearest
 from imputax._model import Model
 from imputax._rules import Rules
 
-SECTIONS = ("model", "kinds", "rules")
+SECTIONS = ("model", "kinds", "rules", "reliability")
 
 
 def read_spec(path: Path) -> dict[str, Any]:
@@ -18,7 +18,7 @@ def read_spec(path: Path) -> dict[str, Any]:
     try:
         spec = tomllib.loads(path.read_text("utf-8-sig"))
         _check_keys(spec, SECTIONS, "the file")
-        for section in ("model", "kinds"):
+        for section in ("model", "kinds", "reliability"):
             if not isinstance(spec.get(section, {}), dict):
                 raise ValueError(f"{section} must be a table, headed [{section}]")
         if "model" in spec:

@@ -4,10 +4,19 @@ import dataclasses
 
 from imputax._encoding import Encoding
 from imputax._model import Model
+from imputax._plan import Plan
 from imputax._run import Request, Run
 
 
-def describe_table(table: Encoding) -> str:
+def describe_plan(plan: Plan) -> str:
+    lines = [_describe_table(plan.table), *([plan.region.describe()] if plan.region else [])]
+    if len(plan.changes):
+        rows = plan.changes.position.nunique()
+        lines.append(f"{len(plan.changes):,} observed cells in {rows:,} faulty rows are blanked.")
+    return "\n".join(lines)
+
+
+def _describe_table(table: Encoding) -> str:
     rows = [("column", "kind", "gaps", "")] + [
         (
             str(column.name),

@@ -105,7 +105,7 @@ class Nodes:
 
     def _combine(self, absorbing: int, first: int, second: int) -> int:
         first, second = min(first, second), max(first, second)
-        if first == second or first == absorbing:
+        if first in (second, absorbing):
             return first
         if first == 1 - absorbing:
             return second

@@ -20,7 +20,7 @@ from imputax.models._distributions import (
     sample_sticks,
 )
 from imputax.models._layout import Design
-from imputax.models._priors import Gamma, dirichlet_shapes, settle
+from imputax.models._priors import Gamma, degrees_of_freedom, dirichlet_shapes, settle
 
 _VAGUE = Gamma(0.5, 0.5)
 
@@ -58,14 +58,9 @@ class MixedMixturePrior:
 
 def wishart_settings(prior: MixedMixturePrior, numeric: int) -> tuple[float, float, float]:
     """v, w and the diagonal of Σ_0 for this many numeric columns."""
-    for name in ("covariance_df", "scale_df"):
-        if (getattr(prior, name) or numeric) <= numeric - 1:
-            raise ValueError(
-                f"the prior's {name} must exceed {numeric - 1} with {numeric} numeric columns"
-            )
     return (
-        prior.covariance_df or numeric + 1.0,
-        prior.scale_df or numeric + 2.0,
+        degrees_of_freedom(prior, "covariance_df", numeric, 1),
+        degrees_of_freedom(prior, "scale_df", numeric, 2),
         prior.scale or 1 / (numeric + 1),
     )
 

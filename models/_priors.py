@@ -39,3 +39,11 @@ def dirichlet_shapes(shape: float | None, columns: Segments) -> Float[np.ndarray
     """The Dirichlet shape of each level; `None` means one over its column's number of levels."""
     shapes = 1 / columns.lengths[columns.owner] if shape is None else np.full(columns.total, shape)
     return shapes[:, None]
+
+
+def degrees_of_freedom(prior: Any, name: str, size: int, default_excess: int) -> float:
+    """A Wishart's degrees of freedom in `size` dimensions; `None` is that size and a little more."""
+    df = getattr(prior, name) or float(size + default_excess)
+    if df <= size - 1:
+        raise ValueError(f"the prior's {name} must exceed {size - 1} with {size} numeric columns")
+    return df

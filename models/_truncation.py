@@ -110,7 +110,7 @@ class TruncatedCategoricals(dist.Distribution):
         fixed = (classes, self.forest, jnp.exp(self.log_probs), self.allowed, self.columns)
 
         def one_column(at: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            drawn, at = descend(*step, at, *fixed)
+            drawn, at = descend(step[0], step[1], at, *fixed)
             return at, drawn
 
         order = self.forest.order

@@ -1,7 +1,18 @@
 """How it is drawn: a jitted Gibbs kernel for each model, which `numpyro.infer.MCMC` can run."""
 
+from imputax.samplers._hit_and_run import HitAndRunState, hit_and_run_init, hit_and_run_step
 from imputax.samplers._kernel import GibbsKernel, GibbsState
 from imputax.samplers._latent_class import LatentClassGibbs
 from imputax.samplers._mixed_mixture import MixedMixtureGibbs
+from imputax.samplers._normal_mixture import NormalMixtureGibbs
 
-__all__ = ["GibbsKernel", "GibbsState", "LatentClassGibbs", "MixedMixtureGibbs"]
+__all__ = [
+    "GibbsKernel",
+    "GibbsState",
+    "HitAndRunState",
+    "LatentClassGibbs",
+    "MixedMixtureGibbs",
+    "NormalMixtureGibbs",
+    "hit_and_run_init",
+    "hit_and_run_step",
+]

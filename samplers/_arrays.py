@@ -54,7 +54,7 @@ def columns_of(table: Float[Array, "a b"], index: Int[Array, " rows"]) -> Float[
     return pick(table.ravel(), starts + index)
 
 
-def pick(array: Array, index: Array) -> Array:
+def pick(array: Array, index: Array | np.ndarray) -> Array:
     """`array[index]` for indices known to be in range."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 

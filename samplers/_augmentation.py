@@ -85,7 +85,8 @@ class _Planner:
         padded = [step for own in rounds.values() for step in own + [(0,) * 5] * (-len(own) % size)]
         steps = np.reshape(padded, (-1, size, 5)).swapaxes(1, 2)
         indices = (steps, np.transpose(self.leaves), np.transpose(self.members))
-        return Splits(*(jnp.asarray(i, jnp.int32) for i in indices), jnp.zeros(len(self.ready)))
+        batched, leaves, members = (jnp.asarray(index, jnp.int32) for index in indices)
+        return Splits(batched, leaves, members, jnp.zeros(len(self.ready)))
 
 
 def draw_augmented(

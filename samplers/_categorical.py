@@ -37,7 +37,7 @@ def check_codes(codes: ArrayLike, levels: Sequence[int]) -> np.ndarray:
 def find_gaps(missing: np.ndarray, among: Sequence[int] | None = None) -> Gaps:
     """The gaps of all columns, or of some in a given order."""
     columns = np.arange(missing.shape[1]) if among is None else np.array(among, int)
-    columns = columns[missing.any(0)[columns]]
+    columns = columns[missing.sum(0)[columns] > 0]
     rows = np.full((len(columns), roomy(missing.sum(0)[columns].max(initial=0))), len(missing))
     for place, column in zip(rows, columns, strict=True):
         found = np.flatnonzero(missing[:, column])
@@ -88,4 +88,4 @@ def draw_levels(
         return jnp.where(below < uniforms, trial, code), None
 
     widths = 2 ** np.arange(math.ceil(math.log2(columns.widest)), dtype=np.int32)[::-1]
-    return jax.lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), widths)[0]
+    return jax.lax.scan(halve, jnp.zeros(uniforms.shape, jnp.int32), jnp.asarray(widths))[0]

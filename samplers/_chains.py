@@ -89,8 +89,7 @@ class Chains:
         )
         if not finite:
             raise SamplingError(
-                f"chain {chain + 1} reached a value that is not finite between sweeps {begin} and "
-                f"{end}; look for extreme values in the data or in the prior's settings"
+                f"chain {chain + 1} stopped by sweep {end}: {kernel._failure(state)}"
             )
         self.states[chain] = state
 

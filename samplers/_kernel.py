@@ -49,6 +49,10 @@ class GibbsKernel(MCMCKernel):
     def _monitor(self, state: Any) -> Quantities:
         """The model's own quantities that label switching leaves alone."""
 
+    def _failure(self, state: Any) -> str:
+        """Why a state that is not finite came about."""
+        return "a value is not finite. Look for extreme values in the data or the prior's settings"
+
     @property
     def sample_field(self) -> str:
         return "z"

@@ -72,7 +72,7 @@ def sweep(key: Key, state: State, data: Data, prior: LatentClassPrior) -> State:
 
 
 def class_logits(state: State, data: Data) -> Callable[[Array, Array], Array]:
-    """log π_k + Σ_observed log λ_jk[x_j] + log P(the missing cells are allowed | k), for a block."""
+    """log π_k + Σ_observed log λ_jk[x_j] + log P(the gaps are allowed | k), for some rows."""
     offsets = stick_log_weights(state.class_sticks)[:, None]
     if data.zeros:
         offsets += jnp.log(masses(data.zeros.completions, jnp.exp(state.level_log_probs))).T
@@ -203,7 +203,7 @@ def _padded(forest: Forest) -> Forest:
 
 
 class LatentClassGibbs(GibbsKernel):
-    """The kernel for `imputax.models.latent_class`. Its draws also hold `augmented`, the paper's n0.
+    """The kernel for `imputax.models.latent_class`. Its draws also hold `augmented`, n0.
 
     Args:
         codes: rows × columns, counted from zero, with −1 for a gap.

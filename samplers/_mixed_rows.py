@@ -9,19 +9,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from imputax.models._distributions import stick_log_weights
-from imputax.samplers._arrays import apply, columns_of, map_rows, matmul, one_hot, total
+from imputax.samplers._arrays import apply, columns_of, map_rows, matmul, total
 from imputax.samplers._categorical import draw_levels, level_cdfs, log_likelihoods
+from imputax.samplers._components import Regressions, draw_components, draw_missing
 from imputax.samplers._gaussian import (
-    draw_normal,
-    gram,
     marginal_whiteners,
-    missing_conditional,
 )
 from imputax.samplers._mixed_state import Data, State
-from imputax.samplers._random import Key, draw_index, normal, uniform
+from imputax.samplers._random import Key, draw_index, uniform
 from imputax.samplers._regression import fitted
 
 # The share of rows whose missing categories move with their class in a sweep.
@@ -64,42 +62,16 @@ def log_fit(
     return -total(apply(whiteners, residuals) ** 2) / 2
 
 
-def component_logits(
-    pattern: Array,
-    classes: Int[Array, " rows"],
-    cells: Int[Array, "terms rows"],
-    values: Float[Array, "q rows"],
-    state: State,
-    data: Data,
-    tables: Tables,
-) -> Float[Array, "components rows"]:
-    """log P(H^X, H^Y = r) + log N(y^obs; D(x) B_r, Σ_r), for rows of one pattern."""
-    components, _, size = state.coefficients.shape
-    whiteners = tables.whiteners[pattern]
-    # Whitening the coefficients, not the residuals, leaves one product for all rows.
-    slopes = apply(whiteners[:, None], state.coefficients).mT
-    weights = jnp.concatenate([whiteners, -slopes], -1).swapaxes(0, 1)
-    features = jax.lax.optimization_barrier((values, one_hot(cells, data.design.cells)))
-    white = matmul(weights.reshape(size * components, weights.shape[2]), jnp.concatenate(features))
-    squares = total(white.reshape(size, components, len(classes)) ** 2, 0)
-    scales = tables.log_scales[pattern, :, None].astype(jnp.float32)
-    return columns_of(tables.pair_logits.T, classes) + scales - squares / 2
+def as_regressions(state: State, data: Data, tables: Tables) -> Regressions:
+    whitening = (tables.whiteners, tables.log_scales)
+    return Regressions(tables.pair_logits.T, data.design.cells, state.coefficients, *whitening)
 
 
 def update_components(key: Key, state: State, data: Data, tables: Tables) -> State:
-    """H^Y | H^X, X, Y^obs."""
-    rows = data.patterns.blocks
-    cells = data.design.cell_of(state.codes.T)[:, rows].swapaxes(0, 1)
-    values = state.values[rows].mT.astype(jnp.float32)
-
-    def draw(block: tuple[Array, ...]) -> Array:
-        pattern, classes, cells, values, uniforms = block
-        logits = component_logits(pattern, classes, cells, values, state, data, tables)
-        return draw_index(logits, uniforms)
-
-    blocks = (data.patterns.of_block, state.classes[rows], cells, values, uniform(key, rows.shape))
-    drawn = jax.lax.map(draw, blocks)
-    return state._replace(components=state.components.at[rows].set(drawn, mode="drop"))
+    """P(H^Y = r) ∝ P(H^X, H^Y = r) N(y^obs; D(x) B_r, Σ_r)."""
+    model, cell_of = as_regressions(state, data, tables), data.design.cell_of(state.codes.T)
+    drawn = draw_components(key, model, data.patterns, state.classes, cell_of, state.values)
+    return state._replace(components=drawn)
 
 
 def class_logits(
@@ -181,14 +153,9 @@ def update_rounded_values(key: Key, state: State, data: Data, tables: Tables) ->
 
 def update_missing_values(key: Key, state: State, data: Data) -> State:
     """Y^mis ~ N(D(x) B_r, Σ_r) given Y^obs."""
-    rows, cells = data.patterns.gappy_rows, data.patterns.gappy_cells
-    residuals = residuals_of(state, data)
-    conditional = missing_conditional(
-        gram(state.precision_trils), state.components[rows], residuals[rows], cells
-    )
-    means = (state.values - residuals)[rows[:, None], cells]
-    drawn = means + draw_normal(*conditional, normal(key, cells.shape))
-    return state._replace(values=state.values.at[rows[:, None], cells].set(drawn, mode="drop"))
+    residuals, trils = residuals_of(state, data), state.precision_trils
+    drawn = draw_missing(key, state.values, residuals, state.components, trils, data.patterns)
+    return state._replace(values=drawn)
 
 
 def cluster_logits(classes: Array, components: Array, tables: Tables) -> Array:

@@ -23,9 +23,9 @@ class Patterns(NamedTuple):
     gappy_cells: Int[Array, "gappy most"]  # each such row's missing columns, padded with q
 
 
-def find_patterns(missing: Bool[np.ndarray, "rows q"]) -> Patterns:
+def find_patterns(missing: Bool[np.ndarray, "rows q"], integrate: bool = True) -> Patterns:
     rows, size = missing.shape
-    hidden = _worth_listing(missing)
+    hidden = _worth_listing(missing & integrate)
     of_row = np.zeros(rows, np.int32)
     for index in np.argsort(hidden.sum(1), kind="stable"):
         of_row[missing[:, hidden[index]].all(1)] = index

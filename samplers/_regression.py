@@ -40,7 +40,7 @@ def find_basis(coefficient_precision: Float[Array, " q"], trils: Trils) -> Basis
 
 def fitted(coefficients: Coefficients, labels: Array, ones: Int[Array, "terms rows"]) -> Array:
     """D(x_i) B_r for each row and its own component."""
-    flat = coefficients.reshape(-1, coefficients.shape[2])
+    flat = jax.lax.collapse(coefficients, 0, 2)
 
     def add(total: Array, cells: Array) -> tuple[Array, None]:
         return total + pick(flat, labels * coefficients.shape[1] + cells), None
@@ -95,6 +95,8 @@ def draw_coefficients(
         change = pick((new - old).reshape(-1, size), own)
         return residuals - change, (mean, new)
 
-    residuals, (means, new) = jax.lax.scan(one_term, residuals, (cell_of, cells.padded[0]))
+    terms = (cell_of, jnp.asarray(cells.padded[0]))
+    residuals, drawn = jax.lax.scan(one_term, residuals, terms)
+    means, new = drawn
     new = new[cells.owner, :, cells.position].swapaxes(0, 1)
     return means[cells.owner, cells.position], new, residuals

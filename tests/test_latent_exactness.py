@@ -36,7 +36,7 @@ STARTS = np.cumsum((0, *LEVELS[:-1]))
 ZEROS = np.array([[0, 0, -1, -1], [0, 1, -1, -1], [1, 3, -1, -1], [-1, 1, 2, -1], [1, -1, 0, -1]])
 PRIOR = LatentClassPrior(class_concentration=(3, 2), level_shape=0.8)
 GAPS = np.array([[1, 1, 0, 0], [0, 1, 1, 1], [1, 0, 1, 0], [1, 1, 1, 1], [0, 0, 0, 0]], bool)
-CELLS = np.array(list(itertools.product(*map(range, LEVELS))))
+CELLS = np.array(list(itertools.product(*map(range, LEVELS))), np.int32)
 POSSIBLE = ~((CELLS[:, None] == ZEROS) | (ZEROS < 0)).all(2).any(1)
 
 

@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from imputax.models import MixedMixturePrior
 from imputax.models._mixed_mixture import wishart_settings
-from imputax.samplers import MixedMixtureGibbs, _gaussian, _regression, _sticks
+from imputax.samplers import MixedMixtureGibbs, _components, _gaussian, _regression, _sticks
 from imputax.samplers import _mixed_parameters as parameters
 from imputax.samplers import _mixed_rows as rows
 from imputax.samplers._arrays import tally
@@ -195,14 +195,12 @@ def test_classes_with_the_cluster_integrated_out(problem):
 
 def test_components_with_the_cluster_and_missing_values_integrated_out(problem):
     state, data = problem.state, problem.data
-    logits = rows.component_logits(
+    logits = _components.component_logits(
+        rows.as_regressions(state, data, rows.tabulate(state, data)),
         data.patterns.of_row[0],
         state.classes,
         data.design.cell_of(state.codes.T),
         state.values.T.astype(jnp.float32),
-        state,
-        data,
-        rows.tabulate(state, data),
     )
     expected = np.zeros((2, 4))
     for cluster, component in itertools.product(range(2), range(4)):

@@ -1,0 +1,77 @@
+"""The settings of the constrained normal mixture."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from imputax._encoding import Encoding
+from imputax._errors import DataError, check_count, listing
+from imputax._linear_region import LinearRegion
+from imputax._model import Model, check_prior, in_steps
+from imputax._region import Region
+from imputax._rule_tree import Rule
+from imputax._scale import NEGLIGIBLE
+from imputax.models import NormalMixturePrior
+from imputax.samplers import NormalMixtureGibbs
+
+# Tied values are spread over what they were rounded from, so that no variance can fall to zero.
+# This many standard deviations at most, which weakens a relation by a third of a per cent.
+MOST_DITHER = 0.1
+
+
+@dataclass(frozen=True)
+class NormalMixture(Model):
+    """Kim, Reiter, Wang, Cox and Karr's CDPMMN, for numeric columns under linear rules.
+
+    Attributes:
+        components: the truncation level K. By default it follows the table's size, and is raised
+            if the chains fill it.
+        prior: the hyperparameters.
+    """
+
+    components: int | None = None
+    prior: NormalMixturePrior = field(default_factory=NormalMixturePrior, kw_only=True)
+
+    _numbers_only = True
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            object.__setattr__(self, "components", check_count("components", self.components))
+        check_prior(self.prior, NormalMixturePrior)
+
+    def _settled(self, table: Encoding) -> Self:
+        if table.categorical:
+            raise DataError(
+                f"NormalMixture takes continuous and positive columns only, and "
+                f"{listing(column.name for column in table.categorical)} is neither; declare such "
+                "columns 'continuous' or 'ignore', or use MixedMixture"
+            )
+        default = in_steps(math.sqrt(len(table.data)), 20, 50)
+        return replace(self, components=self.components or default)
+
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return LinearRegion(table, rules)
+
+    def _kernel(self, table: Encoding, region: Region | None) -> NormalMixtureGibbs:
+        assert self.components
+        rng, widths = np.random.default_rng(0), np.clip(table.rounding, NEGLIGIBLE, MOST_DITHER)
+
+        def dither() -> np.ndarray:
+            return rng.uniform(-widths, widths)
+
+        if isinstance(region, LinearRegion):
+            values, walks, modelled = region.model_inputs(dither)
+        else:
+            values, walks, modelled = table.values + dither(), None, np.arange(len(table.numeric))
+        kernel = NormalMixtureGibbs(values, self.components, inequalities=walks, prior=self.prior)
+        kernel._names = [str(table.numeric[place].name) for place in modelled]
+        return kernel
+
+    def _bounds(self) -> dict[str, int]:
+        return {"components": self.components} if self.components else {}
+
+    def _doubled(self, names: Collection[str]) -> Self:
+        return replace(self, components=2 * self._bounds()["components"])

@@ -1,0 +1,187 @@
+"""The CDPMMN's steps, numbered as in the paper."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from imputax.models._distributions import stick_log_weights
+from imputax.models._layout import Segments
+from imputax.models._normal_mixture import NormalMixturePrior as Prior
+from imputax.models._polytope import Polytope, covariance_roots
+from imputax.models._priors import degrees_of_freedom
+from imputax.samplers._arrays import apply, total
+from imputax.samplers._components import Regressions, draw_components, draw_missing
+from imputax.samplers._gaussian import (
+    bartlett_factors,
+    marginal_whiteners,
+    scatter_matrices,
+    wishart_trils,
+)
+from imputax.samplers._hit_and_run import HitAndRunState, hit_and_run_step, slice_step
+from imputax.samplers._normal_state import Data, Limits, State
+from imputax.samplers._random import Key, log_gammas, normal, uniform
+from imputax.samplers._sticks import update_sticks
+
+WALK_STEPS = 3
+MOST_BATCH = 2048
+# A sweep gives up, with an error, once it has drawn this many records for each row of the table.
+MOST_DRAWS = 1000
+
+
+class Moments(NamedTuple):
+    """Each component's count, and its sums of e and e e′ about its current mean."""
+
+    sizes: Float[Array, " components"]
+    sums: Float[Array, "components q"]
+    squares: Float[Array, "components q q"]
+
+
+def as_regressions(state: State, data: Data) -> Regressions:
+    log_weights = stick_log_weights(state.component_sticks)[:, None].astype(jnp.float32)
+    whitening = marginal_whiteners(state.precision_trils, data.patterns.hidden)
+    return Regressions(log_weights, Segments((1,)), state.means[:, None], *whitening)
+
+
+def update_components(key: Key, state: State, data: Data) -> State:
+    """S5: P(z = k) ∝ π_k N(y; μ_k, Σ_k). Without constraints, the gaps are integrated out."""
+    same = jnp.zeros_like(state.components)
+    model = as_regressions(state, data)
+    return state._replace(
+        components=draw_components(key, model, data.patterns, same, same[None], state.values)
+    )
+
+
+def update_missing(key: Key, state: State, data: Data) -> State:
+    """y^mis ~ N(μ_z, Σ_z) given y^obs. Under constraints, a draw that breaks one is rejected."""
+    residuals = state.values - state.means[state.components]
+    drawn = draw_missing(
+        key, state.values, residuals, state.components, state.precision_trils, data.patterns
+    )
+    if data.limits is None:
+        return state._replace(values=drawn)
+    rows = data.patterns.gappy_rows
+    walk = _walk_at(drawn[rows], data.limits)
+    inside = (jnp.matmul(walk.points, walk.normals.T, precision="highest") <= walk.bounds).all(1)
+    # Where an equality ties the gaps together, a free draw never meets it.
+    accepted = inside & (walk.dimensions == data.limits.moving.sum(1))
+    kept = jnp.where(accepted[:, None], drawn[rows], state.values[rows])
+    return state._replace(values=state.values.at[rows].set(kept, mode="drop"))
+
+
+def walk_missing(key: Key, state: State, data: Data, limits: Limits) -> State:
+    """S7: hit-and-run on the scale on which the constraints are linear."""
+    rows, region = data.patterns.gappy_rows, limits.region
+    values, labels = state.values[rows], state.components[rows]
+    means, trils = state.means[labels], state.precision_trils[labels]
+
+    def value_of(points: Array) -> Array:
+        return jnp.where(limits.moving, region.value_of(points), values)
+
+    def log_density(points: Array) -> Array:
+        """The normal's, with the Jacobian 1/z of each logarithm."""
+        own = value_of(points)
+        logs = jnp.where(limits.moving & region.logged, region.spread * own, 0)
+        return -total(apply(trils.mT, own - means) ** 2) / 2 - total(logs)
+
+    def step(points: Array, key: Key) -> tuple[Array, None]:
+        walk = limits.walk._replace(points=points)
+        if region.logged is not None:
+            return slice_step(key, walk, log_density).points, None
+        centres = points - region.spread * (value_of(points) - means)
+        return hit_and_run_step(key, walk, centres, trils / region.spread[:, None]).points, None
+
+    start = _walk_at(values, limits).points
+    points, _ = jax.lax.scan(step, start, jax.random.split(key, WALK_STEPS))
+    return state._replace(values=state.values.at[rows].set(value_of(points), mode="drop"))
+
+
+def _walk_at(values: Array, limits: Limits) -> HitAndRunState:
+    points = jnp.where(limits.moving, limits.region.point_of(values), limits.walk.points)
+    return limits.walk._replace(points=points)
+
+
+def moments_of(residuals: Array, labels: Array, slots: int) -> Moments:
+    """Rows whose label is past the last slot are left out."""
+    sizes = jax.ops.segment_sum(jnp.ones(len(labels)), labels, slots)
+    sums = jax.ops.segment_sum(residuals, labels, slots)
+    return Moments(sizes, sums, scatter_matrices(residuals, labels, slots))
+
+
+def augment(key: Key, state: State, region: Polytope, moments: Moments) -> tuple[State, Moments]:
+    """S6: draw from the mixture until n records fall inside; add those that fell outside.
+
+    If nearly all fall outside, `augmented` becomes infinite, which the runner reports.
+    """
+    (rows, size), slots = state.values.shape, len(state.means)
+    batch = min(rows // 3 + 16, MOST_BATCH)
+    cdf = jnp.cumsum(jnp.exp(stick_log_weights(state.component_sticks)))[:-1]
+    roots = covariance_roots(state.precision_trils)
+
+    def draw(carry: tuple[Array, Array, Moments]) -> tuple[Array, Array, Moments]:
+        turn, inside, moments = carry
+        draws = uniform(jax.random.fold_in(key, turn), (batch, size + 1))
+        labels = jnp.searchsorted(cdf, draws[:, 0], method="compare_all")
+        residuals = apply(roots[labels], 2**0.5 * jax.lax.erf_inv(2 * draws[:, 1:] - 1))
+        hits = region.contains(state.means[labels] + residuals)
+        so_far = inside + jnp.cumsum(hits, dtype=jnp.int32)
+        lost = moments_of(residuals, jnp.where(~hits & (so_far < rows), labels, slots), slots)
+        return turn + 1, so_far[-1], jax.tree.map(jnp.add, moments, lost)
+
+    most = MOST_DRAWS * max(rows, 1000) // batch
+    start = (jnp.int32(0), jnp.int32(0), moments)
+    _, inside, moments = jax.lax.while_loop(lambda c: (c[1] < rows) & (c[0] < most), draw, start)
+    complete = (inside >= rows) & jnp.isfinite(state.augmented)
+    return state._replace(
+        augmented=jnp.where(complete, moments.sizes.sum() - rows, jnp.inf)
+    ), moments
+
+
+def scales_conditional(state: State, sizes: Array, prior: Prior) -> tuple[Array, Array]:
+    """S3: φ_j ~ Gamma(a + K f/2, b + Σ_k (Σ_k⁻¹)_jj / 2), over the K occupied components."""
+    df = degrees_of_freedom(prior, "covariance_df", len(state.scales), 1)
+    diagonals = jnp.where(sizes[:, None] > 0, total(state.precision_trils**2), 0)
+    shape = prior.scale.shape + df * (sizes > 0).sum() / 2
+    return shape * jnp.ones_like(state.scales), prior.scale.rate + diagonals.sum(0) / 2
+
+
+def update_scales(key: Key, state: State, sizes: Array, prior: Prior) -> State:
+    shape, rate = scales_conditional(state, sizes, prior)
+    return state._replace(scales=jnp.exp(log_gammas(key, shape)) / rate)
+
+
+def normals_conditional(state: State, moments: Moments, prior: Prior) -> tuple[Array, ...]:
+    """S1: Σ_k⁻¹ ~ Wishart(f + N_k, Φ_k⁻¹), μ_k ~ N(N_k ȳ_k / (N_k + h), Σ_k / (N_k + h))."""
+    sizes, weights = moments.sizes[:, None], moments.sizes[:, None] + prior.mean_weight
+    shift = moments.sums / jnp.maximum(sizes, 1)
+    average = state.means + shift
+    spread = moments.squares - moments.sums[:, :, None] * shift[:, None]
+    centres = sizes * average / weights
+    rates = (
+        jnp.diag(state.scales) + spread + prior.mean_weight * centres[:, :, None] * average[:, None]
+    )
+    df = degrees_of_freedom(prior, "covariance_df", len(state.scales), 1)
+    return df + moments.sizes, rates, centres, weights
+
+
+def update_normals(key: Key, state: State, moments: Moments, prior: Prior) -> State:
+    keys = jax.random.split(key)
+    dfs, rates, centres, weights = normals_conditional(state, moments, prior)
+    trils = wishart_trils(bartlett_factors(keys[0], dfs, len(state.scales)), rates)
+    noise = apply(covariance_roots(trils), normal(keys[1], centres.shape))
+    return state._replace(precision_trils=trils, means=centres + noise * jax.lax.rsqrt(weights))
+
+
+def update_weights(key: Key, state: State, sizes: Array, prior: Prior) -> State:
+    """S4 and S2: the order of the components, α, and v_k ~ Beta(1 + N_k, α + Σ_{g>k} N_g)."""
+    (sticks,) = update_sticks(
+        key, [state.component_concentration], [sizes[None]], [prior.component_concentration]
+    )
+    return state._replace(
+        component_concentration=sticks.concentration,
+        component_sticks=sticks.logits[0],
+        precision_trils=state.precision_trils[sticks.order],
+        means=state.means[sticks.order],
+        components=sticks.relabel(state.components),
+    )

@@ -1,0 +1,35 @@
+"""Exact draws of a standard normal within an interval, however far out it lies."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import erfc, ndtri
+from jaxtyping import Array, Float
+
+from imputax.samplers._random import Key
+
+TAIL = 3.0
+
+
+def truncated_normal(key: Key, low: Float[Array, "..."], high: Float[Array, "..."]) -> Array:
+    """Inversion near the centre; beyond it, rejection from a Rayleigh tail (Marsaglia, 1964).
+
+    Either end may be infinite. NaN gives NaN.
+    """
+    mirrored = low < -high
+    near, far = jnp.where(mirrored, -high, low), jnp.where(mirrored, -low, high)
+    above_near, above_far = erfc(jnp.stack([near, far]) / 2**0.5) / 2
+    in_tail = jnp.isfinite(near) & (near > TAIL) & (far >= near)
+    reach = jnp.expm1((near - far) * (near + far) / 2)
+
+    def attempt(carry: tuple[Key, Array, Array]) -> tuple[Key, Array, Array]:
+        (key, own), (_, drawn, pending) = jax.random.split(carry[0]), carry
+        tiny = jnp.finfo(near.dtype).epsneg
+        place, test = jax.random.uniform(own, (2, *near.shape), near.dtype, minval=tiny)
+        central = -ndtri(above_far + place * (above_near - above_far))
+        trial = jnp.where(in_tail, jnp.sqrt(near**2 - 2 * jnp.log1p(place * reach)), central)
+        rejected = in_tail & (test * trial > near) & jnp.isfinite(trial)
+        return key, jnp.where(pending, trial, drawn), pending & rejected
+
+    start = (key, near, jnp.ones(near.shape, bool))
+    drawn = jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
+    return jnp.where(mirrored, -1, 1) * jnp.clip(drawn, near, far)
