@@ -1,7 +1,10 @@
-"""Where the data and the results are kept."""
+"""What the benchmarks and the studies share."""
 
 import os
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
@@ -12,3 +15,13 @@ def data_file(name: str) -> Path:
     if not path.exists():
         raise SystemExit(f"{path} is absent; set IMPUTAX_DATA to the folder that holds {name}")
     return path
+
+
+def least_squares(outcome: pd.Series, design: pd.DataFrame) -> pd.DataFrame:
+    """Coefficients with the sandwich variance, as survey software gives."""
+    weights = np.linalg.pinv(design.to_numpy())
+    estimate = weights @ outcome.to_numpy()
+    residuals = outcome.to_numpy() - design.to_numpy() @ estimate
+    return pd.DataFrame(
+        {"estimate": estimate, "variance": weights**2 @ residuals**2}, design.columns
+    )

@@ -22,15 +22,15 @@ cat(system.time(mice(d, m = 1, printFlag = FALSE, seed = 1))[["elapsed"]])
 JOB_SEEDS = (1, 2, 3)
 
 
-def time_sweeps(data: Any, model: Any, rules: Any = None, kinds: Any = None) -> dict[str, float]:
+def time_sweeps(data: Any, model: Any, rules: Any = None) -> dict[str, float]:
     """The compile time, and the median time of a sweep once the chain has settled."""
     import numpy as np
 
-    from imputax._encoding import Encoding
+    from imputax._plan import Editing, make_plan
     from imputax.samplers._chains import Chains, double_precision
 
-    table = Encoding(data, kinds)
-    region = model._region(table, rules._rules) if rules else None
+    editing = Editing({}, np.random.default_rng(0))
+    table, model, region, _ = make_plan(data, model, None, rules._rules if rules else (), editing)
     with double_precision():
         kernel = model._settled(table)._kernel(table, region)
     began = time.perf_counter()
@@ -79,6 +79,35 @@ def latent_wide(columns: str) -> dict[str, float]:
     return found | {"seconds": time.perf_counter() - began, "converged": converged}
 
 
+def normal_sweep() -> dict[str, float]:
+    import imputax as ix
+
+    rules = ix.Rules.read(data_file("nested_edits.rules"))
+    return time_sweeps(ix.read_table(data_file("nested_edits.csv")), ix.NormalMixture(50), rules)
+
+
+def normal_wide() -> dict[str, float]:
+    """10,000 rows of 40 amounts, a tenth blanked, under 40 ranges and 60 ratios, with defaults."""
+    import numpy as np
+    import pandas as pd
+
+    import imputax as ix
+
+    rng = np.random.default_rng(0)
+    logs = rng.normal(size=(3, 40))[rng.integers(0, 3, 10_000)] + rng.normal(size=(10_000, 1))
+    full = pd.DataFrame(np.exp(logs + 0.5 * rng.normal(size=logs.shape))).add_prefix("x")
+    pairs = [(f"x{j % 40}", f"x{(j + 1 + j // 40) % 40}") for j in range(60)]
+    sides = dict(full.items()) | {f"{a} / {b}": full[a] / full[b] for a, b in pairs}
+    rules = [f"{own.min() * 0.99} <= {text} <= {own.max() * 1.01}" for text, own in sides.items()]
+    began = time.perf_counter()
+    result = ix.impute(full.mask(rng.random(full.shape) < 0.1), rules=rules, seed=1, progress=False)
+    return {
+        "rules": len(rules),
+        "seconds": time.perf_counter() - began,
+        "converged": result.converged,
+    }
+
+
 def measure(case: Callable, *arguments: object) -> dict[str, float]:
     """Run a case in a process of its own, so that compiling and memory are its own too."""
     command = [
@@ -110,12 +139,25 @@ def bench_mixed(unit: float) -> None:
 
 def bench_latent(unit: float) -> None:
     print(f"  a sweep is U/{unit / measure(latent_sweep)['sweep']:,.0f} (target U/3,840)")
+
+
+def bench_normal(unit: float) -> None:
+    print(f"  a sweep is U/{unit / measure(normal_sweep)['sweep']:,.0f} (target U/5,400)")
+
+
+def bench_wide(unit: float) -> None:
     for columns in (10, 80):
         measure(latent_wide, columns)
+    measure(normal_wide)
 
 
 def main() -> None:
-    benches = {"mixed": bench_mixed, "latent": bench_latent}
+    benches = {
+        "mixed": bench_mixed,
+        "latent": bench_latent,
+        "normal": bench_normal,
+        "wide": bench_wide,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=benches, default=benches)
     parser.add_argument("--case", nargs="+", help=argparse.SUPPRESS)

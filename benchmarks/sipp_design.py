@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.common import data_file
+from benchmarks.common import data_file, least_squares
 
 SAMPLE_ROWS = 6000
 COMPLETE_ROWS = 180
@@ -68,23 +68,15 @@ def _cell_means(table: pd.DataFrame, name: str, by: list[str]) -> pd.DataFrame:
     return cells.assign(estimate=cells["mean"], variance=cells["var"] / cells["size"])
 
 
-def _regression(table: pd.DataFrame) -> pd.DataFrame:
-    """Least squares with the sandwich variance, as survey software gives."""
-    design = formulaic.model_matrix(REGRESSION, table)
-    weights = np.linalg.pinv(design.to_numpy())
-    estimate = weights @ table.earnings.to_numpy()
-    residuals = table.earnings.to_numpy() - design.to_numpy() @ estimate
-    index = [f"regression: {term}" for term in design.columns]
-    return pd.DataFrame({"estimate": estimate, "variance": weights**2 @ residuals**2}, index)
-
-
 def estimates(table: pd.DataFrame, wanted: pd.Index | slice = slice(None)) -> pd.DataFrame:
     """Every estimand's `estimate` and `variance`, with the `size` of each cell."""
     derived = _derived(table)
     parts = [
         _cell_means(derived, "earnings", ["ages", "male", "child"]),
         _cell_means(derived, "child", ["ages", "race", "male"]),
-        _regression(derived),
+        least_squares(derived.earnings, formulaic.model_matrix(REGRESSION, derived)).rename(
+            "regression: {}".format
+        ),
     ]
     return pd.concat(parts).loc[wanted, ["estimate", "variance", "size"]]
 

@@ -86,9 +86,12 @@ class Numbers(Column):
         return np.maximum(restored, 1) if self.whole and positive else restored
 
     def describe(self) -> str:
+        low, high = self.scale.ends
         notes = {
             "log scale": self.scale.log,
-            "never negative": self.scale.never_negative and not self.scale.log,
+            "never negative": self.scale.never_negative and not self.scale.log and low <= 0,
+            f"at least {low:g}": low > -np.inf and low != 0,
+            f"at most {high:g}": high < np.inf,
             "whole numbers": self.whole,
             self.choice.reason: bool(self.choice.reason),
         }
@@ -151,6 +154,7 @@ def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
         observed,
         log=choice.kind == "positive" or (spiked and is_skewed(observed)),
         never_negative=spiked or (not choice.declared and observed.min() >= 0),
+        heaps=not choice.declared,
     )
     kind = SpikedNumbers if has_zeros else Numbers
     return kind(source, choice, gaps, amounts, scale, is_whole(observed))

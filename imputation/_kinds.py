@@ -45,7 +45,7 @@ def choose_kinds(
 
 
 def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice:
-    """The choice for a model that takes only numbers, where it can stand in for the inferred one."""
+    """The nearest choice that a model of numbers alone can take."""
     if choice.declared or not holds_numbers(column):
         return choice
     if choice.kind == "semicontinuous":

@@ -50,8 +50,8 @@ class LinearRegion(Region):
     def describe(self) -> str:
         names = np.array([column.name for column in self.table.numeric], object)
         derived = np.delete(names, self._expansion[0])
-        space = self._start[0]
-        text = f"{len(self.rules):,} rules, linear on the {'log' if space.point_is_log.any() else 'raw'} scale."
+        scale = "log" if self._start[0].point_is_log.any() else "raw"
+        text = f"{len(self.rules):,} rules, linear on the {scale} scale."
         return text + (
             f" The balances give {listing(derived, 20)} from the rest." if len(derived) else ""
         )
@@ -189,7 +189,7 @@ class LinearRegion(Region):
         inside = tidy(space.system, starts[some], (gaps & ~found.axes.any((1, 2)))[some])
         rng = np.random.default_rng(0)
         starts[some] = settle(
-            space.system, inside, gaps[some] & self.ruled, self.whole, inside, rng
+            space.system, inside, gaps[some] & self.ruled, self.whole, inside, rng, exact=True
         )
         starts[~some] = np.nan
         return found, starts

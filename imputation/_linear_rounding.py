@@ -1,4 +1,4 @@
-"""From a draw to cells that pass exactly: whole where they must be, and with balances that add up."""
+"""From a draw to cells that pass exactly: whole where they must be, and adding up."""
 
 import numpy as np
 
@@ -6,6 +6,7 @@ from imputax._linear_rules import System
 from imputax._rule_values import TOLERANCE
 
 TRIES = 12
+MOST_MOVE = 10_000  # of a whole cell
 SECONDS = 10  # for one row's integer program
 
 
@@ -16,12 +17,13 @@ def settle(
     whole: np.ndarray,
     inside: np.ndarray,
     rng: np.random.Generator,
+    exact: bool = False,
 ) -> np.ndarray:
     """Rows next to the given ones that pass, or NaN where there is none.
 
     `inside` is a point well within each row's region, whose balances set how exactly they add up.
     Whole cells go to the nearest number, or else up or down at random, or else to the nearest
-    solution of an integer program.
+    solution of an integer program. `exact` rows are first tried as they stand.
     """
     balances = system.constraints.balances
     totals = np.where(
@@ -35,7 +37,8 @@ def settle(
         own = own + (inside[pending] - own) * (turn > 0) * 10.0 ** (turn / 2 - 12)
         shift = rng.random(own.shape) if turn else 0.5
         own = np.where(open_cells & whole, np.floor(own + shift), own)
-        own = _rebalance(system, own, open_cells & ~whole, totals[pending])
+        if turn or not exact:
+            own = _rebalance(system, own, open_cells & ~whole, totals[pending])
         imputed = open_cells @ (balances != 0).T
         passed = system.holds(own) & (_adds_up(system, own, totals[pending]) | ~imputed).all(1)
         settled[pending[passed]], pending = own[passed], pending[~passed]
@@ -90,32 +93,29 @@ def _nearest_whole(
     normals, bounds, balances, totals, slacks = system.constraints
     # Moves are counted from the rounded row, so the solver never sees amounts in the billions.
     base, count = np.where(gaps & whole, np.rint(row), row), gaps.sum()
-    moves = np.hstack([np.eye(len(row))[:, gaps], -np.eye(len(row))[:, gaps]])
-    misses = np.hstack([np.diag(slacks), -np.diag(slacks)])
     sizes = np.abs(normals) @ np.abs(base) + np.abs(bounds)
-    room = bounds - normals @ base + np.where(system.strict, -1e-5, 0)
-    room -= system.strict * 2 * TOLERANCE * sizes
-    short = totals - balances @ base
+    room = bounds - normals @ base - system.strict * (1e-5 + 2 * TOLERANCE * sizes)
+    # The unknowns are the moves, the balances' misses, and then the absolute values of both.
+    size, short = count + len(slacks), totals - balances @ base
+    faces = np.pad(normals[:, gaps], ((0, 0), (0, len(slacks) + size)))
+    sums = np.pad(np.hstack([balances[:, gaps], np.diag(slacks)]), ((0, 0), (0, size)))
+    reach = np.tile(np.hstack([np.where(whole[gaps], MOST_MOVE, np.inf), np.ones(len(slacks))]), 2)
     solved = optimize.milp(
-        np.hstack([np.ones(2 * count), np.full(misses.shape[1], 1e3)]),
-        integrality=np.hstack([whole[gaps], whole[gaps], np.zeros(misses.shape[1])]),
-        bounds=(0, np.hstack([np.full(2 * count, np.inf), np.ones(misses.shape[1])])),
-        constraints=(
-            np.block(
-                [
-                    [normals @ moves, np.zeros((len(room), misses.shape[1]))],
-                    [balances @ moves, misses],
-                ]
-            ),
-            np.hstack([np.full(len(room), -np.inf), short]),
-            np.hstack([room, short]),
-        ),
-        options={"time_limit": SECONDS},
+        np.hstack([np.zeros(size), np.ones(count), np.full(len(slacks), 1e3)]),
+        integrality=np.pad(whole[gaps], (0, len(slacks) + size)),
+        bounds=(-reach, reach),
+        constraints=[
+            optimize.LinearConstraint(faces, ub=room),
+            optimize.LinearConstraint(sums, short, short),
+            optimize.LinearConstraint(np.kron([[1, 1], [-1, 1]], np.eye(size)), lb=0),
+        ],
+        options={"time_limit": SECONDS, "presolve": False},
     )
-    if not solved.success:
+    if solved.x is None:
         return np.full(len(row), np.nan)
-    moved = base + moves @ solved.x[: 2 * count]
+    moved = base.copy()
+    moved[gaps] += solved.x[:count]
     moved = np.where(gaps & whole, np.rint(moved), moved)[None]
-    wanted = totals - misses @ solved.x[2 * count :]
+    wanted = totals - slacks * solved.x[count:size]
     moved = _rebalance(system, moved, (gaps & ~whole)[None], wanted[None])
     return moved[0] if system.holds(moved)[0] else np.full(len(row), np.nan)

@@ -93,6 +93,7 @@ class Region(ABC):
             else "Blanking cannot mend them all"
         )
         return ViolationError(
-            f"{len(rows) + len(stuck):,} of the rows cannot meet the rules: {'; '.join(parts)}. {advice}",
+            f"{len(rows) + len(stuck):,} of the rows cannot meet the rules: "
+            f"{'; '.join(parts)}. {advice}",
             report(sorted(every, key=lambda violation: violation[0]), index),
         )

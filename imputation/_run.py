@@ -77,7 +77,7 @@ def _lengthen(recorder: "_Recorder", model: Model, request: Request, may_raise: 
         pressed = {
             name: mean
             for name, mean in means.get("occupied", {}).items()
-            if mean >= FULL * model._bounds()[name]
+            if mean >= FULL * model._bounds()[name] > 1
         }
         mendable = verdict.disagreements if request.thin else verdict.problems
         if not mendable or (pressed and may_raise):

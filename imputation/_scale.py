@@ -6,6 +6,8 @@ import numpy as np
 
 # Recording precision finer than this, in standard deviations, is not worth modelling.
 NEGLIGIBLE = 1e-4
+# This many rows, and this share, on the smallest or largest value show a cap or the end of a scale.
+HEAP_ROWS, HEAP_SHARE = 8, 0.01
 
 
 @dataclass(frozen=True)
@@ -23,19 +25,30 @@ class Scale:
     high: float
     centre: float
     spread: float
+    ends: tuple[float, float] = (-np.inf, np.inf)  # heaps at the extremes, which are not passed
 
     @classmethod
-    def fit(cls, observed: np.ndarray, *, log: bool, never_negative: bool) -> "Scale":
+    def fit(
+        cls, observed: np.ndarray, *, log: bool, never_negative: bool, heaps: bool = False
+    ) -> "Scale":
         linked = np.log(observed) if log else observed
         unit = np.abs(linked).max() or 1.0  # keeps the squares of huge and tiny values in range
         centre, spread = (linked / unit).mean() * unit, (linked / unit).std() * unit
-        return cls(log, never_negative, observed.min(), observed.max(), centre, spread or unit)
+        low, high = observed.min(), observed.max()
+        least = max(HEAP_ROWS, HEAP_SHARE * len(observed)) if heaps else np.inf
+        ends = (
+            low if (observed == low).sum() >= least else -np.inf,
+            high if (observed == high).sum() >= least else np.inf,
+        )
+        return cls(log, never_negative, low, high, centre, spread or unit, ends)
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         return ((np.log(values) if self.log else values) - self.centre) / self.spread
 
     def restore(self, standard: np.ndarray) -> np.ndarray:
-        linked = standard * self.spread + self.centre
+        return np.clip(self._unlink(standard * self.spread + self.centre), *self.ends)
+
+    def _unlink(self, linked: np.ndarray) -> np.ndarray:
         if self.log:
             top = np.log(self.high)
             inside = np.exp(np.minimum(linked, top))

@@ -47,7 +47,7 @@ class Traces:
         """Rank-normalised split R-hat and bulk ESS. A quantity that never moves is exact."""
         chains, records, _ = self.values.shape
         mixing = pd.DataFrame({"r_hat": np.nan, "ess_bulk": np.nan}, index=self.names)
-        if records < LEAST_RECORDS:
+        if records < LEAST_RECORDS * (1 if chains > 1 else 2):
             return mixing
         moving = np.ptp(self.values, axis=(0, 1)) > 0
         mixing.loc[~moving] = 1.0, chains * records

@@ -42,7 +42,7 @@ def dirichlet_shapes(shape: float | None, columns: Segments) -> Float[np.ndarray
 
 
 def degrees_of_freedom(prior: Any, name: str, size: int, default_excess: int) -> float:
-    """A Wishart's degrees of freedom in `size` dimensions; `None` is that size and a little more."""
+    """A Wishart's degrees of freedom in `size` dimensions, by default a little over that size."""
     df = getattr(prior, name) or float(size + default_excess)
     if df <= size - 1:
         raise ValueError(f"the prior's {name} must exceed {size - 1} with {size} numeric columns")

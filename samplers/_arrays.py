@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, Int
 from imputax.models._layout import Segments
 
 BLOCK_ROWS = 1024
-SHORT_AXIS = 6
+SHORT_AXIS = 8
 
 
 def roomy(length: int) -> int:

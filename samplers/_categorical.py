@@ -19,10 +19,10 @@ LogProbs = Float[Array, "levels classes"]
 
 
 class Gaps(NamedTuple):
-    """The missing cells, by column. Short lists are padded with a row past the table's end."""
+    """The missing cells, in lists of one column each, padded with a row past the table's end."""
 
-    columns: Int[Array, "gappy 1"]
-    rows: Int[Array, "gappy most"]
+    columns: Int[Array, "lists 1"]
+    rows: Int[Array, "lists size"]
 
 
 def check_codes(codes: ArrayLike, levels: Sequence[int]) -> np.ndarray:
@@ -36,13 +36,20 @@ def check_codes(codes: ArrayLike, levels: Sequence[int]) -> np.ndarray:
 
 def find_gaps(missing: np.ndarray, among: Sequence[int] | None = None) -> Gaps:
     """The gaps of all columns, or of some in a given order."""
-    columns = np.arange(missing.shape[1]) if among is None else np.array(among, int)
-    columns = columns[missing.sum(0)[columns] > 0]
-    rows = np.full((len(columns), roomy(missing.sum(0)[columns].max(initial=0))), len(missing))
-    for place, column in zip(rows, columns, strict=True):
-        found = np.flatnonzero(missing[:, column])
-        place[: len(found)] = found
-    return Gaps(jnp.asarray(columns[:, None], jnp.int32), jnp.asarray(rows, jnp.int32))
+    columns = range(missing.shape[1]) if among is None else among
+    found = {
+        column: rows for column in columns if (rows := np.flatnonzero(missing[:, column])).size
+    }
+    counts = [len(rows) for rows in found.values()] or [0]
+    size = roomy(min(max(counts), max(int(1.25 * np.mean(counts)), 256)))
+    pieces = [
+        (j, rows[at : at + size]) for j, rows in found.items() for at in range(0, len(rows), size)
+    ]
+    padded = np.full((len(pieces), size), len(missing))
+    for place, (_, rows) in zip(padded, pieces, strict=True):
+        place[: len(rows)] = rows
+    owners = np.reshape([column for column, _ in pieces], (-1, 1))
+    return Gaps(jnp.asarray(owners, jnp.int32), jnp.asarray(padded, jnp.int32))
 
 
 def level_counts(

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from imputax.models._layout import Segments
-from imputax.samplers._arrays import apply, columns_of, matmul, one_hot, total
+from imputax.samplers._arrays import columns_of, matmul, one_hot, total
 from imputax.samplers._gaussian import Trils, draw_normal, gram, missing_conditional
 from imputax.samplers._patterns import Patterns
 from imputax.samplers._random import Key, draw_index, normal, uniform
@@ -34,9 +34,9 @@ def component_logits(
 ) -> Float[Array, "components rows"]:
     """The log weight + log N(y^obs; D(x) B_r, Σ_r), for rows of one pattern."""
     components, _, size = model.coefficients.shape
-    whiteners = model.whiteners[pattern]
+    whiteners = model.whiteners[pattern].astype(jnp.float32)
     # Whitening the coefficients, not the residuals, leaves one product for all rows.
-    slopes = apply(whiteners[:, None], model.coefficients).mT
+    slopes = matmul(whiteners, model.coefficients.mT)
     weights = jnp.concatenate([whiteners, -slopes], -1).swapaxes(0, 1)
     features = jax.lax.optimization_barrier((values, one_hot(cell_of, model.cells)))
     white = matmul(jax.lax.collapse(weights, 0, 2), jnp.concatenate(features))
