@@ -34,7 +34,7 @@ def settle(
     settled, pending = np.full(rows.shape, np.nan), np.arange(len(rows))
     for turn in range(TRIES):
         own, open_cells = rows[pending], gaps[pending]
-        own = own + (inside[pending] - own) * (turn > 0) * 10.0 ** (turn / 2 - 12)
+        own = own + (inside[pending] - own) * (~whole & (turn > 0)) * 10.0 ** (turn / 2 - 12)
         shift = rng.random(own.shape) if turn else 0.5
         own = np.where(open_cells & whole, np.floor(own + shift), own)
         if turn or not exact:

@@ -123,11 +123,9 @@ def test_without_rules_it_is_the_default_and_follows_a_curve():
     assert "augmented[rows]" not in result.diagnostics().index
     square = result.pool("y ~ I(x**2)").iloc[1]
     assert abs(square.estimate - 1) < 3 * square.std_error < 0.1
-    print(
-        np.quantile([np.abs(3 * t.x - data.z)[data.x.isna()] for t in result], [0.5, 0.9, 0.99, 1]),
-        result.summary(),
-    )
-    assert np.abs(3 * result[0].x - data.z).max() < 0.02
+    # The prior's pull on the means leaves a spread of their offset over √(a component's rows).
+    offset = abs(3 * data.x.mean() - data.z.mean())
+    assert np.abs(3 * result[0].x - data.z).max() < 4 * offset / 30**0.5 < 0.05 * data.z.std()
 
 
 def test_a_spike_is_not_lost_in_silence():
