@@ -30,7 +30,7 @@ class LinearRegion(Region):
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         super().__init__(table, rules)
         self.lines = {rule: linear_lines(rule, table) for rule in rules}
-        self.ruled = np.vstack([*self.lines.values()])[:, :-3].any(0)
+        self.ruled: np.ndarray = np.asarray(np.vstack([*self.lines.values()])[:, :-3].any(0))
         self.whole = self.ruled & [column.whole for column in table.numeric]
         amounts = np.column_stack([column.amounts for column in table.numeric])
         self.amounts = np.where(self.ruled, amounts, table.values)
@@ -93,7 +93,7 @@ class LinearRegion(Region):
         )
 
         amounts = space.amounts_of(points)
-        moving = axes.any((1, 2))
+        moving = self._for_all_rows(self._moving)
         amounts[self.gappy] = np.where(moving[self.gappy], amounts[self.gappy], starts)
         exact = space.values_of(amounts)[:, free]
         # Dither must stay inside the region, or a component could gain by sitting outside it.
@@ -161,7 +161,7 @@ class LinearRegion(Region):
 
     @cached_property
     def _moving(self) -> np.ndarray:
-        return np.any(self._start[1].axes, (1, 2))
+        return np.asarray(self._start[1].axes.any((1, 2)))
 
     def _for_all_rows(self, part: np.ndarray) -> np.ndarray:
         full = np.zeros((len(self.amounts), *part.shape[1:]), part.dtype)
@@ -172,7 +172,7 @@ class LinearRegion(Region):
         """The rules, with the bounds that the columns' kinds imply."""
         lines, identity = [self.lines[rule] for rule in rules], np.eye(len(self.ruled))
         given = System.of(lines, len(identity)).constraints.normals
-        capped = (given[np.count_nonzero(given, 1) == 1] > 0).any(0)
+        capped = np.asarray((given[np.count_nonzero(given, 1) == 1] > 0).any(0))
         for place in np.flatnonzero(self.ruled):
             scale = self.table.numeric[place].scale
             if signs and (scale.log or scale.never_negative):

@@ -43,7 +43,7 @@ def hit_and_run_init(
     """
     rows = np.asarray(values, float)
     normals, bounds = (np.asarray(part, float) for part in inequalities)
-    balances, totals = (np.asarray(part, float) for part in equalities or (normals[:0], []))
+    balances, totals = (np.asarray(part, float) for part in equalities or (normals[:0], bounds[:0]))
     constraints = Constraints(normals, bounds, balances, totals, 0 * totals)
     found = find_interiors(constraints, rows, np.zeros_like(rows), np.ones_like(rows))
     balanced = np.isclose(found.points @ balances.T, totals).all(1)

@@ -106,6 +106,8 @@ def find_interiors(
 class _Slice:
     """One row's completions, as `origin + units · basis · t`."""
 
+    empty: bool
+
     def __init__(
         self, constraints: Constraints, row: np.ndarray, typical: np.ndarray, units: np.ndarray
     ) -> None:

@@ -17,6 +17,7 @@ from imputax.samplers._normal_state import Data, State, prepare, start
 from imputax.samplers._normal_steps import (
     MOST_DRAWS,
     augment,
+    keep_feasible,
     moments_of,
     update_components,
     update_missing,
@@ -32,19 +33,23 @@ WEIGHTS_SHOWN = 3
 
 
 def sweep(key: Key, state: State, data: Data, prior: NormalMixturePrior) -> State:
-    keys = jax.random.split(key, 7)
-    state = update_components(keys[0], state, data)
-    if data.patterns.gappy_rows.size:
-        state = update_missing(keys[1], state, data)
-        if data.limits:
-            state = walk_missing(keys[2], state, data, data.limits)
+    keys = jax.random.split(key, 8)
+    gappy = data.patterns.gappy_rows.size > 0
+    if data.limits and gappy:
+        state = update_components(keys[0], state, data.limits.plain)
+    before, state = state, update_components(keys[1], state, data.patterns)
+    if gappy:
+        state = update_missing(keys[2], state, data.patterns)
+    if data.limits and gappy:
+        state = keep_feasible(before, state, data.patterns, data.limits)
+        state = walk_missing(keys[3], state, data, data.limits)
     residuals = state.values - state.means[state.components]
     moments = moments_of(residuals, state.components, len(state.means))
     if data.limits:
-        state, moments = augment(keys[3], state, data.limits.region, moments)
-    state = update_scales(keys[4], state, moments.sizes, prior)
-    state = update_normals(keys[5], state, moments, prior)
-    return update_weights(keys[6], state, moments.sizes, prior)
+        state, moments = augment(keys[4], state, data.limits.region, moments)
+    state = update_scales(keys[5], state, moments.sizes, prior)
+    state = update_normals(keys[6], state, moments, prior)
+    return update_weights(keys[7], state, moments.sizes, prior)
 
 
 class Walks(NamedTuple):

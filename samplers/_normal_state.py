@@ -33,6 +33,7 @@ class Limits(NamedTuple):
     region: Polytope
     walk: HitAndRunState  # for `patterns.gappy_rows`; it holds the points of their fixed cells
     moving: Bool[Array, "gappy q"]
+    plain: Patterns  # that integrate nothing out
 
 
 class Data(NamedTuple):
@@ -45,12 +46,12 @@ class Data(NamedTuple):
 def prepare(values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None) -> Data:
     """`limits` has a walk for each row of `values`. A gap that it cannot move must be filled."""
     missing = np.isnan(values)
-    # Under constraints a missing cell cannot be integrated out, so there are no patterns to list.
-    patterns = find_patterns(missing, integrate=limits is None)
     if limits is None:
-        filled, prepared = np.nan_to_num(values), None
+        patterns, filled, prepared = find_patterns(missing), np.nan_to_num(values), None
     else:
         region, walk = limits
+        untied = np.asarray(walk.dimensions) == missing.sum(1)
+        patterns, plain = find_patterns(missing, untied), find_patterns(missing, untied & False)
         filled = np.where(missing, region.value_of(walk.points), values)
         rows = np.minimum(patterns.gappy_rows, len(values) - 1)
         spare = roomy(walk.axes.shape[2]) - walk.axes.shape[2]
@@ -61,9 +62,9 @@ def prepare(values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None) 
             axes=jnp.asarray(axes),
             dimensions=walk.dimensions[rows],
         )
-        prepared = Limits(region, own, jnp.asarray(missing[rows]))
+        prepared = Limits(region, own, jnp.asarray(missing[rows]), plain)
     centred = filled - filled.mean(0)
-    ridge = 1e-10 if jax.config.jax_enable_x64 else 1e-5
+    ridge = 1e-10 if jnp.result_type(float) == np.float64 else 1e-5
     few = len(filled) <= 2 * filled.shape[1]
     covariance = centred.T @ centred / len(filled) + (0.1 if few else ridge) * np.eye(
         filled.shape[1]

@@ -21,6 +21,7 @@ from imputax.samplers._gaussian import (
 )
 from imputax.samplers._hit_and_run import HitAndRunState, hit_and_run_step, slice_step
 from imputax.samplers._normal_state import Data, Limits, State
+from imputax.samplers._patterns import Patterns
 from imputax.samplers._random import Key, log_gammas, normal, uniform
 from imputax.samplers._sticks import update_sticks
 
@@ -38,36 +39,42 @@ class Moments(NamedTuple):
     squares: Float[Array, "components q q"]
 
 
-def as_regressions(state: State, data: Data) -> Regressions:
+def as_regressions(state: State, patterns: Patterns) -> Regressions:
     log_weights = stick_log_weights(state.component_sticks)[:, None].astype(jnp.float32)
-    whitening = marginal_whiteners(state.precision_trils, data.patterns.hidden)
+    whitening = marginal_whiteners(state.precision_trils, patterns.hidden)
     return Regressions(log_weights, Segments((1,)), state.means[:, None], *whitening)
 
 
-def update_components(key: Key, state: State, data: Data) -> State:
-    """S5: P(z = k) ∝ π_k N(y; μ_k, Σ_k). Without constraints, the gaps are integrated out."""
-    same = jnp.zeros_like(state.components)
-    model = as_regressions(state, data)
-    return state._replace(
-        components=draw_components(key, model, data.patterns, same, same[None], state.values)
-    )
+def update_components(key: Key, state: State, patterns: Patterns) -> State:
+    """S5: P(z = k) ∝ π_k N(y; μ_k, Σ_k), with the cells that the patterns hide integrated out."""
+    same, model = jnp.zeros_like(state.components), as_regressions(state, patterns)
+    drawn = draw_components(key, model, patterns, same, same[None], state.values)
+    return state._replace(components=drawn)
 
 
-def update_missing(key: Key, state: State, data: Data) -> State:
-    """y^mis ~ N(μ_z, Σ_z) given y^obs. Under constraints, a draw that breaks one is rejected."""
-    residuals = state.values - state.means[state.components]
-    drawn = draw_missing(
-        key, state.values, residuals, state.components, state.precision_trils, data.patterns
-    )
-    if data.limits is None:
-        return state._replace(values=drawn)
-    rows = data.patterns.gappy_rows
-    walk = _walk_at(drawn[rows], data.limits)
+def update_missing(key: Key, state: State, patterns: Patterns) -> State:
+    """y^mis ~ N(μ_z, Σ_z) given y^obs."""
+    residuals, trils = state.values - state.means[state.components], state.precision_trils
+    drawn = draw_missing(key, state.values, residuals, state.components, trils, patterns)
+    return state._replace(values=drawn)
+
+
+def keep_feasible(old: State, new: State, patterns: Patterns, limits: Limits) -> State:
+    """Metropolis on draws made as if there were no constraints: accept those that meet them.
+
+    A component that was drawn with the gaps integrated out stands or falls with them. That move
+    is what dissolves a component made of nothing but imputed cells.
+    """
+    rows = patterns.gappy_rows
+    walk = _walk_at(new.values[rows], limits)
     inside = (jnp.matmul(walk.points, walk.normals.T, precision="highest") <= walk.bounds).all(1)
     # Where an equality ties the gaps together, a free draw never meets it.
-    accepted = inside & (walk.dimensions == data.limits.moving.sum(1))
-    kept = jnp.where(accepted[:, None], drawn[rows], state.values[rows])
-    return state._replace(values=state.values.at[rows].set(kept, mode="drop"))
+    accepted = inside & (walk.dimensions == limits.moving.sum(1))
+    rejected = jnp.zeros(len(old.values), bool).at[rows].set(~accepted, mode="drop")
+    return new._replace(
+        values=jnp.where(rejected[:, None], old.values, new.values),
+        components=jnp.where(rejected & (patterns.of_row > 0), old.components, new.components),
+    )
 
 
 def walk_missing(key: Key, state: State, data: Data, limits: Limits) -> State:
@@ -82,7 +89,7 @@ def walk_missing(key: Key, state: State, data: Data, limits: Limits) -> State:
     def log_density(points: Array) -> Array:
         """The normal's, with the Jacobian 1/z of each logarithm."""
         own = value_of(points)
-        logs = jnp.where(limits.moving & region.logged, region.spread * own, 0)
+        logs = jnp.where(limits.moving & jnp.asarray(region.logged), region.spread * own, 0)
         return -total(apply(trils.mT, own - means) ** 2) / 2 - total(logs)
 
     def step(points: Array, key: Key) -> tuple[Array, None]:

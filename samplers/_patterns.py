@@ -23,12 +23,15 @@ class Patterns(NamedTuple):
     gappy_cells: Int[Array, "gappy most"]  # each such row's missing columns, padded with q
 
 
-def find_patterns(missing: Bool[np.ndarray, "rows q"], integrate: bool = True) -> Patterns:
+def find_patterns(missing: Bool[np.ndarray, "rows q"], whole: np.ndarray | None = None) -> Patterns:
+    """Given `whole`, only those rows integrate anything out: all of their gaps, or none."""
     rows, size = missing.shape
-    hidden = _worth_listing(missing & integrate)
+    hidden = _worth_listing(missing if whole is None else missing & whole[:, None])
     of_row = np.zeros(rows, np.int32)
     for index in np.argsort(hidden.sum(1), kind="stable"):
         of_row[missing[:, hidden[index]].all(1)] = index
+    if whole is not None:
+        of_row *= whole & (hidden[of_row] == missing).all(1)
     blocks, of_block = _cut_into_blocks(of_row)
     gappy = np.flatnonzero(missing.any(1))
     cells = np.sort(np.where(missing[gappy], np.arange(size), size), axis=1)

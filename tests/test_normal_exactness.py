@@ -138,7 +138,7 @@ def test_the_scales_conditional_with_the_empty_component_integrated_out(problem)
 
 def test_the_components_conditional(problem):
     kernel, state, _, density = problem
-    same, model = jnp.zeros(5, jnp.int32), steps.as_regressions(state, kernel._data)
+    same, model = jnp.zeros(5, jnp.int32), steps.as_regressions(state, kernel._data.patterns)
     logits = component_logits(model, 0, same, same[None], state.values.T.astype(jnp.float32))
     expected = [density({"components": state.components.at[4].set(own)}) for own in range(3)]
     assert_differ_by_a_constant(logits[:, 4], expected)
