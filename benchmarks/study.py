@@ -14,7 +14,7 @@ import pandas as pd
 import imputax as ix
 from benchmarks.common import RESULTS
 
-DESIGNS = ("sipp", "census", "plants", "plants_mar")
+DESIGNS = ("sipp", "census", "plants", "plants_mar", "plants_single")
 FEW_ESTIMANDS = 5  # which are then reported one by one, beside complete cases
 
 

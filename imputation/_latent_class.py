@@ -1,14 +1,14 @@
 """The settings of the truncated latent class model."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 from imputax._encoding import Encoding
-from imputax._errors import DataError, check_count, listing
+from imputax._errors import DataError, listing
 from imputax._level_region import LevelRegion
-from imputax._model import Model, check_prior, in_steps
+from imputax._model import SingleMixture, check_prior, in_steps
 from imputax._region import Region
 from imputax._rule_tree import Rule
 from imputax.models import LatentClassPrior
@@ -16,7 +16,7 @@ from imputax.samplers import LatentClassGibbs
 
 
 @dataclass(frozen=True)
-class LatentClass(Model):
+class LatentClass(SingleMixture):
     """Manrique-Vallier and Reiter's latent class model, for categorical columns under rules.
 
     Attributes:
@@ -25,12 +25,12 @@ class LatentClass(Model):
         prior: the hyperparameters.
     """
 
-    components: int | None = None
     prior: LatentClassPrior = field(default_factory=LatentClassPrior, kw_only=True)
 
+    _slots = "classes"
+
     def __post_init__(self) -> None:
-        if self.components is not None:
-            object.__setattr__(self, "components", check_count("components", self.components))
+        super().__post_init__()
         check_prior(self.prior, LatentClassPrior)
 
     def _settled(self, table: Encoding) -> Self:
@@ -53,9 +53,3 @@ class LatentClass(Model):
         return LatentClassGibbs(
             table.codes, table.levels, self.components, forbidden=forbidden, prior=self.prior
         )
-
-    def _bounds(self) -> dict[str, int]:
-        return {"classes": self.components} if self.components else {}
-
-    def _doubled(self, names: Collection[str]) -> Self:
-        return replace(self, components=2 * self._bounds()["classes"])

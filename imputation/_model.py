@@ -1,11 +1,13 @@
 """What `impute` needs from a model's settings."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 from imputax._encoding import Encoding
-from imputax._errors import RuleError
+from imputax._errors import RuleError, check_count
 from imputax._region import Region
 from imputax._rule_tree import Rule
 from imputax.samplers import GibbsKernel
@@ -38,6 +40,33 @@ class Model(ABC):
     def _doubled(self, names: Collection[str]) -> Self:
         """These settings with the named truncation levels doubled."""
         raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class SingleMixture(Model):
+    """A model with one truncation level, which the kernel monitors under the name `_slots`."""
+
+    components: int | None = None
+
+    _slots: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            object.__setattr__(self, "components", check_count("components", self.components))
+
+    def _bounds(self) -> dict[str, int]:
+        return {self._slots: self.components} if self.components else {}
+
+    def _doubled(self, names: Collection[str]) -> Self:
+        return replace(self, components=2 * self._bounds()[self._slots])
+
+
+def named_models(base: type[Model] = Model) -> dict[str, type[Model]]:
+    """Every model that can be run, by the name of its class."""
+    found = {} if inspect.isabstract(base) else {base.__name__: base}
+    for model in base.__subclasses__():
+        found |= named_models(model)
+    return found
 
 
 def check_prior(prior: object, kind: type) -> None:

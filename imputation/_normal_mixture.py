@@ -1,16 +1,16 @@
 """The settings of the constrained normal mixture."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from imputax._encoding import Encoding
-from imputax._errors import DataError, check_count, listing
+from imputax._errors import DataError, listing
 from imputax._linear_region import LinearRegion
-from imputax._model import Model, check_prior, in_steps
+from imputax._model import SingleMixture, check_prior, in_steps
 from imputax._region import Region
 from imputax._rule_tree import Rule
 from imputax._scale import NEGLIGIBLE
@@ -23,7 +23,7 @@ MOST_DITHER = 0.1
 
 
 @dataclass(frozen=True)
-class NormalMixture(Model):
+class NormalMixture(SingleMixture):
     """Kim, Reiter, Wang, Cox and Karr's CDPMMN, for numeric columns under linear rules.
 
     Attributes:
@@ -32,14 +32,13 @@ class NormalMixture(Model):
         prior: the hyperparameters.
     """
 
-    components: int | None = None
     prior: NormalMixturePrior = field(default_factory=NormalMixturePrior, kw_only=True)
 
     _numbers_only = True
+    _slots = "components"
 
     def __post_init__(self) -> None:
-        if self.components is not None:
-            object.__setattr__(self, "components", check_count("components", self.components))
+        super().__post_init__()
         check_prior(self.prior, NormalMixturePrior)
 
     def _settled(self, table: Encoding) -> Self:
@@ -69,9 +68,3 @@ class NormalMixture(Model):
         kernel = NormalMixtureGibbs(values, self.components, inequalities=walks, prior=self.prior)
         kernel._names = [str(table.numeric[place].name) for place in modelled]
         return kernel
-
-    def _bounds(self) -> dict[str, int]:
-        return {"components": self.components} if self.components else {}
-
-    def _doubled(self, names: Collection[str]) -> Self:
-        return replace(self, components=2 * self._bounds()["components"])

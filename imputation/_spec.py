@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from imputax._errors import nearest
-from imputax._model import Model
+from imputax._model import Model, named_models
 from imputax._rules import Rules
 
 SECTIONS = ("model", "kinds", "rules", "reliability")
@@ -29,7 +29,7 @@ def read_spec(path: Path) -> dict[str, Any]:
 
 
 def _model(name: Any = None, **settings: Any) -> Model:
-    models = {model.__name__: model for model in Model.__subclasses__()}
+    models = named_models()
     if name not in models:
         raise ValueError(
             f"[model] needs the name of a model, not {name!r}; {nearest(name, models)}"
