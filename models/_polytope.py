@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float
 from numpyro.distributions import constraints
+
+from imputax.models._matrices import covariance_roots
 
 MASS_POINTS = 2**14
 
@@ -46,12 +47,6 @@ def as_polytope(inequalities: tuple[ArrayLike, ArrayLike] | Polytope, size: int)
     if bounds.ndim != 1 or normals.shape != (len(bounds), size):
         raise ValueError(f"inequalities must be (A, b) for A y <= b, where A has {size} columns")
     return Polytope(normals, bounds, jnp.zeros(size), jnp.ones(size))
-
-
-def covariance_roots(trils: Float[Array, "components q q"]) -> Float[Array, "components q q"]:
-    """R with R R′ = (P P′)⁻¹."""
-    identity = jnp.broadcast_to(jnp.eye(trils.shape[-1]), trils.shape)
-    return solve_triangular(trils, identity, trans="T", lower=True)
 
 
 class TruncatedMixture(dist.Distribution):

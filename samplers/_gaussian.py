@@ -6,10 +6,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
+from imputax.models._matrices import each_matrix
 from imputax.samplers._arrays import apply
 from imputax.samplers._random import Key, log_gammas, normal
 
 Trils = Float[Array, "components q q"]
+SMALL_MATRIX = 16  # up to this size, elimination over a whole batch beats LAPACK on each matrix
 
 
 def gram(factors: Float[Array, "*batch a b"]) -> Float[Array, "*batch a a"]:
@@ -32,8 +34,12 @@ def bartlett_factors(key: Key, df: Float[Array, " count"], size: int) -> Trils:
 
 def wishart_trils(factors: Trils, rate: Float[Array, "*batch q q"]) -> Trils:
     """Turn Bartlett factors into Cholesky factors of Wishart(df, rate⁻¹) draws."""
-    upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(rate, (-2, -1))), (-2, -1))
-    return solve_triangular(upper, factors, trans="T", lower=False)
+
+    def one(factor: Array, rate: Array) -> Array:
+        upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(rate)))
+        return solve_triangular(upper, factor, trans="T", lower=False)
+
+    return each_matrix(one, factors, rate)
 
 
 def marginal_whiteners(
@@ -49,20 +55,37 @@ def marginal_whiteners(
         seen = ~hidden
         place = jnp.where(hidden, jnp.cumsum(hidden), hidden.sum() + jnp.cumsum(seen)) - 1
         order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place)))
-        factor = jnp.linalg.qr(trils[:, order].mT, mode="r")
+        factor = each_matrix(lambda own: jnp.linalg.qr(own, mode="r"), trils[:, order].mT)
         diagonal = jnp.where(seen[order], jnp.abs(jnp.diagonal(factor, 0, -2, -1)), 1)
         return (factor * seen[order, None])[..., place], jnp.log(diagonal).sum(-1)
 
-    return jax.vmap(one_pattern)(hidden)
+    if not hidden.size:
+        return jnp.zeros((len(hidden), *trils.shape)), jnp.zeros((len(hidden), len(trils)))
+    return jax.lax.map(one_pattern, hidden)
 
 
 def draw_normal(precision: Array, shift: Array, noise: Array) -> Array:
     """N(precision⁻¹ shift, precision⁻¹) from standard normal noise, over any batch."""
-    if shift.shape[-1] == 1:
-        return shift / precision[..., 0] + noise * jax.lax.rsqrt(precision[..., 0])
-    tril = jnp.linalg.cholesky(precision)
-    half = solve_triangular(tril, shift[..., None], lower=True) + noise[..., None]
-    return solve_triangular(tril, half, trans="T", lower=True)[..., 0]
+    size = shift.shape[-1]
+    places = np.arange(size)
+
+    def factorise(precision: Array, shift: Array, noise: Array) -> Array:
+        tril = jnp.linalg.cholesky(precision)
+        half = solve_triangular(tril, shift, lower=True) + noise
+        return solve_triangular(tril, half, trans="T", lower=True)
+
+    def eliminate(j: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Gauss-Jordan. Cell j's noise passes to the cells before it, as in back-substitution."""
+        matrix, right = system
+        pivot = matrix[..., j, j, None]
+        column = matrix[..., j] - (places == j)
+        own = right[..., j, None] / pivot + (places <= j) * noise[..., j, None] * pivot**-0.5
+        right = right - column * own + (places == j) * pivot**0.5 * noise[..., j, None]
+        return matrix - column[..., None] * (matrix[..., j, :] / pivot)[..., None, :], right
+
+    if size > SMALL_MATRIX:
+        return each_matrix(factorise, precision, shift, noise)
+    return jax.lax.fori_loop(0, size, eliminate, (precision, shift))[1]
 
 
 def missing_conditional(

@@ -8,8 +8,9 @@ from jaxtyping import Array, Float
 
 from imputax.models._distributions import stick_log_weights
 from imputax.models._layout import Segments
+from imputax.models._matrices import covariance_roots
 from imputax.models._normal_mixture import NormalMixturePrior as Prior
-from imputax.models._polytope import Polytope, covariance_roots
+from imputax.models._polytope import Polytope
 from imputax.models._priors import degrees_of_freedom
 from imputax.samplers._arrays import apply, total
 from imputax.samplers._components import Regressions, draw_components, draw_missing

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from imputax.models._layout import Segments
+from imputax.models._matrices import each_matrix
 from imputax.samplers._arrays import apply, pick
 from imputax.samplers._gaussian import Trils, draw_normal
 from imputax.samplers._random import Key, normal
@@ -34,7 +35,7 @@ class Basis(NamedTuple):
 
 def find_basis(coefficient_precision: Float[Array, " q"], trils: Trils) -> Basis:
     scale = jnp.sqrt(coefficient_precision)
-    rotation, singular, _ = jnp.linalg.svd(trils / scale[:, None])
+    rotation, singular, _ = each_matrix(jnp.linalg.svd, trils / scale[:, None])
     return Basis(scale, rotation[:, None], singular[:, None] ** 2)
 
 

@@ -1,5 +1,7 @@
 """The shared random-number blocks, against their distributions."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,8 +9,10 @@ import pytest
 from scipy import special, stats
 
 from imputax.models._layout import Segments
+from imputax.samplers import MixedMixtureGibbs, NormalMixtureGibbs
 from imputax.samplers._binomial import binomial
 from imputax.samplers._categorical import draw_levels, level_cdfs
+from imputax.samplers._gaussian import draw_normal
 from imputax.samplers._patterns import MOST_PATTERNS, find_patterns
 from imputax.samplers._random import draw_index, log_gammas, uniform
 from tests.exactness import key_of, quick_jit
@@ -84,3 +88,27 @@ def test_binomials_follow_their_distribution_for_any_count(wide):
 def test_binomials_at_the_edges():
     count, prob = jnp.array([[0, 0.5], [7, 0], [7, 1], [np.inf, 0.5], [7, np.nan]]).T
     np.testing.assert_array_equal(binomial(key_of(0), count, prob), [0, 0, 7, np.nan, np.nan])
+
+
+@pytest.mark.parametrize("size", [1, 5, 20])
+def test_draw_normal_is_the_cholesky_draw(x64, size):
+    rng = np.random.default_rng(0)
+    roots, (shift, noise) = rng.normal(size=(3, size, 2 * size)), rng.normal(size=(2, 3, size, 1))
+    precision = roots @ roots.mT
+    upper = np.linalg.cholesky(precision).mT
+    expected = np.linalg.solve(precision, shift) + np.linalg.solve(upper, noise)
+    found = quick_jit(draw_normal)(precision, shift[..., 0], noise[..., 0])
+    np.testing.assert_allclose(found, expected[..., 0])
+
+
+def test_no_sweep_gives_lapack_a_batch():
+    """jaxlib can deadlock on one when chains run side by side."""
+    values = np.where(np.random.default_rng(0).random((30, 40)) < 0.5, np.nan, 0)
+    for kernel in (
+        MixedMixtureGibbs(np.zeros((30, 1), int), values, [2], (2, 3, 4)),
+        NormalMixtureGibbs(values, 3, inequalities=(np.ones((1, 40)), [1.0])),
+    ):
+        text = jax.jit(kernel.sample).lower(jax.eval_shape(kernel.init, key_of(0))).as_text()
+        shapes = re.findall(r"custom_call @lapack.*: \(tensor<([\dx]+)xf", text)
+        assert shapes
+        assert all(shape.count("x") == 1 for shape in shapes)

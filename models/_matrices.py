@@ -1,0 +1,28 @@
+"""Factorising many small matrices."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+
+def each_matrix(function: Callable[..., Any], *arrays: Array) -> Any:
+    """Apply a function to one matrix of each array at a time, over the arrays' batch axes.
+
+    Never give LAPACK a batch in a sweep. jaxlib splits it over the thread pool that is running the
+    sweep and waits, so chains that run side by side can deadlock.
+    """
+    batch = arrays[0].shape[:-2]
+    flat = [array.reshape(math.prod(batch), *array.shape[len(batch) :]) for array in arrays]
+    results = jax.lax.map(lambda own: function(*own), flat)
+    return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
+
+
+def covariance_roots(trils: Float[Array, "components q q"]) -> Float[Array, "components q q"]:
+    """R with R R′ = (P P′)⁻¹."""
+    identity = jnp.eye(trils.shape[-1])
+    return each_matrix(lambda tril: solve_triangular(tril, identity, trans="T", lower=True), trils)
