@@ -8,6 +8,9 @@ import numpy as np
 NEGLIGIBLE = 1e-4
 # This many rows, and this share, on the smallest or largest value show a cap or the end of a scale.
 HEAP_ROWS, HEAP_SHARE = 8, 0.01
+# In standard deviations: the range over which the density around a heap is measured, and the most
+# that a heap is spread, which adds at most 2% to a column's variance.
+AROUND, MOST_STRETCH = 1.0, 0.5
 
 
 @dataclass(frozen=True)
@@ -78,3 +81,18 @@ class Scale:
         lower, upper = self.standardise(observed - halves), self.standardise(observed + halves)
         widths = (upper - lower) / 2
         return (lower + upper) / 2, np.where(widths > NEGLIGIBLE, widths, 0)
+
+    def heap_stretches(self, observed: np.ndarray, half_widths: np.ndarray) -> np.ndarray:
+        """How far below and above each value, standardised, its heap is to be spread.
+
+        A heap, such as whole years among tenths, takes the stretch that its rows would fill at the
+        density around it. On a cap, that stretch lies beyond the cap.
+        """
+        distinct, of_row, counts = np.unique(observed, return_inverse=True, return_counts=True)
+        places, below = self.standardise(distinct), np.append(0, counts.cumsum())
+        first, last = below[np.searchsorted(places, [places - AROUND / 2, places + AROUND / 2])]
+        stretches = np.minimum(AROUND * counts / (last - first), MOST_STRETCH)[of_row]
+        # Chance alone gives a value up to about twice the rows that its rounding explains.
+        stretches *= (counts[of_row] >= HEAP_ROWS) & (stretches > 4 * half_widths)
+        upward = (1 + (observed == self.ends[1]) - (observed == self.ends[0])) / 2
+        return stretches * np.array([upward - 1, upward])
