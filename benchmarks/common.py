@@ -1,6 +1,8 @@
 """What the benchmarks and the studies share."""
 
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,12 @@ import pandas as pd
 
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks" / "results"
+NHANES_ORDERS = {
+    "Education": ["8th Grade", "9 - 11th Grade", "High School", "Some College", "College Grad"],
+    "HealthGen": ["Poor", "Fair", "Good", "Vgood", "Excellent"],
+    "LittleInterest": ["NoDays", "Several", "Most"],
+    "Depressed": ["NoDays", "Several", "Most"],
+}
 
 
 def data_file(name: str) -> Path:
@@ -15,6 +23,13 @@ def data_file(name: str) -> Path:
     if not path.exists():
         raise SystemExit(f"{path} is absent; set IMPUTAX_DATA to the folder that holds {name}")
     return path
+
+
+def run_r(script: str, package: str, *arguments: object) -> str:
+    if not shutil.which("Rscript"):
+        raise SystemExit(f"this needs R's {package}: apt-get install r-cran-{package} r-cran-nnet")
+    command = ["Rscript", "-e", script, *map(str, arguments)]
+    return subprocess.run(command, stdout=subprocess.PIPE, check=True, text=True).stdout
 
 
 def least_squares(outcome: pd.Series, design: pd.DataFrame) -> pd.DataFrame:

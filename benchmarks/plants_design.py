@@ -18,6 +18,15 @@ def settings() -> dict:
     return {"rules": ix.Rules.read(data_file("colombia_plants.rules"))}
 
 
+def single_normal(blanked: pd.DataFrame, seed: int) -> ix.Imputations:
+    """One component mixes within a few sweeps."""
+    run = {"chains": 2, "warmup": 50, "thin": 25, "seed": seed, "progress": False}
+    return ix.impute(blanked, ix.NormalMixture(components=1), **run, **settings())
+
+
+RIVALS = {"single_normal": single_normal}
+
+
 def draw(population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     return population.sample(SAMPLE_ROWS, random_state=rng)
 

@@ -4,15 +4,16 @@ import argparse
 import json
 import os
 import resource
-import shutil
 import statistics
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
-from benchmarks.common import data_file
+from benchmarks import star
+from benchmarks.common import NHANES_ORDERS, data_file, run_r
 
 MICE = """
 suppressMessages(library(mice))
@@ -20,9 +21,11 @@ d <- read.csv(commandArgs(TRUE), na.strings = "", stringsAsFactors = TRUE)
 cat(system.time(mice(d, m = 1, printFlag = FALSE, seed = 1))[["elapsed"]])
 """
 JOB_SEEDS = (1, 2, 3)
+NHANES_FIXED = ["SurveyYr", "Gender", "Age", "Race1"]
+NHANES_UNUSED = ["ID", "SDMVSTRA", "SDMVPSU", "WTINT2YR", "WTMEC2YR"]
 
 
-def time_sweeps(data: Any, model: Any, rules: Any = None) -> dict[str, float]:
+def time_sweeps(data: Any, model: Any, rules: Any = None, kinds: Any = None) -> dict[str, float]:
     """The compile time, and the median time of a sweep once the chain has settled."""
     import numpy as np
 
@@ -30,7 +33,7 @@ def time_sweeps(data: Any, model: Any, rules: Any = None) -> dict[str, float]:
     from imputax.samplers._chains import Chains, double_precision
 
     editing = Editing({}, np.random.default_rng(0))
-    table, model, region, _ = make_plan(data, model, None, rules._rules if rules else (), editing)
+    table, model, region, _ = make_plan(data, model, kinds, rules._rules if rules else (), editing)
     with double_precision():
         kernel = model._settled(table)._kernel(table, region)
     began = time.perf_counter()
@@ -108,6 +111,33 @@ def normal_wide() -> dict[str, float]:
     }
 
 
+def nhanes_sweep(model: str) -> dict[str, float]:
+    """With default truncation levels, and the ordered columns declared."""
+    from pandas import CategoricalDtype
+
+    import imputax as ix
+
+    data = ix.read_table(data_file("nhanes_adults.csv.gz")).drop(columns=NHANES_UNUSED)
+    data = data.astype({name: CategoricalDtype(own, True) for name, own in NHANES_ORDERS.items()})
+    return time_sweeps(
+        data, ix.MixedMixture() if model == "mixed" else ix.ConditionalMixture(NHANES_FIXED)
+    )
+
+
+def star_sweep() -> dict[str, float]:
+    data, model, kinds = star.pans_model()
+    return time_sweeps(data, model, kinds=kinds)
+
+
+def star_job(name: str) -> dict[str, float]:
+    import imputax as ix
+
+    began = time.perf_counter()
+    result = ix.impute(*star.JOBS[name](), seed=1, progress=False)
+    seconds, sweeps = time.perf_counter() - began, int(result.to_arviz().posterior.draw[-1])
+    return {"seconds": seconds, "converged": result.converged, "sweeps": sweeps}
+
+
 def measure(case: Callable, *arguments: object) -> dict[str, float]:
     """Run a case in a process of its own, so that compiling and memory are its own too."""
     command = [
@@ -124,28 +154,45 @@ def measure(case: Callable, *arguments: object) -> dict[str, float]:
     return found
 
 
-def measure_unit() -> float:
-    if not shutil.which("Rscript"):
-        raise SystemExit("this needs R's mice: apt-get install r-cran-mice r-cran-nnet")
-    command = ["Rscript", "-e", MICE, str(data_file("sipp_mar.csv"))]
-    return float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+@cache
+def unit() -> float:
+    seconds = float(run_r(MICE, "mice", data_file("sipp_mar.csv")))
+    print(f"U, one imputation of sipp_mar.csv by mice: {seconds:.1f} s", flush=True)
+    return seconds
 
 
-def bench_mixed(unit: float) -> None:
-    print(f"  a sweep is U/{unit / measure(mixed_sweep)['sweep']:,.0f} (target U/5,500)")
+def bench_mixed() -> None:
+    print(f"  a sweep is U/{unit() / measure(mixed_sweep)['sweep']:,.0f} (target U/5,500)")
     seconds = statistics.median(measure(mixed_job, seed)["seconds"] for seed in JOB_SEEDS)
-    print(f"  the median job is {20 * unit / seconds:.1f} times faster than mice (target 15)")
+    print(f"  the median job is {20 * unit() / seconds:.1f} times faster than mice (target 15)")
 
 
-def bench_latent(unit: float) -> None:
-    print(f"  a sweep is U/{unit / measure(latent_sweep)['sweep']:,.0f} (target U/3,840)")
+def bench_latent() -> None:
+    print(f"  a sweep is U/{unit() / measure(latent_sweep)['sweep']:,.0f} (target U/3,840)")
 
 
-def bench_normal(unit: float) -> None:
-    print(f"  a sweep is U/{unit / measure(normal_sweep)['sweep']:,.0f} (target U/5,400)")
+def bench_normal() -> None:
+    print(f"  a sweep is U/{unit() / measure(normal_sweep)['sweep']:,.0f} (target U/5,400)")
 
 
-def bench_wide(unit: float) -> None:
+def bench_conditional() -> None:
+    mixed, own = (measure(nhanes_sweep, model)["sweep"] for model in ("mixed", "conditional"))
+    print(f"  a sweep takes {own / mixed:.2f} times MixedMixture's (target 2)")
+
+
+def bench_multilevel() -> None:
+    seconds, _ = star.run_pan(500)
+    print(f"a sweep of pan: {seconds:.4g}", flush=True)
+    print(f"  a sweep is {seconds / measure(star_sweep)['sweep']:.1f} times faster (target 3)")
+
+
+def bench_star() -> None:
+    print(star.beside_pan().to_string(float_format="{:.4g}".format), flush=True)
+    for name in star.JOBS:
+        measure(star_job, name)
+
+
+def bench_wide() -> None:
     for columns in (10, 80):
         measure(latent_wide, columns)
     measure(normal_wide)
@@ -156,6 +203,9 @@ def main() -> None:
         "mixed": bench_mixed,
         "latent": bench_latent,
         "normal": bench_normal,
+        "conditional": bench_conditional,
+        "multilevel": bench_multilevel,
+        "star": bench_star,
         "wide": bench_wide,
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -167,11 +217,8 @@ def main() -> None:
         found = globals()[arguments.case[0]](*arguments.case[1:])
         print(json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))
         return
-    print(
-        f"U, one imputation of sipp_mar.csv by mice: {(unit := measure_unit()):.1f} s", flush=True
-    )
     for name in arguments.only:
-        benches[name](unit)
+        benches[name]()
 
 
 if __name__ == "__main__":

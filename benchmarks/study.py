@@ -1,6 +1,7 @@
 """Repeated sampling from a known population: seeded, resumable, with the library's defaults.
 
 Each sample's results are kept under benchmarks/results; delete them after changing the library.
+A design's `RIVALS` are other methods for the same samples. Each gives tables, or a single table.
 """
 
 import argparse
@@ -14,11 +15,13 @@ import pandas as pd
 import imputax as ix
 from benchmarks.common import RESULTS
 
-DESIGNS = ("sipp", "census", "plants", "plants_mar", "plants_single")
+DESIGNS = ("sipp", "census", "plants", "plants_mar", "fusion", "members")
 FEW_ESTIMANDS = 5  # which are then reported one by one, beside complete cases
 
 
-def one_sample(design: ModuleType, population: pd.DataFrame, number: int) -> pd.DataFrame:
+def one_sample(
+    design: ModuleType, population: pd.DataFrame, number: int, method: str
+) -> pd.DataFrame:
     rng = np.random.default_rng(number)
     truths = design.truths(population)
     sample = design.draw(population, rng)
@@ -26,20 +29,23 @@ def one_sample(design: ModuleType, population: pd.DataFrame, number: int) -> pd.
     blanked = design.blank(sample, rng)
     few = len(truths) <= FEW_ESTIMANDS
     began = time.perf_counter()
-    result = ix.impute(blanked, seed=number, progress=False, **design.settings())
+    if method == "default":
+        result = ix.impute(blanked, seed=number, progress=False, **design.settings())
+    else:
+        result = design.RIVALS[method](blanked, number)
     seconds = time.perf_counter() - began
 
-    def analysis(table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-        found = design.estimates(table, truths.index)
-        return found.estimate, found.variance * design.correction(population)
-
-    return result.pool(analysis).assign(
+    # A single table counts twice, which gives its own estimates and no variance between tables.
+    tables = [result] * 2 if isinstance(result, pd.DataFrame) else result
+    found = [design.estimates(table, truths.index) for table in tables]
+    variances = [own.variance * design.correction(population) for own in found]
+    return ix.pool([own.estimate for own in found], variances).assign(
         truth=truths,
         before=before.estimate,
         before_error=before.variance**0.5,
         complete_cases=design.estimates(blanked.dropna()).estimate if few else np.nan,
         correction=design.correction(population),
-        converged=result.converged,
+        converged=getattr(result, "converged", np.nan),
         seconds=seconds,
     )
 
@@ -73,19 +79,33 @@ def by_estimand(found: pd.DataFrame) -> pd.Series:
     )
 
 
+def by_kind(found: pd.DataFrame) -> pd.Series:
+    return pd.Series(
+        {
+            "coverage": found.truth.between(found.conf_low, found.conf_high).mean(),
+            "absolute error": (found.estimate - found.truth).abs().mean(),
+            "width": (found.conf_high - found.conf_low).mean(),
+        }
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("design", choices=DESIGNS)
     parser.add_argument("--samples", type=int, default=20)
+    parser.add_argument("--method", default="default", help="one of the design's RIVALS")
     arguments = parser.parse_args()
     design = importlib.import_module(f"benchmarks.{arguments.design}_design")
+    if arguments.method not in (methods := ["default", *getattr(design, "RIVALS", ())]):
+        parser.error(f"this design's methods are {', '.join(methods)}")
     population = design.population()
-    (folder := RESULTS / arguments.design).mkdir(parents=True, exist_ok=True)
+    (folder := RESULTS / arguments.design / arguments.method).mkdir(parents=True, exist_ok=True)
     rows, samples = [], []
     for number in range(arguments.samples):
         path = folder / f"{number}.csv"
         if not path.exists():
-            one_sample(design, population, number).to_csv(draft := path.with_suffix(".part"))
+            found = one_sample(design, population, number, arguments.method)
+            found.to_csv(draft := path.with_suffix(".part"))
             draft.replace(path)
         rows.append(measure(found := pd.read_csv(path)))
         samples.append(found)
@@ -94,6 +114,10 @@ def main() -> None:
     print(pd.DataFrame(rows).agg(["mean", "sem"]).T.round(3).to_string())
     if len(found) <= FEW_ESTIMANDS:
         print(pd.concat(samples).groupby("term").apply(by_estimand).round(4).to_string())
+    elif found.term.str.contains(":").all():
+        kinds = found.term.str.split(":").str[0]
+        each = pd.concat(own.groupby(kinds).apply(by_kind) for own in samples)
+        print(each.groupby(level=0).agg(["mean", "sem"]).round(4).to_string())
 
 
 if __name__ == "__main__":

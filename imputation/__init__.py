@@ -6,34 +6,50 @@ The public names are those in `__all__` here, in `imputax.models` and in `imputa
 from importlib.metadata import version as _version
 
 from imputax import models, samplers
+from imputax._conditional_mixture import ConditionalMixture
 from imputax._errors import ConvergenceWarning, DataError, ImputaxWarning, RuleError, ViolationError
 from imputax._files import read_table
+from imputax._fuse import fuse
+from imputax._groups import Group
 from imputax._impute import impute
 from imputax._latent_class import LatentClass
 from imputax._mixed_mixture import MixedMixture
+from imputax._multilevel import Multilevel
 from imputax._normal_mixture import NormalMixture
 from imputax._pool import pool
 from imputax._result import Imputations
 from imputax._rules import Rules
-from imputax.models import LatentClassPrior, MixedMixturePrior, NormalMixturePrior
+from imputax.models import (
+    ConditionalMixturePrior,
+    LatentClassPrior,
+    MixedMixturePrior,
+    MultilevelPrior,
+    NormalMixturePrior,
+)
 from imputax.samplers._chains import SamplingError
 
 __version__ = _version("imputax")
 __all__ = [
+    "ConditionalMixture",
+    "ConditionalMixturePrior",
     "ConvergenceWarning",
     "DataError",
+    "Group",
     "Imputations",
     "ImputaxWarning",
     "LatentClass",
     "LatentClassPrior",
     "MixedMixture",
     "MixedMixturePrior",
+    "Multilevel",
+    "MultilevelPrior",
     "NormalMixture",
     "NormalMixturePrior",
     "RuleError",
     "Rules",
     "SamplingError",
     "ViolationError",
+    "fuse",
     "impute",
     "models",
     "pool",

@@ -52,7 +52,10 @@ def _options(
 
 @app.command()
 def impute(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A CSV file with gaps.")],
+    sources: Annotated[
+        list[Path],
+        typer.Argument(metavar="IN...", help="A CSV file with gaps, or several to fuse."),
+    ],
     output: Annotated[Path, typer.Option("-o", "--output", help="The CSV file to write.")],
     m: Tables = 20,
     seed: Seed = None,
@@ -73,15 +76,22 @@ def impute(
     """
     settings = _settings(spec, rules)
     settings["on_violation"] = on_violation
-    data = _read(source)
-    check_names(data)
+    tables = [_read(source) for source in sources]
+    for table in tables:
+        check_names(table)
     if changes and changes.resolve() == output.resolve():
         raise ValueError("--changes and --output must be different files")
     for path in filter(None, (output, changes)):
-        check_output(path, [source, *(rules or [])])
-    result = imputax.impute(
-        data, m=m, seed=seed, chains=chains, warmup=warmup, thin=thin, progress=progress, **settings
-    )
+        check_output(path, [*sources, *(rules or [])])
+    settings |= {"m": m, "seed": seed, "chains": chains, "warmup": warmup, "thin": thin}
+    if len(tables) == 1:
+        result = imputax.impute(tables[0], progress=progress, **settings)
+    else:
+        names = [source.name for source in sources]
+        names = names if len(set(names)) == len(names) else [str(source) for source in sources]
+        if len(set(names)) < len(names):
+            raise ValueError("a file to fuse is given twice")
+        result = imputax.fuse(dict(zip(names, tables, strict=True)), progress=progress, **settings)
     write_table(result.long(), output)
     if changes:
         write_table(result.changes.drop(columns="position"), changes)

@@ -34,12 +34,16 @@ class Encoding:
         kinds: Mapping[Hashable, str] | None,
         blanked: Mapping[Hashable, np.ndarray] | None = None,
         numbers_only: bool = False,
+        reserved: Mapping[Hashable, str] | None = None,
     ) -> None:
-        """`blanked` has the positions of the observed cells that are to count as gaps."""
+        """`blanked` has the positions of the observed cells that are to count as gaps. `reserved`
+        columns are passed through, each for the reason given.
+        """
         check_table(data)
         self.data, self.blanked = data, dict(blanked or {})
         missing = [is_missing(source, self.blanked.get(name)) for name, source in data.items()]
-        parts = zip(data.items(), missing, choose_kinds(data, missing, kinds), strict=True)
+        choices = choose_kinds(data, missing, kinds, reserved or {})
+        parts = zip(data.items(), missing, choices, strict=True)
         self.columns = [
             build_column(source, gaps, as_numbers(choice, source, gaps) if numbers_only else choice)
             for (_, source), gaps, choice in parts
@@ -61,6 +65,15 @@ class Encoding:
         """The columns that have gaps and are not passed through."""
         modelled = self.modelled
         return [c for c in self.columns if len(c.gaps) and (c in modelled or type(c) is Constant)]
+
+    def smoothed(self) -> np.ndarray:
+        """The values with their heaps spread out. A mixture would spend components on each one."""
+        values, rng = self.values.copy(), np.random.default_rng(1)
+        for place, column in enumerate(self.numeric):
+            seen = ~np.isnan(column.amounts)
+            ends = column.scale.heap_stretches(column.amounts[seen], self.rounding[seen, place])
+            values[seen, place] += rng.uniform(*ends)
+        return values.astype(np.float32).astype(float)
 
     def decode(self, codes: np.ndarray, values: np.ndarray) -> Cells:
         """The cells that fill each column's gaps, from the model's completed arrays."""

@@ -104,8 +104,7 @@ def impute(
             f"{'; '.join(run.verdict.problems)}. Raise warmup and thin",
             ConvergenceWarning,
         )
-    chosen = {column.name: column.choice.kind for column in table.columns}
-    fit = Fit(chosen, request.seed, f"{columns}\n{outcome}", run, changes)
+    fit = Fit(table, request.seed, f"{columns}\n{outcome}", run, changes)
     result = Imputations(table.data, {c.name: c.gaps for c in table.filled}, draws, fit)
     for completed in result if parsed else ():
         if found := broken(parsed, bind(parsed, completed)):

@@ -30,7 +30,10 @@ class Choice(NamedTuple):
 
 
 def choose_kinds(
-    data: pd.DataFrame, missing: list[np.ndarray], declared: Mapping[Hashable, str] | None
+    data: pd.DataFrame,
+    missing: list[np.ndarray],
+    declared: Mapping[Hashable, str] | None,
+    reserved: Mapping[Hashable, str],
 ) -> list[Choice]:
     if not isinstance(declared, Mapping | None):
         raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
@@ -40,8 +43,14 @@ def choose_kinds(
             raise DataError(f"kinds names no column {name!r}; {nearest(name, data.columns)}")
         if kind not in KINDS:
             raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
-    columns = zip(data.items(), missing, strict=True)
-    return [_choose(name, column, gaps, declared.get(name)) for (name, column), gaps in columns]
+        if name in reserved and kind != "ignore":
+            raise DataError(f"column {name!r} holds {reserved[name]}, so it cannot be {kind}")
+    return [
+        Choice("ignore", reserved[name], declared=True)
+        if name in reserved
+        else _choose(name, column, gaps, declared.get(name))
+        for (name, column), gaps in zip(data.items(), missing, strict=True)
+    ]
 
 
 def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice:

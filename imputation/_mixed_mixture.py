@@ -62,7 +62,7 @@ class MixedMixture(Model):
         assert self.components
         return MixedMixtureGibbs(
             table.codes,
-            table.values,
+            table.smoothed(),
             table.levels,
             self.components,
             interactions=self._crossed(table),

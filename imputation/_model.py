@@ -2,12 +2,15 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
-from imputax._encoding import Encoding
+import pandas as pd
+
+from imputax._encoding import Cells, Encoding
 from imputax._errors import RuleError, check_count
+from imputax._question import Question
 from imputax._region import Region
 from imputax._rule_tree import Rule
 from imputax.samplers import GibbsKernel
@@ -18,6 +21,10 @@ class Model(ABC):
 
     _numbers_only: ClassVar[bool] = False  # whether numbers are to be taken as numbers, however few
 
+    def _reserved(self) -> dict[Hashable, str]:
+        """The columns that the model reads for itself, each with what it holds."""
+        return {}
+
     @abstractmethod
     def _settled(self, table: Encoding) -> Self:
         """These settings, checked against the table, with every open choice made."""
@@ -25,13 +32,26 @@ class Model(ABC):
     def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         """The rules in the form that the sampler needs, or a `RuleError` if it has none."""
         raise RuleError(
-            f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. Rules work on tables "
-            "whose modelled columns are all categorical or all numeric; declare kinds to that end"
+            f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. Rules work in "
+            "LatentClass and NormalMixture, whose modelled columns are all categorical or all "
+            "numeric; declare kinds to that end"
         )
 
     @abstractmethod
     def _kernel(self, table: Encoding, region: Region | None) -> GibbsKernel:
         """The sampler for this table. The settings must be settled."""
+
+    def _remarks(self, table: Encoding) -> list[str]:
+        """What the summary is to say of the settled choices."""
+        return []
+
+    def _finisher(self, table: Encoding) -> Callable[[Cells], Cells]:
+        """The last step for each draw's cells."""
+        return lambda cells: cells
+
+    def _distribution(self, table: Encoding, draws: list, question: Question) -> pd.DataFrame:
+        """An answer from the draws of the kernel's `_parameters`."""
+        raise TypeError(f"distribution needs a ConditionalMixture, not a {type(self).__name__}")
 
     def _bounds(self) -> dict[str, int]:
         """The truncation levels, by their labels under the kernel's "occupied"."""

@@ -64,7 +64,11 @@ class NormalMixture(SingleMixture):
         if isinstance(region, LinearRegion):
             values, walks, modelled = region.model_inputs(dither)
         else:
-            values, walks, modelled = table.values + dither(), None, np.arange(len(table.numeric))
+            values, walks, modelled = (
+                table.smoothed() + dither(),
+                None,
+                np.arange(len(table.numeric)),
+            )
         kernel = NormalMixtureGibbs(values, self.components, inequalities=walks, prior=self.prior)
         kernel._names = [str(table.numeric[place].name) for place in modelled]
         return kernel

@@ -82,7 +82,8 @@ def _choose(
     blanked: Mapping[Hashable, np.ndarray],
     ruled: bool,
 ) -> tuple[Encoding, Model]:
-    table = Encoding(data, kinds, blanked, numbers_only=bool(model and model._numbers_only))
+    needs = (model._numbers_only, model._reserved()) if model else (False, {})
+    table = Encoding(data, kinds, blanked, *needs)
     if model is None and table.numeric and table.categorical and ruled:
         # Only NormalMixture enforces rules on amounts, so take it if every column is a number.
         as_numbers = Encoding(data, kinds, blanked, numbers_only=True)

@@ -1,6 +1,6 @@
 """The result of imputing: m tables, stored as the input and the imputed cells."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, overload
 
@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 
 from imputax._analysis import Analysis, analyse
-from imputax._encoding import Cells
+from imputax._encoding import Cells, Encoding
 from imputax._long import split_long, stack_long
 from imputax._model import Model
 from imputax._pool import pool
+from imputax._question import Question
 from imputax._run import Run
 from imputax._series import blank, filled
 
 
 @dataclass(frozen=True)
 class Fit:
-    kinds: dict[Hashable, str]
+    table: Encoding
     seed: int
     summary: str
     run: Run | None  # none if no modelled column had a gap
@@ -89,6 +90,32 @@ class Imputations(Sequence[pd.DataFrame]):
         estimates, variances, own_dof = analyse(self, analysis)
         return pool(estimates, variances, own_dof if dof is None else dof, confidence=confidence)
 
+    def distribution(
+        self,
+        column: Hashable,
+        given: Mapping[Hashable, Any] | None = None,
+        *,
+        shares: pd.Series | None = None,
+        at: Sequence[float] | None = None,
+        confidence: float = 0.95,
+    ) -> pd.DataFrame:
+        """A column's posterior `probability` by level, or `density`, under a `ConditionalMixture`.
+
+        Args:
+            column: a column that is not fixed.
+            given: values of fixed and nominal columns. No row needs to have that combination.
+            shares: the population's shares or counts, indexed by the fixed columns to average over.
+            at: the points of a density. By default they span the observed values.
+            confidence: the level of the credible intervals, `conf_low` to `conf_high`.
+        """
+        fit = self._fitted()
+        if not 0 < confidence < 1:
+            raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}")
+        if fit.run is None:
+            raise ValueError("no modelled column had a gap, so nothing was sampled")
+        question = Question(column, given or {}, shares, at, confidence)
+        return fit.run.model._distribution(fit.table, fit.run.parameters, question)
+
     @property
     def converged(self) -> bool | None:
         """The verdict on the chains; `None` for tables read from the long form."""
@@ -125,7 +152,7 @@ class Imputations(Sequence[pd.DataFrame]):
     @property
     def kinds(self) -> dict[Hashable, str]:
         """Each column's kind, whether declared or inferred."""
-        return dict(self._fitted().kinds)
+        return {column.name: column.choice.kind for column in self._fitted().table.columns}
 
     @property
     def model(self) -> Model | None:

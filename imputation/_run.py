@@ -19,6 +19,7 @@ from imputax.samplers._chains import Chains, double_precision
 
 FULL = 0.85  # the mean share of occupied slots at which a bound is pressed
 MOST_RAISES = 3
+LEAST_KEPT = 200  # of the sweeps whose parameters are kept, where there are that many
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,7 @@ class Run:
     traces: Traces
     verdict: Verdict
     pressed: dict[str, float]  # the mean occupancy of each bound that is too low
+    parameters: list[Any]  # posterior draws, if the kernel keeps any
 
 
 def sample(
@@ -63,7 +65,8 @@ def sample(
     sweeps = reversed(run.schedule.draw_at)
     kept = [recorder.draws[sweep][chain] for sweep in sweeps for chain in range(request.chains)]
     rng = np.random.default_rng(request.seed)
-    return run, [finish(rng) for finish in kept[: request.m]]
+    finish = settled._finisher(table)
+    return run, [finish(decode(rng)) for decode in kept[: request.m]]
 
 
 def _lengthen(recorder: "_Recorder", model: Model, request: Request, may_raise: bool) -> Run:
@@ -82,7 +85,7 @@ def _lengthen(recorder: "_Recorder", model: Model, request: Request, may_raise: 
         mendable = verdict.disagreements if request.thin else verdict.problems
         if not mendable or (pressed and may_raise):
             break
-    return Run(model, schedule, traces, verdict, pressed)
+    return Run(model, schedule, traces, verdict, pressed, recorder.kept(schedule.warmup))
 
 
 class _Recorder:
@@ -96,9 +99,14 @@ class _Recorder:
         self.labels: list[tuple[str, str]] = []
         self.records: list[dict[int, np.ndarray]] = [{} for _ in chains.states]
         self.draws: dict[int, dict[int, Callable[[np.random.Generator], Cells]]] = {}
+        self.parameters: dict[tuple[int, int], Any] = {}
+        self.stride = RECORD_EVERY
 
     def run(self, until: int, wanted: set[int]) -> None:
         self.draws = {at: self.draws.get(at, {}) for at in wanted}
+        while until * len(self.records) >= 3 * LEAST_KEPT * self.stride:
+            self.stride *= 2
+        self.parameters = {k: v for k, v in self.parameters.items() if k[0] % self.stride == 0}
         ahead = range(self.chains.sweeps + 1, until + 1)
         stops = [at for at in ahead if at % RECORD_EVERY == 0 or at in wanted]
         self.progress.count(len(self.records), self.chains.sweeps, until)
@@ -117,7 +125,13 @@ class _Recorder:
             found = self.statistics(*completed) | kernel._monitor(state)
             self.labels = [(name, label) for name, group in found.items() for label in group]
             self.records[chain][sweep] = np.array([found[name][at] for name, at in self.labels])
+        if sweep % self.stride == 0 or sweep in self.draws:
+            self.parameters[sweep, chain] = kernel._parameters(state)
         self.progress.reach(chain, sweep)
+
+    def kept(self, after: int) -> list[Any]:
+        found = (self.parameters[key] for key in sorted(self.parameters) if key[0] > after)
+        return [own for own in found if own is not None]
 
     def traces(self, after: int) -> Traces:
         recorded = list(self.records[0])

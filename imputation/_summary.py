@@ -10,6 +10,7 @@ from imputax._run import Request, Run
 
 def describe_plan(plan: Plan) -> str:
     lines = [_describe_table(plan.table), *([plan.region.describe()] if plan.region else [])]
+    lines += plan.model._settled(plan.table)._remarks(plan.table)
     if len(plan.changes):
         rows = plan.changes.position.nunique()
         lines.append(f"{len(plan.changes):,} observed cells in {rows:,} faulty rows are blanked.")

@@ -24,6 +24,10 @@ class Traces:
     def names(self) -> list[str]:
         return [f"{quantity}[{label}]" for quantity, label in self.labels]
 
+    def only(self, chosen: np.ndarray) -> "Traces":
+        labels = [label for label, kept in zip(self.labels, chosen, strict=True) if kept]
+        return Traces(labels, self.sweeps, self.values[..., chosen])
+
     def means(self) -> Quantities:
         means: Quantities = {quantity: {} for quantity in ("mean", "sd", "share", "correlation")}
         for (quantity, label), mean in zip(self.labels, self.values.mean((0, 1)), strict=True):

@@ -33,7 +33,7 @@ def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
     `thin` is the number of sweeps between two draws of one chain, if any chain gives two.
     """
     judged = np.array([quantity in variances for quantity, _ in traces.labels])
-    mixing = traces.mixing()[judged]
+    mixing = traces.only(judged).mixing()
     if len(traces.sweeps) * len(traces.values) < LEAST_ESS:
         return Verdict(mixing.r_hat * np.nan, np.nan, ("the run is too short to be judged",))
 

@@ -1,4 +1,4 @@
-"""Sticks and Dirichlet vectors on the log scale, where small shapes do not underflow."""
+"""What the mixtures' priors share. Sticks and Dirichlet vectors are logs, not to underflow."""
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,16 @@ def sample_sticks(name: str, prior: Gamma, shape: tuple[int, ...]) -> Array:
     concentration = numpyro.sample(f"{name}_concentration", dist.Gamma(*prior))
     logits = numpyro.sample(f"{name}_sticks", StickLogit(concentration, shape).to_event())
     return stick_log_weights(logits)
+
+
+def sample_precision_trils(settings: tuple[float, float, float], count: int, size: int) -> Array:
+    """Cholesky factors of Σ ~ W(w, Σ_0) and of each Σ_r⁻¹ ~ W(v, Σ⁻¹), given v, w and Σ_0."""
+    covariance_df, scale_df, scale = settings
+    tril = numpyro.sample(
+        "scale_tril", dist.WishartCholesky(scale_df, scale_matrix=scale * jnp.eye(size))
+    )
+    wishart = dist.WishartCholesky(covariance_df, rate_matrix=tril @ tril.T)
+    return numpyro.sample("precision_trils", wishart.expand((count,)).to_event(1))
 
 
 class LogDirichlets(dist.Distribution):

@@ -60,11 +60,13 @@ class Design:
     """The design vector D(x): an intercept, main effects and the given interactions.
 
     A term is a set of columns and has one indicator for each of its cells. No level is singled
-    out as a reference, so the prior does not depend on the order of the levels.
+    out as a reference, so the prior does not depend on the order of the levels. The last terms are
+    numeric covariates, with one cell each.
     """
 
     levels: tuple[int, ...]
     interactions: tuple[tuple[int, ...], ...] = ()
+    covariates: int = 0
 
     @cached_property
     def columns(self) -> Segments:
@@ -72,7 +74,8 @@ class Design:
 
     @cached_property
     def terms(self) -> tuple[tuple[int, ...], ...]:
-        return ((), *((column,) for column in range(len(self.levels))), *self.interactions)
+        main = ((column,) for column in range(len(self.levels)))
+        return ((), *main, *self.interactions, *[()] * self.covariates)
 
     @cached_property
     def cells(self) -> Segments:

@@ -17,6 +17,7 @@ from jaxtyping import Array, Float, Int
 from imputax.models._distributions import (
     LogDirichlets,
     product_categorical,
+    sample_precision_trils,
     sample_sticks,
 )
 from imputax.models._layout import Design
@@ -106,7 +107,8 @@ def mixed_mixture(
     level_log_probs = numpyro.sample("level_log_probs", LogDirichlets(shapes, design.columns))
     if numeric:
         coefficients = _coefficients(prior, (n_components, design.cells.total, numeric))
-        precision_trils = _precision_trils(prior, n_components, numeric)
+        settings = wishart_settings(prior, numeric)
+        precision_trils = sample_precision_trils(settings, n_components, numeric)
 
     with numpyro.plate("rows", rows):
         clusters = numpyro.sample("clusters", dist.CategoricalLogits(cluster_weights))
@@ -134,13 +136,3 @@ def _coefficients(prior: MixedMixturePrior, shape: tuple[int, int, int]) -> Arra
     return numpyro.sample(
         "coefficients", dist.Normal(mean, precision**-0.5).expand(shape).to_event()
     )
-
-
-def _precision_trils(prior: MixedMixturePrior, components: int, numeric: int) -> Array:
-    """Cholesky factors of Σ ~ W(w, Σ_0) and of each Σ_r⁻¹ ~ W(v, Σ⁻¹), (16) and (17)."""
-    covariance_df, scale_df, scale = wishart_settings(prior, numeric)
-    tril = numpyro.sample(
-        "scale_tril", dist.WishartCholesky(scale_df, scale_matrix=scale * jnp.eye(numeric))
-    )
-    wishart = dist.WishartCholesky(covariance_df, rate_matrix=tril @ tril.T)
-    return numpyro.sample("precision_trils", wishart.expand((components,)).to_event(1))

@@ -18,13 +18,15 @@ class Gamma(NamedTuple):
     rate: float
 
 
-def settle(prior: Any) -> None:
+def settle(prior: Any, may_be_infinite: tuple[str, ...] = ()) -> None:
     """Check that a frozen prior's settings are positive, and turn plain pairs into `Gamma`."""
     for field in dataclasses.fields(prior):
         value = getattr(prior, field.name)
         is_gamma = isinstance(field.default, Gamma)
         numbers = tuple(value) if is_gamma and isinstance(value, tuple | list) else (value,)
         if value is None and field.default is None:
+            continue
+        if field.name in may_be_infinite and value == math.inf:
             continue
         if len(numbers) != 1 + is_gamma or not all(
             isinstance(number, Real) and 0 < float(number) < math.inf for number in numbers

@@ -43,9 +43,32 @@ def apply(matrices: Float[Array, "*batch a b"], vectors: Float[Array, "*batch b"
     return (matrices * vectors[..., None, :]).sum(-1)
 
 
+def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
+    """A product at full precision. Over a very short axis it is a sum of outer products."""
+    if 0 < len(right) <= SHORT_AXIS:
+        pairs = zip(jnp.unstack(left, axis=1), jnp.unstack(right), strict=True)
+        first, *rest = (column[:, None] * row for column, row in pairs)
+        return sum(rest, first)
+    return jnp.matmul(left, right, precision="highest")
+
+
+def cross(left: Float[Array, "a rows"], right: Float[Array, "b rows"]) -> Float[Array, "a b"]:
+    """left · right′. For a few long sums, matrix-vector products are five times faster."""
+    if len(right) <= SHORT_AXIS:
+        return jax.lax.map(lambda own: jnp.matmul(left, own, precision="highest"), right).T
+    return product(left, right.T)
+
+
 def matmul(left: Array, right: Array) -> Array:
     """A single-precision product that GPUs may not round further."""
     return jnp.matmul(left.astype(jnp.float32), right.astype(jnp.float32), precision="highest")
+
+
+def stored(array: Array) -> Array:
+    """The same array, worked out once and for all. XLA would redo the work inside each gather from
+    it, even across an optimisation barrier, but it cannot see through a branch.
+    """
+    return jax.lax.cond(jnp.isnan(array.ravel()[0]), lambda: array * jnp.nan, lambda: array)
 
 
 def columns_of(table: Float[Array, "a b"], index: Int[Array, " rows"]) -> Float[Array, "a rows"]:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from imputax.models._layout import Segments
-from imputax.samplers._arrays import columns_of, matmul, one_hot, total
+from imputax.samplers._arrays import apply, columns_of, matmul, one_hot, pick, total
 from imputax.samplers._gaussian import Trils, draw_normal, gram, missing_conditional
 from imputax.samplers._patterns import Patterns
 from imputax.samplers._random import Key, draw_index, normal, uniform
@@ -31,6 +31,7 @@ def component_logits(
     groups: Int[Array, " rows"],
     cell_of: Int[Array, "terms rows"],
     values: Float[Array, "q rows"],
+    multipliers: Float[Array, "terms rows"] | None = None,
 ) -> Float[Array, "components rows"]:
     """The log weight + log N(y^obs; D(x) B_r, Σ_r), for rows of one pattern."""
     components, _, size = model.coefficients.shape
@@ -38,11 +39,19 @@ def component_logits(
     # Whitening the coefficients, not the residuals, leaves one product for all rows.
     slopes = matmul(whiteners, model.coefficients.mT)
     weights = jnp.concatenate([whiteners, -slopes], -1).swapaxes(0, 1)
-    features = jax.lax.optimization_barrier((values, one_hot(cell_of, model.cells)))
+    design = one_hot(cell_of, model.cells)
+    if multipliers is not None:
+        design *= pick(multipliers.astype(jnp.float32), model.cells.owner)
+    features = jax.lax.optimization_barrier((values, design))
     white = matmul(jax.lax.collapse(weights, 0, 2), jnp.concatenate(features))
     squares = total(white.reshape(size, components, len(groups)) ** 2, 0)
     scales = model.log_scales[pattern, :, None].astype(jnp.float32)
     return columns_of(model.log_weights, groups) + scales - squares / 2
+
+
+def log_fit(model: Regressions, patterns: Array, labels: Array, residuals: Array) -> Array:
+    """log N(y^obs; D(x) B_r, Σ_r) in each row's own component, less what depends on r alone."""
+    return -total(apply(model.whiteners[patterns, labels], residuals) ** 2) / 2
 
 
 def draw_components(

@@ -79,8 +79,9 @@ def draw_normal(precision: Array, shift: Array, noise: Array) -> Array:
         matrix, right = system
         pivot = matrix[..., j, j, None]
         column = matrix[..., j] - (places == j)
-        own = right[..., j, None] / pivot + (places <= j) * noise[..., j, None] * pivot**-0.5
-        right = right - column * own + (places == j) * pivot**0.5 * noise[..., j, None]
+        scaled = noise[..., j, None] * jax.lax.rsqrt(pivot)
+        own = right[..., j, None] / pivot + (places <= j) * scaled
+        right = right - column * own + (places == j) * pivot * scaled
         return matrix - column[..., None] * (matrix[..., j, :] / pivot)[..., None, :], right
 
     if size > SMALL_MATRIX:

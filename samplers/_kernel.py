@@ -41,13 +41,23 @@ class GibbsKernel(MCMCKernel):
     def _start(self, key: Key) -> Any:
         """A random starting state."""
 
-    @abstractmethod
-    def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The completed codes and values."""
+    def _sites(self, state: Any) -> dict[str, Any]:
+        return state._asdict()
 
-    @abstractmethod
+    def _state(self, sites: dict[str, Any]) -> Any:
+        return self._state_type(**sites)
+
+    def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The completed codes and values, in a kernel that `impute` runs."""
+        raise NotImplementedError
+
     def _monitor(self, state: Any) -> Quantities:
         """The model's own quantities that label switching leaves alone."""
+        return {}
+
+    def _parameters(self, state: Any) -> Any:
+        """What to keep of many sweeps for posterior inference, if anything."""
+        return None
 
     def _failure(self, state: Any) -> str:
         """Why a state that is not finite came about."""
@@ -75,7 +85,7 @@ class GibbsKernel(MCMCKernel):
 
         def one(key: Key, given: dict[str, Any]) -> GibbsState:
             first, rest = jax.random.split(fast_key(key))
-            start = self._start(first)._asdict()
+            start = self._sites(self._start(first))
             if unknown := given.keys() - start.keys():
                 raise ValueError(f"init_params names no site of the model: {sorted(unknown)}")
             chosen = {name: jnp.asarray(value, start[name].dtype) for name, value in given.items()}
@@ -92,7 +102,7 @@ class GibbsKernel(MCMCKernel):
 
         def one(state: GibbsState) -> GibbsState:
             own, rest = jax.random.split(state.rng_key)
-            swept = self._sweep(own, self._state_type(**state.z), self._data, self._prior)
-            return GibbsState(swept._asdict(), rest)
+            swept = self._sweep(own, self._state(state.z), self._data, self._prior)
+            return GibbsState(self._sites(swept), rest)
 
         return (jax.vmap(one) if state.rng_key.ndim else one)(state)

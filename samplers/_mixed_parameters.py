@@ -9,7 +9,7 @@ from imputax.models._mixed_mixture import wishart_settings
 from imputax.models._priors import dirichlet_shapes
 from imputax.samplers._arrays import tally
 from imputax.samplers._categorical import draw_log_probs, level_counts
-from imputax.samplers._gaussian import bartlett_factors, gram, scatter_matrices, wishart_trils
+from imputax.samplers._covariances import draw_covariances
 from imputax.samplers._mixed_state import Data, State
 from imputax.samplers._random import Key, log_gammas
 from imputax.samplers._regression import draw_coefficients, find_basis, fitted
@@ -90,28 +90,9 @@ def update_regressions(key: Key, state: State, data: Data, prior: Prior) -> tupl
     return state, residuals
 
 
-def covariance_dfs(sizes: Array, numeric: int, prior: Prior) -> tuple[Array, Array]:
-    """w + v · (occupied components) for Σ, and v + n_r for each Σ_r."""
-    covariance_df, scale_df, _ = wishart_settings(prior, numeric)
-    return scale_df + covariance_df * (sizes > 0).sum(), covariance_df + sizes.astype(float)
-
-
-def scale_rate(state: State, sizes: Array, prior: Prior) -> Array:
-    """Σ_0⁻¹ + Σ_r Σ_r⁻¹ over the occupied components."""
-    numeric = len(state.scale_tril)
-    used = jnp.where(sizes[:, None, None] > 0, gram(state.precision_trils), 0)
-    return jnp.eye(numeric) / wishart_settings(prior, numeric)[2] + used.sum(0)
-
-
-def covariance_rates(state: State, residuals: Array) -> Array:
-    """Σ + S_r."""
-    return gram(state.scale_tril) + scatter_matrices(residuals, state.components, state.bounds[2])
-
-
 def update_covariances(key: Key, state: State, residuals: Array, prior: Prior) -> State:
-    """Σ with the empty components integrated out, then every Σ_r⁻¹: each is Wishart(df, rate⁻¹)."""
-    numeric, sizes = len(state.scale_tril), tally(state.bounds[2:], state.components)
-    factors = bartlett_factors(key, jnp.hstack(covariance_dfs(sizes, numeric, prior)), numeric)
-    state = state._replace(scale_tril=wishart_trils(factors[0], scale_rate(state, sizes, prior)))
-    trils = wishart_trils(factors[1:], covariance_rates(state, residuals))
-    return state._replace(precision_trils=trils)
+    """The shared scale Σ, then every Σ_r."""
+    settings = wishart_settings(prior, len(state.scale_tril))
+    given = (state.precision_trils, state.components, residuals, settings)
+    scale_tril, trils = draw_covariances(key, *given)
+    return state._replace(scale_tril=scale_tril, precision_trils=trils)

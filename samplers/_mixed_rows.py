@@ -8,16 +8,14 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from imputax.models._distributions import stick_log_weights
-from imputax.samplers._arrays import apply, columns_of, map_rows, matmul, total
+from imputax.samplers._arrays import columns_of, map_rows, matmul
 from imputax.samplers._categorical import draw_levels, level_cdfs, log_likelihoods
-from imputax.samplers._components import Regressions, draw_components, draw_missing
-from imputax.samplers._gaussian import (
-    marginal_whiteners,
-)
+from imputax.samplers._components import Regressions, draw_components, draw_missing, log_fit
+from imputax.samplers._gaussian import marginal_whiteners
+from imputax.samplers._missing_levels import move_levels
 from imputax.samplers._mixed_state import Data, State
 from imputax.samplers._random import Key, draw_index, uniform
 from imputax.samplers._regression import fitted
@@ -54,12 +52,9 @@ def residuals_of(state: State, data: Data) -> Float[Array, "rows q"]:
     return state.values - fitted(state.coefficients, state.components, ones)
 
 
-def log_fit(
-    residuals: Array, rows: Array | slice, state: State, data: Data, tables: Tables
-) -> Array:
-    """log N(y^obs; D(x) B_r, Σ_r) in each row's own component, less what depends on r alone."""
-    whiteners = tables.whiteners[data.patterns.of_row[rows], state.components[rows]]
-    return -total(apply(whiteners, residuals) ** 2) / 2
+def fit_of(residuals: Array, state: State, data: Data, tables: Tables) -> Array:
+    model = as_regressions(state, data, tables)
+    return log_fit(model, data.patterns.of_row, state.components, residuals)
 
 
 def as_regressions(state: State, data: Data, tables: Tables) -> Regressions:
@@ -100,7 +95,7 @@ def update_classes(key: Key, state: State, data: Data, tables: Tables) -> State:
     levels = draw_levels(uniforms, tables.cdfs, columns, classes[rows], data.design.columns)
     codes = jnp.where(given < 0, given.at[rows, columns].set(levels, mode="drop"), given)
     old, new = (
-        log_fit(residuals_of(state._replace(codes=trial), data), slice(None), state, data, tables)
+        fit_of(residuals_of(state._replace(codes=trial), data), state, data, tables)
         for trial in (state.codes, codes)
     )
     accept = jnp.log(for_test) < new - old
@@ -112,30 +107,10 @@ def update_classes(key: Key, state: State, data: Data, tables: Tables) -> State:
 
 def update_missing_levels(key: Key, state: State, data: Data, tables: Tables) -> State:
     """Each cell of X^mis in turn: proposed from ψ_s^(j), accepted on Y's density."""
-    design, (columns, rows) = data.design, data.gaps
-    for_level, for_test = uniform(key, (2, *rows.shape))
-    levels = draw_levels(for_level, tables.cdfs, columns, state.classes[rows], design.columns)
-    # Each column's terms, padded with terms that it does not enter and so cannot change.
-    entered = design.strides.T > 0
-    terms = np.argsort(~entered, axis=1, kind="stable")[:, : entered.sum(1).max()]
-
-    def one_column(carry: tuple[Array, Array], gap: tuple[Array, ...]) -> tuple[tuple, None]:
-        (ones, residuals), (column, rows, levels, uniforms) = carry, gap
-        own, labels = jnp.asarray(terms)[column, :, None], state.components[rows]
-        old = ones[own, rows]
-        code = ones[1 + column, rows] - jnp.asarray(design.cells.starts)[1 + column]
-        new = old + jnp.asarray(design.strides)[own, column] * (levels - code)
-        change = (state.coefficients[labels, new] - state.coefficients[labels, old]).sum(0)
-        both = jnp.stack([residuals[rows], residuals[rows] - change])
-        before, after = log_fit(both, rows, state, data, tables)
-        moved = jnp.where(jnp.log(uniforms) < after - before, rows, len(residuals))
-        ones = ones.at[own, moved].set(new, mode="drop")
-        return (ones, residuals.at[moved].set(both[1], mode="drop")), None
-
-    carry = (design.ones_of(state.codes.T), residuals_of(state, data))
-    (ones, _), _ = jax.lax.scan(one_column, carry, (columns[:, 0], rows, levels, for_test))
-    codes = (ones.T - design.cells.starts)[:, 1 : 1 + len(design.levels)]
-    return state._replace(codes=codes)
+    proposal = (state.level_log_probs, data.design.columns, state.classes)
+    model, residuals = as_regressions(state, data, tables), residuals_of(state, data)
+    normals = (model, data.design, data.patterns.of_row, state.components, residuals)
+    return state._replace(codes=move_levels(key, state.codes.T, data.gaps, proposal, *normals).T)
 
 
 def update_rounded_values(key: Key, state: State, data: Data, tables: Tables) -> State:
@@ -146,7 +121,7 @@ def update_rounded_values(key: Key, state: State, data: Data, tables: Tables) ->
     values = jnp.where(data.rounding > 0, spread, state.values)
     residuals = residuals_of(state, data)
     both = jnp.stack([residuals, residuals + values - state.values])
-    old, new = log_fit(both, slice(None), state, data, tables)
+    old, new = fit_of(both, state, data, tables)
     accept = jnp.log(draws[:, 0]) < new - old
     return state._replace(values=jnp.where(accept[:, None], values, state.values))
 

@@ -1,5 +1,6 @@
 """Random numbers that are quick to compile: each call site of a generator is compiled anew."""
 
+import math
 from typing import Any
 
 import jax
@@ -7,12 +8,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from imputax.samplers._arrays import fold
+from imputax.samplers._arrays import fold, stored
 
 Key = PRNGKeyArray
 
 # Philox compiles in a third of the time that JAX's default generator takes on the CPU.
 GENERATOR = "philox4x32"
+MANY = 2048  # draws, from which they take longer to make than to compile
 
 
 def fast_key(key: Key) -> Key:
@@ -28,7 +30,10 @@ def uniform(key: Key, shape: tuple[int, ...]) -> Array:
 
 def normal(key: Key, shape: tuple[int, ...]) -> Array:
     """Standard normals in the default float type."""
-    return jax.random.normal(key, shape, jnp.float32).astype(float)
+    if math.prod(shape) < MANY:
+        return jax.random.normal(key, shape, jnp.float32).astype(float)
+    # Fused with the generator, the inverse would not be vectorised.
+    return (2**0.5 * jax.lax.erf_inv(2 * stored(uniform(key, shape)) - 1)).astype(float)
 
 
 def draw_index(

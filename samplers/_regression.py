@@ -2,13 +2,16 @@
 
 The terms are drawn in turn. Within a term each row has one cell, so D′D is diagonal and the cost
 is linear in rows and levels. A term's part of B_0 is drawn with its B_r integrated out.
+
+Given `multipliers`, a row's indicator in each term is replaced by that number. Given `spreads`, a
+cell's prior variance is that many times 1/τ.
 """
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, Num
 
 from imputax.models._layout import Segments
 from imputax.models._matrices import each_matrix
@@ -39,21 +42,35 @@ def find_basis(coefficient_precision: Float[Array, " q"], trils: Trils) -> Basis
     return Basis(scale, rotation[:, None], singular[:, None] ** 2)
 
 
-def fitted(coefficients: Coefficients, labels: Array, ones: Int[Array, "terms rows"]) -> Array:
+def fitted(
+    coefficients: Coefficients,
+    labels: Int[Array, " rows"],
+    ones: Int[Array, "terms rows"],
+    multipliers: Float[Array, "terms rows"] | None = None,
+) -> Float[Array, "rows q"]:
     """D(x_i) B_r for each row and its own component."""
     flat = jax.lax.collapse(coefficients, 0, 2)
 
-    def add(total: Array, cells: Array) -> tuple[Array, None]:
-        return total + pick(flat, labels * coefficients.shape[1] + cells), None
+    def add(total: Array, term: tuple[Array, Array | None]) -> tuple[Array, None]:
+        return total + _times(pick(flat, labels * coefficients.shape[1] + term[0]), term[1]), None
 
-    return jax.lax.scan(add, jnp.zeros((len(labels), flat.shape[1]), flat.dtype), ones)[0]
+    start = jnp.zeros((len(labels), flat.shape[1]), flat.dtype)
+    return jax.lax.scan(add, start, (ones, multipliers))[0]
+
+
+def _times(rows: Float[Array, "rows q"], multipliers: Float[Array, " rows"] | None) -> Array:
+    return rows if multipliers is None else rows * multipliers[:, None]
 
 
 def mean_conditional(
-    basis: Basis, counts: Float[Array, "components cells 1"], sums: Coefficients, variance: float
+    basis: Basis,
+    counts: Float[Array, "components cells 1"],
+    sums: Coefficients,
+    variance: float,
+    spreads: Float[Array, "cells 1"] | float = 1.0,
 ) -> tuple[Array, Array]:
     """Precision and shift of each cell of B_0: I/σ0² + Σ_r (T⁻¹ + Σ_r/n)⁻¹, applied to sum/n."""
-    gain = basis.signal / (1 + counts * basis.signal)
+    gain = basis.signal / (1 + spreads * counts * basis.signal)
     axes = basis.rotation[:, 0] * basis.scale[:, None]
     outer = axes[:, :, None, :] * axes[:, None, :, :]
     precision = jnp.einsum("kca,kija->cij", counts * gain, outer, precision="highest")
@@ -62,11 +79,15 @@ def mean_conditional(
 
 
 def coefficient_conditional(
-    basis: Basis, counts: Array, sums: Coefficients, mean: Float[Array, "cells q"]
+    basis: Basis,
+    counts: Array,
+    sums: Coefficients,
+    mean: Float[Array, "cells q"],
+    spreads: Float[Array, "cells 1"] | float = 1.0,
 ) -> tuple[Array, Array]:
     """Mean and precision, in the basis, of B_r ~ N((T + nΣ_r⁻¹)⁻¹(T B_0 + Σ_r⁻¹ sum), ·)."""
-    precision = 1 + counts * basis.signal
-    return (basis.into(mean) + basis.signal * basis.into(sums)) / precision, precision
+    precision = 1 / spreads + counts * basis.signal
+    return (basis.into(mean) / spreads + basis.signal * basis.into(sums)) / precision, precision
 
 
 def draw_coefficients(
@@ -76,27 +97,33 @@ def draw_coefficients(
     labels: Int[Array, " rows"],
     cell_of: Int[Array, "terms rows"],
     cells: Segments,
-    counts: Int[Array, "components cells"],
+    counts: Num[Array, "components cells"],
     basis: Basis,
     variance: float,
+    multipliers: Float[Array, "terms rows"] | None = None,
+    spreads: Float[Array, " cells"] | None = None,
 ) -> tuple[Float[Array, "cells q"], Coefficients, Float[Array, "rows q"]]:
     """New B_0, B_r and residuals. A cell that holds no row is drawn afresh from its prior."""
     components, _, size = coefficients.shape
     noise = normal(key, (components + 1, cells.total, size))
 
-    def one_term(residuals: Array, term: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        cell, positions = term
+    def one_term(residuals: Array, term: tuple) -> tuple[Array, tuple[Array, Array]]:
+        cell, positions, multiplier = term
         old, count = coefficients[:, positions], counts[:, positions, None].astype(float)
-        own = labels * cells.widest + cell
+        own, spread = (
+            labels * cells.widest + cell,
+            1.0 if spreads is None else spreads[positions, None],
+        )
         sums = jnp.zeros((components * cells.widest, size)).at[own]
-        partial = sums.add(residuals, mode="promise_in_bounds").reshape(old.shape) + count * old
-        mean = draw_normal(*mean_conditional(basis, count, partial, variance), noise[0, positions])
-        centre, precision = coefficient_conditional(basis, count, partial, mean)
+        added = sums.add(_times(residuals, multiplier), mode="promise_in_bounds")
+        given = (basis, count, added.reshape(old.shape) + count * old)
+        mean = draw_normal(*mean_conditional(*given, variance, spread), noise[0, positions])
+        centre, precision = coefficient_conditional(*given, mean, spread)
         new = basis.out_of(centre + noise[1:, positions] * jax.lax.rsqrt(precision))
         change = pick((new - old).reshape(-1, size), own)
-        return residuals - change, (mean, new)
+        return residuals - _times(change, multiplier), (mean, new)
 
-    terms = (cell_of, jnp.asarray(cells.padded[0]))
+    terms = (cell_of, jnp.asarray(cells.padded[0]), multipliers)
     residuals, drawn = jax.lax.scan(one_term, residuals, terms)
     means, new = drawn
     new = new[cells.owner, :, cells.position].swapaxes(0, 1)

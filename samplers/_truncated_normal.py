@@ -33,3 +33,10 @@ def truncated_normal(key: Key, low: Float[Array, "..."], high: Float[Array, "...
     start = (key, near, jnp.ones(near.shape, bool))
     drawn = jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
     return jnp.where(mirrored, -1, 1) * jnp.clip(drawn, near, far)
+
+
+def normal_within(key: Key, mean: Array, precision: Array, low: Array, high: Array) -> Array:
+    """N(mean, 1 / precision) within bounds, drawn in single precision as suits a draw a cell."""
+    root = jnp.sqrt(precision)
+    ends = (((end - mean) * root).astype(jnp.float32) for end in (low, high))
+    return jnp.clip(mean + truncated_normal(key, *ends) / root, low, high)

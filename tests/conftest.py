@@ -1,3 +1,5 @@
+import math
+import os
 from pathlib import Path
 
 import jax
@@ -6,8 +8,27 @@ import pandas as pd
 import pytest
 
 import imputax as ix
+from imputax.samplers import _chains
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
+USERS_ENVIRONMENT = dict(os.environ)
+ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+
+
+def pytest_configure(config):
+    """The tests' problems are small, so compiling is most of their time. Only the chains of
+    `impute` are optimised, and each worker keeps to one core. test_install.py runs as users do.
+    """
+    if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
+        return
+    flags = ["--xla_backend_optimization_level=0"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
+    _chains.SMALL_STATE = math.inf
+    _chains.quick_compiling = lambda: {"xla_backend_optimization_level": 2}
+    if ALL_CORES and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+        os.sched_setaffinity(0, [sorted(ALL_CORES)[int(worker[2:]) % len(ALL_CORES)]])
 
 
 @pytest.fixture(scope="module")

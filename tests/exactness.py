@@ -7,7 +7,6 @@ from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.util import log_density
 
-from imputax.samplers._chains import quick_compiling
 from imputax.samplers._random import GENERATOR
 
 # Among 200 z-scores, one exceeds this by chance less than once in 100 seeds.
@@ -16,10 +15,6 @@ Z_LIMIT = 4.1
 
 def key_of(seed):
     return jax.random.key(seed, impl=GENERATOR)
-
-
-def quick_jit(function):
-    return jax.jit(function, compiler_options=quick_compiling())
 
 
 def simulate(model, key, given=None):
@@ -54,7 +49,7 @@ def geweke(model, table_sites, sweep, summarise, *, replicates, steps):
         both = jax.vmap(summarise)(jax.tree.map(lambda *pair: jnp.stack(pair), first, last))
         return jax.tree.map(lambda pair: jnp.diff(pair.astype(float), axis=0).ravel(), both)
 
-    run = quick_jit(lambda keys, extra: jax.lax.map(lambda key: replicate(key, extra), keys))
+    run = jax.jit(lambda keys, extra: jax.lax.map(lambda key: replicate(key, extra), keys))
 
     def z_scores(extra, seed=0):
         changes = run(jax.random.split(key_of(seed), replicates), extra)

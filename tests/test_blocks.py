@@ -15,7 +15,7 @@ from imputax.samplers._categorical import draw_levels, level_cdfs
 from imputax.samplers._gaussian import draw_normal
 from imputax.samplers._patterns import MOST_PATTERNS, find_patterns
 from imputax.samplers._random import draw_index, log_gammas, uniform
-from tests.exactness import key_of, quick_jit
+from tests.exactness import key_of
 
 DRAWS = 40_000
 LEVEL = 1e-4
@@ -23,13 +23,13 @@ LEVEL = 1e-4
 
 def test_log_gammas_follow_their_distribution_for_any_shape(x64):
     shapes = np.array([1 / 23, 0.5, 1, 3.7, 250, 2e6])
-    draws = quick_jit(log_gammas)(key_of(0), jnp.tile(shapes[:, None], DRAWS))
+    draws = jax.jit(log_gammas)(key_of(0), jnp.tile(shapes[:, None], DRAWS))
     for shape, own in zip(shapes, draws, strict=True):
         assert stats.kstest(special.gammainc(shape, np.exp(own)), "uniform").pvalue > LEVEL
 
 
 def test_log_gammas_neither_underflow_nor_hang():
-    draws = quick_jit(log_gammas)(key_of(0), jnp.array([1e-6, np.nan, np.inf, 0, -1]))
+    draws = jax.jit(log_gammas)(key_of(0), jnp.array([1e-6, np.nan, np.inf, 0, -1]))
     assert -np.inf < draws[0] < -1000
     assert np.isnan(draws[1:]).all()
 
@@ -73,7 +73,7 @@ def test_binomials_follow_their_distribution_for_any_count(wide):
     cases = np.vstack([cases, (1e14, 0.2)]) if wide else cases
     with jax.enable_x64(wide):
         count, prob = jnp.tile(cases.T[..., None], 5 * DRAWS)
-        draws = np.asarray(quick_jit(binomial)(key_of(0), count, prob), float)
+        draws = np.asarray(jax.jit(binomial)(key_of(0), count, prob), float)
     jitter = np.random.default_rng(0).random(5 * DRAWS)
     for (count, prob), own in zip(cases, draws, strict=True):
         law = stats.binom(int(count), prob) if count < 1e9 else None
@@ -97,7 +97,7 @@ def test_draw_normal_is_the_cholesky_draw(x64, size):
     precision = roots @ roots.mT
     upper = np.linalg.cholesky(precision).mT
     expected = np.linalg.solve(precision, shift) + np.linalg.solve(upper, noise)
-    found = quick_jit(draw_normal)(precision, shift[..., 0], noise[..., 0])
+    found = jax.jit(draw_normal)(precision, shift[..., 0], noise[..., 0])
     np.testing.assert_allclose(found, expected[..., 0])
 
 

@@ -9,7 +9,7 @@ from scipy import stats
 from imputax.samplers import hit_and_run_init, hit_and_run_step
 from imputax.samplers._hit_and_run import slice_step
 from imputax.samplers._truncated_normal import truncated_normal
-from tests.exactness import key_of, quick_jit
+from tests.exactness import key_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 CHAINS, LEVEL, NAN = 4000, 1e-4, np.nan
@@ -26,7 +26,7 @@ def walk(start, steps, step=lambda key, state: hit_and_run_step(key, state, MEAN
             for name in ("points", "bounds", "axes", "dimensions")
         }
     )
-    run = quick_jit(lambda state, keys: jax.lax.scan(lambda s, k: (step(k, s), None), state, keys))
+    run = jax.jit(lambda state, keys: jax.lax.scan(lambda s, k: (step(k, s), None), state, keys))
     points = run(many, jax.random.split(key_of(0), steps))[0].points
     return np.reshape(np.asarray(points), (len(start.points), CHAINS, -1))
 
@@ -55,7 +55,7 @@ def test_the_truncated_normal_is_exact_anywhere():
         (-np.inf, -40),
         (1e4, 1e4 + 1e-4),
     ]
-    draws = quick_jit(truncated_normal)(key_of(0), *jnp.tile(np.transpose(ends)[..., None], 40_000))
+    draws = jax.jit(truncated_normal)(key_of(0), *jnp.tile(np.transpose(ends)[..., None], 40_000))
     for (low, high), own in zip(ends, draws, strict=True):
         assert stats.kstest(np.asarray(own), stats.truncnorm(low, high).cdf).pvalue > LEVEL
 

@@ -151,8 +151,11 @@ def test_the_command_line_imputes_and_pools(survey, tmp_path, capsys):
     [
         ix.pool,
         ix.Rules,
+        ix.models.conditional_mixture,
         ix.models.latent_class,
         ix.models.mixed_mixture,
+        ix.models.multilevel,
+        ix.samplers.MultilevelGibbs,
         ix.samplers.MixedMixtureGibbs,
     ],
 )

@@ -26,7 +26,6 @@ from tests.exactness import (
     joint,
     key_of,
     narrow,
-    quick_jit,
     simulate,
     too_far,
 )
@@ -106,10 +105,10 @@ def test_a_cap_on_the_augmented_sample_is_caught(z_scores):
 def problem(x64):
     """A kernel, some states, and the model's log density."""
     model = kernel_for(np.full(GAPS.shape, -1)).model
-    draw = quick_jit(lambda key: narrow(simulate(model, key)))
+    draw = jax.jit(lambda key: narrow(simulate(model, key)))
     states = [draw(key_of(seed)) for seed in range(4)]
     kernel = kernel_for(np.where(GAPS, -1, states[0]["codes"]))
-    return kernel, states, quick_jit(lambda sites: joint(kernel.model, sites))
+    return kernel, states(lambda sites: joint(kernel.model, sites))
 
 
 def test_the_model_is_the_papers_truncated_mixture(problem):
@@ -163,7 +162,7 @@ def test_the_augmented_sample_is_the_negative_multinomial(problem, rows):
     np.testing.assert_allclose(masses(zeros.whole, probs, ALLOWED)[-1] * cells.sum(0), sides[0])
     ahead = masses(zeros.whole, probs, FORBIDDEN)
     draw = jax.vmap(lambda key: draw_augmented(key, rows, *sides, probs, ahead, zeros.splits))
-    sizes, counts = map(np.asarray, quick_jit(draw)(jax.random.split(key_of(0), draws)))
+    sizes, counts = map(np.asarray(draw)(jax.random.split(key_of(0), draws)))
 
     law = stats.nbinom(rows, sides[0].sum())
     totals, jitter = sizes.sum(1), np.random.default_rng(0).random(draws)

@@ -14,12 +14,19 @@ from scipy import special, stats
 
 from imputax.models import MixedMixturePrior
 from imputax.models._mixed_mixture import wishart_settings
-from imputax.samplers import MixedMixtureGibbs, _components, _gaussian, _regression, _sticks
+from imputax.samplers import (
+    MixedMixtureGibbs,
+    _components,
+    _covariances,
+    _gaussian,
+    _regression,
+    _sticks,
+)
 from imputax.samplers import _mixed_parameters as parameters
 from imputax.samplers import _mixed_rows as rows
 from imputax.samplers._arrays import tally
 from imputax.samplers._mixed_state import State
-from tests.exactness import assert_differ_by_a_constant, joint, key_of, narrow, quick_jit, simulate
+from tests.exactness import assert_differ_by_a_constant, joint, key_of, narrow, simulate
 
 PRIOR = MixedMixturePrior(
     cluster_concentration=(6, 3),
@@ -44,13 +51,13 @@ class Problem:
         kernel = MixedMixtureGibbs(
             np.zeros((ROWS, 2), int), values, (2, 3), BOUNDS, interactions=[(0, 1)], prior=PRIOR
         )
-        draw = quick_jit(lambda key: narrow(simulate(kernel.model, key)))
+        draw = jax.jit(lambda key: narrow(simulate(kernel.model, key)))
         self.others = [State(**draw(key_of(point))) for point in POINTS]
         self.state = State(**draw(key_of(9)))._replace(
             components=jnp.arange(ROWS, dtype=jnp.int32) % 3
         )
         self.data = kernel._data
-        self._joint = quick_jit(lambda state: joint(kernel.model, state._asdict()))
+        self._joint = jax.jit(lambda state: joint(kernel.model, state._asdict()))
 
     def joint(self, **changes):
         return float(self._joint(self.state._replace(**changes)))
@@ -145,14 +152,16 @@ def test_a_term_of_the_coefficients_with_its_mean(problem, term):
 def test_covariances_and_their_shared_scale(problem):
     state = problem.state
     sizes = tally(BOUNDS[2:], state.components)
-    scale_df, dfs = parameters.covariance_dfs(sizes, Q, PRIOR)
+    settings, residuals = wishart_settings(PRIOR, Q), rows.residuals_of(state, problem.data)
+    scale_df, dfs = _covariances.covariance_dfs(sizes, settings)
 
-    rates = parameters.covariance_rates(state, rows.residuals_of(state, problem.data))
+    rates = _covariances.covariance_rates(state.scale_tril, residuals, state.components, BOUNDS[2])
     wishart = dist.WishartCholesky(dfs, rate_matrix=rates)
     values, expected = problem.along("precision_trils")
     assert_differ_by_a_constant([wishart.log_prob(value).sum() for value in values], expected)
 
-    wishart = dist.WishartCholesky(scale_df, rate_matrix=parameters.scale_rate(state, sizes, PRIOR))
+    rate = _covariances.scale_rate(state.precision_trils, sizes, settings)
+    wishart = dist.WishartCholesky(scale_df, rate_matrix=rate)
     values, expected = problem.along("scale_tril")
     df, empty = wishart_settings(PRIOR, Q)[0], state.precision_trils[-1]
     unused = [dist.WishartCholesky(df, rate_matrix=v @ v.T).log_prob(empty) for v in values]

@@ -25,7 +25,6 @@ from tests.exactness import (
     joint,
     key_of,
     narrow,
-    quick_jit,
     simulate,
     too_far,
 )
@@ -106,10 +105,10 @@ def test_sweeps_leave_the_prior_as_it_is(x64, case):
 @pytest.fixture(scope="module")
 def problem(x64):
     kernel = kernel_for("free")
-    draw = quick_jit(lambda key: narrow(simulate(kernel.model, key)))
+    draw = jax.jit(lambda key: narrow(simulate(kernel.model, key)))
     states = [draw(key_of(seed)) for seed in range(5)]
     sites = states.pop() | {"components": jnp.array([0, 1, 0, 1, 0], jnp.int32)}
-    density = quick_jit(lambda changes: joint(kernel.model, sites | changes))
+    density = jax.jit(lambda changes: joint(kernel.model, sites | changes))
     return kernel, State(**sites, augmented=0), states, density
 
 

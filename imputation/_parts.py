@@ -1,0 +1,44 @@
+"""Sets of columns that are never observed together, as in files that have been stacked."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from imputax._columns import Column
+
+# A column is shared by all parts if this share of the rows has it, along with every other column.
+SHARED = 0.8
+
+
+class Part(NamedTuple):
+    own: list[Column]
+    shared: list[Column]
+    rows: np.ndarray  # whether each row informs this part
+
+    @property
+    def columns(self) -> list[Column]:
+        return self.own + self.shared
+
+
+def split_parts(columns: Sequence[Column], rows: int) -> tuple[list[Part], list[tuple]]:
+    """The parts, and the names of any pairs within a part that are still never seen together."""
+    from scipy.sparse.csgraph import connected_components  # slow to import
+
+    seen = np.ones((len(columns), rows), np.float32)
+    for own, column in zip(seen, columns, strict=True):
+        own[column.gaps] = 0
+    together = seen @ seen.T > 0
+    shared = together.all(1) & (seen.mean(1) >= SHARED)
+    count, labels = connected_components(together & ~shared & ~shared[:, None], directed=False)
+    sets = [own for label in range(count) if (own := (labels == label) & ~shared).any()]
+    if len(sets) < 2:
+        sets, shared = [np.ones(len(columns), bool)], np.zeros(len(columns), bool)
+
+    def among(chosen: np.ndarray) -> list[Column]:
+        return list(itertools.compress(columns, chosen))
+
+    apart = np.argwhere(np.triu(~together & (labels[:, None] == labels)))
+    parts = [Part(among(own), among(shared), seen[own].any(0)) for own in sets]
+    return parts, [(columns[a].name, columns[b].name) for a, b in apart]

@@ -1,0 +1,112 @@
+"""Gower's distance on the fixed columns, and the local Dirichlet process's weights."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Bool, Float, Int
+
+# Distances are whole numbers of these parts, so that ties and boundaries are exact on any device.
+PARTS = 2**19
+MOST_COMPONENTS = 2000
+MOST_LEVELS = 4000
+
+
+class Fixed(NamedTuple):
+    """The columns that are conditioned on, and the neighbourhoods that they define.
+
+    Attributes:
+        codes: rows × categorical columns, counted from zero.
+        values: rows × numeric columns, standardised.
+        levels: the number of levels of each categorical column.
+        radius: d*, from zero to one.
+        ordinal: which categorical columns are ordered, by position.
+        weights: each column's weight in the distance, the categorical ones first; equal by default.
+    """
+
+    codes: ArrayLike
+    values: ArrayLike
+    levels: Sequence[int]
+    radius: float
+    ordinal: Sequence[int] = ()
+    weights: ArrayLike | None = None
+
+
+class Space(NamedTuple):
+    """The columns that have a weight. A location has a code, or a share of the range, for each."""
+
+    levels: Int[Array, " d"]  # zero for a numeric column
+    ordered: Bool[Array, " d"]
+    steps: Float[Array, " d"]  # the parts that one unit of a location is worth
+    reach: Int[Array, " d"]  # the most that a column can add
+    radius: Int[Array, ""]
+
+    def place(self, locations: Float[Array, "count d"]) -> Int[Array, "d count"]:
+        return jnp.round(locations * self.steps).astype(jnp.int32).T
+
+    def distances(self, points: Int[Array, "d rows"], place: Int[Array, " d"]) -> Array:
+        def add(total: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            return total + jnp.minimum(jnp.abs(column[0] - column[1]), column[2]), None
+
+        start = jnp.zeros(points.shape[1], jnp.int32)
+        return jax.lax.scan(add, start, (points, place, self.reach))[0]
+
+    def claims(self, points: Array, place: Array, component: Array | int) -> Int[Array, " rows"]:
+        """Negative within the neighbourhood. The smallest claim takes what the sticks leave: that
+        of a row's last neighbour or, if it has none, of the nearest location.
+        """
+        distances = self.distances(points, place)
+        far = distances * MOST_COMPONENTS + component
+        return jnp.where(distances <= self.radius, -1 - component, far).astype(jnp.int32)
+
+    def spread(self, uniforms: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
+        """Locations from their uniform prior."""
+        return jnp.where(self.levels > 0, jnp.floor(uniforms * self.levels), uniforms)
+
+
+def locate(fixed: Fixed, rows: Fixed | None = None) -> tuple[Space, Float[np.ndarray, "rows d"]]:
+    """The space of `fixed`, and its own rows as locations in it, or else the given `rows`."""
+    rows = fixed if rows is None else rows
+    known, levels = np.asarray(fixed.values, float), np.array(fixed.levels, int)
+    levels = np.pad(levels, (0, known.shape[1]))
+    weights = np.ones(len(levels)) if fixed.weights is None else np.asarray(fixed.weights, float)
+    if weights.shape != levels.shape or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
+        raise ValueError("weights must have an entry for each fixed column, and a positive sum")
+    if not 0 <= fixed.radius <= 1 or levels[weights > 0].max() > MOST_LEVELS:
+        raise ValueError(f"radius must be from 0 to 1, and a column's levels at most {MOST_LEVELS}")
+    spans = np.ptp(known, axis=0)
+    shares = (np.asarray(rows.values, float) - known.min(0)) / np.where(spans > 0, spans, 1)
+    # Further out than a whole range, a column already adds all that it can.
+    locations = np.hstack([np.asarray(rows.codes), np.clip(shares, -1, 2)])[:, weights > 0]
+    ordered = np.isin(np.arange(len(levels)), fixed.ordinal) | (levels == 0)
+    reach = np.round(PARTS * weights / weights.sum())
+    steps = reach / np.where(ordered, np.maximum(levels - 1, 1), 1)
+    parts = (levels.astype(np.int32), ordered, steps, reach.astype(np.int32))
+    # Each column's rounding can add two parts, and the paper's examples sit on the boundary.
+    radius = round(PARTS * fixed.radius) + 2 * locations.shape[1]
+    arrays = (*(part[weights > 0] for part in parts), np.int32(radius))
+    return Space._make(map(jnp.asarray, arrays)), locations
+
+
+def all_claims(space: Space, points: Array, locations: Array) -> Int[Array, "components rows"]:
+    each = (space.place(locations).T, jnp.arange(len(locations), dtype=jnp.int32))
+    return jax.lax.map(lambda own: space.claims(points, *own), each)
+
+
+def local_log_weights(
+    claims: Int[Array, "components rows"], sticks: Float[Array, " components-1"]
+) -> Float[Array, "components rows"]:
+    """log p_h(f) = log V_h + Σ log(1 − V_l) over the earlier neighbours; the last has V = 1."""
+    least = jax.lax.scan(lambda low, own: (jnp.minimum(low, own), None), claims[0], claims)[0]
+
+    def one(before: Array, component: tuple[Array, Array]) -> tuple[Array, Array]:
+        claim, logit = component
+        taken = jnp.where(claim < 0, jax.nn.log_sigmoid(logit), -jnp.inf)
+        after = before + jnp.where(claim < 0, jax.nn.log_sigmoid(-logit), 0)
+        return after, before + jnp.where(claim == least, 0, taken)
+
+    start = jnp.zeros(claims.shape[1], sticks.dtype)
+    return jax.lax.scan(one, start, (claims, jnp.pad(sticks, (0, 1))))[1]

@@ -1,0 +1,87 @@
+"""The Gibbs sampler for CMM-Mix."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from imputax.models._conditional_mixture import ConditionalMixturePrior, conditional_mixture
+from imputax.models._neighbourhoods import MOST_COMPONENTS, Fixed
+from imputax.samplers._conditional_state import Data, State, prepare, start
+from imputax.samplers._conditional_steps import (
+    as_regressions,
+    counted_rows,
+    update_allocation,
+    update_level_probs,
+    update_missing_levels,
+    update_regressions,
+    update_values,
+)
+from imputax.samplers._kernel import GibbsKernel
+from imputax.samplers._random import Key
+
+
+def sweep(key: Key, state: State, data: Data, prior: ConditionalMixturePrior) -> State:
+    """One pass over every unknown. A step that has nothing to do in this table is left out."""
+    keys = jax.random.split(key, 5)
+    part, part_data = counted_rows(state, data)
+    if data.codes.size:
+        part = update_level_probs(keys[0], part, part_data, prior)
+    if data.values.size:
+        part = update_regressions(keys[1], part, part_data, prior)
+    state = part._replace(components=state.components, codes=state.codes, values=state.values)
+
+    model = as_regressions(state, data)
+    state = update_allocation(keys[2], state, data, prior, model)
+    if data.gaps.rows.size:
+        state = update_missing_levels(keys[3], state, data, model)
+    return update_values(keys[4], state, data) if data.values.size else state
+
+
+class ConditionalMixtureGibbs(GibbsKernel):
+    """The kernel for `imputax.models.conditional_mixture`.
+
+    Args:
+        codes: rows × nominal columns, counted from zero, with −1 for a gap.
+        values: rows × numeric columns, standardised, with NaN for a gap.
+        levels: the number of levels of each nominal column.
+        fixed: the columns that are conditioned on.
+        components: the truncation level N.
+        ranks: rows × ordinal columns, counted from zero, with −1 for a gap.
+        cutoffs: those of each ordinal column.
+        prior: the hyperparameters.
+        rounding: how far each true value may lie from the recorded one, as for `MixedMixtureGibbs`.
+    """
+
+    _state_type = State
+    _sweep = staticmethod(sweep)
+
+    def __init__(
+        self,
+        codes: ArrayLike,
+        values: ArrayLike,
+        levels: Sequence[int],
+        fixed: Fixed,
+        components: int,
+        *,
+        ranks: ArrayLike | None = None,
+        cutoffs: Sequence[ArrayLike] = (),
+        prior: ConditionalMixturePrior | None = None,
+        rounding: ArrayLike | None = None,
+    ) -> None:
+        if not 1 <= components <= MOST_COMPONENTS:
+            raise ValueError(f"components must be from 1 to {MOST_COMPONENTS}, not {components!r}")
+        self._data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding)
+        self._prior = prior or ConditionalMixturePrior()
+        self._components = int(components)
+        sizes = (tuple(levels), np.shape(values)[1], self._components)
+        self._model = partial(conditional_mixture, fixed, *sizes, cutoffs=cutoffs, prior=prior)
+
+    @property
+    def model(self) -> Callable[..., None]:
+        return self._model
+
+    def _start(self, key: Key) -> State:
+        return start(key, self._data, self._components)

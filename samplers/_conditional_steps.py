@@ -1,0 +1,182 @@
+"""CMM-Mix's steps, from its paper's appendix A.3."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from imputax.models._conditional_mixture import ConditionalMixturePrior as Prior
+from imputax.models._conditional_mixture import ranks_of, wishart_settings
+from imputax.models._neighbourhoods import local_log_weights
+from imputax.samplers._arrays import pick, total
+from imputax.samplers._categorical import draw_log_probs, level_counts, log_likelihoods
+from imputax.samplers._components import Regressions, component_logits, draw_missing
+from imputax.samplers._conditional_state import Data, State
+from imputax.samplers._covariances import draw_covariances
+from imputax.samplers._gaussian import gram, marginal_whiteners
+from imputax.samplers._local_process import move_locations, stick_counts, update_local_sticks
+from imputax.samplers._missing_levels import move_levels
+from imputax.samplers._random import Key, draw_index, log_gammas, uniform
+from imputax.samplers._regression import draw_coefficients, find_basis, fitted
+from imputax.samplers._truncated_normal import normal_within
+
+
+def regressors(state: State, data: Data) -> Array:
+    """The nominal columns and then the fixed categorical ones, with a row for each."""
+    return jnp.hstack([state.codes, data.fixed_codes]).T
+
+
+def residuals_of(state: State, data: Data) -> Float[Array, "rows q"]:
+    ones = data.design.ones_of(regressors(state, data))
+    return state.values - fitted(state.coefficients, state.components, ones, data.multipliers)
+
+
+def counted_rows(state: State, data: Data) -> tuple[State, Data]:
+    """Both, cut down to what the parameters' steps read of the rows that inform them."""
+    rows = data.counted
+    if rows is None:
+        return state, data
+    own = {name: getattr(state, name)[rows] for name in ("components", "codes", "values")}
+    cut = data._replace(fixed_codes=data.fixed_codes[rows], multipliers=data.multipliers[:, rows])
+    return state._replace(**own), cut
+
+
+def level_probs_conditional(state: State, data: Data, prior: Prior) -> Array:
+    """ψ_h^(j) ~ Dirichlet(a + the counts of column j's levels in component h)."""
+    counts = level_counts(state.codes, state.components, data.nominal, len(state.locations))
+    return counts.astype(float) + prior.level_shape
+
+
+def update_level_probs(key: Key, state: State, data: Data, prior: Prior) -> State:
+    shapes = level_probs_conditional(state, data, prior)
+    return state._replace(level_log_probs=draw_log_probs(key, shapes, data.nominal))
+
+
+def cell_sizes(state: State, data: Data) -> Float[Array, "components cells"]:
+    """The diagonal of each component's D′D."""
+    ones = data.design.ones_of(regressors(state, data))
+    sizes = jnp.zeros(state.coefficients.shape[:2]).at[state.components, ones]
+    return sizes.add(data.multipliers**2, mode="promise_in_bounds")
+
+
+def coefficient_precision_conditional(state: State, sizes: Array, prior: Prior) -> tuple:
+    """1/τ_l² ~ Gamma(a + m q/2, b + Σ (β_h − β_0)²/2) above its bound, over the m β_h in use."""
+    squares = total((state.coefficients - state.mean_coefficients) ** 2)
+    (shape, rate), q = prior.coefficient_precision, len(state.scale_tril)
+    return shape + q * (sizes > 0).sum(0) / 2, rate + jnp.where(sizes > 0, squares, 0).sum(0) / 2
+
+
+def update_regressions(key: Key, state: State, data: Data, prior: Prior) -> State:
+    """τ² (kept if its draw passes the bound), β_0 and every β_h, then S and every Σ_h."""
+    keys = jax.random.split(key, 3)
+    sizes, q = cell_sizes(state, data), len(state.scale_tril)
+    shape, rate = coefficient_precision_conditional(state, sizes, prior)
+    trial = jnp.exp(log_gammas(keys[0], shape.astype(float))) / rate
+    precision = jnp.where(trial * prior.largest_variance >= 1, trial, state.coefficient_precision)
+    mean, coefficients, residuals = draw_coefficients(
+        keys[1],
+        state.coefficients,
+        residuals_of(state, data),
+        state.components,
+        data.design.cell_of(regressors(state, data)),
+        data.design.cells,
+        sizes,
+        find_basis(jnp.ones(q), state.precision_trils),
+        prior.mean_coefficient_variance,
+        data.multipliers,
+        1 / precision,
+    )
+    given = (state.precision_trils, state.components, residuals, wishart_settings(prior, q))
+    scale_tril, trils = draw_covariances(keys[2], *given)
+    return state._replace(
+        coefficient_precision=precision,
+        mean_coefficients=mean,
+        coefficients=coefficients,
+        scale_tril=scale_tril,
+        precision_trils=trils,
+    )
+
+
+def as_regressions(state: State, data: Data) -> Regressions:
+    whitening = marginal_whiteners(state.precision_trils, data.patterns.hidden)
+    unweighted = jnp.zeros((len(state.locations), 1), jnp.float32)
+    return Regressions(unweighted, data.design.cells, state.coefficients, *whitening)
+
+
+def row_log_likelihoods(state: State, data: Data, model: Regressions) -> Array:
+    """log N(W, Z; D β_h, Σ_h) + Σ_j log ψ_{h, x_j}^(j), as components × the patterns' blocks' rows.
+
+    The cells that a row's pattern hides are integrated out; if that is all, so is X^mis.
+    """
+    patterns, cell_of = data.patterns, data.design.cell_of(regressors(state, data))
+    codes = jnp.where(patterns.hidden.all(1)[patterns.of_row, None], data.codes, state.codes).T
+
+    def one_block(block: tuple[Array, Array]) -> Array:
+        pattern, rows = block
+        values, multipliers = state.values[rows].T, data.multipliers[:, rows]
+        given = (0 * rows, cell_of[:, rows], values.astype(jnp.float32), multipliers)
+        nominal = log_likelihoods(state.level_log_probs, codes[:, rows], data.nominal)
+        return nominal + component_logits(model, pattern, *given)
+
+    found = jax.lax.map(one_block, (patterns.of_block, patterns.blocks))
+    return found.swapaxes(0, 1).reshape(len(state.locations), -1)
+
+
+def update_allocation(
+    key: Key, state: State, data: Data, prior: Prior, model: Regressions
+) -> State:
+    """Γ with the labels integrated out; P(H = h) ∝ p_h(f) L_h; then α and the sticks."""
+    keys = jax.random.split(key, 3)
+    rows, logs = data.patterns.blocks.ravel(), row_log_likelihoods(state, data, model)
+    counted = data.is_counted.at[rows].get(mode="fill", fill_value=False)
+    own = jnp.take_along_axis(logs, state.components[None, rows], 0)
+    points, sticks = data.space.place(data.locations[rows]), state.component_sticks
+    relative = jnp.where(counted, logs - own, 0)
+    locations, claims = move_locations(
+        keys[0], data.space, points, state.locations, sticks, relative
+    )
+
+    weights = local_log_weights(claims, sticks.astype(jnp.float32))
+    labels = draw_index(weights + logs, uniform(keys[1], rows.shape))
+    alpha, sticks = update_local_sticks(
+        keys[2],
+        state.component_concentration,
+        *stick_counts(claims, labels, counted),
+        prior.component_concentration,
+    )
+    return state._replace(
+        component_concentration=alpha,
+        component_sticks=sticks,
+        locations=locations,
+        components=state.components.at[rows].set(labels, mode="drop"),
+    )
+
+
+def update_missing_levels(key: Key, state: State, data: Data, model: Regressions) -> State:
+    """Each cell of X^mis in turn: proposed from ψ_h^(j), accepted on the density of W and Z."""
+    labels, codes = state.components, regressors(state, data)
+    proposal = (state.level_log_probs, data.nominal, labels)
+    normals = (model, data.design, data.patterns.of_row, labels, residuals_of(state, data))
+    moved = move_levels(key, codes, data.gaps, proposal, *normals)
+    return state._replace(codes=moved[: len(data.nominal)].T)
+
+
+def update_values(key: Key, state: State, data: Data) -> State:
+    """The missing W and Z jointly, then each column of bounded cells given the others."""
+    keys = jax.random.split(key)
+    values, residuals, labels = state.values, residuals_of(state, data), state.components
+    means, precisions = values - residuals, gram(state.precision_trils)
+    if data.patterns.gappy_rows.size:
+        values = draw_missing(
+            keys[0], values, residuals, labels, state.precision_trils, data.patterns
+        )
+
+    def one_column(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        key, j, low, high = step
+        own = pick(precisions[:, j, j], labels)
+        centre = values[:, j] - total(pick(precisions[:, j], labels) * (values - means)) / own
+        return values.at[:, j].set(normal_within(key, centre, own, low, high)), None
+
+    if count := len(data.intervals.columns):
+        steps = (jax.random.split(keys[1], count), *data.intervals)
+        values, _ = jax.lax.scan(one_column, values, steps)
+    return state._replace(values=values, ranks=ranks_of(values, data.cutoffs))
