@@ -1,6 +1,6 @@
 """Bayesian multiple imputation on JAX.
 
-The public names are those in `__all__` here, in `imputax.models` and in `imputax.samplers`.
+The public names are those in `__all__` here, in `models`, `samplers` and `sklearn`.
 """
 
 from importlib.metadata import version as _version
@@ -11,13 +11,14 @@ from imputax._errors import ConvergenceWarning, DataError, ImputaxWarning, RuleE
 from imputax._files import read_table
 from imputax._fuse import fuse
 from imputax._groups import Group
+from imputax._hypotheses import PooledTest, pool_chi_square
 from imputax._impute import impute
 from imputax._latent_class import LatentClass
 from imputax._mixed_mixture import MixedMixture
 from imputax._multilevel import Multilevel
 from imputax._normal_mixture import NormalMixture
-from imputax._pool import pool
-from imputax._result import Imputations
+from imputax._pool import imputations_needed, pool
+from imputax._result import Imputations, load
 from imputax._rules import Rules
 from imputax.models import (
     ConditionalMixturePrior,
@@ -45,14 +46,18 @@ __all__ = [
     "MultilevelPrior",
     "NormalMixture",
     "NormalMixturePrior",
+    "PooledTest",
     "RuleError",
     "Rules",
     "SamplingError",
     "ViolationError",
     "fuse",
+    "imputations_needed",
     "impute",
+    "load",
     "models",
     "pool",
+    "pool_chi_square",
     "read_table",
     "samplers",
 ]

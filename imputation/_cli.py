@@ -68,6 +68,8 @@ def impute(
     changes: Annotated[
         Path | None, typer.Option(help="List the blanked cells in this CSV file.")
     ] = None,
+    save: Annotated[Path | None, typer.Option(help="Keep the whole run in this file.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
     progress: Annotated[bool, typer.Option(help="Report on standard error.")] = True,
 ) -> None:
     """Impute a table, and write the input and the m tables in the long form.
@@ -79,10 +81,12 @@ def impute(
     tables = [_read(source) for source in sources]
     for table in tables:
         check_names(table)
-    if changes and changes.resolve() == output.resolve():
-        raise ValueError("--changes and --output must be different files")
-    for path in filter(None, (output, changes)):
-        check_output(path, [*sources, *(rules or [])])
+    wanted = ((output, ".csv"), (changes, ".csv"), (save, None), (report, ".html"))
+    outputs = [(path, suffix) for path, suffix in wanted if path]
+    if len({path.resolve() for path, _ in outputs}) < len(outputs):
+        raise ValueError("--output, --changes, --save and --report must be different files")
+    for path, suffix in outputs:
+        check_output(path, [*sources, *(rules or []), *filter(None, [spec])], suffix)
     settings |= {"m": m, "seed": seed, "chains": chains, "warmup": warmup, "thin": thin}
     if len(tables) == 1:
         result = imputax.impute(tables[0], progress=progress, **settings)
@@ -95,6 +99,10 @@ def impute(
     write_table(result.long(), output)
     if changes:
         write_table(result.changes.drop(columns="position"), changes)
+    if save:
+        result.save(save)
+    if report:
+        result.report(report)
     if progress:
         print(f"Wrote {m} tables to {output}", file=sys.stderr)
     if not result.converged:
@@ -123,22 +131,34 @@ def check(
 
 @app.command()
 def pool(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A CSV file in the long form.")],
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A long CSV file, or a saved run.")],
     formula: Annotated[str, typer.Argument(help="Such as 'np.log(wages) ~ age + sex'.")],
     output: Annotated[
         Path | None, typer.Option("-o", "--output", help="Write a CSV file instead of printing.")
     ] = None,
     confidence: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
+    family: Annotated[str, typer.Option(help="gaussian, logistic or poisson.")] = "gaussian",
 ) -> None:
     """Fit a regression to each completed table, and pool by Rubin's rules."""
-    result = imputax.Imputations.from_long(_read(source))
+    result = _read_result(source)
     if output:
         check_output(output, [source])
-    pooled = result.pool(formula, confidence=confidence)
+    pooled = result.pool(formula, family=family, confidence=confidence)
     if output:
         write_table(pooled.reset_index(), output)
     else:
         print(pooled.to_string(float_format="{:.6g}".format))
+
+
+@app.command("report")
+def write_report(
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A saved run, or a long CSV file.")],
+    output: Annotated[Path, typer.Option("-o", "--output", help="The HTML file to write.")],
+) -> None:
+    """Write one HTML file with the choices, the verdict, the rules, the changes and plots."""
+    result = _read_result(source)
+    check_output(output, [source], ".html")
+    result.report(output)
 
 
 @app.command()
@@ -160,12 +180,19 @@ def _read(path: Path) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
+def _read_result(path: Path) -> imputax.Imputations:
+    with path.open("rb") as file:
+        saved = file.read(4) == b"PK\x03\x04"
+    return imputax.load(path) if saved else imputax.Imputations.from_long(_read(path))
+
+
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"imputax: warning: {message}", file=sys.stderr)
 
 
 def _fail(cause: object, code: int) -> None:
-    print("imputax: error:", *str(cause).split(), file=sys.stderr)
+    notes = [f"({note})" for note in getattr(cause, "__notes__", ())]
+    print("imputax: error:", *" ".join([str(cause), *notes]).split(), file=sys.stderr)
     sys.exit(code)
 
 

@@ -1,15 +1,19 @@
 """How each kind of column becomes codes and values for a model, and imputed cells again."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
+from imputax._errors import DataError, listing, nearest
 from imputax._kinds import CATEGORICAL, Choice, is_skewed
 from imputax._scale import Scale
-from imputax._series import as_floats, is_whole, numbers_like
+from imputax._series import as_floats, holding, holds_numbers, is_whole, numbers_like
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,16 +40,27 @@ class Column:
         """An array of the column's dtype, from the model's draws for its gaps."""
         raise NotImplementedError
 
+    def like(self, source: pd.Series, missing: np.ndarray) -> "Column":
+        """Other rows of the same variable, in a dtype that can hold what is imputed."""
+        return replace(self, source=source, gaps=np.flatnonzero(missing))
+
     def describe(self) -> str:
         return "passed through" + (f": {self.choice.reason}" if self.choice.reason else "")
 
 
 @dataclass(frozen=True, eq=False)
 class Constant(Column):
-    donor: int
+    donor: int  # a fitted row that holds the value
+    value: Any  # an array of one
 
     def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
-        return self.source.array.take(np.full(len(self.gaps), self.donor))
+        return self.value.take(np.zeros(len(self.gaps), int))
+
+    def like(self, source: pd.Series, missing: np.ndarray) -> Column:
+        if not holds_numbers(self.source):
+            match_levels(self.name, list(self.value), source[~missing])
+        source, value = holding(source, self.value)
+        return replace(self, source=source, gaps=np.flatnonzero(missing), value=value)
 
     def describe(self) -> str:
         return "constant: kept out of the model, gaps take its one value"
@@ -54,17 +69,24 @@ class Constant(Column):
 @dataclass(frozen=True, eq=False)
 class Categories(Column):
     observed_codes: np.ndarray
-    donors: np.ndarray  # a row that holds each level; copying its cell keeps any dtype exactly
+    donors: np.ndarray  # a fitted row that holds each level
+    levels: Any  # those rows' cells, as an array; copying them keeps any dtype exactly
 
-    @property
+    @cached_property
     def labels(self) -> list[Any]:
-        return self.source.iloc[self.donors].tolist()
+        return pd.Series(self.levels, dtype=self.source.dtype).tolist()
 
     def codes(self) -> np.ndarray:
         return self.observed_codes
 
     def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
-        return self.source.array.take(self.donors[codes])
+        return self.levels.take(codes)
+
+    def like(self, source: pd.Series, missing: np.ndarray) -> Column:
+        codes = np.full(len(source), -1)
+        codes[~missing] = match_levels(self.name, self.labels, source[~missing])
+        (source, levels), gaps = holding(source, self.levels), np.flatnonzero(missing)
+        return replace(self, source=source, gaps=gaps, observed_codes=codes, levels=levels)
 
     def describe(self) -> str:
         return f"{len(self.donors)} levels"
@@ -78,6 +100,24 @@ class Numbers(Column):
 
     def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
         return numbers_like(self.source, self._restore(values), self.whole)
+
+    def like(self, source: pd.Series, missing: np.ndarray) -> Column:
+        if not holds_numbers(source):
+            if not missing.all():
+                wrong = (own for own in source[~missing] if not isinstance(own, Real))
+                raise DataError(f"column {self.name!r} is numeric, but holds {listing(wrong)}")
+            source = pd.Series(np.nan, source.index, name=source.name)
+        elif types.is_integer_dtype(source.dtype) and not self.whole and missing.any():
+            source = source.astype("Float64")
+        amounts = np.where(missing, np.nan, as_floats(source))
+        amounts[(amounts == 0) & bool(self.labels)] = np.nan
+        positive = self.scale.log or bool(self.labels)
+        if (outside := np.isinf(amounts) | (positive & (amounts <= 0))).any():
+            raise DataError(
+                f"column {self.name!r} was fitted as {self.choice.kind}, so it cannot hold "
+                f"{listing(amounts[outside])}, as in rows {listing(source.index[outside])}"
+            )
+        return replace(self, source=source, gaps=np.flatnonzero(missing), amounts=amounts)
 
     def _restore(self, values: np.ndarray | None) -> np.ndarray:
         assert values is not None
@@ -125,12 +165,25 @@ def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Colu
         return Column(source, choice, gaps)
     observed = source.iloc[seen]
     if observed.nunique() == 1:
-        return Constant(source, choice, gaps, seen[0])
+        return Constant(source, choice, gaps, seen[0], source.array.take(seen[:1]))
     if choice.kind in CATEGORICAL:
         codes = np.full(len(source), -1)
         codes[seen] = _factorize(observed)
-        return Categories(source, choice, gaps, codes, seen[np.unique(codes[seen], True)[1]])
+        donors = seen[np.unique(codes[seen], True)[1]]
+        return Categories(source, choice, gaps, codes, donors, source.array.take(donors))
     return _numbers(source, missing, choice)
+
+
+def match_levels(name: Hashable, labels: list[Any], cells: pd.Series) -> np.ndarray:
+    """The code of each cell's level, by label."""
+    codes = pd.Index(labels, dtype=object, tupleize_cols=False).get_indexer(cells.astype(object))
+    if (codes < 0).any():
+        unknown = cells[codes < 0].astype(object).unique()
+        raise DataError(
+            f"no fitted row of {name!r} has the level {listing(unknown)}; "
+            f"{nearest(unknown[0], labels)}"
+        )
+    return codes
 
 
 def _factorize(observed: pd.Series) -> np.ndarray:

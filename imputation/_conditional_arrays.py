@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from imputax._columns import Column
 from imputax._encoding import Encoding
 from imputax.models import Fixed
 
@@ -19,10 +18,10 @@ class Places(NamedTuple):
     numeric: list[int]
 
     @classmethod
-    def of(cls, table: Encoding, columns: Sequence[Column]) -> "Places":
-        codes = [place for place, own in enumerate(table.categorical) if own in columns]
+    def of(cls, table: Encoding, names: Sequence[Hashable]) -> "Places":
+        codes = [place for place, own in enumerate(table.categorical) if own.name in names]
         ordinal = [place for place in codes if table.categorical[place].choice.kind == "ordinal"]
-        numeric = [place for place, own in enumerate(table.numeric) if own in columns]
+        numeric = [place for place, own in enumerate(table.numeric) if own.name in names]
         return cls([place for place in codes if place not in ordinal], ordinal, numeric)
 
     @property
@@ -31,10 +30,10 @@ class Places(NamedTuple):
 
 
 def as_fixed(
-    table: Encoding, columns: Sequence[Column], weights: Mapping[Hashable, float], radius: float
+    table: Encoding, names: Sequence[Hashable], weights: Mapping[Hashable, float], radius: float
 ) -> Fixed:
     """An amount with a spike is an indicator and a number, which share its weight."""
-    places = Places.of(table, columns)
+    places = Places.of(table, names)
     parts = [table.categorical[j] for j in places.categorical]
     parts += [table.numeric[j] for j in places.numeric]
     # Without the dither of the modelled values, so that equal values are at distance zero.
@@ -52,7 +51,7 @@ def as_fixed(
 def cutoffs_of(table: Encoding, places: Places, spacing: str) -> list[np.ndarray]:
     cutoffs = []
     for place in places.ordinal:
-        counts = np.bincount(table.codes[:, place] + 1)[1:]
+        counts = np.bincount(table.origin.codes[:, place] + 1)[1:]
         even = np.linspace(-3, 3, len(counts) - 1) * (len(counts) > 2)
         cutoffs.append(even if spacing == "even" else ndtri(counts.cumsum()[:-1] / counts.sum()))
     return cutoffs

@@ -88,6 +88,9 @@ class ConditionalMixture(SingleMixture):
             raise ValueError(f"weights must be finite and not negative: {weights}")
         object.__setattr__(self, "weights", dict(weights))
 
+    def _conditioned(self) -> list[Hashable]:
+        return list(self.fixed)
+
     def _settled(self, table: Encoding) -> Self:
         fixed, random = self._roles(table)
         weights = self.weights
@@ -103,7 +106,7 @@ class ConditionalMixture(SingleMixture):
                 "ConditionalMixture needs a fixed column that varies and has a positive weight; "
                 "name one, or use MixedMixture"
             )
-        radii, shares = neighbour_shares(as_fixed(table, fixed, weights, 0))
+        radii, shares = neighbour_shares(as_fixed(table, self.fixed, weights, 0))
         radius = self.radius
         if radius is None:
             radius = float(radii[np.abs(shares - self.neighbours).argmin()])
@@ -124,7 +127,7 @@ class ConditionalMixture(SingleMixture):
             f"within which a row has {share:.0%} of the others on average."
         ]
         if parts[1:]:
-            sets = "; ".join(listing(column.name for column in part.own) for part in parts)
+            sets = "; ".join(listing(part.own) for part in parts)
             remarks.append(f"Never seen together, so independent given the rest: {sets}.")
         if apart:
             remarks.append(f"Never seen together, so related by the prior alone: {listing(apart)}.")
@@ -132,8 +135,9 @@ class ConditionalMixture(SingleMixture):
 
     def _kernel(self, table: Encoding, region: Region | None) -> PartsGibbs:
         assert self.components
-        given = (self._parts(table), self._fixed(table), self.components)
-        return PartsGibbs(table, *given, self.cutoffs, self.prior)
+        fixed_columns(table, self.fixed)
+        given = (self._parts(table.origin), self._fixed(table), self._fixed(table.origin))
+        return PartsGibbs(table, *given, self.components, self.cutoffs, self.prior)
 
     def _distribution(self, table: Encoding, draws: list, question: Question) -> pd.DataFrame:
         roles = (self._roles(table)[0], self._fixed(table), self._parts(table))
@@ -145,7 +149,7 @@ class ConditionalMixture(SingleMixture):
 
     def _fixed(self, table: Encoding) -> Fixed:
         assert self.weights is not None
-        return as_fixed(table, self._roles(table)[0], self.weights, self.radius or 0)
+        return as_fixed(table, self.fixed, self.weights, self.radius or 0)
 
     def _parts(self, table: Encoding) -> list[Part]:
         return split_parts(self._roles(table)[1], len(table.data))[0]

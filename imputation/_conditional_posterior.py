@@ -10,12 +10,12 @@ import pandas as pd
 from scipy.special import logsumexp, ndtr
 
 from imputax._columns import Column, Numbers
-from imputax._conditional_arrays import Places, cutoffs_of
+from imputax._conditional_arrays import Places, as_fixed, cutoffs_of
 from imputax._encoding import Encoding
 from imputax._errors import DataError, listing
 from imputax._fixed import check_present
 from imputax._parts import Part
-from imputax._question import Question, encode_levels, encode_numbers
+from imputax._question import Question
 from imputax.models import Fixed
 from imputax.models._conditional_mixture import design_of
 from imputax.models._neighbourhoods import Space, all_claims, local_log_weights, locate
@@ -47,30 +47,25 @@ class Posterior:
         self.table, self.question, self.fixed = table, question, fixed
         cells, self.shares = question.cells()
         check_present([question.column, *cells.columns], table.data, "the question")
-        self.target = table.columns[table.data.columns.get_loc(question.column)]
-        holding = [place for place, part in enumerate(parts) if self.target in part.columns]
+        self.target = table.by_name[question.column]
+        holding = [place for place, part in enumerate(parts) if question.column in part.names]
         if not holding or question.column in cells:
             raise DataError(
                 f"{question.column!r} is fixed, given or not modelled, so it has no distribution"
             )
-        self.part = max(holding, key=lambda p: sum(own.name in cells for own in parts[p].own))
-        self.places = Places.of(table, parts[self.part].columns)
+        self.part = max(holding, key=lambda p: sum(name in cells for name in parts[p].own))
+        self.places = Places.of(table, parts[self.part].names)
         self._check_given(cells, fixed_columns)
 
-        own = Places.of(table, fixed_columns)
-        codes = [encode_levels(c := table.categorical[j], cells[c.name]) for j in own.categorical]
-        values = [encode_numbers(n := table.numeric[j], cells[n.name]) for j in own.numeric]
-        self.cells = fixed._replace(
-            codes=np.array(codes, int).reshape(-1, len(cells)).T,
-            values=np.reshape(values, (-1, len(cells))).T,
-        )
+        if (gaps := cells.isna().any()).any():
+            raise DataError(f"the question has a gap in {listing(cells.columns[gaps])}")
+        unknown = {own.name: np.nan for own in table.modelled if own.name not in cells}
+        asked = table.like(cells.join(pd.DataFrame(unknown, cells.index)), {})
+        self.cells = as_fixed(asked, [own.name for own in fixed_columns], {}, 0)
         nominal = [table.categorical[j] for j in self.places.nominal]
         self.design, self.multipliers = design_of([len(c.labels) for c in nominal], self.cells)
-        self.given = {
-            j: int(encode_levels(column, cells[column.name])[0])
-            for j, column in enumerate(nominal)
-            if column.name in cells
-        }
+        known = asked.codes[0, self.places.nominal]
+        self.given = {j: int(level) for j, level in enumerate(known) if level >= 0}
         if isinstance(self.target, Numbers) and self.target in nominal:
             self.given[nominal.index(self.target)] = 1
         self.open = [j for j in range(len(nominal)) if j not in self.given]
@@ -102,7 +97,9 @@ class Posterior:
             name, index = "probability", pd.Index(self.target.labels, name=self.target.name)
         with double_precision():
             space = locate(self.fixed, self.cells)
-            found = [self._of_draw(draw[self.part], *space, index) for draw in draws]
+            prefix = f"{self.part}."
+            own = ({name.removeprefix(prefix): draw[name] for name in draw} for draw in draws)
+            found = [self._of_draw(draw, *space, index) for draw in own]
         tail = (1 - self.question.confidence) / 2
         low, high = np.quantile(found, [tail, 1 - tail], axis=0)
         return pd.DataFrame({name: np.mean(found, 0), "conf_low": low, "conf_high": high}, index)
@@ -111,7 +108,9 @@ class Posterior:
         starts, table = self.design.columns.starts, self.table
         log_probs = draw["level_log_probs"].astype(float)
         # A component's weight in a cell: the cell's share · p_h(f) · Π ψ_h of the given levels.
-        logs = np.asarray(_log_weights(space, cells, draw["locations"], draw["component_sticks"]))
+        logs = np.asarray(
+            _log_weights(space, cells, draw["locations"].astype(float), draw["component_sticks"])
+        )
         logs = logs + np.log(self.shares)
         logs += log_probs[[starts[j] + level for j, level in self.given.items()]].sum(0)[:, None]
         weights = np.exp(logs - logsumexp(logs))
@@ -144,7 +143,8 @@ class Posterior:
         shifts = np.take_along_axis(coefficients.T[:, None], 1 + levels, 0).sum(0)
         own, cell = np.nonzero(weights > NEGLIGIBLE_WEIGHT * weights.max())
         parts = (weights[own, cell] * chances[:, own], means[own, cell] + shifts[:, own])
-        return [part.ravel() for part in np.broadcast_arrays(*parts, draw["sds"][own, coordinate])]
+        sds = np.linalg.norm(np.linalg.inv(draw["precision_trils"])[..., coordinate], axis=1)
+        return [part.ravel() for part in np.broadcast_arrays(*parts, sds[own])]
 
     def _combinations(self, probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The open columns' levels (columns × combinations × components), and their chances."""

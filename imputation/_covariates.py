@@ -1,12 +1,13 @@
 """Fixed columns as the covariates of a linear model."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from imputax._columns import Column, Numbers
-from imputax._series import as_floats, holds_numbers
+from imputax._encoding import Encoding
+from imputax._series import holds_numbers
 
 
 class Covariate(NamedTuple):
@@ -16,32 +17,34 @@ class Covariate(NamedTuple):
     spread: float
 
 
-def covariates(columns: Sequence[Column], linear: Sequence[Column] = ()) -> list[Covariate]:
+def covariates(
+    table: Encoding, names: Sequence[Hashable], linear: Sequence[Hashable]
+) -> list[Covariate]:
     """Numbers on their modelled scale, and an indicator for each level but the first.
 
-    A column of numbers in `linear` is a straight line even if it has few values.
+    A column of numbers in `linear` is a straight line even if it has few values. All are centred,
+    and numbers scaled, as in the fitted rows.
     """
     found = []
-    for column in columns:
-        name = str(column.name)
-        if isinstance(column, Numbers):
-            logged, amounts = column.scale.log, column.amounts
-            linked = np.log(amounts) if logged else amounts
-            # Beside its indicator, an amount with a spike may be anything constant at zero.
-            linked = np.nan_to_num(linked, nan=0.0) if column.labels else linked
-            found.append(_standardised(f"log({name})" if logged else name, linked))
-        elif column in linear and holds_numbers(column.source):
-            found.append(_standardised(name, as_floats(column.source)))
-            continue
-        for level, label in enumerate(column.labels[1:], 1):
-            indicator = 1.0 * (column.codes() == level)
-            share = float(indicator.mean())
-            found.append(Covariate(f"{name}={label}", indicator - share, share, 1.0))
+    for name in (own.name for own in table.modelled if own.name in names):
+        straight = name in linear and holds_numbers(table.origin.by_name[name].source)
+        own, fitted = (_raw(part.by_name[name], straight) for part in (table, table.origin))
+        for label, values in own.items():
+            unit = np.abs(fitted[label]).max()
+            shrunk = fitted[label] / unit
+            centre = shrunk.mean() * unit
+            spread = 1.0 if values.dtype == bool else shrunk.std() * unit
+            # Single precision drops the last digits, in which a change of units would show.
+            standard = ((values - centre) / spread).astype(np.float32)
+            found.append(Covariate(label, standard, centre, spread))
     return found
 
 
-def _standardised(name: str, values: np.ndarray) -> Covariate:
-    unit = np.abs(values).max()
-    centre, spread = (values / unit).mean() * unit, (values / unit).std() * unit
-    # Single precision drops the last digits, in which a change of units would show.
-    return Covariate(name, ((values - centre) / spread).astype(np.float32), centre, spread)
+def _raw(column: Column, straight: bool) -> dict[str, np.ndarray]:
+    name, levels = str(column.name), enumerate(column.labels[1:], 1)
+    indicators = {f"{name}={label}": column.codes() == level for level, label in levels}
+    if not isinstance(column, Numbers):
+        return {name: np.array(column.labels, float)[column.codes()]} if straight else indicators
+    linked = np.log(column.amounts) if column.scale.log else column.amounts
+    # Beside its indicator, an amount with a spike may be anything constant at zero.
+    return {f"log({name})" if column.scale.log else name: np.nan_to_num(linked)} | indicators

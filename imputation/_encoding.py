@@ -25,29 +25,39 @@ def check_table(data: Any) -> None:
         raise DataError(f"more than one column is named {listing(repeated)}; rename them")
 
 
+def encode(
+    data: pd.DataFrame,
+    kinds: Mapping[Hashable, str] | None,
+    blanked: Mapping[Hashable, np.ndarray] | None = None,
+    numbers_only: bool = False,
+    reserved: Mapping[Hashable, str] | None = None,
+) -> "Encoding":
+    """`blanked` has the positions of the observed cells that are to count as gaps. `reserved`
+    columns are passed through, each for the reason given.
+    """
+    check_table(data)
+    missing = [is_missing(source, (blanked or {}).get(name)) for name, source in data.items()]
+    parts = zip(
+        data.items(), missing, choose_kinds(data, missing, kinds, reserved or {}), strict=True
+    )
+    columns = [
+        build_column(source, gaps, as_numbers(choice, source, gaps) if numbers_only else choice)
+        for (_, source), gaps, choice in parts
+    ]
+    return Encoding(data, columns)
+
+
 class Encoding:
-    """`codes` holds −1, and `values` NaN, wherever the model must fill in."""
+    """`codes` holds −1, and `values` NaN, wherever the model must fill in.
+
+    `origin` is the table from which the levels and scales come: itself, unless it holds new rows.
+    """
 
     def __init__(
-        self,
-        data: pd.DataFrame,
-        kinds: Mapping[Hashable, str] | None,
-        blanked: Mapping[Hashable, np.ndarray] | None = None,
-        numbers_only: bool = False,
-        reserved: Mapping[Hashable, str] | None = None,
+        self, data: pd.DataFrame, columns: list[Column], origin: "Encoding | None" = None
     ) -> None:
-        """`blanked` has the positions of the observed cells that are to count as gaps. `reserved`
-        columns are passed through, each for the reason given.
-        """
-        check_table(data)
-        self.data, self.blanked = data, dict(blanked or {})
-        missing = [is_missing(source, self.blanked.get(name)) for name, source in data.items()]
-        choices = choose_kinds(data, missing, kinds, reserved or {})
-        parts = zip(data.items(), missing, choices, strict=True)
-        self.columns = [
-            build_column(source, gaps, as_numbers(choice, source, gaps) if numbers_only else choice)
-            for (_, source), gaps, choice in parts
-        ]
+        self.data, self.columns, self.origin = data, columns, origin or self
+        self.by_name = {column.name: column for column in columns}
         self.categorical = [column for column in self.columns if column.labels]
         self.numeric = [column for column in self.columns if isinstance(column, Numbers)]
         self.levels = tuple(len(column.labels) for column in self.categorical)
@@ -55,6 +65,21 @@ class Encoding:
         for place, column in enumerate(self.categorical):
             self.codes[:, place] = column.codes()
         self.values, self.rounding = _standardised(self.numeric, len(data))
+
+    def like(self, data: pd.DataFrame, blanked: Mapping[Hashable, np.ndarray]) -> "Encoding":
+        """Other rows in this table's levels and scales. Other columns are passed through."""
+        check_table(data)
+        if absent := [own.name for own in self.modelled if own.name not in data.columns]:
+            raise DataError(
+                f"the new rows lack the columns {listing(absent)}; add them, if only blank"
+            )
+        data, columns = data.copy(), []
+        for own in (own for own in self.columns if own.name in data.columns):
+            columns.append(
+                own.like(data[own.name], is_missing(data[own.name], blanked.get(own.name)))
+            )
+            data.isetitem(data.columns.get_loc(own.name), columns[-1].source)
+        return Encoding(data, columns, self)
 
     @property
     def modelled(self) -> list[Column]:

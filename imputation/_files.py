@@ -2,7 +2,8 @@
 
 import os
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
@@ -52,12 +53,12 @@ def _parse(text: pd.Series) -> pd.Series:
     return text.mask(bare.isin(MISSING_TEXT)).infer_objects()
 
 
-def check_output(path: Path, inputs: Iterable[Path]) -> None:
+def check_output(path: Path, inputs: Iterable[Path], suffix: str | None = ".csv") -> None:
     """Fail now, rather than after the sampling, if the output cannot be written."""
     if path.exists() and any(path.samefile(source) for source in inputs):
         raise DataError(f"{path} is also an input; choose another output")
-    if path.is_dir() or path.suffix.lower() != ".csv":
-        raise DataError(f"the output must be a .csv file, not {path}")
+    if path.is_dir() or suffix not in (None, path.suffix.lower()):
+        raise DataError(f"the output must be a {suffix or 'plain'} file, not {path}")
     try:
         _beside(path).unlink()
     except OSError as error:
@@ -65,10 +66,21 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
-    """Write the whole file or none of it."""
-    draft = _beside(path)
-    try:
+    with replacing(path) as draft:
         table.to_csv(draft, index=False)
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which then takes the place of `path`: all of it, or none."""
+    try:
+        draft = _beside(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from None
+    try:
+        yield draft
+        with draft.open("r+b") as written:
+            os.fsync(written.fileno())
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)

@@ -29,7 +29,7 @@ def check_present(names: Iterable[Hashable], data: pd.DataFrame, what: str) -> N
 def fixed_columns(table: Encoding, names: Sequence[Hashable]) -> list[Column]:
     """These columns, which must be complete, without those that are constant."""
     check_present(names, table.data, "fixed")
-    columns = [table.columns[table.data.columns.get_loc(name)] for name in names]
+    columns = [table.by_name[name] for name in names]
     for column in columns:
         if column.choice.kind == "ignore":
             raise DataError(

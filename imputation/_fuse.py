@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from imputax._conditional_mixture import ConditionalMixture
-from imputax._encoding import Encoding, check_table
+from imputax._encoding import check_table, encode
 from imputax._errors import DataError, listing, warn
 from imputax._impute import impute
 from imputax._model import Model
@@ -43,7 +43,7 @@ def fuse(
     stacked.index += 1
     kinds = {**(kinds or {}), source: "ignore"}
     if model is None:
-        usable = Encoding(stacked[shared], {k: v for k, v in kinds.items() if k in shared}).modelled
+        usable = encode(stacked[shared], {k: v for k, v in kinds.items() if k in shared}).modelled
         if not (fixed := [column.name for column in usable if not len(column.gaps)]):
             raise DataError(
                 f"none of the shared columns ({listing(shared)}) is complete and can be modelled, "

@@ -57,10 +57,18 @@ class Group:
         return "+".join(map(str, self.columns))
 
 
-def memberships(group: Group, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
-    """Each slot's cluster, counted from zero with −1 for none, and its weight if one is given."""
+def memberships(
+    group: Group, data: pd.DataFrame, fitted: pd.DataFrame | None = None
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Each slot's cluster, counted from zero with −1 for none; its weight, if one is given; and
+    each cluster's number among those of the `fitted` rows, or −1 if it is new.
+    """
     check_present([*group.columns, *(group.weights or ())], data, "a group")
-    members = _cluster_numbers([data[name] for name in group.columns])
+    frames = [data] if fitted is None or fitted is data else [fitted, data]
+    numbers = _cluster_numbers([[frame[name] for name in group.columns] for frame in frames])
+    members, known = numbers[-len(data) :], numbers[: len(frames[0])].max()
+    present = np.unique(members[members >= 0])
+    members = np.where(members >= 0, np.searchsorted(present, members), -1)
     weights = None
     if group.weights:
         weights = np.column_stack([_weights(data[name]) for name in group.weights])
@@ -81,9 +89,7 @@ def memberships(group: Group, data: pd.DataFrame) -> tuple[np.ndarray, np.ndarra
             f"rows {listing(data.index[alone])} are in no cluster of {group._name!r}; give each "
             "an id of its own (and a positive weight), or drop them"
         )
-    if members.max() < 1:
-        raise DataError(f"{group._name!r} has only one cluster; take it out of groups")
-    return members, weights
+    return members, weights, np.where(present <= known, present, -1)
 
 
 def _weights(column: pd.Series) -> np.ndarray:
@@ -94,17 +100,19 @@ def _weights(column: pd.Series) -> np.ndarray:
     return as_floats(column)
 
 
-def _cluster_numbers(columns: Sequence[pd.Series]) -> np.ndarray:
+def _cluster_numbers(frames: Sequence[Sequence[pd.Series]]) -> np.ndarray:
     """Numbered in order of appearance, so that the ids' dtypes and values change nothing."""
-    factors = [pd.factorize(column.mask(is_missing(column)).astype(object)) for column in columns]
+    factors = [
+        [pd.factorize(column.astype(object).mask(is_missing(column))) for column in columns]
+        for columns in frames
+    ]
     # Text is read as a number only beside real numbers; otherwise "01" and "1" are two clusters.
-    mixed = any(isinstance(label, Real) for _, labels in factors for label in labels)
-    ids = np.column_stack(
-        [
-            np.array([*(_identity(label, mixed) for label in labels), None], object)[codes]
-            for codes, labels in factors
-        ]
-    )
+    mixed = any(isinstance(label, Real) for _, labels in factors[0] for label in labels)
+
+    def identities(codes: np.ndarray, labels: pd.Index) -> np.ndarray:
+        return np.array([*(_identity(label, mixed) for label in labels), None], object)[codes]
+
+    ids = np.vstack([np.column_stack([identities(*column) for column in own]) for own in factors])
     return pd.factorize(ids.ravel())[0].reshape(ids.shape)
 
 
@@ -117,5 +125,6 @@ def _identity(label: Any, mixed: bool) -> Hashable:
                 continue
         return label.strip() or None
     if isinstance(label, Real):
-        return int(label) if isinstance(label, Integral) or label % 1 == 0 else float(label)  # type: ignore[call-overload]
+        number = int(label) if isinstance(label, Integral) or label % 1 == 0 else float(label)  # type: ignore[call-overload]
+        return number if mixed else str(number)
     return repr(label)

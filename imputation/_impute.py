@@ -3,21 +3,20 @@
 import secrets
 from collections.abc import Hashable, Iterable, Mapping
 
-import numpy as np
 import pandas as pd
 
 from imputax._encoding import Encoding, check_table
-from imputax._errors import ConvergenceWarning, check_count, listing, warn
+from imputax._errors import check_count, listing, warn
+from imputax._fit import Fit
 from imputax._kinds import LOST_SPIKE
 from imputax._model import Model
 from imputax._plan import Editing, make_plan
 from imputax._progress import Progress
-from imputax._result import Fit, Imputations
-from imputax._rule_check import bind, broken
+from imputax._recorder import Draw
+from imputax._result import Imputations
 from imputax._rules import Rules
 from imputax._run import Request, sample
-from imputax._summary import describe_plan, describe_pressure, describe_run
-from imputax.samplers._chains import SamplingError
+from imputax._summary import describe_plan, warn_about_run
 
 CHAINS = 4
 FEW_ROWS = 30
@@ -74,43 +73,24 @@ def impute(
         warmup=None if warmup is None else check_count("warmup", warmup, 0),
         thin=None if thin is None else check_count("thin", thin),
     )
-    if on_violation not in ("error", "blank"):
-        raise ValueError(f"on_violation must be 'error' or 'blank', not {on_violation!r}")
-    if reliability and on_violation != "blank":
-        raise ValueError("reliability applies only with on_violation='blank'")
+    editing = Editing.of(on_violation, reliability, request.seed)
     parsed = (rules if isinstance(rules, Rules) else Rules(() if rules is None else rules))._rules
     check_table(data)
-    rng = np.random.default_rng([request.seed, 1])
-    editing = Editing(reliability or {}, rng) if on_violation == "blank" else None
     plan = make_plan(data.copy(), model, kinds, parsed, editing)
-    table, model, region, changes = plan
+    table = plan.table
 
     with Progress(progress) as report:
-        report.say(columns := describe_plan(plan))
+        report.say(choices := describe_plan(plan))
         _warn_about(table)
         if any(len(column.gaps) for column in table.modelled):
-            run, draws = sample(table, model, region, request, report)
-            outcome = describe_run(run, request)
+            run, draws = sample(plan, request, report)
         else:
-            run, draws = None, [table.decode(table.codes, table.values)] * request.m
-            outcome = "No modelled column has a gap, so nothing was sampled."
-        report.say(outcome)
-
-    if run and run.pressed:
-        warn(describe_pressure(run))
-    if run and run.verdict.problems:
-        warn(
-            f"the chains have not converged after {run.schedule.sweeps:,} sweeps each: "
-            f"{'; '.join(run.verdict.problems)}. Raise warmup and thin",
-            ConvergenceWarning,
-        )
-    fit = Fit(table, request.seed, f"{columns}\n{outcome}", run, changes)
-    result = Imputations(table.data, {c.name: c.gaps for c in table.filled}, draws, fit)
-    for completed in result if parsed else ():
-        if found := broken(parsed, bind(parsed, completed)):
-            row, rule = found[0]
-            raise SamplingError(f"row {listing(data.index[[row]])} came out breaking {rule!r}")
-    return result
+            run, draws = None, [Draw(table.decode(table.codes, table.values), {})] * request.m
+        fit = Fit(plan, request, choices, run)
+        report.say(fit.outcome)
+    if run:
+        warn_about_run(run)
+    return Imputations._checked(plan, draws, fit)
 
 
 def _warn_about(table: Encoding) -> None:

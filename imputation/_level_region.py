@@ -1,5 +1,6 @@
 """Rules on categorical columns, compiled to a decision diagram."""
 
+import copy
 import math
 from collections.abc import Callable, Sequence
 from decimal import Decimal
@@ -34,6 +35,11 @@ class LevelRegion(Region):
                 f"the rules are too intricate to enforce exactly: {error}. Merge levels, or drop "
                 "some of the rules that link many columns"
             ) from None
+
+    def like(self, table: Encoding) -> Region:
+        region = copy.copy(self)
+        region.table = table
+        return region
 
     def stuck_rows(self) -> np.ndarray:
         return np.flatnonzero(self.nodes.given(self.diagram.root, self.table.codes) == FORBIDDEN)

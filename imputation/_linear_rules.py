@@ -11,7 +11,7 @@ from imputax._errors import RuleError
 from imputax._rule_check import naming
 from imputax._rule_tree import Compare, Join, Linear, Member, Node, Not, Rank, Rule
 from imputax._rule_values import TOLERANCE
-from imputax._series import as_floats, holds_numbers
+from imputax._series import holds_numbers
 from imputax.samplers._interior import Constraints
 
 AT_MOST, BELOW, EQUAL = range(3)
@@ -93,7 +93,7 @@ def _line(form: Linear, slack: float, relation: int, table: Encoding) -> np.ndar
         if column in table.numeric:
             line[table.numeric.index(column)] = coefficient
         elif isinstance(column, Constant) and holds_numbers(column.source):
-            line[-3] -= coefficient * as_floats(column.source)[column.donor]
+            line[-3] -= coefficient * float(column.value[0])
         else:
             raise RuleError(
                 f"NormalMixture cannot enforce a rule on {name!r}, which is not modelled; "

@@ -25,6 +25,10 @@ class Model(ABC):
         """The columns that the model reads for itself, each with what it holds."""
         return {}
 
+    def _conditioned(self) -> list[Hashable]:
+        """The columns that the model takes as given."""
+        return []
+
     @abstractmethod
     def _settled(self, table: Encoding) -> Self:
         """These settings, checked against the table, with every open choice made."""
@@ -39,7 +43,7 @@ class Model(ABC):
 
     @abstractmethod
     def _kernel(self, table: Encoding, region: Region | None) -> GibbsKernel:
-        """The sampler for this table. The settings must be settled."""
+        """The sampler for this table, whose `origin` the settings were settled on."""
 
     def _remarks(self, table: Encoding) -> list[str]:
         """What the summary is to say of the settled choices."""

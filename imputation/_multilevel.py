@@ -52,10 +52,9 @@ class Multilevel(Model):
         object.__setattr__(self, "groups", groups)
         object.__setattr__(self, "fixed", as_names(self.fixed, "fixed"))
         check_prior(self.prior, MultilevelPrior)
-        if both := [name for name in self._conditioned if name in self._reserved()]:
+        if both := [name for name in self._conditioned() if name in self._reserved()]:
             raise ValueError(f"{listing(both)} is in a group, so it cannot be fixed or a slope too")
 
-    @property
     def _conditioned(self) -> list[Hashable]:
         slopes = (name for group in self.groups for name in group.slopes or ())
         return list(dict.fromkeys([*self.fixed, *slopes]))
@@ -67,8 +66,7 @@ class Multilevel(Model):
     def _settled(self, table: Encoding) -> Self:
         design, varying, groups = self._sorted(table)
         sizes = [_coordinates(varying)] + [
-            _coordinates(varying) * (1 + len(covariates(own.slopes, own.slopes)))
-            + _coordinates(own.constant)
+            _coordinates(varying) * (1 + len(own.slopes)) + _coordinates(own.constant)
             for own in groups
         ]
         widest = max(_coordinates(own) for own in [varying, *(group.constant for group in groups)])
@@ -80,6 +78,8 @@ class Multilevel(Model):
                 f"{MOST_COORDINATES:,} and {MOST_COEFFICIENTS:,}. Each level counts: merge levels, "
                 f"or make a column such as {largest.name!r} a group, or declare it 'ignore'"
             )
+        if lone := [own.name for own in groups if len(own.fitted) < 2]:
+            raise DataError(f"{listing(lone)} has only one cluster; take it out of groups")
         if math.isinf(self.prior.coefficient_variance):
             _check_estimable(design, varying)
         settled = (
@@ -107,44 +107,48 @@ class Multilevel(Model):
 
     def _finisher(self, table: Encoding) -> Callable[[Cells], Cells]:
         """A gap in a cluster whose value is known takes that very value."""
-        known = {
-            column: donors(column, own.members[:, 0])[own.members[column.gaps, 0]]
-            for own in self._sorted(table)[2]
-            for column in own.constant
-            if len(column.gaps)
-        }
+        copies = []
+        for own, fitted in zip(self._sorted(table)[2], self._sorted(table.origin)[2], strict=True):
+            for column, before in zip(own.constant, fitted.constant, strict=True):
+                clusters = own.members[column.gaps, 0]
+                earlier = np.append(donors(before, fitted.members[:, 0]), -1)[own.fitted[clusters]]
+                now = donors(column, own.members[:, 0])[clusters]
+                for source, rows in ((before.source, earlier), (column.source, now)):
+                    if (known := rows >= 0).any():
+                        values = source.iloc[rows[known]].astype(object).astype(column.source.dtype)
+                        copies.append((column.name, known, values.array))
 
         def finish(cells: Cells) -> Cells:
-            for column, rows in known.items():
-                cells[column.name][rows >= 0] = column.source.array.take(rows[rows >= 0])
+            for name, known, values in copies:
+                cells[name][known] = values
             return cells
 
         return finish
 
     def _sorted(self, table: Encoding) -> tuple[list[Covariate], list[Column], list[Clusters]]:
         """The covariates, the outcomes that vary by row, and each group with its own columns."""
-        found = [memberships(group, table.data) for group in self.groups]
+        origin, fixed = table.origin, fixed_columns(table, self._conditioned())
         check_present(
-            [n for own in self.groups for n in own.constant or ()], table.data, "constant"
+            [n for own in self.groups for n in own.constant or ()], origin.data, "constant"
         )
-        fixed = fixed_columns(table, self._conditioned)
+        fitted = [memberships(group, origin.data)[0] for group in self.groups]
         homes = {
-            column: home_of(column, self.groups, [members for members, _ in found])
-            for column in table.modelled
-            if column not in fixed
+            table.by_name[column.name]: home_of(column, self.groups, fitted)
+            for column in origin.modelled
+            if column.name not in self._conditioned()
         }
         groups = [
             Clusters(
                 group._name,
-                *found[place],
-                slopes=[column for column in fixed if column.name in (group.slopes or ())],
+                *memberships(group, table.data, origin.data),
+                slopes=covariates(table, group.slopes or (), group.slopes or ()),
                 constant=[column for column, home in homes.items() if home == place],
             )
             for place, group in enumerate(self.groups)
         ]
-        linear = [column for own in groups for column in own.slopes]
+        linear = [name for group in self.groups for name in group.slopes or ()]
         varying = [column for column, home in homes.items() if home is None]
-        return covariates(fixed, linear), varying, groups
+        return covariates(table, [column.name for column in fixed], linear), varying, groups
 
 
 def _coordinates(columns: Sequence[Column]) -> int:

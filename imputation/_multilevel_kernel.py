@@ -3,15 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from imputax._cluster_level import donors
 from imputax._columns import Column
-from imputax._covariates import Covariate, covariates
+from imputax._covariates import Covariate
 from imputax._encoding import Encoding
 from imputax.models import Classification, MultilevelPrior, Outcomes
 from imputax.samplers import MultilevelGibbs
-from imputax.samplers._kernel import Quantities
+from imputax.samplers._kernel import Arrays, Quantities, named
 from imputax.samplers._multilevel_state import State
 
 
@@ -19,7 +20,8 @@ class Clusters(NamedTuple):
     name: str
     members: np.ndarray
     weights: np.ndarray | None
-    slopes: list[Column]
+    fitted: np.ndarray  # each cluster's number in the fitted rows, or −1
+    slopes: list[Covariate]
     constant: list[Column]
 
 
@@ -39,16 +41,17 @@ class TableGibbs(MultilevelGibbs):
         # Utilities are measured from the commonest level, which swaps codes with the first.
         self._swaps = [
             _swapped(own, column)
-            for own, column in zip(table.codes.T, table.categorical, strict=True)
+            for own, column in zip(table.origin.codes.T, table.categorical, strict=True)
         ]
-        self._slopes = {own.name: covariates(own.slopes, own.slopes) for own in groups}
+        self._slopes = {own.name: own.slopes for own in groups}
+        self._fitted = [own.fitted for own in groups]
         self._responses = self._name_responses(varying)
         outcomes = self._outcomes(varying, None)
         classifications = [
             Classification(
                 own.members,
                 own.weights,
-                np.transpose([z.values for z in self._slopes[own.name]]) if own.slopes else None,
+                np.transpose([z.values for z in own.slopes]) if own.slopes else None,
                 self._outcomes(own.constant, own.members[:, 0]) if own.constant else None,
             )
             for own in groups
@@ -57,6 +60,21 @@ class TableGibbs(MultilevelGibbs):
         super().__init__(
             matrix, outcomes, classifications, block_diagonal=block_diagonal, prior=prior
         )
+
+    def _parameters(self, state: State) -> Arrays:
+        return {name: own for name, own in named(state).items() if name != "0.values"}
+
+    def _adopt(self, state: State, parameters: Arrays) -> State:
+        """Clusters that were fitted take their vectors from the run, and keep them."""
+        own, groups = dict(parameters), []
+        for layer, (fitted, group) in enumerate(
+            zip(self._fitted, self._data.groups, strict=True), 1
+        ):
+            name = f"{layer}.values"
+            own[name] = np.where(fitted >= 0, own[name][:, fitted], state[layer].values)
+            groups.append(group._replace(movable=jnp.asarray(fitted < 0)))
+        self._data = self._data._replace(groups=tuple(groups))
+        return super()._adopt(state, own)
 
     def _outcomes(self, columns: list[Column], members: np.ndarray | None) -> Outcomes:
         table = self._encoding

@@ -1,25 +1,30 @@
 """Sets of columns that are never observed together, as in files that have been stacked."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from imputax._columns import Column
+from imputax._encoding import Encoding
 
 # A column is shared by all parts if this share of the rows has it, along with every other column.
 SHARED = 0.8
 
 
 class Part(NamedTuple):
-    own: list[Column]
-    shared: list[Column]
-    rows: np.ndarray  # whether each row informs this part
+    own: list[Hashable]
+    shared: list[Hashable]
 
     @property
-    def columns(self) -> list[Column]:
+    def names(self) -> list[Hashable]:
         return self.own + self.shared
+
+    def rows(self, table: Encoding) -> np.ndarray:
+        """Whether each row informs this part."""
+        gaps = np.concatenate([table.by_name[name].gaps for name in self.own])
+        return np.bincount(gaps, minlength=len(table.data)) < len(self.own)
 
 
 def split_parts(columns: Sequence[Column], rows: int) -> tuple[list[Part], list[tuple]]:
@@ -36,9 +41,9 @@ def split_parts(columns: Sequence[Column], rows: int) -> tuple[list[Part], list[
     if len(sets) < 2:
         sets, shared = [np.ones(len(columns), bool)], np.zeros(len(columns), bool)
 
-    def among(chosen: np.ndarray) -> list[Column]:
-        return list(itertools.compress(columns, chosen))
+    def among(chosen: np.ndarray) -> list[Hashable]:
+        return [column.name for column in itertools.compress(columns, chosen)]
 
     apart = np.argwhere(np.triu(~together & (labels[:, None] == labels)))
-    parts = [Part(among(own), among(shared), seen[own].any(0)) for own in sets]
+    parts = [Part(among(own), among(shared)) for own in sets]
     return parts, [(columns[a].name, columns[b].name) for a, b in apart]

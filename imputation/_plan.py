@@ -1,14 +1,15 @@
 """Everything that is decided before sampling: kinds, the model, the rules and faulty cells."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from imputax._encoding import Encoding
+from imputax._columns import Categories, Constant
+from imputax._encoding import Cells, Encoding, encode
 from imputax._errors import DataError, nearest
 from imputax._latent_class import LatentClass
 from imputax._localise import localise
@@ -18,9 +19,13 @@ from imputax._normal_mixture import NormalMixture
 from imputax._region import Region
 from imputax._rule_check import bind, broken
 from imputax._rule_tree import Rule
+from imputax._series import holds_numbers
 
 # Blanking can change a column's kind, and with it what is possible, so it is repeated.
 MOST_PASSES = 5
+
+
+Blanked = Mapping[Hashable, np.ndarray]  # the positions of the cells that are to count as gaps
 
 
 class Editing(NamedTuple):
@@ -29,12 +34,47 @@ class Editing(NamedTuple):
     reliability: Mapping[Hashable, float]
     rng: np.random.Generator
 
+    @classmethod
+    def of(
+        cls, on_violation: str, reliability: Mapping[Hashable, float] | None, seed: int
+    ) -> "Editing | None":
+        if on_violation not in ("error", "blank"):
+            raise ValueError(f"on_violation must be 'error' or 'blank', not {on_violation!r}")
+        if reliability and on_violation != "blank":
+            raise ValueError("reliability applies only with on_violation='blank'")
+        return (
+            cls(reliability or {}, np.random.default_rng([seed, 1]))
+            if on_violation == "blank"
+            else None
+        )
+
 
 class Plan(NamedTuple):
     table: Encoding
     model: Model
     region: Region | None
     changes: pd.DataFrame
+
+    @property
+    def rules(self) -> Sequence[Rule]:
+        return self.region.rules if self.region else ()
+
+    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
+        """A draw's cells, from the kernel's arrays."""
+        if self.region:
+            return self.region.keep(codes, values)
+        cells = self.table.decode(codes, values)
+        return lambda _: cells
+
+    def broken(self, data: pd.DataFrame, blanked: Blanked | None = None) -> list[tuple[int, Rule]]:
+        """The violations in any rows, which need not show every level that the rules name."""
+        table, known = self.table, {}
+        for column in table.origin.columns if table.origin is not table else ():
+            if isinstance(column, Categories | Constant) and not holds_numbers(column.source):
+                known[column.name] = column.source.astype("category").dtype
+        data = data.astype(dict.fromkeys(known.keys() & set(data.columns), object))
+        data = data.astype({name: known[name] for name in known if name in data.columns})
+        return broken(self.rules, bind(self.rules, data, blanked))
 
 
 def make_plan(
@@ -44,16 +84,40 @@ def make_plan(
     rules: Sequence[Rule],
     editing: Editing | None,
 ) -> Plan:
+    def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
+        table, chosen = _choose(data, model, kinds, blanked, bool(rules))
+        bind(rules, data)  # a column that the table lacks is named before the model has its say
+        return table, chosen, chosen._region(table, rules) if rules else None
+
+    return _edit(data, choose, editing)
+
+
+def plan_like(fitted: Plan, data: pd.DataFrame, editing: Editing | None, blank: Blanked) -> Plan:
+    """For other rows under the same kinds, model and rules, with some cells counted as gaps."""
+
+    def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
+        table = fitted.table.like(data, {**blank, **blanked})
+        return table, fitted.model, fitted.region.like(table) if fitted.region else None
+
+    return _edit(data, choose, editing)
+
+
+def _edit(
+    data: pd.DataFrame,
+    choose: Callable[[Blanked], tuple[Encoding, Model, Region | None]],
+    editing: Editing | None,
+) -> Plan:
+    """Blank faulty cells until every row can pass, or name the rows that cannot."""
     if editing:
         _check_reliability(editing.reliability, data)
     blanked: dict[Hashable, np.ndarray] = {}
     reasons: dict[int, list[Rule]] = {}
     for attempt in range(MOST_PASSES + 1):
-        table, chosen = _choose(data, model, kinds, blanked, bool(rules))
-        if not rules:
-            return Plan(table, chosen, None, _changes(data, blanked, reasons))
-        found = broken(rules, bind(rules, data, blanked))
-        region = chosen._region(table, rules)
+        plan = Plan(*choose(blanked), _changes(data, blanked, reasons))
+        table, region = plan.table, plan.region
+        if region is None:
+            break
+        found = plan.broken(table.data, {own.name: own.gaps for own in table.columns})
         region.check_consistent()
         faults: dict[int, list[Rule]] = {int(row): [] for row in region.stuck_rows()}
         for row, rule in found:
@@ -72,21 +136,21 @@ def make_plan(
         for column, own_blanks in zip(table.modelled, blanks.T, strict=True):
             rows = np.array(list(faults))[own_blanks]
             blanked[column.name] = np.union1d(blanked.get(column.name, rows), rows)
-    return Plan(table, chosen, region, _changes(data, blanked, reasons))
+    return plan
 
 
 def _choose(
     data: pd.DataFrame,
     model: Model | None,
     kinds: Mapping[Hashable, str] | None,
-    blanked: Mapping[Hashable, np.ndarray],
+    blanked: Blanked,
     ruled: bool,
 ) -> tuple[Encoding, Model]:
     needs = (model._numbers_only, model._reserved()) if model else (False, {})
-    table = Encoding(data, kinds, blanked, *needs)
+    table = encode(data, kinds, blanked, *needs)
     if model is None and table.numeric and table.categorical and ruled:
         # Only NormalMixture enforces rules on amounts, so take it if every column is a number.
-        as_numbers = Encoding(data, kinds, blanked, numbers_only=True)
+        as_numbers = encode(data, kinds, blanked, numbers_only=True)
         table = table if as_numbers.categorical else as_numbers
     if model is None:
         model = (
@@ -108,9 +172,7 @@ def _check_reliability(weights: Mapping[Hashable, float], data: pd.DataFrame) ->
             raise ValueError(f"the reliability of {name!r} must be positive, not {weight!r}")
 
 
-def _changes(
-    data: pd.DataFrame, blanked: Mapping[Hashable, np.ndarray], reasons: dict[int, list[Rule]]
-) -> pd.DataFrame:
+def _changes(data: pd.DataFrame, blanked: Blanked, reasons: dict[int, list[Rule]]) -> pd.DataFrame:
     cells = sorted(
         (row, data.columns.get_loc(name)) for name, rows in blanked.items() for row in rows
     )

@@ -1,18 +1,19 @@
 """Rubin's rules, with Barnard and Rubin's degrees of freedom."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from imputax._errors import DataError, listing
+from imputax._errors import DataError, check_share, listing
 
 # As in mice, so that the degrees of freedom stay finite when the tables agree exactly.
 LEAST_MISSING_SHARE = 1e-4
 
 
 def pool(
-    estimates: Any, variances: Any, dof: float | None = None, *, confidence: float = 0.95
+    estimates: Any, variances: Any, dof: Any = None, *, confidence: float = 0.95
 ) -> pd.DataFrame:
     """Combine the estimates from m completed tables.
 
@@ -20,7 +21,8 @@ def pool(
         estimates: m numbers, or m rows with a column for each term. Labelled terms (a DataFrame,
             or a list of Series) are matched by name.
         variances: their squared standard errors, in the same form.
-        dof: the degrees of freedom of one complete-data analysis; infinite by default.
+        dof: the degrees of freedom of one complete-data analysis, or those of each term;
+            infinite by default.
         confidence: the level of the intervals.
 
     Returns:
@@ -33,11 +35,10 @@ def pool(
     """
     from scipy import stats  # slow to import
 
-    if dof is not None and not dof > 0:
+    if dof is not None and not np.all(np.asarray(dof) > 0):
         raise ValueError(f"dof must be positive, not {dof!r}")
-    if not 0 < confidence < 1:
-        raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}")
-    terms, estimates, variances = _aligned(estimates, variances)
+    check_share("confidence", confidence)
+    terms, estimates, variances = aligned(estimates, variances)
     m = len(estimates)
     shifted = estimates - estimates[0]  # equal estimates then have a variance of exactly zero
     estimate, within = estimates[0] + shifted.mean(0), variances.mean(0)
@@ -47,9 +48,9 @@ def pool(
         riv = np.where(extra > 0, extra / within, 0)
         missing = np.where(extra > 0, extra / (within + extra), 0)
         df = _degrees_of_freedom(np.maximum(missing, LEAST_MISSING_SHARE), m, dof)
-        statistic = estimate / error
+        statistic = np.where(estimate == 0, 0, estimate / error)
     margin = stats.t.ppf((1 + confidence) / 2, df) * error
-    return pd.DataFrame(
+    pooled = pd.DataFrame(
         {
             "estimate": estimate,
             "std_error": error,
@@ -61,19 +62,35 @@ def pool(
             "riv": riv,
             "fmi": missing + (1 - missing) * 2 / (df + 3),
         },
-        index=terms if terms.nlevels > 1 else terms.rename("term"),
+        index=terms if any(terms.names) or terms.nlevels > 1 else terms.rename("term"),
     )
+    pooled.attrs["m"] = m
+    return pooled
 
 
-def _degrees_of_freedom(missing: np.ndarray, m: int, dof: float | None) -> np.ndarray:
-    large_sample = (m - 1) / missing**2
-    if dof is None or np.isinf(dof):
-        return large_sample
-    observed = (dof + 1) / (dof + 3) * dof * (1 - missing)
-    return large_sample * observed / (large_sample + observed)
+def imputations_needed(pooled: pd.DataFrame, cv: float = 0.05) -> int:
+    """The m at which no standard error would vary by more than the share `cv` on imputing again.
+
+    This is von Hippel's rule, 1 + (fmi / cv)² / 2, at the upper 95% limit of the largest fmi.
+
+    >>> imputations_needed(pool([1.0, 1.2, 0.8, 1.1, 0.9], [0.04] * 5))
+    131
+    """
+    from scipy.special import expit, logit
+
+    if "m" not in getattr(pooled, "attrs", {}):
+        raise TypeError("pooled must be a result of pooling, such as result.pool(formula)")
+    upper = expit(logit(pooled["fmi"].max()) + 1.96 * (2 / pooled.attrs["m"]) ** 0.5)
+    return max(math.ceil(1 + (upper / check_share("cv", cv)) ** 2 / 2), 2)
 
 
-def _aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+def _degrees_of_freedom(missing: np.ndarray, m: int, dof: Any) -> np.ndarray:
+    complete = np.asarray(np.inf if dof is None else dof, float)
+    observed = (1 - 2 / (complete + 3)) * complete * np.maximum(1 - missing, 1e-300)
+    return 1 / (missing**2 / (m - 1) + 1 / observed)
+
+
+def aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     estimates, variances = _frame("estimates", estimates), _frame("variances", variances)
     if estimates.shape != variances.shape:
         raise DataError(

@@ -37,6 +37,10 @@ class Region(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    def like(self, table: Encoding) -> "Region":
+        """The same rules for other rows."""
+        return type(self)(table, self.rules)
+
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole table's arrays, from those of the kernel."""
         return codes, values

@@ -1,33 +1,39 @@
 """The result of imputing: m tables, stored as the input and the imputed cells."""
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
-from imputax._analysis import Analysis, analyse
-from imputax._encoding import Cells, Encoding
+from imputax._analysis import Analysis, analyse, fit_each
+from imputax._descriptives import means_of, shares_of
+from imputax._errors import check_count, check_share, listing
+from imputax._fit import Fit
+from imputax._hypotheses import PooledTest, compare_fits
 from imputax._long import split_long, stack_long
 from imputax._model import Model
+from imputax._plan import Editing, Plan, plan_like
+from imputax._plots import Plots
 from imputax._pool import pool
+from imputax._predictive import Statistic, compare_tables, summarise_check
+from imputax._progress import Progress
 from imputax._question import Question
-from imputax._run import Run
-from imputax._series import blank, filled
+from imputax._recorder import Draw
+from imputax._report import notebook_html, write_report
+from imputax._run import run_on
+from imputax._saving import Stored, read_run, write_run
+from imputax._series import blank, filled, is_missing
+from imputax._summary import warn_about_run
+from imputax.samplers._chains import SamplingError
 
-
-@dataclass(frozen=True)
-class Fit:
-    table: Encoding
-    seed: int
-    summary: str
-    run: Run | None  # none if no modelled column had a gap
-    changes: pd.DataFrame
+_NEW_ROWS, _REPLICATES = 2, 3  # each has a stream of random numbers of its own
 
 
 class Imputations(Sequence[pd.DataFrame]):
-    """A sequence of m completed tables, from `impute` or `Imputations.from_long`.
+    """A sequence of m completed tables, from `impute`, `load` or `Imputations.from_long`.
 
     Each access builds a new DataFrame, so changing one table changes nothing else.
     """
@@ -36,10 +42,22 @@ class Imputations(Sequence[pd.DataFrame]):
         self,
         data: pd.DataFrame,
         gaps: dict[Hashable, np.ndarray],
-        draws: list[Cells],
+        draws: list[Draw],
         fit: Fit | None = None,
+        changes: pd.DataFrame | None = None,
     ) -> None:
-        self._data, self._gaps, self._draws, self._fit = data, gaps, draws, fit
+        self._data, self._gaps, self._draws = data, gaps, draws
+        self._fit, self._changes = fit, changes
+
+    @classmethod
+    def _checked(cls, plan: Plan, draws: list[Draw], fit: Fit | None = None) -> "Imputations":
+        data, gaps = plan.table.data, {column.name: column.gaps for column in plan.table.filled}
+        result = cls(data, gaps, draws, fit, plan.changes)
+        for completed in result if plan.rules else ():
+            if found := plan.broken(completed):
+                row, rule = found[0]
+                raise SamplingError(f"row {listing(data.index[[row]])} came out breaking {rule!r}")
+        return result
 
     def __len__(self) -> int:
         return len(self._draws)
@@ -50,9 +68,9 @@ class Imputations(Sequence[pd.DataFrame]):
     def __getitem__(self, index: slice) -> "Imputations": ...
     def __getitem__(self, index: int | slice) -> "pd.DataFrame | Imputations":
         if isinstance(index, slice):
-            return Imputations(self._data, self._gaps, self._draws[index], self._fit)
+            return Imputations(self._data, self._gaps, self._draws[index], self._fit, self._changes)
         table = self._data.copy()
-        for name, cells in self._draws[index].items():
+        for name, cells in self._draws[index].cells.items():
             table.isetitem(
                 table.columns.get_loc(name), filled(table[name], self._gaps[name], cells)
             )
@@ -63,32 +81,76 @@ class Imputations(Sequence[pd.DataFrame]):
         verdict = {True: ", converged", False: ", NOT converged", None: ""}[self.converged]
         return f"<Imputations: {len(self)} tables of {rows:,} rows and {columns} columns{verdict}>"
 
+    def _repr_html_(self) -> str:
+        return notebook_html(self)
+
     def long(self) -> pd.DataFrame:
         """All tables stacked as in mice, by `.imp` (0 is the input) and `.id` (the index)."""
         given = self._data.copy()
-        for name, cells in self.changes.groupby("column", sort=False) if self._fit else ():
-            given.isetitem(given.columns.get_loc(name), blank(given[name], cells.position))
+        for name, rows in self._gaps.items():
+            if not is_missing(given[name])[rows].all():
+                given.isetitem(given.columns.get_loc(name), blank(given[name], rows))
         return stack_long([given, *self])
 
     @classmethod
     def from_long(cls, frame: pd.DataFrame) -> "Imputations":
         """Read the long form, with the input as `.imp` 0. The result can be pooled."""
-        return cls(*split_long(frame))
+        data, gaps, cells = split_long(frame)
+        return cls(data, gaps, [Draw(own, {}) for own in cells])
 
     def pool(
-        self, analysis: Analysis, *, dof: float | None = None, confidence: float = 0.95
+        self,
+        analysis: Analysis,
+        *,
+        family: Any = None,
+        dof: float | None = None,
+        confidence: float = 0.95,
     ) -> pd.DataFrame:
         """Analyse each table, and combine the results by Rubin's rules as `imputax.pool` does.
 
         Args:
-            analysis: a formula for least squares, or a function of one table that returns a
-                fitted statsmodels result or (estimates, variances).
+            analysis: a formula, or a function of one table that returns a fitted statsmodels
+                result or (estimates, variances).
+            family: for a formula, "logistic", "poisson" or a statsmodels family. By default it is
+                fitted by least squares.
             dof: the complete-data degrees of freedom. By default they are the fit's residual
                 degrees of freedom, or infinite if it has none.
             confidence: the level of the intervals.
         """
-        estimates, variances, own_dof = analyse(self, analysis)
+        estimates, variances, own_dof = analyse(fit_each(self, analysis, family))
         return pool(estimates, variances, own_dof if dof is None else dof, confidence=confidence)
+
+    def means(
+        self, columns: Any = None, by: Any = None, *, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """The pooled mean of some columns, or of all numeric ones, within each group of `by`."""
+        return pool(*means_of(self, columns, by), confidence=confidence)
+
+    def shares(self, column: Hashable, by: Any = None, *, confidence: float = 0.95) -> pd.DataFrame:
+        """The pooled share of each of a column's levels, within each group of `by`."""
+        pooled = pool(*shares_of(self, column, by), confidence=confidence)
+        return pooled.assign(**pooled[["conf_low", "conf_high"]].clip(0, 1))
+
+    def test(
+        self,
+        full: Analysis,
+        reduced: Analysis,
+        *,
+        method: str = "D1",
+        family: Any = None,
+        dof: float | None = None,
+    ) -> PooledTest:
+        """Test whether the terms that `full` has and `reduced` lacks are all zero.
+
+        Args:
+            full: a formula, or a function as for `pool`.
+            reduced: the same for the model without those terms.
+            method: "D1" (Wald), "D2" (from each table's chi-square) or "D3" (likelihood ratio).
+            family: as for `pool`.
+            dof: as for `pool`. Only D1 uses them.
+        """
+        larger, smaller = (fit_each(self, analysis, family) for analysis in (full, reduced))
+        return compare_fits(larger, smaller, method, dof)
 
     def distribution(
         self,
@@ -108,17 +170,76 @@ class Imputations(Sequence[pd.DataFrame]):
             at: the points of a density. By default they span the observed values.
             confidence: the level of the credible intervals, `conf_low` to `conf_high`.
         """
-        fit = self._fitted()
-        if not 0 < confidence < 1:
-            raise ValueError(f"confidence must lie between 0 and 1, not {confidence!r}")
+        question = Question(column, given or {}, shares, at, check_share("confidence", confidence))
+        run, _ = self._fitted().posterior()
+        return run.model._distribution(self._fitted().plan.table, run.posterior, question)
+
+    def impute(
+        self,
+        new_rows: pd.DataFrame,
+        *,
+        on_violation: str = "error",
+        reliability: Mapping[Hashable, float] | None = None,
+        seed: int | None = None,
+    ) -> "Imputations":
+        """Fill other rows under the same model and rules, without refitting.
+
+        Table k comes from the parameters behind this result's table k. The other arguments are
+        those of `imputax.impute`; the seed is this result's by default.
+        """
+        fit, seed = self._fitted(), self.seed if seed is None else check_count("seed", seed, 0)
+        plan = plan_like(fit.plan, new_rows, Editing.of(on_violation, reliability, seed), {})
+        return self._checked(plan, fit.fill(plan, self._draws, [seed, _NEW_ROWS]))
+
+    def replicate(self, *, seed: int | None = None) -> "Imputations":
+        """Posterior predictive tables: every modelled cell drawn afresh, within the rules."""
+        fit, seed = self._fitted(), self.seed if seed is None else check_count("seed", seed, 0)
+        plan = fit.blanked(self._data, np.arange(len(self._data)))
+        return self._checked(plan, fit.fill(plan, self._draws, [seed, _REPLICATES]))
+
+    def predictive_check(
+        self, statistic: Statistic | None = None, *, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Compare each completed table with its replicate. A small `p_value` shows a misfit.
+
+        `statistic` is a function of one table that gives a number or several. By default they are
+        the modelled columns' quantiles, shares and correlations.
+        """
+        return summarise_check(*self._compared(statistic, seed))
+
+    def _compared(self, statistic: Statistic | None, seed: int | None) -> list[pd.DataFrame]:
+        return compare_tables(self, self.replicate(seed=seed), statistic, self._fitted().plan)
+
+    def extend(self, m: int, *, progress: bool = True) -> "Imputations":
+        """A new result with these tables and m more, from running the chains on."""
+        fit, m = self._fitted(), check_count("m", m)
+        request = replace(fit.request, m=len(self) + m)
         if fit.run is None:
-            raise ValueError("no modelled column had a gap, so nothing was sampled")
-        question = Question(column, given or {}, shares, at, confidence)
-        return fit.run.model._distribution(fit.table, fit.run.parameters, question)
+            return self._checked(
+                fit.plan, self._draws[:1] * request.m, replace(fit, request=request)
+            )
+        with Progress(progress) as report:
+            run, draws = run_on(fit.plan, request, fit.run, m, report)
+            report.say((fit := replace(fit, request=request, run=run)).outcome)
+        warn_about_run(run)
+        return self._checked(fit.plan, self._draws + draws, fit)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write everything to one file that `imputax.load` opens. See docs/file_format.md."""
+        write_run(Stored(self._data, self._gaps, self._draws, self._fit, self._changes), path)
+
+    def report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file with the choices, the verdict, the rules, the changes and plots."""
+        write_report(self, path)
+
+    @property
+    def plot(self) -> Plots:
+        """The plots, each a method that returns a Matplotlib figure."""
+        return Plots(self)
 
     @property
     def converged(self) -> bool | None:
-        """The verdict on the chains; `None` for tables read from the long form."""
+        """The verdict on the chains; `None` for tables that hold no run."""
         if self._fit is None:
             return None
         return self._fit.run is None or not self._fit.run.verdict.problems
@@ -133,26 +254,23 @@ class Imputations(Sequence[pd.DataFrame]):
 
     def to_arviz(self) -> Any:
         """The monitored quantities as ArviZ's `posterior` group; `draw` is the sweep's number."""
-        run = self._fitted().run
-        if run is None:
-            raise ValueError("no modelled column had a gap, so there are no chains")
-        return run.traces.to_arviz()
+        return self._fitted().traces.to_arviz()
 
     def summary(self) -> str:
         """What `impute` chose and how the run went."""
-        return self._fitted().summary
+        return f"{self._fitted().choices}\n{self._fitted().outcome}"
 
     @property
     def changes(self) -> pd.DataFrame:
         """The observed cells that `on_violation="blank"` replaced: each one's `row` label,
         `position`, `column` and `old_value`, and the `rules` that its row broke.
         """
-        return self._fitted().changes.copy()
+        return (self._fitted().plan.changes if self._changes is None else self._changes).copy()
 
     @property
     def kinds(self) -> dict[Hashable, str]:
         """Each column's kind, whether declared or inferred."""
-        return {column.name: column.choice.kind for column in self._fitted().table.columns}
+        return {column.name: column.choice.kind for column in self._fitted().plan.table.columns}
 
     @property
     def model(self) -> Model | None:
@@ -163,9 +281,17 @@ class Imputations(Sequence[pd.DataFrame]):
     @property
     def seed(self) -> int:
         """The seed that gives these tables again."""
-        return self._fitted().seed
+        return self._fitted().request.seed
 
     def _fitted(self) -> Fit:
         if self._fit is None:
-            raise ValueError("these tables were read from the long form, which holds no run")
+            raise ValueError(
+                "these tables hold no run: they were read from the long form, or drawn from "
+                "another result. Use the result of impute, or one that was saved"
+            )
         return self._fit
+
+
+def load(path: str | os.PathLike[str]) -> Imputations:
+    """Open a file that `Imputations.save` wrote. Nothing in it is ever run as code."""
+    return Imputations(*read_run(path))

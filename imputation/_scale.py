@@ -29,6 +29,7 @@ class Scale:
     centre: float
     spread: float
     ends: tuple[float, float] = (-np.inf, np.inf)  # heaps at the extremes, which are not passed
+    step: float = 0.0  # ties show that a column was rounded, and its smallest step shows to what
 
     @classmethod
     def fit(
@@ -43,7 +44,11 @@ class Scale:
             low if (observed == low).sum() >= least else -np.inf,
             high if (observed == high).sum() >= least else np.inf,
         )
-        return cls(log, never_negative, low, high, centre, spread or unit, ends)
+        distinct = np.unique(observed)
+        steps = np.diff(distinct)
+        steps = steps[steps > 1e-12 * np.abs(distinct).max()]
+        step = steps.min() if len(distinct) < len(observed) and len(steps) else 0.0
+        return cls(log, never_negative, low, high, centre, spread or unit, ends, step)
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
         return ((np.log(values) if self.log else values) - self.centre) / self.spread
@@ -69,15 +74,8 @@ class Scale:
         return self.low * 1e-6
 
     def intervals(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The midpoint and half-width, standardised, of what each recorded value stands for.
-
-        Ties show that a column was rounded, and its smallest step shows to what.
-        """
-        distinct = np.unique(observed)
-        steps = np.diff(distinct)
-        steps = steps[steps > 1e-12 * np.abs(distinct).max()]
-        half = steps.min() / 2 if len(distinct) < len(observed) and len(steps) else 0.0
-        halves = np.minimum(half, observed / 2) if self.log else half
+        """The midpoint and half-width, standardised, of what each recorded value stands for."""
+        halves = np.minimum(self.step, observed) / 2 if self.log else self.step / 2
         lower, upper = self.standardise(observed - halves), self.standardise(observed + halves)
         widths = (upper - lower) / 2
         return (lower + upper) / 2, np.where(widths > NEGLIGIBLE, widths, 0)

@@ -60,3 +60,25 @@ def blank(column: pd.Series, rows: np.ndarray) -> pd.Series:
     gaps = np.isin(np.arange(len(column)), rows)
     plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "iub"
     return (column.convert_dtypes() if plain else column).mask(gaps)
+
+
+def holding(column: pd.Series, levels: Any) -> tuple[pd.Series, Any]:
+    """The column and an array of levels in one dtype: the column's, widened only if it must be."""
+    labels = list(levels)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if lacking := [label for label in labels if label not in column.cat.categories]:
+            whole = isinstance(levels.dtype, pd.CategoricalDtype)
+            whole = whole and column.cat.categories.isin(levels.categories).all()
+            column = column.cat.add_categories(lacking)
+            column = column.cat.set_categories(levels.categories) if whole else column
+    elif not _can_hold(column.dtype, labels):
+        fitted = blank(pd.Series(levels), np.array([0])).dtype
+        column = column.astype(object).astype(fitted)
+    return column, pd.Series(labels, dtype=object).astype(column.dtype).array
+
+
+def _can_hold(dtype: Any, labels: list[Any]) -> bool:
+    try:
+        return pd.Series(labels, dtype=object).astype(dtype).tolist() == labels
+    except (TypeError, ValueError, OverflowError):
+        return False

@@ -1,7 +1,10 @@
 """The statistics of a completed table by which convergence is judged, whatever the model."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from imputax._columns import Column
 from imputax._encoding import Encoding
 from imputax.samplers._kernel import Quantities
 
@@ -17,13 +20,15 @@ class Statistics:
     zero is taken where it is positive.
     """
 
-    def __init__(self, table: Encoding) -> None:
+    def __init__(self, table: Encoding, watched: Sequence[Column] | None = None) -> None:
+        """Given columns to watch, it takes tables in which any of their cells may differ."""
         self.table = table
-        self.unknown = np.isnan(table.values)
+        self.watched = watched or [column for column in table.modelled if len(column.gaps)]
+        self.unknown = np.isnan(table.values) | bool(watched)
         self.moments = {
             f"log({c.name})" if c.scale.log else str(c.name): place
             for place, c in enumerate(table.numeric)
-            if len(c.gaps)
+            if c in self.watched
         }
         self.indicators = {
             place: table.categorical.index(column)
@@ -34,7 +39,7 @@ class Statistics:
         self.shares = {
             f"{column.name}={column.labels[level]}": (place, level)
             for place, column in enumerate(table.categorical)
-            if len(column.gaps)
+            if column in self.watched
             for level in _common_levels(counts[place])
         }
         # For correlations, an ordinal column is its rank and a nominal one its commonest level.
@@ -100,7 +105,7 @@ class Statistics:
             others = [
                 b for b in np.argsort(-strength[a], kind="stable") if columns[b] is not column
             ]
-            if len(column.gaps):
+            if column in self.watched:
                 pairs |= {(min(a, b), max(a, b)) for b in others[:PARTNERS]}
         return {f"{names[a]} ~ {names[b]}": (a, b) for a, b in sorted(pairs)}
 

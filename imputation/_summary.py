@@ -3,6 +3,7 @@
 import dataclasses
 
 from imputax._encoding import Encoding
+from imputax._errors import ConvergenceWarning, warn
 from imputax._model import Model
 from imputax._plan import Plan
 from imputax._run import Request, Run
@@ -62,6 +63,17 @@ def describe_run(run: Run, request: Request) -> str:
     if run.pressed:
         lines.append(describe_pressure(run))
     return "\n".join(lines)
+
+
+def warn_about_run(run: Run) -> None:
+    if run.pressed:
+        warn(describe_pressure(run))
+    if run.verdict.problems:
+        warn(
+            f"the chains have not converged after {run.schedule.sweeps:,} sweeps each: "
+            f"{'; '.join(run.verdict.problems)}. Raise warmup and thin",
+            ConvergenceWarning,
+        )
 
 
 def describe_pressure(run: Run) -> str:

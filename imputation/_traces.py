@@ -42,7 +42,7 @@ class Traces:
             posterior[quantity] = self.values[..., places]
             dims[quantity] = [f"{quantity}_of"]
             coords[f"{quantity}_of"] = np.array([self.labels[place][1] for place in places])
-        with _arviz() as az:
+        with arviz_module() as az:
             if az.__version__.startswith("0."):
                 return az.from_dict(posterior=posterior, dims=dims, coords=coords)
             return az.from_dict({"posterior": posterior}, dims=dims, coords=coords)
@@ -59,21 +59,21 @@ class Traces:
             values = self.values[..., moving]
             # ArviZ wants two chains for R-hat, so a lone chain is cut in two.
             halves = values[0, : records // 2 * 2].reshape(2, records // 2, -1)
-            with _arviz() as az:
+            with arviz_module() as az:
                 r_hat = az.rhat(az.convert_to_dataset({"x": values if chains > 1 else halves}))
                 ess = az.ess(az.convert_to_dataset({"x": values}))
             mixing.loc[moving] = np.column_stack([r_hat["x"], ess["x"]])
         return mixing
 
     def summary(self) -> pd.DataFrame:
-        with _arviz() as az:
+        with arviz_module() as az:
             summary = pd.DataFrame(az.summary(self.to_arviz(), round_to="none"))
         summary.index = pd.Index(self.names, name="quantity")
         return summary.assign(**self.mixing())
 
 
 @contextmanager
-def _arviz() -> Iterator[Any]:
+def arviz_module() -> Iterator[Any]:
     """ArviZ, imported late since that is slow, and without its warnings on constant quantities."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -24,7 +24,7 @@ from imputax.models._neighbourhoods import Fixed, Space, all_claims, local_log_w
 from imputax.models._priors import Gamma, degrees_of_freedom, dirichlet_shapes, settle
 
 _THIRD = 1.5**2 / 3  # the paper's v / 3
-_VAGUE, _PRECISION = Gamma(0.5, 0.5), Gamma(2.0, _THIRD)
+_VAGUE = Gamma(0.5, 0.5)
 
 
 @jax.tree_util.register_static
@@ -35,7 +35,8 @@ class ConditionalMixturePrior:
     Attributes:
         component_concentration: the gamma prior (shape, rate) of α.
         level_shape: the Dirichlet shape of each nominal level.
-        coefficient_precision: (a_τ, b_τ), the gamma prior of each 1 / τ².
+        variance_shape: a_τ in τ² ~ InverseGamma(a_τ, b_τ).
+        variance_scale: b_τ; `None` is 0.75 (a_τ − 1) over the design's number of terms.
         largest_variance: the bound on each τ².
         mean_coefficient_variance: h, the variance of each entry of β_0.
         covariance_df: ν in Σ_h ~ InverseWishart(ν, S); `None` is q + 2.
@@ -45,7 +46,8 @@ class ConditionalMixturePrior:
 
     component_concentration: Gamma = _VAGUE
     level_shape: float = 1.0
-    coefficient_precision: Gamma = _PRECISION
+    variance_shape: float = 2.0
+    variance_scale: float | None = None
     largest_variance: float = 6.0
     mean_coefficient_variance: float = _THIRD
     covariance_df: float | None = None
@@ -54,6 +56,12 @@ class ConditionalMixturePrior:
 
     def __post_init__(self) -> None:
         settle(self)
+
+
+def precision_prior(prior: ConditionalMixturePrior, design: Design) -> Gamma:
+    """Of each 1 / τ². The paper's b_τ is for a design of one term, and overfits a longer one."""
+    shared_out = _THIRD * max(prior.variance_shape - 1, 1) / len(design.terms)
+    return Gamma(prior.variance_shape, prior.variance_scale or shared_out)
 
 
 def wishart_settings(prior: ConditionalMixturePrior, size: int) -> tuple[float, float, float]:
@@ -173,7 +181,7 @@ def conditional_mixture(
     shapes = dirichlet_shapes(prior.level_shape, columns) * jnp.ones(components)
     level_log_probs = numpyro.sample("level_log_probs", LogDirichlets(shapes, columns))
     if size:
-        coefficients = _coefficients(prior, (components, design.cells.total, size))
+        coefficients = _coefficients(prior, design, (components, design.cells.total, size))
         trils = sample_precision_trils(wishart_settings(prior, size), components, size)
 
     claims = all_claims(space, space.place(jnp.asarray(own_locations)), locations)
@@ -191,9 +199,11 @@ def conditional_mixture(
             numpyro.deterministic("ranks", ranks_of(latents, cutoff_table(cutoffs)))
 
 
-def _coefficients(prior: ConditionalMixturePrior, shape: tuple[int, int, int]) -> Array:
+def _coefficients(
+    prior: ConditionalMixturePrior, design: Design, shape: tuple[int, int, int]
+) -> Array:
     """β_h ~ MN(β_0, diag τ², I) and β_0 ~ MN(0, I, h I)."""
-    bounded = GammaAbove(prior.coefficient_precision, 1 / prior.largest_variance, shape[1])
+    bounded = GammaAbove(precision_prior(prior, design), 1 / prior.largest_variance, shape[1])
     precision = numpyro.sample("coefficient_precision", bounded.to_event())
     centred = dist.Normal(0.0, prior.mean_coefficient_variance**0.5).expand(shape[1:])
     mean = numpyro.sample("mean_coefficients", centred.to_event())

@@ -68,7 +68,7 @@ def stored(array: Array) -> Array:
     """The same array, worked out once and for all. XLA would redo the work inside each gather from
     it, even across an optimisation barrier, but it cannot see through a branch.
     """
-    return jax.lax.cond(jnp.isnan(array.ravel()[0]), lambda: array * jnp.nan, lambda: array)
+    return jax.lax.cond(jnp.isnan(array.ravel()[:1]).any(), lambda: array * jnp.nan, lambda: array)
 
 
 def columns_of(table: Float[Array, "a b"], index: Int[Array, " rows"]) -> Float[Array, "a rows"]:

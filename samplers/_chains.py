@@ -6,7 +6,7 @@ number of cores nor the points at which a chain pauses can change a result.
 
 import os
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import cache
 from typing import Any
@@ -15,8 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from threadpoolctl import threadpool_limits
 
-from imputax.samplers._kernel import GibbsKernel
+from imputax.samplers._kernel import Arrays, GibbsKernel, replaced
 from imputax.samplers._random import GENERATOR, Key
 
 SMALL_STATE = 25_000  # entries, below which compiling takes longer than sampling
@@ -40,7 +41,7 @@ class Chains:
             self.keys = [jax.random.wrap_key_data(word, impl=GENERATOR) for word in words[:, 0]]
             starts = (jax.random.wrap_key_data(word, impl=GENERATOR) for word in words[:, 1])
             self.states = [kernel._start(key) for key in starts]
-            self._small = sum(leaf.size for leaf in jax.tree.leaves(self.states[0])) < SMALL_STATE
+            self._small = _is_small(self.states[0])
             self._advance(0, 0, 0)  # compiles once, before the threads would each do so
 
     def adopt(self, smaller: "Chains") -> None:
@@ -54,6 +55,12 @@ class Chains:
         with double_precision():
             self.states = jax.tree.map(embed, self.states, smaller.states)
 
+    def resume(self, states: Sequence[Arrays], sweeps: int) -> None:
+        """Go on from where a run with the same seed stopped."""
+        with double_precision():
+            self.states = [replaced(*pair) for pair in zip(self.states, states, strict=True)]
+        self.sweeps = sweeps
+
     def run(self, stops: Sequence[int], visit: Callable[[int, int, Any], None]) -> None:
         """Take every chain through the rising `stops`, calling `visit(chain, sweep, state)`."""
         cancelled = threading.Event()
@@ -66,7 +73,11 @@ class Chains:
                     self._advance(chain, begin, end)
                     visit(chain, end, self.states[chain])
 
-        with ThreadPoolExecutor(min(len(self.states), _cores())) as pool:
+        # LAPACK's own threads would fight the chains', and make sums depend on the cores.
+        with (
+            threadpool_limits(1, "blas"),
+            ThreadPoolExecutor(min(len(self.states), _cores())) as pool,
+        ):
             futures = [pool.submit(one, chain) for chain in range(len(self.states))]
             try:
                 wait(futures, return_when=FIRST_EXCEPTION)
@@ -78,7 +89,7 @@ class Chains:
 
     def _advance(self, chain: int, begin: int, end: int) -> None:
         kernel = self.kernel
-        state, finite = _compiled_sweeps(self._small)(
+        state, finite = _compiled(_sweeps, self._small)(
             kernel._sweep,
             self.keys[chain],
             self.states[chain],
@@ -107,9 +118,34 @@ def _sweeps(
     return jax.lax.fori_loop(begin, end, step, (state, jnp.array(True)))
 
 
+def fill_rows(
+    kernel: GibbsKernel, draws: Sequence[Arrays], seed: np.random.SeedSequence
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The kernel's table, completed once from each draw of the parameters."""
+    for parameters, words in zip(
+        draws, seed.generate_state(4 * len(draws)).reshape(-1, 2, 2), strict=True
+    ):
+        with double_precision():
+            first, second = (jax.random.wrap_key_data(own, impl=GENERATOR) for own in words)
+            state = kernel._adopt(kernel._start(first), parameters)
+            state = _compiled(_fill, _is_small(state))(kernel._fill, second, state, kernel._data)
+            codes, values = kernel._table(state)
+        if not np.isfinite(values).all():
+            raise SamplingError(f"the rows could not be filled: {kernel._failure(state)}")
+        yield codes, values
+
+
+def _fill(fill: Callable, key: Key, state: Any, data: Any) -> Any:
+    return fill(key, state, data)
+
+
+def _is_small(state: Any) -> bool:
+    return sum(leaf.size for leaf in jax.tree.leaves(state)) < SMALL_STATE
+
+
 @cache
-def _compiled_sweeps(small: bool) -> Callable:
-    return jax.jit(_sweeps, static_argnums=0, compiler_options=quick_compiling() if small else {})
+def _compiled(function: Callable, small: bool) -> Callable:
+    return jax.jit(function, static_argnums=0, compiler_options=quick_compiling() if small else {})
 
 
 @cache

@@ -4,15 +4,18 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from imputax.models._conditional_mixture import ConditionalMixturePrior, conditional_mixture
-from imputax.models._neighbourhoods import MOST_COMPONENTS, Fixed
+from imputax.models._neighbourhoods import MOST_COMPONENTS, Fixed, all_claims, local_log_weights
+from imputax.samplers._components import Regressions
 from imputax.samplers._conditional_state import Data, State, prepare, start
 from imputax.samplers._conditional_steps import (
     as_regressions,
     counted_rows,
+    row_log_likelihoods,
     update_allocation,
     update_level_probs,
     update_missing_levels,
@@ -20,12 +23,12 @@ from imputax.samplers._conditional_steps import (
     update_values,
 )
 from imputax.samplers._kernel import GibbsKernel
-from imputax.samplers._random import Key
+from imputax.samplers._random import Key, draw_index, repeat, uniform
 
 
 def sweep(key: Key, state: State, data: Data, prior: ConditionalMixturePrior) -> State:
     """One pass over every unknown. A step that has nothing to do in this table is left out."""
-    keys = jax.random.split(key, 5)
+    keys = jax.random.split(key, 4)
     part, part_data = counted_rows(state, data)
     if data.codes.size:
         part = update_level_probs(keys[0], part, part_data, prior)
@@ -35,9 +38,30 @@ def sweep(key: Key, state: State, data: Data, prior: ConditionalMixturePrior) ->
 
     model = as_regressions(state, data)
     state = update_allocation(keys[2], state, data, prior, model)
+    return update_cells(keys[3], state, data, model)
+
+
+def update_cells(key: Key, state: State, data: Data, model: Regressions) -> State:
+    keys = jax.random.split(key)
     if data.gaps.rows.size:
-        state = update_missing_levels(keys[3], state, data, model)
-    return update_values(keys[4], state, data) if data.values.size else state
+        state = update_missing_levels(keys[0], state, data, model)
+    return update_values(keys[1], state, data) if data.values.size else state
+
+
+def fill(key: Key, state: State, data: Data) -> State:
+    model, rows = as_regressions(state, data), data.patterns.blocks.ravel()
+    claims = all_claims(data.space, data.space.place(data.locations[rows]), state.locations)
+    weights = local_log_weights(claims, state.component_sticks.astype(jnp.float32))
+
+    def step(key: Key, state: State) -> State:
+        keys = jax.random.split(key)
+        logs = weights + row_log_likelihoods(state, data, model)
+        labels = state.components.at[rows].set(
+            draw_index(logs, uniform(keys[0], rows.shape)), mode="drop"
+        )
+        return update_cells(keys[1], state._replace(components=labels), data, model)
+
+    return repeat(step, key, state)
 
 
 class ConditionalMixtureGibbs(GibbsKernel):

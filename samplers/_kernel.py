@@ -13,6 +13,24 @@ from imputax.samplers._random import Key, fast_key
 
 # A quantity's name, then its label, as in {"occupied": {"classes": 12}}.
 Quantities = dict[str, dict[str, float]]
+Arrays = dict[str, np.ndarray]  # by their paths in a state
+ROW_SITES = ("clusters", "classes", "components", "codes", "values", "ranks", "augmented")
+
+
+def named(state: Any) -> Arrays:
+    leaves = jax.tree.leaves_with_path(state)
+    return {_name(path): np.asarray(leaf) for path, leaf in leaves}
+
+
+def replaced(state: Any, arrays: Arrays) -> Any:
+    def choose(path: Any, leaf: jax.Array) -> jax.Array:
+        return jnp.asarray(arrays.get(_name(path), leaf), leaf.dtype).reshape(leaf.shape)
+
+    return jax.tree.map_with_path(choose, state)
+
+
+def _name(path: Any) -> str:
+    return jax.tree_util.keystr(path, simple=True, separator=".")
 
 
 class GibbsState(NamedTuple):
@@ -24,13 +42,16 @@ class GibbsKernel(MCMCKernel):
     """A blocked-Gibbs sampler for one model and one table, which it is given when it is made.
 
     A subclass supplies a pure `sweep(key, state, data, prior)` over a `NamedTuple` whose fields
-    are the model's sites. Parameters take JAX's default float type.
+    are the model's sites. Parameters take JAX's default float type. To fill new rows it also
+    supplies `fill(key, state, data)`, which draws the rows' unknowns given the parameters.
     """
 
     _state_type: Any
     _sweep: Callable[[Key, Any, Any, Any], Any]
+    _fill: Callable[[Key, Any, Any], Any]
     _data: Any
     _prior: Any
+    _keeps_many_draws = False  # whether the parameters themselves are of interest
 
     @property
     @abstractmethod
@@ -55,9 +76,14 @@ class GibbsKernel(MCMCKernel):
         """The model's own quantities that label switching leaves alone."""
         return {}
 
-    def _parameters(self, state: Any) -> Any:
-        """What to keep of many sweeps for posterior inference, if anything."""
-        return None
+    def _parameters(self, state: Any) -> Arrays:
+        """The part of a state that does not belong to any row."""
+        arrays = named(state)
+        return {name: arrays[name] for name in arrays if name.split(".")[-1] not in ROW_SITES}
+
+    def _adopt(self, state: Any, parameters: Arrays) -> Any:
+        """This table's state, with the parameters of a run on another table."""
+        return replaced(state, parameters)
 
     def _failure(self, state: Any) -> str:
         """Why a state that is not finite came about."""

@@ -62,13 +62,19 @@ class Data(NamedTuple):
 
 
 def sweep(key: Key, state: State, data: Data, prior: LatentClassPrior) -> State:
-    keys = jax.random.split(key, 6)
+    keys = jax.random.split(key, 4)
+    state = fill(keys[0], state, data)
+    state, sizes, counts = augment(keys[1], state, data)
+    state = update_level_probs(keys[2], state, counts, data, prior)
+    return update_weights(keys[3], state, sizes, prior)
+
+
+def fill(key: Key, state: State, data: Data) -> State:
+    """Each row's class and missing cells, exactly."""
+    keys = jax.random.split(key, 3)
     state = update_classes(keys[0], state, data)
     state = update_free_cells(keys[1], state, data)
-    state = update_ruled_cells(keys[2], state, data)
-    state, sizes, counts = augment(keys[3], state, data)
-    state = update_level_probs(keys[4], state, counts, data, prior)
-    return update_weights(keys[5], state, sizes, prior)
+    return update_ruled_cells(keys[2], state, data)
 
 
 def class_logits(state: State, data: Data) -> Callable[[Array, Array], Array]:
@@ -215,6 +221,7 @@ class LatentClassGibbs(GibbsKernel):
 
     _state_type = State
     _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
 
     def __init__(
         self,

@@ -16,6 +16,8 @@ from imputax.samplers._mixed_parameters import (
     update_weights,
 )
 from imputax.samplers._mixed_rows import (
+    Tables,
+    start_classes,
     tabulate,
     update_classes,
     update_clusters,
@@ -25,13 +27,13 @@ from imputax.samplers._mixed_rows import (
     update_rounded_values,
 )
 from imputax.samplers._mixed_state import Data, State, prepare, start
-from imputax.samplers._random import Key
+from imputax.samplers._random import Key, repeat
 from imputax.samplers._sticks import occupied
 
 
 def sweep(key: Key, state: State, data: Data, prior: MixedMixturePrior) -> State:
     """One pass over every unknown. A step that has nothing to do in this table is left out."""
-    keys = jax.random.split(key, 10)
+    keys = jax.random.split(key, 5)
     categorical, numeric = data.codes.size > 0, data.values.size > 0
 
     state = update_weights(keys[0], state, prior)
@@ -40,17 +42,26 @@ def sweep(key: Key, state: State, data: Data, prior: MixedMixturePrior) -> State
     if numeric:
         state, residuals = update_regressions(keys[2], state, data, prior)
         state = update_covariances(keys[3], state, residuals, prior)
+    return update_rows(keys[4], state, data, tabulate(state, data))
 
-    tables = tabulate(state, data)
-    state = update_components(keys[4], state, data, tables)
-    state = update_classes(keys[5], state, data, tables)
+
+def update_rows(key: Key, state: State, data: Data, tables: Tables) -> State:
+    keys = jax.random.split(key, 6)
+    state = update_components(keys[0], state, data, tables)
+    state = update_classes(keys[1], state, data, tables)
     if data.gaps.rows.size:
-        state = update_missing_levels(keys[6], state, data, tables)
+        state = update_missing_levels(keys[2], state, data, tables)
     if data.rounding is not None:
-        state = update_rounded_values(keys[7], state, data, tables)
+        state = update_rounded_values(keys[3], state, data, tables)
     if data.patterns.gappy_rows.size:
-        state = update_missing_values(keys[8], state, data)
-    return update_clusters(keys[9], state, tables)
+        state = update_missing_values(keys[4], state, data)
+    return update_clusters(keys[5], state, tables)
+
+
+def fill(key: Key, state: State, data: Data) -> State:
+    keys, tables = jax.random.split(key), tabulate(state, data)
+    state = start_classes(keys[0], state, data, tables)
+    return repeat(lambda key, state: update_rows(key, state, data, tables), keys[1], state)
 
 
 class MixedMixtureGibbs(GibbsKernel):
@@ -77,6 +88,7 @@ class MixedMixtureGibbs(GibbsKernel):
 
     _state_type = State
     _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
 
     def __init__(
         self,

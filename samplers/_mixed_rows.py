@@ -90,10 +90,7 @@ def update_classes(key: Key, state: State, data: Data, tables: Tables) -> State:
         return draw_index(class_logits(codes, components, state, data, tables), uniforms)
 
     classes = map_rows(draw, given.T, state.components, for_class)
-    columns, rows = data.gaps
-    uniforms = uniform(keys[1], rows.shape)
-    levels = draw_levels(uniforms, tables.cdfs, columns, classes[rows], data.design.columns)
-    codes = jnp.where(given < 0, given.at[rows, columns].set(levels, mode="drop"), given)
+    codes = _with_levels(keys[1], given, classes, data, tables)
     old, new = (
         fit_of(residuals_of(state._replace(codes=trial), data), state, data, tables)
         for trial in (state.codes, codes)
@@ -102,6 +99,28 @@ def update_classes(key: Key, state: State, data: Data, tables: Tables) -> State:
     return state._replace(
         classes=jnp.where(accept, classes, state.classes),
         codes=jnp.where(accept[:, None], codes, state.codes),
+    )
+
+
+def _with_levels(key: Key, codes: Array, classes: Array, data: Data, tables: Tables) -> Array:
+    """The codes, with each negative one drawn from its row's class."""
+    columns, rows = data.gaps
+    uniforms = uniform(key, rows.shape)
+    levels = draw_levels(uniforms, tables.cdfs, columns, classes[rows], data.design.columns)
+    return jnp.where(codes < 0, codes.at[rows, columns].set(levels, mode="drop"), codes)
+
+
+def start_classes(key: Key, state: State, data: Data, tables: Tables) -> State:
+    """H^X and X^mis given X^obs alone: a start for new rows, and exact for blank ones."""
+    keys, shares = jax.random.split(key), jax.nn.logsumexp(tables.class_logits, 0)[:, None]
+
+    def draw(codes: Array, uniforms: Array) -> Array:
+        likelihoods = log_likelihoods(state.level_log_probs, codes, data.design.columns)
+        return draw_index(shares + likelihoods, uniforms)
+
+    classes = map_rows(draw, data.codes.T, uniform(keys[0], state.classes.shape))
+    return state._replace(
+        classes=classes, codes=_with_levels(keys[1], data.codes, classes, data, tables)
     )
 
 

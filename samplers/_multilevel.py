@@ -36,8 +36,9 @@ from imputax.samplers._probit import (
     update_missing,
     update_widths,
 )
-from imputax.samplers._random import Key, uniform
+from imputax.samplers._random import Key, repeat, uniform
 
+NEW_CLUSTER_SWEEPS = 100
 RESCALED = 1 / 3  # the share of sweeps that also stretch the random effects
 
 
@@ -62,17 +63,39 @@ def sweep(key: Key, state: State, data: Data, prior: MultilevelPrior) -> State:
     layouts = [units.layout for units in data.layers]
     conditionals = map(precision_conditional, (own.residuals for own in layers), layouts, priors)
     trils = draw_precision_trils(next(keys), list(conditionals), layouts)
-    return tuple(
-        update_cells(keys, Fitted(layer._replace(precision_tril=tril), residuals), units, prior)
-        for (layer, residuals), tril, units in zip(layers, trils, data.layers, strict=True)
-    )
+    swept = []
+    for (layer, residuals), tril, units in zip(layers, trils, data.layers, strict=True):
+        layer = layer._replace(precision_tril=tril)
+        if units.layout.ordinal:
+            layer, residuals = update_widths(next(keys), layer, residuals, units, prior.level_width)
+        swept.append(update_cells(keys, Fitted(layer, residuals), units))
+    return tuple(swept)
 
 
-def update_cells(keys: Iterator[Key], own: Fitted, units: Units, prior: MultilevelPrior) -> Layer:
-    """One layer's cut-offs, latents and missing numeric cells."""
+def fill(key: Key, state: State, data: Data) -> State:
+    """The rows' cells, and the vectors of the clusters that are `movable`."""
+
+    def step(key: Key, state: State) -> State:
+        keys = iter(jax.random.split(key, 4 * len(state)))
+        layers = fit(state, data.layers, data.groups)
+        for i, group in enumerate(data.groups, 1) if data.layers[0].layout.size else ():
+            pair = update_effects(next(keys), layers[0], layers[i], group)
+            if group.carried.size:
+                pair = carry_free_cells(next(keys), *pair, data.layers[0], group)
+            layers[0], layers[i] = pair
+        rows, *drawn = (update_cells(keys, *own) for own in zip(layers, data.layers, strict=True))
+        each = zip(state[1:], drawn, data.groups, strict=True)
+        return rows, *(
+            old._replace(values=jnp.where(group.movable, new.values, old.values))
+            for old, new, group in each
+        )
+
+    return repeat(step, key, state, NEW_CLUSTER_SWEEPS)
+
+
+def update_cells(keys: Iterator[Key], own: Fitted, units: Units) -> Layer:
+    """One layer's latents and missing numeric cells."""
     layer, residuals = own
-    if units.layout.ordinal:
-        layer, residuals = update_widths(next(keys), layer, residuals, units, prior.level_width)
     if units.layout.levels:
         layer, residuals = update_latents(next(keys), layer, residuals, units)
     if units.gappy_units.size:
@@ -93,6 +116,7 @@ class MultilevelGibbs(GibbsKernel):
     """
 
     _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
 
     def __init__(
         self,

@@ -97,7 +97,7 @@ def update_effects(key: Key, rows: Fitted, clusters: Fitted, group: Group) -> tu
         def change_given(residuals: Array, members: Array, weights: Array) -> Array:
             shift = product(gain, cluster_sums(residuals * weights, members, count)) - pull
             change = product(axes, shift / precisions + noise * jax.lax.rsqrt(precisions))
-            return stored(change)
+            return stored(change * group.movable)
 
         def one_set(carry: tuple[Array, Array], batch: tuple[Array, ...]) -> tuple[tuple, None]:
             (residuals, so_far), (chosen, own, members, weights) = carry, batch
@@ -221,7 +221,7 @@ def carry_free_cells(
         low, high = intervals(j, rows.layer, units)
         low = jax.ops.segment_max(low - values, members, count)
         high = jax.ops.segment_min(high - values, members, count)
-        change = normal_within(key, shift / precision, precision, low, high)
+        change = normal_within(key, shift / precision, precision, low, high) * group.movable
         by_row = pick(change, members)
         layer = rows.layer._replace(values=rows.layer.values.at[j].add(free * by_row))
         rows = Fitted(layer, rows.residuals.at[j].add(~free * -by_row))

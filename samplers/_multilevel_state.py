@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 from scipy.special import ndtri
 
 from imputax.models._multilevel import Membership
@@ -60,6 +60,7 @@ class Group(NamedTuple):
     batches: Batches | None  # none if no two clusters share a row
     centring: Centring
     carried: Int[Array, " some"]  # the responses whose free cells move with the intercepts
+    movable: Bool[Array, " clusters"]  # with new rows, the fitted clusters keep their effects
 
 
 class Data(NamedTuple):
@@ -130,6 +131,7 @@ def _group(own: Membership, covariates: np.ndarray, rows: Units) -> Group:
             batches,
             _centring(own, covariates),
             _carried(own, rows),
+            np.ones(own.clusters, bool),
         )
     )
 

@@ -16,6 +16,7 @@ from imputax.samplers._kernel import GibbsKernel, Quantities
 from imputax.samplers._normal_state import Data, State, prepare, start
 from imputax.samplers._normal_steps import (
     MOST_DRAWS,
+    as_regressions,
     augment,
     keep_feasible,
     moments_of,
@@ -26,30 +27,47 @@ from imputax.samplers._normal_steps import (
     update_weights,
     walk_missing,
 )
-from imputax.samplers._random import Key
+from imputax.samplers._random import Key, repeat
 from imputax.samplers._sticks import occupied
 
 WEIGHTS_SHOWN = 3
 
 
 def sweep(key: Key, state: State, data: Data, prior: NormalMixturePrior) -> State:
-    keys = jax.random.split(key, 8)
-    gappy = data.patterns.gappy_rows.size > 0
-    if data.limits and gappy:
-        state = update_components(keys[0], state, data.limits.plain)
-    before, state = state, update_components(keys[1], state, data.patterns)
-    if gappy:
-        state = update_missing(keys[2], state, data.patterns)
-    if data.limits and gappy:
-        state = keep_feasible(before, state, data.patterns, data.limits)
-        state = walk_missing(keys[3], state, data, data.limits)
+    keys = jax.random.split(key, 5)
+    state = row_steps(state, data)(keys[0], state)
     residuals = state.values - state.means[state.components]
     moments = moments_of(residuals, state.components, len(state.means))
     if data.limits:
-        state, moments = augment(keys[4], state, data.limits.region, moments)
-    state = update_scales(keys[5], state, moments.sizes, prior)
-    state = update_normals(keys[6], state, moments, prior)
-    return update_weights(keys[7], state, moments.sizes, prior)
+        state, moments = augment(keys[1], state, data.limits.region, moments)
+    state = update_scales(keys[2], state, moments.sizes, prior)
+    state = update_normals(keys[3], state, moments, prior)
+    return update_weights(keys[4], state, moments.sizes, prior)
+
+
+def row_steps(state: State, data: Data) -> Callable[[Key, State], State]:
+    """The steps for each row's component and gaps, under this state's parameters."""
+    gappy = data.patterns.gappy_rows.size > 0
+    limits, model = data.limits if gappy else None, as_regressions(state, data.patterns)
+    plain = as_regressions(state, limits.plain) if limits else model
+
+    def steps(key: Key, state: State) -> State:
+        keys = jax.random.split(key, 4)
+        if limits:
+            state = update_components(keys[0], state, limits.plain, plain)
+        before, state = state, update_components(keys[1], state, data.patterns, model)
+        if gappy:
+            state = update_missing(keys[2], state, data.patterns)
+        if limits:
+            state = keep_feasible(before, state, data.patterns, limits)
+            state = walk_missing(keys[3], state, data, limits)
+        return state
+
+    return steps
+
+
+def fill(key: Key, state: State, data: Data) -> State:
+    return repeat(row_steps(state, data), key, state)
 
 
 class Walks(NamedTuple):
@@ -74,6 +92,7 @@ class NormalMixtureGibbs(GibbsKernel):
 
     _state_type = State
     _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
 
     def __init__(
         self,

@@ -46,9 +46,9 @@ def as_regressions(state: State, patterns: Patterns) -> Regressions:
     return Regressions(log_weights, Segments((1,)), state.means[:, None], *whitening)
 
 
-def update_components(key: Key, state: State, patterns: Patterns) -> State:
+def update_components(key: Key, state: State, patterns: Patterns, model: Regressions) -> State:
     """S5: P(z = k) ∝ π_k N(y; μ_k, Σ_k), with the cells that the patterns hide integrated out."""
-    same, model = jnp.zeros_like(state.components), as_regressions(state, patterns)
+    same = jnp.zeros_like(state.components)
     drawn = draw_components(key, model, patterns, same, same[None], state.values)
     return state._replace(components=drawn)
 

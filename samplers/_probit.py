@@ -10,7 +10,7 @@ from imputax.models._multilevel import LayerPrior
 from imputax.models._outcomes import Coordinates
 from imputax.models._priors import Gamma
 from imputax.models._wishart import free_entries, lost_degrees
-from imputax.samplers._arrays import cross, pick, product
+from imputax.samplers._arrays import cross, pick, product, stored
 from imputax.samplers._gaussian import draw_normal, gram, missing_conditional
 from imputax.samplers._multilevel_state import Layer, Units
 from imputax.samplers._random import Key, log_gammas, normal, uniform
@@ -84,8 +84,9 @@ def update_latents(key: Key, layer: Layer, residuals: Array, units: Units) -> tu
         old, own = layer.values[j], precision[j, j]
         mean = old - product(precision[j, None], residuals)[0] / own
         new = normal_within(key, mean, own, *intervals(j, layer, units))
+        new, change = stored(jnp.stack([new, new - old]))
         layer = layer._replace(values=layer.values.at[j].set(new))
-        return (layer, residuals.at[j].add(new - old)), None
+        return (layer, residuals.at[j].add(change)), None
 
     latents = jnp.arange(layout.first_latent, layout.size)
     return jax.lax.scan(one, (layer, residuals), (jax.random.split(key, len(latents)), latents))[0]

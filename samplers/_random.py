@@ -1,6 +1,7 @@
 """Random numbers that are quick to compile: each call site of a generator is compiled anew."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,12 +15,18 @@ Key = PRNGKeyArray
 
 # Philox compiles in a third of the time that JAX's default generator takes on the CPU.
 GENERATOR = "philox4x32"
+ROW_SWEEPS = 40  # in which a new row settles, given the parameters
 MANY = 2048  # draws, from which they take longer to make than to compile
 
 
 def fast_key(key: Key) -> Key:
     """A Philox key derived from a key of any kind."""
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=GENERATOR)
+
+
+def repeat(step: Callable[[Key, Any], Any], key: Key, state: Any, times: int = ROW_SWEEPS) -> Any:
+    """A Markov step, taken this many times."""
+    return jax.lax.fori_loop(0, times, lambda i, own: step(jax.random.fold_in(key, i), own), state)
 
 
 def uniform(key: Key, shape: tuple[int, ...]) -> Array:

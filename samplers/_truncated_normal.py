@@ -5,9 +5,10 @@ import jax.numpy as jnp
 from jax.scipy.special import erfc, ndtri
 from jaxtyping import Array, Float
 
+from imputax.samplers._arrays import stored
 from imputax.samplers._random import Key
 
-TAIL = 3.0
+TAIL = 8.0  # up to here, the mass beyond keeps its digits in single precision
 
 
 def truncated_normal(key: Key, low: Float[Array, "..."], high: Float[Array, "..."]) -> Array:
@@ -17,21 +18,25 @@ def truncated_normal(key: Key, low: Float[Array, "..."], high: Float[Array, "...
     """
     mirrored = low < -high
     near, far = jnp.where(mirrored, -high, low), jnp.where(mirrored, -low, high)
-    above_near, above_far = erfc(jnp.stack([near, far]) / 2**0.5) / 2
     in_tail = jnp.isfinite(near) & (near > TAIL) & (far >= near)
-    reach = jnp.expm1((near - far) * (near + far) / 2)
+
+    def uniforms(key: Key, *count: int) -> Array:
+        tiny = jnp.finfo(near.dtype).epsneg
+        return jax.random.uniform(key, (*count, *near.shape), near.dtype, minval=tiny)
 
     def attempt(carry: tuple[Key, Array, Array]) -> tuple[Key, Array, Array]:
         (key, own), (_, drawn, pending) = jax.random.split(carry[0]), carry
-        tiny = jnp.finfo(near.dtype).epsneg
-        place, test = jax.random.uniform(own, (2, *near.shape), near.dtype, minval=tiny)
-        central = -ndtri(above_far + place * (above_near - above_far))
-        trial = jnp.where(in_tail, jnp.sqrt(near**2 - 2 * jnp.log1p(place * reach)), central)
-        rejected = in_tail & (test * trial > near) & jnp.isfinite(trial)
+        place, test = uniforms(own, 2)
+        reach = jnp.expm1((near - far) * (near + far) / 2)
+        trial = jnp.sqrt(near**2 - 2 * jnp.log1p(place * reach))
+        rejected = (test * trial > near) & jnp.isfinite(trial)
         return key, jnp.where(pending, trial, drawn), pending & rejected
 
-    start = (key, near, jnp.ones(near.shape, bool))
-    drawn = jax.lax.while_loop(lambda carry: carry[2].any(), attempt, start)[1]
+    keys, (above_near, above_far) = jax.random.split(key), erfc(jnp.stack([near, far]) / 2**0.5) / 2
+    central = -ndtri(above_far + stored(uniforms(keys[0])) * (above_near - above_far))
+    drawn = jax.lax.while_loop(lambda carry: carry[2].any(), attempt, (keys[1], central, in_tail))[
+        1
+    ]
     return jnp.where(mirrored, -1, 1) * jnp.clip(drawn, near, far)
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._encoding import Encoding
+from imputax._encoding import encode
 from imputax._scale import Scale
 from tests.conftest import assert_keeps_promises
 
@@ -22,7 +22,7 @@ def with_gaps(values, dtype=None):
 
 def complete(data, kinds=None, spread=30):
     """The tables that come of wild draws from a model."""
-    table, rng = Encoding(data, kinds), np.random.default_rng(1)
+    table, rng = encode(data, kinds), np.random.default_rng(1)
     codes = rng.integers(0, table.levels, table.codes.shape) if table.levels else table.codes
     cells = table.decode(codes, rng.normal(0, spread, table.values.shape))
     return ix.Imputations(data, {c.name: c.gaps for c in table.filled}, [cells])
@@ -58,7 +58,7 @@ def test_kind_is_inferred_and_dtype_kept(name):
     data = column.to_frame(name).set_axis(RNG.choice(list("xyz"), ROWS))
     before = data.copy()
     if name != "constant":
-        assert Encoding(data, None).columns[0].choice.kind == kind
+        assert encode(data, None).columns[0].choice.kind == kind
     tables = complete(data)
     assert_keeps_promises(data, tables)
     pd.testing.assert_frame_equal(data, before)
@@ -94,7 +94,7 @@ def test_the_scale_is_exact_over_the_observed_range_and_rises_beyond(log):
 def test_the_model_sees_the_same_arrays_in_any_unit(factor):
     data = pd.DataFrame({name: COLUMNS[name][0] for name in ("normal", "skewed", "spike")})
     data["rounded"] = data.normal.round(1)
-    plain, scaled = Encoding(data, None), Encoding(data * factor, None)
+    plain, scaled = encode(data, None), encode(data * factor, None)
     assert plain.rounding[:, -1].any()
     np.testing.assert_array_equal(plain.values, scaled.values)
     np.testing.assert_array_equal(plain.rounding, scaled.rounding)

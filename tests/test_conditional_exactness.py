@@ -29,7 +29,8 @@ from tests.exactness import (
 PRIOR = ConditionalMixturePrior(
     component_concentration=(4, 3),
     level_shape=0.7,
-    coefficient_precision=(4, 1.5),
+    variance_shape=4,
+    variance_scale=1.5,
     largest_variance=0.5,
     mean_coefficient_variance=0.3,
     covariance_df=6,
@@ -177,7 +178,7 @@ def test_level_probabilities(problem):
 def test_the_bounded_coefficient_variances(problem):
     data, state, others, density = problem
     sizes = np.asarray(jax.jit(steps.cell_sizes)(state, data))
-    shape, rate = steps.coefficient_precision_conditional(state, sizes, PRIOR)
+    shape, rate = steps.coefficient_precision_conditional(state, sizes, (4, 1.5))
     unused = (state.coefficients - state.mean_coefficients, (sizes == 0)[..., None])
     points = [other.coefficient_precision for other in others]
     assert_differ_by_a_constant(

@@ -4,7 +4,7 @@ import pytest
 
 import imputax as ix
 from imputax._cli import main
-from imputax._encoding import Encoding
+from imputax._encoding import encode
 from imputax._fuse import stack
 from imputax._parts import split_parts
 
@@ -74,10 +74,10 @@ def test_labels_that_differ_only_in_case_get_a_warning():
 def test_a_shared_column_with_gaps_joins_every_part():
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 4)), columns=list("sabc"))
     data.loc[[0, 20], "s"] = data.loc[:14, ["a", "b"]] = data.loc[15:, "c"] = np.nan
-    parts, apart = split_parts(Encoding(data, None).modelled, 30)
-    assert [[column.name for column in part.columns] for part in parts] == [list("abs"), list("cs")]
-    assert [part.rows.sum() for part in parts] == [15, 15]
+    parts, apart = split_parts(encode(data, None).modelled, 30)
+    assert [part.names for part in parts] == [list("abs"), list("cs")]
+    assert [part.rows(encode(data, None)).sum() for part in parts] == [15, 15]
     assert not apart
     data.loc[5:24, "s"] = np.nan
-    parts, apart = split_parts(Encoding(data, None).modelled, 30)
+    parts, apart = split_parts(encode(data, None).modelled, 30)
     assert (len(parts), apart) == (1, [("a", "c"), ("b", "c")])

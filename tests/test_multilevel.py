@@ -116,7 +116,7 @@ def test_ids_match_across_dtypes_and_weights_default_to_equal_shares():
     data = pd.DataFrame(
         {"a": [7, 8, 9], "b": [8.0, np.nan, 7.0], "c": pd.array(["9", " ", "x"], "string")}
     )
-    members, weights = memberships(ix.Group(["a", "b", "c"]), data)
+    members, weights, _ = memberships(ix.Group(["a", "b", "c"]), data)
     assert members.tolist() == [[0, 1, 2], [1, -1, -1], [2, 0, 3]]
     assert weights is None
     assert memberships(ix.Group("a"), pd.DataFrame({"a": ["01", "1"]}))[0].tolist() == [[0], [1]]

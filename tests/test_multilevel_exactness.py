@@ -35,8 +35,8 @@ PRIOR = MultilevelPrior(
 TIME = np.array([-1.0, 0.5, 1.2, -0.4, 0.1, 0.8])
 DESIGN = np.column_stack([np.ones(6), TIME])
 TEACHERS = Classification(
-    members=[[0, 1], [0, 1], [1, 2], [2, -1], [0, 2], [1, 1]],
-    weights=[[0.5, 0.5], [0.7, 0.3], [0.5, 0.5], [1, 0], [0.4, 0.6], [0.5, 0.5]],
+    members=[[0, 1, 2], [0, 1, 2], [1, 2, 0], [2, -1, -1], [0, 2, 1], [1, 1, 0]],
+    weights=np.array([[3, 4, 3], [5, 3, 2], [4, 3, 3], [4, 0, 0], [4, 4, 2], [2, 3, 5]]) / 10,
     slopes=TIME,
 )
 GAP = np.nan
@@ -168,7 +168,7 @@ def test_one_clusters_slopes(problem):
     (rows, teachers, _), group = problem.fitted, problem.data.groups[0]
     found = jax.jit(effects.effect_conditional)(rows, teachers, 5, group.sizes[1])
     axes, precisions, pull = map(np.asarray, found)
-    sums = np.asarray(rows.residuals) @ (np.array([0.5, 0.3, 0.5, 0, 0, 1]) * TIME)
+    sums = np.asarray(rows.residuals) @ (np.array([0.4, 0.3, 0.4, 0, 0.2, 0.5]) * TIME)
 
     def sites_after(change):
         values = problem.sites["group0_values"].copy()

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imputax as ix
-from imputax._encoding import Encoding
+from imputax._encoding import encode
 from imputax._level_region import LevelRegion
 from imputax.models._diagram import ALLOWED, FORBIDDEN
 
@@ -21,7 +21,7 @@ GAPPY = pd.DataFrame(
 )
 ROWS = FULL.to_dict("records")
 FITS = np.array([((row == FULL) | row.isna()).all(axis=1) for _, row in GAPPY.iterrows()])
-TABLE = Encoding(GAPPY, dict.fromkeys(LEVELS, "nominal"))
+TABLE = encode(GAPPY, dict.fromkeys(LEVELS, "nominal"))
 SIGNS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
 

@@ -1,0 +1,75 @@
+"""A fitted model, and the rows that can be drawn from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from imputax._plan import Plan, plan_like
+from imputax._progress import Progress
+from imputax._recorder import Draw
+from imputax._run import Request, Run, sample
+from imputax._summary import describe_run, warn_about_run
+from imputax._traces import Traces
+from imputax.samplers._chains import double_precision, fill_rows
+
+
+@dataclass(frozen=True)
+class Fit:
+    plan: Plan
+    request: Request
+    choices: str  # the plan, in words
+    run: Run | None  # none if no modelled column had a gap
+
+    @property
+    def outcome(self) -> str:
+        if self.run is None:
+            return "No modelled column has a gap, so nothing was sampled."
+        return describe_run(self.run, self.request)
+
+    @property
+    def traces(self) -> Traces:
+        if self.run is None:
+            raise ValueError("no modelled column had a gap, so there are no chains")
+        return self.run.traces
+
+    def blanked(self, data: pd.DataFrame, rows: np.ndarray) -> Plan:
+        """The plan for this table with every random cell of these rows counted as a gap."""
+        given = self.plan.model._conditioned()
+        random = (own.name for own in self.plan.table.modelled if own.name not in given)
+        return plan_like(self.plan, data, None, dict.fromkeys(random, rows))
+
+    def posterior(self, draws: Sequence[Draw] = ()) -> tuple[Run, list[Draw]]:
+        """The run and these draws. A table that had no gaps is fitted now, and only once."""
+        if self.run:
+            return self.run, list(draws)
+        run, own = self._late_run
+        return run, [own[place % len(own)] for place in range(len(draws))]
+
+    @cached_property
+    def _late_run(self) -> tuple[Run, list[Draw]]:
+        # Blank rows tell the model nothing, and give the verdict some imputations to judge.
+        data = self.plan.table.data
+        twice = self.blanked(pd.concat([data, data]), len(data) + np.arange(len(data)))
+        if not twice.table.filled:
+            raise ValueError("no column is modelled as random, so there is nothing to draw from")
+        run, draws = sample(twice, self.request, Progress(False))
+        warn_about_run(run)
+        return run, draws
+
+    def fill(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
+        """The gaps of other rows, filled once from each draw's parameters."""
+        table = plan.table
+        if not any(len(column.gaps) for column in table.modelled):
+            return [Draw(table.decode(table.codes, table.values), {})] * len(draws)
+        run, draws = self.posterior(draws)
+        with double_precision():
+            kernel = run.model._kernel(table, plan.region)
+        parameters, finish = [draw.parameters for draw in draws], run.model._finisher(table)
+        rng, filled = (
+            np.random.default_rng(seed),
+            fill_rows(kernel, parameters, np.random.SeedSequence(seed)),
+        )
+        return [Draw(finish(plan.keep(*arrays)(rng)), {}) for arrays in filled]
