@@ -7,10 +7,14 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from functools import cache
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from benchmarks import star
 from benchmarks.common import NHANES_ORDERS, data_file, run_r
@@ -27,7 +31,6 @@ NHANES_UNUSED = ["ID", "SDMVSTRA", "SDMVPSU", "WTINT2YR", "WTMEC2YR"]
 
 def time_sweeps(data: Any, model: Any, rules: Any = None, kinds: Any = None) -> dict[str, float]:
     """The compile time, and the median time of a sweep once the chain has settled."""
-    import numpy as np
 
     from imputax._plan import Editing, make_plan
     from imputax.samplers._chains import Chains, double_precision
@@ -68,8 +71,6 @@ def latent_sweep() -> dict[str, float]:
 
 def latent_wide(columns: str) -> dict[str, float]:
     """10,000 rows from eight classes, a tenth blanked, with defaults."""
-    import numpy as np
-    import pandas as pd
 
     import imputax as ix
 
@@ -91,8 +92,6 @@ def normal_sweep() -> dict[str, float]:
 
 def normal_wide() -> dict[str, float]:
     """10,000 rows of 40 amounts, a tenth blanked, under 40 ranges and 60 ratios, with defaults."""
-    import numpy as np
-    import pandas as pd
 
     import imputax as ix
 
@@ -113,12 +112,13 @@ def normal_wide() -> dict[str, float]:
 
 def nhanes_sweep(model: str) -> dict[str, float]:
     """With default truncation levels, and the ordered columns declared."""
-    from pandas import CategoricalDtype
 
     import imputax as ix
 
     data = ix.read_table(data_file("nhanes_adults.csv.gz")).drop(columns=NHANES_UNUSED)
-    data = data.astype({name: CategoricalDtype(own, True) for name, own in NHANES_ORDERS.items()})
+    data = data.astype(
+        {name: pd.CategoricalDtype(own, True) for name, own in NHANES_ORDERS.items()}
+    )
     return time_sweeps(
         data, ix.MixedMixture() if model == "mixed" else ix.ConditionalMixture(NHANES_FIXED)
     )
@@ -136,6 +136,16 @@ def star_job(name: str) -> dict[str, float]:
     result = ix.impute(*star.JOBS[name](), seed=1, progress=False)
     seconds, sweeps = time.perf_counter() - began, int(result.to_arviz().posterior.draw[-1])
     return {"seconds": seconds, "converged": result.converged, "sweeps": sweeps}
+
+
+def read_and_encode(path: str) -> dict[str, float]:
+    import imputax as ix
+    from imputax._plan import make_plan
+
+    began = time.perf_counter()
+    data, read = ix.read_table(path), time.perf_counter()
+    make_plan(data, None, None, (), None)
+    return {"rows": len(data), "reading": read - began, "encoding": time.perf_counter() - read}
 
 
 def measure(case: Callable, *arguments: object) -> dict[str, float]:
@@ -192,6 +202,16 @@ def bench_star() -> None:
         measure(star_job, name)
 
 
+def bench_files() -> None:
+    sample = pd.read_csv(data_file("sipp_mar.csv"))
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (100_000, 1_000_000):
+            sample.sample(rows, replace=True, random_state=0).to_csv(
+                f"{folder}/in.csv", index=False
+            )
+            measure(read_and_encode, f"{folder}/in.csv")
+
+
 def bench_wide() -> None:
     for columns in (10, 80):
         measure(latent_wide, columns)
@@ -206,6 +226,7 @@ def main() -> None:
         "conditional": bench_conditional,
         "multilevel": bench_multilevel,
         "star": bench_star,
+        "files": bench_files,
         "wide": bench_wide,
     }
     parser = argparse.ArgumentParser(description=__doc__)

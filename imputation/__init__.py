@@ -8,7 +8,6 @@ from importlib.metadata import version as _version
 from imputax import models, samplers
 from imputax._conditional_mixture import ConditionalMixture
 from imputax._errors import ConvergenceWarning, DataError, ImputaxWarning, RuleError, ViolationError
-from imputax._files import read_table
 from imputax._fuse import fuse
 from imputax._groups import Group
 from imputax._hypotheses import PooledTest, pool_chi_square
@@ -18,6 +17,7 @@ from imputax._mixed_mixture import MixedMixture
 from imputax._multilevel import Multilevel
 from imputax._normal_mixture import NormalMixture
 from imputax._pool import imputations_needed, pool
+from imputax._reading import read_table
 from imputax._result import Imputations, load
 from imputax._rules import Rules
 from imputax.models import (

@@ -5,14 +5,15 @@ import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
-import pandas as pd
 import typer
 
 import imputax
+from imputax._cli_reading import Reading, reads_files
 from imputax._demo import run_demo
-from imputax._files import check_output, read_table, write_table
-from imputax._long import check_names
+from imputax._files import check_output
+from imputax._fuse import stack
 from imputax._spec import read_spec
+from imputax._writing import check_writable, write_table
 
 BAD_INPUT = 2
 FAILED = 1
@@ -51,12 +52,19 @@ def _options(
 
 
 @app.command()
+@reads_files
 def impute(
+    reading: Reading,
     sources: Annotated[
         list[Path],
-        typer.Argument(metavar="IN...", help="A CSV file with gaps, or several to fuse."),
+        typer.Argument(
+            metavar="IN...", help="A file with gaps, - for standard input, or files to fuse."
+        ),
     ],
-    output: Annotated[Path, typer.Option("-o", "--output", help="The CSV file to write.")],
+    output: Annotated[
+        Path,
+        typer.Option("-o", "--output", help="The file to write; {} in its name gives one a table."),
+    ],
     m: Tables = 20,
     seed: Seed = None,
     chains: Annotated[int | None, typer.Option(help="The number of chains.")] = None,
@@ -78,25 +86,26 @@ def impute(
     """
     settings = _settings(spec, rules)
     settings["on_violation"] = on_violation
-    tables = [_read(source) for source in sources]
-    for table in tables:
-        check_names(table)
-    wanted = ((output, ".csv"), (changes, ".csv"), (save, None), (report, ".html"))
-    outputs = [(path, suffix) for path, suffix in wanted if path]
-    if len({path.resolve() for path, _ in outputs}) < len(outputs):
+    names = [source.name for source in sources]
+    names = names if len(set(names)) == len(names) else [str(source) for source in sources]
+    if len(set(names)) < len(names):
+        raise ValueError("a file to fuse is given twice")
+    tables = dict(zip(names, map(reading.table, sources), strict=True))
+    data = stack(tables, "source")[0] if sources[1:] else tables[names[0]]
+
+    inputs = [*sources, *(rules or []), *filter(None, [spec])]
+    outputs = check_writable(output, data, m, inputs)
+    for path, suffix in ((changes, ".csv"), (save, None), (report, ".html")):
+        if path:
+            check_output(path, inputs, suffix)
+            outputs.append(path)
+    if len({path.resolve() for path in outputs}) < len(outputs):
         raise ValueError("--output, --changes, --save and --report must be different files")
-    for path, suffix in outputs:
-        check_output(path, [*sources, *(rules or []), *filter(None, [spec])], suffix)
+
     settings |= {"m": m, "seed": seed, "chains": chains, "warmup": warmup, "thin": thin}
-    if len(tables) == 1:
-        result = imputax.impute(tables[0], progress=progress, **settings)
-    else:
-        names = [source.name for source in sources]
-        names = names if len(set(names)) == len(names) else [str(source) for source in sources]
-        if len(set(names)) < len(names):
-            raise ValueError("a file to fuse is given twice")
-        result = imputax.fuse(dict(zip(names, tables, strict=True)), progress=progress, **settings)
-    write_table(result.long(), output)
+    job, given = (imputax.fuse, tables) if sources[1:] else (imputax.impute, data)
+    result = job(given, progress=progress, **settings)
+    result.write(output)
     if changes:
         write_table(result.changes.drop(columns="position"), changes)
     if save:
@@ -110,8 +119,10 @@ def impute(
 
 
 @app.command()
+@reads_files
 def check(
-    source: Annotated[Path, typer.Argument(metavar="DATA", help="A CSV file.")],
+    reading: Reading,
+    source: Annotated[Path, typer.Argument(metavar="DATA", help="A file of data.")],
     rules: RuleFiles = None,
     spec: Annotated[Path | None, typer.Option(help="A TOML file that holds rules.")] = None,
 ) -> None:
@@ -119,7 +130,7 @@ def check(
     given = _settings(spec, rules)["rules"]
     if not given:
         raise ValueError("there are no rules to check; give some with --rules FILE")
-    data = _read(source)
+    data = reading.table(source)
     found = given.check(data)
     if len(found):
         print(found.drop(columns="position").to_csv(index=False, lineterminator="\n"), end="")
@@ -130,8 +141,12 @@ def check(
 
 
 @app.command()
+@reads_files
 def pool(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A long CSV file, or a saved run.")],
+    reading: Reading,
+    source: Annotated[
+        Path, typer.Argument(metavar="IN", help="A file in the long form, or a saved run.")
+    ],
     formula: Annotated[str, typer.Argument(help="Such as 'np.log(wages) ~ age + sex'.")],
     output: Annotated[
         Path | None, typer.Option("-o", "--output", help="Write a CSV file instead of printing.")
@@ -140,9 +155,9 @@ def pool(
     family: Annotated[str, typer.Option(help="gaussian, logistic or poisson.")] = "gaussian",
 ) -> None:
     """Fit a regression to each completed table, and pool by Rubin's rules."""
-    result = _read_result(source)
+    result = reading.result(source)
     if output:
-        check_output(output, [source])
+        check_output(output, [source], ".csv")
     pooled = result.pool(formula, family=family, confidence=confidence)
     if output:
         write_table(pooled.reset_index(), output)
@@ -151,12 +166,14 @@ def pool(
 
 
 @app.command("report")
+@reads_files
 def write_report(
-    source: Annotated[Path, typer.Argument(metavar="IN", help="A saved run, or a long CSV file.")],
+    reading: Reading,
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A saved run, or the long form.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The HTML file to write.")],
 ) -> None:
     """Write one HTML file with the choices, the verdict, the rules, the changes and plots."""
-    result = _read_result(source)
+    result = reading.result(source)
     check_output(output, [source], ".html")
     result.report(output)
 
@@ -172,18 +189,6 @@ def _settings(spec: Path | None, files: list[Path] | None) -> dict[str, Any]:
     sets = [settings.get("rules"), *map(imputax.Rules.read, files or [])]
     first, *rest = [rules for rules in sets if rules] or [None]
     return settings | {"rules": sum(rest, first)}
-
-
-def _read(path: Path) -> pd.DataFrame:
-    """Rows are numbered from one, in messages and in the long form, as in R."""
-    table = read_table(path)
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
-
-
-def _read_result(path: Path) -> imputax.Imputations:
-    with path.open("rb") as file:
-        saved = file.read(4) == b"PK\x03\x04"
-    return imputax.load(path) if saved else imputax.Imputations.from_long(_read(path))
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

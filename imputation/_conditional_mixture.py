@@ -111,8 +111,11 @@ class ConditionalMixture(SingleMixture):
         if radius is None:
             radius = float(radii[np.abs(shares - self.neighbours).argmin()])
         share = shares[radii <= radius + 1e-5].max(initial=0.01)
-        components = self.components or in_steps(LOCAL_COMPONENTS / share, 30, 100)
+        components = self.components or in_steps(LOCAL_COMPONENTS / share, 30, 60)
         return replace(self, components=components, weights=weights, select=None, radius=radius)
+
+    def _memory(self, table: Encoding) -> float:
+        return super()._memory(table) + 32 * len(table.data) * (self.components or 0)
 
     def _remarks(self, table: Encoding) -> list[str]:
         fixed, (parts, apart) = (

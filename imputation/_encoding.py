@@ -9,15 +9,14 @@ import pandas as pd
 from imputax._columns import Column, Constant, Numbers, build_column
 from imputax._errors import DataError, listing
 from imputax._kinds import as_numbers, choose_kinds
+from imputax._limits import check_columns, check_size
 from imputax._scale import NEGLIGIBLE
 from imputax._series import is_missing
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
 
 
-def check_table(data: Any) -> None:
-    if not isinstance(data, pd.DataFrame):
-        raise TypeError(f"data must be a pandas DataFrame, not {type(data).__name__}")
+def check_table(data: pd.DataFrame) -> None:
     if data.empty:
         raise DataError(f"the table has no {'columns' if len(data) else 'rows'}")
     if data.columns.has_duplicates:
@@ -36,6 +35,12 @@ def encode(
     columns are passed through, each for the reason given.
     """
     check_table(data)
+    unused = (
+        [name for name, kind in kinds.items() if kind == "ignore"]
+        if isinstance(kinds, Mapping)
+        else []
+    )
+    check_columns(len(data.columns) - len(unused))
     missing = [is_missing(source, (blanked or {}).get(name)) for name, source in data.items()]
     parts = zip(
         data.items(), missing, choose_kinds(data, missing, kinds, reserved or {}), strict=True
@@ -44,7 +49,8 @@ def encode(
         build_column(source, gaps, as_numbers(choice, source, gaps) if numbers_only else choice)
         for (_, source), gaps, choice in parts
     ]
-    return Encoding(data, columns)
+    check_size(table := Encoding(data, columns))
+    return table
 
 
 class Encoding:
@@ -83,12 +89,12 @@ class Encoding:
 
     @property
     def modelled(self) -> list[Column]:
-        return [c for c in self.columns if c in self.categorical or c in self.numeric]
+        return [c for c in self.columns if c.labels or isinstance(c, Numbers)]
 
     @property
     def filled(self) -> list[Column]:
         """The columns that have gaps and are not passed through."""
-        modelled = self.modelled
+        modelled = set(self.modelled)
         return [c for c in self.columns if len(c.gaps) and (c in modelled or type(c) is Constant)]
 
     def smoothed(self) -> np.ndarray:

@@ -1,61 +1,104 @@
-"""Reading and writing delimited text."""
+"""Files as bytes: what they are, how they are packed, and writing them safely."""
 
+import bz2
+import gzip
+import importlib
+import io
+import lzma
 import os
 import secrets
+import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-import pandas as pd
+from imputax._errors import DataError, listing
+from imputax._limits import memory_limit
 
-from imputax._errors import DataError
+# Keys of a frame's `attrs`: what the reader found, and each labelled column's (code, label) pairs.
+NOTES, CODES = "imputax_notes", "imputax_codes"
 
-MISSING_TEXT = ("", "NA")  # as R writes a gap; "None" and "N/A" can be real answers
-MISSING_NUMBER = ("", "NA", "N/A", "NaN", "nan", ".", "NULL", "null", "#N/A")
-_WHOLE = r"[+-]?\d{1,18}"
-_NUMBER = r"(?i)[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)"
-_CODE = r"[+-]?(0\d+|\d{19,})"  # digits that would not survive as a number
+_PACKED = {b"\x1f\x8b": ("gzip", gzip), b"BZh": ("bzip2", bz2), b"\xfd7zXZ\x00": ("xz", lzma)}
+_SIGNATURES = {
+    b"PAR1": "parquet",
+    b"PK\x03\x04": "workbook",
+    b"\xd0\xcf\x11\xe0": "workbook",
+    b"$FL2": "sav",
+    b"$FL3": "sav",
+    b"<stata_dta>": "dta",
+    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
+    b"HEADER RECORD*******LIB": "xport",
+}
 
 
-def read_table(path: str | os.PathLike[str]) -> pd.DataFrame:
-    """Read a comma-separated UTF-8 file with a header.
-
-    Blank cells and `NA` are gaps. Whole numbers stay whole, and codes with leading zeros stay text.
-    """
+def extra(module: str, name: str) -> Any:
+    """A module that only an extra installs."""
     try:
-        cells = pd.read_csv(
-            path, header=None, dtype=object, keep_default_na=False, encoding="utf-8-sig"
+        return importlib.import_module(module)
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(
+            f"this needs {module.split('.')[0]}; run: pip install 'imputax[{name}]'"
+        ) from error
+
+
+def format_of(content: bytes) -> str:
+    """By the content, since names mislead and standard input has none."""
+    old_stata = (
+        len(content) > 4 and 104 <= content[0] <= 115 and content[1:4] in (b"\1\1\0", b"\2\1\0")
+    )
+    found = (kind for start, kind in _SIGNATURES.items() if content.startswith(start))
+    return "dta" if old_stata else next(found, "text")
+
+
+def unpacked(content: bytes, notes: list[str]) -> bytes:
+    """The one file inside a compressed one, or the same bytes."""
+    try:
+        for start, (name, module) in _PACKED.items():
+            if content.startswith(start) and (name != "bzip2" or content[4:10] == b"1AY&SY"):
+                notes.append(f"compressed with {name}")
+                return _read_within_memory(module.open(io.BytesIO(content)))
+        if content.startswith(b"PK\x03\x04"):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            names = [
+                own for own in archive.namelist() if not own.endswith("/") and "__MACOSX" not in own
+            ]
+            if not {"[Content_Types].xml", "mimetype"} & set(names):
+                if len(names) != 1:
+                    raise DataError(f"the archive holds {listing(names)}; unpack the one to read")
+                notes.append(f"{names[0]!r} in a zip archive")
+                return _read_within_memory(archive.open(names[0]))
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise DataError(f"it is truncated or damaged: {error}") from error
+    if content.startswith(b"\x28\xb5\x2f\xfd"):
+        raise DataError(
+            "it is compressed with zstd; pipe it in, as in: zstdcat FILE | imputax impute - ..."
         )
-    except UnicodeDecodeError as error:
-        raise DataError(f"{path} is not UTF-8 text; save it as CSV in UTF-8") from error
-    except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-        raise DataError(f"{path} cannot be read as CSV: {str(error).strip()}") from error
-    names, body = cells.iloc[0].tolist(), cells.iloc[1:].fillna("").reset_index(drop=True)
-    if len(names) == 1 and (marks := [mark for mark in ";\t|" if mark in names[0]]):
-        raise DataError(f"{path} seems to be separated by {marks[0]!r}; save it with commas")
-    table = pd.DataFrame({place: _parse(text) for place, text in body.items()})
-    return table.set_axis(names, axis=1)
+    return content
 
 
-def _parse(text: pd.Series) -> pd.Series:
-    bare = text.str.strip()
-    seen = bare[~bare.isin(MISSING_NUMBER)]
-    distinct = pd.Series(seen.unique(), dtype=object)
-    if (
-        len(seen)
-        and distinct.str.fullmatch(_NUMBER).all()
-        and not distinct.str.fullmatch(_CODE).any()
-    ):
-        if distinct.str.fullmatch(_WHOLE).all():
-            whole = seen.map(int)
-            return whole if len(seen) == len(text) else whole.astype("Int64").reindex(text.index)
-        return seen.map(float).reindex(text.index)
-    return text.mask(bare.isin(MISSING_TEXT)).infer_objects()
+def _read_within_memory(file: Any) -> bytes:
+    parts, size, most = [], 0, memory_limit() / 8
+    while part := file.read(2**24):
+        parts.append(part)
+        if (size := size + len(part)) > most:
+            raise DataError(
+                f"it unpacks to over {most / 1e9:.1f} GB, too much for this machine; split it"
+            )
+    return b"".join(parts)
 
 
-def check_output(path: Path, inputs: Iterable[Path], suffix: str | None = ".csv") -> None:
+def check_output(path: Path, inputs: Iterable[Path], suffix: str | None = None) -> None:
     """Fail now, rather than after the sampling, if the output cannot be written."""
-    if path.exists() and any(path.samefile(source) for source in inputs):
+    if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise DataError(f"{path} is also an input; choose another output")
     if path.is_dir() or suffix not in (None, path.suffix.lower()):
         raise DataError(f"the output must be a {suffix or 'plain'} file, not {path}")
@@ -63,11 +106,6 @@ def check_output(path: Path, inputs: Iterable[Path], suffix: str | None = ".csv"
         _beside(path).unlink()
     except OSError as error:
         raise DataError(f"cannot write {path}: {error.strerror}") from error
-
-
-def write_table(table: pd.DataFrame, path: Path) -> None:
-    with replacing(path) as draft:
-        table.to_csv(draft, index=False)
 
 
 @contextmanager

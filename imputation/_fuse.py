@@ -9,6 +9,8 @@ import pandas as pd
 from imputax._conditional_mixture import ConditionalMixture
 from imputax._encoding import check_table, encode
 from imputax._errors import DataError, listing, warn
+from imputax._files import CODES, NOTES
+from imputax._frames import as_frame
 from imputax._impute import impute
 from imputax._model import Model
 from imputax._result import Imputations
@@ -60,6 +62,7 @@ def stack(frames: Frames, source: Hashable) -> tuple[pd.DataFrame, list[Hashable
     named: dict[Any, pd.DataFrame] = (
         dict(frames) if isinstance(frames, Mapping) else dict(enumerate(frames, 1))
     )
+    named = {key: as_frame(frame) for key, frame in named.items()}
     if len(named) < 2:
         raise DataError("fusion needs at least two tables")
     for frame in named.values():
@@ -73,7 +76,14 @@ def stack(frames: Frames, source: Hashable) -> tuple[pd.DataFrame, list[Hashable
     sizes = [len(frame) for frame in named.values()]
     origins = pd.Categorical.from_codes(np.repeat(np.arange(len(sizes)), sizes), list(named))
     columns = [pd.Series(origins), *(_stack_column(name, named) for name in names)]
-    return pd.concat(columns, axis=1).set_axis([source, *names], axis=1), shared
+    stacked = pd.concat(columns, axis=1).set_axis([source, *names], axis=1)
+    stacked.attrs = {
+        NOTES: [
+            f"in {key!r}, {note}" for key, own in named.items() for note in own.attrs.get(NOTES, ())
+        ],
+        CODES: {k: v for own in named.values() for k, v in own.attrs.get(CODES, {}).items()},
+    }
+    return stacked, shared
 
 
 def _stack_column(name: Hashable, named: Mapping[Hashable, pd.DataFrame]) -> pd.Series:

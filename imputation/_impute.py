@@ -2,12 +2,12 @@
 
 import secrets
 from collections.abc import Hashable, Iterable, Mapping
+from typing import Any
 
-import pandas as pd
-
-from imputax._encoding import Encoding, check_table
+from imputax._encoding import Encoding
 from imputax._errors import check_count, listing, warn
 from imputax._fit import Fit
+from imputax._frames import as_frame
 from imputax._kinds import LOST_SPIKE
 from imputax._model import Model
 from imputax._plan import Editing, make_plan
@@ -23,7 +23,7 @@ FEW_ROWS = 30
 
 
 def impute(
-    data: pd.DataFrame,
+    data: Any,
     model: Model | None = None,
     *,
     m: int = 20,
@@ -40,7 +40,7 @@ def impute(
     """Fill a table's gaps m times over, with draws from a Bayesian model of the whole table.
 
     Args:
-        data: the table. It is not modified.
+        data: a pandas or Polars DataFrame, an Arrow table or a NumPy array. It is not modified.
         model: a model's settings, such as `MixedMixture()`. By default it suits the columns.
         m: the number of completed tables.
         kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal" or
@@ -75,8 +75,7 @@ def impute(
     )
     editing = Editing.of(on_violation, reliability, request.seed)
     parsed = (rules if isinstance(rules, Rules) else Rules(() if rules is None else rules))._rules
-    check_table(data)
-    plan = make_plan(data.copy(), model, kinds, parsed, editing)
+    plan = make_plan(as_frame(data).copy(), model, kinds, parsed, editing)
     table = plan.table
 
     with Progress(progress) as report:

@@ -20,6 +20,9 @@ FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
 SKEWED = 0.5
 LOST_SPIKE = "its zeros are not modelled apart"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
+_AMOUNT = re.compile(
+    r"[-+−(]?[$€£¥]? ?[-+−]?(\d+([,. ']\d{3})*[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥]?\)?"
+)
 _LABELS = ("string", "boolean", "bytes", "categorical", "mixed", "mixed-integer")
 
 
@@ -146,19 +149,30 @@ def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
         dated = inferred.startswith(("date", "time", "period"))
         return Choice("ignore", "dates or times" if dated else f"{inferred} values")
     distinct = observed.nunique()
-    if distinct > FEW_VALUES[-1][0]:
-        _refuse_stray_words(name, observed)
+    if not _ID_NAME.search(str(name)):
+        _refuse_numbers_as_text(name, observed)
     unique = distinct == len(observed) >= 5
     if unique or distinct > max(20, len(observed) / 2):
         return Choice("ignore", "an identifier or free text")
     return Choice("nominal")
 
 
-def _refuse_stray_words(name: Hashable, observed: pd.Series) -> None:
-    words = pd.to_numeric(observed.astype(object), errors="coerce").isna().to_numpy()
-    if 0 < words.mean() <= 0.1 and not _ID_NAME.search(str(name)):
+def _refuse_numbers_as_text(name: Hashable, observed: pd.Series) -> None:
+    """Amounts must not turn into levels because of a stray word, a unit, or their dtype."""
+    codes, labels = pd.factorize(observed)
+    texts, counts = [str(label).strip() for label in labels.tolist()], np.bincount(codes)
+    words = np.array([not _AMOUNT.fullmatch(text) for text in texts])
+    many, strays = np.count_nonzero(~words) > FEW_VALUES[-1][0], counts[words].sum()
+    if any(text[:1] == "0" and text[1:].isdigit() for text in texts):  # codes, such as 01234
+        return
+    advice = "or declare the column 'nominal' or 'ignore'"
+    if strays and (strays <= 0.25 * len(codes) if many else strays == 1 and len(codes) >= 5):
         raise DataError(
-            f"column {name!r} holds numbers, but rows {listing(observed.index[words])} hold "
-            f"{listing(observed[words].unique())}; correct or blank those cells, "
-            "or declare the column 'nominal' or 'ignore'"
+            f"column {name!r} holds numbers, but rows {listing(observed.index[words[codes]])} hold "
+            f"{listing(labels[words])}; correct or blank those cells, {advice}"
+        )
+    if many and not strays and not all(text.isdigit() for text in texts):
+        raise DataError(
+            f"column {name!r} holds numbers as text, such as {listing(labels[:3])}; make them "
+            f"plain numbers, {advice}"
         )

@@ -1,6 +1,7 @@
 """mice's long form: the input and every completed table, one under another."""
 
-from collections.abc import Hashable, Sequence
+import itertools
+from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 
 from imputax._encoding import check_table
 from imputax._errors import DataError, listing
+from imputax._labelled import LONG_NAMES
 from imputax._series import is_missing
 
 KEYS = (".imp", ".id")
@@ -18,13 +20,16 @@ def check_names(data: pd.DataFrame) -> None:
         raise DataError(f"the long form needs the column name {listing(taken)}; rename that column")
 
 
-def stack_long(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    check_names(tables[0])
-    long = pd.concat(tables, ignore_index=True)
-    rows, index = len(tables[0]), tables[0].index.to_flat_index()
-    long.insert(0, ".id", index.take(np.tile(np.arange(rows), len(tables))))
-    long.insert(0, ".imp", np.repeat(np.arange(len(tables)), rows))
-    return long
+def long_parts(given: pd.DataFrame, tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """The input and then each table, in the input's dtypes and with the two keys in front."""
+    check_names(given)
+    for number, table in enumerate(itertools.chain([given], tables)):
+        part = table.reset_index(drop=True)
+        for place in np.flatnonzero(part.dtypes.to_numpy() != given.dtypes.to_numpy()):
+            part.isetitem(place, part.iloc[:, place].astype(given.dtypes.iloc[place]))
+        part.insert(0, ".id", given.index.to_flat_index())
+        part.insert(0, ".imp", number)
+        yield part
 
 
 def split_long(
@@ -32,6 +37,9 @@ def split_long(
 ) -> tuple[pd.DataFrame, dict[Hashable, np.ndarray], list[dict[Hashable, Any]]]:
     """The input, the positions of each column's gaps, and each table's cells for them."""
     check_table(frame)
+    for names in LONG_NAMES.values():
+        if set(names) <= set(frame.columns) and KEYS[0] not in frame.columns:
+            frame = frame.rename(columns=dict(zip(names, KEYS, strict=True)))
     if absent := [key for key in KEYS if key not in frame.columns]:
         raise DataError(f"this is not the long form: it has no column {listing(absent)}")
     numbers = pd.to_numeric(frame[".imp"].astype(object), errors="coerce")

@@ -45,6 +45,12 @@ class Model(ABC):
     def _kernel(self, table: Encoding, region: Region | None) -> GibbsKernel:
         """The sampler for this table, whose `origin` the settings were settled on."""
 
+    def _memory(self, table: Encoding) -> float:
+        """The bytes that a running chain needs beyond the table. The settings must be settled."""
+        rows, size = table.values.shape
+        slots, cells = max(self._bounds().values(), default=1), 1 + sum(table.levels)
+        return 8.0 * (rows * size**2 + slots * (cells * (3 + 4 * size) + 40 * size**2))
+
     def _remarks(self, table: Encoding) -> list[str]:
         """What the summary is to say of the settled choices."""
         return []

@@ -90,6 +90,11 @@ class Multilevel(Model):
         )
         return replace(self, groups=tuple(settled))
 
+    def _memory(self, table: Encoding) -> float:
+        design, varying, groups = self._sorted(table)
+        size, rows = _coordinates(varying), len(table.data)
+        return 8.0 * (rows * (5 * size + len(groups) * len(design)) + 3 * (size * len(design)) ** 2)
+
     def _remarks(self, table: Encoding) -> list[str]:
         return [
             f"{own.name} has {own.members.max() + 1:,} clusters"

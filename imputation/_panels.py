@@ -47,7 +47,14 @@ class Variable(NamedTuple):
         observed = np.where(is_missing(source, gaps), np.nan, observed)
         seen = observed[observed > 0]
         log = levels is None and len(seen) > 1 and not (observed < 0).any() and is_skewed(seen)
-        return cls(source, gaps, observed, np.array(drawn, float) if drawn else np.empty((1, 0)), levels, log)
+        return cls(
+            source,
+            gaps,
+            observed,
+            np.array(drawn, float) if drawn else np.empty((1, 0)),
+            levels,
+            log,
+        )
 
     @property
     def name(self) -> Hashable:

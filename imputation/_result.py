@@ -3,6 +3,7 @@
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
@@ -12,8 +13,9 @@ from imputax._analysis import Analysis, analyse, fit_each
 from imputax._descriptives import means_of, shares_of
 from imputax._errors import check_count, check_share, listing
 from imputax._fit import Fit
+from imputax._frames import as_frame
 from imputax._hypotheses import PooledTest, compare_fits
-from imputax._long import split_long, stack_long
+from imputax._long import long_parts, split_long
 from imputax._model import Model
 from imputax._plan import Editing, Plan, plan_like
 from imputax._plots import Plots
@@ -27,6 +29,7 @@ from imputax._run import run_on
 from imputax._saving import Stored, read_run, write_run
 from imputax._series import blank, filled, is_missing
 from imputax._summary import warn_about_run
+from imputax._writing import write_tables
 from imputax.samplers._chains import SamplingError
 
 _NEW_ROWS, _REPLICATES = 2, 3  # each has a stream of random numbers of its own
@@ -86,16 +89,27 @@ class Imputations(Sequence[pd.DataFrame]):
 
     def long(self) -> pd.DataFrame:
         """All tables stacked as in mice, by `.imp` (0 is the input) and `.id` (the index)."""
+        return pd.concat(long_parts(self._given(), self), ignore_index=True)
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the long form, or one file a table if the name has `{}` for its number.
+
+        The format follows the extension: .csv, .tsv, .parquet, .xlsx, .sav or .dta.
+        """
+        write_tables(self._given(), self, Path(path))
+
+    def _given(self) -> pd.DataFrame:
+        """The input, with a gap wherever a cell was imputed."""
         given = self._data.copy()
         for name, rows in self._gaps.items():
             if not is_missing(given[name])[rows].all():
                 given.isetitem(given.columns.get_loc(name), blank(given[name], rows))
-        return stack_long([given, *self])
+        return given
 
     @classmethod
     def from_long(cls, frame: pd.DataFrame) -> "Imputations":
         """Read the long form, with the input as `.imp` 0. The result can be pooled."""
-        data, gaps, cells = split_long(frame)
+        data, gaps, cells = split_long(as_frame(frame))
         return cls(data, gaps, [Draw(own, {}) for own in cells])
 
     def pool(
@@ -188,7 +202,9 @@ class Imputations(Sequence[pd.DataFrame]):
         those of `imputax.impute`; the seed is this result's by default.
         """
         fit, seed = self._fitted(), self.seed if seed is None else check_count("seed", seed, 0)
-        plan = plan_like(fit.plan, new_rows, Editing.of(on_violation, reliability, seed), {})
+        plan = plan_like(
+            fit.plan, as_frame(new_rows), Editing.of(on_violation, reliability, seed), {}
+        )
         return self._checked(plan, fit.fill(plan, self._draws, [seed, _NEW_ROWS]))
 
     def replicate(self, *, seed: int | None = None) -> "Imputations":

@@ -8,7 +8,8 @@ import pandas as pd
 
 from imputax._encoding import check_table
 from imputax._errors import RuleError
-from imputax._files import read_table
+from imputax._frames import as_frame
+from imputax._reading import read_table
 from imputax._rule_check import bind, broken, report
 from imputax._rule_parser import parse_rule, write_level, write_name
 
@@ -74,7 +75,7 @@ class Rules:
         """One row for each violation: the `row`'s label and `position`, and the rule's `line` and
         text (`rule`). A rule that a gap leaves open is not broken.
         """
-        if not isinstance(data, pd.DataFrame) or len(data):
+        if len(data := as_frame(data)):
             check_table(data)
         return report(broken(self._rules, bind(self._rules, data)), data.index)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from imputax._limits import check_memory
 from imputax._model import Model
 from imputax._plan import Plan
 from imputax._progress import Progress
@@ -12,7 +13,7 @@ from imputax._recorder import Draw, Recorder
 from imputax._schedule import Schedule, schedules
 from imputax._traces import Traces
 from imputax._verdict import Verdict, judge
-from imputax.samplers._chains import Chains, double_precision
+from imputax.samplers._chains import Chains, cores, double_precision
 from imputax.samplers._kernel import Arrays, named
 
 FULL = 0.85  # the mean share of occupied slots at which a bound is pressed
@@ -80,6 +81,7 @@ def run_on(
 
 
 def _chains(plan: Plan, model: Model, request: Request, attempt: int, progress: Progress) -> Chains:
+    check_memory(plan.table, model._memory(plan.table), min(request.chains, cores()), request.m)
     progress.stage("compiling")
     seed = np.random.SeedSequence(request.seed, spawn_key=[attempt])
     with double_precision():

@@ -65,6 +65,7 @@ def write_run(stored: Stored, path: str | os.PathLike[str]) -> None:
         "choices": fit.choices,
         "run": fit.run,
     }
+    contents["attrs"] = {k: v for k, v in stored.data.attrs.items() if str(k).startswith("imputax")}
     codec = Codec(_classes())
     packed = {name: codec.pack(part) for name, part in contents.items()}
     header = {"format": FORMAT, "version": VERSION, "written_by": version("imputax")}
@@ -76,6 +77,15 @@ def write_run(stored: Stored, path: str | os.PathLike[str]) -> None:
         for number, array in enumerate(codec.arrays):
             with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
+
+
+def is_saved_run(path: Path) -> bool:
+    """Whether a file starts as one does, even if it is cut short. The manifest comes first."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(30 + len(MANIFEST))
+    return start.startswith(b"PK") and start.endswith(MANIFEST.encode())
 
 
 def read_run(path: str | os.PathLike[str]) -> Stored:
@@ -113,7 +123,9 @@ def _contents(archive: zipfile.ZipFile, path: object) -> dict[str, Any]:
     names = (f"arrays/{number}.npy" for number in range(manifest["arrays"]))
     arrays = [np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names]
     codec = Codec(_classes(), arrays)
-    return {name: codec.unpack(manifest[name]) for name in Stored._fields}
+    contents = {name: codec.unpack(manifest[name]) for name in Stored._fields}
+    contents["data"].attrs = codec.unpack(manifest["attrs"])
+    return contents
 
 
 def _fit(contents: dict[str, Any]) -> Fit:

@@ -4,6 +4,7 @@ import dataclasses
 
 from imputax._encoding import Encoding
 from imputax._errors import ConvergenceWarning, warn
+from imputax._files import NOTES
 from imputax._model import Model
 from imputax._plan import Plan
 from imputax._run import Request, Run
@@ -31,7 +32,8 @@ def _describe_table(table: Encoding) -> str:
     name, kind, gaps, _ = (max(map(len, cells)) for cells in zip(*rows, strict=True))
     lines = [f"  {a:{name}}  {b:{kind}}  {c:>{gaps}}  {d}".rstrip() for a, b, c, d in rows]
     cells = sum(len(column.gaps) for column in table.filled)
-    return "\n".join([f"{len(table.data):,} rows, {cells:,} cells to fill", *lines])
+    notes = [f"Read: {'; '.join(own)}."] if (own := table.data.attrs.get(NOTES)) else []
+    return "\n".join([*notes, f"{len(table.data):,} rows, {cells:,} cells to fill", *lines])
 
 
 def describe_model(model: Model) -> str:

@@ -76,7 +76,7 @@ class Chains:
         # LAPACK's own threads would fight the chains', and make sums depend on the cores.
         with (
             threadpool_limits(1, "blas"),
-            ThreadPoolExecutor(min(len(self.states), _cores())) as pool,
+            ThreadPoolExecutor(min(len(self.states), cores())) as pool,
         ):
             futures = [pool.submit(one, chain) for chain in range(len(self.states))]
             try:
@@ -159,5 +159,5 @@ def quick_compiling() -> dict[str, Any]:
     return options
 
 
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -14,7 +14,6 @@ from imputax.samplers._components import Regressions
 from imputax.samplers._conditional_state import Data, State, prepare, start
 from imputax.samplers._conditional_steps import (
     as_regressions,
-    counted_rows,
     row_log_likelihoods,
     update_allocation,
     update_level_probs,
@@ -23,19 +22,16 @@ from imputax.samplers._conditional_steps import (
     update_values,
 )
 from imputax.samplers._kernel import GibbsKernel
-from imputax.samplers._random import Key, draw_index, repeat, uniform
+from imputax.samplers._random import ROW_SWEEPS, Key, draw_index, repeat, uniform
 
 
 def sweep(key: Key, state: State, data: Data, prior: ConditionalMixturePrior) -> State:
     """One pass over every unknown. A step that has nothing to do in this table is left out."""
     keys = jax.random.split(key, 4)
-    part, part_data = counted_rows(state, data)
     if data.codes.size:
-        part = update_level_probs(keys[0], part, part_data, prior)
+        state = update_level_probs(keys[0], state, data, prior)
     if data.values.size:
-        part = update_regressions(keys[1], part, part_data, prior)
-    state = part._replace(components=state.components, codes=state.codes, values=state.values)
-
+        state = update_regressions(keys[1], state, data, prior)
     model = as_regressions(state, data)
     state = update_allocation(keys[2], state, data, prior, model)
     return update_cells(keys[3], state, data, model)
@@ -48,7 +44,7 @@ def update_cells(key: Key, state: State, data: Data, model: Regressions) -> Stat
     return update_values(keys[1], state, data) if data.values.size else state
 
 
-def fill(key: Key, state: State, data: Data) -> State:
+def fill(key: Key, state: State, data: Data, times: int = ROW_SWEEPS) -> State:
     model, rows = as_regressions(state, data), data.patterns.blocks.ravel()
     claims = all_claims(data.space, data.space.place(data.locations[rows]), state.locations)
     weights = local_log_weights(claims, state.component_sticks.astype(jnp.float32))
@@ -61,7 +57,7 @@ def fill(key: Key, state: State, data: Data) -> State:
         )
         return update_cells(keys[1], state._replace(components=labels), data, model)
 
-    return repeat(step, key, state)
+    return repeat(step, key, state, times)
 
 
 class ConditionalMixtureGibbs(GibbsKernel):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from imputax.models._conditional_mixture import cutoff_table, design_of, ranks_of
 from imputax.models._layout import Design, Segments
@@ -56,13 +56,6 @@ class Data(NamedTuple):
     intervals: Intervals
     gaps: Gaps
     patterns: Patterns
-    counted: Int[Array, " fitted"] | None  # the rows that inform the parameters, if not all
-    is_counted: Bool[Array, " rows"]
-
-    def counting(self, rows: Bool[np.ndarray, " rows"]) -> "Data":
-        """The other rows are imputed from the parameters, and do not inform them."""
-        counted = None if rows.all() else jnp.asarray(np.flatnonzero(rows), jnp.int32)
-        return self._replace(counted=counted, is_counted=jnp.asarray(rows))
 
 
 def prepare(
@@ -111,8 +104,6 @@ def prepare(
         Intervals._make((bounded.astype(np.int32), low.T[bounded], high.T[bounded])),
         find_gaps(codes < 0),
         find_patterns(missing),
-        None,
-        np.ones(rows, bool),
     )
     return jax.tree.map(jnp.asarray, Data._make(fields))
 

@@ -31,16 +31,6 @@ def residuals_of(state: State, data: Data) -> Float[Array, "rows q"]:
     return state.values - fitted(state.coefficients, state.components, ones, data.multipliers)
 
 
-def counted_rows(state: State, data: Data) -> tuple[State, Data]:
-    """Both, cut down to what the parameters' steps read of the rows that inform them."""
-    rows = data.counted
-    if rows is None:
-        return state, data
-    own = {name: getattr(state, name)[rows] for name in ("components", "codes", "values")}
-    cut = data._replace(fixed_codes=data.fixed_codes[rows], multipliers=data.multipliers[:, rows])
-    return state._replace(**own), cut
-
-
 def level_probs_conditional(state: State, data: Data, prior: Prior) -> Array:
     """ψ_h^(j) ~ Dirichlet(a + the counts of column j's levels in component h)."""
     counts = level_counts(state.codes, state.components, data.nominal, len(state.locations))
@@ -130,7 +120,7 @@ def update_allocation(
     """Γ with the labels integrated out; P(H = h) ∝ p_h(f) L_h; then α and the sticks."""
     keys = jax.random.split(key, 3)
     rows, logs = data.patterns.blocks.ravel(), row_log_likelihoods(state, data, model)
-    counted = data.is_counted.at[rows].get(mode="fill", fill_value=False)
+    counted = rows < len(state.components)  # and not padding
     own = jnp.take_along_axis(logs, state.components[None, rows], 0)
     points, sticks = data.space.place(data.locations[rows]), state.component_sticks
     relative = jnp.where(counted, logs - own, 0)

@@ -39,26 +39,36 @@ from imputax.samplers._probit import (
 from imputax.samplers._random import Key, repeat, uniform
 
 NEW_CLUSTER_SWEEPS = 100
-RESCALED = 1 / 3  # the share of sweeps that also stretch the random effects
+UNCENTRED = 0.25  # the share of sweeps that add the steps for clusters that say little
 
 
 def sweep(key: Key, state: State, data: Data, prior: MultilevelPrior) -> State:
     """One pass over every unknown. A step that has nothing to do in this table is left out."""
     keys = iter(jax.random.split(key, 8 * len(state)))
     priors = [layer_prior(prior, units.layout, not i) for i, units in enumerate(data.layers)]
-    now_and_then = uniform(next(keys), ()) < RESCALED
     layers = fit(state, data.layers, data.groups)
+    groups = list(enumerate(data.groups, 1)) if data.layers[0].layout.size else []
 
-    for i, units in enumerate(data.layers):
-        if units.layout.outcomes:
-            layers[i] = update_coefficients(next(keys), layers[i], units, priors[i].variances)
-    for i, group in enumerate(data.groups, 1) if data.layers[0].layout.size else ():
+    for i, group in groups:
         pair = update_effects(next(keys), layers[0], layers[i], group)
         pair = recentre(next(keys), *pair, group.centring, priors[0].variances)
         if group.carried.size:
             pair = carry_free_cells(next(keys), *pair, data.layers[0], group)
-        stretch = partial(rescale, next(keys), group=group, prior=priors[i])
-        layers[0], layers[i] = jax.lax.cond(now_and_then, stretch, lambda *pair: pair, *pair)
+        layers[0], layers[i] = pair
+    for i, units in enumerate(data.layers):
+        if units.layout.outcomes and (i or not groups):
+            layers[i] = update_coefficients(next(keys), layers[i], units, priors[i].variances)
+
+    def uncentred(key: Key, layers: list[Fitted]) -> list[Fitted]:
+        own, layers = jax.random.split(key, len(layers)), list(layers)
+        layers[0] = update_coefficients(own[0], layers[0], data.layers[0], priors[0].variances)
+        for i, group in groups:
+            layers[0], layers[i] = rescale(own[i], layers[0], layers[i], group, priors[i])
+        return layers
+
+    if groups:
+        now = uniform(next(keys), ()) < UNCENTRED
+        layers = jax.lax.cond(now, uncentred, lambda _, same: same, next(keys), layers)
 
     layouts = [units.layout for units in data.layers]
     conditionals = map(precision_conditional, (own.residuals for own in layers), layouts, priors)

@@ -96,7 +96,8 @@ def update_effects(key: Key, rows: Fitted, clusters: Fitted, group: Group) -> tu
 
         def change_given(residuals: Array, members: Array, weights: Array) -> Array:
             shift = product(gain, cluster_sums(residuals * weights, members, count)) - pull
-            change = product(axes, shift / precisions + noise * jax.lax.rsqrt(precisions))
+            spreads = jax.lax.rsqrt(precisions.astype(jnp.float32))
+            change = product(axes, (shift * spreads + noise) * spreads)
             return stored(change * group.movable)
 
         def one_set(carry: tuple[Array, Array], batch: tuple[Array, ...]) -> tuple[tuple, None]:

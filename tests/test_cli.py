@@ -1,6 +1,5 @@
-"""The command line's errors, and the file reader."""
+"""The command line's errors and settings."""
 
-import pandas as pd
 import pytest
 
 import imputax as ix
@@ -14,9 +13,16 @@ GOOD = "x,y\n1.5,a\n,b\n2.5,a\n"
     ("files", "arguments", "message"),
     [
         ({}, "impute in.csv -o out.csv", "in.csv: No such file"),
-        ({"in.csv": ""}, "impute in.csv -o out.csv", "cannot be read as CSV"),
-        ({"in.csv": "x,y\n1,2,3\n"}, "impute in.csv -o out.csv", "line 2"),
-        ({"in.csv": "x;y\n1;2\n"}, "impute in.csv -o out.csv", "separated by ';'"),
+        ({"in.csv": ""}, "impute in.csv -o out.csv", "it is empty"),
+        ({"in.csv": "x,y\n1,2\n1,2\n1,2,3\n"}, "impute in.csv -o out.csv", "line 4"),
+        ({"in.csv": GOOD}, "impute in.csv -o out.json", "cannot tell how to write"),
+        ({"in1.csv": GOOD}, "impute in1.csv -o in{}.csv", "also an input"),
+        (
+            {"in.csv": "x y,z\n1,2\n"},
+            "impute in.csv -o out.sav",
+            "SPSS does not allow the names 'x y'",
+        ),
+        ({"in.csv": GOOD}, "impute in.csv -o out.csv --missing z=9", "no column 'z'"),
         ({"in.csv": "x,y\n"}, "impute in.csv -o out.csv", "no rows"),
         ({"in.csv": "x,x\n1,2\n"}, "impute in.csv -o out.csv", "named 'x'"),
         ({"in.csv": "x,y\n1,\n2,\n"}, "impute in.csv -o out.csv", "'y' has no observed value"),
@@ -55,21 +61,3 @@ def test_a_spec_holds_a_model_with_its_prior(tmp_path):
     prior = ix.MixedMixturePrior(class_concentration=(1, 2))
     expected = ix.MixedMixture((2, 3, 4), interactions=[("a", "b")], prior=prior)
     assert read_spec(tmp_path / "spec.toml")["model"] == expected
-
-
-def test_read_table_keeps_what_was_written(tmp_path):
-    (tmp_path / "in.csv").write_text(
-        "\ufeffzip,count,amount,answer\n"
-        "01234,9007199254740993,0.30000000000000004,None\n"
-        "99999,.,NA,NA\n"
-        ", 7,1e-3,N/A\n",
-        "utf-8",
-    )
-    expected = {
-        "zip": ["01234", "99999", None],
-        "count": pd.array([9007199254740993, None, 7], "Int64"),
-        "amount": [0.1 + 0.2, None, 0.001],
-        "answer": ["None", None, "N/A"],
-    }
-    table = ix.read_table(tmp_path / "in.csv")
-    pd.testing.assert_frame_equal(table, pd.DataFrame(expected), check_exact=True)

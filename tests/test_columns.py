@@ -6,6 +6,7 @@ import pytest
 
 import imputax as ix
 from imputax._encoding import encode
+from imputax._recorder import Draw
 from imputax._scale import Scale
 from tests.conftest import assert_keeps_promises
 
@@ -25,7 +26,7 @@ def complete(data, kinds=None, spread=30):
     table, rng = encode(data, kinds), np.random.default_rng(1)
     codes = rng.integers(0, table.levels, table.codes.shape) if table.levels else table.codes
     cells = table.decode(codes, rng.normal(0, spread, table.values.shape))
-    return ix.Imputations(data, {c.name: c.gaps for c in table.filled}, [cells])
+    return ix.Imputations(data, {c.name: c.gaps for c in table.filled}, [Draw(cells, {})])
 
 
 COLUMNS = {
