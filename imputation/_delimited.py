@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_TOTAL = re.compile(r"\s*((grand )?totals?|sum|all)\W*", re.I)
 _NAMED_SEPARATOR = re.compile(r'"?sep=(.)"?\n')  # Excel's first line
 
 
@@ -155,7 +156,14 @@ def trimmed(
         empty = np.logical_and.accumulate(empty[::-1])[::-1] & (not keep)
     if empty.any():
         notes.append(f"{empty.sum():,} empty rows are skipped")
-    return cells.set_axis(names, axis=1).loc[~empty.astype(bool), used].reset_index(drop=True)
+    cells = cells.set_axis(names, axis=1).loc[~empty.astype(bool), used].reset_index(drop=True)
+    if (
+        len(cells) > 2
+        and _TOTAL.fullmatch(str(last := cells.iat[-1, 0]))
+        and (cells.iloc[:, 0] == last).sum() == 1
+    ):
+        warn(f"the last row starts with {last!r}; if it holds totals, remove it before imputing")
+    return cells
 
 
 def _decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
@@ -191,6 +199,9 @@ def _code_page(content: bytes) -> str | None:
 
     foreign = (line for line in io.BytesIO(content) if not line.isascii())
     sample = b"".join(itertools.islice(foreign, 2000))
+    mended = sample.decode(errors="replace")
+    if 2 * mended.count("\ufffd") < sum(not own.isascii() for own in mended):
+        return None  # UTF-8 with a few bad bytes, which any code page would garble
     runs = re.findall(rb"[\x80-\xff]+", sample)
     sparse = sum(map(len, runs)) < 2 * len(runs)  # accents among Latin letters
     for name in ["cp1252"] * sparse + [match.encoding for match in from_bytes(sample)]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from imputax._errors import DataError, listing, nearest
+from imputax._errors import DataError, listing, nearest, warn
 from imputax._series import as_floats, holds_numbers, is_whole
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
@@ -17,12 +17,15 @@ KINDS = (*NUMERIC, *CATEGORICAL, "ignore")
 
 # Numbers are levels if there are at most this many, and each has this many rows on average.
 FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
+MOST_LABELS = 2000  # beyond which text is an identifier, however often each one repeats
 SKEWED = 0.5
 LOST_SPIKE = "its zeros are not modelled apart"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
 _AMOUNT = re.compile(
     r"[-+−(]?[$€£¥]? ?[-+−]?(\d+([,. ']\d{3})*[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥]?\)?"
 )
+_CLOCK = r"\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm]|Z|[-+]\d\d:?\d\d)?"
+_MOMENT = rf"\d{{1,4}}[-/. ]\w{{1,9}}[-/. ]\d{{1,4}}([ T]{_CLOCK})?|{_CLOCK}"
 _LABELS = ("string", "boolean", "bytes", "categorical", "mixed", "mixed-integer")
 
 
@@ -149,10 +152,13 @@ def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
         dated = inferred.startswith(("date", "time", "period"))
         return Choice("ignore", "dates or times" if dated else f"{inferred} values")
     distinct = observed.nunique()
+    many, texts = distinct > FEW_VALUES[-1][0], observed.drop_duplicates().astype(str).str.strip()
+    if many and texts.str.fullmatch(_MOMENT).mean() > 0.9:
+        return Choice("ignore", "dates or times")
     if not _ID_NAME.search(str(name)):
         _refuse_numbers_as_text(name, observed)
     unique = distinct == len(observed) >= 5
-    if unique or distinct > max(20, len(observed) / 2):
+    if unique or (many and distinct > min(len(observed) / 2, MOST_LABELS)):
         return Choice("ignore", "an identifier or free text")
     return Choice("nominal")
 
@@ -163,14 +169,18 @@ def _refuse_numbers_as_text(name: Hashable, observed: pd.Series) -> None:
     texts, counts = [str(label).strip() for label in labels.tolist()], np.bincount(codes)
     words = np.array([not _AMOUNT.fullmatch(text) for text in texts])
     many, strays = np.count_nonzero(~words) > FEW_VALUES[-1][0], counts[words].sum()
-    if any(text[:1] == "0" and text[1:].isdigit() for text in texts):  # codes, such as 01234
-        return
+    padded = any(text[:1] == "0" and text[1:].isdigit() for text in texts)
+    if padded or sum(bool(re.fullmatch(r"[A-Za-z]+\d+", text)) for text in texts) >= 3:
+        return  # codes, such as 01234, or 117 beside c168
     advice = "or declare the column 'nominal' or 'ignore'"
     if strays and (strays <= 0.25 * len(codes) if many else strays == 1 and len(codes) >= 5):
-        raise DataError(
+        message = (
             f"column {name!r} holds numbers, but rows {listing(observed.index[words[codes]])} hold "
             f"{listing(labels[words])}; correct or blank those cells, {advice}"
         )
+        if many or len(codes) < FEW_VALUES[1][1] * len(labels):
+            raise DataError(message)
+        warn(f"{message}. Its few values are taken as levels")
     if many and not strays and not all(text.isdigit() for text in texts):
         raise DataError(
             f"column {name!r} holds numbers as text, such as {listing(labels[:3])}; make them "

@@ -108,19 +108,23 @@ def compare_levels(axes: Any, own: Variable) -> None:
         axes.hlines(places + 0.2, drawn.min(1), drawn.max(1), color="black", lw=0.6)
     axes.set_yticks(places, [short(level, 14) for level in own.levels[shown]], fontsize=7)
     axes.invert_yaxis()
+    axes.locator_params("x", nbins=4)
     if len(codes) > len(shown):
         axes.set_xlabel(f"the {len(shown)} commonest of {len(codes)} levels", fontsize=8)
 
 
 def draw_pair(axes: Any, x: Variable, y: Variable, rules: Sequence[Rule]) -> None:
     """The first table's rows, over the area that rules on these two columns alone forbid."""
-    rng, imputed = np.random.default_rng(0), np.zeros(len(x.observed), bool)
+    rng, imputed = np.random.default_rng(len(x.observed)), np.zeros(len(x.observed), bool)
     imputed[x.gaps] = imputed[y.gaps] = True
     jitter = rng.uniform(-0.3, 0.3, (2, len(imputed)))
     points = [v.first + (v.levels is not None) * own for v, own in zip((x, y), jitter, strict=True)]
+    size = 12 if len(imputed) < 500 else 5
     for chosen, colour in ((~imputed, OBSERVED), (imputed, IMPUTED)):
         rows = rng.permutation(np.flatnonzero(chosen))[:MOST_POINTS]
-        axes.scatter(*(own[rows] for own in points), s=5, color=colour, alpha=0.5, lw=0, zorder=2)
+        axes.scatter(
+            *(own[rows] for own in points), s=size, color=colour, alpha=0.6, lw=0, zorder=2
+        )
     for axis, own in (("x", x), ("y", y)):
         getattr(axes, f"set_{axis}label")(short(own.name), fontsize=9)
         if own.log:

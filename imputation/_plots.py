@@ -156,6 +156,7 @@ class Plots:
             for text in (axes.title, axes.xaxis.label, axes.yaxis.label):
                 text.set_fontsize(9)
             axes.tick_params(labelsize=8)
+            axes.locator_params("x", nbins=5)
         if not self._pyplot:
             pyplot.close(figure)
         return figure

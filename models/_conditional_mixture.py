@@ -30,13 +30,15 @@ _VAGUE = Gamma(0.5, 0.5)
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class ConditionalMixturePrior:
-    """CMM-Mix's hyperparameters, for q numeric and ordinal columns. Defaults are the paper's.
+    """CMM-Mix's hyperparameters, for q numeric and ordinal columns. All defaults but one are
+    the paper's.
 
     Attributes:
         component_concentration: the gamma prior (shape, rate) of α.
         level_shape: the Dirichlet shape of each nominal level.
         variance_shape: a_τ in τ² ~ InverseGamma(a_τ, b_τ).
-        variance_scale: b_τ; `None` is 0.75 (a_τ − 1) over the design's number of terms.
+        intercept_scale: b_τ for the intercept.
+        slope_scale: b_τ for the other coefficients. The paper has 0.75 here too.
         largest_variance: the bound on each τ².
         mean_coefficient_variance: h, the variance of each entry of β_0.
         covariance_df: ν in Σ_h ~ InverseWishart(ν, S); `None` is q + 2.
@@ -47,7 +49,8 @@ class ConditionalMixturePrior:
     component_concentration: Gamma = _VAGUE
     level_shape: float = 1.0
     variance_shape: float = 2.0
-    variance_scale: float | None = None
+    intercept_scale: float = _THIRD
+    slope_scale: float = 0.01
     largest_variance: float = 6.0
     mean_coefficient_variance: float = _THIRD
     covariance_df: float | None = None
@@ -58,10 +61,11 @@ class ConditionalMixturePrior:
         settle(self)
 
 
-def precision_prior(prior: ConditionalMixturePrior, design: Design) -> Gamma:
-    """Of each 1 / τ². The paper's b_τ is for a design of one term, and overfits a longer one."""
-    shared_out = _THIRD * max(prior.variance_shape - 1, 1) / len(design.terms)
-    return Gamma(prior.variance_shape, prior.variance_scale or shared_out)
+def precision_prior(prior: ConditionalMixturePrior, cells: int) -> tuple[float, np.ndarray]:
+    """The shape and rates of the gamma prior of each 1 / τ²."""
+    return prior.variance_shape, np.where(
+        np.arange(cells), prior.slope_scale, prior.intercept_scale
+    )
 
 
 def wishart_settings(prior: ConditionalMixturePrior, size: int) -> tuple[float, float, float]:
@@ -96,24 +100,25 @@ class GammaAbove(dist.Distribution):
     """A gamma distribution truncated from below. Draws are by rejection."""
 
     support = constraints.positive
-    pytree_aux_fields = ("prior", "low")
+    pytree_data_fields = ("concentration", "rates", "low")
 
-    def __init__(self, prior: Gamma, low: float, count: int) -> None:
-        self.prior, self.low = prior, low
-        super().__init__(batch_shape=(count,))
+    def __init__(self, concentration: float, rates: np.ndarray, low: float) -> None:
+        self.concentration, self.rates, self.low = concentration, rates, low
+        super().__init__(batch_shape=rates.shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             (key, own), drawn = jax.random.split(carry[0]), carry[1]
-            trial = jax.random.gamma(own, self.prior.shape, drawn.shape) / self.prior.rate
+            trial = jax.random.gamma(own, self.concentration, drawn.shape) / self.rates
             return key, jnp.where(drawn < self.low, trial, drawn)
 
         start = (key, jnp.zeros(self.shape(sample_shape)))
         return jax.lax.while_loop(lambda carry: (carry[1] < self.low).any(), attempt, start)[1]
 
     def log_prob(self, value: Array) -> Array:
-        kept = jnp.log(gammaincc(self.prior.shape, self.prior.rate * self.low))
-        return jnp.where(value < self.low, -jnp.inf, dist.Gamma(*self.prior).log_prob(value) - kept)
+        kept = jnp.log(gammaincc(self.concentration, self.rates * self.low))
+        free = dist.Gamma(self.concentration, self.rates).log_prob(value)
+        return jnp.where(value < self.low, -jnp.inf, free - kept)
 
 
 def design_of(
@@ -181,7 +186,7 @@ def conditional_mixture(
     shapes = dirichlet_shapes(prior.level_shape, columns) * jnp.ones(components)
     level_log_probs = numpyro.sample("level_log_probs", LogDirichlets(shapes, columns))
     if size:
-        coefficients = _coefficients(prior, design, (components, design.cells.total, size))
+        coefficients = _coefficients(prior, (components, design.cells.total, size))
         trils = sample_precision_trils(wishart_settings(prior, size), components, size)
 
     claims = all_claims(space, space.place(jnp.asarray(own_locations)), locations)
@@ -199,11 +204,9 @@ def conditional_mixture(
             numpyro.deterministic("ranks", ranks_of(latents, cutoff_table(cutoffs)))
 
 
-def _coefficients(
-    prior: ConditionalMixturePrior, design: Design, shape: tuple[int, int, int]
-) -> Array:
+def _coefficients(prior: ConditionalMixturePrior, shape: tuple[int, int, int]) -> Array:
     """β_h ~ MN(β_0, diag τ², I) and β_0 ~ MN(0, I, h I)."""
-    bounded = GammaAbove(precision_prior(prior, design), 1 / prior.largest_variance, shape[1])
+    bounded = GammaAbove(*precision_prior(prior, shape[1]), 1 / prior.largest_variance)
     precision = numpyro.sample("coefficient_precision", bounded.to_event())
     centred = dist.Normal(0.0, prior.mean_coefficient_variance**0.5).expand(shape[1:])
     mean = numpyro.sample("mean_coefficients", centred.to_event())

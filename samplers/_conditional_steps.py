@@ -7,7 +7,6 @@ from jaxtyping import Array, Float
 from imputax.models._conditional_mixture import ConditionalMixturePrior as Prior
 from imputax.models._conditional_mixture import precision_prior, ranks_of, wishart_settings
 from imputax.models._neighbourhoods import local_log_weights
-from imputax.models._priors import Gamma
 from imputax.samplers._arrays import pick, total
 from imputax.samplers._categorical import draw_log_probs, level_counts, log_likelihoods
 from imputax.samplers._components import Regressions, component_logits, draw_missing
@@ -49,10 +48,10 @@ def cell_sizes(state: State, data: Data) -> Float[Array, "components cells"]:
     return sizes.add(data.multipliers**2, mode="promise_in_bounds")
 
 
-def coefficient_precision_conditional(state: State, sizes: Array, prior: Gamma) -> tuple:
+def coefficient_precision_conditional(state: State, sizes: Array, prior: Prior) -> tuple:
     """1/τ_l² ~ Gamma(a + m q/2, b + Σ (β_h − β_0)²/2) above its bound, over the m β_h in use."""
     squares = total((state.coefficients - state.mean_coefficients) ** 2)
-    (shape, rate), q = prior, len(state.scale_tril)
+    (shape, rate), q = precision_prior(prior, sizes.shape[1]), len(state.scale_tril)
     return shape + q * (sizes > 0).sum(0) / 2, rate + jnp.where(sizes > 0, squares, 0).sum(0) / 2
 
 
@@ -60,9 +59,7 @@ def update_regressions(key: Key, state: State, data: Data, prior: Prior) -> Stat
     """τ² (kept if its draw passes the bound), β_0 and every β_h, then S and every Σ_h."""
     keys = jax.random.split(key, 3)
     sizes, q = cell_sizes(state, data), len(state.scale_tril)
-    shape, rate = coefficient_precision_conditional(
-        state, sizes, precision_prior(prior, data.design)
-    )
+    shape, rate = coefficient_precision_conditional(state, sizes, prior)
     trial = jnp.exp(log_gammas(keys[0], shape.astype(float))) / rate
     precision = jnp.where(trial * prior.largest_variance >= 1, trial, state.coefficient_precision)
     mean, coefficients, residuals = draw_coefficients(

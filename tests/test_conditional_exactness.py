@@ -30,7 +30,8 @@ PRIOR = ConditionalMixturePrior(
     component_concentration=(4, 3),
     level_shape=0.7,
     variance_shape=4,
-    variance_scale=1.5,
+    intercept_scale=1.5,
+    slope_scale=1.0,
     largest_variance=0.5,
     mean_coefficient_variance=0.3,
     covariance_df=6,
@@ -178,7 +179,7 @@ def test_level_probabilities(problem):
 def test_the_bounded_coefficient_variances(problem):
     data, state, others, density = problem
     sizes = np.asarray(jax.jit(steps.cell_sizes)(state, data))
-    shape, rate = steps.coefficient_precision_conditional(state, sizes, (4, 1.5))
+    shape, rate = steps.coefficient_precision_conditional(state, sizes, PRIOR)
     unused = (state.coefficients - state.mean_coefficients, (sizes == 0)[..., None])
     points = [other.coefficient_precision for other in others]
     assert_differ_by_a_constant(

@@ -117,6 +117,13 @@ def test_any_frame_is_refused_or_keeps_the_promises(tmp_path_factory, data):
     pd.testing.assert_frame_equal(ix.load(path)[1], result[1], check_exact=True)
 
 
+def test_more_columns_than_rows_get_a_warning():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 50))).mask(np.eye(40, 50) > 0)
+    with pytest.warns(ix.ImputaxWarning) as caught:
+        assert_keeps_promises(data, impute(data))
+    assert "40 rows for 50 modelled columns, the prior dominates" in str(caught[0].message)
+
+
 def test_arrays_polars_and_arrow():
     cells = {"n": [2**60 + 1, None, 3, 3], "yes": [True, None, False, True], "x": [0.5, 2, None, 1]}
     for data in (pl.DataFrame(cells), pa.table(cells)):

@@ -113,6 +113,13 @@ def test_the_seed_alone_decides_the_tables(survey, monkeypatch):
     assert short_run(survey).long().equals(expected)
 
 
+def test_a_saved_run_goes_on_as_an_unbroken_one_would(survey, tmp_path):
+    short_run(survey, m=4).save(tmp_path / "run")
+    with pytest.warns(ix.ConvergenceWarning):
+        longer = ix.load(tmp_path / "run").extend(4, progress=False)
+    assert longer[4:].long().equals(short_run(survey, m=8)[:4].long())
+
+
 def test_a_chain_that_goes_non_finite_is_an_error(survey, monkeypatch):
     start = MixedMixtureGibbs._start
 

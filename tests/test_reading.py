@@ -100,6 +100,11 @@ def test_a_code_page_is_a_guess_and_so_gets_a_warning():
         assert read(russian.encode("cp1251")).columns[0] == "город"
 
 
+def test_a_row_of_totals_gets_a_warning():
+    with pytest.warns(ix.ImputaxWarning, match="last row starts with 'Total'"):
+        read(CLEAN + "Total,,15,21.75\n")
+
+
 def test_standard_input_and_the_summary(monkeypatch):
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"a;b\n1,5;x\n2;y\n")))
     summary = ix.impute(ix.read_table("-"), progress=False).summary()
@@ -156,23 +161,42 @@ def test_na_and_none_among_labels_are_reported_and_can_be_overridden():
         ('"a","b"\n"1",2,3\n"2",4,5\n', {}, "row names"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "truncated or damaged"),
         (b"\x89PNG\r\n\0\0\0", {}, "not text|not valid"),
+        (CLEAN.encode() + b"\xff,1,2,3\n", {}, "line 5 is not valid utf-8"),
         (b"PAR1 and no more", {}, "cannot be read as Parquet"),
         (b"$FL2 and no more", {}, "cannot be read as SPSS"),
         (workbook(CELLS, CELLS), {}, "sheets 'wave 1', 'wave 2'; give the sheet"),
         (CLEAN, {"sheet": 1}, "'sheet' does not apply"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_a_file_that_is_ambiguous_or_broken_is_named(content, options, message):
     with pytest.raises(ix.DataError, match=message):
         read(content, **options)
 
 
-@pytest.mark.parametrize("values", [range(100), [1, 2, 3] * 5, np.arange(8) / 4])
+@pytest.mark.parametrize("values", [range(100), np.arange(8) / 4])
 def test_one_stray_word_among_numbers_is_named(values):
     table = read("x,y\n" + "".join(f"{value},a\n" for value in values) + "tbd,b\n")
     with pytest.raises(ix.DataError, match=f"'x' holds numbers, but rows {len(values)} hold 'tbd'"):
         ix.impute(table)
+
+
+def test_a_word_among_few_numbers_is_a_level_with_a_warning():
+    with pytest.warns(ix.ImputaxWarning, match="rows 15 hold 'rotary'.*taken as levels"):
+        result = ix.impute(pd.DataFrame({"x": ["4", "6", "8"] * 5 + ["rotary"]}), progress=False)
+    assert result.kinds == {"x": "nominal"}
+
+
+def test_dates_and_codes_in_text_are_no_amounts_or_levels():
+    rows = np.arange(9000)
+    columns = {
+        "day": [f"{1 + row % 28}.{1 + row % 12}.1961" for row in rows],
+        "clock": [f"{row % 24}:{row % 60:02}" for row in rows],
+        "case": [f"2:{row // 3}:x" for row in rows],
+        "station": [f"{'c' * (row % 30 < 3)}{row % 30}" for row in rows],
+    }
+    kinds = ix.impute(pd.DataFrame(columns), progress=False).kinds
+    assert list(kinds.values()) == ["ignore", "ignore", "ignore", "nominal"]
 
 
 def test_amounts_with_units_do_not_become_labels():
