@@ -52,10 +52,13 @@ def matching(blanked: pd.DataFrame, seed: int) -> pd.DataFrame:
     return filled
 
 
-RIVALS = {
-    "mixed_mixture": lambda blanked, seed: ix.impute(blanked, seed=seed, progress=False),
-    "matching": matching,
-}
+def joint_mixture(blanked: pd.DataFrame, seed: int) -> ix.Imputations:
+    """Ten tables, as in the paper. The run is set, since no length settles what no row shows."""
+    model = ix.MixedMixture((10, 60, 20))
+    return ix.impute(blanked, model, m=10, seed=seed, chains=2, warmup=300, thin=40, progress=False)
+
+
+RIVALS = {"mixed_mixture": joint_mixture, "matching": matching}
 
 
 def _scores(table: pd.DataFrame) -> pd.DataFrame:

@@ -34,7 +34,10 @@ class Reading:
 
     def table(self, path: Path) -> pd.DataFrame:
         """Rows are numbered from one, in messages and in the long form, as in R."""
-        codes = {"missing": _by_column(self.missing), "not_missing": _by_column(self.not_missing)}
+        codes: dict[str, Any] = {
+            "missing": _by_column(self.missing),
+            "not_missing": _by_column(self.not_missing),
+        }
         table = read_table(str(path), **asdict(self) | codes)
         if not isinstance(table.index, pd.RangeIndex):  # a Parquet file's own index is data
             table = table.reset_index()

@@ -59,7 +59,7 @@ class Constant(Column):
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
         if not holds_numbers(self.source):
             match_levels(self.name, list(self.value), source[~missing])
-        source, value = holding(source, self.value)
+        source, value = holding(source, self.value) if missing.any() else (source, self.value)
         return replace(self, source=source, gaps=np.flatnonzero(missing), value=value)
 
     def describe(self) -> str:
@@ -74,7 +74,7 @@ class Categories(Column):
 
     @cached_property
     def labels(self) -> list[Any]:
-        return pd.Series(self.levels, dtype=self.source.dtype).tolist()
+        return pd.Series(self.levels).tolist()
 
     def codes(self) -> np.ndarray:
         return self.observed_codes
@@ -85,7 +85,8 @@ class Categories(Column):
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
         codes = np.full(len(source), -1)
         codes[~missing] = match_levels(self.name, self.labels, source[~missing])
-        (source, levels), gaps = holding(source, self.levels), np.flatnonzero(missing)
+        gaps = np.flatnonzero(missing)
+        source, levels = holding(source, self.levels) if len(gaps) else (source, self.levels)
         return replace(self, source=source, gaps=gaps, observed_codes=codes, levels=levels)
 
     def describe(self) -> str:

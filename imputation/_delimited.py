@@ -56,7 +56,8 @@ def read_delimited(
     rows = csv.reader(
         io.TextIOWrapper(io.BytesIO(data), "utf-8", newline=""), delimiter=separator, strict=True
     )
-    top, widths, lines, empty = [], [], [0], []
+    top: list[list[str]] = []
+    widths, lines, empty = [], [0], []
     try:
         for row in rows:
             top += [row] if len(top) < max(SAMPLE_LINES, header or 0) else []

@@ -16,7 +16,7 @@ from imputax._model import Model
 from imputax._result import Imputations
 from imputax._series import blank, holds_numbers, is_missing
 
-Frames = Mapping[Hashable, pd.DataFrame] | Sequence[pd.DataFrame]
+Frames = Mapping[Any, pd.DataFrame] | Sequence[pd.DataFrame]
 
 
 def fuse(

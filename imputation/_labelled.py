@@ -135,7 +135,7 @@ def _as_codes(column: pd.Series, known: list, kind: str) -> tuple[pd.Series, dic
     levels, by_label = column.cat.categories, {label: code for code, label in known}
     if holds_numbers(levels.to_series()):
         return column.astype(float), {}
-    codes = [by_label.get(level) for level in levels]
+    codes: list[Any] = [by_label.get(level) for level in levels]
     if None in codes or (kind == "dta" and any(isinstance(own, str) or own % 1 for own in codes)):
         codes = list(range(1, len(levels) + 1))
     codes = [own if isinstance(own, str) or own % 1 else int(own) for own in codes]

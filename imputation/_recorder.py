@@ -41,6 +41,7 @@ class Recorder:
 
     def recall(self, traces: Traces) -> None:
         """Take up the records of the run that these chains go on from."""
+        self._labels = traces.labels
         self._records = [
             dict(zip(traces.sweeps.tolist(), own, strict=True)) for own in traces.values
         ]

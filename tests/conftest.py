@@ -37,6 +37,12 @@ def x64():
         yield
 
 
+@pytest.fixture
+def brief(monkeypatch):
+    """For chains that take longer to optimise than to run."""
+    monkeypatch.setattr(_chains, "SMALL_STATE", 0)
+
+
 @pytest.fixture(scope="session")
 def shared():
     if not SHARED.is_dir():

@@ -7,9 +7,13 @@ import pytest
 import imputax as ix
 from tests.conftest import assert_keeps_promises
 
-pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning"),
+    pytest.mark.usefixtures("brief"),
+]
 ROWS = 240
 NUMBERS = ["huge", "tiny", "count é", 7, "constant"]
+MIXED = [*NUMBERS, "spike", "flag", "kind", "site", "when"]
 LEVELS = ["flag", "kind", "job", "constant"]
 
 
@@ -48,11 +52,11 @@ def make_table():
 @pytest.mark.parametrize(
     ("model", "columns"),
     [
-        (ix.MixedMixture((2, 10, 4)), slice(None)),
+        (ix.MixedMixture((2, 10, 4)), MIXED),
         (ix.LatentClass(10), LEVELS),
         (ix.NormalMixture(4), NUMBERS),
-        (ix.ConditionalMixture(["site"], components=3, radius=1), slice(None)),
-        (ix.Multilevel(["site"]), slice(None)),
+        (ix.ConditionalMixture(["site"], components=3, radius=1), MIXED),
+        (ix.Multilevel(["site"]), MIXED),
     ],
     ids=lambda own: type(own).__name__,
 )

@@ -31,7 +31,10 @@ def test_two_files_are_fused_from_the_command_line(tmp_path, capsys):
     assert (abs(pooled.estimate - truths) < 3 * pooled.std_error).all()
     assert pooled.std_error.max() < 0.2
     left = np.mean([(t.votes == "left")[:400].groupby(group[:400]).mean() for t in result], 0)
-    np.testing.assert_allclose(left, [0.8, 0.2, 0.2], atol=0.1)
+    # The poll's own shares are the centre; 20 tables leave an error of about 0.015.
+    np.testing.assert_allclose(
+        left, (whole.votes == "left")[400:].groupby(group[400:]).mean(), atol=0.05
+    )
 
 
 def test_levels_are_matched_by_label_and_whole_numbers_stay_whole():

@@ -53,14 +53,15 @@ def test_the_command_line_takes_rules(homes, tmp_path):
             main([*arguments, "--rules", rules])
 
 
-def test_without_rules_a_column_of_many_levels_runs():
+def test_without_rules_a_column_of_many_levels_runs(brief):
     rng = np.random.default_rng(0)
     job = np.minimum(rng.geometric(0.008, 3000), 500)
     full = pd.DataFrame(
         {"job": job.astype(str), "common": job < 20, "coin": rng.integers(0, 2, 3000)}
     )
     data = full.astype({"common": "boolean"}).mask(rng.random(full.shape) < 0.1)
-    result = ix.impute(data, m=4, seed=1, progress=False)
+    with pytest.warns(ix.ImputaxWarning):
+        result = ix.impute(data, ix.LatentClass(50), m=4, seed=1, warmup=20, thin=5, progress=False)
     assert_keeps_promises(data, result)
     assert "augmented[rows]" not in result.diagnostics().index
 

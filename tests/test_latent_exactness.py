@@ -108,7 +108,7 @@ def problem(x64):
     draw = jax.jit(lambda key: narrow(simulate(model, key)))
     states = [draw(key_of(seed)) for seed in range(4)]
     kernel = kernel_for(np.where(GAPS, -1, states[0]["codes"]))
-    return kernel, states(lambda sites: joint(kernel.model, sites))
+    return kernel, states, jax.jit(lambda sites: joint(kernel.model, sites))
 
 
 def test_the_model_is_the_papers_truncated_mixture(problem):
@@ -162,7 +162,7 @@ def test_the_augmented_sample_is_the_negative_multinomial(problem, rows):
     np.testing.assert_allclose(masses(zeros.whole, probs, ALLOWED)[-1] * cells.sum(0), sides[0])
     ahead = masses(zeros.whole, probs, FORBIDDEN)
     draw = jax.vmap(lambda key: draw_augmented(key, rows, *sides, probs, ahead, zeros.splits))
-    sizes, counts = map(np.asarray(draw)(jax.random.split(key_of(0), draws)))
+    sizes, counts = map(np.asarray, jax.jit(draw)(jax.random.split(key_of(0), draws)))
 
     law = stats.nbinom(rows, sides[0].sum())
     totals, jitter = sizes.sum(1), np.random.default_rng(0).random(draws)
@@ -200,9 +200,9 @@ def test_the_posterior_agrees_with_nuts():
         numpyro.deterministic("found", jnp.hstack([means, jnp.log(concentration), allowed]))
 
     with jax.enable_x64(False):
-        nuts = MCMC(NUTS(marginalised), num_warmup=500, num_samples=8000, progress_bar=False)
+        nuts = MCMC(NUTS(marginalised), num_warmup=500, num_samples=10_000, progress_bar=False)
         nuts.run(key_of(0))
-        gibbs = MCMC(kernel_for(codes), num_warmup=500, num_samples=30_000, progress_bar=False)
+        gibbs = MCMC(kernel_for(codes), num_warmup=500, num_samples=60_000, progress_bar=False)
         gibbs.run(jax.random.key(0))
         sites = gibbs.get_samples()
         found = (

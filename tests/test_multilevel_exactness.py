@@ -228,7 +228,7 @@ def test_the_posterior_agrees_with_quadrature():
     with jax.enable_x64(False):
         group = TEACHERS._replace(slopes=None)
         kernel = MultilevelGibbs(DESIGN, Outcomes(values[:, None]), [group], prior=prior)
-        gibbs = MCMC(kernel, num_warmup=100, num_samples=50_000, progress_bar=False)
+        gibbs = MCMC(kernel, num_warmup=100, num_samples=250_000, progress_bar=False)
         gibbs.run(jax.random.key(0))
         sites = jax.device_get(gibbs.get_samples())
     drawn = (

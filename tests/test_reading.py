@@ -193,7 +193,7 @@ def test_dates_and_codes_in_text_are_no_amounts_or_levels():
         "day": [f"{1 + row % 28}.{1 + row % 12}.1961" for row in rows],
         "clock": [f"{row % 24}:{row % 60:02}" for row in rows],
         "case": [f"2:{row // 3}:x" for row in rows],
-        "station": [f"{'c' * (row % 30 < 3)}{row % 30}" for row in rows],
+        "station": [f"{'c' * int(row % 30 < 3)}{row % 30}" for row in rows],
     }
     kinds = ix.impute(pd.DataFrame(columns), progress=False).kinds
     assert list(kinds.values()) == ["ignore", "ignore", "ignore", "nominal"]

@@ -11,7 +11,10 @@ from imputax._cli import main
 from tests.conftest import assert_keeps_promises
 from tests.saved_runs import CASES, FOLDER, make_table
 
-pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning"),
+    pytest.mark.usefixtures("brief"),
+]
 
 
 def opened(name):
