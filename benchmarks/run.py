@@ -27,6 +27,15 @@ cat(system.time(mice(d, m = 1, printFlag = FALSE, seed = 1))[["elapsed"]])
 JOB_SEEDS = (1, 2, 3)
 NHANES_FIXED = ["SurveyYr", "Gender", "Age", "Race1"]
 NHANES_UNUSED = ["ID", "SDMVSTRA", "SDMVPSU", "WTINT2YR", "WTMEC2YR"]
+NHANES_RULES = [
+    'if Smoke100 == "No" then SmokeNow is missing',
+    "0 <= Poverty <= 5",
+    "12 <= BMI <= 90",
+    "70 <= BPSysAve <= 240",
+    "1 <= TotChol <= 15",
+    'if Education == "College Grad" then Age >= 21',
+    'if HHIncome == "more 99999" then Poverty >= 1.5',
+]
 
 
 def time_sweeps(data: Any, model: Any, rules: Any = None, kinds: Any = None) -> dict[str, float]:
@@ -110,18 +119,37 @@ def normal_wide() -> dict[str, float]:
     }
 
 
-def nhanes_sweep(model: str) -> dict[str, float]:
-    """With default truncation levels, and the ordered columns declared."""
+def nhanes() -> pd.DataFrame:
+    """With the ordered columns declared, and a tenth of the smoking filter blanked."""
 
     import imputax as ix
 
     data = ix.read_table(data_file("nhanes_adults.csv.gz")).drop(columns=NHANES_UNUSED)
-    data = data.astype(
+    data["Smoke100"] = data.Smoke100.mask(np.random.default_rng(0).random(len(data)) < 0.1)
+    return data.astype(
         {name: pd.CategoricalDtype(own, True) for name, own in NHANES_ORDERS.items()}
     )
-    return time_sweeps(
-        data, ix.MixedMixture() if model == "mixed" else ix.ConditionalMixture(NHANES_FIXED)
-    )
+
+
+def nhanes_sweep(model: str) -> dict[str, float]:
+    import imputax as ix
+
+    if model == "conditional":
+        return time_sweeps(nhanes(), ix.ConditionalMixture(NHANES_FIXED))
+    return time_sweeps(nhanes(), ix.MixedMixture(), ix.Rules(NHANES_RULES * (model == "ruled")))
+
+
+def nhanes_job() -> dict[str, float]:
+    import imputax as ix
+
+    began = time.perf_counter()
+    result = ix.impute(nhanes(), rules=NHANES_RULES, on_violation="blank", seed=1, progress=False)
+    return {
+        "seconds": time.perf_counter() - began,
+        "converged": result.converged,
+        "sweeps": int(result.to_arviz().posterior.draw[-1]),
+        "violations": sum(len(ix.Rules(NHANES_RULES).check(table)) for table in result),
+    }
 
 
 def star_sweep() -> dict[str, float]:
@@ -190,6 +218,12 @@ def bench_conditional() -> None:
     print(f"  a sweep takes {own / mixed:.2f} times MixedMixture's (target 2)")
 
 
+def bench_rules() -> None:
+    mixed, own = (measure(nhanes_sweep, model)["sweep"] for model in ("mixed", "ruled"))
+    print(f"  a sweep takes {own / mixed:.2f} times as long as without rules (target 3)")
+    measure(nhanes_job)
+
+
 def bench_multilevel() -> None:
     seconds, _ = star.run_pan(500)
     print(f"a sweep of pan: {seconds:.4g}", flush=True)
@@ -224,6 +258,7 @@ def main() -> None:
         "latent": bench_latent,
         "normal": bench_normal,
         "conditional": bench_conditional,
+        "rules": bench_rules,
         "multilevel": bench_multilevel,
         "star": bench_star,
         "files": bench_files,

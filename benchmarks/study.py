@@ -15,7 +15,7 @@ import pandas as pd
 import imputax as ix
 from benchmarks.common import RESULTS
 
-DESIGNS = ("sipp", "census", "plants", "plants_mar", "fusion", "members")
+DESIGNS = ("sipp", "census", "plants", "plants_mar", "fusion", "members", "skips")
 FEW_ESTIMANDS = 5  # which are then reported one by one, beside complete cases
 
 

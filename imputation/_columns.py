@@ -120,6 +120,19 @@ class Numbers(Column):
             )
         return replace(self, source=source, gaps=np.flatnonzero(missing), amounts=amounts)
 
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the most that an amount off the spike can be imputed as."""
+        return self.support_in(balance=False)
+
+    def support_in(self, balance: bool) -> tuple[float, float]:
+        """In a balance, the heaps at a column's ends are no caps."""
+        scale = self.scale
+        positive = scale.log or (scale.never_negative and scale.low > 0)
+        least = (1.0 if self.whole else scale.least) if positive else 0.0
+        least = least if positive or scale.never_negative else -np.inf
+        return (least, np.inf) if balance else (max(least, scale.ends[0]), scale.ends[1])
+
     def _restore(self, values: np.ndarray | None) -> np.ndarray:
         assert values is not None
         restored = self.scale.restore(values)

@@ -114,8 +114,8 @@ class ConditionalMixture(SingleMixture):
         components = self.components or in_steps(LOCAL_COMPONENTS / share, 30, 60)
         return replace(self, components=components, weights=weights, select=None, radius=radius)
 
-    def _memory(self, table: Encoding) -> float:
-        return super()._memory(table) + 32 * len(table.data) * (self.components or 0)
+    def _memory(self, table: Encoding, region: Region | None) -> float:
+        return super()._memory(table, region) + 32 * len(table.data) * (self.components or 0)
 
     def _remarks(self, table: Encoding) -> list[str]:
         fixed, (parts, apart) = (

@@ -1,6 +1,6 @@
-"""Means and shares by group, in each table."""
+"""Means and shares by group, in each table. A `skipped` column counts where it applies."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,17 @@ from imputax._series import as_floats, holds_numbers
 Results = tuple[pd.DataFrame, pd.DataFrame, pd.Series]  # estimates, variances, degrees of freedom
 
 
-def means_of(tables: Sequence[pd.DataFrame], columns: Any, by: Any) -> Results:
+def means_of(
+    tables: Sequence[pd.DataFrame], columns: Any, by: Any, skipped: Collection[Hashable]
+) -> Results:
     first, groups = tables[0], as_names(() if by is None else by, "by")
     if columns is None:
         columns = [name for name, own in first.items() if holds_numbers(own) and name not in groups]
     names = as_names(columns, "columns")
-    _check(first, [*names, *groups])
-    numeric = [holds_numbers(first[name]) or first[name].isin([0, 1]).all() for name in names]
+    _check(first, [*names, *groups], skipped)
+    numeric = [
+        holds_numbers(first[name]) or first[name].dropna().isin([0, 1]).all() for name in names
+    ]
     if not names or not all(numeric):
         others = listing(name for name, own in zip(names, numeric, strict=True) if not own)
         raise DataError(f"means needs numeric columns; use shares for {others or 'the others'}")
@@ -31,9 +35,11 @@ def means_of(tables: Sequence[pd.DataFrame], columns: Any, by: Any) -> Results:
     return _collect([one(table) for table in tables])
 
 
-def shares_of(tables: Sequence[pd.DataFrame], column: Hashable, by: Any) -> Results:
+def shares_of(
+    tables: Sequence[pd.DataFrame], column: Hashable, by: Any, skipped: Collection[Hashable]
+) -> Results:
     groups = as_names(() if by is None else by, "by")
-    _check(tables[0], [column, *groups])
+    _check(tables[0], [column, *groups], skipped)
     # A level that a table lacks has a share of zero there.
     found = pd.concat([table[column].drop_duplicates() for table in tables])
     levels = found.astype("category").cat.remove_unused_categories().dtype
@@ -41,6 +47,7 @@ def shares_of(tables: Sequence[pd.DataFrame], column: Hashable, by: Any) -> Resu
     def one(table: pd.DataFrame) -> pd.DataFrame:
         codes = levels.categories.get_indexer(table[column])
         indicators = pd.DataFrame(1.0 * (codes[:, None] == np.arange(len(levels.categories))))
+        indicators[codes < 0] = np.nan
         return _by_group(
             indicators.set_axis(levels.categories.rename(column), axis=1), table, groups
         )
@@ -48,9 +55,9 @@ def shares_of(tables: Sequence[pd.DataFrame], column: Hashable, by: Any) -> Resu
     return _collect([one(table) for table in tables])
 
 
-def _check(table: pd.DataFrame, names: Sequence[Hashable]) -> None:
+def _check(table: pd.DataFrame, names: Sequence[Hashable], skipped: Collection[Hashable]) -> None:
     check_present(names, table, "the request")
-    if gappy := [name for name in names if table[name].hasnans]:
+    if gappy := [name for name in names if table[name].hasnans and name not in skipped]:
         raise DataError(f"{listing(gappy)} was not imputed and still has gaps")
 
 

@@ -1,17 +1,18 @@
 """A whole table as the arrays that a model sees."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from imputax._columns import Column, Constant, Numbers, build_column
+from imputax._columns import Categories, Column, Constant, Numbers, build_column
 from imputax._errors import DataError, listing
 from imputax._kinds import as_numbers, choose_kinds
 from imputax._limits import check_columns, check_size
 from imputax._scale import NEGLIGIBLE
-from imputax._series import is_missing
+from imputax._series import holds_numbers, is_missing
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
 
@@ -28,11 +29,12 @@ def encode(
     data: pd.DataFrame,
     kinds: Mapping[Hashable, str] | None,
     blanked: Mapping[Hashable, np.ndarray] | None = None,
-    numbers_only: bool = False,
+    numbers: Collection[Hashable] = (),
     reserved: Mapping[Hashable, str] | None = None,
 ) -> "Encoding":
-    """`blanked` has the positions of the observed cells that are to count as gaps. `reserved`
-    columns are passed through, each for the reason given.
+    """`blanked` has the positions of the observed cells that are to count as gaps. The columns
+    in `numbers` are taken as numbers however few their values. `reserved` columns are passed
+    through, each for the reason given.
     """
     check_table(data)
     unused = (
@@ -46,8 +48,8 @@ def encode(
         data.items(), missing, choose_kinds(data, missing, kinds, reserved or {}), strict=True
     )
     columns = [
-        build_column(source, gaps, as_numbers(choice, source, gaps) if numbers_only else choice)
-        for (_, source), gaps, choice in parts
+        build_column(source, gaps, as_numbers(choice, source, gaps) if name in numbers else choice)
+        for (name, source), gaps, choice in parts
     ]
     check_size(table := Encoding(data, columns))
     return table
@@ -64,6 +66,7 @@ class Encoding:
     ) -> None:
         self.data, self.columns, self.origin = data, columns, origin or self
         self.by_name = {column.name: column for column in columns}
+        self.by_text = {str(column.name): column for column in columns}  # as rules name them
         self.categorical = [column for column in self.columns if column.labels]
         self.numeric = [column for column in self.columns if isinstance(column, Numbers)]
         self.levels = tuple(len(column.labels) for column in self.categorical)
@@ -86,6 +89,32 @@ class Encoding:
             )
             data.isetitem(data.columns.get_loc(own.name), columns[-1].source)
         return Encoding(data, columns, self)
+
+    def with_known_levels(self, data: pd.DataFrame) -> pd.DataFrame:
+        """New rows need not show every level that the rules name, so declare the fitted ones."""
+        known = {
+            column.name: column.source.astype("category").dtype
+            for column in (self.origin.columns if self.origin is not self else ())
+            if isinstance(column, Categories | Constant)
+            and not holds_numbers(column.source)
+            and column.name in data.columns
+        }
+        return data.astype(dict.fromkeys(known, object)).astype(known)
+
+    @cached_property
+    def amounts(self) -> np.ndarray:
+        """The numeric columns in their own units, zeros included, with NaN for a gap."""
+        amounts = np.zeros(self.values.shape)
+        for own, column in zip(amounts.T, self.numeric, strict=True):
+            own[:] = np.nan_to_num(column.amounts)
+            own[column.gaps] = np.nan
+        return amounts
+
+    @cached_property
+    def typical_amounts(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each numeric column's median off its spike, and the mean distance from that."""
+        medians = np.array([np.nanmedian(column.amounts) for column in self.numeric])
+        return medians, np.nanmean(abs(self.amounts - medians), 0)
 
     @property
     def modelled(self) -> list[Column]:

@@ -63,7 +63,7 @@ class Fit:
         """The gaps of other rows, filled once from each draw's parameters."""
         table = plan.table
         if not any(len(column.gaps) for column in table.modelled):
-            return [Draw(table.decode(table.codes, table.values), {})] * len(draws)
+            return [Draw(plan.unsampled(), {})] * len(draws)
         run, draws = self.posterior(draws)
         with double_precision():
             kernel = run.model._kernel(table, plan.region)

@@ -24,6 +24,16 @@ def as_family(family: Any) -> Any:
     return (name := FAMILIES[family.lower()]) and getattr(families, name)()
 
 
+def columns_in(formula: str) -> set[str]:
+    """The columns that a formula reads; none if it cannot be parsed, which fitting will report."""
+    import formulaic
+
+    try:
+        return set(map(str, formulaic.Formula(formula).required_variables))
+    except (formulaic.errors.FormulaicError, SyntaxError, ValueError):
+        return set()
+
+
 def fit_formula(formula: str, family: Any, table: pd.DataFrame) -> Any:
     from statsmodels.genmod.families import Binomial
     from statsmodels.regression.linear_model import OLS

@@ -84,7 +84,7 @@ def impute(
         if any(len(column.gaps) for column in table.modelled):
             run, draws = sample(plan, request, report)
         else:
-            run, draws = None, [Draw(table.decode(table.codes, table.values), {})] * request.m
+            run, draws = None, [Draw(plan.unsampled(), {})] * request.m
         fit = Fit(plan, request, choices, run)
         report.say(fit.outcome)
     if run:

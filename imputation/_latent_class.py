@@ -13,6 +13,7 @@ from imputax._region import Region
 from imputax._rule_tree import Rule
 from imputax.models import LatentClassPrior
 from imputax.samplers import LatentClassGibbs
+from imputax.samplers._skipping_classes import SkippingClassGibbs
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,10 @@ class LatentClass(SingleMixture):
 
     def _kernel(self, table: Encoding, region: Region | None) -> LatentClassGibbs:
         assert self.components
+        if isinstance(region, LevelRegion) and region.follow_ups.sets:
+            skips = (region.follow_ups.conditions, region.follow_ups.answers(table, region.rules))
+            allowed = (region.diagram, region.completions())
+            return SkippingClassGibbs(table.codes, self.components, *allowed, *skips, self.prior)
         forbidden = region.diagram if isinstance(region, LevelRegion) else None
         return LatentClassGibbs(
             table.codes, table.levels, self.components, forbidden=forbidden, prior=self.prior

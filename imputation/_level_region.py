@@ -1,34 +1,59 @@
 """Rules on categorical columns, compiled to a decision diagram."""
 
 import copy
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 
 import numpy as np
 
-from imputax._columns import Categories, Constant
-from imputax._encoding import Encoding
+from imputax._encoding import Cells, Encoding
 from imputax._errors import RuleError
+from imputax._follow_ups import FollowUps, check_routing
 from imputax._region import Region
-from imputax._rule_check import bind, holds, naming
-from imputax._rule_tree import Atom, Join, Member, Missing, Node, Not, Rule, atoms, names
-from imputax.models._diagram import FORBIDDEN, Diagram, DiagramTooLargeError, Nodes, column_order
+from imputax._routing import Reading, Routing
+from imputax._rule_check import bind
+from imputax._rule_tree import Atom, Rule, names
+from imputax._truth_tables import truth_table
+from imputax.models._diagram import (
+    ALLOWED,
+    FORBIDDEN,
+    Diagram,
+    DiagramTooLargeError,
+    Nodes,
+    column_order,
+)
 
-MOST_CELLS = 1_000_000  # of the columns that one comparison joins
+
+class LevelRules(Reading[int]):
+    def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
+        super().__init__(routing)
+        self.table, self.values = table, bind(rules, table.data)
+        places = {str(column.name): place for place, column in enumerate(table.categorical)}
+        named = ([places[n] for n in names(rule.tree) if n in places] for rule in rules)
+        self.nodes = Nodes(table.levels, column_order(named))
+        self.check_atoms(rules)
+
+    def every(self, sets: Iterable[int]) -> int:
+        return self.nodes.every(sets)
+
+    def either(self, sets: Iterable[int]) -> int:
+        return self.nodes.either(sets)
+
+    def atom(self, atom: Atom, wanted: bool) -> int:
+        columns, truths = truth_table(atom, self.table, self.values)
+        return self.nodes.table(columns, truths == wanted)
 
 
 class LevelRegion(Region):
+    follow_ups: FollowUps
+
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         super().__init__(table, rules)
-        self.values = bind(rules, table.data)
-        self.places = {str(column.name): place for place, column in enumerate(table.categorical)}
-        self.columns = {str(column.name): column for column in table.columns}
-        named = ([self.places[n] for n in names(rule.tree) if n in self.places] for rule in rules)
+        check_routing(self.routing)
         try:
-            self.nodes = Nodes(table.levels, column_order(named))
-            self.truths: dict[Atom, tuple[list[int], np.ndarray]] = {}
-            self.roots = {rule: self._compile(rule) for rule in rules}
+            self.compiled = LevelRules(table, rules, self.routing)
+            self.nodes, self.follow_ups = self.compiled.nodes, FollowUps(self.compiled)
+            self.roots = {rule: self.compiled.allowed(rule) for rule in rules}
             self.diagram = Diagram(self.nodes, self.nodes.every(self.roots.values()))
         except DiagramTooLargeError as error:
             raise RuleError(
@@ -41,12 +66,26 @@ class LevelRegion(Region):
         region.table = table
         return region
 
+    def completions(
+        self, rows: np.ndarray | None = None, blanks: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The node of what each row's observed cells, and its answered follow-ups, leave."""
+        rows = np.arange(len(self.table.data)) if rows is None else rows
+        codes = np.where(False if blanks is None else blanks, -1, self.table.codes[rows])
+        left = self.nodes.given(self.diagram.root, codes)
+        given = self.follow_ups.given(self.table, rows, blanks)
+        for condition, answered in zip(self.follow_ups.conditions, given.T, strict=True):
+            self.nodes.allow_more_steps()
+            required = np.where(answered, self.nodes.given(condition, codes), ALLOWED)
+            pairs, of_row = np.unique([left, required], axis=1, return_inverse=True)
+            left = np.array([*map(self.nodes.every, pairs.T.tolist())], int)[of_row.ravel()]
+        return left
+
     def stuck_rows(self) -> np.ndarray:
-        return np.flatnonzero(self.nodes.given(self.diagram.root, self.table.codes) == FORBIDDEN)
+        return np.flatnonzero(self.completions() == FORBIDDEN)
 
     def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
-        codes = np.where(blanks, -1, self.table.codes[rows])
-        return self.nodes.given(self.diagram.root, codes) == FORBIDDEN
+        return self.completions(rows, blanks) == FORBIDDEN
 
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
         codes = [] if row is None else self.table.codes[row]
@@ -58,7 +97,15 @@ class LevelRegion(Region):
 
         def possible(rules: Sequence[Rule]) -> bool:
             self.nodes.allow_more_steps()
-            return self.nodes.every([seen, *(self.roots[rule] for rule in rules)]) != FORBIDDEN
+            asked = (
+                self.compiled.asked(condition)
+                for rule in rules
+                for name, condition in self.routing.skips[rule]
+                if row is not None and row not in self.table.by_text[name].gaps
+            )
+            return (
+                self.nodes.every([seen, *asked, *map(self.roots.__getitem__, rules)]) != FORBIDDEN
+            )
 
         return possible
 
@@ -67,52 +114,14 @@ class LevelRegion(Region):
             f"{count:,}" if count < 10**15 else f"{Decimal(count):.3g}"
             for count in self.diagram.count()
         )
-        return f"{len(self.rules):,} rules forbid {forbidden} of {cells} combinations of levels."
+        text = f"{len(self.rules):,} rules forbid {forbidden} of {cells} combinations of levels."
+        return text + self.follow_ups.describe()
 
-    def _compile(self, rule: Rule) -> int:
-        with naming(rule):
-            for atom in atoms(rule.tree):
-                if atom not in self.truths:
-                    self.truths[atom] = self._truth_table(atom)
-        return self._node(rule.tree, True)
+    def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        codes, applies = np.hsplit(codes, [len(self.table.levels)])
+        return self.follow_ups.hide(self.table, codes, values, applies)
 
-    def _node(self, node: Node, wanted: bool) -> int:
-        """The combinations in which the tree is true, or those in which it is false."""
-        if isinstance(node, Not):
-            return self._node(node.part, not wanted)
-        if isinstance(node, Join):
-            join = self.nodes.every if node.every == wanted else self.nodes.either
-            return join([self._node(part, wanted) for part in node.parts])
-        columns, truths = self.truths[node]
-        return self.nodes.table(columns, truths == wanted)
-
-    def _truth_table(self, atom: Atom) -> tuple[list[int], np.ndarray]:
-        """The checker's own verdict on every combination of an atom's columns."""
-        if isinstance(atom, Missing):
-            raise RuleError("no model can enforce 'is missing' yet, though Rules.check can test it")
-        if isinstance(atom, Member):
-            for level in atom.levels:
-                self.values[atom.column].places(level)
-        donors = {name: self._donors(name) for name in names(atom)}
-        if (cells := math.prod(map(len, donors.values()))) > MOST_CELLS:
-            raise RuleError(
-                f"this comparison spans {cells:,} combinations of levels, over the limit of "
-                f"{MOST_CELLS:,}; split it"
-            )
-        grids = np.meshgrid(*donors.values(), indexing="ij")
-        table = {
-            name: self.values[name].at(g.ravel()) for name, g in zip(donors, grids, strict=True)
-        }
-        columns = [self.places[name] for name in donors if name in self.places]
-        return columns, holds(atom, table).reshape([self.table.levels[j] for j in columns])
-
-    def _donors(self, name: str) -> np.ndarray:
-        column = self.columns[name]
-        if isinstance(column, Categories):
-            return column.donors
-        if isinstance(column, Constant):
-            return np.array([column.donor])
-        raise RuleError(
-            f"LatentClass cannot enforce a rule on {name!r}, which is not modelled; "
-            "declare it 'nominal', or drop the rule"
-        )
+    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
+        codes, applies = np.hsplit(codes, [len(self.table.levels)])
+        cells = self.follow_ups.blanked(self.table, self.table.decode(codes, values), applies)
+        return lambda _: cells

@@ -8,8 +8,8 @@ import numpy as np
 from imputax._columns import Constant
 from imputax._encoding import Encoding
 from imputax._errors import RuleError
-from imputax._rule_check import naming
-from imputax._rule_tree import Compare, Join, Linear, Member, Node, Not, Rank, Rule
+from imputax._routing import plain
+from imputax._rule_tree import Compare, Join, Linear, Member, Node, Not, Rank, Rule, naming
 from imputax._rule_values import TOLERANCE
 from imputax._series import holds_numbers
 from imputax.samplers._interior import Constraints
@@ -42,6 +42,18 @@ class System(NamedTuple):
         return np.where(strict, excess < -1.001 * tolerance, excess <= 0.999 * tolerance).all(1)
 
 
+def is_linear(rule: Rule) -> bool:
+    """Whether a rule is made of inequalities and balances that must all hold."""
+    tree = plain(rule.tree)
+    return all(
+        isinstance(part, Compare | Rank)
+        or (isinstance(part, Member) and len(part.levels) == 1)
+        or (isinstance(part, Not) and isinstance(part.part, Compare) and not part.part.equal)
+        or (isinstance(part, Not) and isinstance(part.part, Rank))
+        for part in (tree.parts if isinstance(tree, Join) and tree.every else [tree])
+    )
+
+
 def linear_lines(rule: Rule, table: Encoding) -> np.ndarray:
     """A line (coefficients, bound, slack, relation) for each constraint that a rule makes."""
     with naming(rule):
@@ -69,7 +81,7 @@ def _parts(node: Node, wanted: bool, table: Encoding) -> Iterator[tuple[Linear, 
     else:
         raise RuleError(
             "NormalMixture cannot enforce this. It takes inequalities, ratios and balances that "
-            "all hold, without 'if', 'or', 'in', '!=' or 'is missing'"
+            "all hold, without 'if', 'or', 'in', '!=' or 'is missing'; use MixedMixture"
         )
 
 

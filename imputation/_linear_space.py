@@ -51,27 +51,30 @@ class Space:
         return typical, np.where(self.logged, typical, self.spread)
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The free columns, and M and c such that points = free points · M + c on the balances.
-
-        The balances decide the other columns. The first to be given up are those that can be
-        negative, then totals, then the largest, so that the model keeps the positive parts.
-        """
+        """The free columns, and M and c such that points = free points · M + c on the balances."""
         balances, totals = self.constraints.balances, self.constraints.totals
-        signs = np.sign(balances)
-        alone = [(signs == sign) & ((signs == sign).sum(1, keepdims=True) == 1) for sign in (1, -1)]
         size = np.where(self.logged, self.centre, np.log(np.abs(self.centre) + self.spread))
-        signed = ~self.logged & (self.floor < 0)
-        derived: list[int] = []
-        for column in np.lexsort((-size, ~np.any(alone, (0, 1)), ~signed)):
-            if len(balances) and np.linalg.matrix_rank(balances[:, [*derived, column]]) > len(
-                derived
-            ):
-                derived.append(column)
+        derived = derive(balances, size, ~self.logged & (self.floor < 0), 0 * size)
         free = np.delete(np.arange(len(size)), derived)
         solver = np.linalg.pinv(balances[:, derived])
         matrix, offset = np.eye(len(size))[free], np.zeros(len(size))
         matrix[:, derived], offset[derived] = -(solver @ balances[:, free]).T, solver @ totals
         return free, matrix, offset
+
+
+def derive(
+    balances: np.ndarray, sizes: np.ndarray, signed: np.ndarray, costs: np.ndarray
+) -> list[int]:
+    """The columns that the balances are to decide. The first to be given up are the least costly,
+    then those that can be negative, totals, and the largest, so that the model keeps the parts.
+    """
+    signs = np.sign(balances)
+    alone = [(signs == sign) & ((signs == sign).sum(1, keepdims=True) == 1) for sign in (1, -1)]
+    derived: list[int] = []
+    for column in np.lexsort((-sizes, ~np.any(alone, (0, 1)), ~signed, costs)):
+        if len(balances) and np.linalg.matrix_rank(balances[:, [*derived, column]]) > len(derived):
+            derived.append(column)
+    return derived
 
 
 def _after_logs(given: Constraints, logged: np.ndarray) -> Constraints | None:

@@ -24,7 +24,7 @@ def localise(
     named = np.isin(labels, [name for rule in region.rules for name in names(rule.tree)])
     observed = np.column_stack([~np.isin(rows, column.gaps) for column in columns]) & named
     sets = [
-        [np.isin(labels, names(rule.tree)) & seen for rule in rules] or [seen]
+        [np.isin(labels, region.routing.involved(rule)) & seen for rule in rules] or [seen]
         for rules, seen in zip(faults.values(), observed, strict=True)
     ]
     costs = weights / weights.min() + TIE_BREAK * rng.random(observed.shape) / len(columns)

@@ -7,10 +7,15 @@ from typing import Self
 
 from imputax._encoding import Encoding
 from imputax._errors import DataError, check_count, nearest
+from imputax._mixed_region import MixedRegion
 from imputax._model import Model, check_prior, in_steps
 from imputax._region import Region
+from imputax._rule_tree import Rule
 from imputax.models import MixedMixturePrior
+from imputax.models._circuit import ALWAYS
+from imputax.models._layout import Design
 from imputax.samplers import MixedMixtureGibbs
+from imputax.samplers._ruled_mixture import RuledMixtureGibbs
 
 _LEVELS = ("clusters", "classes", "components")
 MOST_CELLS = 10_000
@@ -58,8 +63,33 @@ class MixedMixture(Model):
         clusters = 20 if table.categorical and table.numeric else 1
         return replace(self, components=(clusters, classes, components))
 
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return MixedRegion(table, rules)
+
+    def _memory(self, table: Encoding, region: Region | None) -> float:
+        """The rows that rules take away are held as each component's D′D."""
+        cells = Design(table.levels, tuple(map(tuple, self._crossed(table)))).cells.total
+        truncates = isinstance(region, MixedRegion) and region.layout.outputs[0] != ALWAYS
+        products = 16 * self._bounds()["components"] * cells**2 * bool(table.numeric and truncates)
+        return super()._memory(table, region) + products
+
     def _kernel(self, table: Encoding, region: Region | None) -> MixedMixtureGibbs:
         assert self.components
+        if isinstance(region, MixedRegion):
+            layout, free = region.layout, region.layout.free_codes
+            start, rounding = layout.narrow(table, region.start)
+            if any(place not in free for term in self._crossed(table) for place in term):
+                raise DataError("an interaction holds a total that the balances give; drop it")
+            return RuledMixtureGibbs(
+                start,
+                layout.rulebook(),
+                region.follow_ups.answers(table, region.rules),
+                [table.levels[place] for place in free],
+                self.components,
+                interactions=[[*map(free.index, term)] for term in self._crossed(table)],
+                prior=self.prior,
+                rounding=rounding,
+            )
         return MixedMixtureGibbs(
             table.codes,
             table.smoothed(),

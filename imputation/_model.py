@@ -37,15 +37,14 @@ class Model(ABC):
         """The rules in the form that the sampler needs, or a `RuleError` if it has none."""
         raise RuleError(
             f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. Rules work in "
-            "LatentClass and NormalMixture, whose modelled columns are all categorical or all "
-            "numeric; declare kinds to that end"
+            "MixedMixture, LatentClass and NormalMixture"
         )
 
     @abstractmethod
     def _kernel(self, table: Encoding, region: Region | None) -> GibbsKernel:
         """The sampler for this table, whose `origin` the settings were settled on."""
 
-    def _memory(self, table: Encoding) -> float:
+    def _memory(self, table: Encoding, region: Region | None) -> float:
         """The bytes that a running chain needs beyond the table. The settings must be settled."""
         rows, size = table.values.shape
         slots, cells = max(self._bounds().values(), default=1), 1 + sum(table.levels)

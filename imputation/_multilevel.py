@@ -90,7 +90,7 @@ class Multilevel(Model):
         )
         return replace(self, groups=tuple(settled))
 
-    def _memory(self, table: Encoding) -> float:
+    def _memory(self, table: Encoding, region: Region | None) -> float:
         design, varying, groups = self._sorted(table)
         size, rows = _coordinates(varying), len(table.data)
         return 8.0 * (rows * (5 * size + len(groups) * len(design)) + 3 * (size * len(design)) ** 2)

@@ -37,24 +37,27 @@ class Variable(NamedTuple):
 
     @classmethod
     def of(cls, source: pd.Series, gaps: np.ndarray, cells: list, kind: str | None) -> "Variable":
-        parts = [source, *(pd.Series(own, dtype=source.dtype) for own in cells)]
+        parts = [source, *(pd.Series(own, dtype=own.dtype) for own in cells)]
         few = kind in CATEGORICAL if kind else source.nunique() <= MOST_LEVELS
         if holds_numbers(source) and not few:
             levels, (observed, *drawn) = None, map(as_floats, parts)
         else:
             levels = source.astype("category").cat.remove_unused_categories().cat.categories
             observed, *drawn = (levels.get_indexer(own.astype(object)) for own in parts)
+            drawn = [np.where(own < 0, np.nan, own) for own in drawn]
         observed = np.where(is_missing(source, gaps), np.nan, observed)
         seen = observed[observed > 0]
         log = levels is None and len(seen) > 1 and not (observed < 0).any() and is_skewed(seen)
+        tables = np.array(drawn, float) if drawn else np.empty((1, 0))
+        applies = ~np.isnan(tables).all(0)
         return cls(
-            source,
-            gaps,
-            observed,
-            np.array(drawn, float) if drawn else np.empty((1, 0)),
-            levels,
-            log,
+            source, gaps[applies] if drawn else gaps, observed, tables[:, applies], levels, log
         )
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many cells each table imputes, which skips can vary."""
+        return np.maximum((~np.isnan(self.drawn)).sum(1), 1)
 
     @property
     def name(self) -> Hashable:
@@ -73,7 +76,7 @@ def compare_amounts(axes: Any, own: Variable) -> None:
     seen, drawn = own.observed[~np.isnan(own.observed)], own.drawn[:MOST_TABLES]
     both = np.append(seen, drawn)
     if own.log and (both == 0).any():
-        imputed = f", {(drawn == 0).mean():.0%} of imputed" if drawn.size else ""
+        imputed = f", {(drawn[drawn >= 0] == 0).mean():.0%} of imputed" if drawn.size else ""
         axes.set_xlabel(f"zero: {(seen == 0).mean():.0%} of observed{imputed}", fontsize=8)
     low, high = np.nanquantile(both[both > 0] if own.log else both, [0.001, 0.999])
     if not own.log and (seen % 1 == 0).all() and high - low < 1e4:  # equally many values a bin
@@ -85,7 +88,8 @@ def compare_amounts(axes: Any, own: Variable) -> None:
         np.histogram(seen, edges)[0] / len(seen), edges, fill=True, color=OBSERVED, alpha=0.5
     )
     if drawn.size:
-        heights = np.array([np.histogram(table, edges)[0] for table in drawn]) / drawn.shape[1]
+        heights = np.array([np.histogram(table, edges)[0] for table in drawn])
+        heights = heights / own.counts[:MOST_TABLES, None]
         for table in heights if drawn.shape[1] >= 50 else ():
             axes.stairs(table, edges, color=IMPUTED, alpha=0.15, lw=0.7)
         axes.stairs(heights.mean(0), edges, color=IMPUTED, lw=1.6)
@@ -103,7 +107,7 @@ def compare_levels(axes: Any, own: Variable) -> None:
     places = np.arange(len(shown))
     axes.barh(places - 0.2, shares[shown], 0.4, color=OBSERVED)
     if own.drawn.size:
-        drawn = np.array([(own.drawn == code).mean(1) for code in shown])
+        drawn = np.array([(own.drawn == code).sum(1) / own.counts for code in shown])
         axes.barh(places + 0.2, drawn.mean(1), 0.4, color=IMPUTED)
         axes.hlines(places + 0.2, drawn.min(1), drawn.max(1), color="black", lw=0.6)
     axes.set_yticks(places, [short(level, 14) for level in own.levels[shown]], fontsize=7)

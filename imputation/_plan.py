@@ -8,18 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from imputax._columns import Categories, Constant
+from imputax._columns import Categories
 from imputax._encoding import Cells, Encoding, encode
 from imputax._errors import DataError, nearest
 from imputax._latent_class import LatentClass
+from imputax._linear_rules import is_linear
 from imputax._localise import localise
 from imputax._mixed_mixture import MixedMixture
 from imputax._model import Model
 from imputax._normal_mixture import NormalMixture
 from imputax._region import Region
 from imputax._rule_check import bind, broken
-from imputax._rule_tree import Rule
-from imputax._series import holds_numbers
+from imputax._rule_tree import Compare, Rule, atoms, names
 
 # Blanking can change a column's kind, and with it what is possible, so it is repeated.
 MOST_PASSES = 5
@@ -66,15 +66,15 @@ class Plan(NamedTuple):
         cells = self.table.decode(codes, values)
         return lambda _: cells
 
-    def broken(self, data: pd.DataFrame, blanked: Blanked | None = None) -> list[tuple[int, Rule]]:
-        """The violations in any rows, which need not show every level that the rules name."""
-        table, known = self.table, {}
-        for column in table.origin.columns if table.origin is not table else ():
-            if isinstance(column, Categories | Constant) and not holds_numbers(column.source):
-                known[column.name] = column.source.astype("category").dtype
-        data = data.astype(dict.fromkeys(known.keys() & set(data.columns), object))
-        data = data.astype({name: known[name] for name in known if name in data.columns})
-        return broken(self.rules, bind(self.rules, data, blanked))
+    def broken(self, data: pd.DataFrame, gaps: Blanked | None = None) -> list[tuple[int, Rule]]:
+        """The violations in a completed table, or in one whose `gaps` are yet to be filled."""
+        values = bind(self.rules, self.table.with_known_levels(data), gaps)
+        return broken(self.rules, values, pending=gaps is not None)
+
+    def unsampled(self) -> Cells:
+        """The cells of a table in which no modelled column has a gap."""
+        cells = self.table.decode(self.table.codes, self.table.values)
+        return self.region.unsampled(cells) if self.region else cells
 
 
 def make_plan(
@@ -85,7 +85,7 @@ def make_plan(
     editing: Editing | None,
 ) -> Plan:
     def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
-        table, chosen = _choose(data, model, kinds, blanked, bool(rules))
+        table, chosen = _choose(data, model, kinds, blanked, rules)
         bind(rules, data)  # a column that the table lacks is named before the model has its say
         return table, chosen, chosen._region(table, rules) if rules else None
 
@@ -144,24 +144,30 @@ def _choose(
     model: Model | None,
     kinds: Mapping[Hashable, str] | None,
     blanked: Blanked,
-    ruled: bool,
+    rules: Sequence[Rule],
 ) -> tuple[Encoding, Model]:
-    needs = (model._numbers_only, model._reserved()) if model else (False, {})
-    table = encode(data, kinds, blanked, *needs)
-    if model is None and table.numeric and table.categorical and ruled:
-        # Only NormalMixture enforces rules on amounts, so take it if every column is a number.
-        as_numbers = encode(data, kinds, blanked, numbers_only=True)
-        table = table if as_numbers.categorical else as_numbers
-    if model is None:
-        model = (
-            LatentClass()
-            if not table.numeric
-            else MixedMixture()
-            if table.categorical
-            else NormalMixture()
-        )
+    numbers = data.columns if model and model._numbers_only else ()
+    table = encode(data, kinds, blanked, numbers, model._reserved() if model else {})
+    if counts := _counts_in_balances(table, rules):
+        table = encode(data, kinds, blanked, counts, model._reserved() if model else {})
+    if model is None and not table.numeric:
+        model = LatentClass()
+    elif model is None:
+        linear = not table.categorical and all(map(is_linear, rules))
+        model = NormalMixture() if linear else MixedMixture()
     model._settled(table)  # settings that do not fit are an error even if nothing is missing
     return table, model
+
+
+def _counts_in_balances(table: Encoding, rules: Sequence[Rule]) -> list[Hashable]:
+    """Columns of few values that a balance sums with amounts, and so must be amounts too."""
+    found: list[Hashable] = []
+    for atom in (atom for rule in rules for atom in atoms(rule.tree)):
+        if isinstance(atom, Compare) and atom.equal:
+            columns = [table.by_text[name] for name in names(atom) if name in table.by_text]
+            if any(column in table.numeric for column in columns):
+                found += [column.name for column in columns if isinstance(column, Categories)]
+    return found
 
 
 def _check_reliability(weights: Mapping[Hashable, float], data: pd.DataFrame) -> None:

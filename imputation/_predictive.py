@@ -11,6 +11,7 @@ from imputax._analysis import by_term, fit_each
 from imputax._columns import Numbers
 from imputax._errors import DataError, listing
 from imputax._plan import Plan
+from imputax._series import as_floats
 from imputax._statistics import Statistics
 
 Statistic = Callable[[pd.DataFrame], Any]
@@ -54,8 +55,8 @@ def _usual(plan: Plan, statistics: Statistics, table: pd.DataFrame) -> dict[str,
     }
     for column in statistics.watched:
         if isinstance(column, Numbers):
-            values = table[column.name].to_numpy(float)
-            for share, value in zip(QUANTILES, np.quantile(values, QUANTILES), strict=True):
+            values = as_floats(table[column.name])
+            for share, value in zip(QUANTILES, np.nanquantile(values, QUANTILES), strict=True):
                 named[f"{share:.0%} point[{column.name}]"] = value
     return named
 

@@ -7,7 +7,9 @@ import numpy as np
 
 from imputax._encoding import Cells, Encoding
 from imputax._errors import RuleError, ViolationError, listing
-from imputax._rule_check import report
+from imputax._follow_ups import FollowUps
+from imputax._routing import Routing
+from imputax._rule_check import FALSE, report
 from imputax._rule_tree import Rule
 
 MOST_EXPLAINED = 50
@@ -16,8 +18,10 @@ MOST_EXPLAINED = 50
 class Region(ABC):
     """The rows that some rules allow, in the form that one model's sampler needs."""
 
+    follow_ups: FollowUps | None = None
+
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
-        self.table, self.rules = table, rules
+        self.table, self.rules, self.routing = table, rules, Routing(rules)
 
     @abstractmethod
     def stuck_rows(self) -> np.ndarray:
@@ -49,6 +53,13 @@ class Region(ABC):
         """A draw's cells. Work that is costly waits until the draw is known to be wanted."""
         cells = self.table.decode(codes, values)
         return lambda _: cells
+
+    def unsampled(self, cells: Cells) -> Cells:
+        """These cells of constant columns, blank where they are skipped."""
+        if not self.follow_ups:
+            return cells
+        applies = self.follow_ups.verdicts(self.table, self.rules) != FALSE
+        return self.follow_ups.blanked(self.table, cells, applies)
 
     def conflict(self, row: int | None) -> list[Rule]:
         """A set of rules that leave nothing allowed, and from which none can be dropped."""

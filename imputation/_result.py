@@ -1,7 +1,7 @@
 """The result of imputing: m tables, stored as the input and the imputed cells."""
 
 import os
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
@@ -13,6 +13,7 @@ from imputax._analysis import Analysis, analyse, fit_each
 from imputax._descriptives import means_of, shares_of
 from imputax._errors import check_count, check_share, listing
 from imputax._fit import Fit
+from imputax._formulas import columns_in
 from imputax._frames import as_frame
 from imputax._hypotheses import PooledTest, compare_fits
 from imputax._long import long_parts, split_long
@@ -131,18 +132,34 @@ class Imputations(Sequence[pd.DataFrame]):
                 degrees of freedom, or infinite if it has none.
             confidence: the level of the intervals.
         """
-        estimates, variances, own_dof = analyse(fit_each(self, analysis, family))
+        estimates, variances, own_dof = analyse(
+            fit_each(self._rows_for(analysis), analysis, family)
+        )
         return pool(estimates, variances, own_dof if dof is None else dof, confidence=confidence)
+
+    def _skipped(self) -> list[Hashable]:
+        """The columns that skips blank. Without the rules, those that are filled only in part."""
+        if self._fit:
+            follow_ups = self._fit.plan.region.routing.conditions if self._fit.plan.region else {}
+            return [name for name in self._data.columns if str(name) in follow_ups]
+        drawn = (own for draw in self._draws for own in draw.cells.items())
+        return [*{name: 0 for name, cells in drawn if 0 < pd.isna(cells).sum() < len(cells)}]
+
+    def _rows_for(self, analysis: Analysis) -> Iterator[pd.DataFrame]:
+        """Each table; for a formula, its rows to which all of the formula's columns apply."""
+        skipped = self._skipped() if isinstance(analysis, str) else []
+        used = [name for name in skipped if str(name) in columns_in(str(analysis))]
+        return (table.dropna(subset=used) if used else table for table in self)
 
     def means(
         self, columns: Any = None, by: Any = None, *, confidence: float = 0.95
     ) -> pd.DataFrame:
         """The pooled mean of some columns, or of all numeric ones, within each group of `by`."""
-        return pool(*means_of(self, columns, by), confidence=confidence)
+        return pool(*means_of(self, columns, by, self._skipped()), confidence=confidence)
 
     def shares(self, column: Hashable, by: Any = None, *, confidence: float = 0.95) -> pd.DataFrame:
         """The pooled share of each of a column's levels, within each group of `by`."""
-        pooled = pool(*shares_of(self, column, by), confidence=confidence)
+        pooled = pool(*shares_of(self, column, by, self._skipped()), confidence=confidence)
         return pooled.assign(**pooled[["conf_low", "conf_high"]].clip(0, 1))
 
     def test(
@@ -163,7 +180,9 @@ class Imputations(Sequence[pd.DataFrame]):
             family: as for `pool`.
             dof: as for `pool`. Only D1 uses them.
         """
-        larger, smaller = (fit_each(self, analysis, family) for analysis in (full, reduced))
+        larger, smaller = (
+            fit_each(self._rows_for(full), analysis, family) for analysis in (full, reduced)
+        )
         return compare_fits(larger, smaller, method, dof)
 
     def distribution(

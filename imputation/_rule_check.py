@@ -1,26 +1,32 @@
 """Evaluating rules on a table. A rule is broken only where the cells at hand settle that."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from imputax._errors import RuleError, nearest
-from imputax._rule_tree import Atom, Compare, Join, Linear, Member, Missing, Node, Not, Rule, names
+from imputax._routing import Reading, Routing
+from imputax._rule_tree import (
+    Atom,
+    Compare,
+    Join,
+    Linear,
+    Member,
+    Missing,
+    Node,
+    Not,
+    Rule,
+    atoms,
+    names,
+    naming,
+)
 from imputax._rule_values import TOLERANCE, Values
 
 FALSE, UNKNOWN, TRUE = -1, 0, 1
 
 Table = Mapping[str, Values]
-
-
-@contextmanager
-def naming(rule: Rule) -> Iterator[None]:
-    try:
-        yield
-    except RuleError as error:
-        raise RuleError(f"line {rule.line}, {rule!r}: {error}") from None
 
 
 def bind(
@@ -39,13 +45,55 @@ def bind(
     return table
 
 
-def broken(rules: Sequence[Rule], table: Table) -> list[tuple[int, Rule]]:
-    """The position of the row, and the rule, of each violation."""
-    found = []
+def broken(rules: Sequence[Rule], table: Table, pending: bool = False) -> list[tuple[int, Rule]]:
+    """The position of the row, and the rule, of each violation.
+
+    If the gaps are `pending`, one that no skip blanks does not count as missing.
+    """
+    found, verdicts = [], Verdicts(Routing(rules), table, pending)
+    verdicts.check_atoms([rule for rule, skips in verdicts.routing.skips.items() if skips])
     for rule in rules:
         with naming(rule):
-            found += [(int(row), rule) for row in np.flatnonzero(truth(rule.tree, table) == FALSE)]
+            found += [(int(row), rule) for row in np.flatnonzero(verdicts.of(rule) == FALSE)]
     return sorted(found, key=lambda violation: violation[0])
+
+
+class Verdicts(Reading[np.ndarray]):
+    """Three-valued truths for each row, with skips followed along their chains."""
+
+    def __init__(self, routing: Routing, table: Table, pending: bool) -> None:
+        super().__init__(routing)
+        self.table, self.pending = table, pending
+
+    def of(self, rule: Rule) -> np.ndarray:
+        if self.routing.cycle:
+            return truth(rule.tree, self.table)
+        parts = [
+            np.where(self.table[name].missing, TRUE, self.asked(condition))
+            for name, condition in self.routing.skips[rule]
+        ]
+        for clause in self.routing.clauses[rule]:
+            about_gaps = self.pending and any(isinstance(own, Missing) for own in atoms(clause))
+            parts.append(
+                self.build(clause, True, True) if about_gaps else truth(clause, self.table)
+            )
+        return self.every(parts)
+
+    def every(self, sets: Iterable[np.ndarray]) -> np.ndarray:
+        return reduce(np.minimum, sets, np.array(TRUE, np.int8))
+
+    def either(self, sets: Iterable[np.ndarray]) -> np.ndarray:
+        return reduce(np.maximum, sets, np.array(FALSE, np.int8))
+
+    def atom(self, atom: Atom, wanted: bool) -> np.ndarray:
+        return truth(atom if wanted else Not(atom), self.table)
+
+    def applies(self, name: str, wanted: bool = True) -> np.ndarray:
+        """A cell that is answered applies, whether or not it should."""
+        answered = TRUE if wanted else FALSE
+        literal = name not in self.routing.conditions and not self.pending
+        blank = -answered if literal else super().applies(name, wanted)
+        return np.where(self.table[name].missing, blank, answered).astype(np.int8)
 
 
 def report(violations: Sequence[tuple[int, Rule]], index: pd.Index) -> pd.DataFrame:

@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
+
+from imputax._errors import RuleError
 
 Level = str | int | float | bool
 
@@ -79,6 +82,14 @@ class Rule(NamedTuple):
 
     def __repr__(self) -> str:
         return f"[{self.text if len(self.text) <= 120 else self.text[:117] + '...'}]"
+
+
+@contextmanager
+def naming(rule: Rule) -> Iterator[None]:
+    try:
+        yield
+    except RuleError as error:
+        raise RuleError(f"line {rule.line}, {rule!r}: {error}") from None
 
 
 def atoms(node: Node) -> Iterator[Atom]:

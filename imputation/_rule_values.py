@@ -38,7 +38,7 @@ class Values:
     def _lookup(self) -> dict[Any, list[int]]:
         lookup: dict[Any, list[int]] = {}
         for place, level in enumerate(self._factors[1]):
-            for key in {str(level), _as_number(level)} - {None}:
+            for key in {str(level), as_number(level)} - {None}:
                 lookup.setdefault(key, []).append(place)
         return lookup
 
@@ -51,7 +51,7 @@ class Values:
     def places(self, level: Level) -> list[int]:
         """The levels that a rule's level names: those of the same text, or else the same number."""
         found = self._lookup.get(level) if isinstance(level, str) else None
-        found = found or self._lookup.get(_as_number(level))
+        found = found or self._lookup.get(as_number(level))
         if not found:
             raise RuleError(
                 f"column {self.name!r} has no level {level!r}; {nearest(level, self._factors[1])} "
@@ -60,7 +60,7 @@ class Values:
         return found
 
     def among(self, levels: Sequence[Level]) -> np.ndarray:
-        numbers = [_as_number(level) for level in levels]
+        numbers = [as_number(level) for level in levels]
         if self.missing.all():
             return ~self.missing
         if self.numeric and None not in numbers:
@@ -77,16 +77,16 @@ class Values:
         if holds_numbers(self.column):
             return as_floats(self.column)
         codes, levels = self._factors
-        if words := [level for level in levels if _as_number(level) is None]:
+        if words := [level for level in levels if as_number(level) is None]:
             raise RuleError(
                 f"column {self.name!r} holds {listing(words, 3)}, so it cannot be used as a "
                 "number; list its levels with 'in'"
             )
-        return np.array([*map(_as_number, levels), np.nan], float)[codes]
+        return np.array([*map(as_number, levels), np.nan], float)[codes]
 
     @property
     def is_text(self) -> bool:
-        return not self.numeric and None in map(_as_number, self._factors[1])
+        return not self.numeric and None in map(as_number, self._factors[1])
 
     def labels(self) -> np.ndarray:
         codes, levels = self._factors
@@ -95,7 +95,7 @@ class Values:
     def ranked(self, level: str, at_most: bool) -> np.ndarray:
         if getattr(self.column.dtype, "ordered", False):
             ranks, bound = self._factors[0], float(self.places(level)[0])
-        elif not self.is_text and (number := _as_number(level)) is not None:
+        elif not self.is_text and (number := as_number(level)) is not None:
             ranks, bound = self.numbers, number
         else:
             raise RuleError(
@@ -105,7 +105,7 @@ class Values:
         return ranks <= bound if at_most else ranks >= bound
 
 
-def _as_number(level: Any) -> float | None:
+def as_number(level: Any) -> float | None:
     if isinstance(level, str):
         level = {"true": 1, "false": 0}.get(level.lower(), level)
     try:

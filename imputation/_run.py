@@ -81,7 +81,9 @@ def run_on(
 
 
 def _chains(plan: Plan, model: Model, request: Request, attempt: int, progress: Progress) -> Chains:
-    check_memory(plan.table, model._memory(plan.table), min(request.chains, cores()), request.m)
+    check_memory(
+        plan.table, model._memory(plan.table, plan.region), min(request.chains, cores()), request.m
+    )
     progress.stage("compiling")
     seed = np.random.SeedSequence(request.seed, spawn_key=[attempt])
     with double_precision():

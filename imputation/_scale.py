@@ -60,16 +60,16 @@ class Scale:
         if self.log:
             top = np.log(self.high)
             inside = np.exp(np.minimum(linked, top))
-            return np.maximum(inside * (1 + np.maximum(linked - top, 0)), self._least)
+            return np.maximum(inside * (1 + np.maximum(linked - top, 0)), self.least)
         if not self.never_negative:
             return linked
         if self.low == 0:
             return np.maximum(linked, 0)
         bent = self.low * np.exp(np.minimum(linked / self.low - 1, 0))
-        return np.where(linked < self.low, np.maximum(bent, self._least), linked)
+        return np.where(linked < self.low, np.maximum(bent, self.least), linked)
 
     @property
-    def _least(self) -> float:
+    def least(self) -> float:
         """Keeps an amount from underflowing to zero."""
         return self.low * 1e-6
 

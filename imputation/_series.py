@@ -7,6 +7,7 @@ import pandas as pd
 from pandas.api import types
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float")
+_NULLABLE = (pd.arrays.IntegerArray, pd.arrays.BooleanArray)
 
 
 def is_missing(column: pd.Series, blanked: np.ndarray | None = None) -> np.ndarray:
@@ -50,6 +51,12 @@ def numbers_like(column: pd.Series, values: np.ndarray, whole: bool) -> Any:
 
 def filled(column: pd.Series, rows: np.ndarray, cells: Any) -> pd.Series:
     """A copy of the column with these cells, by position."""
+    if (
+        isinstance(column.dtype, np.dtype)
+        and column.dtype.kind in "iub"
+        and isinstance(cells, _NULLABLE)
+    ):
+        column = column.convert_dtypes()  # a skip may blank these cells
     array = column.array.copy()
     array[rows] = cells
     return pd.Series(array, index=column.index, name=column.name, dtype=column.dtype, copy=False)

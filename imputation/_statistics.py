@@ -54,6 +54,8 @@ class Statistics:
             own, scale = values[:, place], self.table.numeric[place].scale
             if place in self.indicators:
                 own = own[codes[:, self.indicators[place]] == 1]
+            own = own[~np.isnan(own)]  # a skipped cell
+            own = own if len(own) else np.zeros(1)
             means[label] = own.mean() * scale.spread + scale.centre
             spreads[label] = own.std() * scale.spread
         by_column = np.ascontiguousarray(codes.T)
@@ -61,7 +63,7 @@ class Statistics:
             label: np.count_nonzero(by_column[place] == level) / len(codes)
             for label, (place, level) in self.shares.items()
         }
-        scores = _unit_rows(self._scores(by_column, values))
+        scores = _unit_rows(self._scores(by_column, np.nan_to_num(values)))
         correlations = {
             label: np.einsum("i,i", scores[a], scores[b]) for label, (a, b) in self.pairs.items()
         }

@@ -7,6 +7,7 @@ mixture models with local dependence", section 3.1. A row has a *cluster* Z, whi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,31 +95,58 @@ def mixed_mixture(
     >>> draws["values"].shape
     (3, 9, 4)
     """
-    prior = prior or MixedMixturePrior()
     design = Design(tuple(levels), tuple(map(tuple, interactions)))
+    parameters = sample_parameters(design, numeric, components, prior or MixedMixturePrior())
+    sample_rows(parameters, design, rows, codes, values)
+
+
+class Parameters(NamedTuple):
+    """What the rows depend on. Weights are logarithms."""
+
+    cluster_weights: Float[Array, " clusters"]
+    class_weights: Float[Array, "clusters classes"]
+    component_weights: Float[Array, "clusters components"]
+    level_log_probs: Float[Array, "levels classes"]
+    coefficients: Float[Array, "components cells q"] | None = None
+    precisions: Float[Array, "components q q"] | None = None
+
+
+def sample_parameters(
+    design: Design, numeric: int, components: tuple[int, int, int], prior: MixedMixturePrior
+) -> Parameters:
     n_clusters, n_classes, n_components = components
-
-    cluster_weights = sample_sticks("cluster", prior.cluster_concentration, (n_clusters - 1,))
-    class_weights = sample_sticks("class", prior.class_concentration, (n_clusters, n_classes - 1))
-    component_weights = sample_sticks(
-        "component", prior.component_concentration, (n_clusters, n_components - 1)
-    )
     shapes = dirichlet_shapes(prior.level_shape, design.columns) * jnp.ones(n_classes)
-    level_log_probs = numpyro.sample("level_log_probs", LogDirichlets(shapes, design.columns))
-    if numeric:
-        coefficients = _coefficients(prior, (n_components, design.cells.total, numeric))
-        settings = wishart_settings(prior, numeric)
-        precision_trils = sample_precision_trils(settings, n_components, numeric)
+    parameters = Parameters(
+        sample_sticks("cluster", prior.cluster_concentration, (n_clusters - 1,)),
+        sample_sticks("class", prior.class_concentration, (n_clusters, n_classes - 1)),
+        sample_sticks("component", prior.component_concentration, (n_clusters, n_components - 1)),
+        numpyro.sample("level_log_probs", LogDirichlets(shapes, design.columns)),
+    )
+    if not numeric:
+        return parameters
+    coefficients = _coefficients(prior, (n_components, design.cells.total, numeric))
+    trils = sample_precision_trils(wishart_settings(prior, numeric), n_components, numeric)
+    return parameters._replace(coefficients=coefficients, precisions=trils @ trils.mT)
 
+
+def sample_rows(
+    parameters: Parameters,
+    design: Design,
+    rows: int,
+    codes: Array | None = None,
+    values: Array | None = None,
+) -> None:
+    cluster_weights, class_weights, component_weights, log_probs, coefficients, precisions = (
+        parameters
+    )
     with numpyro.plate("rows", rows):
         clusters = numpyro.sample("clusters", dist.CategoricalLogits(cluster_weights))
         classes = numpyro.sample("classes", dist.CategoricalLogits(class_weights[clusters]))
         own = numpyro.sample("components", dist.CategoricalLogits(component_weights[clusters]))
-        categories = product_categorical(level_log_probs, classes, design.columns)
+        categories = product_categorical(log_probs, classes, design.columns)
         drawn = numpyro.sample("codes", categories, obs=codes)
-        if numeric:
+        if coefficients is not None and precisions is not None:
             means = coefficients[own, design.ones_of(jnp.asarray(drawn).T)].sum(0)
-            precisions = precision_trils @ precision_trils.mT
             normal = dist.MultivariateNormal(means, precision_matrix=precisions[own])
             numpyro.sample("values", normal, obs=values)
 

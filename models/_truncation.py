@@ -88,6 +88,16 @@ def descend(
     return drawn, jnp.take_along_axis(after, drawn[None], 0)[0]
 
 
+def follow(forest: Forest, root: Array | int, codes: Int[Array, "*rows columns"]) -> Array:
+    """The end that each complete row reaches."""
+
+    def step(at: Array, column: Array) -> tuple[Array, None]:
+        tested = forest.column[at] == column
+        return jnp.where(tested, forest.children[at, codes[..., column]], at), None
+
+    return jax.lax.scan(step, jnp.full(codes.shape[:-1], root, jnp.int32), forest.order)[0]
+
+
 class TruncatedCategoricals(dist.Distribution):
     """Independent categorical columns given each row's class, held to the allowed combinations."""
 
@@ -119,15 +129,7 @@ class TruncatedCategoricals(dist.Distribution):
         return codes.at[:, order].set(drawn.T.astype(codes.dtype)).reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Array) -> Array:
-        forest, value = self.forest, jnp.asarray(value)
-
-        def follow(at: Array, column: Array) -> tuple[Array, None]:
-            tested = forest.column[at] == column
-            return jnp.where(tested, forest.children[at, value[..., column]], at), None
-
-        end, _ = jax.lax.scan(
-            follow, jnp.full(value.shape[:-1], self.root, jnp.int32), forest.order
-        )
+        end = follow(self.forest, self.root, value := jnp.asarray(value))
         free = product_categorical(self.log_probs, self.classes, self.columns).log_prob(value)
         truncated = free - jnp.log(self.allowed[self.root, self.classes])
         return jnp.where(end == FORBIDDEN, -jnp.inf, truncated)

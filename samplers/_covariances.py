@@ -12,6 +12,7 @@ from imputax.samplers._gaussian import (
     wishart_trils,
 )
 from imputax.samplers._random import Key
+from imputax.samplers._regression import Moments
 
 Settings = tuple[float, float, float]  # v, w and the diagonal of Σ_0
 
@@ -38,10 +39,11 @@ def draw_covariances(
     labels: Int[Array, " rows"],
     residuals: Float[Array, "rows q"],
     settings: Settings,
+    others: Moments | None = None,
 ) -> tuple[Float[Array, "q q"], Trils]:
     """Σ with the empty components integrated out, then every Σ_r⁻¹: each is Wishart(df, rate⁻¹)."""
-    sizes = tally((len(trils),), labels)
+    sizes = tally((len(trils),), labels) + (others.products[:, 0, 0] if others else 0)
     factors = bartlett_factors(key, jnp.hstack(covariance_dfs(sizes, settings)), trils.shape[1])
     scale_tril = wishart_trils(factors[0], scale_rate(trils, sizes, settings))
     rates = covariance_rates(scale_tril, residuals, labels, len(trils))
-    return scale_tril, wishart_trils(factors[1:], rates)
+    return scale_tril, wishart_trils(factors[1:], rates + others.squares if others else rates)

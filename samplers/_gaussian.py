@@ -7,7 +7,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._matrices import each_matrix
-from imputax.samplers._arrays import apply
+from imputax.samplers._arrays import apply, total
 from imputax.samplers._random import Key, log_gammas, normal
 
 Trils = Float[Array, "components q q"]
@@ -105,3 +105,33 @@ def missing_conditional(
     block = precisions[labels[:, None, None], safe[:, :, None], safe[:, None, :]]
     block = jnp.where(real[:, :, None] & real[:, None, :], block, jnp.eye(cells.shape[1]))
     return block, -apply(precisions[labels[:, None], safe], seen) * real
+
+
+def log_marginal(
+    trils: Trils,
+    labels: Int[Array, " rows"],
+    residuals: Float[Array, "rows q"],
+    cells: Int[Array, "rows most"],
+) -> Float[Array, " rows"]:
+    """log N(e) + (q / 2) log 2π in each row's component, with these cells integrated out."""
+    size = residuals.shape[1]
+    seen = jnp.where((cells[..., None] == np.arange(size)).any(1), 0, residuals)
+    scales = jnp.log(jnp.diagonal(trils, 0, 1, 2)).sum(1)
+    density = scales[labels] - total(apply(trils[labels].mT, seen) ** 2) / 2
+    if not cells.size:
+        return density
+
+    def integrate(j: Array, system: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, shift, density = system
+        pivot, own = matrix[:, j, j], shift[:, j]
+        column = matrix[..., j] / pivot[:, None]
+        density += (own**2 / pivot - jnp.log(pivot)) / 2
+        return (
+            matrix - column[..., None] * matrix[:, None, j],
+            shift - column * own[:, None],
+            density,
+        )
+
+    density += (cells < size).sum(1) * np.log(2 * np.pi) / 2
+    start = (*missing_conditional(gram(trils), labels, residuals, cells), density)
+    return jax.lax.fori_loop(0, cells.shape[1], integrate, start)[2]

@@ -14,7 +14,8 @@ from imputax.samplers._random import Key, fast_key
 # A quantity's name, then its label, as in {"occupied": {"classes": 12}}.
 Quantities = dict[str, dict[str, float]]
 Arrays = dict[str, np.ndarray]  # by their paths in a state
-ROW_SITES = ("clusters", "classes", "components", "codes", "values", "ranks", "augmented")
+ROW_SITES = {"clusters", "classes", "components", "codes", "values", "ranks"}
+ROW_SITES |= {"amounts", "applies", "augmented"}
 
 
 def named(state: Any) -> Arrays:

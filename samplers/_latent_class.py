@@ -48,7 +48,7 @@ class State(NamedTuple):
 
 class Zeros(NamedTuple):
     whole: Forest  # the diagram, whose root is its last node
-    splits: Splits
+    splits: Splits | None  # none if it allows every row
     completions: Forest  # what each row's observed cells leave of it
     roots: Int[Array, " rows"]
     gaps: Gaps  # of the columns that the diagram tests, in its order
@@ -62,11 +62,15 @@ class Data(NamedTuple):
 
 
 def sweep(key: Key, state: State, data: Data, prior: LatentClassPrior) -> State:
-    keys = jax.random.split(key, 4)
-    state = fill(keys[0], state, data)
-    state, sizes, counts = augment(keys[1], state, data)
-    state = update_level_probs(keys[2], state, counts, data, prior)
-    return update_weights(keys[3], state, sizes, prior)
+    keys = jax.random.split(key)
+    return update_parameters(keys[1], fill(keys[0], state, data), data, prior)
+
+
+def update_parameters(key: Key, state: State, data: Data, prior: LatentClassPrior) -> State:
+    keys = jax.random.split(key, 3)
+    state, sizes, counts = augment(keys[0], state, data)
+    state = update_level_probs(keys[1], state, counts, data, prior)
+    return update_weights(keys[2], state, sizes, prior)
 
 
 def fill(key: Key, state: State, data: Data) -> State:
@@ -129,7 +133,7 @@ def augment(key: Key, state: State, data: Data) -> tuple[State, Array, Array]:
     n_classes = state.level_log_probs.shape[1]
     sizes = tally((n_classes,), state.classes).astype(float)
     counts = level_counts(state.codes, state.classes, data.columns, n_classes).astype(float)
-    if data.zeros is None:
+    if data.zeros is None or data.zeros.splits is None:
         return state, sizes, counts
     probs, weights = jnp.exp(state.level_log_probs), jnp.exp(stick_log_weights(state.class_sticks))
     allowed, forbidden = (masses(data.zeros.whole, probs, end) for end in (ALLOWED, FORBIDDEN))
@@ -177,17 +181,18 @@ def start(key: Key, data: Data, components: int) -> State:
     )
 
 
-def prepare(codes: np.ndarray, diagram: Diagram) -> Data:
+def prepare(codes: np.ndarray, diagram: Diagram, left: np.ndarray | None = None) -> Data:
+    """`left` has each row's allowed completions, if more than the diagram restricts them."""
     nodes, missing = diagram.nodes, codes < 0
     columns = Segments(nodes.levels)
-    if diagram.root == ALLOWED:
+    if diagram.root == ALLOWED and left is None:
         return Data(columns, jnp.asarray(codes, jnp.int32), find_gaps(missing), None)
-    left = nodes.given(diagram.root, codes)
+    left = nodes.given(diagram.root, codes) if left is None else left
     if (stuck := np.flatnonzero(left == FORBIDDEN)).size:
         raise ValueError(f"rows {stuck[:5].tolist()} cannot be completed to an allowed combination")
     whole, (root,) = plant(nodes, [diagram.root])
     completions, roots = plant(nodes, left)
-    splits = plan_splits(whole, root, columns)
+    splits = None if diagram.root == ALLOWED else plan_splits(whole, root, columns)
     zeros = Zeros(
         whole, splits, _padded(completions), jnp.asarray(roots), find_gaps(missing, nodes.order)
     )
@@ -240,12 +245,16 @@ class LatentClassGibbs(GibbsKernel):
         self._components = int(components)
 
     @property
+    def _plain_data(self) -> Data:
+        return self._data
+
+    @property
     def model(self) -> Callable[..., None]:
-        sizes = (len(self._data.codes), self._data.columns.sizes, self._components)
+        sizes = (len(self._plain_data.codes), self._plain_data.columns.sizes, self._components)
         return partial(latent_class, *sizes, forbidden=self._diagram, prior=self._prior)
 
     def _start(self, key: Key) -> State:
-        return start(key, self._data._replace(zeros=None), self._components)
+        return start(key, self._plain_data._replace(zeros=None), self._components)
 
     def _table(self, state: State) -> tuple[np.ndarray, np.ndarray]:
         return np.asarray(state.codes), np.empty((len(state.codes), 0))
@@ -254,5 +263,5 @@ class LatentClassGibbs(GibbsKernel):
         return {
             "occupied": {"classes": occupied(state.classes)},
             "concentration": {"classes": float(state.class_concentration)},
-            "augmented": {"rows": float(state.augmented)} if self._data.zeros else {},
+            "augmented": {"rows": float(state.augmented)} if self._diagram.root != ALLOWED else {},
         }

@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from imputax.models._mixed_mixture import MixedMixturePrior, mixed_mixture
 from imputax.samplers._kernel import GibbsKernel, Quantities
+from imputax.samplers._lost_rows import Lost
 from imputax.samplers._mixed_parameters import (
     update_covariances,
     update_level_probs,
@@ -33,16 +34,23 @@ from imputax.samplers._sticks import occupied
 
 def sweep(key: Key, state: State, data: Data, prior: MixedMixturePrior) -> State:
     """One pass over every unknown. A step that has nothing to do in this table is left out."""
-    keys = jax.random.split(key, 5)
-    categorical, numeric = data.codes.size > 0, data.values.size > 0
-
+    keys = jax.random.split(key, 3)
     state = update_weights(keys[0], state, prior)
-    if categorical:
-        state = update_level_probs(keys[1], state, data, prior)
-    if numeric:
-        state, residuals = update_regressions(keys[2], state, data, prior)
-        state = update_covariances(keys[3], state, residuals, prior)
-    return update_rows(keys[4], state, data, tabulate(state, data))
+    state = update_kernels(keys[1], state, data, prior)
+    return update_rows(keys[2], state, data, tabulate(state, data))
+
+
+def update_kernels(
+    key: Key, state: State, data: Data, prior: MixedMixturePrior, lost: Lost | None = None
+) -> State:
+    keys, moments, before = jax.random.split(key, 3), lost and lost.moments, state.coefficients
+    if data.codes.size:
+        state = update_level_probs(keys[0], state, data, prior, lost)
+    if data.values.size:
+        state, residuals = update_regressions(keys[1], state, data, prior, moments)
+        moments = moments and moments.after(state.coefficients - before)
+        state = update_covariances(keys[2], state, residuals, prior, moments)
+    return state
 
 
 def update_rows(key: Key, state: State, data: Data, tables: Tables) -> State:

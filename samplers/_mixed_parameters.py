@@ -1,4 +1,7 @@
-"""The HCMM-LD's steps for the parameters, given the labels and the completed table."""
+"""The HCMM-LD's steps for the parameters, given the labels and the completed table.
+
+Under rules, the statistics of the `lost` rows are added to those of the table.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +13,21 @@ from imputax.models._priors import dirichlet_shapes
 from imputax.samplers._arrays import tally
 from imputax.samplers._categorical import draw_log_probs, level_counts
 from imputax.samplers._covariances import draw_covariances
+from imputax.samplers._lost_rows import Lost
 from imputax.samplers._mixed_state import Data, State
 from imputax.samplers._random import Key, log_gammas
-from imputax.samplers._regression import draw_coefficients, find_basis, fitted
+from imputax.samplers._regression import Moments, draw_coefficients, find_basis, fitted
 from imputax.samplers._sticks import update_sticks
 
 
-def update_weights(key: Key, state: State, prior: Prior) -> State:
+def update_weights(key: Key, state: State, prior: Prior, lost: Lost | None = None) -> State:
     """The order of the slots, α, β^X, β^Y and all three levels of sticks."""
     n_clusters, n_classes, n_components = state.bounds
     class_counts = tally((n_clusters, n_classes), state.clusters, state.classes)
     component_counts = tally((n_clusters, n_components), state.clusters, state.components)
+    if lost:
+        class_counts += lost.class_counts
+        component_counts += lost.component_counts
     top, x, y = update_sticks(
         key,
         (state.cluster_concentration, state.class_concentration, state.component_concentration),
@@ -50,8 +57,10 @@ def level_probs_conditional(state: State, data: Data, prior: Prior) -> Array:
     return counts.astype(float) + dirichlet_shapes(prior.level_shape, columns)
 
 
-def update_level_probs(key: Key, state: State, data: Data, prior: Prior) -> State:
-    shapes = level_probs_conditional(state, data, prior)
+def update_level_probs(
+    key: Key, state: State, data: Data, prior: Prior, lost: Lost | None = None
+) -> State:
+    shapes = level_probs_conditional(state, data, prior) + (lost.level_counts if lost else 0)
     return state._replace(level_log_probs=draw_log_probs(key, shapes, data.design.columns))
 
 
@@ -65,12 +74,16 @@ def coefficient_precision_conditional(
     return shape + used.sum() / 2 * jnp.ones_like(squares), rate + squares / 2
 
 
-def update_regressions(key: Key, state: State, data: Data, prior: Prior) -> tuple[State, Array]:
+def update_regressions(
+    key: Key, state: State, data: Data, prior: Prior, lost: Moments | None = None
+) -> tuple[State, Array]:
     """τ with the unused cells integrated out, then B_0 and every B_r. Also gives the residuals."""
     keys = jax.random.split(key)
     design, labels = data.design, state.components
     ones = design.ones_of(state.codes.T)
-    counts = tally(state.coefficients.shape[:2], labels, ones)
+    counts = tally(state.coefficients.shape[:2], labels, ones) + (
+        lost.products[:, 0] if lost else 0
+    )
     shape, rate = coefficient_precision_conditional(state, counts, prior)
     precision = jnp.exp(log_gammas(keys[0], shape)) / rate
     mean, coefficients, residuals = draw_coefficients(
@@ -83,6 +96,7 @@ def update_regressions(key: Key, state: State, data: Data, prior: Prior) -> tupl
         counts,
         find_basis(precision, state.precision_trils),
         prior.mean_coefficient_variance,
+        others=lost,
     )
     state = state._replace(
         coefficient_precision=precision, mean_coefficients=mean, coefficients=coefficients
@@ -90,9 +104,11 @@ def update_regressions(key: Key, state: State, data: Data, prior: Prior) -> tupl
     return state, residuals
 
 
-def update_covariances(key: Key, state: State, residuals: Array, prior: Prior) -> State:
+def update_covariances(
+    key: Key, state: State, residuals: Array, prior: Prior, lost: Moments | None = None
+) -> State:
     """The shared scale Σ, then every Σ_r."""
     settings = wishart_settings(prior, len(state.scale_tril))
     given = (state.precision_trils, state.components, residuals, settings)
-    scale_tril, trils = draw_covariances(key, *given)
+    scale_tril, trils = draw_covariances(key, *given, lost)
     return state._replace(scale_tril=scale_tril, precision_trils=trils)

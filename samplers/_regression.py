@@ -36,6 +36,20 @@ class Basis(NamedTuple):
         return apply(self.rotation, vectors) / self.scale
 
 
+class Moments(NamedTuple):
+    """D′D, D′e and e′e in each component, for rows that are not kept. e is the residual."""
+
+    products: Int[Array, "components cells cells"]
+    sums: Coefficients
+    squares: Float[Array, "components q q"]
+
+    def after(self, change: Coefficients) -> "Moments":
+        """The same once the coefficients have changed by this much."""
+        sums = self.sums - jnp.matmul(self.products, change, precision="highest")
+        lost = jnp.matmul(change.mT, self.sums + sums, precision="highest")
+        return Moments(self.products, sums, self.squares - (lost + lost.mT) / 2)
+
+
 def find_basis(coefficient_precision: Float[Array, " q"], trils: Trils) -> Basis:
     scale = jnp.sqrt(coefficient_precision)
     rotation, singular, _ = each_matrix(jnp.linalg.svd, trils / scale[:, None])
@@ -102,13 +116,17 @@ def draw_coefficients(
     variance: float,
     multipliers: Float[Array, "terms rows"] | None = None,
     spreads: Float[Array, " cells"] | None = None,
+    others: Moments | None = None,
 ) -> tuple[Float[Array, "cells q"], Coefficients, Float[Array, "rows q"]]:
-    """New B_0, B_r and residuals. A cell that holds no row is drawn afresh from its prior."""
+    """New B_0, B_r and residuals. A cell that holds no row is drawn afresh from its prior.
+
+    `counts` includes the rows that are known only by their moments, `others`.
+    """
     components, _, size = coefficients.shape
     noise = normal(key, (components + 1, cells.total, size))
 
-    def one_term(residuals: Array, term: tuple) -> tuple[Array, tuple[Array, Array]]:
-        cell, positions, multiplier = term
+    def one_term(carry: tuple[Array, Array], term: tuple) -> tuple[tuple, tuple[Array, Array]]:
+        (residuals, other_sums), (cell, positions, real, multiplier) = carry, term
         old, count = coefficients[:, positions], counts[:, positions, None].astype(float)
         own, spread = (
             labels * cells.widest + cell,
@@ -116,15 +134,20 @@ def draw_coefficients(
         )
         sums = jnp.zeros((components * cells.widest, size)).at[own]
         added = sums.add(_times(residuals, multiplier), mode="promise_in_bounds")
-        given = (basis, count, added.reshape(old.shape) + count * old)
+        added = added.reshape(old.shape) + (other_sums[:, positions] if others else 0)
+        given = (basis, count, added + count * old)
         mean = draw_normal(*mean_conditional(*given, variance, spread), noise[0, positions])
         centre, precision = coefficient_conditional(*given, mean, spread)
         new = basis.out_of(centre + noise[1:, positions] * jax.lax.rsqrt(precision))
         change = pick((new - old).reshape(-1, size), own)
-        return residuals - _times(change, multiplier), (mean, new)
+        if others:
+            products = others.products[:, positions].mT
+            other_sums -= jnp.matmul(products, (new - old) * real[:, None], precision="highest")
+        return (residuals - _times(change, multiplier), other_sums), (mean, new)
 
-    terms = (cell_of, jnp.asarray(cells.padded[0]), multipliers)
-    residuals, drawn = jax.lax.scan(one_term, residuals, terms)
+    terms = (cell_of, *map(jnp.asarray, cells.padded), multipliers)
+    start = (residuals, others.sums if others else jnp.zeros(0))
+    (residuals, _), drawn = jax.lax.scan(one_term, start, terms)
     means, new = drawn
     new = new[cells.owner, :, cells.position].swapaxes(0, 1)
     return means[cells.owner, cells.position], new, residuals

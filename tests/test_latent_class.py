@@ -94,9 +94,9 @@ def test_rows_that_cannot_meet_the_rules_are_named(homes):
         (["tenur == 'own'"], {}, "did you mean 'tenure'"),
         (["tenure != 'onw'"], {}, "did you mean 'own'"),
         (["stage != 9"], {}, "has no level 9"),
-        (["if tenure == 'rent' then mortgage is missing"], {}, "enforce 'is missing'"),
+        (["if stage is missing then mortgage is missing"], {}, "no skip blanks 'stage'"),
         (RULES, {"kinds": {"stage": "ignore"}}, "cannot enforce a rule on 'stage'"),
-        (RULES, {"model": ix.MixedMixture()}, "MixedMixture cannot enforce"),
+        (RULES, {"model": ix.ConditionalMixture(["id"])}, "ConditionalMixture cannot enforce"),
     ],
 )
 def test_no_rule_is_skipped(homes, rules, settings, message):
