@@ -7,7 +7,7 @@ SOURCES := $(sort $(wildcard imputation/*.py models/*.py samplers/*.py))
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --config-settings editable_mode=strict
 
-.PHONY: setup demo test lint bench study clean
+.PHONY: setup demo test lint bench study gpu clean
 
 setup: $(LINKED)
 
@@ -37,6 +37,13 @@ bench: setup
 
 study: setup
 	$(BIN)/python -m benchmarks.study $(ARGS)
+
+gpu: setup
+	$(BIN)/pip install --quiet "jax[cuda12]"
+	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
+	$(BIN)/pytest tests/test_*exactness.py tests/test_mixed_geweke.py tests/test_mixed_nuts.py \
+		tests/test_mixed_conditionals.py
+	IMPUTAX_DEVICE=gpu $(BIN)/python -m benchmarks.run --only device
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -16,6 +16,8 @@ NHANES_ORDERS = {
     "LittleInterest": ["NoDays", "Several", "Most"],
     "Depressed": ["NoDays", "Several", "Most"],
 }
+NHANES_FIXED = ["SurveyYr", "Gender", "Age", "Race1"]
+NHANES_UNUSED = ["ID", "SDMVSTRA", "SDMVPSU", "WTINT2YR", "WTMEC2YR"]
 
 
 def data_file(name: str) -> Path:
@@ -23,6 +25,18 @@ def data_file(name: str) -> Path:
     if not path.exists():
         raise SystemExit(f"{path} is absent; set IMPUTAX_DATA to the folder that holds {name}")
     return path
+
+
+def nhanes() -> pd.DataFrame:
+    """With the ordered columns declared, and a tenth of the smoking filter blanked."""
+
+    import imputax as ix
+
+    data = ix.read_table(data_file("nhanes_adults.csv.gz")).drop(columns=NHANES_UNUSED)
+    data["Smoke100"] = data.Smoke100.mask(np.random.default_rng(0).random(len(data)) < 0.1)
+    return data.astype(
+        {name: pd.CategoricalDtype(own, True) for name, own in NHANES_ORDERS.items()}
+    )
 
 
 def run_r(script: str, package: str, *arguments: object) -> str:

@@ -1,6 +1,7 @@
 """Speed and memory on one core, beside R's mice in the same run. Run it on an idle machine."""
 
 import argparse
+import itertools
 import json
 import os
 import resource
@@ -9,24 +10,25 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
-from benchmarks import star
-from benchmarks.common import NHANES_ORDERS, data_file, run_r
+from benchmarks import scale, star
+from benchmarks.common import NHANES_FIXED, data_file, nhanes, run_r
 
 MICE = """
 suppressMessages(library(mice))
 d <- read.csv(commandArgs(TRUE), na.strings = "", stringsAsFactors = TRUE)
 cat(system.time(mice(d, m = 1, printFlag = FALSE, seed = 1))[["elapsed"]])
 """
+CORES = sorted(os.sched_getaffinity(0))
 JOB_SEEDS = (1, 2, 3)
-NHANES_FIXED = ["SurveyYr", "Gender", "Age", "Race1"]
-NHANES_UNUSED = ["ID", "SDMVSTRA", "SDMVPSU", "WTINT2YR", "WTMEC2YR"]
 NHANES_RULES = [
     'if Smoke100 == "No" then SmokeNow is missing',
     "0 <= Poverty <= 5",
@@ -38,21 +40,29 @@ NHANES_RULES = [
 ]
 
 
-def time_sweeps(data: Any, model: Any, rules: Any = None, kinds: Any = None) -> dict[str, float]:
+def time_sweeps(
+    data: Any, model: Any, rules: Any = None, kinds: Any = None, stops: range = range(200, 701, 20)
+) -> dict[str, float]:
     """The compile time, and the median time of a sweep once the chain has settled."""
 
+    from imputax._padding import Padded
     from imputax._plan import Editing, make_plan
     from imputax.samplers._chains import Chains, double_precision
+    from imputax.samplers._devices import find_devices
 
     editing = Editing({}, np.random.default_rng(0))
-    table, model, region, _ = make_plan(data, model, kinds, rules._rules if rules else (), editing)
-    with double_precision():
-        kernel = model._settled(table)._kernel(table, region)
-    began = time.perf_counter()
-    chains = Chains(kernel, np.random.SeedSequence(0), 1)
-    compiled, times = time.perf_counter(), []
-    chains.run(range(200, 701, 20), lambda *_: times.append(time.perf_counter()))
-    return {"compile": compiled - began, "sweep": float(np.median(np.diff(times))) / 20}
+    table = Padded(make_plan(data, model, kinds, rules._rules if rules else (), editing))
+    kernel, device = (
+        table.kernel(table.settled()),
+        find_devices(os.environ.get("IMPUTAX_DEVICE"))[0],
+    )
+    with double_precision(), threadpool_limits(1, "blas"):
+        times = [time.perf_counter()]
+        chains = Chains(kernel, np.random.SeedSequence(0), {0: {}}, device)
+        for begin, end in itertools.pairwise([0, 0, *stops]):
+            chains.advance(begin, end)
+            times.append(time.perf_counter())
+    return {"compile": times[1] - times[0], "sweep": np.median(np.diff(times[2:])) / stops.step}
 
 
 def mixed_sweep() -> dict[str, float]:
@@ -119,18 +129,6 @@ def normal_wide() -> dict[str, float]:
     }
 
 
-def nhanes() -> pd.DataFrame:
-    """With the ordered columns declared, and a tenth of the smoking filter blanked."""
-
-    import imputax as ix
-
-    data = ix.read_table(data_file("nhanes_adults.csv.gz")).drop(columns=NHANES_UNUSED)
-    data["Smoke100"] = data.Smoke100.mask(np.random.default_rng(0).random(len(data)) < 0.1)
-    return data.astype(
-        {name: pd.CategoricalDtype(own, True) for name, own in NHANES_ORDERS.items()}
-    )
-
-
 def nhanes_sweep(model: str) -> dict[str, float]:
     import imputax as ix
 
@@ -174,6 +172,37 @@ def read_and_encode(path: str) -> dict[str, float]:
     data, read = ix.read_table(path), time.perf_counter()
     make_plan(data, None, None, (), None)
     return {"rows": len(data), "reading": read - began, "encoding": time.perf_counter() - read}
+
+
+def scaled_sweep(name: str, rows: str) -> dict[str, float]:
+    step = 100_000 // int(rows) + 1
+    return time_sweeps(*scale.job(name, int(rows)), stops=range(2 * step, 8 * step, step))
+
+
+def million_job() -> dict[str, float]:
+    """Far too short to converge, but it holds all 20 tables and writes them."""
+    import imputax as ix
+
+    data, began = scale.job("mixed", 1_000_000)[0], time.perf_counter()
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ix.ImputaxWarning)
+        result = ix.impute(data, seed=1, warmup=5, thin=1, progress=False)
+        result.write(f"{folder}/out.parquet")
+    return {"seconds": time.perf_counter() - began}
+
+
+def two_chains(cores: str, saving: str = "") -> dict[str, float]:
+    """The SIPP job's sampling and judging, after a first run has compiled it."""
+    os.sched_setaffinity(0, json.loads(cores))
+    import imputax as ix
+
+    data = ix.read_table(data_file("sipp_mar.csv"))
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ix.ImputaxWarning)
+        for thin, checkpoint in ((5, None), (80, folder if saving else None)):
+            began, settings = time.perf_counter(), {"checkpoint": checkpoint, "progress": False}
+            ix.impute(data, seed=1, chains=2, warmup=5 * thin, thin=thin, **settings)
+    return {"seconds": time.perf_counter() - began}
 
 
 def measure(case: Callable, *arguments: object) -> dict[str, float]:
@@ -252,6 +281,27 @@ def bench_wide() -> None:
     measure(normal_wide)
 
 
+def bench_scale() -> None:
+    for name in scale.MODELS:
+        found = pd.DataFrame([measure(scaled_sweep, name, rows) for rows in scale.ROWS])
+        ratios = (found / found.shift())[["sweep", "GB"]][1:].round(1).to_dict("list")
+        print(f"  ten times the rows multiply them by {ratios} (target 12)")
+    measure(million_job)
+
+
+def bench_cores() -> None:
+    one, two = (measure(two_chains, CORES[:count])["seconds"] for count in (1, 2))
+    print(f"  two cores are {one / two:.2f} times as fast as one (target 1.6)")
+    saving = measure(two_chains, CORES[:1], "saving")["seconds"]
+    print(f"  a checkpoint adds {saving / one - 1:.1%} (target 5%)")
+
+
+def bench_device() -> None:
+    """One chain of each model, on the device that IMPUTAX_DEVICE names. It needs no R."""
+    for name in scale.MODELS:
+        measure(scaled_sweep, name, 100_000)
+
+
 def main() -> None:
     benches = {
         "mixed": bench_mixed,
@@ -263,12 +313,15 @@ def main() -> None:
         "star": bench_star,
         "files": bench_files,
         "wide": bench_wide,
+        "scale": bench_scale,
+        "cores": bench_cores,
+        "device": bench_device,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=benches, default=benches)
+    parser.add_argument("--only", nargs="+", choices=benches, default=list(benches)[:-1])
     parser.add_argument("--case", nargs="+", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    os.sched_setaffinity(0, CORES[:1])
     if arguments.case:
         found = globals()[arguments.case[0]](*arguments.case[1:])
         print(json.dumps(found | {"GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6}))

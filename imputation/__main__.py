@@ -1,3 +1,3 @@
-from imputax._cli import main
+from imputax._cli import run
 
-main()
+run()

@@ -1,5 +1,7 @@
 """The command line."""
 
+import os
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -8,7 +10,9 @@ from typing import Annotated, Any
 import typer
 
 import imputax
+from imputax._batch import exiting_on_sigterm
 from imputax._cli_reading import Reading, reads_files
+from imputax._cli_running import dask_executor, keep_compiled_code
 from imputax._demo import run_demo
 from imputax._files import check_output
 from imputax._fuse import stack
@@ -78,6 +82,18 @@ def impute(
     ] = None,
     save: Annotated[Path | None, typer.Option(help="Keep the whole run in this file.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
+    by: Annotated[list[str] | None, typer.Option(help="A column of strata. Repeatable.")] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="Keep the run in this folder, and resume from it.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="Run on the Dask scheduler at this address.")
+    ] = None,
+    device: Annotated[str | None, typer.Option(help="cpu, gpu, or such as gpu:0,1.")] = None,
+    record: Annotated[Path | None, typer.Option(help="Describe the run in this JSON file.")] = None,
+    compile_cache: Annotated[
+        Path | None, typer.Option(help="Keep compiled code in this folder for later jobs.")
+    ] = None,
     progress: Annotated[bool, typer.Option(help="Report on standard error.")] = True,
 ) -> None:
     """Impute a table, and write the input and the m tables in the long form.
@@ -95,16 +111,22 @@ def impute(
 
     inputs = [*sources, *(rules or []), *filter(None, [spec])]
     outputs = check_writable(output, data, m, inputs)
-    for path, suffix in ((changes, ".csv"), (save, None), (report, ".html")):
+    for path, suffix in ((changes, ".csv"), (save, None), (report, ".html"), (record, None)):
         if path:
             check_output(path, inputs, suffix)
             outputs.append(path)
     if len({path.resolve() for path in outputs}) < len(outputs):
-        raise ValueError("--output, --changes, --save and --report must be different files")
+        raise ValueError(
+            "--output, --changes, --save, --report and --record must be different files"
+        )
 
     settings |= {"m": m, "seed": seed, "chains": chains, "warmup": warmup, "thin": thin}
     job, given = (imputax.fuse, tables) if sources[1:] else (imputax.impute, data)
-    result = job(given, progress=progress, **settings)
+    settings |= {"by": by, "checkpoint": checkpoint, "device": device, "record": record}
+    if compile_cache:
+        keep_compiled_code(compile_cache)
+    with dask_executor(scheduler) as executor:
+        result = job(given, executor=executor, progress=progress, **settings)
     result.write(output)
     if changes:
         write_table(result.changes.drop(columns="position"), changes)
@@ -213,3 +235,15 @@ def main(arguments: list[str] | None = None) -> None:
             _fail(error, BAD_INPUT)
         except imputax.SamplingError as error:
             _fail(error, FAILED)
+
+
+def run() -> None:
+    """The console script. After a signal it does not wait for a thread that is compiling."""
+    try:
+        with exiting_on_sigterm():
+            main()
+    except SystemExit as stop:
+        if stop.code in (128 + signal.SIGINT, 128 + signal.SIGTERM):
+            print("imputax: stopped", file=sys.stderr, flush=True)
+            os._exit(int(stop.code))
+        raise

@@ -10,8 +10,9 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
+from imputax._loading import load
 from imputax._reading import read_table
-from imputax._result import Imputations, load
+from imputax._result import Imputations
 from imputax._saving import is_saved_run
 
 

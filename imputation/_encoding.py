@@ -9,8 +9,9 @@ import pandas as pd
 
 from imputax._columns import Categories, Column, Constant, Numbers, build_column
 from imputax._errors import DataError, listing
-from imputax._kinds import as_numbers, choose_kinds
+from imputax._kinds import Kinds, as_numbers, choose_kinds
 from imputax._limits import check_columns, check_size
+from imputax._rule_values import KNOWN_LEVELS
 from imputax._scale import NEGLIGIBLE
 from imputax._series import holds_numbers, is_missing
 
@@ -27,7 +28,7 @@ def check_table(data: pd.DataFrame) -> None:
 
 def encode(
     data: pd.DataFrame,
-    kinds: Mapping[Hashable, str] | None,
+    kinds: Kinds | None,
     blanked: Mapping[Hashable, np.ndarray] | None = None,
     numbers: Collection[Hashable] = (),
     reserved: Mapping[Hashable, str] | None = None,
@@ -38,7 +39,7 @@ def encode(
     """
     check_table(data)
     unused = (
-        [name for name, kind in kinds.items() if kind == "ignore"]
+        [name for name, kind in kinds.items() if getattr(kind, "kind", kind) == "ignore"]
         if isinstance(kinds, Mapping)
         else []
     )
@@ -83,6 +84,7 @@ class Encoding:
                 f"the new rows lack the columns {listing(absent)}; add them, if only blank"
             )
         data, columns = data.copy(), []
+        data.attrs |= {key: own for key, own in self.data.attrs.items() if key == KNOWN_LEVELS}
         for own in (own for own in self.columns if own.name in data.columns):
             columns.append(
                 own.like(data[own.name], is_missing(data[own.name], blanked.get(own.name)))
@@ -115,6 +117,10 @@ class Encoding:
         """Each numeric column's median off its spike, and the mean distance from that."""
         medians = np.array([np.nanmedian(column.amounts) for column in self.numeric])
         return medians, np.nanmean(abs(self.amounts - medians), 0)
+
+    @property
+    def empty_columns(self) -> list[str]:
+        return [name for name, own in self.by_text.items() if len(own.gaps) == len(self.data)]
 
     @property
     def modelled(self) -> list[Column]:

@@ -3,7 +3,9 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
@@ -24,6 +26,10 @@ class ViolationError(DataError, RuleError):
         self.violations = violations
 
 
+class CheckpointError(ValueError):
+    """A checkpoint is another job's, damaged, in use, or cannot be written. It is left intact."""
+
+
 class ImputaxWarning(UserWarning):
     """The result stands, but something about it needs a look."""
 
@@ -32,12 +38,25 @@ class ConvergenceWarning(ImputaxWarning):
     """The chains have not converged."""
 
 
+_subject: ContextVar[str] = ContextVar("subject", default="")
+
+
+@contextmanager
+def warning_about(subject: str) -> Iterator[None]:
+    """Warnings in this block start with these words."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
+
+
 def warn(message: str, category: type[Warning] = ImputaxWarning) -> None:
     """Warn at the caller's own line, however deep in the package the cause is found."""
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith("imputax."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(_subject.get() + message, category, stacklevel=level)
 
 
 def listing(items: Iterable[Any], most: int = 5) -> str:

@@ -7,13 +7,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from imputax._plan import Plan, plan_like
+from imputax._batch import Batch
+from imputax._log import Draw
+from imputax._plan import Plan, plan_blanked
 from imputax._progress import Progress
-from imputax._recorder import Draw
 from imputax._run import Request, Run, sample
 from imputax._summary import describe_run, warn_about_run
 from imputax._traces import Traces
 from imputax.samplers._chains import double_precision, fill_rows
+from imputax.samplers._sizes import agreeing
 
 
 @dataclass(frozen=True)
@@ -30,16 +32,14 @@ class Fit:
         return describe_run(self.run, self.request)
 
     @property
+    def converged(self) -> bool:
+        return self.run is None or not self.run.verdict.problems
+
+    @property
     def traces(self) -> Traces:
         if self.run is None:
             raise ValueError("no modelled column had a gap, so there are no chains")
         return self.run.traces
-
-    def blanked(self, data: pd.DataFrame, rows: np.ndarray) -> Plan:
-        """The plan for this table with every random cell of these rows counted as a gap."""
-        given = self.plan.model._conditioned()
-        random = (own.name for own in self.plan.table.modelled if own.name not in given)
-        return plan_like(self.plan, data, None, dict.fromkeys(random, rows))
 
     def posterior(self, draws: Sequence[Draw] = ()) -> tuple[Run, list[Draw]]:
         """The run and these draws. A table that had no gaps is fitted now, and only once."""
@@ -52,24 +52,29 @@ class Fit:
     def _late_run(self) -> tuple[Run, list[Draw]]:
         # Blank rows tell the model nothing, and give the verdict some imputations to judge.
         data = self.plan.table.data
-        twice = self.blanked(pd.concat([data, data]), len(data) + np.arange(len(data)))
+        twice = plan_blanked(
+            self.plan, pd.concat([data, data]), len(data) + np.arange(len(data)), {}
+        )
         if not twice.table.filled:
             raise ValueError("no column is modelled as random, so there is nothing to draw from")
-        run, draws = sample(twice, self.request, Progress(False))
+        with Batch(Progress(False)) as batch:
+            run, draws = sample(twice, self.request, batch)
         warn_about_run(run)
         return run, draws
 
     def fill(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
         """The gaps of other rows, filled once from each draw's parameters."""
         table = plan.table
-        if not any(len(column.gaps) for column in table.modelled):
+        if not plan.has_gaps:
             return [Draw(plan.unsampled(), {})] * len(draws)
         run, draws = self.posterior(draws)
-        with double_precision():
+        # The parameters have an entry for each level that padded a column.
+        levels = run.sizes and {key: own for key, own in run.sizes.items() if "levels" in key}
+        with agreeing(levels), double_precision():
             kernel = run.model._kernel(table, plan.region)
         parameters, finish = [draw.parameters for draw in draws], run.model._finisher(table)
         rng, filled = (
             np.random.default_rng(seed),
             fill_rows(kernel, parameters, np.random.SeedSequence(seed)),
         )
-        return [Draw(finish(plan.keep(*arrays)(rng)), {}) for arrays in filled]
+        return [Draw(finish(plan.cells(*arrays, rng)), {}) for arrays in filled]

@@ -1,22 +1,35 @@
 """The main job: from a table with gaps to m completed tables."""
 
+import os
 import secrets
 from collections.abc import Hashable, Iterable, Mapping
+from concurrent.futures import Executor
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
 from typing import Any
 
+from imputax._batch import Batch, Clock, exiting_on_sigterm
+from imputax._checkpoint import Checkpoint
 from imputax._encoding import Encoding
-from imputax._errors import check_count, listing, warn
+from imputax._errors import DataError, check_count, listing, warn, warning_about
+from imputax._files import check_output
 from imputax._fit import Fit
+from imputax._fixed import as_names
 from imputax._frames import as_frame
 from imputax._kinds import LOST_SPIKE
+from imputax._log import Draw
 from imputax._model import Model
-from imputax._plan import Editing, make_plan
+from imputax._plan import Editing, Plan, make_plan
 from imputax._progress import Progress
-from imputax._recorder import Draw
+from imputax._record import write_record
 from imputax._result import Imputations
 from imputax._rules import Rules
 from imputax._run import Request, sample
-from imputax._summary import describe_plan, warn_about_run
+from imputax._strata import for_each, plan_strata, shared_sizes, split
+from imputax._stratified import Split, Stratified, describe_stratum, stratum_seed
+from imputax._summary import describe_model, describe_plan
+from imputax.samplers._sizes import Sizes
 
 CHAINS = 4
 FEW_ROWS = 30
@@ -31,10 +44,15 @@ def impute(
     rules: Rules | str | Iterable[str] | None = None,
     on_violation: str = "error",
     reliability: Mapping[Hashable, float] | None = None,
+    by: Any = None,
     seed: int | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    device: str | None = None,
+    record: str | os.PathLike[str] | None = None,
     progress: bool = True,
 ) -> Imputations:
     """Fill a table's gaps m times over, with draws from a Bayesian model of the whole table.
@@ -49,16 +67,22 @@ def impute(
         on_violation: what to do with rows that cannot meet them. "error" stops. "blank" blanks
             the fewest cells that let each row pass, imputes them, and lists them in `changes`.
         reliability: for "blank", the cost of blanking a cell of each column; 1 by default.
+        by: one or more columns, each of whose strata is imputed by itself.
         seed: the same seed gives the same tables. By default one is drawn, and reported.
         chains: the number of chains; four by default.
         warmup: the sweeps of each chain before its draws. By default, until the chains agree.
         thin: the sweeps between a chain's draws. By default, no fewer than they stay correlated.
+        checkpoint: a folder in which the run is kept as it goes, and from which it resumes.
+        executor: where the chains run, such as Dask's `client.get_executor()`; here by default.
+        device: "cpu", "gpu", or some of those, as in "gpu:0,1". By default it is JAX's choice.
+        record: a JSON file for the settings, seed, versions, devices, timings and verdict.
         progress: whether to report the choices and the progress on standard error.
 
     Raises:
         DataError: if the table cannot be modelled.
         RuleError: if a rule does not fit the table, or the model cannot enforce it.
         ViolationError: if rows cannot meet the rules. It is both of the above.
+        CheckpointError: if the folder is another job's, damaged, in use or cannot be written.
         SamplingError: if a chain reaches a value that is not finite.
 
     Warns:
@@ -66,6 +90,11 @@ def impute(
     """
     if not isinstance(model, Model | None):
         raise TypeError(f"model must be settings such as imputax.MixedMixture(), not {model!r}")
+    if not isinstance(executor, Executor | None):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor, not {executor!r}; for Dask, pass "
+            "client.get_executor()"
+        )
     request = Request(
         m=check_count("m", m),
         seed=secrets.randbits(32) if seed is None else check_count("seed", seed, 0),
@@ -73,26 +102,90 @@ def impute(
         warmup=None if warmup is None else check_count("warmup", warmup, 0),
         thin=None if thin is None else check_count("thin", thin),
     )
-    editing = Editing.of(on_violation, reliability, request.seed)
-    parsed = (rules if isinstance(rules, Rules) else Rules(() if rules is None else rules))._rules
-    plan = make_plan(as_frame(data).copy(), model, kinds, parsed, editing)
-    table = plan.table
+    rules = rules if isinstance(rules, Rules) else Rules(() if rules is None else rules)
+    data, by, clock = as_frame(data).copy(), as_names(() if by is None else by, "by"), Clock()
+    if record is not None:
+        check_output(Path(record), [])
 
-    with Progress(progress) as report:
-        report.say(choices := describe_plan(plan))
-        _warn_about(table)
-        if any(len(column.gaps) for column in table.modelled):
-            run, draws = sample(plan, request, report)
+    with ExitStack() as stack:
+        folder = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
+        if folder:
+            stack.enter_context(exiting_on_sigterm())
+            if seed is None and (earlier := folder.seed()) is not None:
+                request = replace(request, seed=earlier)
+        batch = stack.enter_context(Batch(Progress(progress), executor, device, folder))
+        editing = Editing.of(on_violation, reliability, request.seed)
+        plan = make_plan(data, model, kinds, rules._rules, editing)
+        settings = asdict(request) | {
+            "model": model and describe_model(model),
+            "kinds": {str(name): kind for name, kind in (kinds or {}).items()},
+            "rules": list(rules),
+            "on_violation": on_violation,
+            "reliability": {str(name): float(own) for name, own in (reliability or {}).items()},
+            "by": list(map(str, by)),
+        }
+        strata = _plan_strata(plan, by) if by else {}
+        if folder:
+            folder.begin(data, settings, batch.devices[0].split(":")[0])
+        batch.progress.say(choices := describe_plan(plan))
+        _warn_about_kinds(plan.table)
+        if not by:
+            _warn_about_size(plan.table)
+        clock.lap("planning")
+        if by:
+            own_kinds = {column.name: column.choice.kind for column in plan.table.columns}
+            shared = Split(tuple(by), request.seed, own_kinds, choices)
+            result: Imputations = Stratified(data, shared, _fit_strata(strata, request, batch))
         else:
-            run, draws = None, [Draw(plan.unsampled(), {})] * request.m
-        fit = Fit(plan, request, choices, run)
-        report.say(fit.outcome)
-    if run:
-        warn_about_run(run)
-    return Imputations._checked(plan, draws, fit)
+            result = _fit(plan, choices, request, batch)
+        clock.lap("running")
+        batch.progress.say(result._outcome())
+    if record is not None:
+        seconds = clock.seconds | {"compiling": sum(batch.compiling)}
+        write_record(Path(record), result, settings, batch.devices, seconds)
+    result._warn()
+    return result
 
 
-def _warn_about(table: Encoding) -> None:
+def _fit(
+    plan: Plan, choices: str, request: Request, batch: Batch, sizes: Sizes | None = None
+) -> Imputations:
+    if plan.has_gaps:
+        run, draws = sample(plan, request, batch, sizes)
+    else:
+        run, draws = None, [Draw(plan.unsampled(), {})] * request.m
+    return Imputations._checked(plan, draws, Fit(plan, request, choices, run))
+
+
+def _plan_strata(whole: Plan, by: Any) -> dict[Hashable, Plan]:
+    rows = split(whole.table.data, by)
+    if len(blanked := whole.changes[whole.changes.column.isin(by)]):
+        raise DataError(
+            f"the rules would blank {listing(blanked.column.unique())} in rows "
+            f"{listing(blanked.row)}, and so move them between strata; raise its reliability"
+        )
+    plans = dict(zip(rows, plan_strata(whole, rows), strict=True))
+    for label, plan in plans.items():
+        with warning_about(f"in stratum {label!r}, "):
+            _warn_about_size(plan.table)
+    return plans
+
+
+def _fit_strata(strata: dict[Hashable, Plan], request: Request, batch: Batch) -> list[Imputations]:
+    labels, plans = list(strata), list(strata.values())
+    batch.progress.say(f"Sampling {len(plans):,} strata ...")
+    sizes = shared_sizes(plans, batch)
+
+    def one(number: int, own: Batch) -> Imputations:
+        plan, asked = plans[number], replace(request, seed=stratum_seed(request.seed, number))
+        result = _fit(plan, describe_plan(plan), asked, own, sizes[number])
+        batch.progress.say(describe_stratum(labels[number], result._fitted()))
+        return result
+
+    return for_each(labels, one, batch)
+
+
+def _warn_about_kinds(table: Encoding) -> None:
     choices = [(column.name, column.choice) for column in table.columns if len(column.gaps)]
     for name, choice in choices:
         if choice.kind == "ignore" and not choice.declared:
@@ -105,6 +198,9 @@ def _warn_about(table: Encoding) -> None:
                 f"NormalMixture has no spike at zero, so {name!r} is imputed as continuous and its "
                 "share of zeros may fall; declare it 'continuous' to accept that"
             )
+
+
+def _warn_about_size(table: Encoding) -> None:
     rows, columns = len(table.data), len(table.modelled)
     gappy = [column for column in table.modelled if len(column.gaps)]
     if gappy and rows < max(FEW_ROWS, columns):

@@ -35,16 +35,21 @@ class Choice(NamedTuple):
     declared: bool = False
 
 
+Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices
+
+
 def choose_kinds(
     data: pd.DataFrame,
     missing: list[np.ndarray],
-    declared: Mapping[Hashable, str] | None,
+    declared: Kinds | None,
     reserved: Mapping[Hashable, str],
 ) -> list[Choice]:
     if not isinstance(declared, Mapping | None):
         raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
     declared = declared or {}
     for name, kind in declared.items():
+        if isinstance(kind, Choice):
+            continue
         if name not in data.columns:
             raise DataError(f"kinds names no column {name!r}; {nearest(name, data.columns)}")
         if kind not in KINDS:
@@ -71,7 +76,11 @@ def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice
     return choice
 
 
-def _choose(name: Hashable, column: pd.Series, missing: np.ndarray, declared: str | None) -> Choice:
+def _choose(
+    name: Hashable, column: pd.Series, missing: np.ndarray, declared: str | Choice | None
+) -> Choice:
+    if isinstance(declared, Choice):
+        return declared
     if declared == "ignore":
         return Choice("ignore", declared=True)
     observed = column[~missing]

@@ -26,7 +26,7 @@ from imputax.models._diagram import (
 
 class LevelRules(Reading[int]):
     def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
-        super().__init__(routing)
+        super().__init__(routing, table.empty_columns)
         self.table, self.values = table, bind(rules, table.data)
         places = {str(column.name): place for place, column in enumerate(table.categorical)}
         named = ([places[n] for n in names(rule.tree) if n in places] for rule in rules)
@@ -121,7 +121,6 @@ class LevelRegion(Region):
         codes, applies = np.hsplit(codes, [len(self.table.levels)])
         return self.follow_ups.hide(self.table, codes, values, applies)
 
-    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
+    def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         codes, applies = np.hsplit(codes, [len(self.table.levels)])
-        cells = self.follow_ups.blanked(self.table, self.table.decode(codes, values), applies)
-        return lambda _: cells
+        return self.follow_ups.blanked(self.table, self.table.decode(codes, values), applies)

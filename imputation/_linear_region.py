@@ -112,12 +112,9 @@ class LinearRegion(Region):
         full[self.gappy] = self._start[0].values_of(self._drawn_amounts(values))
         return codes, full
 
-    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
-        cells, drawn = (
-            self.table.decode(*self.completed(codes, values)),
-            self._drawn_amounts(values),
-        )
-        return lambda rng: cells | self._ruled_cells(drawn, rng)
+    def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
+        cells = self.table.decode(*self.completed(codes, values))
+        return cells | self._ruled_cells(self._drawn_amounts(values), rng)
 
     def _drawn_amounts(self, values: np.ndarray) -> np.ndarray:
         (space, found, starts), (free, matrix, _) = self._start, self._expansion

@@ -61,15 +61,14 @@ class MixedRegion(Region):
         codes, values, _, applies = self.layout.widen(codes, values)
         return self.follow_ups.hide(self.table, codes, values, applies)
 
-    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
+    def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         codes, values, amounts, applies = self.layout.widen(codes, values)
         cells = self.table.decode(codes, np.nan_to_num(values))
         for place in np.flatnonzero(self.layout.read_amounts):
             if (column := self.table.numeric[place]).name in cells:
                 drawn = amounts[column.gaps, place]
                 cells[column.name] = numbers_like(column.source, drawn, column.whole)
-        cells = self.follow_ups.blanked(self.table, cells, applies)
-        return lambda _: cells
+        return self.follow_ups.blanked(self.table, cells, applies)
 
     def _search(
         self, rows: np.ndarray, blanks: np.ndarray | None, rules: Sequence[Rule], real: bool = True

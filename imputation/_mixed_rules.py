@@ -33,7 +33,7 @@ class MixedRules(Reading[int]):
     """`wires` has where each rule allows a row, and `balances` its lines of a `System`."""
 
     def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
-        super().__init__(routing)
+        super().__init__(routing, table.empty_columns)
         self.table, self.values = table, bind(rules, table.data)
         self.places = {str(column.name): place for place, column in enumerate(table.numeric)}
         known = (self.values.get(name) for name in self.places)

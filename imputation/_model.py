@@ -14,6 +14,7 @@ from imputax._question import Question
 from imputax._region import Region
 from imputax._rule_tree import Rule
 from imputax.samplers import GibbsKernel
+from imputax.samplers._sizes import agreed
 
 
 class Model(ABC):
@@ -105,4 +106,4 @@ def check_prior(prior: object, kind: type) -> None:
 
 def in_steps(wanted: float, least: int, most: int, step: int = 10) -> int:
     """A default truncation level."""
-    return min(max(step * round(wanted / step), least), most)
+    return agreed("slots", min(max(step * round(wanted / step), least), most))

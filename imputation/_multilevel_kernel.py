@@ -14,6 +14,7 @@ from imputax.models import Classification, MultilevelPrior, Outcomes
 from imputax.samplers import MultilevelGibbs
 from imputax.samplers._kernel import Arrays, Quantities, named
 from imputax.samplers._multilevel_state import State
+from imputax.samplers._sizes import agreed
 
 
 class Clusters(NamedTuple):
@@ -52,7 +53,7 @@ class TableGibbs(MultilevelGibbs):
                 own.members,
                 own.weights,
                 np.transpose([z.values for z in own.slopes]) if own.slopes else None,
-                self._outcomes(own.constant, own.members[:, 0]) if own.constant else None,
+                self._outcomes(own.constant, own.members),
             )
             for own in groups
         ]
@@ -80,13 +81,16 @@ class TableGibbs(MultilevelGibbs):
         table = self._encoding
 
         def by_unit(cells: np.ndarray, column: Column, gap: float) -> np.ndarray:
-            return cells if members is None else np.append(cells, gap)[donors(column, members)]
+            if members is None:
+                return cells
+            rows = donors(column, members[:, 0])
+            return np.append(cells, gap)[np.pad(rows, (0, units - len(rows)), constant_values=-1)]
 
         numeric = [place for place, own in enumerate(table.numeric) if own in columns]
         categorical = [place for place, own in enumerate(table.categorical) if own in columns]
         self._value_places += numeric
         self._code_places += categorical
-        units = len(table.data) if members is None else members.max() + 1
+        units = len(table.data) if members is None else agreed("clusters", members.max() + 1)
         values = [by_unit(table.values[:, j], table.numeric[j], np.nan) for j in numeric]
         codes = [
             by_unit(self._swaps[j][table.codes[:, j]], table.categorical[j], -1)

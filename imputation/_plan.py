@@ -11,6 +11,7 @@ import pandas as pd
 from imputax._columns import Categories
 from imputax._encoding import Cells, Encoding, encode
 from imputax._errors import DataError, nearest
+from imputax._kinds import Kinds
 from imputax._latent_class import LatentClass
 from imputax._linear_rules import is_linear
 from imputax._localise import localise
@@ -20,6 +21,7 @@ from imputax._normal_mixture import NormalMixture
 from imputax._region import Region
 from imputax._rule_check import bind, broken
 from imputax._rule_tree import Compare, Rule, atoms, names
+from imputax._series import holds_numbers
 
 # Blanking can change a column's kind, and with it what is possible, so it is repeated.
 MOST_PASSES = 5
@@ -59,12 +61,17 @@ class Plan(NamedTuple):
     def rules(self) -> Sequence[Rule]:
         return self.region.rules if self.region else ()
 
-    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
+    @property
+    def has_gaps(self) -> bool:
+        return any(len(column.gaps) for column in self.table.modelled)
+
+    def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         """A draw's cells, from the kernel's arrays."""
-        if self.region:
-            return self.region.keep(codes, values)
-        cells = self.table.decode(codes, values)
-        return lambda _: cells
+        return (
+            self.region.cells(codes, values, rng)
+            if self.region
+            else self.table.decode(codes, values)
+        )
 
     def broken(self, data: pd.DataFrame, gaps: Blanked | None = None) -> list[tuple[int, Rule]]:
         """The violations in a completed table, or in one whose `gaps` are yet to be filled."""
@@ -80,12 +87,13 @@ class Plan(NamedTuple):
 def make_plan(
     data: pd.DataFrame,
     model: Model | None,
-    kinds: Mapping[Hashable, str] | None,
+    kinds: Kinds | None,
     rules: Sequence[Rule],
     editing: Editing | None,
+    blank: Blanked | None = None,
 ) -> Plan:
     def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
-        table, chosen = _choose(data, model, kinds, blanked, rules)
+        table, chosen = _choose(data, model, kinds, {**(blank or {}), **blanked}, rules)
         bind(rules, data)  # a column that the table lacks is named before the model has its say
         return table, chosen, chosen._region(table, rules) if rules else None
 
@@ -100,6 +108,21 @@ def plan_like(fitted: Plan, data: pd.DataFrame, editing: Editing | None, blank: 
         return table, fitted.model, fitted.region.like(table) if fitted.region else None
 
     return _edit(data, choose, editing)
+
+
+def plan_blanked(fitted: Plan, data: pd.DataFrame, rows: np.ndarray, gaps: Blanked) -> Plan:
+    """For other rows, with these gaps and every random cell of some rows counted as a gap."""
+    given, skips = (
+        fitted.model._conditioned(),
+        fitted.region.routing.conditions if fitted.region else {},
+    )
+    random = [
+        own.name
+        for own in fitted.table.columns
+        if (own in fitted.table.modelled or str(own.name) in skips) and own.name not in given
+    ]
+    blank = {name: np.union1d(gaps.get(name, rows), rows) for name in random}
+    return plan_like(fitted, data, None, blank)
 
 
 def _edit(
@@ -142,7 +165,7 @@ def _edit(
 def _choose(
     data: pd.DataFrame,
     model: Model | None,
-    kinds: Mapping[Hashable, str] | None,
+    kinds: Kinds | None,
     blanked: Blanked,
     rules: Sequence[Rule],
 ) -> tuple[Encoding, Model]:
@@ -150,13 +173,25 @@ def _choose(
     table = encode(data, kinds, blanked, numbers, model._reserved() if model else {})
     if counts := _counts_in_balances(table, rules):
         table = encode(data, kinds, blanked, counts, model._reserved() if model else {})
+    linear = all(map(is_linear, rules))
+    if model is None and rules and linear and _has_only_counts(table):
+        # Hit-and-run crosses thin regions best, so counts do not keep a table from NormalMixture.
+        as_numbers = encode(data, kinds, blanked, data.columns)
+        table = table if as_numbers.categorical else as_numbers
     if model is None and not table.numeric:
         model = LatentClass()
     elif model is None:
-        linear = not table.categorical and all(map(is_linear, rules))
-        model = NormalMixture() if linear else MixedMixture()
+        model = NormalMixture() if linear and not table.categorical else MixedMixture()
     model._settled(table)  # settings that do not fit are an error even if nothing is missing
     return table, model
+
+
+def _has_only_counts(table: Encoding) -> bool:
+    """Whether it has amounts, none with a spike, and levels only where numbers are few."""
+    counts = (
+        isinstance(own, Categories) and holds_numbers(own.source) for own in table.categorical
+    )
+    return bool(table.numeric and table.categorical) and all(counts)
 
 
 def _counts_in_balances(table: Encoding, rules: Sequence[Rule]) -> list[Hashable]:

@@ -84,7 +84,7 @@ class Plots:
         """
         names = None if columns is None else as_names(columns, "columns")
         pairs = self._telling_pairs() if names is None else list(itertools.combinations(names, 2))
-        rules = self._result._fit.plan.rules if self._result._fit else ()
+        rules = self._result._rules()
         figure, panels = self._grid(len(pairs), 3.4, 3.1, most=3)
         for axes, (x, y) in zip(panels, pairs, strict=True):
             draw_pair(axes, self._variable(x), self._variable(y), rules)
@@ -124,7 +124,7 @@ class Plots:
     def _arviz(self, plot: str, quantities: Any) -> "Figure":
         from matplotlib import pyplot
 
-        fit = self._result._fitted()
+        (fit, *_) = self._result._fits() or [self._result._fitted()]
         traces = fit.traces
         if quantities is None:
             assert fit.run
@@ -189,18 +189,19 @@ class Plots:
         result = self._result
         check_present([name], result._data, "the plot")
         cells = [draw.cells[name] for draw in result._draws if name in draw.cells]
-        kind = result.kinds[name] if result._fit else None
+        kind = result.kinds[name] if result._fits() else None
         return Variable.of(
             result._data[name], result._gaps.get(name, np.empty(0, int)), cells, kind
         )
 
     def _telling_pairs(self) -> Sequence[tuple[Hashable, Hashable]]:
         result, imputed = self._result, self._imputed()
-        usable = [n for n in result._data.columns if not result._fit or result.kinds[n] != "ignore"]
+        kinds = result.kinds if result._fits() else {}
+        usable = [name for name in result._data.columns if kinds.get(name) != "ignore"]
         scores = pd.DataFrame({place: self._variable(n).first for place, n in enumerate(usable)})
         strength = scores.corr("spearman").abs().fillna(0).to_numpy(copy=True)
         places = {str(name): place for place, name in enumerate(usable)}
-        for rule in result._fit.plan.rules if result._fit else ():
+        for rule in result._rules():
             if len(named := [places[n] for n in rule_names(rule.tree) if n in places]) == 2:
                 strength[np.ix_(named, named)] = 2
         pairs = [

@@ -1,11 +1,12 @@
 """What a run says as it goes, on standard error."""
 
 import sys
-import threading
-from typing import Self
+import time
+from collections.abc import Sequence
 
 from tqdm import tqdm
 
+LOG_EVERY = 60  # seconds
 _FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {n_fmt}/{total_fmt} sweeps [{elapsed}<{remaining}]"
 
 
@@ -16,40 +17,27 @@ class Progress:
         self._enabled = enabled
         self._live = enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._bar: tqdm | None = None
-        self._reached: list[int] = []
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._close()
+        self._until, self._said = 0, 0.0
 
     def say(self, text: str) -> None:
         if self._enabled:
-            self._close()
-            print(text, file=sys.stderr, flush=True)
+            self.close()
+            sys.stderr.write(f"{text}\n")  # in one piece, since strata speak from several threads
+            sys.stderr.flush()
 
-    def stage(self, name: str) -> None:
-        self.say(f"{name.capitalize()} ...")
+    def reach(self, sweeps: Sequence[int], until: int) -> None:
+        """The chains have made this many sweeps, and are to go on to `until`."""
+        done, total = sum(sweeps), len(sweeps) * until
+        if self._live:
+            if self._bar is None:
+                self._bar = tqdm(None, "Sampling", total, False, initial=done, bar_format=_FORMAT)
+            self._bar.total = total
+            self._bar.update(done - self._bar.n)
+        elif until != self._until or time.monotonic() > self._said + LOG_EVERY:
+            self.say(f"Sampling {len(sweeps)} chains to sweep {until:,}: {done / total:.0%} done")
+            self._until, self._said = until, time.monotonic()
 
-    def count(self, chains: int, done: int, until: int) -> None:
-        """Every chain has made `done` sweeps and is to go on to `until`."""
-        self._reached = [done] * chains
-        if not self._live:
-            self.say(f"Sampling {chains} chains to sweep {until:,} ...")
-        elif self._bar is None:
-            self._bar = tqdm(desc="Sampling", total=chains * until, bar_format=_FORMAT, leave=False)
-        else:
-            self._bar.total = chains * until
-
-    def reach(self, chain: int, sweep: int) -> None:
-        with self._lock:
-            if self._bar is not None:
-                self._bar.update(sweep - self._reached[chain])
-            self._reached[chain] = sweep
-
-    def _close(self) -> None:
+    def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
             self._bar = None

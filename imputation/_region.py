@@ -45,14 +45,13 @@ class Region(ABC):
         """The same rules for other rows."""
         return type(self)(table, self.rules)
 
+    @abstractmethod
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole table's arrays, from those of the kernel."""
-        return codes, values
 
-    def keep(self, codes: np.ndarray, values: np.ndarray) -> Callable[[np.random.Generator], Cells]:
-        """A draw's cells. Work that is costly waits until the draw is known to be wanted."""
-        cells = self.table.decode(codes, values)
-        return lambda _: cells
+    @abstractmethod
+    def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
+        """A draw's cells, from the kernel's arrays."""
 
     def unsampled(self, cells: Cells) -> Cells:
         """These cells of constant columns, blank where they are skipped."""

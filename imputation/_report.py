@@ -39,11 +39,11 @@ th, td { padding: .15rem .8rem; border-bottom: 1px solid #e5e5e5; text-align: le
 
 
 def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
-    fit, plots = result._fit, Plots(result, pyplot=False)
+    fit, plots = next(iter(result._fits()), None), Plots(result, pyplot=False)
     with replacing(Path(path)) as draft:
         parts = [_HEAD, "<h1>Imputation report</h1>", f"<p>{_size(result)}</p>"]
         if fit:
-            verdict, style = fit.outcome.splitlines(), "good" if result.converged else "bad"
+            verdict, style = result._outcome().splitlines(), "good" if result.converged else "bad"
             said = "<br>".join(map(escape, verdict[2:] or verdict))
             parts += [f'<p class="{style}">{said}</p>', "<h2>Choices</h2>"]
             parts.append(f"<pre>{escape(result.summary())}</pre>")
@@ -68,6 +68,8 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
         if fit and fit.run and len(fit.traces.sweeps) >= 4:
             shown = result.diagnostics()[["mean", "sd", "ess_bulk", "r_hat", "r_hat_pooled"]]
             parts += ["<h2>Convergence</h2>", _JUDGED, _table(shown.reset_index())]
+            if result.strata:
+                parts.append("<p>The plots are of the stratum that mixes worst.</p>")
             parts.append(_image(plots.trace(), "Traces of the statistics that mix worst"))
             parts.append(_image(plots.rank(), "Rank plots of the same statistics"))
         draft.write_text("\n".join([*parts, "</html>\n"]), "utf-8")
@@ -81,7 +83,7 @@ _JUDGED = "<p>The verdict rests on the quantities that have an <code>r_hat_poole
 
 
 def notebook_html(result: "Imputations") -> str:
-    outcome = f"<pre>{escape(result._fit.outcome)}</pre>" if result._fit else ""
+    outcome = f"<pre>{escape(result._outcome())}</pre>" if result._fits() else ""
     return f"<div><b>Imputations:</b> {_size(result)}{outcome}{_table(_columns(result), 60)}</div>"
 
 
@@ -92,7 +94,7 @@ def _size(result: "Imputations") -> str:
 
 def _columns(result: "Imputations") -> pd.DataFrame:
     names = list(result._data.columns)
-    kinds = {"kind": [result.kinds[name] for name in names]} if result._fit else {}
+    kinds = {"kind": [result.kinds[name] for name in names]} if result._fits() else {}
     imputed = [len(result._gaps.get(name, ())) for name in names]
     return pd.DataFrame({"column": list(map(str, names)), **kinds, "imputed": imputed})
 

@@ -10,24 +10,27 @@ import numpy as np
 import pandas as pd
 
 from imputax._analysis import Analysis, analyse, fit_each
+from imputax._batch import Batch
 from imputax._descriptives import means_of, shares_of
 from imputax._errors import check_count, check_share, listing
 from imputax._fit import Fit
 from imputax._formulas import columns_in
 from imputax._frames import as_frame
 from imputax._hypotheses import PooledTest, compare_fits
+from imputax._log import Draw
 from imputax._long import long_parts, split_long
 from imputax._model import Model
-from imputax._plan import Editing, Plan, plan_like
+from imputax._plan import Editing, Plan, plan_blanked, plan_like
 from imputax._plots import Plots
 from imputax._pool import pool
 from imputax._predictive import Statistic, compare_tables, summarise_check
 from imputax._progress import Progress
 from imputax._question import Question
-from imputax._recorder import Draw
 from imputax._report import notebook_html, write_report
+from imputax._routing import Routing
+from imputax._rule_tree import Rule
 from imputax._run import run_on
-from imputax._saving import Stored, read_run, write_run
+from imputax._saving import Stored, write_run
 from imputax._series import blank, filled, is_missing
 from imputax._summary import warn_about_run
 from imputax._writing import write_tables
@@ -72,13 +75,16 @@ class Imputations(Sequence[pd.DataFrame]):
     def __getitem__(self, index: slice) -> "Imputations": ...
     def __getitem__(self, index: int | slice) -> "pd.DataFrame | Imputations":
         if isinstance(index, slice):
-            return Imputations(self._data, self._gaps, self._draws[index], self._fit, self._changes)
+            return self._sliced(index)
         table = self._data.copy()
         for name, cells in self._draws[index].cells.items():
             table.isetitem(
                 table.columns.get_loc(name), filled(table[name], self._gaps[name], cells)
             )
         return table
+
+    def _sliced(self, index: slice) -> "Imputations":
+        return Imputations(self._data, self._gaps, self._draws[index], self._fit, self._changes)
 
     def __repr__(self) -> str:
         rows, columns = self._data.shape
@@ -139,8 +145,8 @@ class Imputations(Sequence[pd.DataFrame]):
 
     def _skipped(self) -> list[Hashable]:
         """The columns that skips blank. Without the rules, those that are filled only in part."""
-        if self._fit:
-            follow_ups = self._fit.plan.region.routing.conditions if self._fit.plan.region else {}
+        if self._fits():
+            follow_ups = Routing(self._rules()).conditions
             return [name for name in self._data.columns if str(name) in follow_ups]
         drawn = (own for draw in self._draws for own in draw.cells.items())
         return [*{name: 0 for name, cells in drawn if 0 < pd.isna(cells).sum() < len(cells)}]
@@ -229,7 +235,7 @@ class Imputations(Sequence[pd.DataFrame]):
     def replicate(self, *, seed: int | None = None) -> "Imputations":
         """Posterior predictive tables: every modelled cell drawn afresh, within the rules."""
         fit, seed = self._fitted(), self.seed if seed is None else check_count("seed", seed, 0)
-        plan = fit.blanked(self._data, np.arange(len(self._data)))
+        plan = plan_blanked(fit.plan, self._data, np.arange(len(self._data)), {})
         return self._checked(plan, fit.fill(plan, self._draws, [seed, _REPLICATES]))
 
     def predictive_check(
@@ -247,21 +253,25 @@ class Imputations(Sequence[pd.DataFrame]):
 
     def extend(self, m: int, *, progress: bool = True) -> "Imputations":
         """A new result with these tables and m more, from running the chains on."""
-        fit, m = self._fitted(), check_count("m", m)
-        request = replace(fit.request, m=len(self) + m)
+        with Batch(Progress(progress)) as batch:
+            result = self._extended(check_count("m", m), batch)
+            batch.progress.say(result._outcome())
+        result._warn()
+        return result
+
+    def _extended(self, m: int, batch: Batch) -> "Imputations":
+        fit = replace(old := self._fitted(), request=replace(old.request, m=len(self) + m))
         if fit.run is None:
-            return self._checked(
-                fit.plan, self._draws[:1] * request.m, replace(fit, request=request)
-            )
-        with Progress(progress) as report:
-            run, draws = run_on(fit.plan, request, fit.run, m, report)
-            report.say((fit := replace(fit, request=request, run=run)).outcome)
-        warn_about_run(run)
-        return self._checked(fit.plan, self._draws + draws, fit)
+            return self._checked(fit.plan, self._draws[:1] * fit.request.m, fit)
+        run, draws = run_on(fit.plan, fit.request, fit.run, m, batch)
+        return self._checked(fit.plan, self._draws + draws, replace(fit, run=run))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to one file that `imputax.load` opens. See docs/file_format.md."""
-        write_run(Stored(self._data, self._gaps, self._draws, self._fit, self._changes), path)
+        write_run(self._stored(), path)
+
+    def _stored(self) -> Stored:
+        return Stored(self._data, self._gaps, self._draws, self._fit, self._changes)
 
     def report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file with the choices, the verdict, the rules, the changes and plots."""
@@ -275,9 +285,12 @@ class Imputations(Sequence[pd.DataFrame]):
     @property
     def converged(self) -> bool | None:
         """The verdict on the chains; `None` for tables that hold no run."""
-        if self._fit is None:
-            return None
-        return self._fit.run is None or not self._fit.run.verdict.problems
+        return all(fit.converged for fit in fits) if (fits := self._fits()) else None
+
+    @property
+    def strata(self) -> dict[Hashable, "Imputations"]:
+        """Under `by`, each stratum's own result, by its label."""
+        return {}
 
     def diagnostics(self) -> pd.DataFrame:
         """ArviZ's summary of the monitored quantities. Those with `r_hat_pooled` are judged."""
@@ -318,6 +331,20 @@ class Imputations(Sequence[pd.DataFrame]):
         """The seed that gives these tables again."""
         return self._fitted().request.seed
 
+    def _fits(self) -> list[Fit]:
+        """The one fit, or one for each stratum, or none."""
+        return [self._fit] if self._fit else []
+
+    def _rules(self) -> Sequence[Rule]:
+        return fits[0].plan.rules if (fits := self._fits()) else ()
+
+    def _outcome(self) -> str:
+        return self._fitted().outcome
+
+    def _warn(self) -> None:
+        if run := self._fitted().run:
+            warn_about_run(run)
+
     def _fitted(self) -> Fit:
         if self._fit is None:
             raise ValueError(
@@ -325,8 +352,3 @@ class Imputations(Sequence[pd.DataFrame]):
                 "another result. Use the result of impute, or one that was saved"
             )
         return self._fit
-
-
-def load(path: str | os.PathLike[str]) -> Imputations:
-    """Open a file that `Imputations.save` wrote. Nothing in it is ever run as code."""
-    return Imputations(*read_run(path))

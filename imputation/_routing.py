@@ -1,7 +1,7 @@
 """Skips: which rules blank a follow-up, and what any rule means where one is blank."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from graphlib import CycleError, TopologicalSorter
 from typing import Generic, NamedTuple, TypeVar
 
@@ -48,8 +48,9 @@ class Routing:
 class Reading(ABC, Generic[Set]):
     """Builds the set of rows in which a tree holds, out of any kind of sets."""
 
-    def __init__(self, routing: Routing) -> None:
-        self.routing = routing
+    def __init__(self, routing: Routing, unasked: Collection[str] = ()) -> None:
+        """The `unasked` follow-ups are blank in every row, and are not modelled."""
+        self.routing, self._unasked = routing, set(unasked) & set(routing.conditions)
         self._applies: dict[tuple[str, bool], Set] = {}
         self._atoms: dict[tuple[Atom, bool], Set] = {}
 
@@ -73,7 +74,8 @@ class Reading(ABC, Generic[Set]):
 
     def _atom(self, atom: Atom, wanted: bool) -> Set:
         if (atom, wanted) not in self._atoms:
-            self._atoms[atom, wanted] = self.atom(atom, wanted)
+            blank = self._unasked.intersection(names(atom))
+            self._atoms[atom, wanted] = self.either([]) if blank else self.atom(atom, wanted)
         return self._atoms[atom, wanted]
 
     def allowed(self, rule: Rule) -> Set:

@@ -14,6 +14,7 @@ from imputax._series import as_floats, holds_numbers, is_missing
 
 # Two sides of a rule are equal if they differ by less than this share of the size of their terms.
 TOLERANCE = 1e-12
+KNOWN_LEVELS = "imputax levels"  # in a stratum's attrs: by column, those of the whole table
 
 
 class Values:
@@ -27,12 +28,17 @@ class Values:
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, list[Any]]:
-        """Codes and levels. The levels include those that the dtype declares."""
+        """Codes and levels. The levels include those that the dtype or other strata have."""
         if isinstance(self.column.dtype, pd.CategoricalDtype):
-            return self.column.cat.codes.to_numpy(), self.column.cat.categories.tolist()
-        codes, levels = pd.factorize(self.column.mask(is_missing(self.column)))
-        both = pd.api.types.infer_dtype(levels) == "boolean"
-        return codes, levels.tolist() + [False, True] * both
+            codes, levels = self.column.cat.codes.to_numpy(), self.column.cat.categories.tolist()
+        else:
+            codes, seen = pd.factorize(self.column.mask(is_missing(self.column)))
+            levels = seen.tolist() + [False, True] * (pd.api.types.infer_dtype(seen) == "boolean")
+        return codes, levels + self.column.attrs.get(KNOWN_LEVELS, {}).get(str(self.name), [])
+
+    @property
+    def levels(self) -> list[Any]:
+        return self._factors[1]
 
     @cached_property
     def _lookup(self) -> dict[Any, list[int]]:

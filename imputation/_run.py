@@ -1,20 +1,24 @@
 """Running the chains until they pass, raising truncation levels that they fill."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from imputax._batch import Batch
+from imputax._job import Job
 from imputax._limits import check_memory
+from imputax._log import Draw, Log, Wanted, traces_of
 from imputax._model import Model
+from imputax._padding import Padded
 from imputax._plan import Plan
-from imputax._progress import Progress
-from imputax._recorder import Draw, Recorder
 from imputax._schedule import Schedule, schedules
 from imputax._traces import Traces
 from imputax._verdict import Verdict, judge
-from imputax.samplers._chains import Chains, cores, double_precision
-from imputax.samplers._kernel import Arrays, named
+from imputax.samplers._devices import cores
+from imputax.samplers._kernel import Arrays
+from imputax.samplers._sizes import Sizes
 
 FULL = 0.85  # the mean share of occupied slots at which a bound is pressed
 MOST_RAISES = 3
@@ -39,65 +43,88 @@ class Run:
     attempt: int  # how many times the bounds were raised, which selects the chains' seed
     states: list[Arrays]  # where the chains stand
     posterior: list[Arrays]  # many draws of the parameters, if the kernel keeps them
+    sizes: Sizes | None = None  # the lengths that a stratum shared with others
 
 
-def sample(plan: Plan, request: Request, progress: Progress) -> tuple[Run, list[Draw]]:
-    settled, previous = plan.model._settled(plan.table.origin), None
-    raises = 0 if plan.model._bounds() else MOST_RAISES
+def sample(
+    plan: Plan, request: Request, batch: Batch, sizes: Sizes | None = None
+) -> tuple[Run, list[Draw]]:
+    table, logs = Padded(plan, sizes), [Log() for _ in range(request.chains)]
+    settled, raises = table.settled(), 0 if plan.model._bounds() else MOST_RAISES
     ladder = schedules(math.ceil(request.m / request.chains), request.warmup, request.thin)
     for attempt in range(raises + 1):
-        recorder = Recorder(plan, _chains(plan, settled, request, attempt, progress), progress)
-        if previous:
-            recorder.chains.adopt(previous)
+        job = _job(table, settled, request, attempt, batch)
+        logs = batch.recalled(attempt, [Log(state=log.state) for log in logs])
         for step, schedule in enumerate(ladder):
-            recorder.run(schedule.sweeps, {at for later in ladder[step:] for at in later.draw_at})
-            run = _judge(recorder, settled, schedule, attempt)
+            if schedule.sweeps < max(log.sweeps for log in logs):
+                continue  # the run that is being resumed went past this length
+            draws = frozenset(at for later in ladder[step:] for at in later.draw_at)
+            batch.drive(job, attempt, logs, Wanted(schedule.sweeps, draws, request.chains))
+            run = _judge(job, logs, schedule, attempt)
             mendable = run.verdict.disagreements if request.thin else run.verdict.problems
             if not mendable or (run.pressed and attempt < raises):
                 break
         if not run.pressed or attempt == raises:
             break
-        settled, previous = settled._doubled(run.pressed), recorder.chains
-        progress.say(
+        settled = settled._doubled(run.pressed)
+        batch.progress.say(
             f"The {' and '.join(run.pressed)} filled up; going on with {settled._bounds()}."
         )
     rng = np.random.default_rng(request.seed)
-    return run, recorder.tables(run.schedule.draw_at, request.m, run.model, rng)
+    return run, _tables(job, logs, run.schedule.draw_at, request.m, rng)
 
 
-def run_on(
-    plan: Plan, request: Request, run: Run, m: int, progress: Progress
-) -> tuple[Run, list[Draw]]:
+def run_on(plan: Plan, request: Request, run: Run, m: int, batch: Batch) -> tuple[Run, list[Draw]]:
     """The longer run and m more tables, at the same spacing."""
-    old = run.schedule
+    old, sweeps = run.schedule, run.traces.sweeps.tolist()
     schedule = old._replace(draws=old.draws + math.ceil(m / request.chains))
-    recorder = Recorder(plan, _chains(plan, run.model, request, run.attempt, progress), progress)
-    recorder.chains.resume(run.states, old.sweeps)
-    recorder.recall(run.traces)
-    recorder.run(schedule.sweeps, set(later := schedule.draw_at[old.draws :]))
-    longer = _judge(recorder, run.model, schedule, run.attempt)
-    draws = recorder.tables(later, m, run.model, np.random.default_rng([request.seed, old.sweeps]))
+    job = _job(Padded(plan, run.sizes), run.model, request, run.attempt, batch)
+    logs = [
+        Log(old.sweeps, state, run.traces.labels, dict(zip(sweeps, records, strict=True)))
+        for state, records in zip(run.states, run.traces.values, strict=True)
+    ]
+    later = schedule.draw_at[old.draws :]
+    batch.drive(job, run.attempt, logs, Wanted(schedule.sweeps, frozenset(later), request.chains))
+    longer = _judge(job, logs, schedule, run.attempt)
+    draws = _tables(job, logs, later, m, np.random.default_rng([request.seed, old.sweeps]))
     return replace(longer, posterior=run.posterior + longer.posterior), draws
 
 
-def _chains(plan: Plan, model: Model, request: Request, attempt: int, progress: Progress) -> Chains:
-    check_memory(
-        plan.table, model._memory(plan.table, plan.region), min(request.chains, cores()), request.m
-    )
-    progress.stage("compiling")
+def _job(table: Padded, model: Model, request: Request, attempt: int, batch: Batch) -> Job:
+    if batch.local:
+        own, region = table.plan.table, table.plan.region
+        check_memory(own, model._memory(own, region), min(request.chains, cores()), request.m)
+    batch.progress.say("Compiling ...")
     seed = np.random.SeedSequence(request.seed, spawn_key=[attempt])
-    with double_precision():
-        return Chains(model._kernel(plan.table, plan.region), seed, request.chains)
+    return Job(table, model, seed, batch.device)
 
 
-def _judge(recorder: Recorder, model: Model, schedule: Schedule, attempt: int) -> Run:
-    traces = recorder.traces(schedule.judged_after)
+def _judge(job: Job, logs: Sequence[Log], schedule: Schedule, attempt: int) -> Run:
+    traces, model = traces_of(logs, schedule.judged_after), job.model
     means, thin = traces.means(), schedule.thin if schedule.draws > 1 else None
-    verdict = judge(traces, recorder.statistics.sampling_variances(means), thin)
+    verdict = judge(traces, job.statistics.sampling_variances(means), thin)
     pressed = {
         name: mean
         for name, mean in means.get("occupied", {}).items()
         if mean >= FULL * model._bounds()[name] > 1
     }
-    states, posterior = [*map(named, recorder.chains.states)], recorder.posterior(schedule.warmup)
-    return Run(model, schedule, traces, verdict, pressed, attempt, states, posterior)
+    kept = [at for at in logs[0].posterior if at > schedule.warmup]
+    posterior, states = (
+        [log.posterior[at] for at in kept for log in logs],
+        [log.state for log in logs],
+    )
+    return Run(
+        model, schedule, traces, verdict, pressed, attempt, states, posterior, job.table.sizes
+    )
+
+
+def _tables(
+    job: Job, logs: Sequence[Log], sweeps: Sequence[int], m: int, rng: np.random.Generator
+) -> list[Draw]:
+    """Latest first, so that if the chains do not divide m it is the earliest that go unused."""
+    kept = [log.draws[at] for at in reversed(sweeps) for log in logs]
+    finish = job.model._finisher(job.table.real.table)
+    return [
+        Draw(finish(job.table.cells_of(codes, values, rng)), parameters)
+        for codes, values, parameters in kept[:m]
+    ]

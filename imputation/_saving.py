@@ -1,13 +1,8 @@
 """The saved run: a zip of one JSON file and its arrays. docs/file_format.md describes it."""
 
-import io
-import json
 import os
-import zipfile
-import zlib
 from collections.abc import Hashable
 from dataclasses import replace
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,17 +10,15 @@ import numpy as np
 import pandas as pd
 
 from imputax import models
-from imputax._codec import Codec
+from imputax._archive import MANIFEST, Format
 from imputax._columns import Numbers, build_column
 from imputax._encoding import Encoding
-from imputax._errors import DataError
-from imputax._files import replacing
 from imputax._fit import Fit
 from imputax._groups import Group
 from imputax._kinds import Choice
+from imputax._log import Draw
 from imputax._model import named_models
 from imputax._plan import Plan
-from imputax._recorder import Draw
 from imputax._rule_parser import parse_rule
 from imputax._run import Request, Run
 from imputax._scale import Scale
@@ -33,8 +26,7 @@ from imputax._schedule import Schedule
 from imputax._traces import Traces
 from imputax._verdict import Verdict
 
-FORMAT, VERSION = "imputax run", 1
-MANIFEST = "manifest.json"
+RUN = Format("imputax run", 1, "a saved imputax run", "save the run again")
 
 
 class Stored(NamedTuple):
@@ -43,6 +35,7 @@ class Stored(NamedTuple):
     draws: list[Draw]
     fit: Fit | None
     changes: pd.DataFrame | None
+    strata: dict[str, Any] | None = None  # what they have `shared`, and their stored `parts`
 
 
 def _classes() -> dict[str, Any]:
@@ -53,6 +46,10 @@ def _classes() -> dict[str, Any]:
 
 
 def write_run(stored: Stored, path: str | os.PathLike[str]) -> None:
+    RUN.write(Path(path), _contents(stored), _classes())
+
+
+def _contents(stored: Stored) -> dict[str, Any]:
     contents, fit = stored._asdict(), stored.fit
     contents["fit"] = fit and {
         "columns": [
@@ -66,17 +63,9 @@ def write_run(stored: Stored, path: str | os.PathLike[str]) -> None:
         "run": fit.run,
     }
     contents["attrs"] = {k: v for k, v in stored.data.attrs.items() if str(k).startswith("imputax")}
-    codec = Codec(_classes())
-    packed = {name: codec.pack(part) for name, part in contents.items()}
-    header = {"format": FORMAT, "version": VERSION, "written_by": version("imputax")}
-    with (
-        replacing(Path(path)) as draft,
-        zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED) as archive,
-    ):
-        archive.writestr(MANIFEST, json.dumps(header | {"arrays": len(codec.arrays)} | packed))
-        for number, array in enumerate(codec.arrays):
-            with archive.open(f"arrays/{number}.npy", "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
+    if stored.strata:
+        contents["strata"] = stored.strata | {"parts": [*map(_contents, stored.strata["parts"])]}
+    return contents
 
 
 def is_saved_run(path: Path) -> bool:
@@ -89,43 +78,14 @@ def is_saved_run(path: Path) -> bool:
 
 
 def read_run(path: str | os.PathLike[str]) -> Stored:
-    with open(path, "rb") as file:
-        if file.read(2) != b"PK":
-            raise DataError(f"{path} is not a saved imputax run")
-        try:
-            with zipfile.ZipFile(file) as archive:
-                contents = _contents(archive, path)
-            return Stored(**contents)._replace(fit=_fit(contents) if contents["fit"] else None)
-        except DataError:
-            raise
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            LookupError,
-            TypeError,
-            ValueError,
-        ) as error:
-            raise DataError(
-                f"{path} is truncated or damaged ({error}); save the run again"
-            ) from error
+    return RUN.read(path, _classes(), _stored)
 
 
-def _contents(archive: zipfile.ZipFile, path: object) -> dict[str, Any]:
-    manifest = json.loads(archive.read(MANIFEST)) if MANIFEST in archive.namelist() else None
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT:
-        raise DataError(f"{path} is not a saved imputax run")
-    if manifest["version"] > VERSION:
-        raise DataError(
-            f"{path} has format {manifest['version']}, from imputax {manifest.get('written_by')}, "
-            f"and this release reads up to format {VERSION}; upgrade imputax"
-        )
-    names = (f"arrays/{number}.npy" for number in range(manifest["arrays"]))
-    arrays = [np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names]
-    codec = Codec(_classes(), arrays)
-    contents = {name: codec.unpack(manifest[name]) for name in Stored._fields}
-    contents["data"].attrs = codec.unpack(manifest["attrs"])
-    return contents
+def _stored(contents: dict[str, Any]) -> Stored:
+    contents["data"].attrs = contents.pop("attrs")
+    if strata := contents.get("strata"):
+        strata["parts"] = [*map(_stored, strata["parts"])]
+    return Stored(**contents)._replace(fit=_fit(contents) if contents["fit"] else None)
 
 
 def _fit(contents: dict[str, Any]) -> Fit:

@@ -1,5 +1,6 @@
 """The monitored quantities along each chain, and ArviZ's view of them."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ import pandas as pd
 from imputax.samplers._kernel import Quantities
 
 LEAST_RECORDS = 4  # ArviZ needs this many for any diagnostic
+_one_at_a_time = threading.RLock()  # strata are judged in threads, and warning filters are global
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Traces:
 @contextmanager
 def arviz_module() -> Iterator[Any]:
     """ArviZ, imported late since that is slow, and without its warnings on constant quantities."""
-    with warnings.catch_warnings():
+    with _one_at_a_time, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import arviz
 

@@ -11,6 +11,7 @@ from imputax.samplers._kernel import Quantities
 MOST_R_HAT = 1.1
 LEAST_ESS = 50
 SHARE_THAT_MUST_PASS = 0.9
+NEGLIGIBLE = 0.01  # the share of a statistic's variance that is due to its gaps
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
     missing = between / np.where(between > 0, between + sampling, 1)
     # R-hat again, with the sampling variance added to its numerator and its denominator.
     pooled = (1 - missing * (1 - mixing.r_hat**-2)) ** -0.5
+    mixing = mixing[missing >= min(NEGLIGIBLE, np.median(missing))]
 
     ess = mixing.ess_bulk.quantile(1 - SHARE_THAT_MUST_PASS, interpolation="lower")
     time = len(traces.values) * len(traces.sweeps) * (traces.sweeps[1] - traces.sweeps[0]) / ess

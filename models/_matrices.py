@@ -13,12 +13,17 @@ from jaxtyping import Array, Float
 def each_matrix(function: Callable[..., Any], *arrays: Array) -> Any:
     """Apply a function to one matrix of each array at a time, over the arrays' batch axes.
 
-    Never give LAPACK a batch in a sweep. jaxlib splits it over the thread pool that is running the
+    An accelerator takes the whole batch, but LAPACK must never be given one in a sweep.
+    jaxlib splits it over the thread pool that is running the
     sweep and waits, so chains that run side by side can deadlock.
     """
     batch = arrays[0].shape[:-2]
     flat = [array.reshape(math.prod(batch), *array.shape[len(batch) :]) for array in arrays]
-    results = jax.lax.map(lambda own: function(*own), flat)
+    results = jax.lax.platform_dependent(
+        *flat,
+        cpu=lambda *own: jax.lax.map(lambda one: function(*one), own),
+        default=jax.vmap(function),
+    )
     return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 
 

@@ -14,12 +14,6 @@ BLOCK_ROWS = 1024
 SHORT_AXIS = 8
 
 
-def roomy(length: int) -> int:
-    """A length rounded up by at most a quarter, so that similar tables share compiled code."""
-    step = 2 ** max(int(length).bit_length() - 3, 0)
-    return step * math.ceil(length / step)
-
-
 def total(array: Array, axis: int = -1) -> Array:
     """A sum over one axis. XLA's reduction is slow over a very short axis, so add its slices."""
     if 0 < array.shape[axis] <= SHORT_AXIS:

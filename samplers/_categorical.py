@@ -12,10 +12,15 @@ from jaxtyping import Array, Float, Int
 
 from imputax.models._distributions import log_normalise
 from imputax.models._layout import Segments
-from imputax.samplers._arrays import matmul, one_hot, pick, roomy, tally
+from imputax.models._priors import dirichlet_shapes
+from imputax.samplers._arrays import matmul, one_hot, pick, tally
 from imputax.samplers._random import Key, log_gammas
+from imputax.samplers._sizes import agreed, is_agreeing, roomy
 
 LogProbs = Float[Array, "levels classes"]
+
+# The Dirichlet shape of a level that only pads its column, and a log probability that shows one.
+ABSENT, NEVER = 1e-25, -1e15
 
 
 class Gaps(NamedTuple):
@@ -41,15 +46,31 @@ def find_gaps(missing: np.ndarray, among: Sequence[int] | None = None) -> Gaps:
         column: rows for column in columns if (rows := np.flatnonzero(missing[:, column])).size
     }
     counts = [len(rows) for rows in found.values()] or [0]
-    size = roomy(min(max(counts), max(int(1.25 * np.mean(counts)), 256)))
+    size = agreed("gap list", roomy(min(max(counts), max(int(1.25 * np.mean(counts)), 256))))
     pieces = [
         (j, rows[at : at + size]) for j, rows in found.items() for at in range(0, len(rows), size)
     ]
+    spare = agreed("gap lists", len(pieces)) - len(pieces)
+    pieces += [(columns[0], np.empty(0, int))] * spare if len(columns) else []
     padded = np.full((len(pieces), size), len(missing))
     for place, (_, rows) in zip(padded, pieces, strict=True):
         place[: len(rows)] = rows
     owners = np.reshape([column for column, _ in pieces], (-1, 1))
     return Gaps(jnp.asarray(owners, jnp.int32), jnp.asarray(padded, jnp.int32))
+
+
+def pad_levels(levels: Sequence[int]) -> tuple[tuple[int, ...], Int[Array, " columns"] | None]:
+    """The columns' lengths, and how many levels of each are real if tables share those lengths."""
+    lengths = tuple(agreed("levels", own) for own in levels)
+    return lengths, jnp.asarray(np.array(levels, np.int32)) if is_agreeing() else None
+
+
+def level_shapes(shape: float | None, columns: Segments, real: Array | None) -> Array | np.ndarray:
+    """The prior's Dirichlet shapes, which leave a padding level no probability."""
+    if real is None:
+        return dirichlet_shapes(shape, columns)
+    own = real[columns.owner].astype(float)
+    return jnp.where(columns.position < own, shape or 1 / own, ABSENT)[:, None]
 
 
 def level_counts(
@@ -79,7 +100,8 @@ def level_cdfs(log_probs: LogProbs, columns: Segments) -> Float[Array, "levels c
         return before + probs, before
 
     levels = (jnp.exp(log_probs).astype(jnp.float32), columns.position == 0)
-    return jax.lax.scan(step, jnp.zeros(log_probs.shape[1], jnp.float32), levels)[1]
+    cdfs = jax.lax.scan(step, jnp.zeros(log_probs.shape[1], jnp.float32), levels)[1]
+    return jnp.where(log_probs < NEVER, 2, cdfs)  # past any uniform, whatever the sum's rounding
 
 
 def draw_levels(

@@ -1,23 +1,20 @@
-"""Runs several chains of any kernel, a thread to a chain.
+"""Takes chains of any kernel through their sweeps.
 
-A sweep's random numbers depend on the seed, the chain and the sweep's number alone, so neither the
-number of cores nor the points at which a chain pauses can change a result.
+A sweep's random numbers depend on the seed, the chain and the sweep's number alone, so neither
+where a chain runs nor the points at which it pauses can change a result.
 """
 
-import os
-import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from threadpoolctl import threadpool_limits
 
-from imputax.samplers._kernel import Arrays, GibbsKernel, replaced
+from imputax.samplers._devices import batches_chains
+from imputax.samplers._kernel import Arrays, GibbsKernel, embedded
 from imputax.samplers._random import GENERATOR, Key
 
 SMALL_STATE = 25_000  # entries, below which compiling takes longer than sampling
@@ -33,81 +30,60 @@ def double_precision() -> Any:
 
 
 class Chains:
-    def __init__(self, kernel: GibbsKernel, seed: np.random.SeedSequence, count: int) -> None:
-        self.kernel = kernel
-        self.sweeps = 0
-        words = seed.generate_state(4 * count).reshape(count, 2, 2)
-        with double_precision():
-            self.keys = [jax.random.wrap_key_data(word, impl=GENERATOR) for word in words[:, 0]]
-            starts = (jax.random.wrap_key_data(word, impl=GENERATOR) for word in words[:, 1])
-            self.states = [kernel._start(key) for key in starts]
-            self._small = _is_small(self.states[0])
-            self._advance(0, 0, 0)  # compiles once, before the threads would each do so
+    """Some of a run's chains, by number, on one device. Use it under `double_precision`.
 
-    def adopt(self, smaller: "Chains") -> None:
-        """Start where the chains of a model with fewer components stand."""
+    A chain starts at random, except for what its entry of `states` gives. That may be the state
+    of a model with fewer components.
+    """
 
-        def embed(new: jax.Array, old: jax.Array) -> jax.Array:
-            merged = np.array(new)
-            merged[tuple(map(slice, old.shape))] = old
-            return jnp.asarray(merged)
+    def __init__(
+        self,
+        kernel: GibbsKernel,
+        seed: np.random.SeedSequence,
+        states: dict[int, Arrays],
+        device: jax.Device,
+    ) -> None:
+        self.kernel, self.numbers, self._batched = kernel, list(states), batches_chains(device)
+        words = seed.generate_state(4 * max(states) + 4).reshape(-1, 2, 2)[self.numbers]
+        starts = [
+            kernel._start(jax.random.wrap_key_data(own, impl=GENERATOR)) for own in words[:, 1]
+        ]
+        begun = [*map(embedded, starts, states.values())]
+        both = jax.tree.map(lambda *own: np.stack(own), *begun), words[:, 0]
+        if not self._batched:
+            (both,) = zip(begun, words[:, 0], strict=True)
+        self._state, self._words, self._data = jax.device_put((*both, kernel._data), device)
+        self._step = _compiled(_batch if self._batched else _sweeps, _is_small(begun[0]))
 
-        with double_precision():
-            self.states = jax.tree.map(embed, self.states, smaller.states)
+    @property
+    def states(self) -> list[Any]:
+        """Each chain's state, on the host."""
+        state = jax.tree.map(np.asarray, self._state)
+        if not self._batched:
+            return [state]
+        return [
+            jax.tree.map(partial(np.take, indices=at, axis=0), state)
+            for at in range(len(self.numbers))
+        ]
 
-    def resume(self, states: Sequence[Arrays], sweeps: int) -> None:
-        """Go on from where a run with the same seed stopped."""
-        with double_precision():
-            self.states = [replaced(*pair) for pair in zip(self.states, states, strict=True)]
-        self.sweeps = sweeps
-
-    def run(self, stops: Sequence[int], visit: Callable[[int, int, Any], None]) -> None:
-        """Take every chain through the rising `stops`, calling `visit(chain, sweep, state)`."""
-        cancelled = threading.Event()
-
-        def one(chain: int) -> None:
-            with double_precision():
-                for begin, end in zip([self.sweeps, *stops], stops, strict=False):
-                    if cancelled.is_set():
-                        return
-                    self._advance(chain, begin, end)
-                    visit(chain, end, self.states[chain])
-
-        # LAPACK's own threads would fight the chains', and make sums depend on the cores.
-        with (
-            threadpool_limits(1, "blas"),
-            ThreadPoolExecutor(min(len(self.states), cores())) as pool,
-        ):
-            futures = [pool.submit(one, chain) for chain in range(len(self.states))]
-            try:
-                wait(futures, return_when=FIRST_EXCEPTION)
-            finally:
-                cancelled.set()
-        for future in futures:
-            future.result()
-        self.sweeps = stops[-1]
-
-    def _advance(self, chain: int, begin: int, end: int) -> None:
+    def advance(self, begin: int, end: int) -> None:
         kernel = self.kernel
-        state, finite = _compiled(_sweeps, self._small)(
-            kernel._sweep,
-            self.keys[chain],
-            self.states[chain],
-            kernel._data,
-            kernel._prior,
-            begin,
-            end,
-        )
-        if not finite:
-            raise SamplingError(
-                f"chain {chain + 1} stopped by sweep {end}: {kernel._failure(state)}"
-            )
-        self.states[chain] = state
+        given = (self._words, self._state, self._data, kernel._prior, begin, end)
+        self._state, finite = self._step(kernel._sweep, *given)
+        for at in np.flatnonzero(~np.atleast_1d(finite)):
+            cause = kernel._failure(self.states[at])
+            raise SamplingError(f"chain {self.numbers[at] + 1} stopped by sweep {end}: {cause}")
+
+
+def _batch(sweep: Callable, words: jax.Array, states: Any, *rest: Any) -> tuple[Any, jax.Array]:
+    return jax.vmap(lambda *own: _sweeps(sweep, *own, *rest))(words, states)
 
 
 def _sweeps(
-    sweep: Callable, key: Key, state: Any, data: Any, prior: Any, begin: int, end: int
+    sweep: Callable, words: jax.Array, state: Any, data: Any, prior: Any, begin: int, end: int
 ) -> tuple[Any, jax.Array]:
+    key = jax.random.wrap_key_data(words, impl=GENERATOR)
+
     def step(number: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
         state = sweep(jax.random.fold_in(key, number), carry[0], data, prior)
         floats = [
@@ -157,7 +133,3 @@ def quick_compiling() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -30,6 +30,17 @@ def replaced(state: Any, arrays: Arrays) -> Any:
     return jax.tree.map_with_path(choose, state)
 
 
+def embedded(state: Any, arrays: Arrays) -> Any:
+    """The state on the host, with these arrays laid over the leading corners of its own."""
+
+    def lay(path: Any, leaf: jax.Array) -> np.ndarray:
+        merged, own = np.array(leaf), np.asarray(arrays.get(_name(path), leaf))
+        merged[tuple(map(slice, own.shape))] = own
+        return merged
+
+    return jax.tree.map_with_path(lay, state)
+
+
 def _name(path: Any) -> str:
     return jax.tree_util.keystr(path, simple=True, separator=".")
 

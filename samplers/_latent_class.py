@@ -14,9 +14,8 @@ from imputax.models._diagram import ALLOWED, FORBIDDEN, Diagram
 from imputax.models._distributions import stick_log_weights
 from imputax.models._latent_class import LatentClassPrior, as_diagram, latent_class
 from imputax.models._layout import Segments
-from imputax.models._priors import dirichlet_shapes
 from imputax.models._truncation import Forest, descend, masses, plant
-from imputax.samplers._arrays import columns_of, map_rows, roomy, tally
+from imputax.samplers._arrays import columns_of, map_rows, tally
 from imputax.samplers._augmentation import Splits, draw_augmented, plan_splits
 from imputax.samplers._categorical import (
     Gaps,
@@ -26,10 +25,13 @@ from imputax.samplers._categorical import (
     find_gaps,
     level_cdfs,
     level_counts,
+    level_shapes,
     log_likelihoods,
+    pad_levels,
 )
 from imputax.samplers._kernel import GibbsKernel, Quantities
 from imputax.samplers._random import Key, draw_index, uniform
+from imputax.samplers._sizes import agreed, roomy
 from imputax.samplers._sticks import occupied, starting_labels, update_sticks
 
 START_SHARE = 0.5
@@ -59,6 +61,7 @@ class Data(NamedTuple):
     codes: Int[Array, "rows columns"]  # −1 where missing
     gaps: Gaps  # of the other columns
     zeros: Zeros | None
+    real_levels: Int[Array, " columns"] | None = None  # if the columns are padded
 
 
 def sweep(key: Key, state: State, data: Data, prior: LatentClassPrior) -> State:
@@ -146,7 +149,7 @@ def update_level_probs(
     key: Key, state: State, counts: Array, data: Data, prior: LatentClassPrior
 ) -> State:
     """λ_jk ~ Dirichlet(1 + the counts of column j's levels in class k)."""
-    shapes = counts + dirichlet_shapes(prior.level_shape, data.columns)
+    shapes = counts + level_shapes(prior.level_shape, data.columns, data.real_levels)
     return state._replace(level_log_probs=draw_log_probs(key, shapes, data.columns))
 
 
@@ -169,7 +172,8 @@ def start(key: Key, data: Data, components: int) -> State:
     keys = jax.random.split(key)
     classes = starting_labels(uniform(keys[0], (len(data.codes) + 1,)), components, START_SHARE)
     positions = data.codes + data.columns.starts
-    counts = jnp.ones((data.columns.total, components)).at[positions, classes[:, None]]
+    shapes = level_shapes(1.0, data.columns, data.real_levels)
+    counts = (shapes * jnp.ones(components)).at[positions, classes[:, None]]
     sizes = 0.1 + tally((components,), classes)
     return State(
         class_concentration=jnp.ones(()),
@@ -186,7 +190,10 @@ def prepare(codes: np.ndarray, diagram: Diagram, left: np.ndarray | None = None)
     nodes, missing = diagram.nodes, codes < 0
     columns = Segments(nodes.levels)
     if diagram.root == ALLOWED and left is None:
-        return Data(columns, jnp.asarray(codes, jnp.int32), find_gaps(missing), None)
+        lengths, real = pad_levels(nodes.levels)
+        return Data(
+            Segments(lengths), jnp.asarray(codes, jnp.int32), find_gaps(missing), None, real
+        )
     left = nodes.given(diagram.root, codes) if left is None else left
     if (stuck := np.flatnonzero(left == FORBIDDEN)).size:
         raise ValueError(f"rows {stuck[:5].tolist()} cannot be completed to an allowed combination")
@@ -204,7 +211,9 @@ def _padded(forest: Forest) -> Forest:
     """The forest with unused nodes and edges added, for `masses` of the allowed end alone."""
 
     def pad(array: Array, value: int) -> Array:
-        widths = [(0, roomy(len(array)) - len(array))] + [(0, 0)] * (array.ndim - 1)
+        widths = [(0, agreed("forest", roomy(len(array))) - len(array))] + [(0, 0)] * (
+            array.ndim - 1
+        )
         return jnp.asarray(np.pad(array, widths, constant_values=value))
 
     # The spare edges lead from FORBIDDEN to itself, which adds nothing to its mass of zero.

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
 from imputax.models._multilevel import Membership
-from imputax.samplers._arrays import roomy
+from imputax.samplers._sizes import agreed, roomy
 
 
 class Batches(NamedTuple):
@@ -30,10 +30,10 @@ def find_batches(own: Membership) -> tuple[Float[np.ndarray, "terms clusters"], 
     if slots == 1:
         return sizes, None
     colours = _colour(matrix)
-    chosen = colours == np.arange(colours.max() + 1)[:, None]
+    chosen = colours == np.arange(agreed("sets", colours.max() + 1))[:, None]
     entries = matrix.tocoo()
     sets = [np.flatnonzero(among[entries.row]) for among in chosen]
-    most = roomy(max(map(len, sets)))
+    most = agreed("memberships", roomy(max(map(len, sets))))
     padded = (
         np.array([np.pad(part[own], (0, most - len(own))) for own in sets])
         for part in (entries.col.astype(np.int32), entries.row.astype(np.int32), entries.data)

@@ -9,9 +9,8 @@ from jaxtyping import Array
 
 from imputax.models._mixed_mixture import MixedMixturePrior as Prior
 from imputax.models._mixed_mixture import wishart_settings
-from imputax.models._priors import dirichlet_shapes
 from imputax.samplers._arrays import tally
-from imputax.samplers._categorical import draw_log_probs, level_counts
+from imputax.samplers._categorical import draw_log_probs, level_counts, level_shapes
 from imputax.samplers._covariances import draw_covariances
 from imputax.samplers._lost_rows import Lost
 from imputax.samplers._mixed_state import Data, State
@@ -54,7 +53,7 @@ def level_probs_conditional(state: State, data: Data, prior: Prior) -> Array:
     """ψ_s^(j) ~ Dirichlet(γ + the counts of column j's levels in class s)."""
     columns = data.design.columns
     counts = level_counts(state.codes, state.classes, columns, state.bounds[1])
-    return counts.astype(float) + dirichlet_shapes(prior.level_shape, columns)
+    return counts.astype(float) + level_shapes(prior.level_shape, columns, data.real_levels)
 
 
 def update_level_probs(

@@ -10,9 +10,10 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from imputax.models._layout import Design
-from imputax.samplers._categorical import Gaps, check_codes, find_gaps
+from imputax.samplers._categorical import Gaps, check_codes, find_gaps, pad_levels
 from imputax.samplers._patterns import Patterns, find_patterns
 from imputax.samplers._random import Key, uniform
+from imputax.samplers._sizes import agreed
 from imputax.samplers._sticks import starting_labels
 
 
@@ -50,6 +51,7 @@ class Data(NamedTuple):
     rounding: Float[Array, "rows q"] | None  # how far the true value may be from the recorded one
     gaps: Gaps
     patterns: Patterns
+    real_levels: Int[Array, " p"] | None  # if the columns are padded
 
 
 def prepare(
@@ -68,13 +70,15 @@ def prepare(
         if len(term) < 2 or len(set(term) & set(range(len(levels)))) != len(term):
             raise ValueError(f"the interaction {term} must list two or more columns of codes")
     widths = np.where(np.isnan(values), 0, 0 if rounding is None else np.asarray(rounding))
+    lengths, real = pad_levels(levels)
     return Data(
-        Design(tuple(map(int, levels)), tuple(map(tuple, interactions))),
+        Design(lengths, tuple(map(tuple, interactions))),
         jnp.asarray(codes, jnp.int32),
         jnp.asarray(values),
-        jnp.asarray(widths) if widths.any() else None,
+        jnp.asarray(widths) if agreed("rounded", int(widths.any())) else None,
         find_gaps(codes < 0),
         find_patterns(np.isnan(values)),
+        real,
     )
 
 
@@ -90,7 +94,8 @@ def start(key: Key, data: Data, bounds: tuple[int, int, int]) -> State:
     (rows, p), q = data.codes.shape, data.values.shape[1]
     draws = uniform(key, (rows + 1, 3 + p + q))
     clusters, classes, components = map(starting_labels, draws.T, bounds, START_SHARES)
-    random_codes = (draws[1:, 3 : 3 + p] * data.design.columns.lengths).astype(jnp.int32)
+    levels = data.design.columns.lengths if data.real_levels is None else data.real_levels
+    random_codes = (draws[1:, 3 : 3 + p] * levels).astype(jnp.int32)
     noise = 2 * draws[1:, 3 + p :].astype(float) - 1
     recorded = data.values if data.rounding is None else data.values + noise * data.rounding
     one, cells = jnp.ones(()), data.design.cells.total

@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._polytope import Polytope
-from imputax.samplers._arrays import roomy
 from imputax.samplers._hit_and_run import HitAndRunState
 from imputax.samplers._patterns import Patterns, find_patterns
 from imputax.samplers._random import Key, uniform
+from imputax.samplers._sizes import agreed, roomy
 
 START_SHARE = 0.4
 
@@ -54,7 +54,7 @@ def prepare(values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None) 
         patterns, plain = find_patterns(missing, untied), find_patterns(missing, untied & False)
         filled = np.where(missing, region.value_of(walk.points), values)
         rows = np.minimum(patterns.gappy_rows, len(values) - 1)
-        spare = roomy(walk.axes.shape[2]) - walk.axes.shape[2]
+        spare = agreed("axes", roomy(walk.axes.shape[2])) - walk.axes.shape[2]
         axes = np.pad(np.asarray(walk.axes)[rows], ((0, 0), (0, 0), (0, spare), (0, 0)))
         own = walk._replace(
             points=walk.points[rows],

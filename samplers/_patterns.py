@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from imputax.samplers._arrays import roomy
+from imputax.samplers._sizes import agreed, roomy
 
 MOST_PATTERNS = 32
 BLOCK_SIZES = (512, 256, 128, 64, 32, 16)
@@ -35,8 +35,10 @@ def find_patterns(missing: Bool[np.ndarray, "rows q"], whole: np.ndarray | None 
     blocks, of_block = _cut_into_blocks(of_row)
     gappy = np.flatnonzero(missing.any(1))
     cells = np.sort(np.where(missing[gappy], np.arange(size), size), axis=1)
-    spare = (0, roomy(len(gappy)) - len(gappy))
-    cells = np.pad(cells[:, : missing.sum(1).max()], (spare, (0, 0)), constant_values=size)
+    spare = (0, agreed("gappy rows", roomy(len(gappy))) - len(gappy))
+    most = agreed("gappy cells", missing.sum(1).max())
+    hidden = np.pad(hidden, ((0, agreed("patterns", len(hidden)) - len(hidden)), (0, 0)))
+    cells = np.pad(cells[:, :most], (spare, (0, 0)), constant_values=size)
     indices = (of_row, blocks, of_block, np.pad(gappy, spare, constant_values=rows), cells)
     return Patterns(jnp.asarray(hidden), *(jnp.asarray(index, jnp.int32) for index in indices))
 
@@ -54,9 +56,13 @@ def _cut_into_blocks(of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The largest blocks whose padding adds at most a quarter to the rows."""
     rows, counts = len(of_row), np.bincount(of_row)
     size = next((s for s in BLOCK_SIZES if (-counts % s).sum() <= rows / 4), BLOCK_SIZES[-1])
+    size = agreed("block", size)
     padded = [
         np.pad(np.flatnonzero(of_row == index), (0, -count % size), constant_values=rows)
         for index, count in enumerate(counts)
     ]
     blocks = np.concatenate(padded).reshape(-1, size)
-    return blocks, of_row[blocks[:, 0]]
+    spare = (0, agreed("blocks", len(blocks)) - len(blocks))
+    return np.pad(blocks, (spare, (0, 0)), constant_values=rows), np.pad(
+        of_row[blocks[:, 0]], spare
+    )

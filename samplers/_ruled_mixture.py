@@ -12,7 +12,6 @@ from jaxtyping import Array, Bool, Float
 from imputax.models._mixed_mixture import MixedMixturePrior
 from imputax.models._ruled_mixture import Rulebook, join_rows, ruled_mixture, split_rows
 from imputax.samplers import _mixed_state as plain
-from imputax.samplers._arrays import roomy
 from imputax.samplers._kernel import Quantities
 from imputax.samplers._lost_rows import MOST_DRAWS, draw_lost
 from imputax.samplers._mixed_mixture import MixedMixtureGibbs, update_kernels, update_rows
@@ -21,6 +20,7 @@ from imputax.samplers._mixed_rows import Tables, start_classes, tabulate
 from imputax.samplers._random import Key, repeat
 from imputax.samplers._regression import fitted
 from imputax.samplers._ruled_rows import Exposed, Rows, move_exposed
+from imputax.samplers._sizes import agreed, roomy
 from imputax.samplers._skips import Answers, draw_blank_rates
 
 UNFITTED = -1.0  # in `augmented`: a start, whose parameters are too arbitrary to draw rows from
@@ -103,7 +103,7 @@ def fill(key: Key, state: State, data: Data) -> State:
 def find_exposed(start: Completion, rules: Rulebook, answers: Answers) -> Exposed:
     """Such a row may release all of its gaps, and not only those that the rules read."""
     rows = np.flatnonzero(np.hstack([start.code_gaps, start.amount_gaps]).any(1))
-    spare = (0, roomy(len(rows)) - len(rows))
+    spare = (0, agreed("exposed rows", roomy(len(rows))) - len(rows))
 
     def own(cells: Any, padding: Any = 0) -> Array:
         return jnp.asarray(
@@ -118,7 +118,7 @@ def find_exposed(start: Completion, rules: Rulebook, answers: Answers) -> Expose
     return Exposed(
         jnp.asarray(np.pad(rows, spare, constant_values=len(missing)), jnp.int32),
         own(start.code_gaps | (start.codes < 0)),
-        own(cells[:, : missing[rows].sum(1).max(initial=0)], numeric),
+        own(cells[:, : agreed("exposed cells", missing[rows].sum(1).max(initial=0))], numeric),
         own(start.amount_gaps),
         own(np.where(exact, totals, sums)),
         Answers(own(answers.given), own(answers.open), jnp.asarray(answers.learned)),

@@ -38,7 +38,9 @@ def make_table(seed, rows=ROWS):
         },
         index=[f"row {number}" for number in range(rows)],
     )
-    return full.mask(rng.random(full.shape) < [0, 0, *[0.15] * 6])
+    data = full.mask(rng.random(full.shape) < [0, 0, *[0.15] * 6])
+    lender = pd.Series(rng.choice(["bank", "family"], rows), full.index)
+    return data.assign(lender=lender.where(owner & (rng.random(rows) > 0.15)))
 
 
 MIXED = ["size", "region", "loan", "part", "total"]
@@ -64,14 +66,39 @@ CASES = {
         {"model": ix.ConditionalMixture(["size"], components=6, radius=0.5)},
     ),
     "multilevel": (["site", *MIXED], {"model": ix.Multilevel(["site"], ["size"])}),
+    "ruled_mixture": (
+        ["owner", "loan", "part", "rest", "total"],
+        {
+            "model": ix.MixedMixture((2, 8, 8)),
+            "rules": ['owner == true or loan == "none"', "total == part + rest"],
+        },
+    ),
+    "skipping_classes": (
+        ["region", "owner", "lender"],
+        {"model": ix.LatentClass(12), "rules": ["if owner == false then lender is missing"]},
+    ),
 }
+
+
+def checkpointed_job():
+    """The job that tests/data/checkpoints/1 holds, stopped part of the way."""
+    settings = {"m": 4, "chains": 2, "warmup": 20, "thin": 20, "seed": 7, "progress": False}
+    return make_table(0)[["region", "owner", "loan"]], settings
+
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ix.ImputaxWarning)
     (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
     for name, (columns, settings) in CASES.items():
+        if (folder / f"{name}.imputax").exists():
+            continue
         result = ix.impute(
             make_table(0)[columns], m=6, seed=1, chains=2, warmup=600, thin=20, **settings
         )
         result.save(folder / f"{name}.imputax")
         result.long().to_csv(folder / f"{name}.csv.gz", index=False)
+    if not (folder / "strata.imputax").exists():
+        data, settings = checkpointed_job()
+        result = ix.impute(data.assign(half=np.repeat([1, 2], [85, 65])), by="half", **settings)
+        result.save(folder / "strata.imputax")
+        result.long().to_csv(folder / "strata.csv.gz", index=False)

@@ -6,7 +6,7 @@ import pytest
 
 import imputax as ix
 from imputax._encoding import encode
-from imputax._recorder import Draw
+from imputax._log import Draw
 from imputax._scale import Scale
 from tests.conftest import assert_keeps_promises
 

@@ -149,7 +149,7 @@ def test_arrays_polars_and_arrow():
     ],
 )
 def test_a_table_past_a_limit_is_refused(data, message, monkeypatch):
-    monkeypatch.setattr(_run, "Chains", None)
+    monkeypatch.setattr(_run, "Job", None)
     with pytest.raises(ix.DataError, match=message):
         ix.impute(data(np.random.default_rng(0)))
 

@@ -47,20 +47,31 @@ def test_a_file_of_format_1_opens_whole_and_saves_again(name, tmp_path):
         assert len(result.changes) > 0 if name == "normal_mixture" else result.changes.empty
 
 
+def test_a_file_of_strata_opens_whole():
+    result, expected = (
+        opened("strata"),
+        gzip.decompress((FOLDER / "1" / "strata.csv.gz").read_bytes()),
+    )
+    assert result.long().to_csv(index=False, lineterminator="\n") == expected.decode()
+    assert [len(own[0]) for own in result.strata.values()] == [85, 65]
+    assert len(result.extend(2, progress=False)) == 6
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_new_rows_and_replicates_follow_the_fit(name):
     result = opened(name)
     replicates = result.replicate()
     assert_meets_rules(name, replicates)
     assert replicates[0].dtypes.equals(result[0].dtypes)
-    assert replicates[0].notna().all(axis=None)
+    assert replicates[0].drop(columns="lender", errors="ignore").notna().all(axis=None)
     assert not replicates[0].equals(replicates[1])
     assert_keeps_relations(pd.concat(list(replicates)))
 
     new = make_table(1, 100)[CASES[name][0]].iloc[::-1, ::-1]
     filled = result.impute(new, on_violation="blank")
     assert len(filled) == 6
-    assert_keeps_promises(filled.long().iloc[:100, 2:].set_axis(new.index), filled)
+    given = filled.long().iloc[:100, 2:].set_axis(new.index).drop(columns="lender", errors="ignore")
+    assert_keeps_promises(given, [table[given.columns] for table in filled])
     assert_meets_rules(name, filled)
     assert_keeps_relations(pd.concat([table[new.isna().any(axis=1)] for table in filled]))
     assert filled.long().equals(result.impute(new, on_violation="blank").long())

@@ -40,6 +40,16 @@ def test_wide_disagreement_fails_however_little_it_matters():
     assert "r_hat is over" in verdict(values, sampling_variance=1e6).problems[0]
 
 
+def test_a_minority_that_barely_varies_need_not_mix():
+    values = chains()
+    values[0, :, :5] += 3
+    values[..., :5] *= 0.02
+    assert not verdict(values).problems
+    values[0, :, :15] += 0.06
+    values[..., 5:15] = values[..., :1]
+    assert verdict(values).problems
+
+
 def test_the_models_own_quantities_and_constants_are_not_held_against_a_run():
     values = chains()
     values[0, :, -1] += 50

@@ -1,0 +1,128 @@
+"""Splitting a table into strata that are imputed each by itself, and running them side by side."""
+
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from imputax._batch import Batch, StoppedError
+from imputax._errors import DataError, listing
+from imputax._fixed import check_present
+from imputax._kinds import Choice
+from imputax._padding import agree, alike
+from imputax._plan import Plan, make_plan
+from imputax._rule_check import FALSE, bind
+from imputax._rule_values import KNOWN_LEVELS
+from imputax._series import is_missing
+from imputax.samplers._devices import cores
+from imputax.samplers._sizes import Sizes
+
+LEAST_ROWS = 10
+MOST_REMOTE = 64  # strata that have tasks with an executor at one time
+_WAY_OUT = "merge it with another, or leave out by and keep its columns as predictors"
+
+Done = TypeVar("Done")
+
+
+def split(data: pd.DataFrame, by: Sequence[Hashable]) -> dict[Hashable, np.ndarray]:
+    """Each stratum's positions, by its label, in order of appearance."""
+    check_present(by, data, "by")
+    for name in by:
+        if (gaps := is_missing(data[name])).any():
+            raise DataError(
+                f"rows {listing(data.index[gaps])} lack {name!r}, so they are in no stratum; "
+                "fill it in, or give them a level of their own"
+            )
+    keys = pd.DataFrame({place: data[name].array for place, name in enumerate(by)})
+    numbers = keys.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()
+    rows = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
+    labels = keys.iloc[[own[0] for own in rows]].astype(object).itertuples(False, None)
+    return {label if by[1:] else label[0]: own for label, own in zip(labels, rows, strict=True)}
+
+
+@contextmanager
+def in_stratum(label: Hashable) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"in stratum {label!r}")
+        raise
+
+
+def plan_strata(whole: Plan, strata: dict[Hashable, np.ndarray]) -> list[Plan]:
+    """Kinds, the model and faulty cells are those of the whole table. Levels and scales are not."""
+    table, region = whole.table, whole.region
+    missing = np.column_stack([is_missing(own.source, own.gaps) for own in table.columns])
+    needed = np.array([own in table.filled for own in table.columns])
+    skipped = np.zeros_like(missing)
+    if region and region.follow_ups:
+        verdicts = region.follow_ups.verdicts(table, whole.rules).T
+        for names, own in zip(region.follow_ups.sets, verdicts, strict=True):
+            skipped[:, np.isin(list(table.by_text), names)] = (own == FALSE)[:, None]
+    gappy = {label: rows for label, rows in strata.items() if missing[rows][:, needed].any()}
+    if small := [label for label, rows in gappy.items() if len(rows) < LEAST_ROWS]:
+        raise DataError(
+            f"stratum {listing(small)} has gaps and under {LEAST_ROWS} rows; {_WAY_OUT}"
+        )
+    known = {
+        name: own.levels
+        for name, own in bind(whole.rules, table.data).items()
+        if table.by_text[name] not in table.numeric
+    }
+
+    plans = []
+    for label, rows in strata.items():
+        choices, blanked = {}, {}
+        for place, column in enumerate(table.columns):
+            choices[column.name], blanked[column.name] = (
+                column.choice,
+                np.flatnonzero(missing[rows, place]),
+            )
+            if skipped[rows, place].all():
+                choices[column.name] = Choice("ignore", "skipped in every row", declared=True)
+            elif needed[place] and missing[rows, place].all():
+                raise DataError(f"stratum {label!r} has no value of {column.name!r}; {_WAY_OUT}")
+        data = table.data.iloc[rows]
+        data.attrs = {KNOWN_LEVELS: known} if known else {}
+        with in_stratum(label):
+            plan = make_plan(data, whole.model, choices, whole.rules, None, blanked)
+        changes = whole.changes[whole.changes.position.isin(rows)].reset_index(drop=True)
+        plans.append(
+            plan._replace(changes=changes.assign(position=rows.searchsorted(changes.position)))
+        )
+    return plans
+
+
+def shared_sizes(plans: Sequence[Plan], batch: Batch) -> list[Sizes | None]:
+    """The lengths to which each stratum is padded, so that similar ones are compiled once."""
+    sampled = [place for place, plan in enumerate(plans) if plan.has_gaps]
+    found: dict[int, Sizes] = {}
+    for own in alike([plans[place] for place in sampled]):
+        if len(places := [sampled[at] for at in own]) > 1:
+            found |= dict.fromkeys(places, batch.call(agree, [plans[place] for place in places]))
+    return [found.get(place) for place in range(len(plans))]
+
+
+def for_each(
+    labels: Sequence[Hashable], work: Callable[[int, Batch], Done], batch: Batch
+) -> list[Done]:
+    """Each stratum waits for its chains in a thread. The first failure stops them all."""
+
+    def one(number: int) -> Any:
+        with in_stratum(labels[number]):
+            return work(number, batch.of_stratum(number))
+
+    with ThreadPoolExecutor(cores() if batch.local else MOST_REMOTE) as pool:
+        futures = [pool.submit(one, number) for number in range(len(labels))]
+        try:
+            wait(futures, return_when=FIRST_EXCEPTION)
+        finally:
+            batch.stop.set()
+            pool.shutdown(cancel_futures=True)
+    for future in futures:
+        if not future.cancelled() and not isinstance(future.exception(), StoppedError):
+            future.result()
+    return [future.result() for future in futures]
