@@ -7,7 +7,7 @@ SOURCES := $(sort $(wildcard imputation/*.py models/*.py samplers/*.py))
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --config-settings editable_mode=strict
 
-.PHONY: setup demo test lint bench study gpu clean
+.PHONY: setup demo test lint bench studies notebooks gpu clean
 
 setup: $(LINKED)
 
@@ -35,8 +35,13 @@ lint: setup
 bench: setup
 	$(BIN)/python -m benchmarks.run $(ARGS)
 
-study: setup
+studies: setup
+	$(BIN)/pip install --quiet "miceforest>=6" "lightgbm<4.7"
 	$(BIN)/python -m benchmarks.study $(ARGS)
+	$(BIN)/python -m benchmarks.summaries
+
+notebooks: setup
+	$(BIN)/python -m notebooks.run $(ARGS)
 
 gpu: setup
 	$(BIN)/pip install --quiet "jax[cuda12]"

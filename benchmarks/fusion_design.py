@@ -58,7 +58,7 @@ def joint_mixture(blanked: pd.DataFrame, seed: int) -> ix.Imputations:
     return ix.impute(blanked, model, m=10, seed=seed, chains=2, warmup=300, thin=40, progress=False)
 
 
-RIVALS = {"mixed_mixture": joint_mixture, "matching": matching}
+RIVALS = {"mixed_mixture": joint_mixture, "matching": matching, "complete_cases": None}
 
 
 def _scores(table: pd.DataFrame) -> pd.DataFrame:

@@ -5,12 +5,22 @@ import pandas as pd
 from scipy import optimize, special
 
 import imputax as ix
+from benchmarks.peers import through_r
 
 ROWS, FIRMS, IN_TWO = 1000, 100, 200
 MEANS = np.array([0.5, 1.0])
 RESIDUAL = np.array([[1.2, -0.2], [-0.2, 0.7]])
 EFFECTS = np.array([[0.8, 0.3], [0.3, 1.5]])
 LOGIT = (-1.65, 1.0)  # of a gap in y2, on y1: about 30% are blanked
+IDS = ["first", "second"]  # which the one-level peers do not get
+PAN = """
+given <- commandArgs(TRUE)
+d <- read.csv(given[1])
+set.seed(as.integer(given[3]))
+fit <- mitml::panImpute(d, formula = y1 + y2 ~ 1 + (1 | first), n.burn = 1000, n.iter = 100,
+                        m = as.integer(given[2]), silent = TRUE)
+write.csv(do.call(rbind, mitml::mitmlComplete(fit, "all")), given[1], row.names = FALSE)
+"""
 
 
 def population() -> pd.DataFrame:
@@ -27,10 +37,11 @@ def first_firm_only(blanked: pd.DataFrame, seed: int) -> ix.Imputations:
     return ix.impute(blanked, ix.Multilevel(["first"]), kinds=kinds, seed=seed, progress=False)
 
 
-RIVALS = {
-    "first_firm_only": first_firm_only,
-    "case_deletion": lambda blanked, _: blanked.dropna(),
-}
+def pan(blanked: pd.DataFrame, seed: int) -> list[pd.DataFrame]:
+    return through_r(PAN, "mitml", blanked, 20, seed)
+
+
+RIVALS = {"first_firm_only": first_firm_only, "pan": pan}
 
 
 def _weights(table: pd.DataFrame) -> np.ndarray:

@@ -7,6 +7,7 @@ import imputax as ix
 from benchmarks.common import data_file, least_squares
 
 SAMPLE_ROWS = 1000
+LOGGED = ["output", "labour", "capital", "materials"]  # for the peers
 GAPS_IN_ROW = np.repeat([0, 1, 2, 3], [500, 200, 200, 100])
 
 

@@ -4,9 +4,17 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from benchmarks.plants_design import correction, draw, estimates, population, settings, truths
+from benchmarks.plants_design import (
+    LOGGED,
+    correction,
+    draw,
+    estimates,
+    population,
+    settings,
+    truths,
+)
 
-__all__ = ["blank", "correction", "draw", "estimates", "population", "settings", "truths"]
+__all__ = ["LOGGED", "blank", "correction", "draw", "estimates", "population", "settings", "truths"]
 
 # The paper's summed slopes, with intercepts that give about its rates of 13, 13 and 28 per cent.
 LOGITS = {"output": (-2.0, 0.3), "capital": (-2.2, -0.4), "labour": (-1.0, 0.3)}

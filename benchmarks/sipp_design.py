@@ -9,6 +9,7 @@ from benchmarks.common import data_file, least_squares
 
 SAMPLE_ROWS = 6000
 COMPLETE_ROWS = 180
+LOGGED = ["total_earnings"]  # for the peers
 DEMOGRAPHIC = ["race", "marital_status", "born_us"]
 EMPLOYMENT = ["edu_level", "occ", "worker_class", "union", "hourly", "hrs"]
 REGRESSION = "age + I(age**2) + C(hours) + male * child * married"

@@ -42,18 +42,28 @@ def settings() -> dict:
     return {"rules": RULES}
 
 
-def patched(table: pd.DataFrame) -> pd.DataFrame:
-    """What users of other tools do afterwards."""
-    least = np.where(table.degree == "yes", 88, -np.inf)
-    commute = table.commute.clip(2).where(table.employed == "yes")
-    return table.assign(commute=commute, score=table.score.clip(least, 100))
+def skipped(table: pd.DataFrame) -> pd.DataFrame:
+    """What users of other tools must do afterwards."""
+    return table.assign(commute=table.commute.where(table.employed == "yes"))
 
 
 def clipped(blanked: pd.DataFrame, seed: int) -> list[pd.DataFrame]:
-    return [patched(table) for table in ix.impute(blanked, seed=seed, progress=False)]
+    """The same model without the rules, and its tables patched."""
+    return [
+        skipped(own).assign(
+            commute=lambda table: table.commute.clip(2),
+            score=own.score.clip(np.where(own.degree == "yes", 88, -np.inf), 100),
+        )
+        for own in ix.impute(blanked, seed=seed, progress=False)
+    ]
 
 
-RIVALS = {"clipped": clipped}
+def complete_cases(blanked: pd.DataFrame, seed: int) -> pd.DataFrame:
+    known = blanked.dropna(subset=["degree", "employed", "score"])
+    return known[known.commute.notna() | (known.employed == "no")]
+
+
+RIVALS = {"clipped": clipped, "complete_cases": complete_cases}
 
 
 def draw(population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:

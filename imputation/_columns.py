@@ -13,7 +13,7 @@ from pandas.api import types
 from imputax._errors import DataError, listing, nearest
 from imputax._kinds import CATEGORICAL, Choice, is_skewed
 from imputax._scale import Scale
-from imputax._series import as_floats, holding, holds_numbers, is_whole, numbers_like
+from imputax._series import as_amounts, holding, holds_numbers, is_whole, numbers_like
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,6 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Constant(Column):
-    donor: int  # a fitted row that holds the value
     value: Any  # an array of one
 
     def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
@@ -69,8 +68,7 @@ class Constant(Column):
 @dataclass(frozen=True, eq=False)
 class Categories(Column):
     observed_codes: np.ndarray
-    donors: np.ndarray  # a fitted row that holds each level
-    levels: Any  # those rows' cells, as an array; copying them keeps any dtype exactly
+    levels: Any  # a fitted cell of each level, as an array; copying them keeps any dtype exactly
 
     @cached_property
     def labels(self) -> list[Any]:
@@ -90,7 +88,7 @@ class Categories(Column):
         return replace(self, source=source, gaps=gaps, observed_codes=codes, levels=levels)
 
     def describe(self) -> str:
-        return f"{len(self.donors)} levels"
+        return f"{len(self.levels)} levels"
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +108,7 @@ class Numbers(Column):
             source = pd.Series(np.nan, source.index, name=source.name)
         elif types.is_integer_dtype(source.dtype) and not self.whole and missing.any():
             source = source.astype("Float64")
-        amounts = np.where(missing, np.nan, as_floats(source))
+        amounts = np.where(missing, np.nan, as_amounts(source))
         amounts[(amounts == 0) & bool(self.labels)] = np.nan
         positive = self.scale.log or bool(self.labels)
         if (outside := np.isinf(amounts) | (positive & (amounts <= 0))).any():
@@ -177,15 +175,38 @@ def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Colu
     gaps, seen = np.flatnonzero(missing), np.flatnonzero(~missing)
     if choice.kind == "ignore":
         return Column(source, choice, gaps)
+    if choice.inherited is not None:
+        return _inheriting(source, missing, choice)
     observed = source.iloc[seen]
     if observed.nunique() == 1:
-        return Constant(source, choice, gaps, seen[0], source.array.take(seen[:1]))
+        return Constant(source, choice, gaps, source.array.take(seen[:1]))
     if choice.kind in CATEGORICAL:
         codes = np.full(len(source), -1)
         codes[seen] = _factorize(observed)
         donors = seen[np.unique(codes[seen], True)[1]]
-        return Categories(source, choice, gaps, codes, donors, source.array.take(donors))
+        return Categories(source, choice, gaps, codes, source.array.take(donors))
     return _numbers(source, missing, choice)
+
+
+def inheritance(column: Column) -> Any:
+    """A column's levels; or its scale, and whether it is whole and has a spike."""
+    if isinstance(column, Numbers):
+        return {"scale": column.scale, "whole": column.whole, "spiked": bool(column.labels)}
+    return {"levels": column.levels} if isinstance(column, Categories) else None
+
+
+def _inheriting(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
+    """It can take all that the whole column can, but has its own centre and spread if it varies."""
+    given, nothing = choice.inherited, np.empty(0)
+    if "levels" in given:
+        return Categories(source, choice, nothing, nothing, given["levels"]).like(source, missing)
+    kind, scale = SpikedNumbers if given["spiked"] else Numbers, given["scale"]
+    column = kind(source, choice, nothing, nothing, scale, given["whole"]).like(source, missing)
+    assert isinstance(column, Numbers)
+    if len(np.unique(observed := column.amounts[~np.isnan(column.amounts)])) < 2:
+        return column
+    own = Scale.fit(observed, log=scale.log, never_negative=scale.never_negative)
+    return replace(column, scale=replace(scale, centre=own.centre, spread=own.spread))
 
 
 def match_levels(name: Hashable, labels: list[Any], cells: pd.Series) -> np.ndarray:
@@ -209,7 +230,7 @@ def _factorize(observed: pd.Series) -> np.ndarray:
 
 
 def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
-    amounts, gaps = np.where(missing, np.nan, as_floats(source)), np.flatnonzero(missing)
+    amounts, gaps = np.where(missing, np.nan, as_amounts(source)), np.flatnonzero(missing)
     spiked = choice.kind == "semicontinuous"
     has_zeros = spiked and (amounts == 0).any()
     if has_zeros:

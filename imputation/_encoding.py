@@ -114,9 +114,10 @@ class Encoding:
 
     @cached_property
     def typical_amounts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each numeric column's median off its spike, and the mean distance from that."""
-        medians = np.array([np.nanmedian(column.amounts) for column in self.numeric])
-        return medians, np.nanmean(abs(self.amounts - medians), 0)
+        """Each numeric column's likely place off its spike, and its size."""
+        scales = [column.scale for column in self.numeric]
+        centres = np.array([np.exp(own.centre) if own.log else own.centre for own in scales])
+        return centres, np.where([own.log for own in scales], centres, [s.spread for s in scales])
 
     @property
     def empty_columns(self) -> list[str]:

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from imputax._columns import Column, Constant
 from imputax._encoding import Cells, Encoding
 from imputax._errors import RuleError, listing
-from imputax._routing import Reading, Routing, demanded, plain
+from imputax._routing import Reading, Routing, demanded, guards, plain
 from imputax._rule_check import UNKNOWN, Verdicts, bind
 from imputax._rule_tree import Missing, Not, Rule, naming
 from imputax._series import blank
@@ -23,8 +24,10 @@ def check_routing(routing: Routing) -> None:
         )
     for rule, skips in routing.skips.items():
         trees = [*routing.clauses[rule], *(Not(skip.condition) for skip in skips)]
-        for atom in (atom for tree in trees for atom in demanded(plain(tree))):
-            if isinstance(atom, Missing) and atom.column not in routing.conditions:
+        for atom, tree in ((atom, own) for own in trees for atom in demanded(plain(own))):
+            if not isinstance(atom, Missing) or guards(atom, tree):
+                continue
+            if atom.column not in routing.conditions:
                 with naming(rule):
                     raise RuleError(
                         f"no skip blanks {atom.column!r}, so no completed table lacks it; state "
@@ -41,15 +44,20 @@ class FollowUps:
             sets.setdefault(reading.applies(name), []).append(name)
         self.conditions, self.sets = list(sets), list(sets.values())
 
+    def editable(self, table: Encoding) -> list[Column]:
+        """Where faulty cells can be blanked: the modelled columns, then constant follow-ups."""
+        skipped = (table.by_text[name] for name in self.routing.conditions)
+        return table.modelled + [column for column in skipped if isinstance(column, Constant)]
+
     def answered(
         self, table: Encoding, name: str, rows: np.ndarray, blanks: np.ndarray | None = None
     ) -> np.ndarray:
-        """Whether these rows have the column, once these cells of modelled ones are blanked."""
+        """Whether these rows have the column, once these cells of editable ones are blanked."""
         column = table.by_text[name]
         seen = ~np.isin(rows, column.gaps)
-        if blanks is None or column not in table.modelled:
+        if blanks is None or column not in self.editable(table):
             return seen
-        return seen & ~blanks[:, table.modelled.index(column)]
+        return seen & ~blanks[:, self.editable(table).index(column)]
 
     def given(
         self, table: Encoding, rows: np.ndarray, blanks: np.ndarray | None = None

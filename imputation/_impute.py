@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +27,7 @@ from imputax._record import write_record
 from imputax._result import Imputations
 from imputax._rules import Rules
 from imputax._run import Request, sample
-from imputax._strata import for_each, plan_strata, shared_sizes, split
+from imputax._strata import for_each, plan_strata, plan_whole, shared_sizes, split
 from imputax._stratified import Split, Stratified, describe_stratum, stratum_seed
 from imputax._summary import describe_model, describe_plan
 from imputax.samplers._sizes import Sizes
@@ -115,7 +116,8 @@ def impute(
                 request = replace(request, seed=earlier)
         batch = stack.enter_context(Batch(Progress(progress), executor, device, folder))
         editing = Editing.of(on_violation, reliability, request.seed)
-        plan = make_plan(data, model, kinds, rules._rules, editing)
+        planner = partial(plan_whole, by) if by else make_plan
+        plan = planner(data, model, kinds, rules._rules, editing)
         settings = asdict(request) | {
             "model": model and describe_model(model),
             "kinds": {str(name): kind for name, kind in (kinds or {}).items()},
@@ -128,7 +130,7 @@ def impute(
         if folder:
             folder.begin(data, settings, batch.devices[0].split(":")[0])
         batch.progress.say(choices := describe_plan(plan))
-        _warn_about_kinds(plan.table)
+        _warn_about_kinds(plan)
         if not by:
             _warn_about_size(plan.table)
         clock.lap("planning")
@@ -162,9 +164,9 @@ def _plan_strata(whole: Plan, by: Any) -> dict[Hashable, Plan]:
     if len(blanked := whole.changes[whole.changes.column.isin(by)]):
         raise DataError(
             f"the rules would blank {listing(blanked.column.unique())} in rows "
-            f"{listing(blanked.row)}, and so move them between strata; raise its reliability"
+            f"{listing(blanked.row)}, and so move them between strata; correct those rows"
         )
-    plans = dict(zip(rows, plan_strata(whole, rows), strict=True))
+    plans = dict(zip(rows, plan_strata(whole, by, rows), strict=True))
     for label, plan in plans.items():
         with warning_about(f"in stratum {label!r}, "):
             _warn_about_size(plan.table)
@@ -185,7 +187,10 @@ def _fit_strata(strata: dict[Hashable, Plan], request: Request, batch: Batch) ->
     return for_each(labels, one, batch)
 
 
-def _warn_about_kinds(table: Encoding) -> None:
+def _warn_about_kinds(plan: Plan) -> None:
+    for caution in plan.region.cautions() if plan.region else ():
+        warn(caution)
+    table = plan.table
     choices = [(column.name, column.choice) for column in table.columns if len(column.gaps)]
     for name, choice in choices:
         if choice.kind == "ignore" and not choice.declared:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,7 @@ class Choice(NamedTuple):
     kind: str
     reason: str = ""
     declared: bool = False
+    inherited: Any = None  # by a stratum, so that rules read it as they do the whole column
 
 
 Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices

@@ -11,7 +11,6 @@ from imputax._errors import RuleError
 from imputax._follow_ups import FollowUps, check_routing
 from imputax._region import Region
 from imputax._routing import Reading, Routing
-from imputax._rule_check import bind
 from imputax._rule_tree import Atom, Rule, names
 from imputax._truth_tables import truth_table
 from imputax.models._diagram import (
@@ -27,7 +26,7 @@ from imputax.models._diagram import (
 class LevelRules(Reading[int]):
     def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
         super().__init__(routing, table.empty_columns)
-        self.table, self.values = table, bind(rules, table.data)
+        self.table = table
         places = {str(column.name): place for place, column in enumerate(table.categorical)}
         named = ([places[n] for n in names(rule.tree) if n in places] for rule in rules)
         self.nodes = Nodes(table.levels, column_order(named))
@@ -40,7 +39,7 @@ class LevelRules(Reading[int]):
         return self.nodes.either(sets)
 
     def atom(self, atom: Atom, wanted: bool) -> int:
-        columns, truths = truth_table(atom, self.table, self.values)
+        columns, truths = truth_table(atom, self.table)
         return self.nodes.table(columns, truths == wanted)
 
 
@@ -71,7 +70,8 @@ class LevelRegion(Region):
     ) -> np.ndarray:
         """The node of what each row's observed cells, and its answered follow-ups, leave."""
         rows = np.arange(len(self.table.data)) if rows is None else rows
-        codes = np.where(False if blanks is None else blanks, -1, self.table.codes[rows])
+        codes = self.table.codes[rows]
+        codes = codes if blanks is None else np.where(blanks[:, : codes.shape[1]], -1, codes)
         left = self.nodes.given(self.diagram.root, codes)
         given = self.follow_ups.given(self.table, rows, blanks)
         for condition, answered in zip(self.follow_ups.conditions, given.T, strict=True):

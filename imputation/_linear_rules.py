@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imputax._columns import Constant
+from imputax._columns import Constant, Numbers
 from imputax._encoding import Encoding
 from imputax._errors import RuleError
 from imputax._routing import plain
 from imputax._rule_tree import Compare, Join, Linear, Member, Node, Not, Rank, Rule, naming
 from imputax._rule_values import TOLERANCE
-from imputax._series import holds_numbers
+from imputax._series import holds_numbers, precision
 from imputax.samplers._interior import Constraints
 
 AT_MOST, BELOW, EQUAL = range(3)
@@ -60,6 +60,16 @@ def linear_lines(rule: Rule, table: Encoding) -> np.ndarray:
         return np.array([_line(*part, table) for part in _parts(rule.tree, True, table)])
 
 
+def rounding_slack(form: Linear, table: Encoding) -> float:
+    """The most by which narrow floats can make a true balance miss."""
+    columns = ((abs(weight), table.origin.by_text[name]) for name, weight in form.terms)
+    return sum(
+        weight * precision(own.source) * max(-own.scale.low, own.scale.high)
+        for weight, own in columns
+        if isinstance(own, Numbers)
+    )
+
+
 def _parts(node: Node, wanted: bool, table: Encoding) -> Iterator[tuple[Linear, float, int]]:
     if isinstance(node, Not):
         yield from _parts(node.part, not wanted, table)
@@ -75,7 +85,7 @@ def _parts(node: Node, wanted: bool, table: Encoding) -> Iterator[tuple[Linear, 
         if node.denominator:
             yield _never_negative(node.denominator, table), 0.0, AT_MOST
         if node.equal:
-            yield node.form, node.slack, EQUAL
+            yield node.form, node.slack + rounding_slack(node.form, table), EQUAL
         else:
             yield (node.form, 0.0, AT_MOST) if wanted else (node.form.times(-1), 0.0, BELOW)
     else:
@@ -92,7 +102,7 @@ def _never_negative(denominator: Linear, table: Encoding) -> Linear:
     if (sum(line[j] * table.numeric[j].amounts for j in used) < np.atleast_1d(line[-3])).any():
         raise RuleError(
             "NormalMixture cannot enforce a ratio whose denominator is negative in some rows; "
-            "write it as a linear inequality"
+            "write it as a linear inequality, or use MixedMixture"
         )
     return denominator.times(-1)
 

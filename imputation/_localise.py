@@ -15,11 +15,11 @@ TIE_BREAK = 1e-4  # of the smallest weight
 def localise(
     region: Region, faults: dict[int, list[Rule]], weights: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Which of the modelled columns to blank in each faulty row; none where nothing would do.
+    """Which of the editable columns to blank in each faulty row; none where nothing would do.
 
     `faults` has the rules that each row is known to break.
     """
-    columns, rows = region.table.modelled, np.array(list(faults))
+    columns, rows = region.editable, np.array(list(faults))
     labels = [str(column.name) for column in columns]
     named = np.isin(labels, [name for rule in region.rules for name in names(rule.tree)])
     observed = np.column_stack([~np.isin(rows, column.gaps) for column in columns]) & named

@@ -45,6 +45,13 @@ class Layout:
             np.arange(len(table.categorical)), [*tested, *self.indicators[self.read_amounts]]
         )
 
+    @property
+    def lost_spikes(self) -> list[Numbers]:
+        """A sum is zero when its parts are. A difference is hardly ever."""
+        each = zip(self.derived, self.balances, self.totals, strict=True)
+        mixed = [place for place, own, total in each if total or (own > 0).sum() > 1]
+        return [self.columns[place] for place in mixed if self.columns[place].labels]
+
     def rulebook(self) -> Rulebook:
         return Rulebook(self._recording(), self.logic.circuit(self.outputs, self.free_codes))
 
@@ -101,7 +108,7 @@ class Layout:
         """The derived columns, and balances that each have a one for theirs."""
         whole = np.array([own.whole for own in self.columns], bool)
         signed = np.array([own.support_in(True)[0] < 0 for own in self.columns], bool)
-        sizes = np.array([own.scale.high for own in self.columns])
+        sizes = np.array([-np.inf if own.labels else own.scale.high for own in self.columns])
         # A whole amount can be derived only from whole ones, with whole multipliers.
         coarse = whole * (1 + np.abs(balances).max(0, initial=0))
         derived = np.array(derive(balances, sizes, signed, coarse), int)

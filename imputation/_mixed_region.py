@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +42,30 @@ class MixedRegion(Region):
     def start(self) -> Search:
         return self._search(np.arange(len(self.table.data)), None, self.rules)
 
+    def cautions(self) -> list[str]:
+        return [
+            f"the balances give {column.name!r} as a difference, so its share of zeros may fall; "
+            "declare it 'continuous' to accept that"
+            for column in self.layout.lost_spikes
+            if len(column.gaps)
+        ]
+
+    def uncapped(self) -> Encoding | None:
+        if not len(stuck := self.stuck_rows()):
+            return None
+        found, columns = self._search(stuck, None, self.rules, capped=False), {}
+        for column, own in zip(self.table.numeric, found.amounts[found.done].T, strict=True):
+            (low, high), drawn = column.scale.ends, own[np.isin(stuck[found.done], column.gaps)]
+            if (((drawn < low) & (drawn != 0)) | (drawn > high)).any():
+                columns[column.name] = replace(
+                    column, scale=replace(column.scale, ends=(-np.inf, np.inf))
+                )
+        return (
+            Encoding(self.table.data, [*(self.table.by_name | columns).values()])
+            if columns
+            else None
+        )
+
     def stuck_rows(self) -> np.ndarray:
         return np.flatnonzero(~self.start.done)
 
@@ -48,7 +73,7 @@ class MixedRegion(Region):
         return ~self._search(rows, blanks, self.rules).done
 
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
-        blanks = np.full((1, len(self.table.modelled)), row is None)
+        blanks = np.full((1, len(self.editable)), row is None)
         rows = np.array([row or 0])
         return lambda rules: bool(self._search(rows, blanks, rules, row is not None).done[0])
 
@@ -71,7 +96,12 @@ class MixedRegion(Region):
         return self.follow_ups.blanked(self.table, cells, applies)
 
     def _search(
-        self, rows: np.ndarray, blanks: np.ndarray | None, rules: Sequence[Rule], real: bool = True
+        self,
+        rows: np.ndarray,
+        blanks: np.ndarray | None,
+        rules: Sequence[Rule],
+        real: bool = True,
+        capped: bool = True,
     ) -> Search:
         """Only `real` rows are held to their answers, and to what the columns' kinds allow."""
         table, logic = self.table, self.logic
@@ -87,7 +117,8 @@ class MixedRegion(Region):
         read = logic.reads([*self.compiled.wires.values(), *self.follow_ups.conditions])[1]
         amounts[:, ~read] = 0
         support = [
-            self._support(place, amounts[:, place]) for place in np.flatnonzero(read).tolist()
+            self._support(place, amounts[:, place], capped)
+            for place in np.flatnonzero(read).tolist()
         ]
         goal = logic.every([goal, *(support if real else ())])
 
@@ -102,10 +133,10 @@ class MixedRegion(Region):
             search.solve(np.flatnonzero(of_row.ravel() == index), logic.every([goal, *wires]))
         return search
 
-    def _support(self, place: int, observed: np.ndarray) -> int:
+    def _support(self, place: int, observed: np.ndarray, capped: bool) -> int:
         """The amounts that the model can give a column, widened to those that new rows hold."""
         column, unit = self.table.numeric[place], np.eye(len(self.table.numeric))[place]
-        low, high = column.support_in(self.layout.balanced[place])
+        low, high = column.support_in(self.layout.balanced[place] or not capped)
         seen = observed[(observed != 0 if column.labels else True) & ~np.isnan(observed)]
         low, high = seen.min(initial=low), seen.max(initial=high)
         logic = self.logic

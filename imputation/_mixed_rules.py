@@ -1,13 +1,14 @@
 """Rules on any mix of columns as wires of a circuit, with their balances set apart."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from imputax._columns import Numbers
 from imputax._encoding import Encoding
 from imputax._errors import RuleError, listing
-from imputax._linear_rules import EQUAL
+from imputax._linear_rules import EQUAL, rounding_slack
 from imputax._routing import Reading, Routing, demanded
 from imputax._rule_check import bind
 from imputax._rule_tree import (
@@ -57,7 +58,7 @@ class MixedRules(Reading[int]):
     def atom(self, atom: Atom, wanted: bool) -> int:
         if self._amounts_in(atom):
             return self.either(map(self._compare, self._comparisons(atom))) ^ (not wanted)
-        columns, truths = truth_table(atom, self.table, self.values)
+        columns, truths = truth_table(atom, self.table)
         return self._by_levels(columns, truths.astype(int)) ^ (not wanted)
 
     def _amounts_in(self, atom: Atom) -> list[str]:
@@ -99,10 +100,8 @@ class MixedRules(Reading[int]):
         weights = np.array([terms.get(name, 0.0) for name in self.places])
         others = [self.table.by_text[name] for name in terms if name not in self.places]
         offsets = np.array([form.constant])
-        for column, rows in zip(others, combinations(others, MOST_LINES), strict=True):
-            offsets = (
-                offsets + terms[str(column.name)] * self.values[str(column.name)].numbers[rows]
-            )
+        for cells in combinations(others, MOST_LINES):
+            offsets = offsets + terms[str(cells.name)] * cells.numbers
         columns = [self.table.categorical.index(column) for column in others if column.labels]
         return weights, columns, offsets.reshape([self.table.levels[j] for j in columns])
 
@@ -123,6 +122,7 @@ class MixedRules(Reading[int]):
 
     def _clause(self, clause: Node, balances: list[np.ndarray]) -> int:
         if isinstance(clause, Compare) and clause.equal and len(self._amounts_in(clause)) > 1:
+            clause = replace(clause, slack=clause.slack + rounding_slack(clause.form, self.table))
             balances.append(self._balance(clause))
             return self._compare(clause)
         for atom in demanded(clause):

@@ -95,7 +95,10 @@ def make_plan(
     def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
         table, chosen = _choose(data, model, kinds, {**(blank or {}), **blanked}, rules)
         bind(rules, data)  # a column that the table lacks is named before the model has its say
-        return table, chosen, chosen._region(table, rules) if rules else None
+        region = chosen._region(table, rules) if rules else None
+        if region and (freer := region.uncapped()):
+            table, region = freer, chosen._region(freer, rules)
+        return table, chosen, region
 
     return _edit(data, choose, editing)
 
@@ -150,13 +153,13 @@ def _edit(
         if editing is None or attempt == MOST_PASSES:
             raise region.violation(found, advise=editing is None)
         faults = dict(sorted(faults.items()))
-        weights = np.array([editing.reliability.get(c.name, 1.0) for c in table.modelled], float)
+        weights = np.array([editing.reliability.get(c.name, 1.0) for c in region.editable], float)
         blanks = localise(region, faults, weights, editing.rng) if len(weights) else None
         if blanks is None or not blanks.any(1).all():
             raise region.violation(found, advise=False)
         for row, own in faults.items():
             reasons[row] = reasons.get(row, []) + (own or region.conflict(row))
-        for column, own_blanks in zip(table.modelled, blanks.T, strict=True):
+        for column, own_blanks in zip(region.editable, blanks.T, strict=True):
             rows = np.array(list(faults))[own_blanks]
             blanked[column.name] = np.union1d(blanked.get(column.name, rows), rows)
     return plan

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from imputax._columns import Column
 from imputax._encoding import Cells, Encoding
 from imputax._errors import RuleError, ViolationError, listing
 from imputax._follow_ups import FollowUps
@@ -23,13 +24,17 @@ class Region(ABC):
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         self.table, self.rules, self.routing = table, rules, Routing(rules)
 
+    @property
+    def editable(self) -> list[Column]:
+        return self.follow_ups.editable(self.table) if self.follow_ups else self.table.modelled
+
     @abstractmethod
     def stuck_rows(self) -> np.ndarray:
         """The positions of the rows that have no allowed completion."""
 
     @abstractmethod
     def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
-        """Whether each row is stuck once these cells of the modelled columns are blanked.
+        """Whether each row is stuck once these cells of the editable columns are blanked.
 
         If `roughly`, a close case may count as not stuck.
         """
@@ -40,6 +45,14 @@ class Region(ABC):
 
     @abstractmethod
     def describe(self) -> str: ...
+
+    def cautions(self) -> list[str]:
+        """What to warn of."""
+        return []
+
+    def uncapped(self) -> Encoding | None:
+        """The table without those inferred caps that leave some row no completion, if any do."""
+        return None
 
     def like(self, table: Encoding) -> "Region":
         """The same rules for other rows."""

@@ -142,7 +142,12 @@ def _clauses(node: Node) -> Iterator[Node]:
 
 def _as_skip(clause: Node) -> Skip | Node:
     parts = _parts(clause, False)
-    blanks = [part for part in parts if isinstance(part, Missing)]
+    blanks = [part for part in parts if isinstance(part, Missing) and not guards(part, clause)]
     if not blanks:
         return clause
     return Skip(blanks[-1].column, Join(tuple(own for own in parts if own != blanks[-1]), False))
+
+
+def guards(blank: Missing, clause: Node) -> bool:
+    """Whether it only shields a test of its own column, as in `x is missing or x > 0`."""
+    return any(blank.column in names(own) for own in atoms(clause) if not isinstance(own, Missing))

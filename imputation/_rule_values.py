@@ -10,7 +10,7 @@ import pandas as pd
 
 from imputax._errors import RuleError, listing, nearest
 from imputax._rule_tree import Level
-from imputax._series import as_floats, holds_numbers, is_missing
+from imputax._series import as_floats, holds_numbers, is_missing, precision
 
 # Two sides of a rule are equal if they differ by less than this share of the size of their terms.
 TOLERANCE = 1e-12
@@ -22,9 +22,7 @@ class Values:
         self.column, self.name = column, column.name
         self.missing = is_missing(column, blanked)
         self.numeric = holds_numbers(column) or bool(self.missing.all())
-        plain = getattr(column.dtype, "numpy_dtype", column.dtype)
-        narrow = isinstance(plain, np.dtype) and plain.kind == "f" and plain.itemsize < 8
-        self.tolerance = float(np.finfo(plain.name).eps) if narrow else TOLERANCE
+        self.tolerance = precision(column) or TOLERANCE
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, list[Any]]:

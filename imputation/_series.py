@@ -31,6 +31,23 @@ def as_floats(column: pd.Series) -> np.ndarray:
     return column.to_numpy(float, na_value=np.nan)
 
 
+def precision(column: pd.Series) -> float:
+    """The relative rounding error of a column of narrow floats; zero for any other."""
+    plain = getattr(column.dtype, "numpy_dtype", column.dtype)
+    narrow = isinstance(plain, np.dtype) and plain.kind == "f" and plain.itemsize < 8
+    return float(np.finfo(plain.name).eps) if narrow else 0.0
+
+
+def as_amounts(column: pd.Series) -> np.ndarray:
+    """As floats. A `float32` counts as the decimal that it shows, which is what adds up."""
+    values = as_floats(column)
+    return (
+        values.astype(np.float32).astype(str).astype(float)
+        if 0 < precision(column) < 1e-6
+        else values
+    )
+
+
 def is_whole(values: np.ndarray) -> bool:
     return bool((values == np.rint(values)).all())
 

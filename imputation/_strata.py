@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 
 from imputax._batch import Batch, StoppedError
+from imputax._columns import inheritance
 from imputax._errors import DataError, listing
 from imputax._fixed import check_present
-from imputax._kinds import Choice
+from imputax._kinds import Choice, Kinds
+from imputax._model import Model
 from imputax._padding import agree, alike
-from imputax._plan import Plan, make_plan
+from imputax._plan import Editing, Plan, make_plan
 from imputax._rule_check import FALSE, bind
+from imputax._rule_tree import Rule, names
 from imputax._rule_values import KNOWN_LEVELS
-from imputax._series import is_missing
+from imputax._series import blank, is_missing
 from imputax.samplers._devices import cores
 from imputax.samplers._sizes import Sizes
 
 LEAST_ROWS = 10
+RELIABLE = 1000  # the cost of blanking a row's stratum
 MOST_REMOTE = 64  # strata that have tasks with an executor at one time
 _WAY_OUT = "merge it with another, or leave out by and keep its columns as predictors"
 
@@ -52,41 +56,69 @@ def in_stratum(label: Hashable) -> Iterator[None]:
         raise
 
 
-def plan_strata(whole: Plan, strata: dict[Hashable, np.ndarray]) -> list[Plan]:
-    """Kinds, the model and faulty cells are those of the whole table. Levels and scales are not."""
+def plan_whole(
+    by: Sequence[Hashable],
+    data: pd.DataFrame,
+    model: Model | None,
+    kinds: Kinds | None,
+    rules: Sequence[Rule],
+    editing: Editing | None,
+) -> Plan:
+    """The `by` columns are constant in each stratum, so only rules and fixed columns need them."""
+    check_present(by, data, "by")
+    named = {name for rule in rules for name in names(rule.tree)}
+    own: dict[Hashable, str | Choice] = {}
+    for name in by:
+        if str(name) in named and not (model and model._numbers_only):
+            own[name] = "nominal"
+        elif str(name) not in named and not (model and name in model._conditioned()):
+            own[name] = Choice("ignore", "the strata", declared=True)
+    if editing:
+        editing = editing._replace(
+            reliability={**dict.fromkeys(by, RELIABLE), **editing.reliability}
+        )
+    return make_plan(data, model, {**own, **(kinds or {})}, rules, editing)
+
+
+def plan_strata(
+    whole: Plan, by: Sequence[Hashable], strata: dict[Hashable, np.ndarray]
+) -> list[Plan]:
+    """Kinds, the model and faulty cells are those of the whole table. Scales are not."""
     table, region = whole.table, whole.region
     missing = np.column_stack([is_missing(own.source, own.gaps) for own in table.columns])
     needed = np.array([own in table.filled for own in table.columns])
     skipped = np.zeros_like(missing)
     if region and region.follow_ups:
         verdicts = region.follow_ups.verdicts(table, whole.rules).T
-        for names, own in zip(region.follow_ups.sets, verdicts, strict=True):
-            skipped[:, np.isin(list(table.by_text), names)] = (own == FALSE)[:, None]
+        for columns, own in zip(region.follow_ups.sets, verdicts, strict=True):
+            skipped[:, np.isin(list(table.by_text), columns)] = (own == FALSE)[:, None]
     gappy = {label: rows for label, rows in strata.items() if missing[rows][:, needed].any()}
     if small := [label for label, rows in gappy.items() if len(rows) < LEAST_ROWS]:
         raise DataError(
             f"stratum {listing(small)} has gaps and under {LEAST_ROWS} rows; {_WAY_OUT}"
         )
+    ruled = bind(whole.rules, table.data)
     known = {
-        name: own.levels
-        for name, own in bind(whole.rules, table.data).items()
-        if table.by_text[name] not in table.numeric
+        name: own.levels for name, own in ruled.items() if table.by_text[name] not in table.numeric
+    }
+    shared = {
+        own.name: own.choice._replace(inherited=inheritance(own))
+        if str(own.name) in ruled and own.name not in by
+        else own.choice
+        for own in table.columns
     }
 
     plans = []
     for label, rows in strata.items():
-        choices, blanked = {}, {}
-        for place, column in enumerate(table.columns):
-            choices[column.name], blanked[column.name] = (
-                column.choice,
-                np.flatnonzero(missing[rows, place]),
-            )
-            if skipped[rows, place].all():
-                choices[column.name] = Choice("ignore", "skipped in every row", declared=True)
-            elif needed[place] and missing[rows, place].all():
-                raise DataError(f"stratum {label!r} has no value of {column.name!r}; {_WAY_OUT}")
-        data = table.data.iloc[rows]
+        data, choices, blanked = table.data.iloc[rows].copy(), dict(shared), {}
         data.attrs = {KNOWN_LEVELS: known} if known else {}
+        for place, name in enumerate(data.columns):
+            blanked[name] = np.flatnonzero(missing[rows, place])
+            if skipped[rows, place].all():
+                choices[name] = Choice("ignore", "skipped in every row", declared=True)
+                data.isetitem(place, blank(data[name], blanked[name]))
+            elif needed[place] and missing[rows, place].all():
+                raise DataError(f"stratum {label!r} has no value of {name!r}; {_WAY_OUT}")
         with in_stratum(label):
             plan = make_plan(data, whole.model, choices, whole.rules, None, blanked)
         changes = whole.changes[whole.changes.position.isin(rows)].reset_index(drop=True)

@@ -37,9 +37,10 @@ def merged(data: pd.DataFrame, rows: Sequence[np.ndarray], parts: Sequence[Imput
     data, gaps, draws = data.copy(), {}, [Draw({}, {}) for _ in range(len(parts[0]))]
     order = np.argsort(np.concatenate(rows))
     for place, name in enumerate(data.columns):
-        if any(part._data[name].dtype != data[name].dtype for part in parts):
-            whole = pd.concat([part._data[name] for part in parts])
-            data.isetitem(place, whole.array.take(order))
+        pieces = [part._data[name] for part in parts]
+        erased = sum(own.count() for own in pieces) < data[name].count()
+        if erased or any(own.dtype != data[name].dtype for own in pieces):
+            data.isetitem(place, pd.concat(pieces).array.take(order))
         having = [(own, part) for own, part in zip(rows, parts, strict=True) if name in part._gaps]
         if having:
             positions = np.concatenate([own[part._gaps[name]] for own, part in having])

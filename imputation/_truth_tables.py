@@ -3,45 +3,48 @@
 import math
 
 import numpy as np
+import pandas as pd
 
 from imputax._columns import Categories, Column, Constant
 from imputax._encoding import Encoding
 from imputax._errors import RuleError
-from imputax._rule_check import Table, holds
+from imputax._rule_check import holds
 from imputax._rule_tree import Atom, Member, names
+from imputax._rule_values import Values
 
 MOST_CELLS = 1_000_000  # of the columns that one comparison joins
 
 
-def truth_table(atom: Atom, table: Encoding, values: Table) -> tuple[list[int], np.ndarray]:
+def truth_table(atom: Atom, table: Encoding) -> tuple[list[int], np.ndarray]:
     """The columns' places among the categorical ones, and an array with an axis for each."""
+    columns = [table.by_text[name] for name in names(atom)]
+    cells = dict(zip(names(atom), combinations(columns, MOST_CELLS), strict=True))
     if isinstance(atom, Member):
         for level in atom.levels:
-            values[atom.column].places(level)
-    columns = [table.by_text[name] for name in names(atom)]
-    grids = combinations(columns, MOST_CELLS)
-    cells = {name: values[name].at(own) for name, own in zip(names(atom), grids, strict=True)}
+            cells[atom.column].places(level)
     places = [table.categorical.index(column) for column in columns if column.labels]
     return places, holds(atom, cells).reshape([table.levels[place] for place in places])
 
 
-def combinations(columns: list[Column], most: int) -> list[np.ndarray]:
-    """For each column, a row that holds its level in each combination."""
-    donors = [_donors(column) for column in columns]
-    if (cells := math.prod(map(len, donors))) > most:
+def combinations(columns: list[Column], most: int) -> list[Values]:
+    """For each column, its level in each combination."""
+    levels = [_levels(column) for column in columns]
+    if (cells := math.prod(map(len, levels))) > most:
         raise RuleError(
             f"this comparison spans {cells:,} combinations of levels, over the limit of "
             f"{most:,}; split it"
         )
-    return [grid.ravel() for grid in np.meshgrid(*donors, indexing="ij")]
+    grids = np.meshgrid(*(range(len(own)) for own in levels), indexing="ij")
+    return [Values(own).at(grid.ravel()) for own, grid in zip(levels, grids, strict=True)]
 
 
-def _donors(column: Column) -> np.ndarray:
-    if isinstance(column, Categories):
-        return column.donors
-    if isinstance(column, Constant):
-        return np.array([column.donor])
-    raise RuleError(
-        f"the model cannot enforce a rule on {column.name!r}, which is not modelled; "
-        "declare its kind, or drop the rule"
-    )
+def _levels(column: Column) -> pd.Series:
+    if not isinstance(column, Categories | Constant):
+        raise RuleError(
+            f"the model cannot enforce a rule on {column.name!r}, which is not modelled; "
+            "declare its kind, or drop the rule"
+        )
+    cells = column.levels if isinstance(column, Categories) else column.value
+    levels = pd.Series(cells, name=column.name, dtype=column.source.dtype)
+    levels.attrs = column.source.attrs
+    return levels

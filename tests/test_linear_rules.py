@@ -73,7 +73,7 @@ def test_whole_cells_that_no_whole_number_fits_are_reported():
 )
 def test_rules_that_cannot_be_enforced_are_named(rules, message):
     with pytest.raises(ix.RuleError, match=message):
-        plan(accounts([NAN] * 5), rules)
+        make_plan(accounts([NAN] * 5), ix.NormalMixture(), None, ix.Rules(rules)._rules, None)
 
 
 def test_totals_are_derived_whichever_way_the_balances_are_written():

@@ -185,6 +185,36 @@ def test_a_constant_follow_up_is_blank_where_it_is_skipped():
     assert (table.b.isna() == (table.a == "n")).all()
 
 
+@pytest.mark.parametrize("model", [ix.MixedMixture(), ix.NormalMixture()])
+def test_single_precision_amounts_add_up(model):
+    rng = np.random.default_rng(0)
+    parts = rng.lognormal(1, 1, (150, 3)).round(2) * (rng.random((150, 3)) > [0, 0, 0.4])
+    data = (
+        pd.DataFrame(parts, columns=[*"abc"], dtype="float32").eval("s = a + b").eval("t = s + c")
+    )
+    data = data.astype("float32").mask(rng.random(data.shape) < 0.25)
+    plan = make_plan(data, model, None, ix.Rules(["s == a + b", "t == s + c"])._rules, None)
+    assert not len(plan.region.stuck_rows())
+
+
+def test_an_inferred_cap_gives_way_to_a_rule():
+    data = pd.DataFrame({"hours": np.linspace(5, 60, 90).clip(max=45), "job": [*"ab"] * 45})
+    data["main"] = data.hours * 0.8
+    assert plan_of(data, ["main <= hours"]).table.numeric[0].support[1] == 45
+    data.loc[0, ["hours", "main"]] = [np.nan, 50]
+    assert plan_of(data, ["main <= hours"]).table.numeric[0].support[1] == np.inf
+
+
+def test_a_guard_is_no_skip_and_a_lost_spike_is_named():
+    data = make_people(120)[["work", "interest", "wage"]]
+    data = data.assign(wage=data.interest.max() - data.interest).mask(np.eye(120, 3, dtype=bool))
+    data.loc[50:90, ["interest", "wage"]] = [data.interest.max(), 0]
+    rules = [f"interest + wage == {data.interest.max()}", "wage is missing or wage >= 0"]
+    region = plan_of(data, rules).region
+    assert not region.follow_ups.sets
+    assert "its share of zeros may fall" in region.cautions()[0]
+
+
 def test_numbers_alone_get_the_model_that_can_enforce_their_rules():
     data = make_people(120).query("work != 'none'")[["age", "commute"]]
     assert plan_of(data, ["age >= 1"]).model == ix.NormalMixture()

@@ -133,6 +133,6 @@ def test_a_spike_is_not_lost_in_silence():
     data = pd.DataFrame({"x": rng.lognormal(size=99) * (rng.random(99) < 0.5), "y": ["a"] * 99})
     data.loc[0, "x"] = np.nan
     with pytest.raises(ix.ImputaxWarning, match="no spike at zero"):
-        ix.impute(data, rules=["x >= 0"], progress=False)
+        ix.impute(data, ix.NormalMixture(), rules=["x >= 0"], progress=False)
     with pytest.raises(ix.DataError, match="'x' is neither"):
         ix.impute(data, ix.NormalMixture(), kinds={"x": "semicontinuous"})

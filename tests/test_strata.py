@@ -10,7 +10,6 @@ import pytest
 import imputax as ix
 from imputax import _strata
 from imputax._padding import Padded, agree, alike
-from imputax._plan import make_plan
 from imputax.samplers import _chains
 from tests.conftest import assert_keeps_promises
 from tests.saved_runs import CASES, make_table
@@ -119,8 +118,8 @@ def test_a_stratum_that_cannot_be_imputed_is_named(firms, change, message):
 
 
 def plans_of(data, by, model=None, rules=(), **_):
-    whole = make_plan(data, model, None, ix.Rules(rules)._rules, None)
-    return _strata.plan_strata(whole, _strata.split(data, by))
+    whole = _strata.plan_whole(by, data, model, None, ix.Rules(rules)._rules, None)
+    return _strata.plan_strata(whole, by, _strata.split(data, by))
 
 
 @pytest.mark.parametrize("name", [*CASES])
@@ -130,8 +129,7 @@ def test_every_models_strata_get_kernels_of_one_shape(name):
     if name == "multilevel":
         data["site"] = data.site.mask((data.half == "b") & (data.site == "s3"), "s4")
     if name == "normal_mixture":
-        settings = settings | {"rules": settings["rules"][:1], "model": ix.NormalMixture()}
-        data["half"] = 1 * (data.half == "a")
+        settings = {"rules": settings["rules"][:1], "model": ix.NormalMixture()}
     plans = plans_of(data, ["half"], **settings)
     assert alike(plans) == [[0, 1]]
     tables = [Padded(plan, agree(plans)) for plan in plans]
@@ -144,6 +142,30 @@ def test_rules_may_name_what_a_stratum_lacks():
     data["age"] = data.age.mask(data.index % 7 == 0)
     plans = plans_of(data, ["work"], rules=[RULES[0], *RULES[3:6]])
     idle = next(plan for plan in plans if plan.table.data.work.iloc[0] == "none")
-    assert [column.name for column in idle.table.modelled] == ["age"]
+    assert [column.name for column in idle.table.modelled] == ["age", "wage"]
     boss = next(plan for plan in plans if plan.table.data.work.iloc[0] == "boss")
     assert boss.region.start.amounts[:, 0].min() >= 20
+
+
+def test_a_ruled_column_can_take_what_only_other_strata_have():
+    data = pd.DataFrame(
+        {"site_id": np.repeat([101, 202], 30), "adults": 1.0, "children": [0, 1.0] * 30}
+    )
+    data.loc[30:, "children"] += 1
+    data["size"] = data.adults + data.children
+    data.loc[0, ["children", "size"]] = [2, np.nan]
+    rules = ["size == adults + children", "if site_id == 202 then children >= 1"]
+    first = plans_of(data, ["site_id"], rules=rules)[0].table.by_name["size"]
+    assert first.labels == [1, 2, 3]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_faulty_answer_is_erased_in_a_stratum_that_skips_it(seed):
+    data = pd.DataFrame(
+        {"sex": [*"MF"] * 20, "x": np.arange(40) / 7, "pregnant": [None, "no"] * 20}
+    )
+    data.loc[0, "pregnant"] = "no"
+    settings = {"by": "sex", "on_violation": "blank", "seed": seed, "progress": False}
+    result = ix.impute(data, rules='if sex == "M" then pregnant is missing', **settings)
+    assert (result[0].pregnant.isna() == (data.sex == "M")).all()
+    assert result.changes[["row", "column", "old_value"]].values.tolist() == [[0, "pregnant", "no"]]

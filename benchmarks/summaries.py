@@ -1,0 +1,110 @@
+"""What the studies' stored samples show. As a script, it prints the tables and draws the plot."""
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import RESULTS, ROOT
+
+DESIGNS = ("sipp", "sipp_mcar", "census", "plants", "plants_mar", "fusion", "members", "skips")
+NAMES = {"default": "imputax", "iterative": "IterativeImputer"}
+
+
+def covers(found: pd.DataFrame) -> pd.Series:
+    """An estimand that a method cannot estimate is not covered."""
+    return found.truth.between(found.conf_low, found.conf_high)
+
+
+def measure(found: pd.DataFrame) -> pd.Series:
+    """One sample. Widths and distances are relative to the analysis before blanking."""
+    margin = 1.96 * found.before_error * found.correction**0.5
+    return pd.Series(
+        {
+            "coverage": covers(found).mean(),
+            "width": ((found.conf_high - found.conf_low) / (2 * margin)).median(),
+            "distance": (((found.estimate - found.before) / found.before_error) ** 2).mean() ** 0.5,
+            "violations": found.violations.mean(),
+            "converged": found.converged.mean(),
+            "seconds": found.seconds.mean(),
+        }
+    )
+
+
+def overall(samples: list[pd.DataFrame]) -> pd.Series:
+    each, found = pd.DataFrame(map(measure, samples)), pd.concat(samples)
+    mean, error = each.mean(), each.sem()
+    # Against the estimate before blanking, which takes most of the sampling noise out of the bias.
+    shifts = ((found.estimate - found.before) / found.before_error).groupby(found.term)
+    worst = covers(found).groupby(found.term).mean().min()
+    return pd.Series(
+        {
+            "samples": len(samples),
+            "coverage": f"{mean.coverage:.3f} ± {error.coverage:.3f}",
+            "worst": f"{worst:.2f}",
+            "bias": f"{shifts.mean().abs().mean():.2f} ± {shifts.sem().mean():.2f}",
+            "width": f"{mean.width:.2f} ± {error.width:.2f}",
+            "distance": f"{mean.distance:.2f}",
+            "violations": f"{mean.violations:.3g}",
+            "converged": "" if np.isnan(mean.converged) else f"{mean.converged:.0%}",
+            "seconds": f"{mean.seconds:.1f}",
+        }
+    )
+
+
+def by_estimand(found: pd.DataFrame) -> pd.Series:
+    errors = found.estimate - found.truth
+    distances = [
+        ((own - found.before) ** 2).sum() for own in (found.estimate, found.complete_cases)
+    ]
+    return pd.Series(
+        {
+            "bias": errors.mean(),
+            "its error": errors.sem(),
+            "bias of complete cases": (found.complete_cases - found.truth).mean(),
+            "coverage": covers(found).mean(),
+            "squared distance over theirs": distances[0] / distances[1],
+        }
+    )
+
+
+def by_kind(found: pd.DataFrame) -> pd.Series:
+    return pd.Series(
+        {
+            "coverage": covers(found).mean(),
+            "absolute error": (found.estimate - found.truth).abs().mean(),
+            "width": (found.conf_high - found.conf_low).mean(),
+        }
+    )
+
+
+def stored(design: str) -> dict[str, list[pd.DataFrame]]:
+    folders = sorted(
+        (RESULTS / design).glob("*"), key=lambda own: (own.name != "default", own.name)
+    )
+    found = {own.name: [*map(pd.read_csv, sorted(own.glob("*.csv")))] for own in folders}
+    return {NAMES.get(name, name.replace("_", " ")): own for name, own in found.items() if own[1:]}
+
+
+def main() -> None:
+    from matplotlib.figure import Figure
+
+    results = {design: found for design in DESIGNS if (found := stored(design))}
+    figure = Figure((10, 2.1 * -(-len(results) // 2)), layout="constrained")
+    for place, (design, found) in enumerate(results.items(), 1):
+        table = pd.DataFrame({name: overall(own) for name, own in found.items()}).T
+        rows = [[design, *table.columns], ["---"] * (1 + table.shape[1]), *table.itertuples()]
+        print(*("| " + " | ".join(map(str, row)) + " |" for row in rows), "", sep="\n")
+        axes = figure.add_subplot(-(-len(results) // 2), 2, place, title=design, xlim=(-0.02, 1.02))
+        for at, samples in enumerate(found.values()):
+            each = covers(joined := pd.concat(samples)).groupby(joined.term).mean()
+            spread = np.random.default_rng(0).uniform(-0.2, 0.2, len(each))
+            axes.scatter(each, at + spread, 8, "#33608c", alpha=0.5, lw=0)
+            axes.scatter(each.mean(), at, 150, "#e0701a", marker="|")
+        axes.axvline(0.95, color="grey", lw=0.6)
+        axes.set_yticks(range(len(found)), list(found))
+        axes.invert_yaxis()
+    figure.supxlabel("each estimand's coverage, and their mean", fontsize=11)
+    figure.savefig(ROOT / "docs" / "studies.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()
