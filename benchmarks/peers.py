@@ -63,7 +63,7 @@ def miceforest(data: pd.DataFrame, m: int, seed: int) -> list[pd.DataFrame]:
     from miceforest import ImputationKernel
 
     kernel = ImputationKernel(data, m, mean_match_strategy="fast", random_state=seed)
-    kernel.mice(3, num_threads=1)
+    kernel.mice(5, num_threads=1)
     return [kernel.complete_data(number) for number in range(m)]
 
 
@@ -84,9 +84,7 @@ def iterative(data: pd.DataFrame, m: int, seed: int) -> list[pd.DataFrame]:
 
     parts, tables = [indicators(column) for _, column in data.items()], []
     for number in range(m):
-        imputer = IterativeImputer(
-            sample_posterior=True, max_iter=5, random_state=seed * m + number
-        )
+        imputer = IterativeImputer(sample_posterior=True, random_state=seed * m + number)
         drawn = imputer.fit_transform(np.hstack(parts))
         pieces = np.hsplit(drawn, np.cumsum([part.shape[1] for part in parts])[:-1])
         tables.append(

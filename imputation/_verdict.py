@@ -43,7 +43,7 @@ def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
     missing = between / np.where(between > 0, between + sampling, 1)
     # R-hat again, with the sampling variance added to its numerator and its denominator.
     pooled = (1 - missing * (1 - mixing.r_hat**-2)) ** -0.5
-    mixing = mixing[missing >= min(NEGLIGIBLE, np.median(missing))]
+    mixing.loc[missing < min(NEGLIGIBLE, np.median(missing))] = 1.0, traces.values[..., 0].size
 
     ess = mixing.ess_bulk.quantile(1 - SHARE_THAT_MUST_PASS, interpolation="lower")
     time = len(traces.values) * len(traces.sweeps) * (traces.sweeps[1] - traces.sweeps[0]) / ess

@@ -58,7 +58,7 @@ def names():
         "budget": table([], age=people["age"], spending=(1, 9)),
         "poll": table([], age=people["age"], vote=[*"ab"]),
         "plants": plants.assign(wages=plants.wages.mask(plants.index < 9)),
-        "pupils": table(["score"], **ids, **others, score=(0, 9)),
+        "pupils": table(["score"], **ids, **others, score=(0, 9)).eval("score = score + school"),
         **{"A": -np.ones((1, 2)), "b": np.ones(1), "key": jax.random.key(0), "means": np.zeros(2)},
         **{"values": np.array([[np.nan, 0.5], [0.1, 0.2]]), "precision_trils": np.eye(2)},
         **{
@@ -81,7 +81,12 @@ def test_a_pages_examples_run(page, names, tmp_path, monkeypatch):
         monkeypatch.setattr(
             ix, job, partial(lambda own, *a, **k: own(*a, **k | SHORT), getattr(ix, job))
         )
-    here = {"processes": False, "n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    here = {
+        "processes": False,
+        "n_workers": 1,
+        "host": "tcp://127.0.0.1",
+        "dashboard_address": None,
+    }
     monkeypatch.setattr(
         distributed, "Client", partial(lambda own, _: own(**here), distributed.Client)
     )
