@@ -175,8 +175,9 @@ def read_and_encode(path: str) -> dict[str, float]:
 
 
 def scaled_sweep(name: str, rows: str) -> dict[str, float]:
-    step = 100_000 // int(rows) + 1
-    return time_sweeps(*scale.job(name, int(rows)), stops=range(2 * step, 8 * step, step))
+    """Five sweeps a call, as in a real run."""
+    stops = range(5, 16 + 3_000_000 // int(rows), 5)
+    return time_sweeps(*scale.job(name, int(rows)), stops=stops)
 
 
 def million_job() -> dict[str, float]:

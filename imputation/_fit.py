@@ -9,6 +9,7 @@ import pandas as pd
 
 from imputax._batch import Batch
 from imputax._log import Draw
+from imputax._padding import for_new_rows
 from imputax._plan import Plan, plan_blanked
 from imputax._progress import Progress
 from imputax._run import Request, Run, sample
@@ -68,9 +69,7 @@ class Fit:
         if not plan.has_gaps:
             return [Draw(plan.unsampled(), {})] * len(draws)
         run, draws = self.posterior(draws)
-        # The parameters have an entry for each level that padded a column.
-        levels = run.sizes and {key: own for key, own in run.sizes.items() if "levels" in key}
-        with agreeing(levels), double_precision():
+        with agreeing(for_new_rows(table, run.sizes)), double_precision():
             kernel = run.model._kernel(table, plan.region)
         parameters, finish = [draw.parameters for draw in draws], run.model._finisher(table)
         rng, filled = (

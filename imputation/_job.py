@@ -23,7 +23,6 @@ from imputax.samplers._chains import Chains, double_precision
 from imputax.samplers._devices import batches_chains, find_devices
 from imputax.samplers._kernel import Arrays, GibbsKernel, named
 
-MANY_CELLS = 1_000_000  # from which one sweep is long enough to look at the clock after it
 KEPT_JOBS = 4  # that a worker keeps ready
 
 _compiling = threading.Lock()  # a second thread would only compile the same code again
@@ -106,18 +105,16 @@ class Leg:
 
     def __call__(self) -> tuple[dict[int, Log], float]:
         job, wanted, at = self.job, self.wanted, self.begin
-        logs, slow = {chain: Log() for chain in self.states}, job.table.cells > MANY_CELLS
+        logs = {chain: Log() for chain in self.states}
         with double_precision():
             chains, compiling = job.chains(self.states, self.place)
             deadline = time.monotonic() + self.seconds
             with _one_blas_thread():
                 while at < wanted.until and (at == self.begin or time.monotonic() < deadline):
-                    stop = at + 1 if slow else wanted.next_stop(at)
-                    chains.advance(at, at := stop)
+                    chains.advance(at, at := wanted.next_stop(at))
                     for log, state in zip(logs.values(), chains.states, strict=True):
                         log.sweeps, log.state = at, named(state)
-                        if wanted.stops_at(at):
-                            job.note(log, state, wanted)
+                        job.note(log, state, wanted)
         return logs, compiling
 
 

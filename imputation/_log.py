@@ -29,11 +29,9 @@ class Wanted:
     draws: frozenset[int]
     chains: int
 
-    def stops_at(self, sweep: int) -> bool:
-        return sweep % RECORD_EVERY == 0 or sweep in self.draws
-
     def next_stop(self, sweep: int) -> int:
-        return next(filter(self.stops_at, range(sweep + 1, self.until)), self.until)
+        ahead = range(sweep + 1, self.until)
+        return next((at for at in ahead if at % RECORD_EVERY == 0 or at in self.draws), self.until)
 
     def keeps(self, sweep: int) -> bool:
         """Whether this sweep's parameters serve for posterior inference."""

@@ -71,7 +71,8 @@ class TableGibbs(MultilevelGibbs):
         for layer, (fitted, group) in enumerate(
             zip(self._fitted, self._data.groups, strict=True), 1
         ):
-            name = f"{layer}.values"
+            name, spare = f"{layer}.values", len(group.movable) - len(fitted)
+            fitted = np.pad(fitted, (0, spare), constant_values=-1)
             own[name] = np.where(fitted >= 0, own[name][:, fitted], state[layer].values)
             groups.append(group._replace(movable=jnp.asarray(fitted < 0)))
         self._data = self._data._replace(groups=tuple(groups))

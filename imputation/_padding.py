@@ -8,16 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
-from imputax._encoding import Cells
+from imputax._encoding import Cells, Encoding
 from imputax._model import Model
 from imputax._plan import Plan, plan_blanked
 from imputax.samplers._chains import double_precision
 from imputax.samplers._kernel import GibbsKernel
-from imputax.samplers._sizes import Sizes, agreeing
+from imputax.samplers._patterns import BLOCK_SIZES, MOST_PATTERNS
+from imputax.samplers._sizes import Sizes, agreeing, roomy
 
 MOST_PADDED = 5000  # rows, beyond which sampling takes far longer than compiling
 LEAST_REAL = 0.5  # of a padded table's rows, since blank ones slow the mixing
 MOST_ROUNDS = 5
+FEW_ROWS = 512
 
 
 class Padded:
@@ -29,7 +31,6 @@ class Padded:
         if (rows := np.arange((sizes or {}).get("rows", count)))[count:].size:
             gaps = {column.name: column.gaps for column in real.table.columns}
             self.plan = plan_blanked(real, data.iloc[rows % count], rows[count:], gaps)
-        self.cells = self.plan.table.codes.size + self.plan.table.values.size
 
     def settled(self) -> Model:
         with agreeing(self.sizes):
@@ -67,6 +68,21 @@ class Padded:
         for column in table.filled:
             rows[column.gaps] = True
         return rows, rows
+
+
+def for_new_rows(table: Encoding, fitted: Sizes | None) -> Sizes | None:
+    """The levels that the fit had; and for a few rows, lengths that suit almost any as many."""
+    sizes = {key: own for key, own in (fitted or {}).items() if "levels" in key}
+    if (rows := len(table.data)) > FEW_ROWS:
+        return sizes or None
+    patterns = min(2 ** len(table.numeric), MOST_PATTERNS)
+    return (
+        sizes
+        | dict.fromkeys(("gap list", "gappy rows", "exposed rows", "clusters"), roomy(rows))
+        | dict.fromkeys(("gappy cells", "exposed cells", "axes"), roomy(len(table.numeric)))
+        | {"gap lists": len(table.categorical), "rounded": int(table.origin.rounding.any())}
+        | {"patterns": patterns, "blocks": rows // BLOCK_SIZES[-1] + patterns, "forest": 64}
+    )
 
 
 def alike(plans: Sequence[Plan]) -> list[list[int]]:

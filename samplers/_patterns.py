@@ -36,7 +36,7 @@ def find_patterns(missing: Bool[np.ndarray, "rows q"], whole: np.ndarray | None 
     gappy = np.flatnonzero(missing.any(1))
     cells = np.sort(np.where(missing[gappy], np.arange(size), size), axis=1)
     spare = (0, agreed("gappy rows", roomy(len(gappy))) - len(gappy))
-    most = agreed("gappy cells", missing.sum(1).max())
+    most = agreed("gappy cells", missing.sum(1).max())  # slicing keeps it within the columns
     hidden = np.pad(hidden, ((0, agreed("patterns", len(hidden)) - len(hidden)), (0, 0)))
     cells = np.pad(cells[:, :most], (spare, (0, 0)), constant_values=size)
     indices = (of_row, blocks, of_block, np.pad(gappy, spare, constant_values=rows), cells)

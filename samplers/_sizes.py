@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-Sizes = dict[str, int]  # by a length's name and the turn at which it was asked for
+Sizes = dict[str, int]  # by a length's name, and perhaps the turn at which it is asked for
 
 _AGREED: ContextVar[tuple[Sizes, Counter] | None] = ContextVar("agreed", default=None)
 
@@ -35,7 +35,7 @@ def agreed(name: str, length: int) -> int:
     sizes, turns = active
     turns[name] += 1
     key = f"{name} {turns[name]}"
-    sizes[key] = max(sizes.get(key, 0), int(length))
+    sizes[key] = max(sizes.get(key, sizes.get(name, 0)), int(length))
     return sizes[key]
 
 

@@ -8,6 +8,7 @@ import pytest
 
 import imputax as ix
 from imputax._cli import main
+from imputax.samplers import _chains
 from tests.conftest import assert_keeps_promises
 from tests.saved_runs import CASES, FOLDER, make_table
 
@@ -75,6 +76,9 @@ def test_new_rows_and_replicates_follow_the_fit(name):
     assert_meets_rules(name, filled)
     assert_keeps_relations(pd.concat([table[new.isna().any(axis=1)] for table in filled]))
     assert filled.long().equals(result.impute(new, on_violation="blank").long())
+    compiled = _chains._compiled(_chains._fill, False)._cache_size()
+    result[:1].impute(make_table(2, 100)[CASES[name][0]], on_violation="blank")
+    assert _chains._compiled(_chains._fill, False)._cache_size() == compiled
 
 
 @pytest.mark.parametrize("name", ["latent_class", "multilevel"])
