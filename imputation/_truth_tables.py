@@ -10,7 +10,7 @@ from imputax._encoding import Encoding
 from imputax._errors import RuleError
 from imputax._rule_check import holds
 from imputax._rule_tree import Atom, Member, names
-from imputax._rule_values import Values
+from imputax._rule_values import KNOWN_LEVELS, Values
 
 MOST_CELLS = 1_000_000  # of the columns that one comparison joins
 
@@ -46,5 +46,6 @@ def _levels(column: Column) -> pd.Series:
         )
     cells = column.levels if isinstance(column, Categories) else column.value
     levels = pd.Series(cells, name=column.name, dtype=column.source.dtype)
-    levels.attrs = column.source.attrs
+    # A rule may name a level that only blanked cells, or other strata, have.
+    levels.attrs = {KNOWN_LEVELS: {str(column.name): Values(column.source).levels}}
     return levels

@@ -1,3 +1,4 @@
+import gc
 import math
 import os
 from pathlib import Path
@@ -21,7 +22,9 @@ def pytest_configure(config):
     """
     if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
         return
-    flags = ["--xla_backend_optimization_level=0"]
+    gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects that stay
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])

@@ -96,7 +96,6 @@ def test_rows_that_cannot_meet_the_rules_are_named(homes):
         (["stage != 9"], {}, "has no level 9"),
         (["if stage is missing then mortgage is missing"], {}, "no skip blanks 'stage'"),
         (RULES, {"kinds": {"stage": "ignore"}}, "cannot enforce a rule on 'stage'"),
-        (RULES, {"model": ix.ConditionalMixture(["urban"])}, "ConditionalMixture cannot enforce"),
     ],
 )
 def test_no_rule_is_skipped(homes, rules, settings, message):

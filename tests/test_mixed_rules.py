@@ -267,3 +267,9 @@ def test_the_search_and_the_circuit_agree_with_brute_force(seed, x64):
     table, circuit = region.table, region.layout.rulebook().circuit
     found = circuit.evaluate(table.codes[: len(grid)].T, table.amounts[: len(grid)].T)
     np.testing.assert_array_equal(found[0], allowed)
+
+
+@pytest.mark.parametrize("model", [ix.ConditionalMixture(["work"]), ix.Multilevel(["work"])])
+def test_a_model_that_takes_no_rules_says_so(model):
+    with pytest.raises(ix.RuleError, match=f"{type(model).__name__} cannot enforce"):
+        ix.impute(make_people(120)[["work", "age"]], model, rules="age > 3")
