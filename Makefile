@@ -7,7 +7,7 @@ SOURCES := $(sort $(wildcard imputation/*.py models/*.py samplers/*.py))
 LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
 INSTALL := $(BIN)/pip install --quiet --config-settings editable_mode=strict
 
-.PHONY: setup demo test lint bench studies notebooks gpu clean
+.PHONY: setup demo test test-system lint bench studies notebooks gpu clean
 
 setup: $(LINKED)
 
@@ -25,7 +25,10 @@ demo: setup
 	$(BIN)/imputax demo
 
 test: setup
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not system"
+
+test-system: setup
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m system
 
 lint: setup
 	$(BIN)/ruff check .

@@ -140,9 +140,11 @@ class Plots:
             dataset = az.convert_to_dataset(draws).assign_coords(draw=traces.sweeps)
             if not az.__version__.startswith("0."):
                 tree = az.convert_to_datatree(dataset)
-                figure = (
-                    getattr(az, plot)(tree, backend="matplotlib", col_wrap=2).viz["figure"].item()
+                layout = {"layout": "constrained", "figsize": (10, 1 + len(names))}
+                drawn = getattr(az, plot)(
+                    tree, backend="matplotlib", col_wrap=2, figure_kwargs=layout
                 )
+                figure = drawn.viz["figure"].item()
             elif plot == "plot_trace":
                 size = {
                     "figsize": (10, 1.6 * len(names)),

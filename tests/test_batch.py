@@ -53,6 +53,7 @@ def progress_in(folder):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.system
 def test_a_command_that_is_killed_again_and_again_writes_what_an_unbroken_one_does(tmp_path):
     DATA.to_csv(tmp_path / "in.csv", index=False)
     folder = tmp_path / "checkpoint"
@@ -205,6 +206,7 @@ def test_forking_after_jax_is_an_error_and_not_a_hang():
         ix.impute(DATA, executor=pool, **SETTINGS)
 
 
+@pytest.mark.system
 def test_dask_gives_the_local_tables_though_a_worker_is_killed(tmp_path, monkeypatch):
     import distributed
 

@@ -62,6 +62,7 @@ def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
     assert [line for line in products if "HIGHEST" not in line] == []
 
 
+@pytest.mark.system
 def test_chains_are_batched_and_spread_over_several_devices():
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"
     done = subprocess.run(

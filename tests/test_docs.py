@@ -73,6 +73,7 @@ def names():
 
 
 @pytest.mark.parametrize("page", PAGES)
+@pytest.mark.system
 def test_a_pages_examples_run(page, names, tmp_path, monkeypatch):
     import distributed
 

@@ -49,6 +49,7 @@ def repository(tmp_path_factory):
     return folder
 
 
+@pytest.mark.system
 def test_a_wheel_on_one_core_and_a_git_url_on_all_give_the_same_demo(repository, tmp_path):
     run(*PIP, "wheel", "--no-deps", "--wheel-dir", tmp_path, repository)
     (wheel,) = tmp_path.glob("*.whl")
