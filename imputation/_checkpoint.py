@@ -25,7 +25,7 @@ from imputax._log import Log
 _REMEDY = "delete that file to redo its part of the run"
 JOB = Format("imputax checkpoint", 1, "an imputax checkpoint", "choose another folder")
 CHAIN = Format("imputax chain", 1, f"a chain's checkpoint; {_REMEDY}", _REMEDY, zipfile.ZIP_STORED)
-COST = 0.04  # the most of a run's time that goes to saving
+COST = 0.02  # the most of a run's time that goes to saving
 LEAST_SECONDS = 2.0  # between saves
 
 
