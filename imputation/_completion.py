@@ -82,15 +82,14 @@ class Search:
         self._descend(rows[~self.done[rows]], goals, {}, [], tied)
 
     def _borrow(self, rows: np.ndarray) -> None:
-        for given, filled, donors in (
-            (self.given_codes, self.codes, self.origin.codes),
-            (self.given_amounts, self.amounts, self.origin.amounts),
+        codes, amounts = self.origin.codes, self.origin.amounts
+        for filled, gaps, donors, seen in (
+            (self.codes, self.given_codes[rows] < 0, codes, codes >= 0),
+            (self.amounts, np.isnan(self.given_amounts[rows]), amounts, ~np.isnan(amounts)),
         ):
-            gaps = given[rows] < 0 if given is self.given_codes else np.isnan(given[rows])
             for place in np.flatnonzero(gaps.any(0)):
-                own = donors[:, place]
-                seen = own[own >= 0 if given is self.given_codes else ~np.isnan(own)]
-                filled[rows[gaps[:, place]], place] = self.rng.choice(seen, gaps[:, place].sum())
+                own = rows[gaps[:, place]]
+                filled[own, place] = self.rng.choice(donors[seen[:, place], place], len(own))
 
     def _met(self, wires: Sequence[int], rows: np.ndarray) -> np.ndarray:
         return truths(self.logic, wires, self.codes[rows], self.amounts[rows], {}) == TRUE
