@@ -82,9 +82,14 @@ def assert_differ_by_a_constant(first, second):
 
 
 def mean_and_error(draws):
-    """The mean of a chains × draws × quantities array, and its Monte Carlo error."""
+    """The mean of a chains × draws × quantities array, and its Monte Carlo error.
+
+    Autocorrelations miss a faint, slow drift between modes. The spread of many chains shows it.
+    """
     draws = np.asarray(draws, float)
-    return draws.mean((0, 1)), draws.std((0, 1)) / np.sqrt(effective_sample_size(draws))
+    within = draws.std((0, 1)) / np.sqrt(effective_sample_size(draws))
+    between = draws.mean(1).std(0) / np.sqrt(max(len(draws) - 1, 1))
+    return draws.mean((0, 1)), np.maximum(within, between)
 
 
 def assert_same_means(first, second, precision):

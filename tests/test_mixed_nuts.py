@@ -14,7 +14,7 @@ from numpyro.infer import MCMC, NUTS
 
 from imputax.models import MixedMixturePrior
 from imputax.samplers import MixedMixtureGibbs
-from tests.exactness import assert_same_means, key_of
+from tests.exactness import assert_same_means
 
 CODES = np.array([0, 0, 0, 0, 1, 1, 1, -1, -1, 1, 0, -1])
 VALUES = np.array([-1.2, -0.9, -1.5, 1.0, 1.3, 0.8, 1.9, -1.0, 1.4, np.nan, np.nan, np.nan])
@@ -70,9 +70,9 @@ def gibbs():
     kernel = MixedMixtureGibbs(CODES[:, None], VALUES[:, None], [2], (2, 2, 2), prior=PRIOR)
     mcmc = MCMC(
         kernel,
-        num_warmup=200,
-        num_samples=10_000,
-        num_chains=4,
+        num_warmup=500,
+        num_samples=4000,
+        num_chains=32,
         chain_method="vectorized",
         progress_bar=False,
     )
@@ -84,10 +84,12 @@ def test_the_posterior_agrees_with_nuts(gibbs):
     nuts = MCMC(
         NUTS(marginalised, target_accept_prob=0.9),
         num_warmup=500,
-        num_samples=12_000,
+        num_samples=1500,
+        num_chains=16,
+        chain_method="vectorized",
         progress_bar=False,
     )
-    nuts.run(key_of(1))
+    nuts.run(jax.random.PRNGKey(1))
     values, shared = gibbs["values"][..., 0], gibbs["mean_coefficients"][..., 0]
     found = (
         gibbs["codes"][:, :, CODES < 0, 0],
