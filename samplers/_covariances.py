@@ -4,13 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from imputax.samplers._arrays import tally
-from imputax.samplers._gaussian import (
-    Trils,
-    bartlett_factors,
-    gram,
-    scatter_matrices,
-    wishart_trils,
-)
+from imputax.samplers._by_label import scatter_matrices
+from imputax.samplers._gaussian import Trils, bartlett_factors, gram, wishart_trils
 from imputax.samplers._random import Key
 from imputax.samplers._regression import Moments
 

@@ -7,7 +7,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._matrices import each_matrix
-from imputax.samplers._arrays import apply, total
+from imputax.samplers._arrays import SHORT_AXIS, apply, total
+from imputax.samplers._by_label import apply_own
 from imputax.samplers._random import Key, log_gammas, normal
 
 Trils = Float[Array, "components q q"]
@@ -16,11 +17,6 @@ SMALL_MATRIX = 16  # up to this size, elimination over a whole batch beats LAPAC
 
 def gram(factors: Float[Array, "*batch a b"]) -> Float[Array, "*batch a a"]:
     return jnp.matmul(factors, factors.mT, precision="highest")
-
-
-def scatter_matrices(residuals: Float[Array, "rows q"], labels: Array, slots: int) -> Array:
-    """S_r = Σ e e′ over the rows of each component."""
-    return jax.ops.segment_sum(residuals[:, :, None] * residuals[:, None, :], labels, slots)
 
 
 def bartlett_factors(key: Key, df: Float[Array, " count"], size: int) -> Trils:
@@ -104,7 +100,9 @@ def missing_conditional(
     seen = jnp.where((cells[..., None] == np.arange(size)).any(1), 0, residuals)
     block = precisions[labels[:, None, None], safe[:, :, None], safe[:, None, :]]
     block = jnp.where(real[:, :, None] & real[:, None, :], block, jnp.eye(cells.shape[1]))
-    return block, -apply(precisions[labels[:, None], safe], seen) * real
+    if size <= SHORT_AXIS:
+        return block, -apply(precisions[labels[:, None], safe], seen) * real
+    return block, -jnp.take_along_axis(apply_own(precisions, labels, seen), safe, 1) * real
 
 
 def log_marginal(
@@ -117,7 +115,7 @@ def log_marginal(
     size = residuals.shape[1]
     seen = jnp.where((cells[..., None] == np.arange(size)).any(1), 0, residuals)
     scales = jnp.log(jnp.diagonal(trils, 0, 1, 2)).sum(1)
-    density = scales[labels] - total(apply(trils[labels].mT, seen) ** 2) / 2
+    density = scales[labels] - total(apply_own(trils.mT, labels, seen) ** 2) / 2
     if not cells.size:
         return density
 

@@ -53,14 +53,14 @@ def row_steps(state: State, data: Data) -> Callable[[Key, State], State]:
 
     def steps(key: Key, state: State) -> State:
         keys = jax.random.split(key, 4)
-        if limits:
+        if limits and len(data.patterns.hidden) > 1:
             state = update_components(keys[0], state, limits.plain, plain)
         before, state = state, update_components(keys[1], state, data.patterns, model)
         if gappy:
             state = update_missing(keys[2], state, data.patterns)
         if limits:
-            state = keep_feasible(before, state, data.patterns, limits)
-            state = walk_missing(keys[3], state, data, limits)
+            state, rejected = keep_feasible(before, state, data.patterns, limits)
+            state = walk_missing(keys[3], state, data.patterns, limits, rejected)
         return state
 
     return steps

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from imputax.models._distributions import stick_log_weights
 from imputax.models._layout import Segments
@@ -13,20 +13,17 @@ from imputax.models._normal_mixture import NormalMixturePrior as Prior
 from imputax.models._polytope import Polytope
 from imputax.models._priors import degrees_of_freedom
 from imputax.samplers._arrays import apply, total
+from imputax.samplers._by_label import apply_own, scatter_matrices
 from imputax.samplers._components import Regressions, draw_components, draw_missing
-from imputax.samplers._gaussian import (
-    bartlett_factors,
-    marginal_whiteners,
-    scatter_matrices,
-    wishart_trils,
-)
+from imputax.samplers._gaussian import bartlett_factors, marginal_whiteners, wishart_trils
 from imputax.samplers._hit_and_run import HitAndRunState, hit_and_run_step, slice_step
-from imputax.samplers._normal_state import Data, Limits, State
+from imputax.samplers._normal_state import Limits, State
 from imputax.samplers._patterns import Patterns
 from imputax.samplers._random import Key, log_gammas, normal, uniform
 from imputax.samplers._sticks import update_sticks
 
 WALK_STEPS = 3
+WALK_ROWS = 64  # that walk at once; more where the table is large
 MOST_BATCH = 2048
 # A sweep gives up, with an error, once it has drawn this many records for each row of the table.
 MOST_DRAWS = 1000
@@ -60,29 +57,59 @@ def update_missing(key: Key, state: State, patterns: Patterns) -> State:
     return state._replace(values=drawn)
 
 
-def keep_feasible(old: State, new: State, patterns: Patterns, limits: Limits) -> State:
-    """Metropolis on draws made as if there were no constraints: accept those that meet them.
+def keep_feasible(
+    old: State, new: State, patterns: Patterns, limits: Limits
+) -> tuple[State, Bool[Array, " gappy"]]:
+    """Metropolis on draws made as if there were no constraints. Also gives the rows it rejected.
 
     A component that was drawn with the gaps integrated out stands or falls with them. That move
     is what dissolves a component made of nothing but imputed cells.
     """
-    rows = patterns.gappy_rows
-    walk = _walk_at(new.values[rows], limits)
-    inside = (jnp.matmul(walk.points, walk.normals.T, precision="highest") <= walk.bounds).all(1)
+    rows, walk = patterns.gappy_rows, limits.walk
+    points = jnp.where(limits.moving, limits.region.point_of(new.values[rows]), walk.points)
+    inside = (jnp.matmul(points, walk.normals.T, precision="highest") <= walk.bounds).all(1)
     # Where an equality ties the gaps together, a free draw never meets it.
-    accepted = inside & (walk.dimensions == limits.moving.sum(1))
-    rejected = jnp.zeros(len(old.values), bool).at[rows].set(~accepted, mode="drop")
-    return new._replace(
+    failed = ~(inside & (walk.dimensions == limits.moving.sum(1))) & (rows < len(old.values))
+    rejected = jnp.zeros(len(old.values), bool).at[rows].set(failed, mode="drop")
+    state = new._replace(
         values=jnp.where(rejected[:, None], old.values, new.values),
         components=jnp.where(rejected & (patterns.of_row > 0), old.components, new.components),
     )
+    return state, failed
 
 
-def walk_missing(key: Key, state: State, data: Data, limits: Limits) -> State:
-    """S7: hit-and-run on the scale on which the constraints are linear."""
-    rows, region = data.patterns.gappy_rows, limits.region
-    values, labels = state.values[rows], state.components[rows]
-    means, trils = state.means[labels], state.precision_trils[labels]
+def walk_missing(
+    key: Key, state: State, patterns: Patterns, limits: Limits, chosen: Bool[Array, " gappy"]
+) -> State:
+    """S7 for the rejected rows. Rejection does not depend on where a row's gaps stand, so to let
+    it choose the rows leaves the posterior as it is.
+    """
+    count = len(chosen)
+    size = min(count, max(WALK_ROWS, count // 64))
+    places = jnp.flatnonzero(chosen, size=count + -count % size, fill_value=count).reshape(-1, size)
+
+    def block(turn: Array, values: Array) -> Array:
+        own, walk = places[turn], limits.walk
+        rows = patterns.gappy_rows.at[own].get(mode="fill", fill_value=len(values))
+        walk = HitAndRunState(
+            walk.points[own], walk.normals, walk.bounds[own], walk.axes[own], walk.dimensions[own]
+        )
+        labels = state.components[rows]
+        moved = _walk(
+            jax.random.fold_in(key, turn),
+            state.values[rows],
+            (state.means[labels], state.precision_trils[labels]),
+            limits._replace(walk=walk, moving=limits.moving[own]),
+        )
+        return values.at[rows].set(moved, mode="drop")
+
+    blocks = -(-chosen.sum() // size)
+    return state._replace(values=jax.lax.fori_loop(0, blocks, block, state.values))
+
+
+def _walk(key: Key, values: Array, normals: tuple[Array, Array], limits: Limits) -> Array:
+    """Hit-and-run on the scale on which the constraints are linear."""
+    (means, trils), region = normals, limits.region
 
     def value_of(points: Array) -> Array:
         return jnp.where(limits.moving, region.value_of(points), values)
@@ -100,14 +127,8 @@ def walk_missing(key: Key, state: State, data: Data, limits: Limits) -> State:
         centres = points - region.spread * (value_of(points) - means)
         return hit_and_run_step(key, walk, centres, trils / region.spread[:, None]).points, None
 
-    start = _walk_at(values, limits).points
-    points, _ = jax.lax.scan(step, start, jax.random.split(key, WALK_STEPS))
-    return state._replace(values=state.values.at[rows].set(value_of(points), mode="drop"))
-
-
-def _walk_at(values: Array, limits: Limits) -> HitAndRunState:
-    points = jnp.where(limits.moving, limits.region.point_of(values), limits.walk.points)
-    return limits.walk._replace(points=points)
+    start = jnp.where(limits.moving, region.point_of(values), limits.walk.points)
+    return value_of(jax.lax.scan(step, start, jax.random.split(key, WALK_STEPS))[0])
 
 
 def moments_of(residuals: Array, labels: Array, slots: int) -> Moments:
@@ -131,7 +152,7 @@ def augment(key: Key, state: State, region: Polytope, moments: Moments) -> tuple
         turn, inside, moments = carry
         draws = uniform(jax.random.fold_in(key, turn), (batch, size + 1))
         labels = jnp.searchsorted(cdf, draws[:, 0], method="compare_all")
-        residuals = apply(roots[labels], 2**0.5 * jax.lax.erf_inv(2 * draws[:, 1:] - 1))
+        residuals = apply_own(roots, labels, 2**0.5 * jax.lax.erf_inv(2 * draws[:, 1:] - 1))
         hits = region.contains(state.means[labels] + residuals)
         so_far = inside + jnp.cumsum(hits, dtype=jnp.int32)
         lost = moments_of(residuals, jnp.where(~hits & (so_far < rows), labels, slots), slots)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
+from imputax.samplers._arrays import SHORT_AXIS
 from imputax.samplers._sizes import agreed, roomy
 
 MOST_PATTERNS = 32
@@ -44,11 +45,15 @@ def find_patterns(missing: Bool[np.ndarray, "rows q"], whole: np.ndarray | None 
 
 
 def _worth_listing(missing: np.ndarray) -> np.ndarray:
-    """The empty pattern, and those that cover the most missing cells."""
+    """The empty pattern, and those that cover the most missing cells.
+
+    Each costs a factorisation for every component, which in a wide table a few cells do not repay.
+    """
     packed, counts = np.unique(np.packbits(missing, axis=1), axis=0, return_counts=True)
     patterns = np.unpackbits(packed, axis=1, count=missing.shape[1]).astype(bool)
     covered = counts * patterns.sum(1)
-    best = np.argsort(-covered, kind="stable")[: min(MOST_PATTERNS - 1, np.count_nonzero(covered))]
+    useful = np.count_nonzero(covered > max(missing.shape[1] ** 2 - SHORT_AXIS**2, 0) / 24)
+    best = np.argsort(-covered, kind="stable")[: min(MOST_PATTERNS - 1, useful)]
     return np.concatenate([np.zeros((1, missing.shape[1]), bool), patterns[best]])
 
 
@@ -62,7 +67,7 @@ def _cut_into_blocks(of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         for index, count in enumerate(counts)
     ]
     blocks = np.concatenate(padded).reshape(-1, size)
-    spare = (0, agreed("blocks", len(blocks)) - len(blocks))
+    spare = (0, agreed("blocks", roomy(len(blocks), 8)) - len(blocks))
     return np.pad(blocks, (spare, (0, 0)), constant_values=rows), np.pad(
         of_row[blocks[:, 0]], spare
     )

@@ -11,9 +11,9 @@ Sizes = dict[str, int]  # by a length's name, and perhaps the turn at which it i
 _AGREED: ContextVar[tuple[Sizes, Counter] | None] = ContextVar("agreed", default=None)
 
 
-def roomy(length: int) -> int:
-    """A length rounded up by at most a quarter, so that similar tables agree by themselves."""
-    step = 2 ** max(int(length).bit_length() - 3, 0)
+def roomy(length: int, parts: int = 4) -> int:
+    """A length rounded up by at most one such part, so that similar tables agree by themselves."""
+    step = 2 ** max(int(length).bit_length() - parts.bit_length(), 0)
     return step * math.ceil(length / step)
 
 

@@ -11,6 +11,7 @@ from scipy import special, stats
 from imputax.models._layout import Segments
 from imputax.samplers import MixedMixtureGibbs, NormalMixtureGibbs
 from imputax.samplers._binomial import binomial
+from imputax.samplers._by_label import apply_own, scatter_matrices
 from imputax.samplers._categorical import draw_levels, level_cdfs
 from imputax.samplers._gaussian import draw_normal
 from imputax.samplers._patterns import MOST_PATTERNS, find_patterns
@@ -112,3 +113,15 @@ def test_no_sweep_gives_lapack_a_batch():
         shapes = re.findall(r"custom_call @lapack.*: \(tensor<([\dx]+)xf", text)
         assert shapes
         assert all(shape.count("x") == 1 for shape in shapes)
+
+
+@pytest.mark.parametrize("columns", [3, 11])
+def test_products_by_label_match_plain_loops(columns):
+    rng = np.random.default_rng(0)
+    labels = rng.choice(6, 203, p=[0.6, 0, 0.01, 0.19, 0.1, 0.1])
+    rows, matrices = rng.normal(size=(203, columns)), rng.normal(size=(6, columns, columns))
+    squares = [rows[labels == own].T @ rows[labels == own] for own in range(5)]
+    found = jax.jit(scatter_matrices, static_argnums=2)(rows, labels, 5)
+    np.testing.assert_allclose(found, squares, atol=1e-4)
+    products = [matrices[own] @ row for own, row in zip(labels, rows, strict=True)]
+    np.testing.assert_allclose(jax.jit(apply_own)(matrices, labels, rows), products, atol=1e-4)
