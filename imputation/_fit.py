@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from imputax._batch import Batch
+from imputax._cautions import warn_about_run
 from imputax._log import Draw
 from imputax._padding import for_new_rows
 from imputax._plan import Plan, plan_blanked
 from imputax._progress import Progress
 from imputax._run import Request, Run, sample
-from imputax._summary import describe_run, warn_about_run
+from imputax._summary import describe_run
 from imputax._traces import Traces
 from imputax.samplers._chains import double_precision, fill_rows
 from imputax.samplers._sizes import agreeing

@@ -11,29 +11,25 @@ from pathlib import Path
 from typing import Any
 
 from imputax._batch import Batch, Clock, exiting_on_sigterm
+from imputax._cautions import warn_about_kinds, warn_about_size
 from imputax._checkpoint import Checkpoint
-from imputax._encoding import Encoding
-from imputax._errors import DataError, check_count, listing, warn, warning_about
+from imputax._errors import check_count
 from imputax._files import check_output
-from imputax._fit import Fit
+from imputax._fitting import fit_plan, fit_strata
 from imputax._fixed import as_names
 from imputax._frames import as_frame
-from imputax._kinds import LOST_SPIKE
-from imputax._log import Draw
 from imputax._model import Model
-from imputax._plan import Editing, Plan, make_plan
+from imputax._plan import Editing, make_plan
 from imputax._progress import Progress
 from imputax._record import write_record
 from imputax._result import Imputations
 from imputax._rules import Rules
-from imputax._run import Request, sample
-from imputax._strata import for_each, plan_strata, plan_whole, shared_sizes, split
-from imputax._stratified import Split, Stratified, describe_stratum, stratum_seed
+from imputax._run import Request
+from imputax._strata import plan_strata, plan_whole
+from imputax._stratified import Split, Stratified
 from imputax._summary import describe_model, describe_plan
-from imputax.samplers._sizes import Sizes
 
 CHAINS = 4
-FEW_ROWS = 30
 
 
 def impute(
@@ -126,20 +122,20 @@ def impute(
             "reliability": {str(name): float(own) for name, own in (reliability or {}).items()},
             "by": list(map(str, by)),
         }
-        strata = _plan_strata(plan, by) if by else {}
+        strata = plan_strata(plan, by) if by else {}
         if folder:
             folder.begin(data, settings, batch.devices[0].split(":")[0])
         batch.progress.say(choices := describe_plan(plan))
-        _warn_about_kinds(plan)
+        warn_about_kinds(plan)
         if not by:
-            _warn_about_size(plan.table)
+            warn_about_size(plan.table)
         clock.lap("planning")
         if by:
             own_kinds = {column.name: column.choice.kind for column in plan.table.columns}
             shared = Split(tuple(by), request.seed, own_kinds, choices)
-            result: Imputations = Stratified(data, shared, _fit_strata(strata, request, batch))
+            result: Imputations = Stratified(data, shared, fit_strata(strata, request, batch))
         else:
-            result = _fit(plan, choices, request, batch)
+            result = fit_plan(plan, choices, request, batch)
         clock.lap("running")
         batch.progress.say(result._outcome())
     if record is not None:
@@ -147,68 +143,3 @@ def impute(
         write_record(Path(record), result, settings, batch.devices, seconds)
     result._warn()
     return result
-
-
-def _fit(
-    plan: Plan, choices: str, request: Request, batch: Batch, sizes: Sizes | None = None
-) -> Imputations:
-    if plan.has_gaps:
-        run, draws = sample(plan, request, batch, sizes)
-    else:
-        run, draws = None, [Draw(plan.unsampled(), {})] * request.m
-    return Imputations._checked(plan, draws, Fit(plan, request, choices, run))
-
-
-def _plan_strata(whole: Plan, by: Any) -> dict[Hashable, Plan]:
-    rows = split(whole.table.data, by)
-    if len(blanked := whole.changes[whole.changes.column.isin(by)]):
-        raise DataError(
-            f"the rules would blank {listing(blanked.column.unique())} in rows "
-            f"{listing(blanked.row)}, and so move them between strata; correct those rows"
-        )
-    plans = dict(zip(rows, plan_strata(whole, by, rows), strict=True))
-    for label, plan in plans.items():
-        with warning_about(f"in stratum {label!r}, "):
-            _warn_about_size(plan.table)
-    return plans
-
-
-def _fit_strata(strata: dict[Hashable, Plan], request: Request, batch: Batch) -> list[Imputations]:
-    labels, plans = list(strata), list(strata.values())
-    batch.progress.say(f"Sampling {len(plans):,} strata ...")
-    sizes = shared_sizes(plans, batch)
-
-    def one(number: int, own: Batch) -> Imputations:
-        plan, asked = plans[number], replace(request, seed=stratum_seed(request.seed, number))
-        result = _fit(plan, describe_plan(plan), asked, own, sizes[number])
-        batch.progress.say(describe_stratum(labels[number], result._fitted()))
-        return result
-
-    return for_each(labels, one, batch)
-
-
-def _warn_about_kinds(plan: Plan) -> None:
-    for caution in plan.region.cautions() if plan.region else ():
-        warn(caution)
-    table = plan.table
-    choices = [(column.name, column.choice) for column in table.columns if len(column.gaps)]
-    for name, choice in choices:
-        if choice.kind == "ignore" and not choice.declared:
-            warn(
-                f"column {name!r} is passed through as {choice.reason}, so its gaps stay; "
-                "declare its kind to impute it, or declare it 'ignore'"
-            )
-        if choice.reason == LOST_SPIKE:
-            warn(
-                f"NormalMixture has no spike at zero, so {name!r} is imputed as continuous and its "
-                "share of zeros may fall; declare it 'continuous' to accept that"
-            )
-
-
-def _warn_about_size(table: Encoding) -> None:
-    rows, columns = len(table.data), len(table.modelled)
-    gappy = [column for column in table.modelled if len(column.gaps)]
-    if gappy and rows < max(FEW_ROWS, columns):
-        warn(f"with {rows} rows for {columns} modelled columns, the prior dominates the data")
-    elif scant := [column.name for column in gappy if rows - len(column.gaps) < FEW_ROWS / 3]:
-        warn(f"hardly any value of {listing(scant)} is observed, so the prior dominates the data")

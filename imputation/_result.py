@@ -1,7 +1,7 @@
 """The result of imputing: m tables, stored as the input and the imputed cells."""
 
 import os
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, overload
@@ -9,20 +9,17 @@ from typing import Any, overload
 import numpy as np
 import pandas as pd
 
-from imputax._analysis import Analysis, analyse, fit_each
 from imputax._batch import Batch
-from imputax._descriptives import means_of, shares_of
+from imputax._cautions import warn_about_run
 from imputax._errors import check_count, check_share, listing
 from imputax._fit import Fit
-from imputax._formulas import columns_in
 from imputax._frames import as_frame
-from imputax._hypotheses import PooledTest, compare_fits
 from imputax._log import Draw
 from imputax._long import long_parts, split_long
 from imputax._model import Model
 from imputax._plan import Editing, Plan, plan_blanked, plan_like
 from imputax._plots import Plots
-from imputax._pool import pool
+from imputax._poolable import Poolable
 from imputax._predictive import Statistic, compare_tables, summarise_check
 from imputax._progress import Progress
 from imputax._question import Question
@@ -32,14 +29,13 @@ from imputax._rule_tree import Rule
 from imputax._run import run_on
 from imputax._saving import Stored, write_run
 from imputax._series import blank, filled, is_missing
-from imputax._summary import warn_about_run
 from imputax._writing import write_tables
 from imputax.samplers._chains import SamplingError
 
 _NEW_ROWS, _REPLICATES = 2, 3  # each has a stream of random numbers of its own
 
 
-class Imputations(Sequence[pd.DataFrame]):
+class Imputations(Poolable):
     """A sequence of m completed tables, from `impute`, `load` or `Imputations.from_long`.
 
     Each access builds a new DataFrame, so changing one table changes nothing else.
@@ -119,77 +115,13 @@ class Imputations(Sequence[pd.DataFrame]):
         data, gaps, cells = split_long(as_frame(frame))
         return cls(data, gaps, [Draw(own, {}) for own in cells])
 
-    def pool(
-        self,
-        analysis: Analysis,
-        *,
-        family: Any = None,
-        dof: float | None = None,
-        confidence: float = 0.95,
-    ) -> pd.DataFrame:
-        """Analyse each table, and combine the results by Rubin's rules as `imputax.pool` does.
-
-        Args:
-            analysis: a formula, or a function of one table that returns a fitted statsmodels
-                result or (estimates, variances).
-            family: for a formula, "logistic", "poisson" or a statsmodels family. By default it is
-                fitted by least squares.
-            dof: the complete-data degrees of freedom. By default they are the fit's residual
-                degrees of freedom, or infinite if it has none.
-            confidence: the level of the intervals.
-        """
-        estimates, variances, own_dof = analyse(
-            fit_each(self._rows_for(analysis), analysis, family)
-        )
-        return pool(estimates, variances, own_dof if dof is None else dof, confidence=confidence)
-
     def _skipped(self) -> list[Hashable]:
-        """The columns that skips blank. Without the rules, those that are filled only in part."""
+        """Without the rules, they are the columns that are filled only in part."""
         if self._fits():
             follow_ups = Routing(self._rules()).conditions
             return [name for name in self._data.columns if str(name) in follow_ups]
         drawn = (own for draw in self._draws for own in draw.cells.items())
         return [*{name: 0 for name, cells in drawn if 0 < pd.isna(cells).sum() < len(cells)}]
-
-    def _rows_for(self, analysis: Analysis) -> Iterator[pd.DataFrame]:
-        """Each table; for a formula, its rows to which all of the formula's columns apply."""
-        skipped = self._skipped() if isinstance(analysis, str) else []
-        used = [name for name in skipped if str(name) in columns_in(str(analysis))]
-        return (table.dropna(subset=used) if used else table for table in self)
-
-    def means(
-        self, columns: Any = None, by: Any = None, *, confidence: float = 0.95
-    ) -> pd.DataFrame:
-        """The pooled mean of some columns, or of all numeric ones, within each group of `by`."""
-        return pool(*means_of(self, columns, by, self._skipped()), confidence=confidence)
-
-    def shares(self, column: Hashable, by: Any = None, *, confidence: float = 0.95) -> pd.DataFrame:
-        """The pooled share of each of a column's levels, within each group of `by`."""
-        pooled = pool(*shares_of(self, column, by, self._skipped()), confidence=confidence)
-        return pooled.assign(**pooled[["conf_low", "conf_high"]].clip(0, 1))
-
-    def test(
-        self,
-        full: Analysis,
-        reduced: Analysis,
-        *,
-        method: str = "D1",
-        family: Any = None,
-        dof: float | None = None,
-    ) -> PooledTest:
-        """Test whether the terms that `full` has and `reduced` lacks are all zero.
-
-        Args:
-            full: a formula, or a function as for `pool`.
-            reduced: the same for the model without those terms.
-            method: "D1" (Wald), "D2" (from each table's chi-square) or "D3" (likelihood ratio).
-            family: as for `pool`.
-            dof: as for `pool`. Only D1 uses them.
-        """
-        larger, smaller = (
-            fit_each(self._rows_for(full), analysis, family) for analysis in (full, reduced)
-        )
-        return compare_fits(larger, smaller, method, dof)
 
     def distribution(
         self,

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from imputax._batch import Batch, StoppedError
+from imputax._cautions import warn_about_size
 from imputax._columns import inheritance
-from imputax._errors import DataError, listing
+from imputax._errors import DataError, listing, warning_about
 from imputax._fixed import check_present
 from imputax._kinds import Choice, Kinds
 from imputax._model import Model
@@ -80,9 +81,21 @@ def plan_whole(
     return make_plan(data, model, {**own, **(kinds or {})}, rules, editing)
 
 
-def plan_strata(
-    whole: Plan, by: Sequence[Hashable], strata: dict[Hashable, np.ndarray]
-) -> list[Plan]:
+def plan_strata(whole: Plan, by: Sequence[Hashable]) -> dict[Hashable, Plan]:
+    rows = split(whole.table.data, by)
+    if len(blanked := whole.changes[whole.changes.column.isin(by)]):
+        raise DataError(
+            f"the rules would blank {listing(blanked.column.unique())} in rows "
+            f"{listing(blanked.row)}, and so move them between strata; correct those rows"
+        )
+    plans = dict(zip(rows, _plans(whole, by, rows), strict=True))
+    for label, plan in plans.items():
+        with warning_about(f"in stratum {label!r}, "):
+            warn_about_size(plan.table)
+    return plans
+
+
+def _plans(whole: Plan, by: Sequence[Hashable], strata: dict[Hashable, np.ndarray]) -> list[Plan]:
     """Kinds, the model and faulty cells are those of the whole table. Scales are not."""
     table, region = whole.table, whole.region
     missing = np.column_stack([is_missing(own.source, own.gaps) for own in table.columns])

@@ -3,7 +3,6 @@
 import dataclasses
 
 from imputax._encoding import Encoding
-from imputax._errors import ConvergenceWarning, warn
 from imputax._files import NOTES
 from imputax._model import Model
 from imputax._plan import Plan
@@ -65,17 +64,6 @@ def describe_run(run: Run, request: Request) -> str:
     if run.pressed:
         lines.append(describe_pressure(run))
     return "\n".join(lines)
-
-
-def warn_about_run(run: Run) -> None:
-    if run.pressed:
-        warn(describe_pressure(run))
-    if run.verdict.problems:
-        warn(
-            f"the chains have not converged after {run.schedule.sweeps:,} sweeps each: "
-            f"{'; '.join(run.verdict.problems)}. Raise warmup and thin",
-            ConvergenceWarning,
-        )
 
 
 def describe_pressure(run: Run) -> str:

@@ -13,19 +13,20 @@ from imputax.models._latent_class import LatentClassPrior
 from imputax.models._ruled_mixture import sample_blank_rates
 from imputax.models._truncation import Forest, follow, plant
 from imputax.samplers import _latent_class as plain
+from imputax.samplers import _latent_state
 from imputax.samplers._kernel import Quantities
 from imputax.samplers._random import Key, repeat, uniform
 from imputax.samplers._skips import Answers, draw_blank_rates
 
 
 class State(NamedTuple):
-    mixture: plain.State
+    mixture: _latent_state.State
     blank_rates: Float[Array, " skips"]
     applies: Bool[Array, "rows skips"]
 
 
 class Data(NamedTuple):
-    table: plain.Data  # in which an answered follow-up holds its row to where it applies
+    table: _latent_state.Data  # in which an answered follow-up holds its row to where it applies
     conditions: Forest
     roots: Int[Array, " skips"]
     answers: Answers
@@ -84,11 +85,11 @@ class SkippingClassGibbs(plain.LatentClassGibbs):
     ) -> None:
         self._diagram, self._prior, self._components = diagram, prior, components
         forest, roots = plant(diagram.nodes, conditions)
-        table = plain.prepare(codes, diagram, completions)
+        table = _latent_state.prepare(codes, diagram, completions)
         self._data = Data(table, forest, jnp.asarray(roots), jax.tree.map(jnp.asarray, answers))
 
     @property
-    def _plain_data(self) -> plain.Data:
+    def _plain_data(self) -> _latent_state.Data:
         return self._data.table
 
     @property
@@ -110,7 +111,7 @@ class SkippingClassGibbs(plain.LatentClassGibbs):
         return state.mixture._asdict() | dict(zip(State._fields[1:], state[1:], strict=True))
 
     def _state(self, sites: dict[str, Any]) -> Any:
-        mixture = plain.State._make(sites[name] for name in plain.State._fields)
+        mixture = _latent_state.State._make(sites[name] for name in _latent_state.State._fields)
         return State(mixture, sites["blank_rates"], sites["applies"])
 
     def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -15,10 +15,10 @@ from imputax.models import LatentClassPrior
 from imputax.models._diagram import ALLOWED, FORBIDDEN
 from imputax.models._distributions import stick_log_weights
 from imputax.models._truncation import masses
-from imputax.samplers import LatentClassGibbs, _latent_class
+from imputax.samplers import LatentClassGibbs, _latent_steps
 from imputax.samplers._augmentation import draw_augmented
 from imputax.samplers._categorical import find_gaps
-from imputax.samplers._latent_class import State
+from imputax.samplers._latent_state import State
 from tests.exactness import (
     assert_differ_by_a_constant,
     assert_same_means,
@@ -73,7 +73,7 @@ def z_scores(x64):
     roots[:, POSSIBLE] = zeros.roots.reshape(len(GAPS), -1)
     kernel = kernel_for(patterns[:, 0])
     zeros = zeros._replace(gaps=find_gaps(GAPS, kernel._diagram.nodes.order))
-    right = _latent_class.draw_augmented
+    right = _latent_steps.draw_augmented
 
     def sweep(key, sites, planted):
         cells = jnp.ravel_multi_index(sites["codes"].T, LEVELS, mode="clip")
@@ -83,7 +83,7 @@ def z_scores(x64):
         )
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(
-                _latent_class,
+                _latent_steps,
                 "draw_augmented",
                 lambda *given: jax.tree.map(lambda n: jnp.minimum(n, planted), right(*given)),
             )
@@ -123,7 +123,7 @@ def test_the_model_is_the_papers_truncated_mixture(problem):
 def test_classes_with_the_missing_cells_integrated_out(problem, row):
     kernel, (sites, *_), density = problem
     data = kernel._data
-    logits = _latent_class.class_logits(State(**sites, augmented=0), data)
+    logits = _latent_steps.class_logits(State(**sites, augmented=0), data)
     fitting = CELLS[((sites["codes"][row] == CELLS) | GAPS[row]).all(1)]
 
     def at(own, cell):
@@ -138,7 +138,7 @@ def test_the_parameters_are_conjugate_but_for_the_allowed_mass(problem):
     """The augmented sample stands for that factor, (allowed mass)^−n, and is tested next."""
     kernel, states, density = problem
     sites, data = states[0], kernel._data._replace(zeros=None)
-    _, sizes, counts = _latent_class.augment(None, State(**sites, augmented=0), data)
+    _, sizes, counts = _latent_steps.augment(None, State(**sites, augmented=0), data)
     found, expected = [], []
     for other in states:
         moved = sites | {name: other[name] for name in ("level_log_probs", "class_sticks")}

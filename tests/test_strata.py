@@ -119,7 +119,7 @@ def test_a_stratum_that_cannot_be_imputed_is_named(firms, change, message):
 
 def plans_of(data, by, model=None, rules=(), **_):
     whole = _strata.plan_whole(by, data, model, None, ix.Rules(rules)._rules, None)
-    return _strata.plan_strata(whole, by, _strata.split(data, by))
+    return _strata._plans(whole, by, _strata.split(data, by))
 
 
 @pytest.mark.parametrize("name", [*CASES])
