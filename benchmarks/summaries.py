@@ -50,18 +50,31 @@ def overall(samples: list[pd.DataFrame]) -> pd.Series:
     )
 
 
+def beside(own: list[pd.DataFrame], ours: list[pd.DataFrame]) -> str:
+    """Coverage less the library's, on the samples that both have."""
+    gaps = pd.Series([covers(a).mean() - covers(b).mean() for a, b in zip(own, ours, strict=False)])
+    return f"{gaps.mean():+.3f} ± {gaps.sem():.3f}" if own is not ours else ""
+
+
+def unblanked(found: pd.DataFrame) -> pd.DataFrame:
+    """The analysis before blanking, which shows how lucky the samples were."""
+    margin = 1.96 * found.before_error * found.correction**0.5
+    ends = {"conf_low": found.before - margin, "conf_high": found.before + margin}
+    return found.assign(estimate=found.before, **ends, violations=0, converged=np.nan, seconds=0)
+
+
 def by_estimand(found: pd.DataFrame) -> pd.Series:
     errors = found.estimate - found.truth
-    distances = [
-        ((own - found.before) ** 2).sum() for own in (found.estimate, found.complete_cases)
-    ]
+    ours, theirs = ((own - found.before) ** 2 for own in (found.estimate, found.complete_cases))
+    ratio = ours.sum() / theirs.sum()
     return pd.Series(
         {
             "bias": errors.mean(),
             "its error": errors.sem(),
             "bias of complete cases": (found.complete_cases - found.truth).mean(),
             "coverage": covers(found).mean(),
-            "squared distance over theirs": distances[0] / distances[1],
+            "squared distance over theirs": ratio,
+            "that ratio's error": (ours - ratio * theirs).sem() / theirs.mean(),
         }
     )
 
@@ -77,20 +90,25 @@ def by_kind(found: pd.DataFrame) -> pd.Series:
 
 
 def stored(design: str) -> dict[str, list[pd.DataFrame]]:
-    folders = sorted(
-        (RESULTS / design).glob("*"), key=lambda own: (own.name != "default", own.name)
-    )
-    found = {own.name: [*map(pd.read_csv, sorted(own.glob("*.csv")))] for own in folders}
-    return {NAMES.get(name, name.replace("_", " ")): own for name, own in found.items() if own[1:]}
+    """Each method's samples, in their order."""
+    found = {}
+    for folder in sorted((RESULTS / design).glob("*"), key=lambda f: (f.name != "default", f.name)):
+        if len(paths := sorted(folder.glob("*.csv"), key=lambda path: int(path.stem))) > 1:
+            name = NAMES.get(folder.name, folder.name.replace("_", " "))
+            found[name] = [*map(pd.read_csv, paths)]
+    if "imputax" not in found:
+        return {}
+    return found | {"before blanking": [*map(unblanked, found["imputax"])]}
 
 
 def main() -> None:
     from matplotlib.figure import Figure
 
     results = {design: found for design in DESIGNS if (found := stored(design))}
-    figure = Figure((10, 2.1 * -(-len(results) // 2)), layout="constrained")
+    figure = Figure((10, 2.3 * -(-len(results) // 2)), layout="constrained")
     for place, (design, found) in enumerate(results.items(), 1):
         table = pd.DataFrame({name: overall(own) for name, own in found.items()}).T
+        table.insert(2, "less ours", [beside(own, found["imputax"]) for own in found.values()])
         rows = [[design, *table.columns], ["---"] * (1 + table.shape[1]), *table.itertuples()]
         print(*("| " + " | ".join(map(str, row)) + " |" for row in rows), "", sep="\n")
         axes = figure.add_subplot(-(-len(results) // 2), 2, place, title=design, xlim=(-0.02, 1.02))

@@ -27,15 +27,16 @@ _VAGUE = Gamma(0.25, 0.25)
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class LatentClassPrior:
-    """The latent class model's hyperparameters. Defaults are the paper's.
+    """The latent class model's hyperparameters.
 
     Attributes:
         class_concentration: the gamma prior (shape, rate) of α.
-        level_shape: the Dirichlet shape of each level.
+        level_shape: the Dirichlet shape of each level. `None` is 1 / (the column's levels); the
+            paper's is 1.
     """
 
     class_concentration: Gamma = _VAGUE
-    level_shape: float = 1.0
+    level_shape: float | None = None
 
     def __post_init__(self) -> None:
         settle(self)

@@ -89,7 +89,7 @@ def augment(key: Key, state: State, data: Data) -> tuple[State, Array, Array]:
 def update_level_probs(
     key: Key, state: State, counts: Array, data: Data, prior: LatentClassPrior
 ) -> State:
-    """λ_jk ~ Dirichlet(1 + the counts of column j's levels in class k)."""
+    """λ_jk ~ Dirichlet(γ + the counts of column j's levels in class k)."""
     shapes = counts + level_shapes(prior.level_shape, data.columns, data.real_levels)
     return state._replace(level_log_probs=draw_log_probs(key, shapes, data.columns))
 
