@@ -32,7 +32,7 @@ def _describe_table(table: Encoding) -> str:
     lines = [f"  {a:{name}}  {b:{kind}}  {c:>{gaps}}  {d}".rstrip() for a, b, c, d in rows]
     cells = sum(len(column.gaps) for column in table.filled)
     notes = [f"Read: {'; '.join(own)}."] if (own := table.data.attrs.get(NOTES)) else []
-    return "\n".join([*notes, f"{len(table.data):,} rows, {cells:,} cells to fill", *lines])
+    return "\n".join([*notes, f"{len(table.data):,} rows, {cells:,} gaps", *lines])
 
 
 def describe_model(model: Model) -> str:

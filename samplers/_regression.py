@@ -86,8 +86,9 @@ def mean_conditional(
     """Precision and shift of each cell of B_0: I/σ0² + Σ_r (T⁻¹ + Σ_r/n)⁻¹, applied to sum/n."""
     gain = basis.signal / (1 + spreads * counts * basis.signal)
     axes = basis.rotation[:, 0] * basis.scale[:, None]
-    outer = axes[:, :, None, :] * axes[:, None, :, :]
-    precision = jnp.einsum("kca,kija->cij", counts * gain, outer, precision="highest")
+    flat = jax.lax.collapse(axes.swapaxes(0, 1), 1)
+    weights = jax.lax.collapse((counts * gain).swapaxes(0, 1), 1)
+    precision = jnp.matmul(weights[:, None] * flat, flat.T, precision="highest")
     shift = apply(axes[:, None], gain * basis.into(sums)).sum(0)
     return precision + jnp.eye(len(basis.scale)) / variance, shift
 
