@@ -130,15 +130,26 @@ def test_new_rows_replicates_and_saved_runs_keep_the_rules(ruled, tmp_path, brie
 
 
 def test_skips_work_among_categories_alone(people):
-    full, data = (own[["work", "smoked", "smokes"]] for own in people)
-    result = ix.impute(data, rules=RULES[1:2], seed=1, progress=False)
+    data = people[1][["work", "smoked", "smokes"]]
+    result = ix.impute(data, m=200, rules=RULES[1:2], seed=1, progress=False)
     assert isinstance(result.model, ix.LatentClass)
     assert result.converged
     for table in result:
         assert (table.smokes.isna() == (table.smoked == "No")).all()
-    gaps = data.smoked.isna()
-    share = np.mean([(table.smoked[gaps] == "Yes").mean() for table in result])
-    assert abs(share - (full.smoked[gaps] == "Yes").mean()) < 0.08
+    # The exact posterior of P(Yes) and of the rate at which a follow-up is blank with its filter.
+    open_rows = data.smoked.isna() & data.smokes.isna()
+    settled = (data.smoked.isna() & data.smokes.notna()).sum()
+    yes, rate = np.meshgrid(*[np.linspace(0, 1, 401)[1:-1]] * 2)
+    blank = 1 - yes + yes * rate
+    density = (
+        ((data.smoked == "Yes").sum() + settled) * np.log(yes)
+        + (data.smoked == "No").sum() * np.log1p(-yes)
+        + settled * np.log1p(-rate)
+        + open_rows.sum() * np.log(blank)
+    )
+    expected = np.average(yes * rate / blank, weights=np.exp(density - density.max()))
+    shares = pd.Series([(table.smoked[open_rows] == "Yes").mean() for table in result])
+    assert abs(shares.mean() - expected) < 3 * shares.sem()
 
 
 def plan_of(data, rules, editing=None, kinds=None):
