@@ -1,9 +1,9 @@
-"""What the studies' stored samples show. As a script, it prints the tables and draws the plot."""
+"""What the studies' stored samples show. As a script, it prints the manual's tables."""
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import RESULTS, ROOT
+from benchmarks.common import RESULTS
 
 DESIGNS = ("sipp", "sipp_mcar", "census", "plants", "plants_mar", "fusion", "members", "skips")
 NAMES = {"default": "imputax", "iterative": "IterativeImputer"}
@@ -102,26 +102,13 @@ def stored(design: str) -> dict[str, list[pd.DataFrame]]:
 
 
 def main() -> None:
-    from matplotlib.figure import Figure
-
-    results = {design: found for design in DESIGNS if (found := stored(design))}
-    figure = Figure((10, 2.3 * -(-len(results) // 2)), layout="constrained")
-    for place, (design, found) in enumerate(results.items(), 1):
+    for design in DESIGNS:
+        if not (found := stored(design)):
+            continue
         table = pd.DataFrame({name: overall(own) for name, own in found.items()}).T
         table.insert(2, "less ours", [beside(own, found["imputax"]) for own in found.values()])
         rows = [[design, *table.columns], ["---"] * (1 + table.shape[1]), *table.itertuples()]
         print(*("| " + " | ".join(map(str, row)) + " |" for row in rows), "", sep="\n")
-        axes = figure.add_subplot(-(-len(results) // 2), 2, place, title=design, xlim=(-0.02, 1.02))
-        for at, samples in enumerate(found.values()):
-            each = covers(joined := pd.concat(samples)).groupby(joined.term).mean()
-            spread = np.random.default_rng(0).uniform(-0.2, 0.2, len(each))
-            axes.scatter(each, at + spread, 8, "#33608c", alpha=0.5, lw=0)
-            axes.scatter(each.mean(), at, 150, "#e0701a", marker="|")
-        axes.axvline(0.95, color="grey", lw=0.6)
-        axes.set_yticks(range(len(found)), list(found))
-        axes.invert_yaxis()
-    figure.supxlabel("each estimand's coverage, and their mean", fontsize=11)
-    figure.savefig(ROOT / "docs" / "studies.png", dpi=90)
 
 
 if __name__ == "__main__":
