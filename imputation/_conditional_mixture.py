@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from imputax._columns import Column
-from imputax._conditional_arrays import as_fixed
+from imputax._conditional_arrays import Places, as_fixed
 from imputax._conditional_kernel import PartsGibbs
 from imputax._conditional_posterior import Posterior
 from imputax._distance import neighbour_shares, select_columns
@@ -116,6 +116,10 @@ class ConditionalMixture(SingleMixture):
 
     def _memory(self, table: Encoding, region: Region | None) -> float:
         return super()._memory(table, region) + 32 * len(table.data) * (self.components or 0)
+
+    def _width(self, table: Encoding) -> int:
+        places = Places.of(table, [own.name for own in self._roles(table)[1]])
+        return len(places.numeric + places.ordinal)
 
     def _remarks(self, table: Encoding) -> list[str]:
         fixed, (parts, apart) = (

@@ -70,7 +70,7 @@ class Fit:
         if not plan.has_gaps:
             return [Draw(plan.unsampled(), {})] * len(draws)
         run, draws = self.posterior(draws)
-        with agreeing(for_new_rows(table, run.sizes)), double_precision():
+        with agreeing(for_new_rows(table, run.model, run.sizes)), double_precision():
             kernel = run.model._kernel(table, plan.region)
         parameters, finish = [draw.parameters for draw in draws], run.model._finisher(table)
         rng, filled = (

@@ -51,6 +51,10 @@ class Model(ABC):
         slots, cells = max(self._bounds().values(), default=1), 1 + sum(table.levels)
         return 8.0 * (rows * size**2 + slots * (cells * (3 + 4 * size) + 40 * size**2))
 
+    def _width(self, table: Encoding) -> int:
+        """The normal coordinates in which a row can have gaps."""
+        return len(table.numeric)
+
     def _remarks(self, table: Encoding) -> list[str]:
         """What the summary is to say of the settled choices."""
         return []

@@ -70,16 +70,17 @@ class Padded:
         return rows, rows
 
 
-def for_new_rows(table: Encoding, fitted: Sizes | None) -> Sizes | None:
+def for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> Sizes | None:
     """The levels that the fit had; and for a few rows, lengths that suit almost any as many."""
     sizes = {key: own for key, own in (fitted or {}).items() if "levels" in key}
     if (rows := len(table.data)) > FEW_ROWS:
         return sizes or None
-    patterns = min(2 ** len(table.numeric), MOST_PATTERNS)
+    width = model._width(table)
+    patterns = min(2**width, MOST_PATTERNS)
     return (
         sizes
         | dict.fromkeys(("gap list", "gappy rows", "exposed rows", "clusters"), roomy(rows))
-        | dict.fromkeys(("gappy cells", "exposed cells", "axes"), roomy(len(table.numeric)))
+        | dict.fromkeys(("gappy cells", "exposed cells", "axes"), roomy(width))
         | {"gap lists": len(table.categorical), "rounded": int(table.origin.rounding.any())}
         | {"patterns": patterns, "blocks": rows // BLOCK_SIZES[-1] + patterns, "forest": 64}
     )

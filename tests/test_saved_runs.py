@@ -128,3 +128,21 @@ def test_the_command_line_pools_and_reports_a_saved_run(tmp_path, capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["report", source, "-o", str(tmp_path / "report.html")])
     assert "loan &gt;= &quot;small&quot;" in (tmp_path / "report.html").read_text()
+
+
+def test_new_rows_with_more_gaps_in_ordinal_latents_are_not_compiled_again():
+    model = ix.ConditionalMixture(["site"], components=4)
+    rng = np.random.default_rng(0)
+    grades = pd.CategoricalDtype(range(3), ordered=True)
+    full = pd.DataFrame(rng.integers(0, 3, (60, 3)), columns=list("abc")).astype(grades)
+    full = full.assign(x=rng.normal(size=60), site=list("pqr") * 20)
+
+    def blanked(shares):
+        return full.mask(rng.random(full.shape) < [*shares, 0])
+
+    length = {"m": 2, "chains": 1, "warmup": 4, "thin": 4}
+    result = ix.impute(blanked([0.2] * 4), model, seed=1, progress=False, **length)
+    result.impute(blanked([0.2, 0, 0, 0]))
+    compiled = _chains._compiled(_chains._fill, False)._cache_size()
+    assert result.impute(blanked([0.6] * 4))[0].notna().all(axis=None)
+    assert _chains._compiled(_chains._fill, False)._cache_size() == compiled > 0
