@@ -14,13 +14,17 @@ def covers(found: pd.DataFrame) -> pd.Series:
     return found.truth.between(found.conf_low, found.conf_high)
 
 
+def margin(found: pd.DataFrame) -> pd.Series:
+    """Half the interval of the analysis before blanking."""
+    return 1.96 * found.before_error * found.correction**0.5
+
+
 def measure(found: pd.DataFrame) -> pd.Series:
     """One sample. Widths and distances are relative to the analysis before blanking."""
-    margin = 1.96 * found.before_error * found.correction**0.5
     return pd.Series(
         {
             "coverage": covers(found).mean(),
-            "width": ((found.conf_high - found.conf_low) / (2 * margin)).median(),
+            "width": ((found.conf_high - found.conf_low) / (2 * margin(found))).median(),
             "distance": (((found.estimate - found.before) / found.before_error) ** 2).mean() ** 0.5,
             "violations": found.violations.mean(),
             "converged": found.converged.mean(),
@@ -58,8 +62,7 @@ def beside(own: list[pd.DataFrame], ours: list[pd.DataFrame]) -> str:
 
 def unblanked(found: pd.DataFrame) -> pd.DataFrame:
     """The analysis before blanking, which shows how lucky the samples were."""
-    margin = 1.96 * found.before_error * found.correction**0.5
-    ends = {"conf_low": found.before - margin, "conf_high": found.before + margin}
+    ends = {"conf_low": found.before - margin(found), "conf_high": found.before + margin(found)}
     return found.assign(estimate=found.before, **ends, violations=0, converged=np.nan, seconds=0)
 
 
