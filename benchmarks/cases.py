@@ -166,6 +166,22 @@ def scaled_sweep(name: str, rows: str) -> dict[str, float]:
     return time_sweeps(*scale.job(name, int(rows)), stops=stops)
 
 
+def new_rows(name: str) -> dict[str, float]:
+    """100 rows, twice, after a fit of 3,000 that is as long as the shortest default run."""
+    import imputax as ix
+
+    data, model, rules, kinds = scale.job(name, 3200)
+    warnings.simplefilter("ignore", ix.ImputaxWarning)
+    times, length = [time.perf_counter()], {"warmup": 200, "thin": 80}
+    result = ix.impute(
+        data[:3000], model, rules=rules, kinds=kinds, seed=1, progress=False, **length
+    )
+    for rows in (data[3000:3100], data[3100:]):
+        times.append(time.perf_counter())
+        list(result.impute(rows, seed=1))
+    return dict(zip(("fit", "first", "later"), np.diff([*times, time.perf_counter()]), strict=True))
+
+
 def million_job() -> dict[str, float]:
     """Far too short to converge, but it holds all 20 tables and writes them."""
     import imputax as ix

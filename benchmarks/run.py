@@ -111,6 +111,12 @@ def bench_scale() -> None:
     measure(cases.million_job)
 
 
+def bench_new_rows() -> None:
+    for name in scale.MODELS:
+        found = measure(cases.new_rows, name)
+        print(f"  100 new rows take {found['later'] / found['fit']:.1%} of the fit (target 10%)")
+
+
 def bench_cores() -> None:
     one, two = (measure(cases.two_chains, CORES[:count])["seconds"] for count in (1, 2))
     print(f"  two cores are {one / two:.2f} times as fast as one (target 1.6)")
@@ -136,6 +142,7 @@ def main() -> None:
         "files": bench_files,
         "wide": bench_wide,
         "scale": bench_scale,
+        "new_rows": bench_new_rows,
         "cores": bench_cores,
         "device": bench_device,
     }
