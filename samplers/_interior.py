@@ -52,7 +52,6 @@ def widest_balls(systems: Sequence[tuple[np.ndarray, np.ndarray]]) -> list[tuple
         faces, unknowns = np.cumsum([block.shape for block in blocks], 0).T
         radii = np.isin(np.arange(unknowns[-1]), unknowns - 1)
         matrix = sparse.block_diag([sparse.coo_array(block) for block in blocks], "csr")
-        matrix.eliminate_zeros()
         problem = (-1.0 * radii, matrix, np.hstack([bounds for _, bounds in batch]))
         limits = np.column_stack([np.full(len(radii), -np.inf), np.where(radii, 1, np.inf)])
         solved = optimize.linprog(*problem, bounds=limits, options=_PRECISE)
