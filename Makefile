@@ -2,23 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-# A strict editable install links each file, so it is redone when the list of files changes.
-SOURCES := $(sort $(wildcard imputation/*.py models/*.py samplers/*.py))
-LINKED := $(VENV)/.linked-$(firstword $(shell echo $(CURDIR) $(SOURCES) | cksum))
-INSTALL := $(BIN)/pip install --quiet --config-settings editable_mode=strict
-
 .PHONY: setup demo test test-system lint bench studies notebooks gpu clean
 
-setup: $(LINKED)
+setup: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml
+$(VENV)/.installed: pyproject.toml setup.py
 	$(PYTHON) -m venv $(VENV)
-	$(INSTALL) --editable ".[dev]"
-	touch $@
-
-$(LINKED): $(VENV)/.installed
-	$(INSTALL) --no-deps --editable .
-	rm -f $(VENV)/.linked-*
+	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@
 
 demo: setup
@@ -33,6 +23,7 @@ test-system: setup
 lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-logo
 	$(BIN)/mypy -p imputax
 
 bench: setup
@@ -49,8 +40,7 @@ notebooks: setup
 gpu: setup
 	$(BIN)/pip install --quiet "jax[cuda12]"
 	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
-	$(BIN)/pytest tests/test_*exactness.py tests/test_mixed_geweke.py tests/test_mixed_nuts.py \
-		tests/test_mixed_conditionals.py
+	$(BIN)/pytest tests/samplers
 	IMPUTAX_DEVICE=gpu $(BIN)/python -m benchmarks.run --only device
 
 clean:

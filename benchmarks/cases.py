@@ -31,13 +31,13 @@ def time_sweeps(
 ) -> dict[str, float]:
     """The compile time, and the median time of a sweep once the chain has settled."""
 
-    from imputax._padding import Padded
-    from imputax._plan import Editing, make_plan
-    from imputax.samplers._chains import Chains, double_precision
-    from imputax.samplers._devices import find_devices
+    from imputax._engine.padding import PaddedTable
+    from imputax._engine.plan import FaultBlanking, make_plan
+    from imputax.samplers._core.chains import Chains, double_precision
+    from imputax.samplers._core.devices import find_devices
 
-    editing = Editing({}, np.random.default_rng(0))
-    table = Padded(make_plan(data, model, kinds, rules._rules if rules else (), editing))
+    editing = FaultBlanking({}, np.random.default_rng(0))
+    table = PaddedTable(make_plan(data, model, kinds, rules._rules if rules else (), editing))
     kernel, device = (
         table.kernel(table.settled()),
         find_devices(os.environ.get("IMPUTAX_DEVICE"))[0],
@@ -152,7 +152,7 @@ def star_job(name: str) -> dict[str, float]:
 
 def read_and_encode(path: str) -> dict[str, float]:
     import imputax as ix
-    from imputax._plan import make_plan
+    from imputax._engine.plan import make_plan
 
     began = time.perf_counter()
     data, read = ix.read_table(path), time.perf_counter()

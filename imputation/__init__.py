@@ -5,29 +5,6 @@ The public names are those in `__all__` here, in `models`, `samplers` and `sklea
 
 from importlib.metadata import version as _version
 
-from imputax import models, samplers
-from imputax._conditional_mixture import ConditionalMixture
-from imputax._errors import (
-    CheckpointError,
-    ConvergenceWarning,
-    DataError,
-    ImputaxWarning,
-    RuleError,
-    ViolationError,
-)
-from imputax._fuse import fuse
-from imputax._groups import Group
-from imputax._hypotheses import PooledTest, pool_chi_square
-from imputax._impute import impute
-from imputax._latent_class import LatentClass
-from imputax._loading import load
-from imputax._mixed_mixture import MixedMixture
-from imputax._multilevel import Multilevel
-from imputax._normal_mixture import NormalMixture
-from imputax._pool import imputations_needed, pool
-from imputax._reading import read_table
-from imputax._result import Imputations
-from imputax._rules import Rules
 from imputax.models import (
     ConditionalMixturePrior,
     LatentClassPrior,
@@ -35,7 +12,31 @@ from imputax.models import (
     MultilevelPrior,
     NormalMixturePrior,
 )
-from imputax.samplers._chains import SamplingError
+from imputax.samplers._core.chains import SamplingError
+
+from . import models, samplers
+from ._analysis.hypotheses import PooledTest, pool_chi_square
+from ._analysis.rubin import imputations_needed, pool
+from ._core.errors import (
+    CheckpointError,
+    ConvergenceWarning,
+    DataError,
+    ImputaxWarning,
+    RuleError,
+    ViolationError,
+)
+from ._fuse import fuse
+from ._impute import impute
+from ._io.reading import read_table
+from ._results.imputations import Imputations
+from ._results.load import load
+from ._rules.ruleset import Rules
+from ._settings.conditional_mixture.settings import ConditionalMixture
+from ._settings.latent_class import LatentClass
+from ._settings.mixed_mixture import MixedMixture
+from ._settings.multilevel.groups import Group
+from ._settings.multilevel.settings import Multilevel
+from ._settings.normal_mixture import NormalMixture
 
 __version__ = _version("imputax")
 __all__ = [

@@ -1,3 +1,3 @@
-from imputax._cli import run
+from ._cli.app import run
 
 run()

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from imputax._conditional_mixture import ConditionalMixture
-from imputax._encoding import check_table, encode
-from imputax._errors import DataError, listing, warn
-from imputax._files import CODES, NOTES
-from imputax._frames import as_frame
-from imputax._impute import impute
-from imputax._model import Model
-from imputax._result import Imputations
-from imputax._series import blank, holds_numbers, is_missing
+from ._core.attrs import CODES, NOTES
+from ._core.errors import DataError, listing, warn
+from ._core.frames import as_frame
+from ._core.series import blank, holds_numbers, is_missing
+from ._impute import impute
+from ._results.imputations import Imputations
+from ._settings.base import Model
+from ._settings.conditional_mixture.settings import ConditionalMixture
+from ._table.encoding import check_table, encode
 
 Frames = Mapping[Any, pd.DataFrame] | Sequence[pd.DataFrame]
 

@@ -10,24 +10,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from imputax._batch import Batch, Clock, exiting_on_sigterm
-from imputax._cautions import warn_about_kinds, warn_about_size
-from imputax._checkpoint import Checkpoint
-from imputax._errors import check_count
-from imputax._files import check_output
-from imputax._fitting import fit_plan, fit_strata
-from imputax._fixed import as_names
-from imputax._frames import as_frame
-from imputax._model import Model
-from imputax._plan import Editing, make_plan
-from imputax._progress import Progress
-from imputax._record import write_record
-from imputax._result import Imputations
-from imputax._rules import Rules
-from imputax._run import Request
-from imputax._strata import plan_strata, plan_whole
-from imputax._stratified import Split, Stratified
-from imputax._summary import describe_model, describe_plan
+from ._core.errors import check_count
+from ._core.files import check_output
+from ._core.frames import as_frame
+from ._engine.cautions import warn_about_kinds, warn_about_size
+from ._engine.checkpoint import Checkpoint
+from ._engine.executor import Batch, Clock, exiting_on_sigterm
+from ._engine.messages import describe_model, describe_plan
+from ._engine.plan import FaultBlanking, make_plan
+from ._engine.progress import Progress
+from ._engine.run_chains import Request
+from ._engine.strata import plan_strata, plan_whole
+from ._results.audit_record import write_record
+from ._results.fitting import fit_plan, fit_strata
+from ._results.imputations import Imputations
+from ._results.stratified import Split, Stratified
+from ._rules.ruleset import Rules
+from ._settings.base import Model
+from ._settings.fixed_columns import as_names
 
 CHAINS = 4
 
@@ -111,7 +111,7 @@ def impute(
             if seed is None and (earlier := folder.seed()) is not None:
                 request = replace(request, seed=earlier)
         batch = stack.enter_context(Batch(Progress(progress), executor, device, folder))
-        editing = Editing.of(on_violation, reliability, request.seed)
+        editing = FaultBlanking.of(on_violation, reliability, request.seed)
         planner = partial(plan_whole, by) if by else make_plan
         plan = planner(data, model, kinds, rules._rules, editing)
         settings = asdict(request) | {

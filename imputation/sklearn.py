@@ -6,9 +6,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from imputax._impute import impute
-from imputax._model import Model
-from imputax._series import holds_numbers
+from ._core.series import holds_numbers
+from ._impute import impute
+from ._settings.base import Model
 
 try:
     from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin

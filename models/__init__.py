@@ -1,13 +1,13 @@
 """What is assumed: one NumPyro model and its priors for each paper."""
 
-from imputax.models._conditional_mixture import ConditionalMixturePrior, conditional_mixture
-from imputax.models._latent_class import LatentClassPrior, latent_class
-from imputax.models._mixed_mixture import MixedMixturePrior, mixed_mixture
-from imputax.models._multilevel import Classification, MultilevelPrior, multilevel
-from imputax.models._neighbourhoods import Fixed
-from imputax.models._normal_mixture import NormalMixturePrior, normal_mixture
-from imputax.models._outcomes import Outcomes
-from imputax.models._priors import Gamma
+from ._blocks.outcomes import Outcomes
+from ._blocks.priors import Gamma
+from ._conditional_mixture.model import ConditionalMixturePrior, conditional_mixture
+from ._conditional_mixture.neighbourhoods import Fixed
+from ._latent_class.model import LatentClassPrior, latent_class
+from ._mixed_mixture.model import MixedMixturePrior, mixed_mixture
+from ._multilevel.model import Classification, MultilevelPrior, multilevel
+from ._normal_mixture.model import NormalMixturePrior, normal_mixture
 
 __all__ = [
     "Classification",

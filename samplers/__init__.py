@@ -1,12 +1,12 @@
 """How it is drawn: a jitted Gibbs kernel for each model, which `numpyro.infer.MCMC` can run."""
 
-from imputax.samplers._conditional_mixture import ConditionalMixtureGibbs
-from imputax.samplers._hit_and_run import HitAndRunState, hit_and_run_init, hit_and_run_step
-from imputax.samplers._kernel import GibbsKernel, GibbsState
-from imputax.samplers._latent_class import LatentClassGibbs
-from imputax.samplers._mixed_mixture import MixedMixtureGibbs
-from imputax.samplers._multilevel import MultilevelGibbs
-from imputax.samplers._normal_mixture import NormalMixtureGibbs
+from ._conditional_mixture.kernel import ConditionalMixtureGibbs
+from ._constraints.hit_and_run import HitAndRunState, hit_and_run_init, hit_and_run_step
+from ._core.kernel import GibbsKernel, GibbsState
+from ._latent_class.kernel import LatentClassGibbs
+from ._mixed_mixture.kernel import MixedMixtureGibbs
+from ._multilevel.kernel import MultilevelGibbs
+from ._normal_mixture.kernel import NormalMixtureGibbs
 
 __all__ = [
     "ConditionalMixtureGibbs",

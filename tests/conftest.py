@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax.samplers import _chains
+from imputax.samplers._core import chains as _chains
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 USERS_ENVIRONMENT = dict(os.environ)

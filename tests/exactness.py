@@ -7,7 +7,7 @@ from numpyro import handlers
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer.util import log_density
 
-from imputax.samplers._random import GENERATOR
+from imputax.samplers._core.random import GENERATOR
 
 # Among 200 z-scores, one exceeds this by chance less than once in 100 seeds.
 Z_LIMIT = 4.1

@@ -1,0 +1,1 @@
+"""Analyses of the completed tables, pooled by Rubin's rules."""

@@ -1,0 +1,127 @@
+"""Rubin's rules, with Barnard and Rubin's degrees of freedom."""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import DataError, check_share, listing
+
+# As in mice, so that the degrees of freedom stay finite when the tables agree exactly.
+LEAST_MISSING_SHARE = 1e-4
+
+
+def pool(
+    estimates: Any, variances: Any, dof: Any = None, *, confidence: float = 0.95
+) -> pd.DataFrame:
+    """Combine the estimates from m completed tables.
+
+    Args:
+        estimates: m numbers, or m rows with a column for each term. Labelled terms (a DataFrame,
+            or a list of Series) are matched by name.
+        variances: their squared standard errors, in the same form.
+        dof: the degrees of freedom of one complete-data analysis, or those of each term;
+            infinite by default.
+        confidence: the level of the intervals.
+
+    Returns:
+        A row for each term: `estimate`, `std_error`, `statistic`, `df`, `p_value`, `conf_low`,
+        `conf_high`, `riv` (the relative increase in variance) and `fmi` (the fraction of missing
+        information).
+
+    >>> pool([1.0, 1.2, 0.8], [0.04, 0.05, 0.06])[["estimate", "std_error"]].round(3).values
+    array([[1.   , 0.321]])
+    """
+    from scipy import stats  # slow to import
+
+    if dof is not None and not np.all(np.asarray(dof) > 0):
+        raise ValueError(f"dof must be positive, not {dof!r}")
+    check_share("confidence", confidence)
+    terms, estimates, variances = aligned(estimates, variances)
+    m = len(estimates)
+    shifted = estimates - estimates[0]  # equal estimates then have a variance of exactly zero
+    estimate, within = estimates[0] + shifted.mean(0), variances.mean(0)
+    extra = (1 + 1 / m) * shifted.var(0, ddof=1)
+    error = np.sqrt(within + extra)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        riv = np.where(extra > 0, extra / within, 0)
+        missing = np.where(extra > 0, extra / (within + extra), 0)
+        df = _degrees_of_freedom(np.maximum(missing, LEAST_MISSING_SHARE), m, dof)
+        statistic = np.where(estimate == 0, 0, estimate / error)
+    margin = stats.t.ppf((1 + confidence) / 2, df) * error
+    pooled = pd.DataFrame(
+        {
+            "estimate": estimate,
+            "std_error": error,
+            "statistic": statistic,
+            "df": df,
+            "p_value": 2 * stats.t.sf(np.abs(statistic), df),
+            "conf_low": estimate - margin,
+            "conf_high": estimate + margin,
+            "riv": riv,
+            "fmi": missing + (1 - missing) * 2 / (df + 3),
+        },
+        index=terms if any(terms.names) or terms.nlevels > 1 else terms.rename("term"),
+    )
+    pooled.attrs["m"] = m
+    return pooled
+
+
+def imputations_needed(pooled: pd.DataFrame, cv: float = 0.05) -> int:
+    """The m at which no standard error would vary by more than the share `cv` on imputing again.
+
+    This is von Hippel's rule, 1 + (fmi / cv)² / 2, at the upper 95% limit of the largest fmi.
+
+    >>> imputations_needed(pool([1.0, 1.2, 0.8, 1.1, 0.9], [0.04] * 5))
+    131
+    """
+    from scipy.special import expit, logit
+
+    if "m" not in getattr(pooled, "attrs", {}):
+        raise TypeError("pooled must be a result of pooling, such as result.pool(formula)")
+    upper = expit(logit(pooled["fmi"].max()) + 1.96 * (2 / pooled.attrs["m"]) ** 0.5)
+    return max(math.ceil(1 + (upper / check_share("cv", cv)) ** 2 / 2), 2)
+
+
+def _degrees_of_freedom(missing: np.ndarray, m: int, dof: Any) -> np.ndarray:
+    complete = np.asarray(np.inf if dof is None else dof, float)
+    observed = (1 - 2 / (complete + 3)) * complete * np.maximum(1 - missing, 1e-300)
+    return 1 / (missing**2 / (m - 1) + 1 / observed)
+
+
+def aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
+    estimates, variances = _frame("estimates", estimates), _frame("variances", variances)
+    if estimates.shape != variances.shape:
+        raise DataError(
+            f"the estimates have shape {estimates.shape}, the variances {variances.shape}"
+        )
+    if len(estimates) < 2:
+        raise DataError("pooling needs the results of at least two tables")
+    terms = estimates.columns
+    if not variances.columns.equals(terms) and not isinstance(variances.columns, pd.RangeIndex):
+        if not terms.isin(variances.columns).all():
+            raise DataError(
+                f"there is no variance for {listing(terms.difference(variances.columns))}"
+            )
+        variances = variances[terms]
+    values, spreads = estimates.to_numpy(float), variances.to_numpy(float)
+    for problem, bad in {
+        "estimate is absent or not finite": ~np.isfinite(values),
+        "variance is absent, negative or not finite": ~(np.isfinite(spreads) & (spreads >= 0)),
+    }.items():
+        if bad.any():
+            tables = listing(np.flatnonzero(bad.any(1)) + 1)
+            raise DataError(f"for {listing(terms[bad.any(0)])} the {problem} in tables {tables}")
+    return terms, values, spreads
+
+
+def _frame(name: str, rows: Any) -> pd.DataFrame:
+    try:
+        if isinstance(rows, pd.DataFrame):
+            return rows.astype(float)
+        rows = list(rows)
+        labelled = any(isinstance(row, pd.Series | dict) for row in rows)
+        return pd.DataFrame(rows if labelled else np.asarray(rows, float)).astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"the {name} must be m numbers, or m rows of numbers: {error}") from error

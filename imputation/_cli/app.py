@@ -1,0 +1,250 @@
+"""The command line."""
+
+import os
+import signal
+import sys
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import imputax
+
+from .._core.files import check_output
+from .._engine.executor import exiting_on_sigterm
+from .._fuse import stack
+from .._io.writing import check_writable, write_table
+from .demo import run_demo
+from .file_options import Reading, reads_files
+from .running import dask_executor, keep_compiled_code
+from .settings_file import read_spec
+
+BAD_INPUT = 2
+FAILED = 1
+NOT_CONVERGED = 3
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Tables = Annotated[int, typer.Option("-m", "--m", help="The number of completed tables.")]
+Seed = Annotated[int | None, typer.Option(help="The same seed gives the same tables.")]
+RuleFiles = Annotated[
+    list[Path] | None,
+    typer.Option(
+        "--rules", help="A file of rules, or a .csv of forbidden combinations. Repeatable."
+    ),
+]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(imputax.__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    """Bayesian multiple imputation."""
+
+
+@app.command()
+@reads_files
+def impute(
+    reading: Reading,
+    sources: Annotated[
+        list[Path],
+        typer.Argument(
+            metavar="IN...", help="A file with gaps, - for standard input, or files to fuse."
+        ),
+    ],
+    output: Annotated[
+        Path,
+        typer.Option("-o", "--output", help="The file to write; {} in its name gives one a table."),
+    ],
+    m: Tables = 20,
+    seed: Seed = None,
+    chains: Annotated[int | None, typer.Option(help="The number of chains.")] = None,
+    warmup: Annotated[int | None, typer.Option(help="Sweeps before a chain's draws.")] = None,
+    thin: Annotated[int | None, typer.Option(help="Sweeps between a chain's draws.")] = None,
+    spec: Annotated[Path | None, typer.Option(help="A TOML file of settings.")] = None,
+    rules: RuleFiles = None,
+    on_violation: Annotated[str, typer.Option(help="For faulty rows: error or blank.")] = "error",
+    changes: Annotated[
+        Path | None, typer.Option(help="List the blanked cells in this CSV file.")
+    ] = None,
+    save: Annotated[Path | None, typer.Option(help="Keep the whole run in this file.")] = None,
+    report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
+    by: Annotated[list[str] | None, typer.Option(help="A column of strata. Repeatable.")] = None,
+    checkpoint: Annotated[
+        Path | None, typer.Option(help="Keep the run in this folder, and resume from it.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(help="Run on the Dask scheduler at this address.")
+    ] = None,
+    device: Annotated[str | None, typer.Option(help="cpu, gpu, or such as gpu:0,1.")] = None,
+    record: Annotated[Path | None, typer.Option(help="Describe the run in this JSON file.")] = None,
+    compile_cache: Annotated[
+        Path | None, typer.Option(help="Keep compiled code in this folder for later jobs.")
+    ] = None,
+    progress: Annotated[bool, typer.Option(help="Report on standard error.")] = True,
+) -> None:
+    """Impute a table, and write the input and the m tables in the long form.
+
+    Exits with 3, after writing them, if the chains have not converged.
+    """
+    settings = _settings(spec, rules)
+    settings["on_violation"] = on_violation
+    names = [source.name for source in sources]
+    names = names if len(set(names)) == len(names) else [str(source) for source in sources]
+    if len(set(names)) < len(names):
+        raise ValueError("a file to fuse is given twice")
+    tables = dict(zip(names, map(reading.table, sources), strict=True))
+    data = stack(tables, "source")[0] if sources[1:] else tables[names[0]]
+
+    inputs = [*sources, *(rules or []), *filter(None, [spec])]
+    outputs = check_writable(output, data, m, inputs)
+    for path, suffix in ((changes, ".csv"), (save, None), (report, ".html"), (record, None)):
+        if path:
+            check_output(path, inputs, suffix)
+            outputs.append(path)
+    if len({path.resolve() for path in outputs}) < len(outputs):
+        raise ValueError(
+            "--output, --changes, --save, --report and --record must be different files"
+        )
+
+    settings |= {"m": m, "seed": seed, "chains": chains, "warmup": warmup, "thin": thin}
+    job, given = (imputax.fuse, tables) if sources[1:] else (imputax.impute, data)
+    settings |= {"by": by, "checkpoint": checkpoint, "device": device, "record": record}
+    if compile_cache:
+        keep_compiled_code(compile_cache)
+    with dask_executor(scheduler) as executor:
+        result = job(given, executor=executor, progress=progress, **settings)
+    result.write(output)
+    if changes:
+        write_table(result.changes.drop(columns="position"), changes)
+    if save:
+        result.save(save)
+    if report:
+        result.report(report)
+    if progress:
+        print(f"Wrote {m} tables to {output}", file=sys.stderr)
+    if not result.converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+@reads_files
+def check(
+    reading: Reading,
+    source: Annotated[Path, typer.Argument(metavar="DATA", help="A file of data.")],
+    rules: RuleFiles = None,
+    spec: Annotated[Path | None, typer.Option(help="A TOML file that holds rules.")] = None,
+) -> None:
+    """Print each violation of the rules, as CSV. Exits with 1 if there is any."""
+    given = _settings(spec, rules)["rules"]
+    if not given:
+        raise ValueError("there are no rules to check; give some with --rules FILE")
+    data = reading.table(source)
+    found = given.check(data)
+    if len(found):
+        print(found.drop(columns="position").to_csv(index=False, lineterminator="\n"), end="")
+    rows = f"{found.position.nunique():,} of {len(data):,} rows"
+    print(f"{len(found):,} violations, in {rows}", file=sys.stderr)
+    if len(found):
+        raise typer.Exit(FAILED)
+
+
+@app.command()
+@reads_files
+def pool(
+    reading: Reading,
+    source: Annotated[
+        Path, typer.Argument(metavar="IN", help="A file in the long form, or a saved run.")
+    ],
+    formula: Annotated[str, typer.Argument(help="Such as 'np.log(wages) ~ age + sex'.")],
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", help="Write a CSV file instead of printing.")
+    ] = None,
+    confidence: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
+    family: Annotated[str, typer.Option(help="gaussian, logistic or poisson.")] = "gaussian",
+) -> None:
+    """Fit a regression to each completed table, and pool by Rubin's rules."""
+    result = reading.result(source)
+    if output:
+        check_output(output, [source], ".csv")
+    pooled = result.pool(formula, family=family, confidence=confidence)
+    if output:
+        write_table(pooled.reset_index(), output)
+    else:
+        print(pooled.to_string(float_format="{:.6g}".format))
+
+
+@app.command("report")
+@reads_files
+def write_report(
+    reading: Reading,
+    source: Annotated[Path, typer.Argument(metavar="IN", help="A saved run, or the long form.")],
+    output: Annotated[Path, typer.Option("-o", "--output", help="The HTML file to write.")],
+) -> None:
+    """Write one HTML file with the choices, the verdict, the rules, the changes and plots."""
+    result = reading.result(source)
+    check_output(output, [source], ".html")
+    result.report(output)
+
+
+@app.command()
+def demo(m: Tables = 20, seed: Annotated[int, typer.Option(help="The seed.")] = 1) -> None:
+    """Impute a real survey, check convergence and pool a regression."""
+    run_demo(m, seed)
+
+
+def _settings(spec: Path | None, files: list[Path] | None) -> dict[str, Any]:
+    settings = read_spec(spec) if spec else {}
+    sets = [settings.get("rules"), *map(imputax.Rules.read, files or [])]
+    first, *rest = [rules for rules in sets if rules] or [None]
+    return settings | {"rules": sum(rest, first)}
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"imputax: warning: {message}", file=sys.stderr)
+
+
+def _fail(cause: object, code: int) -> None:
+    notes = [f"({note})" for note in getattr(cause, "__notes__", ())]
+    print("imputax: error:", *" ".join([str(cause), *notes]).split(), file=sys.stderr)
+    sys.exit(code)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", imputax.ImputaxWarning)
+        warnings.showwarning = _show_warning
+        try:
+            app(arguments, prog_name="imputax")
+        except OSError as error:
+            _fail(f"{error.filename}: {error.strerror}" if error.filename else error, BAD_INPUT)
+        except (ValueError, ModuleNotFoundError) as error:
+            _fail(error, BAD_INPUT)
+        except imputax.SamplingError as error:
+            _fail(error, FAILED)
+
+
+def run() -> None:
+    """The console script. After a signal it does not wait for a thread that is compiling."""
+    try:
+        with exiting_on_sigterm():
+            main()
+    except SystemExit as stop:
+        if stop.code in (128 + signal.SIGINT, 128 + signal.SIGTERM):
+            print("imputax: stopped", file=sys.stderr, flush=True)
+            os._exit(int(stop.code))
+        raise

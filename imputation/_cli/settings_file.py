@@ -1,0 +1,55 @@
+"""The TOML file in which the command line is given a model, kinds and rules."""
+
+import dataclasses
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from .._core.errors import nearest
+from .._rules.ruleset import Rules
+from .._settings.base import Model, named_models
+
+SECTIONS = ("model", "kinds", "rules", "reliability")
+
+
+def read_spec(path: Path) -> dict[str, Any]:
+    """The file's contents as arguments for `impute`."""
+    try:
+        spec = tomllib.loads(path.read_text("utf-8-sig"))
+        _check_keys(spec, SECTIONS, "the file")
+        for section in ("model", "kinds", "reliability"):
+            if not isinstance(spec.get(section, {}), dict):
+                raise ValueError(f"{section} must be a table, headed [{section}]")
+        if "model" in spec:
+            spec["model"] = _model(**spec["model"])
+        return spec | {"rules": Rules(spec.get("rules", ()))}
+    except (ValueError, TypeError) as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _model(name: Any = None, **settings: Any) -> Model:
+    models = named_models()
+    if name not in models:
+        raise ValueError(
+            f"[model] needs the name of a model, not {name!r}; {nearest(name, models)}"
+        )
+    return _build(models[name], settings, "[model]")
+
+
+def _build(kind: Any, settings: dict[str, Any], where: str) -> Any:
+    """A dataclass from a table, and likewise for its fields that are dataclasses."""
+    factories = {field.name: field.default_factory for field in dataclasses.fields(kind)}
+    _check_keys(settings, factories, where)
+    nested = {
+        name: _build(factories[name], value, f"[model.{name}]")
+        for name, value in settings.items()
+        if isinstance(value, dict) and dataclasses.is_dataclass(factories[name])
+    }
+    return kind(**settings | nested)
+
+
+def _check_keys(table: dict[str, Any], known: Iterable[str], where: str) -> None:
+    for key in table:
+        if key not in known:
+            raise ValueError(f"{where} has no setting {key!r}; {nearest(key, known)}")

@@ -1,0 +1,84 @@
+"""The monitored quantities along each chain, and ArviZ's view of them."""
+
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from imputax.samplers._core.kernel import Quantities
+
+LEAST_RECORDS = 4  # ArviZ needs this many for any diagnostic
+_one_at_a_time = threading.RLock()  # strata are judged in threads, and warning filters are global
+
+
+@dataclass(frozen=True)
+class Traces:
+    labels: list[tuple[str, str]]  # such as ("mean", "age")
+    sweeps: np.ndarray
+    values: np.ndarray  # chains × sweeps × labels
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{quantity}[{label}]" for quantity, label in self.labels]
+
+    def only(self, chosen: np.ndarray) -> "Traces":
+        labels = [label for label, kept in zip(self.labels, chosen, strict=True) if kept]
+        return Traces(labels, self.sweeps, self.values[..., chosen])
+
+    def means(self) -> Quantities:
+        means: Quantities = {quantity: {} for quantity in ("mean", "sd", "share", "correlation")}
+        for (quantity, label), mean in zip(self.labels, self.values.mean((0, 1)), strict=True):
+            means.setdefault(quantity, {})[label] = mean
+        return means
+
+    def to_arviz(self) -> Any:
+        """`InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+        posterior, dims, coords = {}, {}, {"draw": self.sweeps}
+        for quantity in dict.fromkeys(quantity for quantity, _ in self.labels):
+            places = [place for place, label in enumerate(self.labels) if label[0] == quantity]
+            posterior[quantity] = self.values[..., places]
+            dims[quantity] = [f"{quantity}_of"]
+            coords[f"{quantity}_of"] = np.array([self.labels[place][1] for place in places])
+        with arviz_module() as az:
+            if az.__version__.startswith("0."):
+                return az.from_dict(posterior=posterior, dims=dims, coords=coords)
+            return az.from_dict({"posterior": posterior}, dims=dims, coords=coords)
+
+    def mixing(self) -> pd.DataFrame:
+        """Rank-normalised split R-hat and bulk ESS. A quantity that never moves is exact."""
+        chains, records, _ = self.values.shape
+        mixing = pd.DataFrame({"r_hat": np.nan, "ess_bulk": np.nan}, index=self.names)
+        if records < LEAST_RECORDS * (1 if chains > 1 else 2):
+            return mixing
+        moving = np.ptp(self.values, axis=(0, 1)) > 0
+        mixing.loc[~moving] = 1.0, chains * records
+        if moving.any():
+            values = self.values[..., moving]
+            # ArviZ wants two chains for R-hat, so a lone chain is cut in two.
+            halves = values[0, : records // 2 * 2].reshape(2, records // 2, -1)
+            with arviz_module() as az:
+                r_hat = az.rhat(az.convert_to_dataset({"x": values if chains > 1 else halves}))
+                ess = az.ess(az.convert_to_dataset({"x": values}))
+            mixing.loc[moving] = np.column_stack([r_hat["x"], ess["x"]])
+        return mixing
+
+    def summary(self) -> pd.DataFrame:
+        with arviz_module() as az:
+            summary = pd.DataFrame(az.summary(self.to_arviz(), round_to="none"))
+        summary.index = pd.Index(self.names, name="quantity")
+        return summary.assign(**self.mixing())
+
+
+@contextmanager
+def arviz_module() -> Iterator[Any]:
+    """ArviZ, imported late since that is slow, and without its warnings on constant quantities."""
+    with _one_at_a_time, warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        import arviz
+
+        yield arviz

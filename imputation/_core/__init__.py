@@ -1,0 +1,1 @@
+"""Errors, and the helpers for files and pandas objects that every other package uses."""

@@ -1,0 +1,39 @@
+"""Other libraries' tables as pandas frames."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .errors import DataError
+from .files import extra
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A DataFrame from itself, a NumPy array, a Polars frame or an Arrow table."""
+    if isinstance(data, np.ndarray):
+        if data.ndim != (1 if data.dtype.names else 2):
+            raise DataError(f"the array must have rows and columns, not the shape {data.shape}")
+        data = pd.DataFrame(data).infer_objects()
+    elif not isinstance(data, pd.DataFrame | pd.Series) and hasattr(data, "__arrow_c_stream__"):
+        arrow = extra("pyarrow", "parquet")
+        data = from_arrow(data.to_arrow() if hasattr(data, "to_arrow") else arrow.table(data))
+    if not isinstance(data, pd.DataFrame):
+        raise TypeError(
+            "data must be a pandas or Polars DataFrame, an Arrow table or a NumPy array, not "
+            f"{type(data).__name__}; read a file with imputax.read_table"
+        )
+    return data
+
+
+def from_arrow(table: Any) -> pd.DataFrame:
+    """Whole numbers and truth values that have gaps take nullable dtypes, and so lose nothing."""
+    types, frame = extra("pyarrow", "parquet").types, table.to_pandas()
+    for name, cells in zip(table.column_names, table.columns, strict=True):
+        exact = types.is_integer(cells.type) or types.is_boolean(cells.type)
+        if exact and cells.null_count and list(frame.columns).count(name) == 1:
+            dtype = pd.array(np.empty(0, cells.type.to_pandas_dtype())).dtype
+            frame[name] = dtype.__from_arrow__(cells)
+        elif types.is_decimal(cells.type) and name in frame.columns:
+            frame[name] = frame[name].astype(float)
+    return frame

@@ -1,0 +1,1 @@
+"""Planning a job and running its chains: in strata, on executors and from checkpoints."""

@@ -1,0 +1,48 @@
+"""The warnings about a table before its run, and about the run."""
+
+from .._core.errors import ConvergenceWarning, listing, warn
+from .._table.encoding import Encoding
+from .._table.kinds import LOST_SPIKE
+from .messages import describe_pressure
+from .plan import Plan
+from .run_chains import Run
+
+FEW_ROWS = 30
+
+
+def warn_about_kinds(plan: Plan) -> None:
+    for caution in plan.region.cautions() if plan.region else ():
+        warn(caution)
+    table = plan.table
+    choices = [(column.name, column.choice) for column in table.columns if len(column.gaps)]
+    for name, choice in choices:
+        if choice.kind == "ignore" and not choice.declared:
+            warn(
+                f"column {name!r} is passed through as {choice.reason}, so its gaps stay; "
+                "declare its kind to impute it, or declare it 'ignore'"
+            )
+        if choice.reason == LOST_SPIKE:
+            warn(
+                f"NormalMixture has no spike at zero, so {name!r} is imputed as continuous and its "
+                "share of zeros may fall; declare it 'continuous' to accept that"
+            )
+
+
+def warn_about_size(table: Encoding) -> None:
+    rows, columns = len(table.data), len(table.modelled)
+    gappy = [column for column in table.modelled if len(column.gaps)]
+    if gappy and rows < max(FEW_ROWS, columns):
+        warn(f"with {rows} rows for {columns} modelled columns, the prior dominates the data")
+    elif scant := [column.name for column in gappy if rows - len(column.gaps) < FEW_ROWS / 3]:
+        warn(f"hardly any value of {listing(scant)} is observed, so the prior dominates the data")
+
+
+def warn_about_run(run: Run) -> None:
+    if run.pressed:
+        warn(describe_pressure(run))
+    if run.verdict.problems:
+        warn(
+            f"the chains have not converged after {run.schedule.sweeps:,} sweeps each: "
+            f"{'; '.join(run.verdict.problems)}. Raise warmup and thin",
+            ConvergenceWarning,
+        )

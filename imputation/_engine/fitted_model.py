@@ -1,0 +1,79 @@
+"""A fitted model, and the rows that can be drawn from it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from imputax.samplers._core.chains import fill_rows
+
+from .._convergence.traces import Traces
+from .cautions import warn_about_run
+from .chain_history import Draw
+from .executor import Batch
+from .messages import describe_run
+from .padding import kernel_for_new_rows
+from .plan import Plan, plan_blanked
+from .progress import Progress
+from .run_chains import Request, Run, sample
+
+
+@dataclass(frozen=True)
+class Fit:
+    plan: Plan
+    request: Request
+    choices: str  # the plan, in words
+    run: Run | None  # none if no modelled column had a gap
+
+    @property
+    def outcome(self) -> str:
+        if self.run is None:
+            return "No modelled column has a gap, so nothing was sampled."
+        return describe_run(self.run, self.request)
+
+    @property
+    def converged(self) -> bool:
+        return self.run is None or not self.run.verdict.problems
+
+    @property
+    def traces(self) -> Traces:
+        if self.run is None:
+            raise ValueError("no modelled column had a gap, so there are no chains")
+        return self.run.traces
+
+    def posterior(self, draws: Sequence[Draw] = ()) -> tuple[Run, list[Draw]]:
+        """The run and these draws. A table that had no gaps is fitted now, and only once."""
+        if self.run:
+            return self.run, list(draws)
+        run, own = self._late_run
+        return run, [own[place % len(own)] for place in range(len(draws))]
+
+    @cached_property
+    def _late_run(self) -> tuple[Run, list[Draw]]:
+        # Blank rows tell the model nothing, and give the verdict some imputations to judge.
+        data = self.plan.table.data
+        twice = plan_blanked(
+            self.plan, pd.concat([data, data]), len(data) + np.arange(len(data)), {}
+        )
+        if not twice.table.filled:
+            raise ValueError("no column is modelled as random, so there is nothing to draw from")
+        with Batch(Progress(False)) as batch:
+            run, draws = sample(twice, self.request, batch)
+        warn_about_run(run)
+        return run, draws
+
+    def fill(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
+        """The gaps of other rows, filled once from each draw's parameters."""
+        table = plan.table
+        if not plan.has_gaps:
+            return [Draw(plan.unsampled(), {})] * len(draws)
+        run, draws = self.posterior(draws)
+        kernel = kernel_for_new_rows(plan, run.model, run.sizes)
+        parameters, finish = [draw.parameters for draw in draws], run.model._postprocessor(table)
+        rng, filled = (
+            np.random.default_rng(seed),
+            fill_rows(kernel, parameters, np.random.SeedSequence(seed)),
+        )
+        return [Draw(finish(plan.cells(*arrays, rng)), {}) for arrays in filled]

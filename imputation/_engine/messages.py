@@ -1,0 +1,75 @@
+"""What was chosen and how the run went, in words."""
+
+import dataclasses
+
+from .._core.attrs import NOTES
+from .._settings.base import Model
+from .._table.encoding import Encoding
+from .plan import Plan
+from .run_chains import Request, Run
+
+
+def describe_plan(plan: Plan) -> str:
+    lines = [_describe_table(plan.table), *([plan.region.describe()] if plan.region else [])]
+    lines += plan.model._resolved(plan.table)._remarks(plan.table)
+    if len(plan.changes):
+        rows = plan.changes.position.nunique()
+        lines.append(f"{len(plan.changes):,} observed cells in {rows:,} faulty rows are blanked.")
+    return "\n".join(lines)
+
+
+def _describe_table(table: Encoding) -> str:
+    rows = [("column", "kind", "gaps", "")] + [
+        (
+            str(column.name),
+            column.choice.kind + " (declared)" * column.choice.declared,
+            f"{len(column.gaps):,}",
+            column.describe(),
+        )
+        for column in table.columns
+    ]
+    name, kind, gaps, _ = (max(map(len, cells)) for cells in zip(*rows, strict=True))
+    lines = [f"  {a:{name}}  {b:{kind}}  {c:>{gaps}}  {d}".rstrip() for a, b, c, d in rows]
+    cells = sum(len(column.gaps) for column in table.filled)
+    notes = [f"Read: {'; '.join(own)}."] if (own := table.data.attrs.get(NOTES)) else []
+    return "\n".join([*notes, f"{len(table.data):,} rows, {cells:,} gaps", *lines])
+
+
+def describe_model(model: Model) -> str:
+    """The model as it would be written, without the settings that stand at their defaults."""
+    assert dataclasses.is_dataclass(model)
+    changed = []
+    for field in dataclasses.fields(model):
+        factory = field.default_factory
+        default = field.default if factory is dataclasses.MISSING else factory()
+        if (value := getattr(model, field.name)) != default:
+            changed.append(f"{field.name}={value!r}")
+    return f"{type(model).__name__}({', '.join(changed)})"
+
+
+def describe_run(run: Run, request: Request) -> str:
+    schedule, verdict = run.schedule, run.verdict
+    lines = [
+        f"Model: {describe_model(run.model)}",
+        f"Run: m={request.m}, seed={request.seed}, chains={request.chains}, "
+        f"warmup={schedule.warmup}, thin={schedule.thin}",
+    ]
+    if verdict.problems:
+        lines.append(f"Not converged: {'; '.join(verdict.problems)}.")
+    else:
+        lines.append(
+            f"Converged: the largest r_hat_pooled is {verdict.pooled_r_hat.max():.3f}, and the "
+            f"autocorrelation time is {verdict.autocorrelation_time:.0f} sweeps."
+        )
+    if run.pressed:
+        lines.append(describe_pressure(run))
+    return "\n".join(lines)
+
+
+def describe_pressure(run: Run) -> str:
+    bounds = run.model._truncation_levels()
+    full = [f"{mean:.1f} of {bounds[name]} {name}" for name, mean in run.pressed.items()]
+    return (
+        f"The chains occupy {' and '.join(full)} on average, so the truncation may limit the fit; "
+        "raise the model's components."
+    )

@@ -1,0 +1,127 @@
+"""Rules on categorical columns, compiled to a decision diagram."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from decimal import Decimal
+
+import numpy as np
+
+from imputax.models._constraints.diagram import (
+    ALLOWED,
+    FORBIDDEN,
+    Diagram,
+    DiagramTooLargeError,
+    Nodes,
+    column_order,
+)
+
+from .._core.errors import RuleError
+from .._rules.skips import Reading, Routing
+from .._rules.tree import Atom, Rule, names
+from .._table.encoding import Cells, Encoding
+from .base import Region
+from .follow_ups import FollowUps, check_routing
+from .truth_tables import truth_table
+
+
+class LevelRules(Reading[int]):
+    def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
+        super().__init__(routing, table.empty_columns)
+        self.table = table
+        places = {str(column.name): place for place, column in enumerate(table.categorical)}
+        named = ([places[n] for n in names(rule.tree) if n in places] for rule in rules)
+        self.nodes = Nodes(table.levels, column_order(named))
+        self.check_atoms(rules)
+
+    def every(self, sets: Iterable[int]) -> int:
+        return self.nodes.every(sets)
+
+    def either(self, sets: Iterable[int]) -> int:
+        return self.nodes.either(sets)
+
+    def atom(self, atom: Atom, wanted: bool) -> int:
+        columns, truths = truth_table(atom, self.table)
+        return self.nodes.table(columns, truths == wanted)
+
+
+class LevelRegion(Region):
+    follow_ups: FollowUps
+
+    def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
+        super().__init__(table, rules)
+        check_routing(self.routing)
+        try:
+            self.compiled = LevelRules(table, rules, self.routing)
+            self.nodes, self.follow_ups = self.compiled.nodes, FollowUps(self.compiled)
+            self.roots = {rule: self.compiled.allowed(rule) for rule in rules}
+            self.diagram = Diagram(self.nodes, self.nodes.every(self.roots.values()))
+        except DiagramTooLargeError as error:
+            raise RuleError(
+                f"the rules are too intricate to enforce exactly: {error}. Merge levels, or drop "
+                "some of the rules that link many columns"
+            ) from None
+
+    def like(self, table: Encoding) -> Region:
+        region = copy.copy(self)
+        region.table = table
+        return region
+
+    def completions(
+        self, rows: np.ndarray | None = None, blanks: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The node of what each row's observed cells, and its answered follow-ups, leave."""
+        rows = np.arange(len(self.table.data)) if rows is None else rows
+        codes = self.table.codes[rows]
+        codes = codes if blanks is None else np.where(blanks[:, : codes.shape[1]], -1, codes)
+        left = self.nodes.given(self.diagram.root, codes)
+        given = self.follow_ups.given(self.table, rows, blanks)
+        for condition, answered in zip(self.follow_ups.conditions, given.T, strict=True):
+            self.nodes.allow_more_steps()
+            required = np.where(answered, self.nodes.given(condition, codes), ALLOWED)
+            pairs, of_row = np.unique([left, required], axis=1, return_inverse=True)
+            left = np.array([*map(self.nodes.every, pairs.T.tolist())], int)[of_row.ravel()]
+        return left
+
+    def stuck_rows(self) -> np.ndarray:
+        return np.flatnonzero(self.completions() == FORBIDDEN)
+
+    def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
+        return self.completions(rows, blanks) == FORBIDDEN
+
+    def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
+        codes = [] if row is None else self.table.codes[row]
+        seen = self.nodes.every(
+            self.nodes.table([column], np.arange(self.table.levels[column]) == code)
+            for column, code in enumerate(codes)
+            if code >= 0 and column in self.nodes.order
+        )
+
+        def possible(rules: Sequence[Rule]) -> bool:
+            self.nodes.allow_more_steps()
+            asked = (
+                self.compiled.asked(condition)
+                for rule in rules
+                for name, condition in self.routing.skips[rule]
+                if row is not None and row not in self.table.by_text[name].gaps
+            )
+            return (
+                self.nodes.every([seen, *asked, *map(self.roots.__getitem__, rules)]) != FORBIDDEN
+            )
+
+        return possible
+
+    def describe(self) -> str:
+        forbidden, cells = (
+            f"{count:,}" if count < 10**15 else f"{Decimal(count):.3g}"
+            for count in self.diagram.count()
+        )
+        text = f"{len(self.rules):,} rules forbid {forbidden} of {cells} combinations of levels."
+        return text + self.follow_ups.describe()
+
+    def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        codes, applies = np.hsplit(codes, [len(self.table.levels)])
+        return self.follow_ups.hide(self.table, codes, values, applies)
+
+    def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
+        codes, applies = np.hsplit(codes, [len(self.table.levels)])
+        return self.follow_ups.blanked(self.table, self.table.decode(codes, values), applies)

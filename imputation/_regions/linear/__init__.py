@@ -1,0 +1,1 @@
+"""Linear rules on numeric columns, for the normal mixture."""

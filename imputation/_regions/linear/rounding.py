@@ -1,0 +1,121 @@
+"""From a draw to cells that pass exactly: whole where they must be, and adding up."""
+
+import numpy as np
+
+from ..._rules.values import TOLERANCE
+from .system import System
+
+TRIES = 12
+MOST_MOVE = 10_000  # of a whole cell
+SECONDS = 10  # for one row's integer program
+
+
+def settle(
+    system: System,
+    rows: np.ndarray,
+    gaps: np.ndarray,
+    whole: np.ndarray,
+    inside: np.ndarray,
+    rng: np.random.Generator,
+    exact: bool = False,
+) -> np.ndarray:
+    """Rows next to the given ones that pass, or NaN where there is none.
+
+    `inside` is a point well within each row's region, whose balances set how exactly they add up.
+    Whole cells go to the nearest number, or else up or down at random, or else to the nearest
+    solution of an integer program. `exact` rows are first tried as they stand.
+    """
+    balances = system.constraints.balances
+    totals = np.where(
+        _adds_up(system, inside, system.constraints.totals),
+        system.constraints.totals,
+        inside @ balances.T,
+    )
+    settled, pending = np.full(rows.shape, np.nan), np.arange(len(rows))
+    for turn in range(TRIES):
+        own, open_cells = rows[pending], gaps[pending]
+        own = own + (inside[pending] - own) * (~whole & (turn > 0)) * 10.0 ** (turn / 2 - 12)
+        shift = rng.random(own.shape) if turn else 0.5
+        own = np.where(open_cells & whole, np.floor(own + shift), own)
+        if turn or not exact:
+            own = _rebalance(system, own, open_cells & ~whole, totals[pending])
+        imputed = open_cells @ (balances != 0).T
+        passed = system.holds(own) & (_adds_up(system, own, totals[pending]) | ~imputed).all(1)
+        settled[pending[passed]], pending = own[passed], pending[~passed]
+        if not len(pending):
+            break
+    for row in pending:
+        if (gaps[row] & whole).any():
+            settled[row] = _nearest_whole(system, rows[row], gaps[row], whole)
+    return settled
+
+
+def tidy(system: System, rows: np.ndarray, deduced: np.ndarray) -> np.ndarray:
+    """Deduced cells without the noise in their last digits, where that breaks nothing."""
+    size = np.abs(rows).max(1, keepdims=True)
+    factor = 10.0 ** np.clip(13 - np.floor(np.log10(np.where(size > 0, size, 1))), 0, 22)
+    neat = np.where(deduced, np.rint(rows * factor) / factor + 0.0, rows)
+    return np.where(system.holds(neat)[:, None], neat, rows)
+
+
+def _adds_up(system: System, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    balances = system.constraints.balances
+    return np.abs(rows @ balances.T - totals) <= TOLERANCE * np.abs(rows) @ np.abs(balances).T
+
+
+def _rebalance(
+    system: System, rows: np.ndarray, free: np.ndarray, totals: np.ndarray
+) -> np.ndarray:
+    """Spread what the balances miss over the free cells, in proportion to their sizes."""
+    normals, bounds, balances, *_ = system.constraints
+    if len(balances):
+        sizes = free * (np.abs(rows) + 1e-6 * np.abs(rows).max(1, keepdims=True))
+        scaled = balances * sizes[:, None]
+        lengths = np.linalg.norm(scaled, axis=2, keepdims=True)
+        lengths[lengths == 0] = np.inf
+        misses = (totals - rows @ balances.T)[..., None] / lengths
+        rows = rows + sizes * (np.linalg.pinv(scaled / lengths, 1e-11) @ misses)[..., 0]
+    # A bound of zero has no tolerance, so a cell that misses one by rounding error is put on it.
+    for normal, bound in zip(normals, bounds, strict=True):
+        if np.count_nonzero(normal) == 1:
+            column = np.argmax(normal != 0)
+            beyond = free[:, column] & (rows[:, column] * normal[column] > bound)
+            rows[beyond, column] = bound / normal[column] + 0.0
+    return rows
+
+
+def _nearest_whole(
+    system: System, row: np.ndarray, gaps: np.ndarray, whole: np.ndarray
+) -> np.ndarray:
+    """The least total move that passes, using the balances' slack only if it must."""
+    from scipy import optimize  # slow to import
+
+    normals, bounds, balances, totals, slacks = system.constraints
+    # Moves are counted from the rounded row, so the solver never sees amounts in the billions.
+    base, count = np.where(gaps & whole, np.rint(row), row), gaps.sum()
+    sizes = np.abs(normals) @ np.abs(base) + np.abs(bounds)
+    room = bounds - normals @ base - system.strict * (1e-5 + 2 * TOLERANCE * sizes)
+    # The unknowns are the moves, the balances' misses, and then the absolute values of both.
+    size, short = count + len(slacks), totals - balances @ base
+    faces = np.pad(normals[:, gaps], ((0, 0), (0, len(slacks) + size)))
+    sums = np.pad(np.hstack([balances[:, gaps], np.diag(slacks)]), ((0, 0), (0, size)))
+    reach = np.tile(np.hstack([np.where(whole[gaps], MOST_MOVE, np.inf), np.ones(len(slacks))]), 2)
+    solved = optimize.milp(
+        np.hstack([np.zeros(size), np.ones(count), np.full(len(slacks), 1e3)]),
+        integrality=np.pad(whole[gaps], (0, len(slacks) + size)),
+        bounds=(-reach, reach),
+        constraints=[
+            optimize.LinearConstraint(faces, ub=room),
+            optimize.LinearConstraint(sums, short, short),
+            optimize.LinearConstraint(np.kron([[1, 1], [-1, 1]], np.eye(size)), lb=0),
+        ],
+        options={"time_limit": SECONDS, "presolve": False},
+    )
+    if solved.x is None:
+        return np.full(len(row), np.nan)
+    moved = base.copy()
+    moved[gaps] += solved.x[:count]
+    moved = np.where(gaps & whole, np.rint(moved), moved)[None]
+    wanted = totals - slacks * solved.x[count:size]
+    moved = _rebalance(system, moved, (gaps & ~whole)[None], wanted[None])
+    return moved[0] if system.holds(moved)[0] else np.full(len(row), np.nan)

@@ -1,0 +1,1 @@
+"""Rules of every kind on mixed columns, for the mixed mixture."""

@@ -1,0 +1,172 @@
+"""Rules on any mix of columns as wires of a circuit, with their balances set apart."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from imputax.models._constraints.circuit import Logic
+
+from ..._core.errors import RuleError, listing
+from ..._rules.check import bind
+from ..._rules.skips import Reading, Routing, demanded
+from ..._rules.tree import (
+    Atom,
+    Compare,
+    Linear,
+    Member,
+    Missing,
+    Node,
+    Rank,
+    Rule,
+    names,
+    naming,
+)
+from ..._rules.values import TOLERANCE, as_number
+from ..._table.columns import Numbers
+from ..._table.encoding import Encoding
+from ..linear.system import EQUAL, rounding_slack
+from ..truth_tables import combinations, truth_table
+
+MOST_LINES = 2000  # that one comparison of amounts and numeric levels makes
+
+
+class MixedRules(Reading[int]):
+    """`wires` has where each rule allows a row, and `balances` its lines of a `System`."""
+
+    def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
+        super().__init__(routing, table.empty_columns)
+        self.table, self.values = table, bind(rules, table.data)
+        self.places = {str(column.name): place for place, column in enumerate(table.numeric)}
+        known = (self.values.get(name) for name in self.places)
+        self.logic = Logic([own.tolerance if own else 0 for own in known], TOLERANCE)
+        self.wires: dict[Rule, int] = {}
+        self.balances: dict[Rule, list[np.ndarray]] = {}
+        self.check_atoms(rules)
+        for rule in rules:
+            with naming(rule):
+                self.balances[rule] = []
+                self.wires[rule] = self.every(
+                    [self._clause(clause, self.balances[rule]) for clause in routing.clauses[rule]]
+                )
+
+    def every(self, sets: Iterable[int]) -> int:
+        return self.logic.every(sets)
+
+    def either(self, sets: Iterable[int]) -> int:
+        return self.logic.either(sets)
+
+    def atom(self, atom: Atom, wanted: bool) -> int:
+        if self._amounts_in(atom):
+            return self.either(map(self._compare, self._comparisons(atom))) ^ (not wanted)
+        columns, truths = truth_table(atom, self.table)
+        return self._by_levels(columns, truths.astype(int)) ^ (not wanted)
+
+    def _amounts_in(self, atom: Atom) -> list[str]:
+        return [] if isinstance(atom, Missing) else [n for n in names(atom) if n in self.places]
+
+    def _comparisons(self, atom: Atom) -> list[Compare]:
+        """An atom on an amount, as comparisons of which one must hold."""
+        if isinstance(atom, Compare):
+            return [atom]
+        assert isinstance(atom, Member | Rank)
+        forms = []
+        for level in atom.levels if isinstance(atom, Member) else [atom.level]:
+            if (number := as_number(level)) is None:
+                raise RuleError(f"column {atom.column!r} holds numbers, and {level!r} is not one")
+            forms.append(Linear(((atom.column, 1.0),), -number))
+        if isinstance(atom, Member):
+            return [Compare(form, equal=True) for form in forms]
+        return [Compare(forms[0].times(1 if atom.at_most else -1), equal=False)]
+
+    def _compare(self, atom: Compare) -> int:
+        below, above = (self._at_most(atom.form.times(sign), atom.slack) for sign in (1, -1))
+        if atom.equal:
+            return self.every([below, above])
+        if not atom.denominator:
+            return below
+        usual = self._at_most(atom.denominator.times(-1), 0)
+        return self.either([self.every([usual, below]), self.every([usual ^ 1, above])])
+
+    def _at_most(self, form: Linear, slack: float) -> int:
+        """A line on the amounts for each combination of the other columns' levels."""
+        weights, columns, offsets = self._split(form)
+        distinct, of_cell = np.unique(offsets, return_inverse=True)
+        lines = np.array([self.logic.line(weights, slack - offset) for offset in distinct])
+        return self._by_levels(columns, lines[of_cell].reshape(offsets.shape))
+
+    def _split(self, form: Linear) -> tuple[np.ndarray, list[int], np.ndarray]:
+        """The amounts' weights, the categorical columns, and the form's rest by their levels."""
+        terms = dict(form.terms)
+        weights = np.array([terms.get(name, 0.0) for name in self.places])
+        others = [self.table.by_text[name] for name in terms if name not in self.places]
+        offsets = np.array([form.constant])
+        for cells in combinations(others, MOST_LINES):
+            offsets = offsets + terms[str(cells.name)] * cells.numbers
+        columns = [self.table.categorical.index(column) for column in others if column.labels]
+        return weights, columns, offsets.reshape([self.table.levels[j] for j in columns])
+
+    def _by_levels(self, columns: list[int], wires: np.ndarray) -> int:
+        """The wire that these columns' levels pick from an array with an axis for each."""
+        if not columns:
+            return int(wires)
+        slices, of_level = np.unique(wires, axis=0, return_inverse=True)
+        return self.either(
+            self.every(
+                [
+                    self.logic.among(columns[0], of_level.ravel() == at),
+                    self._by_levels(columns[1:], own),
+                ]
+            )
+            for at, own in enumerate(slices)
+        )
+
+    def _clause(self, clause: Node, balances: list[np.ndarray]) -> int:
+        if isinstance(clause, Compare) and clause.equal and len(self._amounts_in(clause)) > 1:
+            clause = replace(clause, slack=clause.slack + rounding_slack(clause.form, self.table))
+            balances.append(self._balance(clause))
+            return self._compare(clause)
+        for atom in demanded(clause):
+            for own in self._comparisons(atom) if self._amounts_in(atom) else ():
+                self._check_has_mass(own)
+        return self.build(clause, True, True)
+
+    def _balance(self, atom: Compare) -> np.ndarray:
+        weights, columns, offset = self._split(atom.form)
+        if columns:
+            levels = listing(self.table.categorical[j].name for j in columns)
+            raise RuleError(
+                f"a balance of amounts cannot hold {levels}, which is modelled as levels; "
+                "declare it 'continuous'"
+            )
+        if len({self.applies(name) for name in self._amounts_in(atom)}) > 1:
+            raise RuleError(
+                "a skip blanks only some of this balance's columns, and a balance cannot be "
+                "enforced exactly in only some rows; record the skipped amounts as zero"
+            )
+        sign = np.sign(weights[np.argmax(weights != 0)])
+        return np.append(sign * weights, [-sign * offset, atom.slack, EQUAL]) + 0.0
+
+    def _check_has_mass(self, atom: Compare) -> None:
+        """Truncating to a set of probability zero would leave no row there."""
+        if not atom.equal:
+            return
+        name, *others = self._amounts_in(atom)
+        if others:
+            raise RuleError(
+                "a balance cannot be enforced exactly under a condition, since the model's amounts "
+                "meet it with probability zero; state it for all rows, or as an inequality"
+            )
+        weights, _, offsets = self._split(atom.form)
+        column = self.table.numeric[self.places[name]]
+        values = -offsets / weights[self.places[name]]
+        if not (column.whole or atom.slack or np.isin(values, _heaps(column)).all()):
+            raise RuleError(
+                f"{name!r} is continuous, so it equals one value with probability zero; state an "
+                "inequality, or declare it 'semicontinuous' if that value is zero"
+            )
+
+
+def _heaps(column: Numbers) -> list[float]:
+    """The single values to which the model gives some probability."""
+    return [*column.scale.ends, *[0.0] * bool(column.labels or column.support[0] == 0)]

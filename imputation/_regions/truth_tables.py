@@ -1,0 +1,52 @@
+"""The checker's own verdict on every combination of an atom's categorical columns."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from .._core.attrs import KNOWN_LEVELS
+from .._core.errors import RuleError
+from .._rules.check import holds
+from .._rules.tree import Atom, Member, names
+from .._rules.values import Values
+from .._table.columns import Categories, Column, Constant
+from .._table.encoding import Encoding
+
+MOST_CELLS = 1_000_000  # of the columns that one comparison joins
+
+
+def truth_table(atom: Atom, table: Encoding) -> tuple[list[int], np.ndarray]:
+    """The columns' places among the categorical ones, and an array with an axis for each."""
+    columns = [table.by_text[name] for name in names(atom)]
+    cells = dict(zip(names(atom), combinations(columns, MOST_CELLS), strict=True))
+    if isinstance(atom, Member):
+        for level in atom.levels:
+            cells[atom.column].places(level)
+    places = [table.categorical.index(column) for column in columns if column.labels]
+    return places, holds(atom, cells).reshape([table.levels[place] for place in places])
+
+
+def combinations(columns: list[Column], most: int) -> list[Values]:
+    """For each column, its level in each combination."""
+    levels = [_levels(column) for column in columns]
+    if (cells := math.prod(map(len, levels))) > most:
+        raise RuleError(
+            f"this comparison spans {cells:,} combinations of levels, over the limit of "
+            f"{most:,}; split it"
+        )
+    grids = np.meshgrid(*(range(len(own)) for own in levels), indexing="ij")
+    return [Values(own).at(grid.ravel()) for own, grid in zip(levels, grids, strict=True)]
+
+
+def _levels(column: Column) -> pd.Series:
+    if not isinstance(column, Categories | Constant):
+        raise RuleError(
+            f"the model cannot enforce a rule on {column.name!r}, which is not modelled; "
+            "declare its kind, or drop the rule"
+        )
+    cells = column.levels if isinstance(column, Categories) else column.value
+    levels = pd.Series(cells, name=column.name, dtype=column.source.dtype)
+    # A rule may name a level that only blanked cells, or other strata, have.
+    levels.attrs = {KNOWN_LEVELS: {str(column.name): Values(column.source).levels}}
+    return levels

@@ -1,0 +1,56 @@
+"""The JSON record of a run, for batch logs and audits."""
+
+import json
+import math
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from .._core.files import replacing
+from .._engine.fitted_model import Fit
+from .._engine.messages import describe_model
+from .imputations import Imputations
+
+LIBRARIES = ("imputax", "jax", "jaxlib", "numpyro", "arviz", "numpy", "pandas", "scipy")
+
+
+def write_record(
+    path: Path,
+    result: Imputations,
+    settings: Mapping[str, Any],
+    devices: list[str],
+    seconds: Mapping[str, float],
+) -> None:
+    parts = result.strata.items() or [(None, result)]
+    record = {
+        "format": "imputax record",
+        "version": 1,
+        "settings": settings,
+        "seed": result.seed,
+        "versions": {"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
+        "devices": devices,
+        "seconds": {name: round(own, 3) for name, own in seconds.items()},
+        "kinds": {str(name): kind for name, kind in result.kinds.items()},
+        "changed_cells": len(result.changes),
+        "converged": result.converged,
+        "runs": [{"stratum": label} | _run(part._fitted()) for label, part in parts],
+    }
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(record, indent=2, default=str) + "\n", "utf-8")
+
+
+def _run(fit: Fit) -> dict[str, Any]:
+    found: dict[str, Any] = {"rows": len(fit.plan.table.data), "converged": fit.converged}
+    if run := fit.run:
+        worst = float(run.verdict.pooled_r_hat.max())
+        found |= {
+            "model": describe_model(run.model),
+            "warmup": run.schedule.warmup,
+            "thin": run.schedule.thin,
+            "sweeps": run.schedule.sweeps,
+            "r_hat_pooled": worst if math.isfinite(worst) else None,
+            "problems": list(run.verdict.problems),
+        }
+    return found

@@ -1,0 +1,183 @@
+"""Single panels that set a column's observed values against its imputed ones."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.series import as_floats, holds_numbers, is_missing
+from .._rules.check import FALSE, truth
+from .._rules.tree import Rule, names
+from .._rules.values import Values
+from .._table.kinds import CATEGORICAL, is_skewed
+
+OBSERVED, IMPUTED, FORBIDDEN = "#33608c", "#e0701a", "#c9c9c9"
+MOST_LEVELS = 12
+MOST_POINTS = 1500
+MOST_TABLES = 20
+GRID = 200  # points along each axis, at which the rules are checked
+
+
+def short(label: Any, most: int = 24) -> str:
+    """A label that fits, and that Matplotlib will not read as mathematics."""
+    text = " ".join(str(label).split())
+    return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
+
+
+class Variable(NamedTuple):
+    """A column as floats, which are codes if it has `levels`."""
+
+    source: pd.Series
+    gaps: np.ndarray
+    observed: np.ndarray  # NaN in the gaps
+    drawn: np.ndarray  # tables × gaps
+    levels: pd.Index | None
+    log: bool
+
+    @classmethod
+    def of(cls, source: pd.Series, gaps: np.ndarray, cells: list, kind: str | None) -> "Variable":
+        parts = [source, *(pd.Series(own, dtype=own.dtype) for own in cells)]
+        few = kind in CATEGORICAL if kind else source.nunique() <= MOST_LEVELS
+        if holds_numbers(source) and not few:
+            levels, (observed, *drawn) = None, map(as_floats, parts)
+        else:
+            levels = source.astype("category").cat.remove_unused_categories().cat.categories
+            observed, *drawn = (levels.get_indexer(own.astype(object)) for own in parts)
+            drawn = [np.where(own < 0, np.nan, own) for own in drawn]
+        observed = np.where(is_missing(source, gaps), np.nan, observed)
+        seen = observed[observed > 0]
+        log = levels is None and len(seen) > 1 and not (observed < 0).any() and is_skewed(seen)
+        tables = np.array(drawn, float) if drawn else np.empty((1, 0))
+        applies = ~np.isnan(tables).all(0)
+        return cls(
+            source, gaps[applies] if drawn else gaps, observed, tables[:, applies], levels, log
+        )
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many cells each table imputes, which skips can vary."""
+        return np.maximum((~np.isnan(self.drawn)).sum(1), 1)
+
+    @property
+    def name(self) -> Hashable:
+        return self.source.name
+
+    @property
+    def first(self) -> np.ndarray:
+        """The column in the first table."""
+        values = self.observed.copy()
+        values[self.gaps] = self.drawn[0] if self.drawn.size else np.nan
+        return values
+
+
+def compare_amounts(axes: Any, own: Variable) -> None:
+    """A histogram of the observed values, under an outline for each table's imputed ones."""
+    seen, drawn = own.observed[~np.isnan(own.observed)], own.drawn[:MOST_TABLES]
+    both = np.append(seen, drawn)
+    if own.log and (both == 0).any():
+        imputed = f", {(drawn[drawn >= 0] == 0).mean():.0%} of imputed" if drawn.size else ""
+        axes.set_xlabel(f"zero: {(seen == 0).mean():.0%} of observed{imputed}", fontsize=8)
+    low, high = np.nanquantile(both[both > 0] if own.log else both, [0.001, 0.999])
+    if not own.log and (seen % 1 == 0).all() and high - low < 1e4:  # equally many values a bin
+        step = max(round((high - low) / 24), 1)
+        edges = np.arange(round(low) - 0.5, high + step, step)
+    else:
+        edges = np.geomspace(low, high, 25) if own.log else np.histogram_bin_edges([low, high], 24)
+    axes.stairs(
+        np.histogram(seen, edges)[0] / len(seen), edges, fill=True, color=OBSERVED, alpha=0.5
+    )
+    if drawn.size:
+        heights = np.array([np.histogram(table, edges)[0] for table in drawn])
+        heights = heights / own.counts[:MOST_TABLES, None]
+        for table in heights if drawn.shape[1] >= 50 else ():
+            axes.stairs(table, edges, color=IMPUTED, alpha=0.15, lw=0.7)
+        axes.stairs(heights.mean(0), edges, color=IMPUTED, lw=1.6)
+    axes.set_yticks([])
+    if own.log:
+        _use_logs(axes, "x", low)
+
+
+def compare_levels(axes: Any, own: Variable) -> None:
+    """Each level's share, with the range of the imputed share over the tables."""
+    assert own.levels is not None
+    codes = np.arange(len(own.levels))
+    shares = np.array([(own.observed == code).sum() for code in codes]) / (own.observed >= 0).sum()
+    shown = np.sort(np.argsort(-shares, kind="stable")[:MOST_LEVELS])
+    places = np.arange(len(shown))
+    axes.barh(places - 0.2, shares[shown], 0.4, color=OBSERVED)
+    if own.drawn.size:
+        drawn = np.array([(own.drawn == code).sum(1) / own.counts for code in shown])
+        axes.barh(places + 0.2, drawn.mean(1), 0.4, color=IMPUTED)
+        axes.hlines(places + 0.2, drawn.min(1), drawn.max(1), color="black", lw=0.6)
+    axes.set_yticks(places, [short(level, 14) for level in own.levels[shown]], fontsize=7)
+    axes.invert_yaxis()
+    axes.locator_params("x", nbins=4)
+    if len(codes) > len(shown):
+        axes.set_xlabel(f"the {len(shown)} commonest of {len(codes)} levels", fontsize=8)
+
+
+def draw_pair(axes: Any, x: Variable, y: Variable, rules: Sequence[Rule]) -> None:
+    """The first table's rows, over the area that rules on these two columns alone forbid."""
+    rng, imputed = np.random.default_rng(len(x.observed)), np.zeros(len(x.observed), bool)
+    imputed[x.gaps] = imputed[y.gaps] = True
+    jitter = rng.uniform(-0.3, 0.3, (2, len(imputed)))
+    points = [v.first + (v.levels is not None) * own for v, own in zip((x, y), jitter, strict=True)]
+    size = 12 if len(imputed) < 500 else 5
+    for chosen, colour in ((~imputed, OBSERVED), (imputed, IMPUTED)):
+        rows = rng.permutation(np.flatnonzero(chosen))[:MOST_POINTS]
+        axes.scatter(
+            *(own[rows] for own in points), s=size, color=colour, alpha=0.6, lw=0, zorder=2
+        )
+    for axis, own in (("x", x), ("y", y)):
+        getattr(axes, f"set_{axis}label")(short(own.name), fontsize=9)
+        if own.log:
+            _use_logs(axes, axis, np.nanmin(own.first[own.first > 0]), (own.first == 0).any())
+        elif own.levels is not None:
+            getattr(axes, f"set_{axis}lim")(-0.5, len(own.levels) - 0.5)
+            every = slice(None, None, -(-len(own.levels) // MOST_LEVELS))
+            labels = [short(level, 12) for level in own.levels[every]]
+            turned = (
+                {"rotation": 40, "ha": "right"} if axis == "x" and len("".join(labels)) > 30 else {}
+            )
+            getattr(axes, f"set_{axis}ticks")(range(len(own.levels))[every], labels, **turned)
+    _shade_forbidden(axes, x, y, rules)
+
+
+def _shade_forbidden(axes: Any, x: Variable, y: Variable, rules: Sequence[Rule]) -> None:
+    """The checker's own verdict on a grid, with the other columns unknown."""
+    pair = {str(x.name), str(y.name)}
+    rules = [rule for rule in rules if set(names(rule.tree)) <= pair]
+    if not rules:
+        return
+    limits, shares = (axes.get_xlim(), axes.get_ylim()), (np.arange(GRID) + 0.5) / GRID
+    to_data = (axes.transAxes + axes.transData.inverted()).transform
+    grids = np.meshgrid(*to_data(np.column_stack([shares, shares])).T)
+    table = {}
+    for own, grid in zip((x, y), grids, strict=True):
+        if own.levels is None:
+            table[str(own.name)] = Values(pd.Series(grid.ravel(), name=own.name))
+        else:
+            codes, rows = np.unique(own.observed, return_index=True)
+            nearest = np.searchsorted(codes, np.rint(grid.ravel())).clip(max=len(codes) - 1)
+            table[str(own.name)] = Values(own.source).at(rows[nearest])
+    broken = np.any([truth(rule.tree, table) == FALSE for rule in rules], 0).reshape(GRID, GRID)
+    if broken.any() and not broken.all():
+        axes.contourf(*grids, 1.0 * broken, [0.5, 1.5], colors=[FORBIDDEN], zorder=0)
+        axes.contour(*grids, 1.0 * broken, [0.5], colors="black", linewidths=0.6, zorder=1)
+    axes.set(xlim=limits[0], ylim=limits[1])
+
+
+def _use_logs(axes: Any, axis: str, least: float, zeros: bool = False) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
+
+    if zeros:
+        getattr(axes, f"set_{axis}scale")("symlog", linthresh=least)
+        return
+    getattr(axes, f"set_{axis}scale")("log")
+    own = getattr(axes, f"{axis}axis")
+    low, high = own.get_view_interval()
+    own.set_minor_formatter(NullFormatter())
+    if high / low < 300:
+        own.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 5 else range(1, 10)))
+        own.set_major_formatter(StrMethodFormatter("{x:g}"))

@@ -1,0 +1,74 @@
+"""The check of the CDPMMN paper's section 5: completed tables against replicated ones."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._analysis.per_table import by_term, fit_each
+from .._convergence.statistics import Statistics
+from .._core.errors import DataError, listing
+from .._core.series import as_floats
+from .._engine.plan import Plan
+from .._table.columns import Numbers
+
+Statistic = Callable[[pd.DataFrame], Any]
+QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+
+
+def compare_tables(
+    completed: Sequence[pd.DataFrame],
+    replicated: Sequence[pd.DataFrame],
+    statistic: Statistic | None,
+    plan: Plan,
+) -> list[pd.DataFrame]:
+    """The statistics of each kind of table, with a row for each table."""
+    if len(completed) < 2 or isinstance(statistic, str):
+        raise ValueError("a predictive check needs a function of a table, and at least two tables")
+    if statistic is None:
+        given = plan.model._conditioning_columns()
+        random = [own for own in plan.table.modelled if own.name not in given]
+        statistic = partial(_usual, plan, Statistics(plan.table, random))
+    found = pd.DataFrame(
+        [
+            by_term(getattr(result, "params", result)).astype(float)
+            for tables in (completed, replicated)
+            for result in fit_each(tables, statistic, None)
+        ]
+    ).reset_index(drop=True)
+    if (bad := ~np.isfinite(found).all()).any():
+        raise DataError(
+            f"the statistic {listing(found.columns[bad])} is absent or not finite in some table"
+        )
+    return [found[: len(completed)], found[len(completed) :].reset_index(drop=True)]
+
+
+def _usual(plan: Plan, statistics: Statistics, table: pd.DataFrame) -> dict[str, float]:
+    encoded = plan.table.like(table, {})
+    found = statistics(encoded.codes, np.nan_to_num(encoded.values))
+    named = {
+        f"{kind}[{label}]": value
+        for kind in ("share", "correlation")
+        for label, value in found[kind].items()
+    }
+    for column in statistics.watched:
+        if isinstance(column, Numbers):
+            values = as_floats(table[column.name])
+            for share, value in zip(QUANTILES, np.nanquantile(values, QUANTILES), strict=True):
+                named[f"{share:.0%} point[{column.name}]"] = value
+    return named
+
+
+def summarise_check(completed: pd.DataFrame, replicated: pd.DataFrame) -> pd.DataFrame:
+    """The two-sided `p_value` is twice the smaller share of differences, with ties halved."""
+    differences = replicated - completed
+    above = (differences > 0).mean() + (differences == 0).mean() / 2
+    found = {
+        "completed": completed.mean(),
+        "replicated": replicated.mean(),
+        "sd": differences.std(),
+        "p_value": 2 * np.minimum(above, 1 - above),
+    }
+    return pd.DataFrame(found)

@@ -1,0 +1,121 @@
+"""The result as HTML: a report that needs no network, and a short display for notebooks."""
+
+import base64
+import io
+import os
+from html import escape
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from .._core.files import replacing
+from .plots import Plots
+
+if TYPE_CHECKING:
+    from .imputations import Imputations
+
+MOST_ROWS = 1000  # of any one table
+_HEAD = """<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+      content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Imputation report</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: white; max-width: 62rem;
+       margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
+img { max-width: 100% }
+pre { white-space: pre-wrap; background: #f5f6f8; padding: .8rem; font-size: 13px }
+table { border-collapse: collapse; font-size: 13px }
+th, td { padding: .15rem .8rem; border-bottom: 1px solid #e5e5e5; text-align: left }
+.scroll { max-height: 26rem; overflow: auto }
+.good, .bad { padding: .7rem 1rem; border-left: 5px solid #2e7d4f; background: #eef7f1 }
+.bad { border-color: #b3261e; background: #fcefee }
+</style>
+"""
+
+
+def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
+    fit, plots = next(iter(result._fits()), None), Plots(result, pyplot=False)
+    with replacing(Path(path)) as draft:
+        parts = [_HEAD, "<h1>Imputation report</h1>", f"<p>{_size(result)}</p>"]
+        if fit:
+            verdict, style = result._outcome().splitlines(), "good" if result.converged else "bad"
+            said = "<br>".join(map(escape, verdict[2:] or verdict))
+            parts += [f'<p class="{style}">{said}</p>', "<h2>Choices</h2>"]
+            parts.append(f"<pre>{escape(result.summary())}</pre>")
+        else:
+            parts.append("<p>These tables hold no run, so there is no verdict on convergence.</p>")
+            parts.append(_table(_columns(result)))
+        if fit and fit.plan.rules:
+            rules = pd.DataFrame([rule[:2] for rule in fit.plan.rules], columns=["rule", "line"])
+            parts += [
+                "<h2>Rules</h2>",
+                "<p>Every table meets all of these.</p>",
+                _table(rules[["line", "rule"]]),
+            ]
+        if result._changes is not None and len(result._changes):
+            parts += ["<h2>Changed cells</h2>", _table(result.changes.drop(columns="position"))]
+        parts += ["<h2>Gaps</h2>", _image(plots.missingness(), "The patterns of gaps")]
+        if plots._imputed():
+            parts += ["<h2>Observed and imputed values</h2>", _DIFFERENCES]
+            parts.append(_image(plots.imputed(), "Each column's observed and imputed values"))
+            if plots._telling_pairs():
+                parts.append(_image(plots.pairs(), "Pairs of columns in the first table"))
+        if fit and fit.run and len(fit.traces.sweeps) >= 4:
+            shown = result.diagnostics()[["mean", "sd", "ess_bulk", "r_hat", "r_hat_pooled"]]
+            parts += ["<h2>Convergence</h2>", _JUDGED, _table(shown.reset_index())]
+            if result.strata:
+                parts.append("<p>The plots are of the stratum that mixes worst.</p>")
+            parts.append(_image(plots.trace(), "Traces of the statistics that mix worst"))
+            parts.append(_image(plots.rank(), "Rank plots of the same statistics"))
+        draft.write_text("\n".join([*parts, "</html>\n"]), "utf-8")
+
+
+_DIFFERENCES = (
+    "<p>The two need not be alike: rows with gaps can differ from the rest. Look for differences "
+    "that the other columns do not explain.</p>"
+)
+_JUDGED = "<p>The verdict rests on the quantities that have an <code>r_hat_pooled</code>.</p>"
+
+
+def notebook_html(result: "Imputations") -> str:
+    outcome = f"<pre>{escape(result._outcome())}</pre>" if result._fits() else ""
+    return f"<div><b>Imputations:</b> {_size(result)}{outcome}{_table(_columns(result), 60)}</div>"
+
+
+def _size(result: "Imputations") -> str:
+    rows, columns = result._data.shape
+    return f"{len(result)} completed tables of {rows:,} rows and {columns} columns."
+
+
+def _columns(result: "Imputations") -> pd.DataFrame:
+    names = list(result._data.columns)
+    kinds = {"kind": [result.kinds[name] for name in names]} if result._fits() else {}
+    imputed = [len(result._gaps.get(name, ())) for name in names]
+    return pd.DataFrame({"column": list(map(str, names)), **kinds, "imputed": imputed})
+
+
+def _table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
+    def row(cells: Any, tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+
+    shown = frame.head(most).apply(
+        lambda own: (
+            own.map("{:.4g}".format).replace("nan", "")
+            if own.dtype == float and own.name != "row"
+            else own
+        )
+    )
+    body = "\n".join(row(cells, "td") for cells in shown.itertuples(index=False, name=None))
+    rest = f"<p>And {len(frame) - most:,} more.</p>" if len(frame) > most else ""
+    return f'<div class="scroll"><table>{row(frame.columns, "th")}\n{body}</table></div>{rest}'
+
+
+def _image(figure: Any, description: str) -> str:
+    figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
+    data = base64.b64encode(picture.getvalue()).decode()
+    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'

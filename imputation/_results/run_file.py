@@ -1,0 +1,101 @@
+"""The saved run: a zip of one JSON file and its arrays. docs/file_format.md describes it."""
+
+import os
+from collections.abc import Hashable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import imputax.models as models
+
+from .._convergence.schedule import Schedule
+from .._convergence.traces import Traces
+from .._convergence.verdict import Verdict
+from .._engine.chain_history import Draw
+from .._engine.fitted_model import Fit
+from .._engine.plan import Plan
+from .._engine.run_chains import Request, Run
+from .._io.archive import MANIFEST, Format
+from .._rules.parser import parse_rule
+from .._settings.base import named_models
+from .._settings.multilevel.groups import Group
+from .._table.columns import Numbers, build_column
+from .._table.encoding import Encoding
+from .._table.kinds import Choice
+from .._table.scale import Scale
+
+RUN = Format("imputax run", 1, "a saved imputax run", "save the run again")
+
+
+class Stored(NamedTuple):
+    data: pd.DataFrame
+    gaps: dict[Hashable, np.ndarray]
+    draws: list[Draw]
+    fit: Fit | None
+    changes: pd.DataFrame | None
+    strata: dict[str, Any] | None = None  # what they have `shared`, and their stored `parts`
+
+
+def _classes() -> dict[str, Any]:
+    """The only classes that a file may name. Their names and fields are part of the format."""
+    priors = [getattr(models, name) for name in models.__all__ if name.endswith("Prior")]
+    records = (Choice, Draw, Group, Request, Run, Scale, Schedule, Traces, Verdict, models.Gamma)
+    return named_models() | {kind.__name__: kind for kind in (*priors, *records)}
+
+
+def write_run(stored: Stored, path: str | os.PathLike[str]) -> None:
+    RUN.write(Path(path), _contents(stored), _classes())
+
+
+def _contents(stored: Stored) -> dict[str, Any]:
+    contents, fit = stored._asdict(), stored.fit
+    contents["fit"] = fit and {
+        "columns": [
+            [own.choice, own.gaps, own.scale if isinstance(own, Numbers) else None]
+            for own in fit.plan.table.columns
+        ],
+        "model": fit.plan.model,
+        "rules": [[rule.text, rule.line] for rule in fit.plan.rules],
+        "request": fit.request,
+        "choices": fit.choices,
+        "run": fit.run,
+    }
+    contents["attrs"] = {k: v for k, v in stored.data.attrs.items() if str(k).startswith("imputax")}
+    if stored.strata:
+        contents["strata"] = stored.strata | {"parts": [*map(_contents, stored.strata["parts"])]}
+    return contents
+
+
+def is_saved_run(path: Path) -> bool:
+    """Whether a file starts as one does, even if it is cut short. The manifest comes first."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(30 + len(MANIFEST))
+    return start.startswith(b"PK") and start.endswith(MANIFEST.encode())
+
+
+def read_run(path: str | os.PathLike[str]) -> Stored:
+    return RUN.read(path, _classes(), _stored)
+
+
+def _stored(contents: dict[str, Any]) -> Stored:
+    contents["data"].attrs = contents.pop("attrs")
+    if strata := contents.get("strata"):
+        strata["parts"] = [*map(_stored, strata["parts"])]
+    return Stored(**contents)._replace(fit=_fit(contents) if contents["fit"] else None)
+
+
+def _fit(contents: dict[str, Any]) -> Fit:
+    """Kinds and scales are read, not inferred again, so that later releases see the same model."""
+    data, fit, columns = contents["data"], contents["fit"], []
+    for (_, source), (choice, gaps, scale) in zip(data.items(), fit["columns"], strict=True):
+        column = build_column(source, np.isin(np.arange(len(data)), gaps), choice)
+        columns.append(replace(column, scale=scale) if isinstance(column, Numbers) else column)
+    table, model = Encoding(data, columns), fit["model"]
+    rules = tuple(parse_rule(*rule) for rule in fit["rules"])
+    plan = Plan(table, model, model._region(table, rules) if rules else None, contents["changes"])
+    return Fit(plan, fit["request"], fit["choices"], fit["run"])

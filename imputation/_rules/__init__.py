@@ -1,0 +1,1 @@
+"""The rule language: parsing rules and checking tables against them."""

@@ -1,0 +1,283 @@
+"""From the text of a rule to its tree. Nothing is ever evaluated as code."""
+
+import math
+import re
+from functools import cache
+from typing import Any, NamedTuple
+
+import lark
+
+from .._core.errors import RuleError
+from .tree import Compare, Join, Level, Linear, Member, Missing, Node, Not, Rank, Rule
+
+MOST_CHARACTERS = 10_000
+MOST_NESTING = 50
+
+# One grammar serves conditions and arithmetic, since both use parentheses; `_Reader` parts them.
+_GRAMMAR = r"""
+start: (either | implies)?
+implies: "if" either "then" (either | implies)
+?either: every ("or" every)*
+?every: negated ("and" negated)*
+?negated: relation | "not" negated -> negation
+?relation: sum
+    | sum (COMPARISON sum)+ [SLACK NUMBER] -> chain
+    | sum [NOT] "in" ("(" levels ")" | "[" levels "]") -> member
+    | sum "is" [NOT] "missing" -> missing
+levels: sum ("," sum)* ","?
+?sum: product (SIGN product)*
+?product: factor (TIMES factor)*
+?factor: NUMBER -> number
+    | NAME -> name
+    | QUOTED_NAME -> quoted_name
+    | TEXT -> text
+    | ("true" | "True" | "TRUE") -> true
+    | ("false" | "False" | "FALSE") -> false
+    | SIGN factor -> signed
+    | "(" (either | implies) ")" -> bracketed
+
+NOT: "not"
+COMPARISON: "<=" | ">=" | "==" | "!=" | "<" | ">"
+SLACK.2: "+-" | "±"
+SIGN: "+" | "-"
+TIMES: "*" | "/"
+NUMBER: /([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?/
+NAME: /[^\W\d][\w.]*/
+QUOTED_NAME: /`([^`]|``)+`/
+TEXT: /"([^"\\]|\\.)*"|'([^'\\]|\\.)*'/
+%ignore /\s+/
+%ignore /#.*/
+"""
+_WORDS = {"if", "then", "and", "or", "not", "in", "is", "missing", "true", "false"}
+_HINTS = {"=": "write == to compare", "&": "write and", "|": "write or", "!": "write not or !="}
+_HINTS |= dict.fromkeys("\"'`", "this quote is never closed")
+
+
+class _Value(NamedTuple):
+    """An arithmetic expression, and the column or level that it is if it is no more than that."""
+
+    top: Linear | None  # none for text
+    bottom: Linear | None = None
+    column: str | None = None
+    level: Level | None = None
+
+
+class _Fault(Exception):
+    """What is wrong, and at which column."""
+
+
+def parse_rule(text: str, line: int) -> Rule | None:
+    """The rule on this line, unless it is blank or a comment."""
+    if len(text) > MOST_CHARACTERS:
+        raise RuleError(
+            f"line {line} is over the limit of {MOST_CHARACTERS:,} characters; split it"
+        )
+    try:
+        parsed: Any = _parser().parse(text)
+        if not parsed.children:
+            return None
+        tree = _Reader().condition(parsed.children[0])
+        return Rule(text[parsed.meta.start_pos : parsed.meta.end_pos], line, tree)
+    except lark.UnexpectedCharacters as error:
+        problem = _HINTS.get(
+            error.char, f"{error.char!r} is not expected; put odd names in `backticks`"
+        )
+        column = error.column
+    except lark.UnexpectedToken as error:
+        ended = error.token.type == "$END"
+        problem = (
+            "the rule ends too soon" if ended else f"{error.token.value!r} is not expected here"
+        )
+        column = (error.token.end_column or 1) if ended else error.column
+    except _Fault as fault:
+        problem, column = fault.args
+    shown = text.strip() if len(text) <= 120 else f"...{text[max(column - 40, 0) : column + 40]}..."
+    raise RuleError(f"line {line}, column {column}: {problem}, in: {shown}")
+
+
+def write_name(name: str) -> str:
+    plain = re.fullmatch(r"[^\W\d][\w.]*", name) and name.lower() not in _WORDS
+    return name if plain else "`" + name.replace("`", "``") + "`"
+
+
+def write_level(level: Any) -> str:
+    level = level.item() if hasattr(level, "item") else level
+    if isinstance(level, bool | int | float):
+        return str(level).removesuffix(".0")
+    return '"' + re.sub(r'(["\\])', r"\\\1", str(level)) + '"'
+
+
+@cache
+def _parser() -> lark.Lark:
+    return lark.Lark(_GRAMMAR, parser="lalr", lexer="basic", propagate_positions=True)
+
+
+class _Reader:
+    """Has a method for each kind of branch in the grammar."""
+
+    depth = 0
+
+    def read(self, tree: lark.Tree, wanted: Any, problem: str) -> Any:
+        nests = tree.data in ("bracketed", "negation", "signed", "implies")
+        self.depth += nests
+        if self.depth > MOST_NESTING:
+            raise _Fault(f"the rule is nested over {MOST_NESTING} deep", tree.meta.column)
+        try:
+            found = getattr(self, tree.data)(*tree.children)
+        except ArithmeticError as error:
+            raise _Fault(str(error), tree.meta.column) from None
+        self.depth -= nests
+        if not isinstance(found, wanted):
+            raise _Fault(problem, tree.meta.column)
+        return found
+
+    def condition(self, tree: lark.Tree) -> Node:
+        return self.read(tree, Node, "a condition is needed here, such as x > 0")
+
+    def value(self, tree: lark.Tree) -> _Value:
+        return self.read(tree, _Value, "a column, number or label is needed here")
+
+    def part(self, tree: lark.Tree, field: str, problem: str) -> Any:
+        if (found := getattr(self.value(tree), field)) is None:
+            raise _Fault(problem, tree.meta.column)
+        return found
+
+    def bracketed(self, inner: lark.Tree) -> Any:
+        return self.read(inner, object, "")
+
+    def implies(self, premise: lark.Tree, conclusion: lark.Tree) -> Node:
+        return Join((Not(self.condition(premise)), self.condition(conclusion)), every=False)
+
+    def either(self, *parts: lark.Tree) -> Node:
+        return Join(tuple(map(self.condition, parts)), every=False)
+
+    def every(self, *parts: lark.Tree) -> Node:
+        return Join(tuple(map(self.condition, parts)), every=True)
+
+    def negation(self, part: lark.Tree) -> Node:
+        return Not(self.condition(part))
+
+    def missing(self, subject: lark.Tree, negated: Any) -> Node:
+        node = Missing(self.part(subject, "column", "only a column can be missing"))
+        return Not(node) if negated else node
+
+    def member(self, subject: lark.Tree, negated: Any, listed: Any) -> Node:
+        column = self.part(subject, "column", "a column is needed before 'in'")
+        problem = 'a level is a number, or text in "quotes"'
+        node = Member(
+            column, tuple(self.part(level, "level", problem) for level in listed.children)
+        )
+        return Not(node) if negated else node
+
+    def chain(self, *children: Any) -> Node:
+        *parts, sign, slack = children
+        if sign and parts[1::2] != ["=="]:
+            raise _Fault("+- belongs after a single ==", sign.column)
+        values = [self.value(part) for part in parts[::2]]
+        allowance = self.number(slack).level if slack else 0
+        pairs = zip(values, parts[1::2], values[1:], strict=False)
+        links = tuple(_comparison(*pair, float(allowance or 0)) for pair in pairs)
+        return Join(links, every=True) if len(links) > 1 else links[0]
+
+    def sum(self, first: lark.Tree, *rest: Any) -> _Value:
+        value = self.value(first)
+        for sign, part in zip(rest[::2], rest[1::2], strict=True):
+            value = _add(value, self.value(part), -1 if sign == "-" else 1)
+        return value
+
+    def product(self, first: lark.Tree, *rest: Any) -> _Value:
+        value = self.value(first)
+        for sign, part in zip(rest[::2], rest[1::2], strict=True):
+            value = (_multiply if sign == "*" else _divide)(value, self.value(part))
+        return value
+
+    def signed(self, sign: str, part: lark.Tree) -> _Value:
+        value, factor = self.value(part), -1 if sign == "-" else 1
+        scaled = _multiply(value, _Value(Linear((), factor)))
+        return scaled._replace(level=None if value.level is None else factor * value.level)
+
+    def number(self, token: str) -> _Value:
+        exact = int(token) if token.isdigit() and len(token) < 30 else float(token)
+        return _Value(_finite(Linear((), float(token))), level=exact)
+
+    def name(self, token: str) -> _Value:
+        return _Value(Linear(((str(token), 1.0),)), column=str(token))
+
+    def quoted_name(self, token: str) -> _Value:
+        return self.name(token[1:-1].replace("``", "`"))
+
+    def text(self, token: str) -> _Value:
+        return _Value(None, level=re.sub(r"""\\(["'\\])""", r"\1", token[1:-1]))
+
+    def true(self) -> _Value:
+        return _Value(Linear((), 1.0), level=True)
+
+    def false(self) -> _Value:
+        return _Value(Linear((), 0.0), level=False)
+
+
+def _comparison(left: _Value, operator: str, right: _Value, slack: float) -> Node:
+    if operator in ("!=", "<", ">"):
+        opposite = {"!=": "==", "<": ">=", ">": "<="}[operator]
+        return Not(_comparison(left, opposite, right, slack))
+    for subject, other, at_most in ((left, right, "<="), (right, left, ">=")):
+        if subject.column is not None and other.level is not None and not slack:
+            if operator == "==":
+                return Member(subject.column, (other.level,))
+            if isinstance(other.level, str):
+                return Rank(subject.column, other.level, operator == at_most)
+    if operator == ">=":
+        left, right = right, left
+    difference = _add(left, right, -1)
+    form = _numeric(difference)
+    if not form.terms and not difference.bottom:
+        raise ArithmeticError("this comparison names no column")
+    if slack and difference.bottom:
+        raise ArithmeticError("+- cannot follow a ratio; give the ratio two bounds")
+    return Compare(form, operator == "==", slack, difference.bottom)
+
+
+def _numeric(value: _Value) -> Linear:
+    if value.top is None:
+        raise ArithmeticError("text can only be compared with a column; names go in `backticks`")
+    return value.top
+
+
+def _finite(form: Linear) -> Linear:
+    if not all(map(math.isfinite, (form.constant, *dict(form.terms).values()))):
+        raise ArithmeticError("this number is too large")
+    return form
+
+
+def _constant(value: _Value) -> float | None:
+    return None if _numeric(value).terms or value.bottom else _numeric(value).constant
+
+
+def _add(left: _Value, right: _Value, sign: int) -> _Value:
+    bottom = left.bottom or right.bottom
+    tops = []
+    for value in (left, right):
+        if value.bottom == bottom:
+            tops.append(_numeric(value))
+        elif bottom and (constant := _constant(value)) is not None:
+            tops.append(bottom.times(constant))
+        else:
+            raise ArithmeticError("this is not linear: a ratio can only be set against a number")
+    return _Value(_finite(tops[0].plus(tops[1], sign)), bottom)
+
+
+def _multiply(left: _Value, right: _Value) -> _Value:
+    for value, other in ((left, right), (right, left)):
+        if (constant := _constant(other)) is not None:
+            return _Value(_finite(_numeric(value).times(constant)), value.bottom)
+    raise ArithmeticError("this is not linear: two columns are multiplied")
+
+
+def _divide(left: _Value, right: _Value) -> _Value:
+    if (constant := _constant(right)) == 0:
+        raise ArithmeticError("this divides by zero")
+    if constant is not None:
+        return _multiply(left, _Value(Linear((), 1 / constant)))
+    if left.bottom or right.bottom:
+        raise ArithmeticError("this is not linear: it is a ratio of ratios")
+    return _Value(_numeric(left), _numeric(right))

@@ -1,0 +1,92 @@
+"""What users state to be impossible."""
+
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import pandas as pd
+
+from .._core.errors import RuleError
+from .._core.frames import as_frame
+from .._io.reading import read_table
+from .._table.encoding import check_table
+from .check import bind, broken, report
+from .parser import parse_rule, write_level, write_name
+
+MOST_RULES = 10_000
+
+
+class Rules:
+    """Conditions that every row must meet. docs/rules.md gives the language.
+
+    Args:
+        lines: one rule a line, as a list or as one text. Blank lines and comments are skipped.
+
+    >>> rules = Rules(['if age < 16 then work in ("none", "school")'])
+    >>> rules.check(pd.DataFrame({"age": [9, 12, 40], "work": ["school", "job", "none"]}))
+       row  position  line                                         rule
+    0    1         1     1  if age < 16 then work in ("none", "school")
+    """
+
+    def __init__(self, lines: str | Iterable[str]) -> None:
+        texts = [lines] if isinstance(lines, str) else list(lines)
+        if not all(isinstance(text, str) for text in texts) or isinstance(lines, pd.DataFrame):
+            raise TypeError("rules must be strings; for a table, use Rules.forbidding")
+        texts = [line for text in texts for line in text.removesuffix("\n").split("\n")]
+        if (
+            sum(bool(text.strip()) and not text.lstrip().startswith("#") for text in texts)
+            > MOST_RULES
+        ):
+            raise RuleError(f"there are over {MOST_RULES:,} rules; merge some with 'in'")
+        parsed = (parse_rule(text, number) for number, text in enumerate(texts, 1))
+        self._rules = tuple(rule for rule in parsed if rule)
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str]) -> "Rules":
+        """Read a UTF-8 file of rules, or a .csv file of forbidden combinations."""
+        try:
+            if Path(path).suffix.lower() == ".csv":
+                return cls.forbidding(path)
+            return cls(Path(path).read_text("utf-8-sig"))
+        except UnicodeDecodeError as error:
+            raise RuleError(f"{path} is not UTF-8 text") from error
+        except RuleError as error:
+            raise RuleError(f"{path}: {error}") from None
+
+    @classmethod
+    def forbidding(cls, table: pd.DataFrame | str | os.PathLike[str]) -> "Rules":
+        """Forbid the combination in each row of a table or file. A blank cell is any level."""
+        table = table if isinstance(table, pd.DataFrame) else read_table(table)
+        lines = []
+        for number, row in enumerate(table.astype(object).itertuples(index=False, name=None), 1):
+            parts = [
+                f"{write_name(str(name))} == {write_level(level)}"
+                for name, level in zip(table.columns, row, strict=True)
+                if not pd.isna(level) and str(level).strip()
+            ]
+            if not parts:
+                raise RuleError(
+                    f"row {number} of the table is blank, which would forbid everything"
+                )
+            lines.append(f"not ({' and '.join(parts)})")
+        return cls(lines)
+
+    def check(self, data: pd.DataFrame) -> pd.DataFrame:
+        """One row for each violation: the `row`'s label and `position`, and the rule's `line` and
+        text (`rule`). A rule that a gap leaves open is not broken.
+        """
+        if len(data := as_frame(data)):
+            check_table(data)
+        return report(broken(self._rules, bind(self._rules, data)), data.index)
+
+    def __iter__(self) -> Iterator[str]:
+        return (rule.text for rule in self._rules)
+
+    def __len__(self) -> int:
+        return len(self._rules)
+
+    def __add__(self, other: "str | Iterable[str]") -> "Rules":
+        return Rules([*self, *Rules(other)])
+
+    def __repr__(self) -> str:
+        return f"Rules({list(self)!r})" if len(self) <= 5 else f"<Rules: {len(self):,} rules>"

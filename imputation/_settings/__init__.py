@@ -1,0 +1,1 @@
+"""Each model's settings, and the adapter that turns an encoded table into its Gibbs kernel."""

@@ -1,0 +1,1 @@
+"""The conditional mixture as users set it up, and its kernel for a table."""

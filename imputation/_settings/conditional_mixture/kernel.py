@@ -1,0 +1,141 @@
+"""The CMM-Mix kernel for a table: one independent model for each of its parts."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from imputax.models import ConditionalMixturePrior, Fixed
+from imputax.models._conditional_mixture.neighbourhoods import locate
+from imputax.samplers import GibbsKernel
+from imputax.samplers._conditional_mixture.kernel import fill, sweep
+from imputax.samplers._conditional_mixture.state import (
+    ConditionalMixtureData,
+    ConditionalMixtureState,
+    prepare,
+    start,
+)
+from imputax.samplers._core.kernel import Quantities
+from imputax.samplers._core.random import Key, uniform
+
+from ..._table.encoding import Encoding
+from .arrays import Places, cutoffs_of
+from .parts import Part
+
+BULK = 0.95  # of the rows, whose components count as occupied
+REFILLED = 0.4  # the share of sweeps that redraw a part's columns in the rows that lack them all
+
+
+class Others(NamedTuple):
+    """The rows that do not inform a part. They are imputed from it, and nothing more."""
+
+    components: jax.Array
+    codes: jax.Array
+    values: jax.Array
+    ranks: jax.Array
+
+    @classmethod
+    def of(cls, state: ConditionalMixtureState) -> "Others":
+        return cls._make(getattr(state, name) for name in cls._fields)
+
+
+def sweep_each(key: Key, states: tuple, data: tuple, prior: ConditionalMixturePrior) -> tuple:
+    """Both tuples hold each part's informing rows, and then each part's others or `None`."""
+    count = len(states) // 2
+    keys = jax.random.split(key, (count, 3))
+    swept = [sweep(keys[j, 0], states[j], data[j], prior) for j in range(count)]
+    others = map(_refill, keys, swept, states[count:], data[count:])
+    return (*swept, *others)
+
+
+def _refill(
+    keys: Key, state: ConditionalMixtureState, others: Others | None, data: ConditionalMixtureData
+) -> Others | None:
+    def draw(others: Others) -> Others:
+        return Others.of(fill(keys[1], state._replace(**others._asdict()), data, 1))
+
+    return others and jax.lax.cond(uniform(keys[2], ()) < REFILLED, draw, lambda own: own, others)
+
+
+def fill_each(key: Key, states: tuple, data: tuple) -> tuple:
+    count = len(states) // 2
+    return (*map(fill, jax.random.split(key, count), states, data), *states[count:])
+
+
+class PartsGibbs(GibbsKernel):
+    _sweep = staticmethod(sweep_each)
+    _fill = staticmethod(fill_each)
+    _keeps_many_draws = True
+
+    def __init__(
+        self,
+        table: Encoding,
+        parts: Sequence[Part],
+        fixed: Fixed,
+        fitted: Fixed,
+        components: int,
+        spacing: str,
+        prior: ConditionalMixturePrior,
+    ) -> None:
+        """`fitted` is `fixed` for the rows whose ranges set the distance."""
+        self._encoding, self._prior, self._components = table, prior, components
+        values, locations = table.smoothed(), locate(fitted, fixed)[1]
+        # With one part, a blank row is simply one more row with gaps. So is every new row.
+        split = len(parts) > 1 and table.origin is table
+        informing = [part.rows(table) | (not split) for part in parts]
+        self._rows = [np.flatnonzero(own) for own in (*informing, *(~own for own in informing))]
+        self._places = [Places.of(table, part.names) for part in parts] * 2
+
+        def prepared(rows: np.ndarray, own: Places) -> ConditionalMixtureData:
+            codes, given = table.codes[rows], {"codes": fixed.codes, "values": fixed.values}
+            data = prepare(
+                codes[:, own.nominal],
+                values[rows][:, own.numeric],
+                [table.levels[j] for j in own.nominal],
+                fixed._replace(**{name: np.asarray(part)[rows] for name, part in given.items()}),
+                codes[:, own.ordinal],
+                cutoffs_of(table, own, spacing),
+                table.rounding[rows][:, own.numeric],
+            )
+            return data._replace(locations=jnp.asarray(locations[rows]))
+
+        each = zip(self._rows, self._places, strict=True)
+        self._data = tuple(prepared(rows, own) if len(rows) else None for rows, own in each)
+
+    @property
+    def model(self) -> Callable[..., None]:
+        raise NotImplementedError("each part has a model of its own")
+
+    def _start(self, key: Key) -> tuple:
+        each, count = (
+            zip(jax.random.split(key, len(self._data)), self._data, strict=True),
+            len(self._data) // 2,
+        )
+        states = [data and start(own, data, self._components) for own, data in each]
+        return (*states[:count], *(own and Others.of(own) for own in states[count:]))
+
+    def _table(self, states: tuple) -> tuple[np.ndarray, np.ndarray]:
+        """Informing rows go last, so that they fill the gaps of a column that parts share."""
+        codes, values = self._encoding.codes.copy(), self._encoding.values.copy()
+        for state, rows, own in reversed([*zip(states, self._rows, self._places, strict=True)]):
+            if state:
+                codes[np.ix_(rows, own.categorical)] = np.hstack([state.codes, state.ranks])
+                values[np.ix_(rows, own.numeric)] = np.asarray(state.values)[:, : len(own.numeric)]
+        return np.where(self._encoding.codes < 0, codes, self._encoding.codes), values
+
+    def _monitor(self, states: tuple) -> Quantities:
+        parts = states[: len(states) // 2]
+        names = [f"part {n}" for n in range(1, len(parts) + 1)] if parts[1:] else ["components"]
+        alphas = [float(state.component_concentration) for state in parts]
+        return {
+            "occupied": {"components": max(_in_use(state.components) for state in parts)},
+            "concentration": dict(zip(names, alphas, strict=True)),
+        }
+
+
+def _in_use(labels: jax.Array) -> int:
+    """Every neighbourhood's last component gets a few rows, however high the truncation."""
+    sizes = np.sort(np.bincount(labels))[::-1]
+    return 1 + int(np.searchsorted(sizes.cumsum(), BULK * len(labels)))

@@ -1,0 +1,165 @@
+"""The settings of the conditional mixture."""
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from imputax.models import ConditionalMixturePrior, Fixed
+from imputax.models._conditional_mixture.neighbourhoods import MOST_COMPONENTS
+
+from ..._core.errors import DataError, listing
+from ..._regions.base import Region
+from ..._table.columns import Column
+from ..._table.encoding import Encoding
+from ..base import SingleMixture, check_prior, in_steps
+from ..distribution_query import DistributionQuery
+from ..fixed_columns import as_names, fixed_columns
+from .arrays import Places, as_fixed
+from .distance import neighbour_shares, select_columns
+from .kernel import PartsGibbs
+from .parts import Part, split_parts
+from .posterior import Posterior
+
+MANY_FIXED = 5  # from which the distance's columns are selected
+LOCAL_COMPONENTS = 10  # that a row's neighbourhood holds on average, by default
+
+
+@dataclass(frozen=True)
+class ConditionalMixture(SingleMixture):
+    """CMM-Mix: a mixture for some columns given others, which are not modelled as random.
+
+    Attributes:
+        fixed: the complete columns to condition on.
+        components: the truncation level N. By default it follows the neighbourhoods' size, and is
+            raised if the chains fill it.
+        weights: the weight in Gower's distance of some fixed columns; the rest get none. By
+            default the columns have equal weights.
+        select: whether to choose the distance's columns by mutual information. By default they are
+            chosen if there are five or more.
+        relevance: t1. Selection stops when no column left explains this share of a target.
+        redundancy: t2. It also stops when chosen columns explain this share of each one left.
+        radius: d*, the size of a neighbourhood. By default it is found from `neighbours`.
+        neighbours: the share of the rows that are a row's neighbours, on average.
+        cutoffs: an ordinal column's fixed cut-offs: "quantiles" of the standard normal at its
+            observed shares, or "even" from −3 to 3 as in the paper.
+        prior: the hyperparameters.
+    """
+
+    fixed: Sequence[Hashable]
+    components: int | None = field(default=None, kw_only=True)
+    weights: Mapping[Hashable, float] | None = field(default=None, kw_only=True)
+    select: bool | None = field(default=None, kw_only=True)
+    relevance: float = field(default=0.05, kw_only=True)
+    redundancy: float = field(default=0.8, kw_only=True)
+    radius: float | None = field(default=None, kw_only=True)
+    neighbours: float = field(default=0.2, kw_only=True)
+    cutoffs: str = field(default="quantiles", kw_only=True)
+    prior: ConditionalMixturePrior = field(default_factory=ConditionalMixturePrior, kw_only=True)
+
+    _slots = "components"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "fixed", as_names(self.fixed, "fixed"))
+        check_prior(self.prior, ConditionalMixturePrior)
+        for name in ("relevance", "redundancy", "radius", "neighbours"):
+            share = 0 if name == "radius" and self.radius is None else getattr(self, name)
+            if not isinstance(share, Real) or not 0 <= float(share) <= 1:
+                raise ValueError(f"{name} must be a number from 0 to 1, not {share!r}")
+        if self.cutoffs not in ("quantiles", "even"):
+            raise ValueError(f"cutoffs must be 'quantiles' or 'even', not {self.cutoffs!r}")
+        if (self.components or 0) > MOST_COMPONENTS:
+            raise ValueError(f"components can be at most {MOST_COMPONENTS:,}")
+        if self.weights is not None:
+            self._check_weights(self.weights)
+
+    def _check_weights(self, weights: Any) -> None:
+        if not isinstance(weights, Mapping):
+            raise TypeError(f"weights must map fixed columns to numbers, not be {weights!r}")
+        if self.select:
+            raise ValueError("give weights or select=True, not both")
+        if others := [name for name in weights if name not in self.fixed]:
+            raise ValueError(f"weights names {listing(others)}, which is not in fixed")
+        if not all(isinstance(w, Real) and 0 <= float(w) < math.inf for w in weights.values()):
+            raise ValueError(f"weights must be finite and not negative: {weights}")
+        object.__setattr__(self, "weights", dict(weights))
+
+    def _conditioning_columns(self) -> list[Hashable]:
+        return list(self.fixed)
+
+    def _resolved(self, table: Encoding) -> Self:
+        fixed, random = self._roles(table)
+        weights = self.weights
+        if weights is None:
+            chosen = fixed
+            if random and (len(fixed) >= MANY_FIXED if self.select is None else self.select):
+                # Only neighbourhoods tie nominal columns to fixed ones, so those come first.
+                nominal = [own for own in random if own.labels and own.choice.kind != "ordinal"]
+                chosen = select_columns(fixed, nominal or random, self.relevance, self.redundancy)
+            weights = {column.name: 1 for column in chosen}
+        if not any(weights.get(column.name) for column in fixed):
+            raise DataError(
+                "ConditionalMixture needs a fixed column that varies and has a positive weight; "
+                "name one, or use MixedMixture"
+            )
+        radii, shares = neighbour_shares(as_fixed(table, self.fixed, weights, 0))
+        radius = self.radius
+        if radius is None:
+            radius = float(radii[np.abs(shares - self.neighbours).argmin()])
+        share = shares[radii <= radius + 1e-5].max(initial=0.01)
+        components = self.components or in_steps(LOCAL_COMPONENTS / share, 30, 60)
+        return replace(self, components=components, weights=weights, select=None, radius=radius)
+
+    def _memory(self, table: Encoding, region: Region | None) -> float:
+        return super()._memory(table, region) + 32 * len(table.data) * (self.components or 0)
+
+    def _latent_dimension(self, table: Encoding) -> int:
+        places = Places.of(table, [own.name for own in self._roles(table)[1]])
+        return len(places.numeric + places.ordinal)
+
+    def _remarks(self, table: Encoding) -> list[str]:
+        fixed, (parts, apart) = (
+            self._fixed(table),
+            split_parts(self._roles(table)[1], len(table.data)),
+        )
+        radii, shares = neighbour_shares(fixed)
+        share = shares[radii <= fixed.radius + 1e-5].max(initial=0)
+        used = [name for name, weight in (self.weights or {}).items() if weight]
+        remarks = [
+            f"The distance uses {listing(used, 50)}. The neighbourhood size is {fixed.radius:.3g}, "
+            f"within which a row has {share:.0%} of the others on average."
+        ]
+        if parts[1:]:
+            sets = "; ".join(listing(part.own) for part in parts)
+            remarks.append(f"Never seen together, so independent given the rest: {sets}.")
+        if apart:
+            remarks.append(f"Never seen together, so related by the prior alone: {listing(apart)}.")
+        return remarks
+
+    def _kernel(self, table: Encoding, region: Region | None) -> PartsGibbs:
+        assert self.components
+        fixed_columns(table, self.fixed)
+        given = (self._parts(table.origin), self._fixed(table), self._fixed(table.origin))
+        return PartsGibbs(table, *given, self.components, self.cutoffs, self.prior)
+
+    def _distribution(
+        self, table: Encoding, draws: list, question: DistributionQuery
+    ) -> pd.DataFrame:
+        roles = (self._roles(table)[0], self._fixed(table), self._parts(table))
+        return Posterior(table, *roles, self.cutoffs, question).summarise(draws)
+
+    def _roles(self, table: Encoding) -> tuple[list[Column], list[Column]]:
+        fixed = fixed_columns(table, self.fixed)
+        return fixed, [column for column in table.modelled if column not in fixed]
+
+    def _fixed(self, table: Encoding) -> Fixed:
+        assert self.weights is not None
+        return as_fixed(table, self.fixed, self.weights, self.radius or 0)
+
+    def _parts(self, table: Encoding) -> list[Part]:
+        return split_parts(self._roles(table)[1], len(table.data))[0]

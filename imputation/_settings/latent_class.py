@@ -1,0 +1,61 @@
+"""The settings of the truncated latent class model."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from imputax.models import LatentClassPrior
+from imputax.samplers import LatentClassGibbs
+from imputax.samplers._latent_class.skips_kernel import SkippingClassGibbs
+
+from .._core.errors import DataError, listing
+from .._regions.base import Region
+from .._regions.categorical import LevelRegion
+from .._rules.tree import Rule
+from .._table.encoding import Encoding
+from .base import SingleMixture, check_prior, in_steps
+
+
+@dataclass(frozen=True)
+class LatentClass(SingleMixture):
+    """Manrique-Vallier and Reiter's latent class model, for categorical columns under rules.
+
+    Attributes:
+        components: the truncation level K. By default it follows the table's size, and is raised
+            if the chains fill it.
+        prior: the hyperparameters.
+    """
+
+    prior: LatentClassPrior = field(default_factory=LatentClassPrior, kw_only=True)
+
+    _slots = "classes"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_prior(self.prior, LatentClassPrior)
+
+    def _resolved(self, table: Encoding) -> Self:
+        if table.numeric:
+            raise DataError(
+                f"LatentClass takes categorical columns only, and "
+                f"{listing(column.name for column in table.numeric)} is numeric; declare such "
+                "columns 'ordinal' or 'ignore', or use MixedMixture"
+            )
+        return replace(
+            self, components=self.components or in_steps(math.sqrt(len(table.data)), 30, 50)
+        )
+
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return LevelRegion(table, rules)
+
+    def _kernel(self, table: Encoding, region: Region | None) -> LatentClassGibbs:
+        assert self.components
+        if isinstance(region, LevelRegion) and region.follow_ups.sets:
+            skips = (region.follow_ups.conditions, region.follow_ups.answers(table, region.rules))
+            allowed = (region.diagram, region.completions())
+            return SkippingClassGibbs(table.codes, self.components, *allowed, *skips, self.prior)
+        forbidden = region.diagram if isinstance(region, LevelRegion) else None
+        return LatentClassGibbs(
+            table.codes, table.levels, self.components, forbidden=forbidden, prior=self.prior
+        )

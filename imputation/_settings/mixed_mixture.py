@@ -1,0 +1,136 @@
+"""The settings of the HCMM-LD."""
+
+import math
+from collections.abc import Collection, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from imputax.models import MixedMixturePrior
+from imputax.models._blocks.layout import Design
+from imputax.models._constraints.circuit import ALWAYS
+from imputax.samplers import MixedMixtureGibbs
+from imputax.samplers._mixed_mixture.constrained_kernel import ConstrainedMixtureGibbs
+
+from .._core.errors import DataError, check_count, nearest
+from .._regions.base import Region
+from .._regions.mixed.region import MixedRegion
+from .._rules.tree import Rule
+from .._table.encoding import Encoding
+from .base import Model, check_prior, in_steps
+
+_LEVELS = ("clusters", "classes", "components")
+MOST_CELLS = 10_000
+
+
+@dataclass(frozen=True)
+class MixedMixture(Model):
+    """Murray and Reiter's HCMM-LD, for any mix of categorical and numeric columns.
+
+    Attributes:
+        components: the truncation levels (kz, kx, ky): top-level clusters, classes for the
+            categorical columns, and regression components for the numeric ones. By default they
+            follow the table's size, and are raised if the chains fill them.
+        interactions: sets of categorical columns to cross in the regressions, beside the main
+            effects, such as `[("sex", "married")]`.
+        prior: the hyperparameters.
+    """
+
+    components: tuple[int, int, int] | None = None
+    interactions: Sequence[Sequence[Hashable]] = field(default=(), kw_only=True)
+    prior: MixedMixturePrior = field(default_factory=MixedMixturePrior, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            if not isinstance(self.components, tuple | list) or len(self.components) != 3:
+                raise ValueError(f"components must be (kz, kx, ky), not {self.components!r}")
+            counts = tuple(check_count("each of components", k) for k in self.components)
+            object.__setattr__(self, "components", counts)
+        for term in self.interactions:
+            if not isinstance(term, tuple | list) or not 2 <= len(set(term)) == len(term):
+                raise ValueError(
+                    "interactions must be a list of sets of two or more columns, "
+                    f"like [('sex', 'married')]; found {term!r}"
+                )
+        object.__setattr__(self, "interactions", tuple(map(tuple, self.interactions)))
+        check_prior(self.prior, MixedMixturePrior)
+
+    def _resolved(self, table: Encoding) -> Self:
+        self._crossed(table)
+        if self.components:
+            return self
+        root = math.sqrt(len(table.data))
+        classes = in_steps(root, 20, 100) if table.categorical else 1
+        components = in_steps(root / 2, 20, 60) if table.numeric else 1
+        clusters = 20 if table.categorical and table.numeric else 1
+        return replace(self, components=(clusters, classes, components))
+
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return MixedRegion(table, rules)
+
+    def _memory(self, table: Encoding, region: Region | None) -> float:
+        """The rows that rules take away are held as each component's D′D."""
+        cells = Design(table.levels, tuple(map(tuple, self._crossed(table)))).cells.total
+        truncates = isinstance(region, MixedRegion) and region.layout.outputs[0] != ALWAYS
+        products = (
+            16
+            * self._truncation_levels()["components"]
+            * cells**2
+            * bool(table.numeric and truncates)
+        )
+        return super()._memory(table, region) + products
+
+    def _kernel(self, table: Encoding, region: Region | None) -> MixedMixtureGibbs:
+        assert self.components
+        if isinstance(region, MixedRegion):
+            layout, free = region.layout, region.layout.free_codes
+            start, rounding = layout.narrow(table, region.start)
+            if any(place not in free for term in self._crossed(table) for place in term):
+                raise DataError("an interaction holds a total that the balances give; drop it")
+            return ConstrainedMixtureGibbs(
+                start,
+                layout.compiled_rules(),
+                region.follow_ups.answers(table, region.rules),
+                [table.levels[place] for place in free],
+                self.components,
+                interactions=[[*map(free.index, term)] for term in self._crossed(table)],
+                prior=self.prior,
+                rounding=rounding,
+            )
+        return MixedMixtureGibbs(
+            table.codes,
+            table.smoothed(),
+            table.levels,
+            self.components,
+            interactions=self._crossed(table),
+            prior=self.prior,
+            rounding=table.rounding,
+        )
+
+    def _truncation_levels(self) -> dict[str, int]:
+        return dict(zip(_LEVELS, self.components or (), strict=False))
+
+    def _with_doubled_levels(self, names: Collection[str]) -> Self:
+        z, x, y = (
+            bound * (1 + (name in names)) for name, bound in self._truncation_levels().items()
+        )
+        return replace(self, components=(z, x, y))
+
+    def _crossed(self, table: Encoding) -> list[list[int]]:
+        """The interactions, by position among the categorical columns."""
+        places = {column.name: place for place, column in enumerate(table.categorical)}
+        for term in self.interactions:
+            for name in term:
+                if name not in table.data.columns:
+                    hint = nearest(name, table.data.columns)
+                    raise DataError(f"the interaction {term} names no column {name!r}; {hint}")
+                if name not in places:
+                    raise DataError(
+                        f"the interaction {term} needs categorical columns that vary, and "
+                        f"{name!r} is not one; remove it, or declare it 'nominal'"
+                    )
+            if (cells := math.prod(table.levels[places[name]] for name in term)) > MOST_CELLS:
+                raise DataError(
+                    f"the interaction {term} has {cells:,} cells, over the limit of "
+                    f"{MOST_CELLS:,}; cross fewer columns, or merge levels"
+                )
+        return [[places[name] for name in term] for term in self.interactions]

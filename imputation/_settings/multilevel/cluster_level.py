@@ -1,0 +1,47 @@
+"""Columns that have one value a cluster."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..._core.errors import DataError, listing
+from ..._table.columns import Column
+from .groups import Group
+
+# A column is recognised as constant only if chance would make it so less often than this.
+CHANCE = 1e-4
+
+
+def donors(column: Column, members: np.ndarray) -> np.ndarray:
+    """For each cluster, a row in which the column is observed, or −1."""
+    seen = np.delete(np.arange(len(members)), column.gaps)[::-1]
+    rows = np.full(members.max() + 1, -1)
+    rows[members[seen]] = seen
+    return rows
+
+
+def home_of(column: Column, groups: Sequence[Group], members: Sequence[np.ndarray]) -> int | None:
+    """The group within whose clusters the column is constant: as declared, or else the coarsest."""
+    labels = pd.factorize(column.source)[0]
+    labels[column.gaps] = -1
+    counts = np.bincount(labels[labels >= 0])
+    surprise = -math.log((counts**2).sum() / counts.sum() ** 2)  # of two rows that agree
+    found = {}
+    for place, (group, slots) in enumerate(zip(groups, members, strict=True)):
+        declared = column.name in (group.constant or ())
+        if slots.shape[1] > 1 or not (declared or group.constant is None):
+            continue
+        own = donors(column, slots[:, 0])
+        differs = (labels >= 0) & (labels != labels[own][slots[:, 0]])
+        if declared and differs.any():
+            raise DataError(
+                f"column {column.name!r} is declared constant within {group._name!r}, but rows "
+                f"{listing(column.source.index[differs])} differ from others of their cluster; "
+                "correct them, or take it out of constant"
+            )
+        repeats = counts.sum() - np.count_nonzero(own >= 0)
+        if declared or (not differs.any() and repeats * surprise > -math.log(CHANCE)):
+            found[place] = (not declared, len(own))
+    return min(found, key=found.__getitem__, default=None)

@@ -1,0 +1,50 @@
+"""Fixed columns as the covariates of a linear model."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.series import holds_numbers
+from ..._table.columns import Column, Numbers
+from ..._table.encoding import Encoding
+
+
+class Covariate(NamedTuple):
+    name: str
+    values: np.ndarray
+    centre: float  # a covariate in its own units is `centre + spread * values`
+    spread: float
+
+
+def covariates(
+    table: Encoding, names: Sequence[Hashable], linear: Sequence[Hashable]
+) -> list[Covariate]:
+    """Numbers on their modelled scale, and an indicator for each level but the first.
+
+    A column of numbers in `linear` is a straight line even if it has few values. All are centred,
+    and numbers scaled, as in the fitted rows.
+    """
+    found = []
+    for name in (own.name for own in table.modelled if own.name in names):
+        straight = name in linear and holds_numbers(table.origin.by_name[name].source)
+        own, fitted = (_raw(part.by_name[name], straight) for part in (table, table.origin))
+        for label, values in own.items():
+            unit = np.abs(fitted[label]).max()
+            shrunk = fitted[label] / unit
+            centre = shrunk.mean() * unit
+            spread = 1.0 if values.dtype == bool else shrunk.std() * unit
+            # Single precision drops the last digits, in which a change of units would show.
+            standard = ((values - centre) / spread).astype(np.float32)
+            found.append(Covariate(label, standard, centre, spread))
+    return found
+
+
+def _raw(column: Column, straight: bool) -> dict[str, np.ndarray]:
+    name, levels = str(column.name), enumerate(column.labels[1:], 1)
+    indicators = {f"{name}={label}": column.codes() == level for level, label in levels}
+    if not isinstance(column, Numbers):
+        return {name: np.array(column.labels, float)[column.codes()]} if straight else indicators
+    linked = np.log(column.amounts) if column.scale.log else column.amounts
+    # Beside its indicator, an amount with a spike may be anything constant at zero.
+    return {f"log({name})" if column.scale.log else name: np.nan_to_num(linked)} | indicators

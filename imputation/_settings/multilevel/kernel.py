@@ -1,0 +1,171 @@
+"""The 4MC kernel for a table: its columns sorted into layers, and its parameters given names."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from imputax.models import Classification, MultilevelPrior, Outcomes
+from imputax.samplers import MultilevelGibbs
+from imputax.samplers._core.kernel import Arrays, Quantities, named
+from imputax.samplers._core.padded_sizes import agreed
+from imputax.samplers._multilevel.state import MultilevelState
+
+from ..._table.columns import Column
+from ..._table.encoding import Encoding
+from .cluster_level import donors
+from .covariates import Covariate
+
+
+class Clusters(NamedTuple):
+    name: str
+    members: np.ndarray
+    weights: np.ndarray | None
+    fitted: np.ndarray  # each cluster's number in the fitted rows, or −1
+    slopes: list[Covariate]
+    constant: list[Column]
+
+
+class TableGibbs(MultilevelGibbs):
+    def __init__(
+        self,
+        table: Encoding,
+        design: list[Covariate],
+        varying: list[Column],
+        groups: Sequence[Clusters],
+        block_diagonal: bool,
+        prior: MultilevelPrior,
+    ) -> None:
+        self._encoding, self._design = table, design
+        self._code_places: list[int] = []
+        self._value_places: list[int] = []
+        # Utilities are measured from the commonest level, which swaps codes with the first.
+        self._swaps = [
+            _swapped(own, column)
+            for own, column in zip(table.origin.codes.T, table.categorical, strict=True)
+        ]
+        self._slopes = {own.name: own.slopes for own in groups}
+        self._fitted = [own.fitted for own in groups]
+        self._responses = self._name_responses(varying)
+        outcomes = self._outcomes(varying, None)
+        classifications = [
+            Classification(
+                own.members,
+                own.weights,
+                np.transpose([z.values for z in own.slopes]) if own.slopes else None,
+                self._outcomes(own.constant, own.members),
+            )
+            for own in groups
+        ]
+        matrix = np.column_stack([np.ones(len(table.data)), *(own.values for own in design)])
+        super().__init__(
+            matrix, outcomes, classifications, block_diagonal=block_diagonal, prior=prior
+        )
+
+    def _parameters(self, state: MultilevelState) -> Arrays:
+        return {name: own for name, own in named(state).items() if name != "0.values"}
+
+    def _adopt(self, state: MultilevelState, parameters: Arrays) -> MultilevelState:
+        """Clusters that were fitted take their vectors from the run, and keep them."""
+        own, groups = dict(parameters), []
+        for layer, (fitted, group) in enumerate(
+            zip(self._fitted, self._data.groups, strict=True), 1
+        ):
+            name, spare = f"{layer}.values", len(group.movable) - len(fitted)
+            fitted = np.pad(fitted, (0, spare), constant_values=-1)
+            own[name] = np.where(fitted >= 0, own[name][:, fitted], state[layer].values)
+            groups.append(group._replace(movable=jnp.asarray(fitted < 0)))
+        self._data = self._data._replace(groups=tuple(groups))
+        return super()._adopt(state, own)
+
+    def _outcomes(self, columns: list[Column], members: np.ndarray | None) -> Outcomes:
+        table = self._encoding
+
+        def by_unit(cells: np.ndarray, column: Column, gap: float) -> np.ndarray:
+            if members is None:
+                return cells
+            rows = donors(column, members[:, 0])
+            return np.append(cells, gap)[np.pad(rows, (0, units - len(rows)), constant_values=-1)]
+
+        numeric = [place for place, own in enumerate(table.numeric) if own in columns]
+        categorical = [place for place, own in enumerate(table.categorical) if own in columns]
+        self._value_places += numeric
+        self._code_places += categorical
+        units = len(table.data) if members is None else agreed("clusters", members.max() + 1)
+        values = [by_unit(table.values[:, j], table.numeric[j], np.nan) for j in numeric]
+        codes = [
+            by_unit(self._swaps[j][table.codes[:, j]], table.categorical[j], -1)
+            for j in categorical
+        ]
+        return Outcomes(
+            np.reshape(values, (len(numeric), units)).T,
+            np.reshape(codes, (len(categorical), units)).T,
+            [table.levels[j] for j in categorical],
+            [k for k, j in enumerate(categorical) if table.categorical[j].choice.kind == "ordinal"],
+        )
+
+    def _name_responses(self, varying: list[Column]) -> list[tuple[str, float, float]]:
+        """Each response's name, and the centre and spread that give its own units."""
+        table = self._encoding
+        found = [
+            (
+                f"log({own.name})" if own.scale.log else str(own.name),
+                own.scale.centre,
+                own.scale.spread,
+            )
+            for own in table.numeric
+            if own in varying
+        ]
+        for column, swap in zip(table.categorical, self._swaps, strict=True):
+            if column in varying:
+                names = [f"{column.name}={column.labels[level]}" for level in swap[1:-1]]
+                ordinal = column.choice.kind == "ordinal"
+                found += [(name, 0.0, 1.0) for name in ([str(column.name)] if ordinal else names)]
+        return found
+
+    def _table(self, state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
+        own_codes, own_values = super()._table(state)
+        codes, values = self._encoding.codes.copy(), self._encoding.values.copy()
+        for place, drawn in zip(self._code_places, own_codes.T, strict=True):
+            codes[:, place] = self._swaps[place][drawn]
+        values[:, self._value_places] = own_values
+        return codes, values
+
+    def _monitor(self, state: MultilevelState) -> Quantities:
+        """Fixed effects and variances in the columns' own units; latents have none."""
+        if not self._responses:
+            return {}
+        names, centres, spreads = map(np.array, zip(*self._responses, strict=True))
+        standard = np.asarray(state[0].coefficients) * spreads
+        slopes = standard[1:] / np.array([own.spread for own in self._design])[:, None]
+        intercepts = standard[0] + centres - np.array([own.centre for own in self._design]) @ slopes
+        terms = ["Intercept", *(own.name for own in self._design)]
+        coefficients = {
+            f"{name} ~ {term}": value
+            for name, own in zip(names, np.vstack([intercepts, slopes]).T, strict=True)
+            for term, value in zip(terms, own, strict=True)
+        }
+        residual, *effects = ((np.linalg.inv(own.precision_tril) ** 2).sum(0) for own in state)
+        whole = residual + sum(own[: len(names)] for own in effects)
+        variances = dict(zip(np.char.add(names, " | residual"), residual * spreads**2, strict=True))
+        shares = {}
+        for (group, own_slopes), own in zip(self._slopes.items(), effects, strict=True):
+            for j, name in enumerate(names):
+                intercept, *rest = own[j :: len(names)][: 1 + len(own_slopes)] * spreads[j] ** 2
+                variances[f"{name} | {group}"], shares[f"{name} | {group}"] = (
+                    intercept,
+                    own[j] / whole[j],
+                )
+                for slope, value in zip(own_slopes, rest, strict=True):
+                    variances[f"{name} ~ {slope.name} | {group}"] = value / slope.spread**2
+        return {"coefficient": coefficients, "variance": variances, "icc": shares}
+
+
+def _swapped(codes: np.ndarray, column: Column) -> np.ndarray:
+    """A permutation that is its own inverse, followed by −1 so that a gap stays one."""
+    swap: np.ndarray = np.append(np.arange(len(column.labels)), -1)
+    if column.choice.kind != "ordinal" and len(column.labels) > 2:
+        commonest = int(np.bincount(codes[codes >= 0]).argmax())
+        swap[[0, commonest]] = commonest, 0
+    return swap

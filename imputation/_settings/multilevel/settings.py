@@ -1,0 +1,180 @@
+"""The settings of the multilevel model."""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from imputax.models import MultilevelPrior
+
+from ..._core.errors import DataError, listing
+from ..._regions.base import Region
+from ..._table.columns import Column, Numbers
+from ..._table.encoding import Cells, Encoding
+from ..base import Model, check_prior
+from ..fixed_columns import as_names, check_present, fixed_columns
+from .cluster_level import donors, home_of
+from .covariates import Covariate, covariates
+from .groups import Group, memberships
+from .kernel import Clusters, TableGibbs
+
+MOST_COORDINATES = 1000  # of a row's or a cluster's normal vector
+MOST_COEFFICIENTS = 5000  # which are drawn together
+
+
+@dataclass(frozen=True)
+class Multilevel(Model):
+    """Yucel, Ding, Uludag and Tomaskovic-Devey's 4MC model, for rows that lie in clusters.
+
+    Attributes:
+        groups: the classifications, nested or crossed. Each is a column's name or a `Group`.
+        fixed: the complete columns to condition on. All other columns are outcomes.
+        block_diagonal: whether the random effects on different columns are independent.
+        prior: the hyperparameters.
+    """
+
+    groups: Sequence[Any]
+    fixed: Sequence[Hashable] = ()
+    block_diagonal: bool = field(default=False, kw_only=True)
+    prior: MultilevelPrior = field(default_factory=MultilevelPrior, kw_only=True)
+
+    def __post_init__(self) -> None:
+        given = self.groups if isinstance(self.groups, list | tuple) else [self.groups]
+        groups = tuple(
+            own if isinstance(own, Group) else Group(**own) if isinstance(own, dict) else Group(own)
+            for own in given
+        )
+        if not groups:
+            raise ValueError("Multilevel needs at least one group")
+        as_names([name for group in groups for name in group.columns], "groups")
+        as_names([name for group in groups for name in group.constant or ()], "constant")
+        object.__setattr__(self, "groups", groups)
+        object.__setattr__(self, "fixed", as_names(self.fixed, "fixed"))
+        check_prior(self.prior, MultilevelPrior)
+        if both := [
+            name for name in self._conditioning_columns() if name in self._reserved_columns()
+        ]:
+            raise ValueError(f"{listing(both)} is in a group, so it cannot be fixed or a slope too")
+
+    def _conditioning_columns(self) -> list[Hashable]:
+        slopes = (name for group in self.groups for name in group.slopes or ())
+        return list(dict.fromkeys([*self.fixed, *slopes]))
+
+    def _reserved_columns(self) -> dict[Hashable, str]:
+        weights = {name: "membership weights" for own in self.groups for name in own.weights or ()}
+        return weights | {name: "cluster ids" for own in self.groups for name in own.columns}
+
+    def _resolved(self, table: Encoding) -> Self:
+        design, varying, groups = self._sorted(table)
+        sizes = [_coordinates(varying)] + [
+            _coordinates(varying) * (1 + len(own.slopes)) + _coordinates(own.constant)
+            for own in groups
+        ]
+        widest = max(_coordinates(own) for own in [varying, *(group.constant for group in groups)])
+        if max(sizes) > MOST_COORDINATES or widest * (1 + len(design)) > MOST_COEFFICIENTS:
+            largest = max(table.modelled, key=lambda column: len(column.labels))
+            raise DataError(
+                f"this model has {max(sizes):,} normals a row or cluster and "
+                f"{widest * (1 + len(design)):,} fixed effects, and the limits are "
+                f"{MOST_COORDINATES:,} and {MOST_COEFFICIENTS:,}. Each level counts: merge levels, "
+                f"or make a column such as {largest.name!r} a group, or declare it 'ignore'"
+            )
+        if lone := [own.name for own in groups if len(own.fitted) < 2]:
+            raise DataError(f"{listing(lone)} has only one cluster; take it out of groups")
+        if math.isinf(self.prior.coefficient_variance):
+            _check_estimable(design, varying)
+        settled = (
+            replace(group, constant=[column.name for column in own.constant])
+            if own.constant
+            else group
+            for group, own in zip(self.groups, groups, strict=True)
+        )
+        return replace(self, groups=tuple(settled))
+
+    def _memory(self, table: Encoding, region: Region | None) -> float:
+        design, varying, groups = self._sorted(table)
+        size, rows = _coordinates(varying), len(table.data)
+        return 8.0 * (rows * (5 * size + len(groups) * len(design)) + 3 * (size * len(design)) ** 2)
+
+    def _remarks(self, table: Encoding) -> list[str]:
+        return [
+            f"{own.name} has {own.members.max() + 1:,} clusters"
+            + (
+                f", with one value each of {listing((c.name for c in own.constant), 20)}"
+                if own.constant
+                else ""
+            )
+            + "."
+            for own in self._sorted(table)[2]
+        ]
+
+    def _kernel(self, table: Encoding, region: Region | None) -> TableGibbs:
+        return TableGibbs(table, *self._sorted(table), self.block_diagonal, self.prior)
+
+    def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
+        """A gap in a cluster whose value is known takes that very value."""
+        copies = []
+        for own, fitted in zip(self._sorted(table)[2], self._sorted(table.origin)[2], strict=True):
+            for column, before in zip(own.constant, fitted.constant, strict=True):
+                clusters = own.members[column.gaps, 0]
+                earlier = np.append(donors(before, fitted.members[:, 0]), -1)[own.fitted[clusters]]
+                now = donors(column, own.members[:, 0])[clusters]
+                for source, rows in ((before.source, earlier), (column.source, now)):
+                    if (known := rows >= 0).any():
+                        values = source.iloc[rows[known]].astype(object).astype(column.source.dtype)
+                        copies.append((column.name, known, values.array))
+
+        def finish(cells: Cells) -> Cells:
+            for name, known, values in copies:
+                cells[name][known] = values
+            return cells
+
+        return finish
+
+    def _sorted(self, table: Encoding) -> tuple[list[Covariate], list[Column], list[Clusters]]:
+        """The covariates, the outcomes that vary by row, and each group with its own columns."""
+        origin, fixed = table.origin, fixed_columns(table, self._conditioning_columns())
+        check_present(
+            [n for own in self.groups for n in own.constant or ()], origin.data, "constant"
+        )
+        fitted = [memberships(group, origin.data)[0] for group in self.groups]
+        homes = {
+            table.by_name[column.name]: home_of(column, self.groups, fitted)
+            for column in origin.modelled
+            if column.name not in self._conditioning_columns()
+        }
+        groups = [
+            Clusters(
+                group._name,
+                *memberships(group, table.data, origin.data),
+                slopes=covariates(table, group.slopes or (), group.slopes or ()),
+                constant=[column for column, home in homes.items() if home == place],
+            )
+            for place, group in enumerate(self.groups)
+        ]
+        linear = [name for group in self.groups for name in group.slopes or ()]
+        varying = [column for column, home in homes.items() if home is None]
+        return covariates(table, [column.name for column in fixed], linear), varying, groups
+
+
+def _coordinates(columns: Sequence[Column]) -> int:
+    return sum(
+        isinstance(own, Numbers) + (1 if own.choice.kind == "ordinal" else len(own.labels[1:]))
+        for own in columns
+    )
+
+
+def _check_estimable(design: Sequence[Covariate], varying: Sequence[Column]) -> None:
+    """Under a flat prior, each numeric outcome's observed rows must determine every effect."""
+    for column in (own for own in varying if isinstance(own, Numbers)):
+        seen = ~np.isnan(column.amounts)
+        matrix = np.column_stack([np.ones(seen.sum()), *(own.values[seen] for own in design)])
+        lengths = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))[1:]
+        lengths = np.pad(lengths, (0, len(design) - len(lengths)))
+        if aliased := [own.name for own, size in zip(design, lengths, strict=True) if size < 1e-4]:
+            raise DataError(
+                f"where {column.name!r} is observed, {listing(aliased)} is collinear with other "
+                "fixed columns; take it out of fixed, or give coefficient_variance a finite value"
+            )

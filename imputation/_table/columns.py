@@ -1,0 +1,248 @@
+"""How each kind of column becomes codes and values for a model, and imputed cells again."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._core.errors import DataError, listing, nearest
+from .._core.series import as_amounts, holding, holds_numbers, is_whole, numbers_like
+from .kinds import CATEGORICAL, Choice, is_skewed
+from .scale import Scale
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A column that the model does not see. Subclasses give it codes, values or both."""
+
+    source: pd.Series
+    choice: Choice
+    gaps: np.ndarray  # the positions of the missing cells
+
+    @property
+    def name(self) -> Hashable:
+        return self.source.name
+
+    @property
+    def labels(self) -> list[Any]:
+        """The levels that the column's codes stand for; none if it has no codes."""
+        return []
+
+    def codes(self) -> np.ndarray:
+        raise NotImplementedError
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        """An array of the column's dtype, from the model's draws for its gaps."""
+        raise NotImplementedError
+
+    def like(self, source: pd.Series, missing: np.ndarray) -> "Column":
+        """Other rows of the same variable, in a dtype that can hold what is imputed."""
+        return replace(self, source=source, gaps=np.flatnonzero(missing))
+
+    def describe(self) -> str:
+        return "passed through" + (f": {self.choice.reason}" if self.choice.reason else "")
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Column):
+    value: Any  # an array of one
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return self.value.take(np.zeros(len(self.gaps), int))
+
+    def like(self, source: pd.Series, missing: np.ndarray) -> Column:
+        if not holds_numbers(self.source):
+            match_levels(self.name, list(self.value), source[~missing])
+        source, value = holding(source, self.value) if missing.any() else (source, self.value)
+        return replace(self, source=source, gaps=np.flatnonzero(missing), value=value)
+
+    def describe(self) -> str:
+        return "constant: kept out of the model, gaps take its one value"
+
+
+@dataclass(frozen=True, eq=False)
+class Categories(Column):
+    observed_codes: np.ndarray
+    levels: Any  # a fitted cell of each level, as an array; copying them keeps any dtype exactly
+
+    @cached_property
+    def labels(self) -> list[Any]:
+        return pd.Series(self.levels).tolist()
+
+    def codes(self) -> np.ndarray:
+        return self.observed_codes
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return self.levels.take(codes)
+
+    def like(self, source: pd.Series, missing: np.ndarray) -> Column:
+        codes = np.full(len(source), -1)
+        codes[~missing] = match_levels(self.name, self.labels, source[~missing])
+        gaps = np.flatnonzero(missing)
+        source, levels = holding(source, self.levels) if len(gaps) else (source, self.levels)
+        return replace(self, source=source, gaps=gaps, observed_codes=codes, levels=levels)
+
+    def describe(self) -> str:
+        return f"{len(self.levels)} levels"
+
+
+@dataclass(frozen=True, eq=False)
+class Numbers(Column):
+    amounts: np.ndarray  # NaN wherever the model's numeric column is unknown
+    scale: Scale
+    whole: bool
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return numbers_like(self.source, self._restore(values), self.whole)
+
+    def like(self, source: pd.Series, missing: np.ndarray) -> Column:
+        if not holds_numbers(source):
+            if not missing.all():
+                wrong = (own for own in source[~missing] if not isinstance(own, Real))
+                raise DataError(f"column {self.name!r} is numeric, but holds {listing(wrong)}")
+            source = pd.Series(np.nan, source.index, name=source.name)
+        elif types.is_integer_dtype(source.dtype) and not self.whole and missing.any():
+            source = source.astype("Float64")
+        amounts = np.where(missing, np.nan, as_amounts(source))
+        amounts[(amounts == 0) & bool(self.labels)] = np.nan
+        positive = self.scale.log or bool(self.labels)
+        if (outside := np.isinf(amounts) | (positive & (amounts <= 0))).any():
+            raise DataError(
+                f"column {self.name!r} was fitted as {self.choice.kind}, so it cannot hold "
+                f"{listing(amounts[outside])}, as in rows {listing(source.index[outside])}"
+            )
+        return replace(self, source=source, gaps=np.flatnonzero(missing), amounts=amounts)
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The least and the most that an amount off the spike can be imputed as."""
+        return self.support_in(balance=False)
+
+    def support_in(self, balance: bool) -> tuple[float, float]:
+        """In a balance, the heaps at a column's ends are no caps."""
+        scale = self.scale
+        positive = scale.log or (scale.never_negative and scale.low > 0)
+        least = (1.0 if self.whole else scale.least) if positive else 0.0
+        least = least if positive or scale.never_negative else -np.inf
+        return (least, np.inf) if balance else (max(least, scale.ends[0]), scale.ends[1])
+
+    def _restore(self, values: np.ndarray | None) -> np.ndarray:
+        assert values is not None
+        restored = self.scale.restore(values)
+        positive = self.scale.log or (self.scale.never_negative and self.scale.low > 0)
+        return np.maximum(restored, 1) if self.whole and positive else restored
+
+    def describe(self) -> str:
+        low, high = self.scale.ends
+        notes = {
+            "log scale": self.scale.log,
+            "never negative": self.scale.never_negative and not self.scale.log and low <= 0,
+            f"at least {low:g}": low > -np.inf and low != 0,
+            f"at most {high:g}": high < np.inf,
+            "whole numbers": self.whole,
+            self.choice.reason: bool(self.choice.reason),
+        }
+        return ", ".join(note for note, holds in notes.items() if holds)
+
+
+@dataclass(frozen=True, eq=False)
+class SpikedNumbers(Numbers):
+    """An indicator of a non-zero amount, and an amount that is unknown where that is zero."""
+
+    @property
+    def labels(self) -> list[Any]:
+        return ["zero", "positive"]
+
+    def codes(self) -> np.ndarray:
+        codes = np.where(np.isnan(self.amounts), 0, 1)
+        codes[self.gaps] = -1
+        return codes
+
+    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+        return numbers_like(self.source, codes * self._restore(values), self.whole)
+
+    def describe(self) -> str:
+        zeros = (self.codes() == 0).sum() / (len(self.amounts) - len(self.gaps))
+        return f"{zeros:.0%} zeros, {super().describe()}"
+
+
+def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
+    gaps, seen = np.flatnonzero(missing), np.flatnonzero(~missing)
+    if choice.kind == "ignore":
+        return Column(source, choice, gaps)
+    if choice.inherited is not None:
+        return _inheriting(source, missing, choice)
+    observed = source.iloc[seen]
+    if observed.nunique() == 1:
+        return Constant(source, choice, gaps, source.array.take(seen[:1]))
+    if choice.kind in CATEGORICAL:
+        codes = np.full(len(source), -1)
+        codes[seen] = _factorize(observed)
+        donors = seen[np.unique(codes[seen], True)[1]]
+        return Categories(source, choice, gaps, codes, source.array.take(donors))
+    return _numbers(source, missing, choice)
+
+
+def inheritance(column: Column) -> Any:
+    """A column's levels; or its scale, and whether it is whole and has a spike."""
+    if isinstance(column, Numbers):
+        return {"scale": column.scale, "whole": column.whole, "spiked": bool(column.labels)}
+    return {"levels": column.levels} if isinstance(column, Categories) else None
+
+
+def _inheriting(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
+    """It can take all that the whole column can, but has its own centre and spread if it varies."""
+    given, nothing = choice.inherited, np.empty(0)
+    if "levels" in given:
+        return Categories(source, choice, nothing, nothing, given["levels"]).like(source, missing)
+    kind, scale = SpikedNumbers if given["spiked"] else Numbers, given["scale"]
+    column = kind(source, choice, nothing, nothing, scale, given["whole"]).like(source, missing)
+    assert isinstance(column, Numbers)
+    if len(np.unique(observed := column.amounts[~np.isnan(column.amounts)])) < 2:
+        return column
+    own = Scale.fit(observed, log=scale.log, never_negative=scale.never_negative)
+    return replace(column, scale=replace(scale, centre=own.centre, spread=own.spread))
+
+
+def match_levels(name: Hashable, labels: list[Any], cells: pd.Series) -> np.ndarray:
+    """The code of each cell's level, by label."""
+    codes = pd.Index(labels, dtype=object, tupleize_cols=False).get_indexer(cells.astype(object))
+    if (codes < 0).any():
+        unknown = cells[codes < 0].astype(object).unique()
+        raise DataError(
+            f"no fitted row of {name!r} has the level {listing(unknown)}; "
+            f"{nearest(unknown[0], labels)}"
+        )
+    return codes
+
+
+def _factorize(observed: pd.Series) -> np.ndarray:
+    """Codes in the levels' own order, or in order of appearance if they cannot be compared."""
+    try:
+        return pd.factorize(observed, sort=True)[0]
+    except (TypeError, NotImplementedError):
+        return pd.factorize(observed)[0]
+
+
+def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
+    amounts, gaps = np.where(missing, np.nan, as_amounts(source)), np.flatnonzero(missing)
+    spiked = choice.kind == "semicontinuous"
+    has_zeros = spiked and (amounts == 0).any()
+    if has_zeros:
+        amounts = np.where(amounts == 0, np.nan, amounts)
+    observed = amounts[~np.isnan(amounts)]
+    if len(np.unique(observed)) == 1:  # zero and one other amount
+        return build_column(source, missing, Choice("nominal"))
+    scale = Scale.fit(
+        observed,
+        log=choice.kind == "positive" or (spiked and is_skewed(observed)),
+        never_negative=spiked or (not choice.declared and observed.min() >= 0),
+        heaps=not choice.declared,
+    )
+    kind = SpikedNumbers if has_zeros else Numbers
+    return kind(source, choice, gaps, amounts, scale, is_whole(observed))

@@ -1,0 +1,198 @@
+"""Deciding what kind of variable each column is."""
+
+import re
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._core.errors import DataError, listing, nearest, warn
+from .._core.series import as_floats, holds_numbers, is_whole
+
+NUMERIC = ("continuous", "positive", "semicontinuous")
+CATEGORICAL = ("ordinal", "nominal")
+KINDS = (*NUMERIC, *CATEGORICAL, "ignore")
+
+# Numbers are levels if there are at most this many, and each has this many rows on average.
+FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
+MOST_LABELS = 2000  # beyond which text is an identifier, however often each one repeats
+SKEWED = 0.5
+LOST_SPIKE = "its zeros are not modelled apart"
+_ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
+_AMOUNT = re.compile(
+    r"[-+−(]?[$€£¥]? ?[-+−]?(\d+([,. ']\d{3})*[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥]?\)?"
+)
+_CLOCK = r"\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm]|Z|[-+]\d\d:?\d\d)?"
+_MOMENT = rf"\d{{1,4}}[-/. ]\w{{1,9}}[-/. ]\d{{1,4}}([ T]{_CLOCK})?|{_CLOCK}"
+_LABELS = ("string", "boolean", "bytes", "categorical", "mixed", "mixed-integer")
+
+
+class Choice(NamedTuple):
+    kind: str
+    reason: str = ""
+    declared: bool = False
+    inherited: Any = None  # by a stratum, so that rules read it as they do the whole column
+
+
+Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices
+
+
+def choose_kinds(
+    data: pd.DataFrame,
+    missing: list[np.ndarray],
+    declared: Kinds | None,
+    reserved: Mapping[Hashable, str],
+) -> list[Choice]:
+    if not isinstance(declared, Mapping | None):
+        raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
+    declared = declared or {}
+    for name, kind in declared.items():
+        if isinstance(kind, Choice):
+            continue
+        if name not in data.columns:
+            raise DataError(f"kinds names no column {name!r}; {nearest(name, data.columns)}")
+        if kind not in KINDS:
+            raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
+        if name in reserved and kind != "ignore":
+            raise DataError(f"column {name!r} holds {reserved[name]}, so it cannot be {kind}")
+    return [
+        Choice("ignore", reserved[name], declared=True)
+        if name in reserved
+        else _choose(name, column, gaps, declared.get(name))
+        for (name, column), gaps in zip(data.items(), missing, strict=True)
+    ]
+
+
+def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice:
+    """The nearest choice that a model of numbers alone can take."""
+    if choice.declared or not holds_numbers(column):
+        return choice
+    if choice.kind == "semicontinuous":
+        return Choice("continuous", LOST_SPIKE)
+    # Two levels with gaps are no number; a count with few values is, and comes back whole.
+    if choice.kind == "ordinal" or (choice.kind == "nominal" and not missing.any()):
+        return Choice("continuous")
+    return choice
+
+
+def _choose(
+    name: Hashable, column: pd.Series, missing: np.ndarray, declared: str | Choice | None
+) -> Choice:
+    if isinstance(declared, Choice):
+        return declared
+    if declared == "ignore":
+        return Choice("ignore", declared=True)
+    observed = column[~missing]
+    if observed.empty:
+        raise DataError(
+            f"column {name!r} has no observed value; drop it, or pass kinds={{{name!r}: 'ignore'}}"
+        )
+    if holds_numbers(column) and (infinite := np.isinf(as_floats(observed))).any():
+        raise DataError(
+            f"column {name!r} is infinite in rows {listing(observed.index[infinite])}; "
+            "correct those cells or blank them"
+        )
+    if declared:
+        _check_declared(name, observed, declared)
+        return Choice(declared, declared=True)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return Choice("ordinal" if column.dtype.ordered else "nominal")
+    if holds_numbers(column):
+        return _number_kind(name, as_floats(observed), complete=len(observed) == len(column))
+    return _label_kind(name, observed)
+
+
+def _check_declared(name: Hashable, observed: pd.Series, kind: str) -> None:
+    if kind in CATEGORICAL:
+        if not observed.map(types.is_hashable).all():
+            raise DataError(f"column {name!r} holds lists or the like, so it cannot be {kind}")
+        return
+    if not holds_numbers(observed):
+        raise DataError(
+            f"column {name!r} has dtype {observed.dtype}, so it cannot be {kind}; "
+            "convert it with pandas.to_numeric, or declare it 'nominal'"
+        )
+    values = as_floats(observed)
+    outside = {"positive": values <= 0, "semicontinuous": values < 0}.get(kind)
+    if outside is not None and outside.any():
+        better = "continuous" if values.min() < 0 else "semicontinuous"
+        raise DataError(
+            f"column {name!r} cannot be {kind}: rows {listing(observed.index[outside])} hold "
+            f"{listing(values[outside])}; declare it {better!r}"
+        )
+
+
+def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
+    distinct, counts = np.unique(values, return_counts=True)
+    whole = is_whole(distinct)
+    binary = len(distinct) == 2 and set(distinct) == {0, 1}
+    # Fractions can coincide in a small sample without being the only values possible.
+    evidence = len(values) / len(distinct) / (1 if whole else 2)
+    if binary or any(len(distinct) <= most and evidence >= rows for most, rows in FEW_VALUES):
+        return Choice("nominal" if len(distinct) <= 2 else "ordinal")
+    if whole and _ID_NAME.search(str(name)):
+        return Choice("ignore", "an identifier")
+    if complete and len(values) > 20 and values[0] in (0, 1) and (np.diff(values) == 1).all():
+        return Choice("ignore", "a row number")
+    if distinct[0] > 0 and is_skewed(values):
+        return Choice("positive")
+    if distinct[0] == 0 and len(distinct) > 2:
+        spike = counts[0] >= max(2 * counts[1] + 1, 0.02 * len(values))
+        if spike or is_skewed(values[values > 0]):
+            return Choice("semicontinuous")
+    return Choice("continuous")
+
+
+def is_skewed(positive: np.ndarray) -> bool:
+    """Whether there is a long right tail that taking logarithms makes more even."""
+    raw = _skewness(positive / positive.max())
+    return raw > SKEWED and abs(_skewness(np.log(positive))) < raw
+
+
+def _skewness(values: np.ndarray) -> float:
+    spread = values.std()
+    return float((((values - values.mean()) / spread) ** 3).mean()) if spread else 0.0
+
+
+def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
+    inferred = types.infer_dtype(observed)
+    if inferred not in _LABELS or not observed.map(types.is_hashable).all():
+        dated = inferred.startswith(("date", "time", "period"))
+        return Choice("ignore", "dates or times" if dated else f"{inferred} values")
+    distinct = observed.nunique()
+    many, texts = distinct > FEW_VALUES[-1][0], observed.drop_duplicates().astype(str).str.strip()
+    if many and texts.str.fullmatch(_MOMENT).mean() > 0.9:
+        return Choice("ignore", "dates or times")
+    if not _ID_NAME.search(str(name)):
+        _refuse_numbers_as_text(name, observed)
+    unique = distinct == len(observed) >= 5
+    if unique or (many and distinct > min(len(observed) / 2, MOST_LABELS)):
+        return Choice("ignore", "an identifier or free text")
+    return Choice("nominal")
+
+
+def _refuse_numbers_as_text(name: Hashable, observed: pd.Series) -> None:
+    """Amounts must not turn into levels because of a stray word, a unit, or their dtype."""
+    codes, labels = pd.factorize(observed)
+    texts, counts = [str(label).strip() for label in labels.tolist()], np.bincount(codes)
+    words = np.array([not _AMOUNT.fullmatch(text) for text in texts])
+    many, strays = np.count_nonzero(~words) > FEW_VALUES[-1][0], counts[words].sum()
+    padded = any(text[:1] == "0" and text[1:].isdigit() for text in texts)
+    if padded or sum(bool(re.fullmatch(r"[A-Za-z]+\d+", text)) for text in texts) >= 3:
+        return  # codes, such as 01234, or 117 beside c168
+    advice = "or declare the column 'nominal' or 'ignore'"
+    if strays and (strays <= 0.25 * len(codes) if many else strays == 1 and len(codes) >= 5):
+        message = (
+            f"column {name!r} holds numbers, but rows {listing(observed.index[words[codes]])} hold "
+            f"{listing(labels[words])}; correct or blank those cells, {advice}"
+        )
+        if many or len(codes) < FEW_VALUES[1][1] * len(labels):
+            raise DataError(message)
+        warn(f"{message}. Its few values are taken as levels")
+    if many and not strays and not all(text.isdigit() for text in texts):
+        raise DataError(
+            f"column {name!r} holds numbers as text, such as {listing(labels[:3])}; make them "
+            f"plain numbers, {advice}"
+        )

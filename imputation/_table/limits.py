@@ -1,0 +1,46 @@
+"""How large a job may be."""
+
+from typing import TYPE_CHECKING
+
+from .._core.errors import DataError, listing
+from .._core.memory import memory_limit
+
+if TYPE_CHECKING:
+    from .encoding import Encoding
+
+MOST_COLUMNS = 5000  # that are modelled
+MOST_NUMERIC = 500
+MOST_LEVELS = 4000  # of one column
+BASE_MEMORY = 0.5e9  # of Python, JAX and a compiled sweep
+
+
+def check_columns(count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise DataError(
+            f"the table has {count:,} columns to model, over the limit of {MOST_COLUMNS:,}; keep "
+            "those that the analysis needs and those that predict them"
+        )
+
+
+def check_size(table: "Encoding") -> None:
+    if len(table.numeric) > MOST_NUMERIC:
+        raise DataError(
+            f"the table has {len(table.numeric):,} numeric columns, over the limit of "
+            f"{MOST_NUMERIC}; keep those that the analysis needs and those that predict them"
+        )
+    if many := [column.name for column in table.categorical if len(column.labels) > MOST_LEVELS]:
+        raise DataError(
+            f"{listing(many)} has over {MOST_LEVELS:,} levels; merge rare ones, declare it "
+            "'ignore', or make it a group of Multilevel"
+        )
+
+
+def check_memory(table: "Encoding", sweep: float, running: int, m: int) -> None:
+    """`sweep` is what one chain needs while it runs. The estimate is on the low side."""
+    cells, gaps = table.codes.size + table.values.size, sum(len(own.gaps) for own in table.filled)
+    needed = BASE_MEMORY + 60 * cells + running * sweep + 8 * m * gaps
+    if needed > (limit := memory_limit()):
+        raise DataError(
+            f"this job needs about {needed / 1e9:.1f} GB, and {limit / 1e9:.1f} GB is all there is"
+            "; split the rows, model fewer columns, or lower components, chains or m"
+        )

@@ -1,0 +1,1 @@
+"""Distributions, priors and array layouts that several models share."""

@@ -1,0 +1,100 @@
+"""What the mixtures' priors share. Sticks and Dirichlet vectors are logs, not to underflow."""
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import gammaln
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+from numpyro.distributions import constraints
+
+from .layout import Segments
+from .priors import Gamma
+
+
+def stick_log_weights(logits: Float[Array, "*batch sticks"]) -> Float[Array, "*batch sticks+1"]:
+    """log w_s = log ξ_s + Σ_{l<s} log(1 − ξ_l), with the last ξ equal to one."""
+    edge = jnp.zeros((*logits.shape[:-1], 1), logits.dtype)
+    taken = jnp.concatenate([jax.nn.log_sigmoid(logits), edge], -1)
+    left = jnp.concatenate([edge, jnp.cumsum(jax.nn.log_sigmoid(-logits), -1)], -1)
+    return taken + left
+
+
+def log_normalise(
+    log_weights: Float[Array, "levels classes"], columns: Segments
+) -> Float[Array, "levels classes"]:
+    """Shift log weights so that each column's levels sum to one in each class."""
+    owner, count = columns.owner, len(columns)
+    shifted = log_weights - jax.ops.segment_max(log_weights, owner, count)[owner]
+    return shifted - jnp.log(jax.ops.segment_sum(jnp.exp(shifted), owner, count))[owner]
+
+
+class StickLogit(dist.Distribution):
+    """The logit of a Beta(1, concentration) stick."""
+
+    support = constraints.real
+    pytree_data_fields = ("concentration",)
+
+    def __init__(self, concentration: ArrayLike, shape: tuple[int, ...]) -> None:
+        self.concentration = concentration
+        super().__init__(batch_shape=shape)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        log_left = -jax.random.exponential(key, self.shape(sample_shape)) / self.concentration
+        return jnp.log(-jnp.expm1(log_left)) - log_left
+
+    def log_prob(self, value: Array) -> Array:
+        left = self.concentration * jax.nn.log_sigmoid(-value)
+        return jnp.log(self.concentration) + jax.nn.log_sigmoid(value) + left
+
+
+def sample_sticks(name: str, prior: Gamma, shape: tuple[int, ...]) -> Array:
+    """The sites of a truncated stick-breaking prior. Gives its log weights."""
+    concentration = numpyro.sample(f"{name}_concentration", dist.Gamma(*prior))
+    logits = numpyro.sample(f"{name}_sticks", StickLogit(concentration, shape).to_event())
+    return stick_log_weights(logits)
+
+
+def sample_precision_trils(settings: tuple[float, float, float], count: int, size: int) -> Array:
+    """Cholesky factors of Σ ~ W(w, Σ_0) and of each Σ_r⁻¹ ~ W(v, Σ⁻¹), given v, w and Σ_0."""
+    covariance_df, scale_df, scale = settings
+    tril = numpyro.sample(
+        "scale_tril", dist.WishartCholesky(scale_df, scale_matrix=scale * jnp.eye(size))
+    )
+    wishart = dist.WishartCholesky(covariance_df, rate_matrix=tril @ tril.T)
+    return numpyro.sample("precision_trils", wishart.expand((count,)).to_event(1))
+
+
+class LogDirichlets(dist.Distribution):
+    """The logarithms of one Dirichlet vector for each column and class.
+
+    The density is taken on the log-ratio scale, where it is Π ψ^γ / B(γ).
+    """
+
+    support = constraints.independent(constraints.less_than_eq(0.0), 2)
+    pytree_data_fields = ("shapes",)
+    pytree_aux_fields = ("columns",)
+
+    def __init__(self, shapes: Float[Array, "levels classes"], columns: Segments) -> None:
+        self.shapes, self.columns = shapes, columns
+        super().__init__(event_shape=shapes.shape)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        draws = jax.random.loggamma(key, self.shapes, self.shape(sample_shape))
+        normalised = log_normalise(jnp.moveaxis(draws, -2, 0), self.columns)
+        return jnp.moveaxis(normalised, 0, -2)
+
+    def log_prob(self, value: Array) -> Array:
+        totals = jax.ops.segment_sum(self.shapes, self.columns.owner, len(self.columns))
+        constant = gammaln(totals).sum() - gammaln(self.shapes).sum()
+        return (self.shapes * value).sum((-2, -1)) + constant
+
+
+def product_categorical(
+    log_probs: Float[Array, "levels classes"], classes: Array, columns: Segments
+) -> dist.Distribution:
+    """Independent categorical columns given each row's class."""
+    positions, real = columns.padded
+    logits = jnp.where(real, log_probs.T[classes][:, positions], -jnp.inf)
+    return dist.CategoricalLogits(logits, validate_args=False).to_event(1)

@@ -1,0 +1,214 @@
+"""The conditional mixture model for mixed data (CMM-Mix), sections 2.1 and A.1 of its paper."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import gammaincc
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+from numpyro.distributions import constraints
+
+from .._blocks.distributions import (
+    LogDirichlets,
+    StickLogit,
+    product_categorical,
+    sample_precision_trils,
+)
+from .._blocks.layout import Design, Segments
+from .._blocks.priors import Gamma, degrees_of_freedom, dirichlet_shapes, settle
+from .neighbourhoods import Fixed, Space, all_claims, local_log_weights, locate
+
+_THIRD = 1.5**2 / 3  # the paper's v / 3
+_VAGUE = Gamma(0.5, 0.5)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, kw_only=True)
+class ConditionalMixturePrior:
+    """CMM-Mix's hyperparameters, for q numeric and ordinal columns. All defaults but one are
+    the paper's.
+
+    Attributes:
+        component_concentration: the gamma prior (shape, rate) of α.
+        level_shape: the Dirichlet shape of each nominal level.
+        variance_shape: a_τ in τ² ~ InverseGamma(a_τ, b_τ).
+        intercept_scale: b_τ for the intercept.
+        slope_scale: b_τ for the other coefficients. The paper has 0.75 here too.
+        largest_variance: the bound on each τ².
+        mean_coefficient_variance: h, the variance of each entry of β_0.
+        covariance_df: ν in Σ_h ~ InverseWishart(ν, S); `None` is q + 2.
+        scale_df: a_S in S ~ Wishart(a_S, B_S); `None` is q + 2.
+        scale: the diagonal of B_S; `None` is 0.75 / a_S.
+    """
+
+    component_concentration: Gamma = _VAGUE
+    level_shape: float = 1.0
+    variance_shape: float = 2.0
+    intercept_scale: float = _THIRD
+    slope_scale: float = 0.01
+    largest_variance: float = 6.0
+    mean_coefficient_variance: float = _THIRD
+    covariance_df: float | None = None
+    scale_df: float | None = None
+    scale: float | None = None
+
+    def __post_init__(self) -> None:
+        settle(self)
+
+
+def precision_prior(prior: ConditionalMixturePrior, cells: int) -> tuple[float, np.ndarray]:
+    """The shape and rates of the gamma prior of each 1 / τ²."""
+    return prior.variance_shape, np.where(
+        np.arange(cells), prior.slope_scale, prior.intercept_scale
+    )
+
+
+def wishart_settings(prior: ConditionalMixturePrior, size: int) -> tuple[float, float, float]:
+    """ν, a_S and the diagonal of B_S."""
+    df = degrees_of_freedom(prior, "covariance_df", size, 2)
+    scale_df = degrees_of_freedom(prior, "scale_df", size, 2)
+    return df, scale_df, prior.scale or max(df - size - 1, 1) * _THIRD / scale_df
+
+
+class Locations(dist.Distribution):
+    """Independent and uniform over each column's levels or range."""
+
+    support = constraints.independent(constraints.nonnegative, 2)
+    pytree_data_fields = ("space",)
+
+    def __init__(self, space: Space, count: int) -> None:
+        self.space = space
+        super().__init__(event_shape=(count, len(space.levels)))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.space.spread(jax.random.uniform(key, self.shape(sample_shape)))
+
+    def log_prob(self, value: Array) -> Array:
+        levels = self.space.levels
+        valid = (value >= 0) & jnp.where(
+            levels > 0, (value < levels) & (value % 1 == 0), value <= 1
+        )
+        return jnp.where(valid, -jnp.log(jnp.maximum(levels, 1)), -jnp.inf).sum((-2, -1))
+
+
+class GammaAbove(dist.Distribution):
+    """A gamma distribution truncated from below. Draws are by rejection."""
+
+    support = constraints.positive
+    pytree_data_fields = ("concentration", "rates", "low")
+
+    def __init__(self, concentration: float, rates: np.ndarray, low: float) -> None:
+        self.concentration, self.rates, self.low = concentration, rates, low
+        super().__init__(batch_shape=rates.shape)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            (key, own), drawn = jax.random.split(carry[0]), carry[1]
+            trial = jax.random.gamma(own, self.concentration, drawn.shape) / self.rates
+            return key, jnp.where(drawn < self.low, trial, drawn)
+
+        start = (key, jnp.zeros(self.shape(sample_shape)))
+        return jax.lax.while_loop(lambda carry: (carry[1] < self.low).any(), attempt, start)[1]
+
+    def log_prob(self, value: Array) -> Array:
+        kept = jnp.log(gammaincc(self.concentration, self.rates * self.low))
+        free = dist.Gamma(self.concentration, self.rates).log_prob(value)
+        return jnp.where(value < self.low, -jnp.inf, free - kept)
+
+
+def design_of(
+    levels: Sequence[int], fixed: Fixed
+) -> tuple[Design, Float[np.ndarray, "terms rows"]]:
+    """Main effects of the nominal and fixed columns, and what each term is multiplied by."""
+    values = np.asarray(fixed.values, float).T
+    design = Design(tuple(map(int, (*levels, *fixed.levels))), covariates=len(values))
+    return design, np.vstack([np.ones((1 + len(design.levels), values.shape[1])), values])
+
+
+def cutoff_table(cutoffs: Sequence[ArrayLike]) -> Float[np.ndarray, "ordinal widest+1"]:
+    """Level l of an ordinal column lies between its entries l and l + 1."""
+    table = np.full((len(cutoffs), 2 + max(map(np.size, cutoffs), default=0)), np.inf)
+    for row, own in zip(table, map(np.asarray, cutoffs), strict=True):
+        if own.ndim != 1 or not np.isfinite(own).all() or (np.diff(own) <= 0).any():
+            raise ValueError("each ordinal column's cutoffs must be a list of rising numbers")
+        row[: 1 + len(own)] = -np.inf, *own
+    return table
+
+
+def ranks_of(
+    values: Float[Array, "rows q"], table: Array | np.ndarray
+) -> Int[Array, "rows ordinal"]:
+    latents = values[:, values.shape[1] - len(table) :]
+    return (latents[..., None] > table[:, 1:]).sum(-1, dtype=jnp.int32)
+
+
+def conditional_mixture(
+    fixed: Fixed,
+    levels: Sequence[int],
+    numeric: int,
+    components: int,
+    *,
+    cutoffs: Sequence[ArrayLike] = (),
+    prior: ConditionalMixturePrior | None = None,
+    codes: Int[Array, "rows nominal"] | None = None,
+    values: Float[Array, "rows q"] | None = None,
+) -> None:
+    """The joint distribution of CMM-Mix's parameters and the random columns, (1) to (4).
+
+    Args:
+        fixed: the columns that are conditioned on.
+        levels: the number of levels of each nominal column.
+        numeric: the number of numeric columns.
+        components: the truncation level N.
+        cutoffs: those of each ordinal column, whose levels are the deterministic site `ranks`.
+        prior: the hyperparameters.
+        codes: the nominal columns, counted from zero, if they are to be conditioned on.
+        values: likewise the numeric columns, followed by the ordinal columns' latents.
+
+    >>> from numpyro.infer import Predictive
+    >>> fixed = Fixed(codes=[[0], [1], [1]], values=[[0.2], [-1.0], [0.8]], levels=[2], radius=0.3)
+    >>> draw = Predictive(conditional_mixture, num_samples=5)
+    >>> draw(jax.random.key(0), fixed, [4], 1, 6, cutoffs=[[-1, 1]])["ranks"].shape
+    (5, 3, 1)
+    """
+    prior = prior or ConditionalMixturePrior()
+    (space, own_locations), (design, multipliers) = locate(fixed), design_of(levels, fixed)
+    columns, size = Segments(tuple(levels)), numeric + len(cutoffs)
+
+    alpha = numpyro.sample("component_concentration", dist.Gamma(*prior.component_concentration))
+    sticks = numpyro.sample("component_sticks", StickLogit(alpha, (components - 1,)).to_event())
+    locations = numpyro.sample("locations", Locations(space, components))
+    shapes = dirichlet_shapes(prior.level_shape, columns) * jnp.ones(components)
+    level_log_probs = numpyro.sample("level_log_probs", LogDirichlets(shapes, columns))
+    if size:
+        coefficients = _coefficients(prior, (components, design.cells.total, size))
+        trils = sample_precision_trils(wishart_settings(prior, size), components, size)
+
+    claims = all_claims(space, space.place(jnp.asarray(own_locations)), locations)
+    with numpyro.plate("rows", len(own_locations)):
+        weights = dist.CategoricalLogits(local_log_weights(claims, sticks).T, validate_args=False)
+        own = numpyro.sample("components", weights)
+        drawn = numpyro.sample(
+            "codes", product_categorical(level_log_probs, own, columns), obs=codes
+        )
+        if size:
+            ones = design.ones_of(jnp.hstack([drawn, jnp.asarray(fixed.codes, jnp.int32)]).T)
+            means = (coefficients[own, ones] * multipliers[..., None]).sum(0)
+            normal = dist.MultivariateNormal(means, precision_matrix=(trils @ trils.mT)[own])
+            latents = jnp.asarray(numpyro.sample("values", normal, obs=values))
+            numpyro.deterministic("ranks", ranks_of(latents, cutoff_table(cutoffs)))
+
+
+def _coefficients(prior: ConditionalMixturePrior, shape: tuple[int, int, int]) -> Array:
+    """β_h ~ MN(β_0, diag τ², I) and β_0 ~ MN(0, I, h I)."""
+    bounded = GammaAbove(*precision_prior(prior, shape[1]), 1 / prior.largest_variance)
+    precision = numpyro.sample("coefficient_precision", bounded.to_event())
+    centred = dist.Normal(0.0, prior.mean_coefficient_variance**0.5).expand(shape[1:])
+    mean = numpyro.sample("mean_coefficients", centred.to_event())
+    each = dist.Normal(mean, precision[:, None] ** -0.5).expand(shape)
+    return numpyro.sample("coefficients", each.to_event())

@@ -1,0 +1,1 @@
+"""Sets of allowed rows, and distributions truncated to them."""

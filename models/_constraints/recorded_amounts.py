@@ -1,0 +1,55 @@
+"""From the model's numeric values to the amounts that a table records and its rules speak of."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+class RecordedAmounts(NamedTuple):
+    """With t = offset + slope · y, an amount is t, or else knee · (e^t if t < 0, or else 1 + t).
+
+    It is then held between `low` and `high`, rounded if it is `whole`, and zero if its indicator
+    is. The balances give the `derived` amounts, which have no value of their own.
+    """
+
+    sources: Int[Array, " amounts"]  # each one's column of values
+    indicators: Int[Array, " amounts"]  # and of codes, or −1
+    offset: Float[Array, " amounts"]
+    slope: Float[Array, " amounts"]
+    knee: Float[Array, " amounts"]  # zero for a straight line
+    low: Float[Array, " amounts"]
+    high: Float[Array, " amounts"]
+    whole: Bool[Array, " amounts"]
+    derived: Int[Array, " balances"]
+    balances: Float[Array, "balances amounts"]  # each has a one for its own derived amount
+    totals: Float[Array, " balances"]
+
+    def present(self, codes: Int[Array, "rows p"]) -> Bool[Array, "rows amounts"]:
+        """Whether each amount is off its spike at zero."""
+        return jnp.pad(codes, ((0, 0), (0, 1)), constant_values=1)[:, self.indicators] == 1
+
+    def own_amounts(self, codes: Array, values: Float[Array, "rows q"]) -> Array:
+        """The amounts that are not derived, and zero for those that are."""
+        t = self.offset + self.slope * values[:, self.sources]
+        curved = self.knee * (jnp.exp(jnp.minimum(t, 0)) + jnp.maximum(t, 0))
+        held = jnp.clip(jnp.where(self.knee > 0, curved, t), self.low, self.high)
+        recorded = jnp.where(self.whole, jnp.rint(held), held)
+        return jnp.where(self.present(codes), recorded, 0).at[:, self.derived].set(0)
+
+    def amounts(self, codes: Array, values: Array) -> Float[Array, "rows amounts"]:
+        own = self.own_amounts(codes, values)
+        rest = jnp.matmul(own, self.balances.T, precision="highest")
+        return own.at[:, self.derived].set(self.totals - rest)
+
+    def values_of(self, amounts: Float[Array, "rows amounts"]) -> Array:
+        """The value behind each amount, before holding and rounding; not finite if it has none."""
+        share = amounts / jnp.where(self.knee > 0, self.knee, 1)
+        t = jnp.where(self.knee > 0, jnp.where(share < 1, jnp.log(share), share - 1), amounts)
+        return (t - self.offset) / self.slope
+
+    def stretch(self, amounts: Array) -> Array:
+        """The length of the values that round to a whole amount, or else d value / d amount."""
+        rise = self.slope * jnp.where(self.knee > 0, jnp.minimum(amounts, self.knee), 1)
+        width = self.values_of(amounts + 0.5) - self.values_of(amounts - 0.5)
+        return jnp.where(self.whole, width, 1 / rise)

@@ -1,0 +1,135 @@
+"""Product-multinomials truncated to a diagram: their masses, and exact joint draws."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int
+from numpyro.distributions import constraints
+
+from .._blocks.distributions import product_categorical
+from .._blocks.layout import Segments
+from .diagram import ALLOWED, FORBIDDEN, Nodes
+
+EDGES_AT_ONCE = 64
+
+
+class Forest(NamedTuple):
+    """Some diagrams as arrays, with their shared nodes numbered afresh."""
+
+    order: Int[Array, " tested"]  # the columns, as they are tested
+    column: Int[Array, " nodes"]  # −1 for the two ends
+    children: Int[Array, "nodes widest"]  # padded with FORBIDDEN
+    edges: Int[Array, "batches 3 size"]  # parent, level and child; children's batches come first
+
+
+def plant(nodes: Nodes, roots: Sequence[int] | np.ndarray) -> tuple[Forest, np.ndarray]:
+    """The forest that these roots reach, and their numbers in it."""
+    kept = nodes.below(np.unique(roots).tolist())
+    number = np.zeros(len(nodes.depth), np.int32)
+    number[kept] = np.arange(len(kept))
+    starts = Segments(nodes.levels).starts
+    column = [-1, -1, *(nodes.order[nodes.depth[node]] for node in kept[2:])]
+    children = np.zeros((len(kept), max((nodes.levels[j] for j in nodes.order), default=1)), int)
+    batches = []
+    for tested, group in itertools.groupby(range(2, len(kept)), column.__getitem__):
+        own, size = np.array(list(group)), nodes.levels[tested]
+        children[own, :size] = number[[nodes.children[kept[node]] for node in own]]
+        edges = np.broadcast_arrays(
+            own[:, None], starts[tested] + np.arange(size), children[own, :size]
+        )
+        # A padding edge has a parent past the end, and is dropped.
+        spare = np.tile([[len(kept)], [0], [0]], -len(own) * size % EDGES_AT_ONCE)
+        batches.append(np.hstack([np.reshape(edges, (3, -1)), spare]))
+    flat = np.hstack([np.zeros((3, 0), int), *batches])
+    batched = flat.reshape(3, flat.shape[1] // EDGES_AT_ONCE, EDGES_AT_ONCE).swapaxes(0, 1)
+    arrays = (nodes.order, column, children, batched)
+    return Forest(*(jnp.asarray(array, jnp.int32) for array in arrays)), number[roots]
+
+
+def masses(
+    forest: Forest, probs: Float[Array, "levels classes"], end: int = ALLOWED
+) -> Float[Array, "nodes classes"]:
+    """The probability, from each node and in each class, of reaching this end."""
+
+    def add(masses: Array, edges: Array) -> tuple[Array, None]:
+        parent, level, child = edges
+        return masses.at[parent].add(probs[level] * masses[child], mode="drop"), None
+
+    start = jnp.zeros((len(forest.column), probs.shape[1]), probs.dtype).at[end].set(1)
+    return jax.lax.scan(add, start, forest.edges)[0]
+
+
+def descend(
+    uniforms: Float[Array, " rows"],
+    column: Array,
+    at: Int[Array, " rows"],
+    classes: Int[Array, " rows"],
+    forest: Forest,
+    probs: Float[Array, "levels classes"],
+    allowed: Float[Array, "nodes classes"],
+    columns: Segments,
+) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
+    """Draw one column, P(l) ∝ λ[l] · (the allowed mass after l), and move to the next nodes.
+
+    Taken through the forest's order, this draws a row's missing cells jointly and exactly.
+    """
+    start, size = jnp.asarray(columns.starts)[column], jnp.asarray(columns.lengths)[column]
+    levels = np.arange(forest.children.shape[1], dtype=np.int32)[:, None]
+    after = jnp.where(forest.column[at] == column, forest.children[at, levels], at)
+    weights = probs[start + levels, classes] * allowed[after, classes] * (levels < size)
+    below = jax.lax.scan(lambda total, weight: (total + weight, total), 0 * weights[0], weights)
+    passed = (below[1] <= uniforms * below[0]) & (weights > 0)
+    drawn = jnp.where(passed, levels, 0).max(0)
+    return drawn, jnp.take_along_axis(after, drawn[None], 0)[0]
+
+
+def follow(forest: Forest, root: Array | int, codes: Int[Array, "*rows columns"]) -> Array:
+    """The end that each complete row reaches."""
+
+    def step(at: Array, column: Array) -> tuple[Array, None]:
+        tested = forest.column[at] == column
+        return jnp.where(tested, forest.children[at, codes[..., column]], at), None
+
+    return jax.lax.scan(step, jnp.full(codes.shape[:-1], root, jnp.int32), forest.order)[0]
+
+
+class TruncatedCategoricals(dist.Distribution):
+    """Independent categorical columns given each row's class, held to the allowed combinations."""
+
+    support = constraints.independent(constraints.nonnegative_integer, 1)
+    pytree_data_fields = ("log_probs", "classes", "forest", "allowed")
+    pytree_aux_fields = ("columns", "root")
+
+    def __init__(
+        self, log_probs: Array, classes: Array, columns: Segments, forest: Forest, root: int
+    ) -> None:
+        self.log_probs, self.classes, self.columns = log_probs, classes, columns
+        self.forest, self.root = forest, root
+        self.allowed = masses(forest, jnp.exp(log_probs))
+        super().__init__(batch_shape=classes.shape, event_shape=(len(columns),))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys = jax.random.split(key)
+        classes = jnp.broadcast_to(self.classes, sample_shape + self.batch_shape).ravel()
+        codes = product_categorical(self.log_probs, classes, self.columns).sample(keys[0])
+        fixed = (classes, self.forest, jnp.exp(self.log_probs), self.allowed, self.columns)
+
+        def one_column(at: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            drawn, at = descend(step[0], step[1], at, *fixed)
+            return at, drawn
+
+        order = self.forest.order
+        steps = (jax.random.uniform(keys[1], (len(order), len(classes))), order)
+        _, drawn = jax.lax.scan(one_column, jnp.full(len(classes), self.root, jnp.int32), steps)
+        return codes.at[:, order].set(drawn.T.astype(codes.dtype)).reshape(self.shape(sample_shape))
+
+    def log_prob(self, value: Array) -> Array:
+        end = follow(self.forest, self.root, value := jnp.asarray(value))
+        free = product_categorical(self.log_probs, self.classes, self.columns).log_prob(value)
+        truncated = free - jnp.log(self.allowed[self.root, self.classes])
+        return jnp.where(end == FORBIDDEN, -jnp.inf, truncated)

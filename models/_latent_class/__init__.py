@@ -1,0 +1,1 @@
+"""The NumPyro model and priors of the truncated latent class model."""

@@ -1,0 +1,1 @@
+"""The NumPyro model and priors of the mixture for mixed columns (HCMM-LD)."""

@@ -1,0 +1,1 @@
+"""The NumPyro model and priors of the multilevel model (4MC)."""

@@ -1,0 +1,52 @@
+"""A Wishart precision with the constraints that latent normals and independent blocks need."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float
+from numpyro.distributions import constraints
+
+from .._blocks.outcomes import Coordinates
+
+
+def free_entries(layout: Coordinates) -> Bool[np.ndarray, "size size"]:
+    return np.tril(layout.linked) & ~layout.pinned[0]
+
+
+def lost_degrees(layout: Coordinates) -> Float[np.ndarray, " size"]:
+    """The j-th diagonal entry of a block's Bartlett factor has j fewer degrees of freedom."""
+    return np.tril(layout.linked, -1).sum(1)
+
+
+class PinnedWishartCholesky(dist.Distribution):
+    """The Cholesky factor of a Wishart(df, diag(1 / rates)) for each block, given its pinned part.
+
+    The free entries are independent: chi on the diagonal and normal below it.
+    """
+
+    support = constraints.lower_cholesky
+    pytree_data_fields = ("dfs", "rates")
+    pytree_aux_fields = ("layout",)
+
+    def __init__(self, dfs: np.ndarray, rates: np.ndarray, layout: Coordinates) -> None:
+        self.dfs, self.rates, self.layout = dfs, rates, layout
+        super().__init__(event_shape=(layout.size, layout.size))
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        keys, diagonal = jax.random.split(key), np.eye(self.layout.size, dtype=bool)
+        chis = jnp.sqrt(self._squares().sample(keys[0], sample_shape))[..., None]
+        factor = jnp.where(diagonal, chis, jax.random.normal(keys[1], self.shape(sample_shape)))
+        scaled = factor / jnp.sqrt(self.rates)[:, None]
+        return jnp.where(free_entries(self.layout), scaled, self.layout.pinned[1])
+
+    def log_prob(self, value: Array) -> Array:
+        roots = jnp.sqrt(self.rates)[:, None]
+        chis = jnp.diagonal(value * roots, 0, -2, -1)
+        on_diagonal = (self._squares().log_prob(chis**2) + jnp.log(2 * chis))[..., None]
+        diagonal = np.eye(self.layout.size, dtype=bool)
+        each = jnp.where(diagonal, on_diagonal, dist.Normal().log_prob(value * roots))
+        return jnp.where(free_entries(self.layout), each + jnp.log(roots), 0).sum((-2, -1))
+
+    def _squares(self) -> dist.Distribution:
+        return dist.Chi2(self.dfs - lost_degrees(self.layout))

@@ -1,0 +1,1 @@
+"""Gibbs steps that several models share."""

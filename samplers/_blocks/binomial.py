@@ -1,0 +1,75 @@
+"""Binomial draws, for counts of any size.
+
+JAX's own sampler clamps the argument of Stirling's series at nine, which makes it slightly inexact.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.random import Key
+
+SMALL_MEAN = 10
+_TAILS = tuple(
+    math.lgamma(j) - (j - 0.5) * math.log(j) + j - math.log(math.tau) / 2 for j in range(1, 11)
+)
+
+
+def binomial(key: Key, count: Float[Array, "..."], prob: Float[Array, "..."]) -> Array:
+    """Counts are floats, so that they cannot overflow. Invalid arguments give NaN."""
+    keys = jax.random.split(key)
+    rarer = jnp.minimum(prob, 1 - prob)
+    valid = jnp.isfinite(count) & (count >= 0) & (rarer >= 0)
+    large = valid & (count * rarer >= SMALL_MEAN)
+    few = _invert(keys[0], jnp.where(valid & ~large, count, 0), jnp.where(valid, rarer, 0))
+    drawn = _reject(keys[1], count, rarer, jnp.where(large, -1, few))
+    return jnp.where(valid, jnp.where(prob > 0.5, count - drawn, drawn), jnp.nan)
+
+
+def _invert(key: Key, count: Array, prob: Array) -> Array:
+    """Walk up the CDF from zero."""
+    odds = prob / (1 - prob)
+
+    def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, mass, drawn = carry
+        following = mass * odds * (count - drawn) / (drawn + 1)
+        onward = (left > mass) & (following > 0)
+        return jnp.where(onward, left - mass, -1), following, drawn + onward
+
+    start = (jax.random.uniform(key, count.shape), jnp.exp(count * jnp.log1p(-prob)), 0 * count)
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[0] > carry[1]), step, start)[2]
+
+
+def _reject(key: Key, count: Array, prob: Array, drawn: Array) -> Array:
+    """Hörmann's transformed rejection (BTRS, 1993), for the entries that are still negative."""
+    spread = jnp.sqrt(count * prob * (1 - prob))
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * prob
+    mode = jnp.floor((count + 1) * prob)
+
+    def attempt(carry: tuple[Key, Array]) -> tuple[Key, Array]:
+        key, own = jax.random.split(carry[0])
+        first, second = jax.random.uniform(own, (2, *count.shape))
+        edge = 0.5 - jnp.abs(first - 0.5)
+        k = jnp.floor((2 * a / edge + b) * (first - 0.5) + count * prob + 0.5)
+        height = jnp.log(second * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
+        # log f(k) / f(mode), arranged so that no large terms cancel.
+        ratio = (
+            (mode + 0.5) * jnp.log1p((mode - k) / (k + 1))
+            + (count - mode + 0.5) * jnp.log1p((k - mode) / (count - k + 1))
+            + (k - mode) * jnp.log(prob * (count - k + 1) / ((1 - prob) * (k + 1)))
+            + (_tail(mode) + _tail(count - mode) - _tail(k) - _tail(count - k))
+        )
+        accepted = (carry[1] < 0) & (k >= 0) & (k <= count) & (height <= ratio)
+        return key, jnp.where(accepted, k, carry[1])
+
+    return jax.lax.while_loop(lambda carry: jnp.any(carry[1] < 0), attempt, (key, drawn))[1]
+
+
+def _tail(k: Array) -> Array:
+    """log k! less Stirling's formula for it."""
+    inverse = 1 / (k + 1)
+    series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
+    return jnp.where(k < len(_TAILS), jnp.asarray(_TAILS)[jnp.clip(k, 0, 9).astype(int)], series)

@@ -1,0 +1,43 @@
+"""Products of each row with its own component's matrix, and sums of squares by component.
+
+With many columns the rows are sorted into blocks of one label, so that no row needs a matrix.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from .._core.arrays import SHORT_AXIS, apply
+
+Labels = Int[Array, " rows"]
+Rows = Float[Array, "rows q"]
+
+
+def scatter_matrices(residuals: Rows, labels: Labels, slots: int) -> Float[Array, "slots q q"]:
+    """S_r = Σ e e′ over the rows of each component. A label past the last slot is left out."""
+    if residuals.shape[1] <= SHORT_AXIS:
+        return jax.ops.segment_sum(residuals[:, :, None] * residuals[:, None, :], labels, slots)
+    rows, owners = _blocks(labels, slots)
+    blocks = residuals.at[rows].get(mode="fill", fill_value=0)
+    return jax.ops.segment_sum(jnp.matmul(blocks.mT, blocks, precision="highest"), owners, slots)
+
+
+def apply_own(matrices: Float[Array, "slots q q"], labels: Labels, vectors: Rows) -> Rows:
+    if vectors.shape[1] <= SHORT_AXIS:
+        return apply(matrices[labels], vectors)
+    rows, owners = _blocks(labels, len(matrices))
+    products = jnp.matmul(vectors[rows], matrices.mT[owners], precision="highest")
+    return jnp.zeros(vectors.shape, products.dtype).at[rows].set(products, mode="drop")
+
+
+def _blocks(labels: Labels, slots: int) -> tuple[Int[Array, "blocks size"], Int[Array, " blocks"]]:
+    """The rows of each block, padded with a row past the end, and its label."""
+    rows = len(labels)
+    size = int(np.clip(rows // (4 * slots), 4, 128))
+    counts = jnp.bincount(labels, length=slots + 1).at[slots].set(0)
+    needed, blocks = -(-counts // size), np.arange(rows // size + slots)
+    owners = jnp.searchsorted(jnp.cumsum(needed)[:-1], blocks, "right", method="compare_all")
+    ranks = (blocks - (jnp.cumsum(needed) - needed)[owners])[:, None] * size + np.arange(size)
+    found = jnp.argsort(labels)[(jnp.cumsum(counts) - counts)[owners, None] + ranks]
+    return jnp.where(ranks < counts[owners, None], found, rows), owners

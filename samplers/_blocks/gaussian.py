@@ -1,0 +1,136 @@
+"""Multivariate normal kernels, held as lower Cholesky factors P of their precisions P P′."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from imputax.models._blocks.matrices import each_matrix
+
+from .._core.arrays import SHORT_AXIS, apply, total
+from .._core.random import Key, log_gammas, normal
+from .by_label import apply_own
+
+Trils = Float[Array, "components q q"]
+SMALL_MATRIX = 16  # up to this size, elimination over a whole batch beats LAPACK on each matrix
+
+
+def gram(factors: Float[Array, "*batch a b"]) -> Float[Array, "*batch a a"]:
+    return jnp.matmul(factors, factors.mT, precision="highest")
+
+
+def bartlett_factors(key: Key, df: Float[Array, " count"], size: int) -> Trils:
+    """Cholesky factors of Wishart(df, I) draws."""
+    keys = jax.random.split(key)
+    diagonal = jnp.exp(log_gammas(keys[0], (df[:, None] - jnp.arange(size)) / 2) / 2) * 2**0.5
+    return jnp.tril(normal(keys[1], (len(df), size, size)), -1) + diagonal[..., None] * jnp.eye(
+        size
+    )
+
+
+def wishart_trils(factors: Trils, rate: Float[Array, "*batch q q"]) -> Trils:
+    """Turn Bartlett factors into Cholesky factors of Wishart(df, rate⁻¹) draws."""
+
+    def one(factor: Array, rate: Array) -> Array:
+        upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(rate)))
+        return solve_triangular(upper, factor, trans="T", lower=False)
+
+    return each_matrix(one, factors, rate)
+
+
+def marginal_whiteners(
+    trils: Trils, hidden: Bool[Array, "patterns q"]
+) -> tuple[Float[Array, "patterns components q q"], Float[Array, "patterns components"]]:
+    """W and c such that log N(e_seen) = c − |W e|² / 2 + a constant, for each set of hidden cells.
+
+    With the hidden cells first, the trailing block of the QR factor of P′ whitens the rest. This
+    never forms a covariance, so it is safe for nearly singular components.
+    """
+
+    def one_pattern(hidden: Array) -> tuple[Array, Array]:
+        seen = ~hidden
+        place = jnp.where(hidden, jnp.cumsum(hidden), hidden.sum() + jnp.cumsum(seen)) - 1
+        order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place)))
+        factor = each_matrix(lambda own: jnp.linalg.qr(own, mode="r"), trils[:, order].mT)
+        diagonal = jnp.where(seen[order], jnp.abs(jnp.diagonal(factor, 0, -2, -1)), 1)
+        return (factor * seen[order, None])[..., place], jnp.log(diagonal).sum(-1)
+
+    if not hidden.size:
+        return jnp.zeros((len(hidden), *trils.shape)), jnp.zeros((len(hidden), len(trils)))
+    return jax.lax.map(one_pattern, hidden)
+
+
+def draw_normal(precision: Array, shift: Array, noise: Array) -> Array:
+    """N(precision⁻¹ shift, precision⁻¹) from standard normal noise, over any batch."""
+    size = shift.shape[-1]
+    places = np.arange(size)
+
+    def factorise(precision: Array, shift: Array, noise: Array) -> Array:
+        tril = jnp.linalg.cholesky(precision)
+        half = solve_triangular(tril, shift, lower=True) + noise
+        return solve_triangular(tril, half, trans="T", lower=True)
+
+    def eliminate(j: Array, system: tuple[Array, Array]) -> tuple[Array, Array]:
+        """Gauss-Jordan. Cell j's noise passes to the cells before it, as in back-substitution."""
+        matrix, right = system
+        pivot = matrix[..., j, j, None]
+        column = matrix[..., j] - (places == j)
+        scaled = noise[..., j, None] * jax.lax.rsqrt(pivot)
+        own = right[..., j, None] / pivot + (places <= j) * scaled
+        right = right - column * own + (places == j) * pivot * scaled
+        return matrix - column[..., None] * (matrix[..., j, :] / pivot)[..., None, :], right
+
+    if size > SMALL_MATRIX:
+        return each_matrix(factorise, precision, shift, noise)
+    return jax.lax.fori_loop(0, size, eliminate, (precision, shift))[1]
+
+
+def missing_conditional(
+    precisions: Float[Array, "components q q"],
+    labels: Int[Array, " rows"],
+    residuals: Float[Array, "rows q"],
+    cells: Int[Array, "rows most"],
+) -> tuple[Array, Array]:
+    """The precision Λ_MM and shift −Λ_MO e_O of each row's missing residuals.
+
+    `cells` lists each row's missing columns, padded with q; a pad gets a standard normal.
+    """
+    size = residuals.shape[1]
+    real, safe = cells < size, jnp.minimum(cells, size - 1)
+    seen = jnp.where((cells[..., None] == np.arange(size)).any(1), 0, residuals)
+    block = precisions[labels[:, None, None], safe[:, :, None], safe[:, None, :]]
+    block = jnp.where(real[:, :, None] & real[:, None, :], block, jnp.eye(cells.shape[1]))
+    if size <= SHORT_AXIS:
+        return block, -apply(precisions[labels[:, None], safe], seen) * real
+    return block, -jnp.take_along_axis(apply_own(precisions, labels, seen), safe, 1) * real
+
+
+def log_marginal(
+    trils: Trils,
+    labels: Int[Array, " rows"],
+    residuals: Float[Array, "rows q"],
+    cells: Int[Array, "rows most"],
+) -> Float[Array, " rows"]:
+    """log N(e) + (q / 2) log 2π in each row's component, with these cells integrated out."""
+    size = residuals.shape[1]
+    seen = jnp.where((cells[..., None] == np.arange(size)).any(1), 0, residuals)
+    scales = jnp.log(jnp.diagonal(trils, 0, 1, 2)).sum(1)
+    density = scales[labels] - total(apply_own(trils.mT, labels, seen) ** 2) / 2
+    if not cells.size:
+        return density
+
+    def integrate(j: Array, system: tuple[Array, ...]) -> tuple[Array, ...]:
+        matrix, shift, density = system
+        pivot, own = matrix[:, j, j], shift[:, j]
+        column = matrix[..., j] / pivot[:, None]
+        density += (own**2 / pivot - jnp.log(pivot)) / 2
+        return (
+            matrix - column[..., None] * matrix[:, None, j],
+            shift - column * own[:, None],
+            density,
+        )
+
+    density += (cells < size).sum(1) * np.log(2 * np.pi) / 2
+    start = (*missing_conditional(gram(trils), labels, residuals, cells), density)
+    return jax.lax.fori_loop(0, cells.shape[1], integrate, start)[2]

@@ -1,0 +1,155 @@
+"""Component regressions on a design of indicators, shrunk towards shared coefficients B_0.
+
+The terms are drawn in turn. Within a term each row has one cell, so D′D is diagonal and the cost
+is linear in rows and levels. A term's part of B_0 is drawn with its B_r integrated out.
+
+Given `multipliers`, a row's indicator in each term is replaced by that number. Given `spreads`, a
+cell's prior variance is that many times 1/τ.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, Num
+
+from imputax.models._blocks.layout import Segments
+from imputax.models._blocks.matrices import each_matrix
+
+from .._core.arrays import apply, pick
+from .._core.random import Key, normal
+from .gaussian import Trils, draw_normal
+
+Coefficients = Float[Array, "components cells q"]
+
+
+class Basis(NamedTuple):
+    """For each component, coordinates in which the prior is N(·, I) and the noise is diagonal."""
+
+    scale: Float[Array, " q"]  # √τ, applied before the rotation
+    rotation: Float[Array, "components 1 q q"]
+    signal: Float[Array, "components 1 q"]  # the precision that one row adds
+
+    def into(self, vectors: Array) -> Array:
+        return apply(self.rotation.mT, vectors * self.scale)
+
+    def out_of(self, vectors: Array) -> Array:
+        return apply(self.rotation, vectors) / self.scale
+
+
+class Moments(NamedTuple):
+    """D′D, D′e and e′e in each component, for rows that are not kept. e is the residual."""
+
+    products: Int[Array, "components cells cells"]
+    sums: Coefficients
+    squares: Float[Array, "components q q"]
+
+    def after(self, change: Coefficients) -> "Moments":
+        """The same once the coefficients have changed by this much."""
+        sums = self.sums - jnp.matmul(self.products, change, precision="highest")
+        lost = jnp.matmul(change.mT, self.sums + sums, precision="highest")
+        return Moments(self.products, sums, self.squares - (lost + lost.mT) / 2)
+
+
+def find_basis(coefficient_precision: Float[Array, " q"], trils: Trils) -> Basis:
+    scale = jnp.sqrt(coefficient_precision)
+    rotation, singular, _ = each_matrix(jnp.linalg.svd, trils / scale[:, None])
+    return Basis(scale, rotation[:, None], singular[:, None] ** 2)
+
+
+def fitted(
+    coefficients: Coefficients,
+    labels: Int[Array, " rows"],
+    ones: Int[Array, "terms rows"],
+    multipliers: Float[Array, "terms rows"] | None = None,
+) -> Float[Array, "rows q"]:
+    """D(x_i) B_r for each row and its own component."""
+    flat = jax.lax.collapse(coefficients, 0, 2)
+
+    def add(total: Array, term: tuple[Array, Array | None]) -> tuple[Array, None]:
+        return total + _times(pick(flat, labels * coefficients.shape[1] + term[0]), term[1]), None
+
+    start = jnp.zeros((len(labels), flat.shape[1]), flat.dtype)
+    return jax.lax.scan(add, start, (ones, multipliers))[0]
+
+
+def _times(rows: Float[Array, "rows q"], multipliers: Float[Array, " rows"] | None) -> Array:
+    return rows if multipliers is None else rows * multipliers[:, None]
+
+
+def mean_conditional(
+    basis: Basis,
+    counts: Float[Array, "components cells 1"],
+    sums: Coefficients,
+    variance: float,
+    spreads: Float[Array, "cells 1"] | float = 1.0,
+) -> tuple[Array, Array]:
+    """Precision and shift of each cell of B_0: I/σ0² + Σ_r (T⁻¹ + Σ_r/n)⁻¹, applied to sum/n."""
+    gain = basis.signal / (1 + spreads * counts * basis.signal)
+    axes = basis.rotation[:, 0] * basis.scale[:, None]
+    flat = jax.lax.collapse(axes.swapaxes(0, 1), 1)
+    weights = jax.lax.collapse((counts * gain).swapaxes(0, 1), 1)
+    precision = jnp.matmul(weights[:, None] * flat, flat.T, precision="highest")
+    shift = apply(axes[:, None], gain * basis.into(sums)).sum(0)
+    return precision + jnp.eye(len(basis.scale)) / variance, shift
+
+
+def coefficient_conditional(
+    basis: Basis,
+    counts: Array,
+    sums: Coefficients,
+    mean: Float[Array, "cells q"],
+    spreads: Float[Array, "cells 1"] | float = 1.0,
+) -> tuple[Array, Array]:
+    """Mean and precision, in the basis, of B_r ~ N((T + nΣ_r⁻¹)⁻¹(T B_0 + Σ_r⁻¹ sum), ·)."""
+    precision = 1 / spreads + counts * basis.signal
+    return (basis.into(mean) / spreads + basis.signal * basis.into(sums)) / precision, precision
+
+
+def draw_coefficients(
+    key: Key,
+    coefficients: Coefficients,
+    residuals: Float[Array, "rows q"],
+    labels: Int[Array, " rows"],
+    cell_of: Int[Array, "terms rows"],
+    cells: Segments,
+    counts: Num[Array, "components cells"],
+    basis: Basis,
+    variance: float,
+    multipliers: Float[Array, "terms rows"] | None = None,
+    spreads: Float[Array, " cells"] | None = None,
+    others: Moments | None = None,
+) -> tuple[Float[Array, "cells q"], Coefficients, Float[Array, "rows q"]]:
+    """New B_0, B_r and residuals. A cell that holds no row is drawn afresh from its prior.
+
+    `counts` includes the rows that are known only by their moments, `others`.
+    """
+    components, _, size = coefficients.shape
+    noise = normal(key, (components + 1, cells.total, size))
+
+    def one_term(carry: tuple[Array, Array], term: tuple) -> tuple[tuple, tuple[Array, Array]]:
+        (residuals, other_sums), (cell, positions, real, multiplier) = carry, term
+        old, count = coefficients[:, positions], counts[:, positions, None].astype(float)
+        own, spread = (
+            labels * cells.widest + cell,
+            1.0 if spreads is None else spreads[positions, None],
+        )
+        sums = jnp.zeros((components * cells.widest, size)).at[own]
+        added = sums.add(_times(residuals, multiplier), mode="promise_in_bounds")
+        added = added.reshape(old.shape) + (other_sums[:, positions] if others else 0)
+        given = (basis, count, added + count * old)
+        mean = draw_normal(*mean_conditional(*given, variance, spread), noise[0, positions])
+        centre, precision = coefficient_conditional(*given, mean, spread)
+        new = basis.out_of(centre + noise[1:, positions] * jax.lax.rsqrt(precision))
+        change = pick((new - old).reshape(-1, size), own)
+        if others:
+            products = others.products[:, positions].mT
+            other_sums -= jnp.matmul(products, (new - old) * real[:, None], precision="highest")
+        return (residuals - _times(change, multiplier), other_sums), (mean, new)
+
+    terms = (cell_of, *map(jnp.asarray, cells.padded), multipliers)
+    start = (residuals, others.sums if others else jnp.zeros(0))
+    (residuals, _), drawn = jax.lax.scan(one_term, start, terms)
+    means, new = drawn
+    new = new[cells.owner, :, cells.position].swapaxes(0, 1)
+    return means[cells.owner, cells.position], new, residuals

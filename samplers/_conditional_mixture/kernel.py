@@ -1,0 +1,122 @@
+"""The Gibbs sampler for CMM-Mix."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+
+from imputax.models._conditional_mixture.model import ConditionalMixturePrior, conditional_mixture
+from imputax.models._conditional_mixture.neighbourhoods import (
+    MOST_COMPONENTS,
+    Fixed,
+    all_claims,
+    local_log_weights,
+)
+
+from .._blocks.components import Regressions
+from .._core.kernel import GibbsKernel
+from .._core.random import ROW_SWEEPS, Key, draw_index, repeat, uniform
+from .state import ConditionalMixtureData, ConditionalMixtureState, prepare, start
+from .steps import (
+    as_regressions,
+    row_log_likelihoods,
+    update_allocation,
+    update_level_probs,
+    update_missing_levels,
+    update_regressions,
+    update_values,
+)
+
+
+def sweep(
+    key: Key,
+    state: ConditionalMixtureState,
+    data: ConditionalMixtureData,
+    prior: ConditionalMixturePrior,
+) -> ConditionalMixtureState:
+    """One pass over every unknown. A step that has nothing to do in this table is left out."""
+    keys = jax.random.split(key, 4)
+    if data.codes.size:
+        state = update_level_probs(keys[0], state, data, prior)
+    if data.values.size:
+        state = update_regressions(keys[1], state, data, prior)
+    model = as_regressions(state, data)
+    state = update_allocation(keys[2], state, data, prior, model)
+    return update_cells(keys[3], state, data, model)
+
+
+def update_cells(
+    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
+) -> ConditionalMixtureState:
+    keys = jax.random.split(key)
+    if data.gaps.rows.size:
+        state = update_missing_levels(keys[0], state, data, model)
+    return update_values(keys[1], state, data) if data.values.size else state
+
+
+def fill(
+    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, times: int = ROW_SWEEPS
+) -> ConditionalMixtureState:
+    model, rows = as_regressions(state, data), data.patterns.blocks.ravel()
+    claims = all_claims(data.space, data.space.place(data.locations[rows]), state.locations)
+    weights = local_log_weights(claims, state.component_sticks.astype(jnp.float32))
+
+    def step(key: Key, state: ConditionalMixtureState) -> ConditionalMixtureState:
+        keys = jax.random.split(key)
+        logs = weights + row_log_likelihoods(state, data, model)
+        labels = state.components.at[rows].set(
+            draw_index(logs, uniform(keys[0], rows.shape)), mode="drop"
+        )
+        return update_cells(keys[1], state._replace(components=labels), data, model)
+
+    return repeat(step, key, state, times)
+
+
+class ConditionalMixtureGibbs(GibbsKernel):
+    """The kernel for `imputax.models.conditional_mixture`.
+
+    Args:
+        codes: rows × nominal columns, counted from zero, with −1 for a gap.
+        values: rows × numeric columns, standardised, with NaN for a gap.
+        levels: the number of levels of each nominal column.
+        fixed: the columns that are conditioned on.
+        components: the truncation level N.
+        ranks: rows × ordinal columns, counted from zero, with −1 for a gap.
+        cutoffs: those of each ordinal column.
+        prior: the hyperparameters.
+        rounding: how far each true value may lie from the recorded one, as for `MixedMixtureGibbs`.
+    """
+
+    _state_type = ConditionalMixtureState
+    _sweep = staticmethod(sweep)
+
+    def __init__(
+        self,
+        codes: ArrayLike,
+        values: ArrayLike,
+        levels: Sequence[int],
+        fixed: Fixed,
+        components: int,
+        *,
+        ranks: ArrayLike | None = None,
+        cutoffs: Sequence[ArrayLike] = (),
+        prior: ConditionalMixturePrior | None = None,
+        rounding: ArrayLike | None = None,
+    ) -> None:
+        if not 1 <= components <= MOST_COMPONENTS:
+            raise ValueError(f"components must be from 1 to {MOST_COMPONENTS}, not {components!r}")
+        self._data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding)
+        self._prior = prior or ConditionalMixturePrior()
+        self._components = int(components)
+        sizes = (tuple(levels), np.shape(values)[1], self._components)
+        self._model = partial(conditional_mixture, fixed, *sizes, cutoffs=cutoffs, prior=prior)
+
+    @property
+    def model(self) -> Callable[..., None]:
+        return self._model
+
+    def _start(self, key: Key) -> ConditionalMixtureState:
+        return start(key, self._data, self._components)

@@ -1,0 +1,146 @@
+"""What CMM-Mix's steps read and write: the prepared table, and the state of a chain."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Int
+
+from imputax.models._blocks.layout import Design, Segments
+from imputax.models._conditional_mixture.model import cutoff_table, design_of, ranks_of
+from imputax.models._conditional_mixture.neighbourhoods import (
+    Fixed,
+    Space,
+    all_claims,
+    local_log_weights,
+    locate,
+)
+
+from .._blocks.categorical import Gaps, check_codes, find_gaps
+from .._blocks.patterns import Patterns, find_patterns
+from .._core.random import Key, draw_index, uniform
+
+
+class ConditionalMixtureState(NamedTuple):
+    """One value for each site of `conditional_mixture`, with the table's gaps filled."""
+
+    component_concentration: Float[Array, ""]
+    component_sticks: Float[Array, " components-1"]
+    locations: Float[Array, "components d"]
+    level_log_probs: Float[Array, "levels components"]
+    coefficient_precision: Float[Array, " cells"]
+    mean_coefficients: Float[Array, "cells q"]
+    coefficients: Float[Array, "components cells q"]
+    scale_tril: Float[Array, "q q"]
+    precision_trils: Float[Array, "components q q"]
+    components: Int[Array, " rows"]
+    codes: Int[Array, "rows nominal"]
+    values: Float[Array, "rows q"]
+    ranks: Int[Array, "rows ordinal"]
+
+
+class Intervals(NamedTuple):
+    """The columns whose observed cells are known only within bounds: ordinal, or rounded."""
+
+    columns: Int[Array, " some"]
+    low: Float[Array, "some rows"]  # infinite for a gap
+    high: Float[Array, "some rows"]
+
+
+class ConditionalMixtureData(NamedTuple):
+    design: Design
+    nominal: Segments
+    space: Space
+    locations: Float[Array, "rows d"]
+    fixed_codes: Int[Array, "rows categorical"]
+    multipliers: Float[Array, "terms rows"]
+    codes: Int[Array, "rows nominal"]  # −1 where missing
+    values: Float[Array, "rows q"]  # NaN where missing, and within its bounds elsewhere
+    cutoffs: Float[Array, "ordinal widest+1"]
+    intervals: Intervals
+    gaps: Gaps
+    patterns: Patterns
+
+
+def prepare(
+    codes: ArrayLike,
+    values: ArrayLike,
+    levels: Sequence[int],
+    fixed: Fixed,
+    ranks: ArrayLike | None,
+    cutoffs: Sequence[ArrayLike],
+    rounding: ArrayLike | None,
+) -> ConditionalMixtureData:
+    codes, numbers = check_codes(codes, levels), np.asarray(values, float)
+    rows, table = len(codes), cutoff_table(cutoffs)
+    ranks = np.empty((rows, 0)) if ranks is None else ranks
+    ranks = check_codes(ranks, [np.size(own) + 1 for own in cutoffs])
+    fixed_codes = check_codes(fixed.codes, fixed.levels)
+    if (fixed_codes < 0).any() or not np.isfinite(np.asarray(fixed.values, float)).all():
+        raise ValueError("the fixed columns must be complete and finite")
+    for part in (numbers, ranks, fixed_codes, np.asarray(fixed.values)):
+        if part.ndim != 2 or len(part) != rows or np.isinf(part).any():
+            raise ValueError(
+                "every array must have the same rows and be finite, with NaN for a gap"
+            )
+
+    widths = np.zeros_like(numbers) + (0 if rounding is None else np.asarray(rounding))
+    below, above = (table[np.arange(len(table)), ranks + end] for end in (0, 1))
+    low, high = np.hstack([numbers - widths, below]), np.hstack([numbers + widths, above])
+    missing = np.hstack([np.isnan(numbers), ranks < 0])
+    bounded = np.flatnonzero(((high > low) & ~missing).any(0))
+    low, high = np.where(missing, -np.inf, low), np.where(missing, np.inf, high)
+    inside = (
+        np.maximum(low, np.minimum(high, 0) - 1) + np.minimum(high, np.maximum(low, 0) + 1)
+    ) / 2
+
+    (space, locations), (design, multipliers) = locate(fixed), design_of(levels, fixed)
+    fields = (
+        design,
+        Segments(tuple(map(int, levels))),
+        space,
+        locations,
+        fixed_codes,
+        multipliers,
+        codes,
+        np.where(missing, np.nan, inside),
+        table,
+        Intervals._make((bounded.astype(np.int32), low.T[bounded], high.T[bounded])),
+        find_gaps(codes < 0),
+        find_patterns(missing),
+    )
+    return jax.tree.map(jnp.asarray, ConditionalMixtureData._make(fields))
+
+
+@jax.jit(static_argnames="components")
+def start(key: Key, data: ConditionalMixtureData, components: int) -> ConditionalMixtureState:
+    """Locations on random rows, and rows dealt to their first few neighbours.
+
+    A sweep begins with the other parameters, so those need only be valid.
+    """
+    (rows, p), q, cells = data.codes.shape, data.values.shape[1], data.design.cells.total
+    draws = uniform(key, (max(rows, components) + 1, 2 + p + q))
+    locations = data.locations[(draws[1 : components + 1, 0] * rows).astype(jnp.int32)]
+    sticks = jnp.full(components - 1, 2 * draws[0, 0] - 1, float)
+    claims = all_claims(data.space, data.space.place(data.locations), locations)
+    draws = draws[1 : rows + 1]
+    random_codes = (draws[:, 2 : 2 + p] * data.nominal.lengths).astype(jnp.int32)
+    values = jnp.where(jnp.isnan(data.values), 4 * draws[:, 2 + p :] - 2, data.values)
+    return ConditionalMixtureState(
+        component_concentration=jnp.ones(()),
+        component_sticks=sticks,
+        locations=locations,
+        level_log_probs=jnp.zeros((data.nominal.total, components)),
+        coefficient_precision=jnp.ones(cells),
+        mean_coefficients=jnp.zeros((cells, q)),
+        coefficients=jnp.zeros((components, cells, q)),
+        scale_tril=jnp.eye(q),
+        precision_trils=jnp.tile(jnp.eye(q), (components, 1, 1)),
+        components=draw_index(local_log_weights(claims, sticks.astype(jnp.float32)), draws[:, 1]),
+        codes=jnp.where(data.codes < 0, random_codes, data.codes),
+        values=values,
+        ranks=ranks_of(values, data.cutoffs),
+    )

@@ -1,0 +1,195 @@
+"""CMM-Mix's steps, from its paper's appendix A.3."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from imputax.models._conditional_mixture.model import ConditionalMixturePrior as Prior
+from imputax.models._conditional_mixture.model import precision_prior, ranks_of, wishart_settings
+from imputax.models._conditional_mixture.neighbourhoods import local_log_weights
+
+from .._blocks.categorical import draw_log_probs, level_counts, log_likelihoods
+from .._blocks.components import Regressions, component_logits, draw_missing
+from .._blocks.covariances import draw_covariances
+from .._blocks.gaussian import gram, marginal_whiteners
+from .._blocks.missing_levels import move_levels
+from .._blocks.regression import draw_coefficients, find_basis, fitted
+from .._blocks.truncated_normal import normal_within
+from .._core.arrays import pick, total
+from .._core.random import Key, draw_index, log_gammas, uniform
+from .local_process import move_locations, stick_counts, update_local_sticks
+from .state import ConditionalMixtureData, ConditionalMixtureState
+
+
+def regressors(state: ConditionalMixtureState, data: ConditionalMixtureData) -> Array:
+    """The nominal columns and then the fixed categorical ones, with a row for each."""
+    return jnp.hstack([state.codes, data.fixed_codes]).T
+
+
+def residuals_of(
+    state: ConditionalMixtureState, data: ConditionalMixtureData
+) -> Float[Array, "rows q"]:
+    ones = data.design.ones_of(regressors(state, data))
+    return state.values - fitted(state.coefficients, state.components, ones, data.multipliers)
+
+
+def level_probs_conditional(
+    state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
+) -> Array:
+    """ψ_h^(j) ~ Dirichlet(a + the counts of column j's levels in component h)."""
+    counts = level_counts(state.codes, state.components, data.nominal, len(state.locations))
+    return counts.astype(float) + prior.level_shape
+
+
+def update_level_probs(
+    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
+) -> ConditionalMixtureState:
+    shapes = level_probs_conditional(state, data, prior)
+    return state._replace(level_log_probs=draw_log_probs(key, shapes, data.nominal))
+
+
+def cell_sizes(
+    state: ConditionalMixtureState, data: ConditionalMixtureData
+) -> Float[Array, "components cells"]:
+    """The diagonal of each component's D′D."""
+    ones = data.design.ones_of(regressors(state, data))
+    sizes = jnp.zeros(state.coefficients.shape[:2]).at[state.components, ones]
+    return sizes.add(data.multipliers**2, mode="promise_in_bounds")
+
+
+def coefficient_precision_conditional(
+    state: ConditionalMixtureState, sizes: Array, prior: Prior
+) -> tuple:
+    """1/τ_l² ~ Gamma(a + m q/2, b + Σ (β_h − β_0)²/2) above its bound, over the m β_h in use."""
+    squares = total((state.coefficients - state.mean_coefficients) ** 2)
+    (shape, rate), q = precision_prior(prior, sizes.shape[1]), len(state.scale_tril)
+    return shape + q * (sizes > 0).sum(0) / 2, rate + jnp.where(sizes > 0, squares, 0).sum(0) / 2
+
+
+def update_regressions(
+    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
+) -> ConditionalMixtureState:
+    """τ² (kept if its draw passes the bound), β_0 and every β_h, then S and every Σ_h."""
+    keys = jax.random.split(key, 3)
+    sizes, q = cell_sizes(state, data), len(state.scale_tril)
+    shape, rate = coefficient_precision_conditional(state, sizes, prior)
+    trial = jnp.exp(log_gammas(keys[0], shape.astype(float))) / rate
+    precision = jnp.where(trial * prior.largest_variance >= 1, trial, state.coefficient_precision)
+    mean, coefficients, residuals = draw_coefficients(
+        keys[1],
+        state.coefficients,
+        residuals_of(state, data),
+        state.components,
+        data.design.cell_of(regressors(state, data)),
+        data.design.cells,
+        sizes,
+        find_basis(jnp.ones(q), state.precision_trils),
+        prior.mean_coefficient_variance,
+        data.multipliers,
+        1 / precision,
+    )
+    given = (state.precision_trils, state.components, residuals, wishart_settings(prior, q))
+    scale_tril, trils = draw_covariances(keys[2], *given)
+    return state._replace(
+        coefficient_precision=precision,
+        mean_coefficients=mean,
+        coefficients=coefficients,
+        scale_tril=scale_tril,
+        precision_trils=trils,
+    )
+
+
+def as_regressions(state: ConditionalMixtureState, data: ConditionalMixtureData) -> Regressions:
+    whitening = marginal_whiteners(state.precision_trils, data.patterns.hidden)
+    unweighted = jnp.zeros((len(state.locations), 1), jnp.float32)
+    return Regressions(unweighted, data.design.cells, state.coefficients, *whitening)
+
+
+def row_log_likelihoods(
+    state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
+) -> Array:
+    """log N(W, Z; D β_h, Σ_h) + Σ_j log ψ_{h, x_j}^(j), as components × the patterns' blocks' rows.
+
+    The cells that a row's pattern hides are integrated out; if that is all, so is X^mis.
+    """
+    patterns, cell_of = data.patterns, data.design.cell_of(regressors(state, data))
+    codes = jnp.where(patterns.hidden.all(1)[patterns.of_row, None], data.codes, state.codes).T
+
+    def one_block(block: tuple[Array, Array]) -> Array:
+        pattern, rows = block
+        values, multipliers = state.values[rows].T, data.multipliers[:, rows]
+        given = (0 * rows, cell_of[:, rows], values.astype(jnp.float32), multipliers)
+        nominal = log_likelihoods(state.level_log_probs, codes[:, rows], data.nominal)
+        return nominal + component_logits(model, pattern, *given)
+
+    found = jax.lax.map(one_block, (patterns.of_block, patterns.blocks))
+    return found.swapaxes(0, 1).reshape(len(state.locations), -1)
+
+
+def update_allocation(
+    key: Key,
+    state: ConditionalMixtureState,
+    data: ConditionalMixtureData,
+    prior: Prior,
+    model: Regressions,
+) -> ConditionalMixtureState:
+    """Γ with the labels integrated out; P(H = h) ∝ p_h(f) L_h; then α and the sticks."""
+    keys = jax.random.split(key, 3)
+    rows, logs = data.patterns.blocks.ravel(), row_log_likelihoods(state, data, model)
+    counted = rows < len(state.components)  # and not padding
+    own = jnp.take_along_axis(logs, state.components[None, rows], 0)
+    points, sticks = data.space.place(data.locations[rows]), state.component_sticks
+    relative = jnp.where(counted, logs - own, 0)
+    locations, claims = move_locations(
+        keys[0], data.space, points, state.locations, sticks, relative
+    )
+
+    weights = local_log_weights(claims, sticks.astype(jnp.float32))
+    labels = draw_index(weights + logs, uniform(keys[1], rows.shape))
+    alpha, sticks = update_local_sticks(
+        keys[2],
+        state.component_concentration,
+        *stick_counts(claims, labels, counted),
+        prior.component_concentration,
+    )
+    return state._replace(
+        component_concentration=alpha,
+        component_sticks=sticks,
+        locations=locations,
+        components=state.components.at[rows].set(labels, mode="drop"),
+    )
+
+
+def update_missing_levels(
+    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
+) -> ConditionalMixtureState:
+    """Each cell of X^mis in turn: proposed from ψ_h^(j), accepted on the density of W and Z."""
+    labels, codes = state.components, regressors(state, data)
+    proposal = (state.level_log_probs, data.nominal, labels)
+    normals = (model, data.design, data.patterns.of_row, labels, residuals_of(state, data))
+    moved = move_levels(key, codes, data.gaps, proposal, *normals)
+    return state._replace(codes=moved[: len(data.nominal)].T)
+
+
+def update_values(
+    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData
+) -> ConditionalMixtureState:
+    """The missing W and Z jointly, then each column of bounded cells given the others."""
+    keys = jax.random.split(key)
+    values, residuals, labels = state.values, residuals_of(state, data), state.components
+    means, precisions = values - residuals, gram(state.precision_trils)
+    if data.patterns.gappy_rows.size:
+        values = draw_missing(
+            keys[0], values, residuals, labels, state.precision_trils, data.patterns
+        )
+
+    def one_column(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
+        key, j, low, high = step
+        own = pick(precisions[:, j, j], labels)
+        centre = values[:, j] - total(pick(precisions[:, j], labels) * (values - means)) / own
+        return values.at[:, j].set(normal_within(key, centre, own, low, high)), None
+
+    if count := len(data.intervals.columns):
+        steps = (jax.random.split(keys[1], count), *data.intervals)
+        values, _ = jax.lax.scan(one_column, values, steps)
+    return state._replace(values=values, ranks=ranks_of(values, data.cutoffs))

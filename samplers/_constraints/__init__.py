@@ -1,0 +1,1 @@
+"""Steps that keep draws within rules and skip patterns."""

@@ -1,0 +1,105 @@
+"""The Gibbs sampler for the truncated latent class model (Manrique-Vallier and Reiter, 2.3)."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from imputax.models._constraints.diagram import ALLOWED, Diagram
+from imputax.models._latent_class.model import LatentClassPrior, as_diagram, latent_class
+
+from .._blocks.categorical import (
+    check_codes,
+)
+from .._blocks.sticks import occupied
+from .._core.kernel import GibbsKernel, Quantities
+from .._core.random import Key
+from .state import LatentClassData, LatentClassState, prepare, start
+from .steps import (
+    augment,
+    update_classes,
+    update_free_cells,
+    update_level_probs,
+    update_ruled_cells,
+    update_weights,
+)
+
+
+def sweep(
+    key: Key, state: LatentClassState, data: LatentClassData, prior: LatentClassPrior
+) -> LatentClassState:
+    keys = jax.random.split(key)
+    return update_parameters(keys[1], fill(keys[0], state, data), data, prior)
+
+
+def update_parameters(
+    key: Key, state: LatentClassState, data: LatentClassData, prior: LatentClassPrior
+) -> LatentClassState:
+    keys = jax.random.split(key, 3)
+    state, sizes, counts = augment(keys[0], state, data)
+    state = update_level_probs(keys[1], state, counts, data, prior)
+    return update_weights(keys[2], state, sizes, prior)
+
+
+def fill(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClassState:
+    """Each row's class and missing cells, exactly."""
+    keys = jax.random.split(key, 3)
+    state = update_classes(keys[0], state, data)
+    state = update_free_cells(keys[1], state, data)
+    return update_ruled_cells(keys[2], state, data)
+
+
+class LatentClassGibbs(GibbsKernel):
+    """The kernel for `imputax.models.latent_class`. Its draws also hold `augmented`, n0.
+
+    Args:
+        codes: rows × columns, counted from zero, with −1 for a gap.
+        levels: the number of levels of each column.
+        components: the truncation level K.
+        forbidden: the structural zeros, a row of codes each, with −1 for any level.
+        prior: the hyperparameters.
+    """
+
+    _state_type = LatentClassState
+    _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
+
+    def __init__(
+        self,
+        codes: ArrayLike,
+        levels: Sequence[int],
+        components: int,
+        *,
+        forbidden: ArrayLike | Diagram | None = None,
+        prior: LatentClassPrior | None = None,
+    ) -> None:
+        if components < 1:
+            raise ValueError(f"components must be a positive integer, not {components!r}")
+        self._diagram = as_diagram(tuple(map(int, levels)), forbidden)
+        self._data = prepare(check_codes(codes, levels), self._diagram)
+        self._prior = prior or LatentClassPrior()
+        self._components = int(components)
+
+    @property
+    def _plain_data(self) -> LatentClassData:
+        return self._data
+
+    @property
+    def model(self) -> Callable[..., None]:
+        sizes = (len(self._plain_data.codes), self._plain_data.columns.sizes, self._components)
+        return partial(latent_class, *sizes, forbidden=self._diagram, prior=self._prior)
+
+    def _start(self, key: Key) -> LatentClassState:
+        return start(key, self._plain_data._replace(zeros=None), self._components)
+
+    def _table(self, state: LatentClassState) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(state.codes), np.empty((len(state.codes), 0))
+
+    def _monitor(self, state: LatentClassState) -> Quantities:
+        return {
+            "occupied": {"classes": occupied(state.classes)},
+            "concentration": {"classes": float(state.class_concentration)},
+            "augmented": {"rows": float(state.augmented)} if self._diagram.root != ALLOWED else {},
+        }

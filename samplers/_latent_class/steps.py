@@ -1,0 +1,114 @@
+"""The truncated latent class model's steps."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from imputax.models._blocks.distributions import stick_log_weights
+from imputax.models._constraints.diagram import ALLOWED, FORBIDDEN
+from imputax.models._constraints.truncated_multinomial import descend, masses
+from imputax.models._latent_class.model import LatentClassPrior
+
+from .._blocks.categorical import (
+    draw_levels,
+    draw_log_probs,
+    level_cdfs,
+    level_counts,
+    level_shapes,
+    log_likelihoods,
+)
+from .._blocks.sticks import update_sticks
+from .._core.arrays import columns_of, map_rows, tally
+from .._core.random import Key, draw_index, uniform
+from .augmentation import draw_augmented
+from .state import LatentClassData, LatentClassState
+
+
+def class_logits(state: LatentClassState, data: LatentClassData) -> Callable[[Array, Array], Array]:
+    """log π_k + Σ_observed log λ_jk[x_j] + log P(the gaps are allowed | k), for some rows."""
+    offsets = stick_log_weights(state.class_sticks)[:, None]
+    if data.zeros:
+        offsets += jnp.log(masses(data.zeros.completions, jnp.exp(state.level_log_probs))).T
+    table = offsets.astype(jnp.float32)
+    return lambda codes, roots: (
+        log_likelihoods(state.level_log_probs, codes, data.columns)
+        + (columns_of(table, roots) if data.zeros else table)
+    )
+
+
+def update_classes(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClassState:
+    """z | x^obs, with the missing cells integrated out."""
+    logits = class_logits(state, data)
+    roots = data.zeros.roots if data.zeros else jnp.zeros_like(state.classes)
+    blocks = (data.codes.T, roots, uniform(key, roots.shape))
+    classes = map_rows(lambda codes, roots, u: draw_index(logits(codes, roots), u), *blocks)
+    return state._replace(classes=classes)
+
+
+def update_free_cells(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClassState:
+    """x_j ~ λ_jz, for the missing cells of columns that no rule names."""
+    columns, rows = data.gaps
+    cdfs = level_cdfs(state.level_log_probs, data.columns)
+    levels = draw_levels(uniform(key, rows.shape), cdfs, columns, state.classes[rows], data.columns)
+    return state._replace(codes=state.codes.at[rows, columns].set(levels, mode="drop"))
+
+
+def update_ruled_cells(
+    key: Key, state: LatentClassState, data: LatentClassData
+) -> LatentClassState:
+    """The other missing cells jointly, ∝ 1{x is allowed} Π λ_jz[x_j]: the paper's step 8."""
+    if data.zeros is None:
+        return state
+    forest, (columns, rows) = data.zeros.completions, data.zeros.gaps
+    probs = jnp.exp(state.level_log_probs)
+    fixed = (forest, probs, masses(forest, probs), data.columns)
+
+    def one_column(at: Array, gap: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        uniforms, column, rows = gap
+        drawn, after = descend(uniforms, column, at[rows], state.classes[rows], *fixed)
+        return at.at[rows].set(after, mode="drop"), drawn
+
+    gaps = (uniform(key, rows.shape), columns[:, 0], rows)
+    _, levels = jax.lax.scan(one_column, data.zeros.roots, gaps)
+    return state._replace(codes=state.codes.at[rows, columns].set(levels, mode="drop"))
+
+
+def augment(
+    key: Key, state: LatentClassState, data: LatentClassData
+) -> tuple[LatentClassState, Array, Array]:
+    """The counts by class, and by level and class, of the table and its augmented sample."""
+    n_classes = state.level_log_probs.shape[1]
+    sizes = tally((n_classes,), state.classes).astype(float)
+    counts = level_counts(state.codes, state.classes, data.columns, n_classes).astype(float)
+    if data.zeros is None or data.zeros.splits is None:
+        return state, sizes, counts
+    probs, weights = jnp.exp(state.level_log_probs), jnp.exp(stick_log_weights(state.class_sticks))
+    allowed, forbidden = (masses(data.zeros.whole, probs, end) for end in (ALLOWED, FORBIDDEN))
+    sides = (weights * allowed[-1], weights * forbidden[-1])
+    lost, levels = draw_augmented(key, len(data.codes), *sides, probs, forbidden, data.zeros.splits)
+    return state._replace(augmented=lost.sum()), sizes + lost, counts + levels
+
+
+def update_level_probs(
+    key: Key, state: LatentClassState, counts: Array, data: LatentClassData, prior: LatentClassPrior
+) -> LatentClassState:
+    """λ_jk ~ Dirichlet(γ + the counts of column j's levels in class k)."""
+    shapes = counts + level_shapes(prior.level_shape, data.columns, data.real_levels)
+    return state._replace(level_log_probs=draw_log_probs(key, shapes, data.columns))
+
+
+def update_weights(
+    key: Key, state: LatentClassState, sizes: Array, prior: LatentClassPrior
+) -> LatentClassState:
+    """The order of the classes, α, and V_k ~ Beta(1 + ν_k, α + Σ_{h>k} ν_h)."""
+    (sticks,) = update_sticks(
+        key, [state.class_concentration], [sizes[None]], [prior.class_concentration]
+    )
+    return state._replace(
+        class_concentration=sticks.concentration,
+        class_sticks=sticks.logits[0],
+        level_log_probs=state.level_log_probs[:, sticks.order],
+        classes=sticks.relabel(state.classes),
+    )

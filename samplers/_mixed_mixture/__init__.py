@@ -1,0 +1,1 @@
+"""The Gibbs sampler for the mixture for mixed columns (HCMM-LD)."""

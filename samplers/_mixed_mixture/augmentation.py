@@ -1,0 +1,113 @@
+"""The rows that rules took from the HCMM-LD's sample, as sufficient statistics.
+
+Rows are drawn from the untruncated model until n are allowed. With those that were not, the table
+is a sample from that model, so the parameters have their usual conditionals.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from imputax.models._blocks.distributions import stick_log_weights
+from imputax.models._blocks.layout import Design, Segments
+from imputax.models._blocks.matrices import covariance_roots
+from imputax.models._mixed_mixture.constrained import CompiledRules
+
+from .._blocks.categorical import draw_levels, level_cdfs
+from .._blocks.regression import Moments, fitted
+from .._core.arrays import apply, stored
+from .._core.random import Key, uniform
+from .state import MixedMixtureState
+
+MOST_BATCH = 1024
+TALLIED_AT_ONCE = 64
+MOST_DRAWS = 200  # for each row of the table, after which a sweep gives up with an error
+
+
+class AugmentedRows(NamedTuple):
+    class_counts: Float[Array, "clusters classes"]
+    component_counts: Float[Array, "clusters components"]
+    level_counts: Float[Array, "levels classes"]
+    moments: Moments
+
+
+def draw_lost(
+    key: Key, state: MixedMixtureState, design: Design, rules: CompiledRules, wanted: Array
+) -> tuple[AugmentedRows, Array]:
+    """The lost rows' statistics, and whether `wanted` rows were allowed in time."""
+    (rows, p), q = state.codes.shape, state.values.shape[1]
+    batch = TALLIED_AT_ONCE * min(rows // (3 * TALLIED_AT_ONCE) + 1, MOST_BATCH // TALLIED_AT_ONCE)
+    sticks = (state.cluster_sticks[None], state.class_sticks, state.component_sticks)
+    slots = [Segments((bound,)) for bound in state.bounds]
+    label_cdfs = [
+        level_cdfs(stick_log_weights(own).T, size) for own, size in zip(sticks, slots, strict=True)
+    ]
+    cdfs = level_cdfs(state.level_log_probs, design.columns)
+    roots = covariance_roots(state.precision_trils) if q else state.precision_trils
+
+    def one_batch(carry: tuple[Array, Array, AugmentedRows]) -> tuple[Array, Array, AugmentedRows]:
+        turn, allowed, lost = carry
+        draws = stored(uniform(jax.random.fold_in(key, turn), (3 + p + q, batch)))
+        first = jnp.int32(0)
+        clusters = draw_levels(draws[0], label_cdfs[0], first, first, slots[0])
+        classes, components = (
+            draw_levels(draws[i], label_cdfs[i], first, clusters, slots[i]) for i in (1, 2)
+        )
+        columns = jnp.arange(p)[:, None]
+        codes = draw_levels(draws[3 : 3 + p], cdfs, columns, classes, design.columns)
+        ones = design.ones_of(codes)
+        noise = stored(2**0.5 * jax.lax.erf_inv(2 * draws[3 + p :] - 1))
+        residuals = apply(roots[components], noise.T)
+        hits = rules.allows(codes.T, fitted(state.coefficients, components, ones) + residuals)
+        so_far = allowed + jnp.cumsum(hits, dtype=jnp.int32)
+        drawn = (clusters, classes, components, ones.T, residuals)
+        return turn + 1, so_far[-1], _add(lost, drawn, ~hits & (so_far < wanted), p)
+
+    most = MOST_DRAWS * max(rows, 5000) // batch
+    start = (jnp.int32(0), jnp.int32(0), _nothing(state))
+    _, allowed, lost = jax.lax.while_loop(
+        lambda carry: (carry[1] < wanted) & (carry[0] < most), one_batch, start
+    )
+    return lost, allowed >= wanted
+
+
+def _nothing(state: MixedMixtureState) -> AugmentedRows:
+    (clusters, classes, components), (_, cells, q) = state.bounds, state.coefficients.shape
+    products = jnp.zeros((components, cells, cells if q else 0), jnp.int32)
+    moments = Moments(products, jnp.zeros((components, cells, q)), jnp.zeros((components, q, q)))
+    shapes = ((clusters, classes), (clusters, components), state.level_log_probs.shape)
+    return AugmentedRows._make([*(jnp.zeros(shape, jnp.int32) for shape in shapes), moments])
+
+
+def _add(
+    lost: AugmentedRows, drawn: tuple[Array, ...], chosen: Array, categorical: int
+) -> AugmentedRows:
+    """The chosen rows are gathered first, so that the others cost nothing."""
+    size, ranks = len(chosen), jnp.cumsum(chosen, dtype=jnp.int32)
+    places = jnp.where(chosen, ranks - 1, size)
+    packed = (
+        jnp.full(size, size, jnp.int32).at[places].set(np.arange(size, dtype=np.int32), mode="drop")
+    )
+
+    def some(part: Array, lost: AugmentedRows) -> AugmentedRows:
+        rows = packed.reshape(-1, TALLIED_AT_ONCE)[part]
+        clusters, classes, components, ones, residuals = (own[rows] for own in drawn)
+        real, (products, sums, squares) = (rows < size).astype(jnp.int32), lost.moments
+        residuals = residuals * real[:, None]
+        if residuals.size:
+            pairs = (components[:, None, None], ones[:, :, None], ones[:, None, :])
+            products = products.at[pairs].add(real[:, None, None])
+            sums = sums.at[components[:, None], ones].add(residuals[:, None])
+            squares = squares.at[components].add(residuals[:, :, None] * residuals[:, None])
+        levels = ones[:, 1 : 1 + categorical] - 1
+        return AugmentedRows(
+            lost.class_counts.at[clusters, classes].add(real),
+            lost.component_counts.at[clusters, components].add(real),
+            lost.level_counts.at[levels, classes[:, None]].add(real[:, None]),
+            Moments(products, sums, squares),
+        )
+
+    return jax.lax.fori_loop(0, -(-ranks[-1] // TALLIED_AT_ONCE), some, lost)

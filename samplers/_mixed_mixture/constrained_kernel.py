@@ -1,0 +1,215 @@
+"""The sampler for the HCMM-LD under rules and skips. docs/mixed_rules.md gives the method."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from imputax.models._mixed_mixture.constrained import (
+    CompiledRules,
+    constrained_mixture,
+    join_rows,
+    split_rows,
+)
+from imputax.models._mixed_mixture.model import MixedMixturePrior
+
+from .._blocks.regression import fitted
+from .._constraints.skips import Answers, draw_blank_rates
+from .._core.kernel import Quantities
+from .._core.padded_sizes import agreed, round_up
+from .._core.random import Key, repeat
+from . import state as plain
+from .augmentation import MOST_DRAWS, draw_lost
+from .constrained_row_steps import Exposed, Rows, move_exposed
+from .kernel import MixedMixtureGibbs, update_kernels, update_rows
+from .parameter_steps import update_weights
+from .row_steps import Tables, start_classes, tabulate
+
+UNFITTED = -1.0  # in `augmented`: a start, whose parameters are too arbitrary to draw rows from
+
+
+class ConstrainedMixtureState(NamedTuple):
+    mixture: plain.MixedMixtureState
+    blank_rates: Float[Array, " skips"]
+    amounts: Float[Array, "rows amounts"]  # exactly as the rules passed them
+    applies: Bool[Array, "rows skips"]
+    augmented: Float[Array, ""]
+
+
+class ConstrainedMixtureData(NamedTuple):
+    table: plain.MixedMixtureData  # in which a gap that the rules read counts as observed
+    exposed: Exposed
+    rules: CompiledRules
+    truncating: CompiledRules | None  # the same, unless they allow every row
+
+
+class Completion(NamedTuple):
+    """A completed table that meets the rules, and which of its cells were gaps that they read."""
+
+    codes: np.ndarray
+    values: np.ndarray
+    amounts: np.ndarray
+    code_gaps: np.ndarray
+    value_gaps: np.ndarray
+    amount_gaps: np.ndarray
+
+
+def sweep(
+    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, prior: MixedMixturePrior
+) -> ConstrainedMixtureState:
+    keys, mixture, lost = jax.random.split(key, 5), state.mixture, None
+    augmented = jnp.zeros(())
+    if data.truncating:
+        wanted = jnp.where(state.augmented == UNFITTED, 0, len(mixture.codes))
+        lost, complete = draw_lost(keys[0], mixture, data.table.design, data.rules, wanted)
+        complete &= jnp.isfinite(state.augmented)
+        augmented = jnp.where(complete, lost.class_counts.sum(), jnp.inf).astype(float)
+    mixture = update_kernels(keys[1], mixture, data.table, prior, lost)
+    mixture = update_weights(keys[2], mixture, prior, lost)
+    if state.blank_rates.size:
+        applies = state.applies[data.exposed.rows]
+        state = state._replace(blank_rates=draw_blank_rates(keys[3], data.exposed.answers, applies))
+    state = state._replace(mixture=mixture, augmented=augmented)
+    return update_all_rows(keys[4], state, data, tabulate(mixture, data.table))
+
+
+def update_all_rows(
+    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, tables: Tables
+) -> ConstrainedMixtureState:
+    """The gaps that rules read; then, with those held, the steps that know no rules."""
+    keys = jax.random.split(key)
+    if data.exposed.rows.size:
+        state = update_exposed(keys[0], state, data, tables)
+    held = data.table._replace(codes=jnp.where(data.table.codes < 0, -1, state.mixture.codes))
+    return state._replace(mixture=update_rows(keys[1], state.mixture, held, tables))
+
+
+def update_exposed(
+    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, tables: Tables
+) -> ConstrainedMixtureState:
+    mixture, at, design = state.mixture, data.exposed.rows, data.table.design
+    names = ("classes", "components", "codes", "values")
+    own = {name: getattr(mixture, name)[at] for name in names}
+    means = fitted(mixture.coefficients, own["components"], design.ones_of(own["codes"].T))
+    rows = Rows(**own, means=means, amounts=state.amounts[at], applies=state.applies[at])
+    given = (mixture, state.blank_rates, data.exposed, data.rules, design, tables)
+    rows = move_exposed(key, rows, *given)
+
+    def moved(holder: Any, *names: str) -> Any:
+        parts = {n: getattr(holder, n).at[at].set(getattr(rows, n), mode="drop") for n in names}
+        return holder._replace(**parts)
+
+    return moved(state, "amounts", "applies")._replace(mixture=moved(mixture, *names))
+
+
+def fill(
+    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData
+) -> ConstrainedMixtureState:
+    keys, tables = jax.random.split(key), tabulate(state.mixture, data.table)
+    state = state._replace(mixture=start_classes(keys[0], state.mixture, data.table, tables))
+    return repeat(lambda key, state: update_all_rows(key, state, data, tables), keys[1], state)
+
+
+def find_exposed(start: Completion, rules: CompiledRules, answers: Answers) -> Exposed:
+    """Such a row may release all of its gaps, and not only those that the rules read."""
+    rows = np.flatnonzero(np.hstack([start.code_gaps, start.amount_gaps]).any(1))
+    spare = (0, agreed("exposed rows", round_up(len(rows))) - len(rows))
+
+    def own(cells: Any, padding: Any = 0) -> Array:
+        return jnp.asarray(
+            np.pad(np.asarray(cells)[rows], (spare, (0, 0)), constant_values=padding)
+        )
+
+    missing, numeric = start.value_gaps | np.isnan(start.values), start.values.shape[1]
+    cells = np.sort(np.where(missing, np.arange(numeric, dtype=np.int32), numeric), axis=1)
+    balances, totals = np.asarray(rules.recording.balances), np.asarray(rules.recording.totals)
+    sums = start.amounts @ balances.T
+    exact = abs(sums - totals) <= 1e-12 * abs(start.amounts) @ abs(balances).T
+    return Exposed(
+        jnp.asarray(np.pad(rows, spare, constant_values=len(missing)), jnp.int32),
+        own(start.code_gaps | (start.codes < 0)),
+        own(cells[:, : agreed("exposed cells", missing[rows].sum(1).max(initial=0))], numeric),
+        own(start.amount_gaps),
+        own(np.where(exact, totals, sums)),
+        Answers(own(answers.given), own(answers.open), jnp.asarray(answers.learned)),
+    )
+
+
+class ConstrainedMixtureGibbs(MixedMixtureGibbs):
+    """The kernel for `ruled_mixture`. Gaps that no rule reads are −1 or NaN in the start."""
+
+    _sweep = staticmethod(sweep)  # type: ignore[assignment]
+    _fill = staticmethod(fill)  # type: ignore[assignment]
+
+    def __init__(
+        self,
+        start: Completion,
+        rules: CompiledRules,
+        answers: Answers,
+        levels: Sequence[int],
+        components: tuple[int, int, int],
+        **settings: Any,
+    ) -> None:
+        super().__init__(start.codes, start.values, levels, components, **settings)
+        truncating = None if int(rules.circuit.outputs[0]) == 1 else rules
+        self._data = ConstrainedMixtureData(
+            self._data, find_exposed(start, rules, answers), rules, truncating
+        )
+        self._amounts = jnp.asarray(start.amounts)
+        self._applies = _applies(rules, jnp.maximum(self._data.table.codes, 0), self._amounts)
+
+    @property
+    def model(self) -> Callable[..., None]:
+        (rows, numeric), design = self._data.table.values.shape, self._data.table.design
+        sizes = (rows, design.levels, numeric, self._truncation_levels, self._data.rules)
+        return partial(
+            constrained_mixture, *sizes, interactions=design.interactions, prior=self._prior
+        )
+
+    def _start(self, key: Key) -> Any:
+        mixture = plain.start(key, self._data.table, self._truncation_levels)
+        rates = jnp.ones(self._applies.shape[1])
+        return ConstrainedMixtureState(
+            mixture, rates, self._amounts, self._applies, jnp.asarray(UNFITTED, float)
+        )
+
+    def _sites(self, state: Any) -> dict[str, Any]:
+        sites = state.mixture._asdict() | state._asdict()
+        table = join_rows(sites)
+        left_out = {"mixture", *split_rows(table, 0)}
+        return {name: sites[name] for name in sites if name not in left_out} | {"table": table}
+
+    def _state(self, sites: dict[str, Any]) -> Any:
+        sites = sites | split_rows(sites["table"], len(self._data.table.design.levels))
+        mixture = plain.MixedMixtureState._make(
+            sites[name] for name in plain.MixedMixtureState._fields
+        )
+        return ConstrainedMixtureState._make(
+            [mixture, *(sites[name] for name in ConstrainedMixtureState._fields[1:])]
+        )
+
+    def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The codes are followed by where follow-ups apply, and the values by the amounts."""
+        codes, values = super()._table(state.mixture)
+        return np.hstack([codes, state.applies]), np.hstack([values, state.amounts])
+
+    def _monitor(self, state: Any) -> Quantities:
+        lost = {"rows": float(state.augmented)} if self._data.truncating else {}
+        return super()._monitor(state.mixture) | {"augmented": lost}
+
+    def _failure(self, state: Any) -> str:
+        if np.isinf(state.augmented):
+            return (
+                f"the rules allow under 1 in {MOST_DRAWS} of the model's rows. Look for a rule "
+                "that leaves a narrow band, and state it as a balance or drop it"
+            )
+        return super()._failure(state)
+
+
+@jax.jit
+def _applies(rules: CompiledRules, codes: Array, amounts: Array) -> Array:
+    return rules.circuit.evaluate(codes.T, amounts.T)[1:].T

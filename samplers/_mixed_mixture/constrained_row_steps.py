@@ -1,0 +1,209 @@
+"""The HCMM-LD's step for rows with a gap in a column that rules read.
+
+A round releases a random part of a row's unknowns and proposes them together from the untruncated
+model, so the row can cross between regions that no single cell connects. The Metropolis ratio
+holds the rules and the density of whatever was not drawn.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from imputax.models._blocks.layout import Design
+from imputax.models._constraints.recorded_amounts import RecordedAmounts
+from imputax.models._mixed_mixture.constrained import CompiledRules
+
+from .._blocks.categorical import draw_levels, log_likelihoods
+from .._blocks.gaussian import draw_normal, gram, log_marginal, missing_conditional
+from .._blocks.regression import fitted
+from .._constraints.balances import solve_balances
+from .._constraints.skips import Answers
+from .._core.arrays import columns_of, map_rows, stored, total
+from .._core.random import Key, draw_index, normal, repeat, uniform
+from .row_steps import Tables
+from .state import MixedMixtureState
+
+ROUNDS = 3
+# The shares of rounds that release everything, all but the component, and a random half. The rest
+# take a short step in numeric cells alone, for rows that the rules leave little room.
+EVERYTHING, ALL_GAPS, SOME = np.cumsum([0.35, 0.25, 0.15])
+
+
+class Exposed(NamedTuple):
+    rows: Int[Array, " rows"]  # padded with a row past the table's end
+    code_gaps: Bool[Array, "rows p"]
+    value_gaps: Int[Array, "rows most"]  # their columns, padded with q
+    amount_gaps: Bool[Array, "rows amounts"]
+    totals: Float[Array, "rows balances"]  # observed cells may have used a balance's slack
+    answers: Answers
+
+
+class Rows(NamedTuple):
+    classes: Int[Array, " rows"]
+    components: Int[Array, " rows"]
+    codes: Int[Array, "rows p"]
+    values: Float[Array, "rows q"]
+    means: Float[Array, "rows q"]
+    amounts: Float[Array, "rows amounts"]
+    applies: Bool[Array, "rows skips"]
+
+
+class Release(NamedTuple):
+    component: Bool[Array, " rows"]
+    codes: Bool[Array, "rows p"]
+    cells: Int[Array, "rows most"]  # columns of values, padded with q
+    step: Float[Array, "rows 1"]  # 1 for a fresh draw
+
+
+def move_exposed(
+    key: Key,
+    rows: Rows,
+    state: MixedMixtureState,
+    blank_rates: Array,
+    exposed: Exposed,
+    rules: CompiledRules,
+    design: Design,
+    tables: Tables,
+) -> Rows:
+    def one_round(key: Key, old: Rows) -> Rows:
+        keys = jax.random.split(key, 5)
+        release = choose_release(keys[0], exposed, old.values.shape[1])
+        new = propose_levels(keys[1], old, release, state, design, tables)
+        new = propose_values(keys[2], old, new, release, state, rules.recording)
+        new, ratio = weigh(keys[3], old, new, release, state, exposed, rules.recording)
+        verdicts = rules.circuit.evaluate(new.codes.T, new.amounts.T)
+        new = new._replace(applies=verdicts[1:].T)
+        before, after = (
+            exposed.answers.log_likelihood(blank_rates, own.applies) for own in (old, new)
+        )
+        accept = verdicts[0] & (jnp.log(uniform(keys[4], ratio.shape)) < ratio + after - before)
+        return jax.tree.map(lambda a, b: jnp.where(accept, a.T, b.T).T, new, old)
+
+    return repeat(one_round, key, rows, ROUNDS)
+
+
+def choose_release(key: Key, exposed: Exposed, numeric: int) -> Release:
+    """No choice depends on the state, so each is a Metropolis step of its own."""
+    (rows, p), most = exposed.code_gaps.shape, exposed.value_gaps.shape[1]
+    draws = stored(uniform(key, (rows, 3 + p + most)))
+    kind, coin, size = draws[:, :1], draws[:, 1:2] < 0.5, draws[:, 2:3]
+    local = kind > SOME
+    chosen = (kind < ALL_GAPS) | (local & coin) | (draws[:, 3:] < 0.5)
+    return Release(
+        ((kind < EVERYTHING) | ((kind > ALL_GAPS) & ~local & coin))[:, 0],
+        exposed.code_gaps & chosen[:, :p] & ~local,
+        jnp.where(chosen[:, p:], exposed.value_gaps, numeric),
+        jnp.where(local, size**2, 1).astype(float),
+    )
+
+
+def propose_levels(
+    key: Key, old: Rows, release: Release, state: MixedMixtureState, design: Design, tables: Tables
+) -> Rows:
+    """H^X, and the released H^Y and X, given the rest of those."""
+    (rows, p), pairs = old.codes.shape, tables.pair_logits
+    weights = jnp.column_stack([pairs, jax.nn.logsumexp(pairs, 1)])
+    draws, given = stored(uniform(key, (2 + p, rows))), jnp.where(release.codes, -1, old.codes)
+
+    def draw(codes: Array, components: Array, uniforms: Array) -> Array:
+        likelihoods = log_likelihoods(state.level_log_probs, codes, design.columns)
+        classes = draw_index(columns_of(weights, components) + likelihoods, uniforms[0])
+        return jnp.stack([classes, draw_index(columns_of(pairs.T, classes), uniforms[1])])
+
+    held = jnp.where(release.component, pairs.shape[1], old.components)
+    classes, components = map_rows(draw, given.T, held, draws[:2])
+    levels = draw_levels(draws[2:], tables.cdfs, jnp.arange(p)[:, None], classes, design.columns)
+    codes = jnp.where(release.codes, levels.T, old.codes)
+    components = jnp.where(release.component, components, old.components)
+    means = fitted(state.coefficients, components, design.ones_of(codes.T))
+    return old._replace(classes=classes, components=components, codes=codes, means=means)
+
+
+def propose_values(
+    key: Key,
+    old: Rows,
+    new: Rows,
+    release: Release,
+    state: MixedMixtureState,
+    recording: RecordedAmounts,
+) -> Rows:
+    """The released Y from their normal given the rest, or by a step that leaves it invariant."""
+    if not release.cells.size:
+        return new
+    at, residuals = (jnp.arange(len(old.values))[:, None], release.cells), old.values - new.means
+    precisions, kept = gram(state.precision_trils), jnp.sqrt(1 - release.step**2)
+    precision, shift = missing_conditional(precisions, new.components, residuals, release.cells)
+    noise = release.step * normal(key, shift.shape)
+    drawn = kept * residuals[at] + draw_normal(precision, (1 - kept) * shift, noise)
+    values = old.values.at[at].set(new.means[at] + drawn, mode="drop")
+    moved = _among(release.cells, recording.sources)
+    moved |= recording.present(new.codes) != recording.present(old.codes)
+    amounts = jnp.where(moved, recording.own_amounts(new.codes, values), old.amounts)
+    return new._replace(values=values, amounts=amounts)
+
+
+def weigh(
+    key: Key,
+    old: Rows,
+    new: Rows,
+    release: Release,
+    state: MixedMixtureState,
+    exposed: Exposed,
+    recording: RecordedAmounts,
+) -> tuple[Rows, Array]:
+    """The proposal with its balances met, and the log ratio of target to proposal."""
+    numeric, trils = old.values.shape[1], state.precision_trils
+
+    def density(rows: Rows, hidden: Array) -> Array:
+        return log_marginal(trils, rows.components, rows.values - rows.means, hidden)
+
+    if not numeric:
+        return new, jnp.zeros(len(old.classes))
+    if not recording.derived.size:
+        before, after = jax.lax.map(lambda own: density(own, release.cells), _stacked(old, new))
+        return new, after - before
+
+    # Derived amounts are solved for first, then those that need not be whole, in random order.
+    order, within = uniform(key, (2, *old.amounts.shape)).astype(float)
+    derived = jnp.zeros(len(recording.sources), bool).at[recording.derived].set(True)
+    released = _among(release.cells, recording.sources) & ~derived
+
+    def with_pivots(rows: Rows, fresh: Array) -> tuple[Rows, Array]:
+        """A pivot is not drawn, so its density given the other cells joins the weight."""
+        priorities = (order + ~recording.whole) * (released & recording.present(rows.codes))
+        priorities += 3 * (derived & exposed.amount_gaps)
+        solved = solve_balances(
+            recording.balances, exposed.totals, rows.amounts, priorities, recording.whole
+        )
+        pivots = (solved.divisors != 0) & ~derived
+        stretch = recording.stretch(solved.amounts)
+        behind = recording.values_of(solved.amounts - recording.whole / 2)
+        behind += jnp.where(recording.whole, within * stretch, 0)
+        columns = jnp.where(pivots, recording.sources, numeric)
+        at = (jnp.arange(len(columns))[:, None], jnp.where(fresh, columns, numeric))
+        rows = rows._replace(
+            amounts=solved.amounts, values=rows.values.at[at].set(behind, mode="drop")
+        )
+        solved_cells = jnp.where(_among(columns, release.cells), release.cells, numeric)
+        hidden = jnp.stack([release.cells, jnp.full_like(solved_cells, numeric), solved_cells])
+        kept, whole_row, but_pivots = jax.lax.map(lambda own: density(rows, own), hidden)
+        jacobians = stretch / jnp.where(recording.whole, 1, abs(solved.divisors))
+        weight = kept + whole_row - but_pivots + total(jnp.where(pivots, jnp.log(jacobians), 0))
+        return rows, jnp.where(solved.adds_up | ~fresh, weight, -jnp.inf)
+
+    both, (before, after) = jax.lax.map(
+        lambda own: with_pivots(*own), _stacked((old, False), (new, True))
+    )
+    return jax.tree.map(lambda pair: pair[1], both), after - before
+
+
+def _stacked(old: tuple, new: tuple) -> tuple:
+    """Two cases for `lax.map`, so that what is done to both is compiled once."""
+    return jax.tree.map(lambda *pair: jnp.stack(pair), old, new)
+
+
+def _among(lists: Int[Array, "rows size"], wanted: Int[Array, "#rows count"]) -> Array:
+    return (lists[:, :, None] == wanted[..., None, :]).any(1)

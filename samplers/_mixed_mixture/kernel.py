@@ -1,0 +1,158 @@
+"""The blocked-Gibbs sampler for the HCMM-LD (Murray and Reiter, appendix D)."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from imputax.models._mixed_mixture.model import MixedMixturePrior, mixed_mixture
+
+from .._blocks.sticks import occupied
+from .._core.kernel import GibbsKernel, Quantities
+from .._core.random import Key, repeat
+from .augmentation import AugmentedRows
+from .parameter_steps import (
+    update_covariances,
+    update_level_probs,
+    update_regressions,
+    update_weights,
+)
+from .row_steps import (
+    Tables,
+    start_classes,
+    tabulate,
+    update_classes,
+    update_clusters,
+    update_components,
+    update_missing_levels,
+    update_missing_values,
+    update_rounded_values,
+)
+from .state import MixedMixtureData, MixedMixtureState, prepare, start
+
+
+def sweep(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, prior: MixedMixturePrior
+) -> MixedMixtureState:
+    """One pass over every unknown. A step that has nothing to do in this table is left out."""
+    keys = jax.random.split(key, 3)
+    state = update_weights(keys[0], state, prior)
+    state = update_kernels(keys[1], state, data, prior)
+    return update_rows(keys[2], state, data, tabulate(state, data))
+
+
+def update_kernels(
+    key: Key,
+    state: MixedMixtureState,
+    data: MixedMixtureData,
+    prior: MixedMixturePrior,
+    lost: AugmentedRows | None = None,
+) -> MixedMixtureState:
+    keys, moments, before = jax.random.split(key, 3), lost and lost.moments, state.coefficients
+    if data.codes.size:
+        state = update_level_probs(keys[0], state, data, prior, lost)
+    if data.values.size:
+        state, residuals = update_regressions(keys[1], state, data, prior, moments)
+        moments = moments and moments.after(state.coefficients - before)
+        state = update_covariances(keys[2], state, residuals, prior, moments)
+    return state
+
+
+def update_rows(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+) -> MixedMixtureState:
+    keys = jax.random.split(key, 6)
+    state = update_components(keys[0], state, data, tables)
+    state = update_classes(keys[1], state, data, tables)
+    if data.gaps.rows.size:
+        state = update_missing_levels(keys[2], state, data, tables)
+    if data.rounding is not None:
+        state = update_rounded_values(keys[3], state, data, tables)
+    if data.patterns.gappy_rows.size:
+        state = update_missing_values(keys[4], state, data)
+    return update_clusters(keys[5], state, tables)
+
+
+def fill(key: Key, state: MixedMixtureState, data: MixedMixtureData) -> MixedMixtureState:
+    keys, tables = jax.random.split(key), tabulate(state, data)
+    state = start_classes(keys[0], state, data, tables)
+    return repeat(lambda key, state: update_rows(key, state, data, tables), keys[1], state)
+
+
+class MixedMixtureGibbs(GibbsKernel):
+    """The kernel for `imputax.models.mixed_mixture`.
+
+    Args:
+        codes: rows × categorical columns, counted from zero, with −1 for a gap.
+        values: rows × numeric columns, standardised, with NaN for a gap.
+        levels: the number of levels of each categorical column.
+        components: the truncation levels (clusters, classes, components).
+        interactions: sets of categorical columns, by position, to cross in the regressions.
+        prior: the hyperparameters.
+        rounding: how far each true value may lie from the recorded one, broadcast against
+            `values`. Without it, many tied values let a component's variance fall to zero.
+
+    >>> from numpyro.infer import MCMC
+    >>> codes, values = [[0], [1], [-1], [1]], [[-1.0], [0.8], [1.1], [np.nan]]
+    >>> kernel = MixedMixtureGibbs(codes, values, levels=[2], components=(2, 3, 3))
+    >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
+    >>> mcmc.run(jax.random.key(0))
+    >>> mcmc.get_samples()["values"].shape
+    (20, 4, 1)
+    """
+
+    _state_type = MixedMixtureState
+    _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
+
+    def __init__(
+        self,
+        codes: ArrayLike,
+        values: ArrayLike,
+        levels: Sequence[int],
+        components: tuple[int, int, int],
+        *,
+        interactions: Sequence[Sequence[int]] = (),
+        prior: MixedMixturePrior | None = None,
+        rounding: ArrayLike | None = None,
+    ) -> None:
+        if len(components) != 3 or min(components) < 1:
+            raise ValueError(f"components must be three positive integers, not {components!r}")
+        self._data = prepare(codes, values, levels, interactions, rounding)
+        self._prior = prior or MixedMixturePrior()
+        self._truncation_levels = (int(components[0]), int(components[1]), int(components[2]))
+
+    @property
+    def model(self) -> Callable[..., None]:
+        (rows, numeric), design = self._data.values.shape, self._data.design
+        return partial(
+            mixed_mixture,
+            rows,
+            design.levels,
+            numeric,
+            self._truncation_levels,
+            interactions=design.interactions,
+            prior=self._prior,
+        )
+
+    def _start(self, key: Key) -> MixedMixtureState:
+        return start(key, self._data, self._truncation_levels)
+
+    def _table(self, state: MixedMixtureState) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(state.codes), np.asarray(state.values)
+
+    def _monitor(self, state: MixedMixtureState) -> Quantities:
+        levels = {
+            "clusters": (state.clusters, state.cluster_concentration),
+            "classes": (state.classes, state.class_concentration),
+            "components": (state.components, state.component_concentration),
+        }
+        used = [
+            name for name, bound in zip(levels, self._truncation_levels, strict=True) if bound > 1
+        ]
+        return {
+            "occupied": {name: occupied(levels[name][0]) for name in used},
+            "concentration": {name: float(levels[name][1]) for name in used},
+        }

@@ -1,0 +1,126 @@
+"""The HCMM-LD's steps for the parameters, given the labels and the completed table.
+
+Under rules, the statistics of the `lost` rows are added to those of the table.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from imputax.models._mixed_mixture.model import MixedMixturePrior as Prior
+from imputax.models._mixed_mixture.model import wishart_settings
+
+from .._blocks.categorical import draw_log_probs, level_counts, level_shapes
+from .._blocks.covariances import draw_covariances
+from .._blocks.regression import Moments, draw_coefficients, find_basis, fitted
+from .._blocks.sticks import update_sticks
+from .._core.arrays import tally
+from .._core.random import Key, log_gammas
+from .augmentation import AugmentedRows
+from .state import MixedMixtureData, MixedMixtureState
+
+
+def update_weights(
+    key: Key, state: MixedMixtureState, prior: Prior, lost: AugmentedRows | None = None
+) -> MixedMixtureState:
+    """The order of the slots, α, β^X, β^Y and all three levels of sticks."""
+    n_clusters, n_classes, n_components = state.bounds
+    class_counts = tally((n_clusters, n_classes), state.clusters, state.classes)
+    component_counts = tally((n_clusters, n_components), state.clusters, state.components)
+    if lost:
+        class_counts += lost.class_counts
+        component_counts += lost.component_counts
+    top, x, y = update_sticks(
+        key,
+        (state.cluster_concentration, state.class_concentration, state.component_concentration),
+        (class_counts.sum(1, dtype=jnp.int32)[None], class_counts, component_counts),
+        (prior.cluster_concentration, prior.class_concentration, prior.component_concentration),
+    )
+    return state._replace(
+        cluster_concentration=top.concentration,
+        cluster_sticks=top.logits[0],
+        clusters=top.relabel(state.clusters),
+        class_concentration=x.concentration,
+        class_sticks=x.logits[top.order],
+        classes=x.relabel(state.classes),
+        level_log_probs=state.level_log_probs[:, x.order],
+        component_concentration=y.concentration,
+        component_sticks=y.logits[top.order],
+        components=y.relabel(state.components),
+        coefficients=state.coefficients[y.order],
+        precision_trils=state.precision_trils[y.order],
+    )
+
+
+def level_probs_conditional(
+    state: MixedMixtureState, data: MixedMixtureData, prior: Prior
+) -> Array:
+    """ψ_s^(j) ~ Dirichlet(γ + the counts of column j's levels in class s)."""
+    columns = data.design.columns
+    counts = level_counts(state.codes, state.classes, columns, state.bounds[1])
+    return counts.astype(float) + level_shapes(prior.level_shape, columns, data.real_levels)
+
+
+def update_level_probs(
+    key: Key,
+    state: MixedMixtureState,
+    data: MixedMixtureData,
+    prior: Prior,
+    lost: AugmentedRows | None = None,
+) -> MixedMixtureState:
+    shapes = level_probs_conditional(state, data, prior) + (lost.level_counts if lost else 0)
+    return state._replace(level_log_probs=draw_log_probs(key, shapes, data.design.columns))
+
+
+def coefficient_precision_conditional(
+    state: MixedMixtureState, counts: Array, prior: Prior
+) -> tuple[Array, Array]:
+    """τ_v ~ Gamma(a + m/2, b + Σ (B_r − B_0)²/2), over the m cells of the B_r that hold a row."""
+    used = (counts > 0)[..., None]
+    squares = (used * (state.coefficients - state.mean_coefficients) ** 2).sum((0, 1))
+    shape, rate = prior.coefficient_precision
+    return shape + used.sum() / 2 * jnp.ones_like(squares), rate + squares / 2
+
+
+def update_regressions(
+    key: Key,
+    state: MixedMixtureState,
+    data: MixedMixtureData,
+    prior: Prior,
+    lost: Moments | None = None,
+) -> tuple[MixedMixtureState, Array]:
+    """τ with the unused cells integrated out, then B_0 and every B_r. Also gives the residuals."""
+    keys = jax.random.split(key)
+    design, labels = data.design, state.components
+    ones = design.ones_of(state.codes.T)
+    counts = tally(state.coefficients.shape[:2], labels, ones) + (
+        lost.products[:, 0] if lost else 0
+    )
+    shape, rate = coefficient_precision_conditional(state, counts, prior)
+    precision = jnp.exp(log_gammas(keys[0], shape)) / rate
+    mean, coefficients, residuals = draw_coefficients(
+        keys[1],
+        state.coefficients,
+        state.values - fitted(state.coefficients, labels, ones),
+        labels,
+        design.cell_of(state.codes.T),
+        design.cells,
+        counts,
+        find_basis(precision, state.precision_trils),
+        prior.mean_coefficient_variance,
+        others=lost,
+    )
+    state = state._replace(
+        coefficient_precision=precision, mean_coefficients=mean, coefficients=coefficients
+    )
+    return state, residuals
+
+
+def update_covariances(
+    key: Key, state: MixedMixtureState, residuals: Array, prior: Prior, lost: Moments | None = None
+) -> MixedMixtureState:
+    """The shared scale Σ, then every Σ_r."""
+    settings = wishart_settings(prior, len(state.scale_tril))
+    given = (state.precision_trils, state.components, residuals, settings)
+    scale_tril, trils = draw_covariances(key, *given, lost)
+    return state._replace(scale_tril=scale_tril, precision_trils=trils)

@@ -1,0 +1,190 @@
+"""The HCMM-LD's steps for each row's labels and missing cells, given the parameters.
+
+The cluster Z and the missing numeric cells are integrated out until their own steps, which come
+last.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from imputax.models._blocks.distributions import stick_log_weights
+
+from .._blocks.categorical import draw_levels, level_cdfs, log_likelihoods
+from .._blocks.components import Regressions, draw_components, draw_missing, log_fit
+from .._blocks.gaussian import marginal_whiteners
+from .._blocks.missing_levels import move_levels
+from .._blocks.regression import fitted
+from .._core.arrays import columns_of, map_rows, matmul
+from .._core.random import Key, draw_index, uniform
+from .state import MixedMixtureData, MixedMixtureState
+
+# The share of rows whose missing categories move with their class in a sweep.
+RELEASED = 0.75
+
+
+class Tables(NamedTuple):
+    """What all rows look up, worked out once a sweep from the parameters."""
+
+    class_logits: Float[Array, "clusters classes"]  # log λ_z φ^X_zs
+    component_logits: Float[Array, "clusters components"]  # log φ^Y_zr
+    pair_logits: Float[Array, "classes components"]  # log Σ_z λ_z φ^X_zs φ^Y_zr
+    cdfs: Float[Array, "levels classes"]
+    whiteners: Float[Array, "patterns components q q"]
+    log_scales: Float[Array, "patterns components"]
+
+
+def tabulate(state: MixedMixtureState, data: MixedMixtureData) -> Tables:
+    x = stick_log_weights(state.cluster_sticks)[:, None] + stick_log_weights(state.class_sticks)
+    y = stick_log_weights(state.component_sticks)
+    return Tables(
+        x.astype(jnp.float32),
+        y.astype(jnp.float32),
+        jnp.log(matmul(jnp.exp(x).T, jnp.exp(y))),
+        level_cdfs(state.level_log_probs, data.design.columns),
+        *marginal_whiteners(state.precision_trils, data.patterns.hidden),
+    )
+
+
+def residuals_of(state: MixedMixtureState, data: MixedMixtureData) -> Float[Array, "rows q"]:
+    ones = data.design.ones_of(state.codes.T)
+    return state.values - fitted(state.coefficients, state.components, ones)
+
+
+def fit_of(
+    residuals: Array, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+) -> Array:
+    model = as_regressions(state, data, tables)
+    return log_fit(model, data.patterns.of_row, state.components, residuals)
+
+
+def as_regressions(state: MixedMixtureState, data: MixedMixtureData, tables: Tables) -> Regressions:
+    whitening = (tables.whiteners, tables.log_scales)
+    return Regressions(tables.pair_logits.T, data.design.cells, state.coefficients, *whitening)
+
+
+def update_components(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+) -> MixedMixtureState:
+    """P(H^Y = r) ∝ P(H^X, H^Y = r) N(y^obs; D(x) B_r, Σ_r)."""
+    model, cell_of = as_regressions(state, data, tables), data.design.cell_of(state.codes.T)
+    drawn = draw_components(key, model, data.patterns, state.classes, cell_of, state.values)
+    return state._replace(components=drawn)
+
+
+def class_logits(
+    codes: Array,
+    components: Array,
+    state: MixedMixtureState,
+    data: MixedMixtureData,
+    tables: Tables,
+) -> Float[Array, "classes rows"]:
+    """log P(H^X = s, H^Y) + Σ_j log ψ_{s, x_j}^(j), over the cells whose code is not negative."""
+    likelihoods = log_likelihoods(state.level_log_probs, codes, data.design.columns)
+    return columns_of(tables.pair_logits, components) + likelihoods
+
+
+def update_classes(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+) -> MixedMixtureState:
+    """H^X and X^mis together: proposed from P(H^X, X^mis | H^Y, X^obs), accepted on Y's density.
+
+    Some rows keep their X^mis, and so take the paper's Gibbs step, which is never rejected.
+    """
+    keys = jax.random.split(key)
+    for_release, for_class, for_test = uniform(keys[0], (3, len(state.classes)))
+    given = jnp.where((for_release < RELEASED)[:, None], data.codes, state.codes)
+
+    def draw(codes: Array, components: Array, uniforms: Array) -> Array:
+        return draw_index(class_logits(codes, components, state, data, tables), uniforms)
+
+    classes = map_rows(draw, given.T, state.components, for_class)
+    codes = _with_levels(keys[1], given, classes, data, tables)
+    old, new = (
+        fit_of(residuals_of(state._replace(codes=trial), data), state, data, tables)
+        for trial in (state.codes, codes)
+    )
+    accept = jnp.log(for_test) < new - old
+    return state._replace(
+        classes=jnp.where(accept, classes, state.classes),
+        codes=jnp.where(accept[:, None], codes, state.codes),
+    )
+
+
+def _with_levels(
+    key: Key, codes: Array, classes: Array, data: MixedMixtureData, tables: Tables
+) -> Array:
+    """The codes, with each negative one drawn from its row's class."""
+    columns, rows = data.gaps
+    uniforms = uniform(key, rows.shape)
+    levels = draw_levels(uniforms, tables.cdfs, columns, classes[rows], data.design.columns)
+    return jnp.where(codes < 0, codes.at[rows, columns].set(levels, mode="drop"), codes)
+
+
+def start_classes(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+) -> MixedMixtureState:
+    """H^X and X^mis given X^obs alone: a start for new rows, and exact for blank ones."""
+    keys, shares = jax.random.split(key), jax.nn.logsumexp(tables.class_logits, 0)[:, None]
+
+    def draw(codes: Array, uniforms: Array) -> Array:
+        likelihoods = log_likelihoods(state.level_log_probs, codes, data.design.columns)
+        return draw_index(shares + likelihoods, uniforms)
+
+    classes = map_rows(draw, data.codes.T, uniform(keys[0], state.classes.shape))
+    return state._replace(
+        classes=classes, codes=_with_levels(keys[1], data.codes, classes, data, tables)
+    )
+
+
+def update_missing_levels(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+) -> MixedMixtureState:
+    """Each cell of X^mis in turn: proposed from ψ_s^(j), accepted on Y's density."""
+    proposal = (state.level_log_probs, data.design.columns, state.classes)
+    model, residuals = as_regressions(state, data, tables), residuals_of(state, data)
+    normals = (model, data.design, data.patterns.of_row, state.components, residuals)
+    return state._replace(codes=move_levels(key, state.codes.T, data.gaps, proposal, *normals).T)
+
+
+def update_rounded_values(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+) -> MixedMixtureState:
+    """The true values behind rounded ones: proposed evenly over their intervals."""
+    assert data.rounding is not None
+    draws = uniform(key, (len(state.values), state.values.shape[1] + 1))
+    spread = data.values + (2 * draws[:, 1:] - 1) * data.rounding
+    values = jnp.where(data.rounding > 0, spread, state.values)
+    residuals = residuals_of(state, data)
+    both = jnp.stack([residuals, residuals + values - state.values])
+    old, new = fit_of(both, state, data, tables)
+    accept = jnp.log(draws[:, 0]) < new - old
+    return state._replace(values=jnp.where(accept[:, None], values, state.values))
+
+
+def update_missing_values(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData
+) -> MixedMixtureState:
+    """Y^mis ~ N(D(x) B_r, Σ_r) given Y^obs."""
+    residuals, trils = residuals_of(state, data), state.precision_trils
+    drawn = draw_missing(key, state.values, residuals, state.components, trils, data.patterns)
+    return state._replace(values=drawn)
+
+
+def cluster_logits(classes: Array, components: Array, tables: Tables) -> Array:
+    """log λ_z φ^X_zs φ^Y_zr."""
+    return columns_of(tables.class_logits, classes) + columns_of(
+        tables.component_logits, components
+    )
+
+
+def update_clusters(key: Key, state: MixedMixtureState, tables: Tables) -> MixedMixtureState:
+    """Z | H^X, H^Y."""
+
+    def draw(classes: Array, components: Array, uniforms: Array) -> Array:
+        return draw_index(cluster_logits(classes, components, tables), uniforms)
+
+    uniforms = uniform(key, state.clusters.shape)
+    return state._replace(clusters=map_rows(draw, state.classes, state.components, uniforms))

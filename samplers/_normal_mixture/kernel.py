@@ -1,0 +1,163 @@
+"""The Gibbs sampler for the CDPMMN (Kim, Reiter, Wang, Cox and Karr, sections 3.2 and 3.3)."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+from scipy.special import log_expit
+
+from imputax.models._constraints.polytope import Polytope, as_polytope
+from imputax.models._normal_mixture.model import NormalMixturePrior, normal_mixture
+
+from .._blocks.sticks import occupied
+from .._constraints.hit_and_run import HitAndRunState, hit_and_run_init
+from .._core.kernel import GibbsKernel, Quantities
+from .._core.random import Key, repeat
+from .state import NormalMixtureData, NormalMixtureState, prepare, start
+from .steps import (
+    MOST_DRAWS,
+    as_regressions,
+    augment,
+    keep_feasible,
+    moments_of,
+    update_components,
+    update_missing,
+    update_normals,
+    update_scales,
+    update_weights,
+    walk_missing,
+)
+
+WEIGHTS_SHOWN = 3
+
+
+def sweep(
+    key: Key, state: NormalMixtureState, data: NormalMixtureData, prior: NormalMixturePrior
+) -> NormalMixtureState:
+    keys = jax.random.split(key, 5)
+    state = row_steps(state, data)(keys[0], state)
+    residuals = state.values - state.means[state.components]
+    moments = moments_of(residuals, state.components, len(state.means))
+    if data.limits:
+        state, moments = augment(keys[1], state, data.limits.region, moments)
+    state = update_scales(keys[2], state, moments.sizes, prior)
+    state = update_normals(keys[3], state, moments, prior)
+    return update_weights(keys[4], state, moments.sizes, prior)
+
+
+def row_steps(
+    state: NormalMixtureState, data: NormalMixtureData
+) -> Callable[[Key, NormalMixtureState], NormalMixtureState]:
+    """The steps for each row's component and gaps, under this state's parameters."""
+    gappy = data.patterns.gappy_rows.size > 0
+    limits, model = data.limits if gappy else None, as_regressions(state, data.patterns)
+    plain = as_regressions(state, limits.plain) if limits else model
+
+    def steps(key: Key, state: NormalMixtureState) -> NormalMixtureState:
+        keys = jax.random.split(key, 4)
+        if limits and len(data.patterns.hidden) > 1:
+            state = update_components(keys[0], state, limits.plain, plain)
+        before, state = state, update_components(keys[1], state, data.patterns, model)
+        if gappy:
+            state = update_missing(keys[2], state, data.patterns)
+        if limits:
+            state, rejected = keep_feasible(before, state, data.patterns, limits)
+            state = walk_missing(keys[3], state, data.patterns, limits, rejected)
+        return state
+
+    return steps
+
+
+def fill(key: Key, state: NormalMixtureState, data: NormalMixtureData) -> NormalMixtureState:
+    return repeat(row_steps(state, data), key, state)
+
+
+class Walks(NamedTuple):
+    """A region, and a starting point within it for every row."""
+
+    region: Polytope
+    walk: HitAndRunState
+
+
+class NormalMixtureGibbs(GibbsKernel):
+    """The kernel for `imputax.models.normal_mixture`.
+
+    Its draws also hold `augmented`, the paper's N − n. That is infinite from the first sweep in
+    which nearly all of the mixture's mass lay outside the region; later draws are then invalid.
+
+    Args:
+        values: rows × columns, standardised, with NaN for a gap.
+        components: the truncation level K.
+        inequalities: (A, b), to truncate the mixture to A y <= b.
+        prior: the hyperparameters.
+    """
+
+    _state_type = NormalMixtureState
+    _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        components: int,
+        *,
+        inequalities: tuple[ArrayLike, ArrayLike] | Walks | None = None,
+        prior: NormalMixturePrior | None = None,
+    ) -> None:
+        values = np.asarray(values, float)
+        if values.ndim != 2 or not values.size or np.isinf(values).any():
+            raise ValueError("values must be rows × columns and finite, with NaN for a gap")
+        if components < 1:
+            raise ValueError(f"components must be a positive integer, not {components!r}")
+        walks = inequalities
+        if not isinstance(walks, Walks | None):
+            walks = Walks(as_polytope(walks, values.shape[1]), hit_and_run_init(values, walks))
+            values = np.where(np.asarray(walks.walk.axes).any((1, 2)), np.nan, walks.walk.points)
+        self._data = prepare(values, walks)
+        self._prior = prior or NormalMixturePrior()
+        self._components = int(components)
+        self._names: Sequence[str] = [str(column) for column in range(values.shape[1])]
+
+    @property
+    def model(self) -> Callable[..., None]:
+        region = self._data.limits.region if self._data.limits else None
+        sizes = (*self._data.values.shape, self._components)
+        return partial(normal_mixture, *sizes, inequalities=region, prior=self._prior)
+
+    def _start(self, key: Key) -> NormalMixtureState:
+        return start(key, self._data.values, self._data.precision_tril, self._components)
+
+    def _table(self, state: NormalMixtureState) -> tuple[np.ndarray, np.ndarray]:
+        return np.empty((len(state.values), 0), np.int32), np.asarray(state.values)
+
+    def _failure(self, state: NormalMixtureState) -> str:
+        if not np.isinf(state.augmented):
+            return super()._failure(state)
+        return (
+            f"nearly all of the mixture's mass left the region that the rules allow (under 1 draw "
+            f"in {MOST_DRAWS:,} fell inside). Look for many values on a bound, or for two bounds "
+            "that amount to an equality; or use fewer components"
+        )
+
+    def _monitor(self, state: NormalMixtureState) -> Quantities:
+        """What the paper's section 3.4 lists."""
+        logits, trils = np.asarray(state.component_sticks), np.asarray(state.precision_trils)
+        left = np.cumsum(np.append(0, log_expit(-logits)))
+        weights = np.exp(left + np.append(log_expit(logits), 0))
+        largest = np.sort(weights)[::-1][:WEIGHTS_SHOWN]
+        # An empty component's moments come from a prior that has no mean, and would swamp the rest.
+        used = np.unique(state.components)
+        shares = weights[used] / weights[used].sum()
+        variances = (np.linalg.inv(trils[used]) ** 2).sum(1)
+        means = np.asarray(state.means)[used]
+        return {
+            "occupied": {"components": occupied(state.components)},
+            "concentration": {"components": float(state.component_concentration)},
+            "augmented": {"rows": float(state.augmented)} if self._data.limits else {},
+            "weight": {str(rank): weight for rank, weight in enumerate(largest, 1)},
+            "weighted_mean": dict(zip(self._names, shares @ means, strict=True)),
+            "weighted_variance": dict(zip(self._names, shares @ variances, strict=True)),
+        }

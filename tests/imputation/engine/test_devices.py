@@ -1,0 +1,86 @@
+"""The accelerator's code path, as far as a machine without one can take it."""
+
+import os
+import re
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+import imputax as ix
+from imputax._engine.padding import PaddedTable
+from imputax._engine.plan import FaultBlanking, make_plan
+from imputax.samplers._core import chains as _chains
+from tests.stored_files import CASES, make_table
+
+SEVERAL = """
+import warnings
+import jax, numpy as np, imputax as ix
+from imputax._engine import tasks as _job
+from imputax.samplers._core import chains as _chains
+from tests.stored_files import checkpointed_job
+
+warnings.simplefilter("ignore")
+data, settings = checkpointed_job()
+settings |= {"chains": 4, "m": 8}
+places, advance = set(), _chains.Chains.advance
+
+def noting(chains, *sweeps):
+    advance(chains, *sweeps)
+    places.add((*chains.numbers, jax.tree.leaves(chains._state)[0].device.id))
+
+_chains.Chains.advance = noting
+expected = ix.impute(data, device="cpu:2", **settings)
+assert places == {(0, 2), (1, 2), (2, 2), (3, 2)}, places
+places.clear()
+_job.batches_chains = _chains.batches_chains = lambda _: True
+found = ix.impute(data, device="cpu:0,1", **settings)
+assert places == {(0, 2, 0), (1, 3, 1)}, places
+assert found.long().equals(expected.long())
+"""
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
+    columns, settings = CASES[name]
+    given = (settings["model"], None, ix.Rules(settings.get("rules", ()))._rules)
+    table = PaddedTable(
+        make_plan(make_table(0)[columns], *given, FaultBlanking({}, np.random.default_rng(0)))
+    )
+    kernel = table.kernel(table.settled())
+    states = jax.eval_shape(
+        jax.vmap(kernel._start), jax.random.split(jax.random.key(0, impl=_chains.GENERATOR))
+    )
+    export = jax.export.export(jax.jit(partial(_chains._batch, kernel._sweep)), platforms=["cuda"])
+    code = export(
+        np.zeros((2, 2), np.uint32), states, kernel._data, kernel._prior, 0, 5
+    ).mlir_module()
+    assert not re.search(r"callback|lapack_|infeed|outfeed|stablehlo\.(send|recv)", code)
+    products = [line for line in code.splitlines() if "dot_general" in line and "xf32>" in line]
+    assert products or name == "multilevel"
+    assert [line for line in products if "HIGHEST" not in line] == []
+
+
+@pytest.mark.system
+def test_chains_are_batched_and_spread_over_several_devices():
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"
+    done = subprocess.run(
+        [sys.executable, "-c", SEVERAL],
+        env=os.environ | {"XLA_FLAGS": flags},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("device", "message"),
+    [("tpu", "no tpu device here"), ("cpu:99", "from 0 to"), ("0", "be like")],
+)
+def test_a_device_that_is_absent_is_an_error(device, message):
+    with pytest.raises(ValueError, match=message):
+        ix.impute(make_table(0), device=device)

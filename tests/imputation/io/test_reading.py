@@ -1,0 +1,233 @@
+"""Files as users save them."""
+
+import bz2
+import gzip
+import io
+import lzma
+import sys
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import imputax as ix
+from imputax._core import files as _files
+
+CLEAN = "town,zip,count,amount\nTromsø,01234,3,1.5\nZürich,99999,,20.25\n,00501,12,\n"
+EXPECTED = pd.DataFrame(
+    {
+        "town": ["Tromsø", "Zürich", None],
+        "zip": ["01234", "99999", "00501"],
+        "count": pd.array([3, None, 12], "Int64"),
+        "amount": [1.5, 20.25, None],
+    }
+)
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+
+def read(content, **options):
+    return ix.read_table(
+        io.BytesIO(content.encode() if isinstance(content, str) else content), **options
+    )
+
+
+def notes(table):
+    return "; ".join(table.attrs["imputax_notes"])
+
+
+def zipped(content):
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        archive.writestr("survey.csv", content)
+    return file.getvalue()
+
+
+def workbook(*sheets):
+    book = openpyxl.Workbook()
+    for number, rows in enumerate(sheets):
+        sheet = book.create_sheet(f"wave {number + 1}")
+        for row in rows:
+            sheet.append(row)
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+CELLS = [
+    list(EXPECTED),
+    ["Tromsø", "01234", 3, 1.5],
+    ["Zürich", "99999", "n/a", 20.25],
+    [None, "00501", 12],
+]
+VARIANTS = {
+    "plain": (CLEAN, "separated by ','"),
+    "byte-order mark": (CLEAN.encode("utf-8-sig"), "utf-8-sig"),
+    "UTF-16": (CLEAN.encode("utf-16"), "utf-16"),
+    "UTF-16 without a mark": (CLEAN.encode("utf-16-be"), "utf-16-be"),
+    "CR LF": (CLEAN.replace("\n", "\r\n"), "CR LF"),
+    "CR": (CLEAN.replace("\n", "\r"), "end in CR"),
+    "decimal commas": (EUROPEAN, "decimal mark is ',' in 'amount'"),
+    "quoted decimal commas": (CLEAN.replace("1.5", '"1,5"').replace("20.25", '"20,25"'), "mark"),
+    "tabs": (CLEAN.replace(",", "\t"), r"'\t'"),
+    "sep line": ("sep=|\n" + CLEAN.replace(",", "|"), "'|'"),
+    "title": ("Survey, 2020\n\n" + EUROPEAN, "row 3, under 'Survey, 2020'"),
+    "padded title": ("Survey,,,\n,,,\n" + CLEAN, "row 3"),
+    "empty rows": (CLEAN.replace("\nZ", "\n\n,,,\nZ") + "\n \n", "4 empty rows"),
+    "trailing separators": (CLEAN.replace("\n", ",,\n"), ""),
+    "spaces": (CLEAN.replace(",", ", "), ""),
+    "no last line end": (CLEAN[:-1], ""),
+    "gzip": (gzip.compress(CLEAN.encode()), "gzip"),
+    "bzip2": (bz2.compress(CLEAN.encode()), "bzip2"),
+    "xz": (lzma.compress(CLEAN.encode()), "xz"),
+    "zip": (zipped(CLEAN), "survey.csv"),
+    "workbook": (workbook([["Survey"], [], *CELLS[:2], [], *CELLS[2:]]), "sheet 'wave 1'"),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_each_form_gives_the_clean_table_and_says_what_it_found(name):
+    content, said = VARIANTS[name]
+    pd.testing.assert_frame_equal(table := read(content), EXPECTED, check_exact=True)
+    assert said in notes(table)
+
+
+def test_a_code_page_is_a_guess_and_so_gets_a_warning():
+    with pytest.warns(ix.ImputaxWarning, match="read as cp1252, so line 2 has 'Tromsø'"):
+        pd.testing.assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
+    assert read("a\nŁódź\n".encode("cp1250"), encoding="cp1250").a[0] == "Łódź"
+    russian = "город,n\n" + "Москва и Московская область,1\nНижний Новгород,2\n" * 20
+    with pytest.warns(ix.ImputaxWarning, match="cp1251"):
+        assert read(russian.encode("cp1251")).columns[0] == "город"
+
+
+def test_a_row_of_totals_gets_a_warning():
+    with pytest.warns(ix.ImputaxWarning, match="last row starts with 'Total'"):
+        read(CLEAN + "Total,,15,21.75\n")
+
+
+def test_standard_input_and_the_summary(monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(b"a;b\n1,5;x\n2;y\n")))
+    summary = ix.impute(ix.read_table("-"), progress=False).summary()
+    assert "separated by ';'; the decimal mark is ',' in 'a'" in summary
+
+
+def test_numbers_keep_their_digits_and_their_gaps_have_many_spellings():
+    table = read("n,x\n9007199254740993,0.30000000000000004\n.,NA\nN/A, \n 7,−1e-3\n")
+    assert table.n.tolist() == [9007199254740993, pd.NA, pd.NA, 7]
+    np.testing.assert_array_equal(table.x, [0.1 + 0.2, np.nan, np.nan, -0.001])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ('a,b\n"1,234.5",x\n"12,000",y\n', {}, [1234.5, 12000]),
+        ("a;b\n1.234,5;x\n12 000;y\n", {}, [1234.5, 12000]),
+        ("a;b\n1.250;0,5\n2.500;1\n", {}, [1250, 2500]),
+        ("a;b\n1.250;x\n2.500;y\n", {"decimal": "."}, [1.25, 2.5]),
+        ("a\tb\n1.250\tx\n2.500\ty\n", {}, [1.25, 2.5]),
+        ("a\n1,5\n2,25\n3\n", {}, [1.5, 2.25, 3]),
+        ("1.5,2\n3,4\n", {"header": 0}, [1.5, 3]),
+        ("one,two\na,b\n1,2\n", {"header": 2}, [1]),
+        ("a b\n1 x\n", {"separator": " "}, [1]),
+        ('a,b\n1,"two\nlines"\n2,"say ""x"""\n', {}, [1, 2]),
+        ("a,b\n1,2\n,\n3,4\n", {"keep_empty_rows": True}, [1, pd.NA, 3]),
+        ("a\n1\n\n3\n\n", {}, [1, pd.NA, 3]),
+    ],
+)
+def test_marks_and_overrides(content, options, expected):
+    assert read(content, **options).iloc[:, 0].tolist() == expected
+
+
+def test_na_and_none_among_labels_are_reported_and_can_be_overridden():
+    content = "region,pets,income\nNA,None,-99\nEU,cat,refused\nEU,dog,-99.0\nAS,dog,12\n"
+    table = read(content)
+    assert (table.region.isna()[0], table.pets[0]) == (True, "None")
+    assert "'NA' in 'region' is read as a gap" in notes(table)
+    assert "'None' in 'pets' is read as an answer" in notes(table)
+    missing = {"pets": "None", "income": [-99, "refused"]}
+    table = read(content, missing=missing, not_missing={"region": "NA"})
+    assert (table.region[0], table.pets.isna()[0]) == ("NA", True)
+    assert table.income.isna().tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        ("a;b\n1.250;x\n2.500;y\n", {}, "'a' holds numbers such as 1.250.*give the decimal mark"),
+        ("a,b,c\n1,2,3\n4,5\n6,7,8\n", {}, "line 3 has 2 cells, and line 1 has 3"),
+        ('a,b\n1,"x\n2,y\n', {}, "quotes from line 2"),
+        ("1.5,2\n3,4\n", {}, "no header, give 0"),
+        ("a b c\n1 2 3\n4 5 6\n", {}, "separated by spaces"),
+        ('"a","b"\n"1",2,3\n"2",4,5\n', {}, "row names"),
+        (gzip.compress(CLEAN.encode())[:-9], {}, "truncated or damaged"),
+        (b"\x89PNG\r\n\0\0\0", {}, "not text|not valid"),
+        (CLEAN.encode() + b"\xff,1,2,3\n", {}, "line 5 is not valid utf-8"),
+        (b"PAR1 and no more", {}, "cannot be read as Parquet"),
+        (b"$FL2 and no more", {}, "cannot be read as SPSS"),
+        (workbook(CELLS, CELLS), {}, "sheets 'wave 1', 'wave 2'; give the sheet"),
+        (CLEAN, {"sheet": 1}, "'sheet' does not apply"),
+    ],
+    ids=range(13),
+)
+def test_a_file_that_is_ambiguous_or_broken_is_named(content, options, message):
+    with pytest.raises(ix.DataError, match=message):
+        read(content, **options)
+
+
+@pytest.mark.parametrize("values", [range(100), np.arange(8) / 4])
+def test_one_stray_word_among_numbers_is_named(values):
+    table = read("x,y\n" + "".join(f"{value},a\n" for value in values) + "tbd,b\n")
+    with pytest.raises(ix.DataError, match=f"'x' holds numbers, but rows {len(values)} hold 'tbd'"):
+        ix.impute(table)
+
+
+def test_a_word_among_few_numbers_is_a_level_with_a_warning():
+    with pytest.warns(ix.ImputaxWarning, match="rows 15 hold 'rotary'.*taken as levels"):
+        result = ix.impute(pd.DataFrame({"x": ["4", "6", "8"] * 5 + ["rotary"]}), progress=False)
+    assert result.kinds == {"x": "nominal"}
+
+
+def test_dates_and_codes_in_text_are_no_amounts_or_levels():
+    rows = np.arange(9000)
+    columns = {
+        "day": [f"{1 + row % 28}.{1 + row % 12}.1961" for row in rows],
+        "clock": [f"{row % 24}:{row % 60:02}" for row in rows],
+        "case": [f"2:{row // 3}:x" for row in rows],
+        "station": [f"{'c' * int(row % 30 < 3)}{row % 30}" for row in rows],
+    }
+    kinds = ix.impute(pd.DataFrame(columns), progress=False).kinds
+    assert list(kinds.values()) == ["ignore", "ignore", "ignore", "nominal"]
+
+
+def test_amounts_with_units_do_not_become_labels():
+    table = read("price,y\n" + "".join(f"${value}.50,a\n" for value in list(range(30)) * 3))
+    with pytest.raises(ix.DataError, match="'price' holds numbers as text"):
+        ix.impute(table)
+
+
+def test_a_missing_extra_gives_the_install_command(monkeypatch):
+    monkeypatch.setitem(sys.modules, "python_calamine", None)
+    with pytest.raises(ModuleNotFoundError, match=r"pip install 'imputax\[excel\]'"):
+        read(workbook(CELLS))
+
+
+def test_a_file_that_unpacks_beyond_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(_files, "memory_limit", lambda: 8e6)
+    with pytest.raises(ix.DataError, match="unpacks to over"):
+        read(gzip.compress(b"a" * 2_000_000))
+
+
+def test_files_saved_by_spss_stata_and_sas(shared):
+    tables = {path.name: ix.read_table(path) for path in (shared / "formats").iterdir()}
+    assert len(tables) == 7
+    electric = tables["electric.sav"]
+    assert electric.VITAL10.value_counts().to_dict() == {"ALIVE": 179, "DEAD": 61}
+    assert electric.DAYOFWK.isna().sum() == 130
+    assert "MISSING" not in electric.DAYOFWK.cat.categories
+    assert tables["sample_missing.sav"].mynum.isna().sum() == 2
+    assert tables["sample.dta"].mylabl.tolist()[:2] == ["Male", "Female"]
+    assert tables["sample.sas7bdat"].mynum.tolist()[:2] == [1.1, 1.2]
+    assert tables["tagged-na-double.dta"].x.isna().sum() == 3
+    assert "ä" in "".join(tables["umlauts.sav"].iloc[:, 0].cat.categories)
+    without = ix.read_table(shared / "formats" / "electric.sav", missing={"VITAL10": 1})
+    assert without.VITAL10.cat.categories.tolist() == ["ALIVE"]

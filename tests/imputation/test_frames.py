@@ -1,0 +1,173 @@
+"""Any frame gives either a `DataError` or tables that keep the promises.
+
+A model that draws noise stands in for the samplers, which see only arrays and compile slowly.
+"""
+
+import subprocess
+import sys
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import imputax as ix
+from imputax._engine import run_chains as _run
+from imputax._settings.base import Model
+from imputax.samplers import GibbsKernel
+from tests.conftest import assert_keeps_promises
+
+pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
+
+
+class NoiseState(NamedTuple):
+    seed: int
+
+
+class NoiseKernel(GibbsKernel):
+    model = _data = _prior = None
+    _sweep = staticmethod(lambda key, state, data, prior: NoiseState(state.seed + 1))
+
+    def __init__(self, table):
+        self.table = table
+
+    def _start(self, key):
+        return NoiseState(np.int32(0))
+
+    def _table(self, state):
+        rng, codes, values = (
+            np.random.default_rng(int(state.seed)),
+            self.table.codes,
+            self.table.values,
+        )
+        wild = rng.standard_t(2, values.shape), rng.integers(0, self.table.levels or 1, codes.shape)
+        return np.where(codes < 0, wild[1], codes), np.where(np.isnan(values), wild[0], values)
+
+
+@dataclass(frozen=True)
+class Noise(Model):
+    def _resolved(self, table):
+        return self
+
+    def _kernel(self, table, region):
+        return NoiseKernel(table)
+
+
+def impute(data, **more):
+    return ix.impute(data, Noise(), m=2, chains=1, warmup=0, thin=1, seed=0, progress=False, **more)
+
+
+WORDS = st.sampled_from(["a", "b", "None", "01", "é ü", "=1", ""])
+SMALL, REALS = (
+    st.integers(0, 100),
+    st.floats(-(2.0**50), 2.0**50, width=32) | st.sampled_from([0, 1e-9]),
+)
+CELLS = {
+    **dict.fromkeys(["float64", "float32", "Float32", "Float64", "double[pyarrow]"], REALS | SMALL),
+    **dict.fromkeys(["Int8", "UInt8", "int32[pyarrow]"], SMALL),
+    "Int64": st.integers(-(2**62), 2**62),
+    **dict.fromkeys(["boolean", "bool[pyarrow]"], st.booleans()),
+    **dict.fromkeys(["str", "string", "category", pd.ArrowDtype(pa.string())], WORDS),
+    "object": WORDS | SMALL | st.booleans() | st.just(np.nan),
+    "datetime64[s]": st.dates(pd.Timestamp("1900").date(), pd.Timestamp("2100").date()),
+}
+
+
+@st.composite
+def frames(draw):
+    rows = draw(st.integers(1, 40))
+    columns = []
+    for dtype in draw(st.lists(st.sampled_from(list(CELLS)), min_size=1, max_size=4)):
+        pool = draw(st.lists(CELLS[dtype], min_size=1, max_size=30)) + [None] * draw(
+            st.integers(0, 3)
+        )
+        picks = np.random.default_rng(draw(SMALL)).integers(0, len(pool), rows)
+        columns.append(pd.Series([pool[pick] for pick in picks], dtype=object).astype(dtype))
+    names = draw(st.permutations([0, "a b", "é'\"", "x"]))[: len(columns)]
+    numbers = np.arange(rows)
+    indexes = [
+        numbers,
+        numbers[::-1],
+        numbers % 3,
+        numbers.astype(str),
+        pd.MultiIndex.from_arrays([numbers % 2, numbers]),
+    ]
+    return (
+        pd.concat(columns, axis=1).set_axis(names, axis=1).set_axis(draw(st.sampled_from(indexes)))
+    )
+
+
+@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@given(frames())
+def test_any_frame_is_refused_or_keeps_the_promises(tmp_path_factory, data):
+    before = data.copy()
+    try:
+        result = impute(data)
+    except ix.DataError:
+        return
+    finally:
+        pd.testing.assert_frame_equal(data, before)
+    assert_keeps_promises(data, result, [k for k, kind in result.kinds.items() if kind == "ignore"])
+    result.save(path := tmp_path_factory.getbasetemp() / "run")
+    pd.testing.assert_frame_equal(ix.load(path)[1], result[1], check_exact=True)
+
+
+def test_more_columns_than_rows_get_a_warning():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 50))).mask(np.eye(40, 50) > 0)
+    with pytest.warns(ix.ImputaxWarning) as caught:
+        assert_keeps_promises(data, impute(data))
+    assert "40 rows for 50 modelled columns, the prior dominates" in str(caught[0].message)
+
+
+def test_arrays_polars_and_arrow():
+    cells = {"n": [2**60 + 1, None, 3, 3], "yes": [True, None, False, True], "x": [0.5, 2, None, 1]}
+    for data in (pl.DataFrame(cells), pa.table(cells)):
+        table = impute(data)[0]
+        assert list(map(str, table.dtypes)) == ["Int64", "boolean", "float64"]
+        assert table.n[0] == 2**60 + 1
+        assert table.notna().all(axis=None)
+    array = np.array([[0.5, np.nan], [1.5, 2], [-9, 3.5]])
+    for data in (np.where(array < 0, np.nan, array), np.ma.masked_less(array, 0)):
+        table = impute(data)[0].to_numpy()
+        assert (table[array > 0] == array[array > 0]).all()
+        assert table.min() > 0
+    with pytest.raises(ix.DataError, match="rows and columns"):
+        impute(array[0])
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (lambda rng: rng.normal(size=(5, 5001)), "5,001 columns to model"),
+        (lambda rng: rng.normal(size=(30, 501)), "501 numeric columns"),
+        (lambda rng: pd.DataFrame({"a": pd.Categorical(range(4001))}), "'a' has over 4,000 levels"),
+    ],
+)
+def test_a_table_past_a_limit_is_refused(data, message, monkeypatch):
+    monkeypatch.setattr(_run, "Job", None)
+    with pytest.raises(ix.DataError, match=message):
+        ix.impute(data(np.random.default_rng(0)))
+
+
+TOO_LARGE = """
+import resource
+resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2)
+import numpy as np, imputax
+data = np.random.default_rng(0).normal(size=(20_000, 200))
+data[0] = np.nan
+imputax.impute(data)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on a process")
+def test_a_job_beyond_the_memory_is_refused_under_a_cap_on_memory_and_time():
+    done = subprocess.run(
+        [sys.executable, "-c", TOO_LARGE], capture_output=True, text=True, timeout=120
+    )
+    assert "DataError: this job needs about" in done.stderr
+    assert "3.0 GB is all there is" in done.stderr
