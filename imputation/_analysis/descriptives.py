@@ -1,4 +1,8 @@
-"""Means and shares by group, in each table. A `skipped` column counts where it applies."""
+"""Means and shares by group in each completed table, ready for Rubin's rules.
+
+A column in `skipped` is a follow-up question, blank where it does not apply. It is summarised
+over the rows where it does.
+"""
 
 from collections.abc import Collection, Hashable, Sequence
 from typing import Any
@@ -16,35 +20,38 @@ Results = tuple[pd.DataFrame, pd.DataFrame, pd.Series]  # estimates, variances, 
 def means_of(
     tables: Sequence[pd.DataFrame], columns: Any, by: Any, skipped: Collection[Hashable]
 ) -> Results:
-    first, groups = tables[0], as_names(() if by is None else by, "by")
+    """Return each table's means of `columns` within the groups of `by`."""
+    first = tables[0]
+    groups = as_names(() if by is None else by, "by")
     if columns is None:
-        columns = [name for name, own in first.items() if holds_numbers(own) and name not in groups]
+        columns = [name for name in first if holds_numbers(first[name]) and name not in groups]
     names = as_names(columns, "columns")
-    _check(first, [*names, *groups], skipped)
+    _check_columns(first, [*names, *groups], skipped)
     numeric = [
         holds_numbers(first[name]) or first[name].dropna().isin([0, 1]).all() for name in names
     ]
     if not names or not all(numeric):
-        others = listing(name for name, own in zip(names, numeric, strict=True) if not own)
+        others = listing(name for name, usable in zip(names, numeric, strict=True) if not usable)
         raise DataError(f"means needs numeric columns; use shares for {others or 'the others'}")
 
-    def one(table: pd.DataFrame) -> pd.DataFrame:
+    def summarise(table: pd.DataFrame) -> pd.DataFrame:
         values = pd.DataFrame({name: as_floats(table[name]) for name in names})
         return _by_group(values.rename_axis(columns="term"), table, groups)
 
-    return _collect([one(table) for table in tables])
+    return _collect([summarise(table) for table in tables])
 
 
 def shares_of(
     tables: Sequence[pd.DataFrame], column: Hashable, by: Any, skipped: Collection[Hashable]
 ) -> Results:
+    """Return each table's shares of the levels of `column` within the groups of `by`."""
     groups = as_names(() if by is None else by, "by")
-    _check(tables[0], [column, *groups], skipped)
+    _check_columns(tables[0], [column, *groups], skipped)
     # A level that a table lacks has a share of zero there.
-    found = pd.concat([table[column].drop_duplicates() for table in tables])
-    levels = found.astype("category").cat.remove_unused_categories().dtype
+    values = pd.concat([table[column].drop_duplicates() for table in tables])
+    levels = values.astype("category").cat.remove_unused_categories().dtype
 
-    def one(table: pd.DataFrame) -> pd.DataFrame:
+    def summarise(table: pd.DataFrame) -> pd.DataFrame:
         codes = levels.categories.get_indexer(table[column])
         indicators = pd.DataFrame(1.0 * (codes[:, None] == np.arange(len(levels.categories))))
         indicators[codes < 0] = np.nan
@@ -52,27 +59,32 @@ def shares_of(
             indicators.set_axis(levels.categories.rename(column), axis=1), table, groups
         )
 
-    return _collect([one(table) for table in tables])
+    return _collect([summarise(table) for table in tables])
 
 
-def _check(table: pd.DataFrame, names: Sequence[Hashable], skipped: Collection[Hashable]) -> None:
+def _check_columns(
+    table: pd.DataFrame, names: Sequence[Hashable], skipped: Collection[Hashable]
+) -> None:
+    """Refuse a column that is absent, or has gaps that no skip explains."""
     check_present(names, table, "the request")
-    if gappy := [name for name in names if table[name].hasnans and name not in skipped]:
-        raise DataError(f"{listing(gappy)} was not imputed and still has gaps")
+    if incomplete := [name for name in names if table[name].hasnans and name not in skipped]:
+        raise DataError(f"{listing(incomplete)} was not imputed and still has gaps")
 
 
 def _by_group(values: pd.DataFrame, table: pd.DataFrame, by: Sequence[Hashable]) -> pd.DataFrame:
+    """Return the mean, variance and count of each column of `values` in each group."""
     if not by:
         return values.agg(["mean", "var", "count"]).T
     grouped = values.groupby([table[name].reset_index(drop=True) for name in by], observed=True)
     return pd.DataFrame(
-        {s: grouped.agg(s).stack(future_stack=True) for s in ("mean", "var", "count")}
+        {part: grouped.agg(part).stack(future_stack=True) for part in ("mean", "var", "count")}
     )
 
 
-def _collect(results: list[pd.DataFrame]) -> Results:
+def _collect(summaries: list[pd.DataFrame]) -> Results:
+    """Return the means, their variances under simple random sampling, and the least n − 1."""
     means, variances, counts = (
-        pd.concat([own[part] for own in results], axis=1, ignore_index=True).T
+        pd.concat([summary[part] for summary in summaries], axis=1, ignore_index=True).T
         for part in ("mean", "var", "count")
     )
     if (few := ~(counts > 1).all()).any():

@@ -14,7 +14,22 @@ from .rubin import aligned
 
 @dataclass(frozen=True)
 class PooledTest:
-    """An F test. `riv` is the average relative increase in variance that the gaps cause."""
+    """An F test of several terms at once, pooled over the completed tables.
+
+    Attributes:
+        statistic: the F statistic.
+        df1: its numerator degrees of freedom: the number of terms tested.
+        df2: its denominator degrees of freedom, which may be infinite.
+        p_value: the chance of so large a statistic if all those terms are zero.
+        riv: the average relative increase in variance that the gaps cause.
+        method: "D1" (Wald), "D2" (from chi-square statistics) or "D3" (likelihood ratio).
+
+    Examples:
+        >>> import imputax as ix
+        >>> test = ix.pool_chi_square([7.1, 9.4, 8.0], df=2)
+        >>> test.method, test.df1, round(test.p_value, 3)
+        ('D2', 2, 0.023)
+    """
 
     statistic: float
     df1: int
@@ -25,15 +40,29 @@ class PooledTest:
 
 
 def pool_chi_square(statistics: Sequence[float], df: int) -> PooledTest:
-    """Combine m chi-square statistics on `df` degrees of freedom: D2 (Li et al., 1991).
+    """Combine one chi-square statistic from each completed table into an F test.
 
-    >>> round(pool_chi_square([7.1, 9.4, 8.0], 2).statistic, 2)
-    3.8
+    This is the D2 statistic of Li, Meng, Raghunathan and Rubin (1991). It needs no estimates or
+    covariances, and is less precise than the tests that use them.
+
+    Args:
+        statistics: the m chi-square statistics.
+        df: the degrees of freedom of each.
+
+    Returns:
+        The pooled test.
+
+    Examples:
+        >>> import imputax as ix
+        >>> round(ix.pool_chi_square([7.1, 9.4, 8.0], df=2).statistic, 2)
+        3.8
     """
-    values, k = np.asarray(statistics, float), check_count("df", df)
+    values = np.asarray(statistics, float)
+    k = check_count("df", df)
     if values.ndim != 1 or len(values) < 2 or not (np.isfinite(values) & (values >= 0)).all():
         raise DataError("statistics must be two or more finite numbers, none of them negative")
-    m, roots = len(values), np.sqrt(values)
+    m = len(values)
+    roots = np.sqrt(values)
     riv = (1 + 1 / m) * np.var(roots - roots[0], ddof=1)
     statistic = (values.mean() / k - (m + 1) / (m - 1) * riv) / (1 + riv)
     df2 = k ** (-3 / m) * (m - 1) * (1 + 1 / riv) ** 2 if riv else np.inf
@@ -78,7 +107,9 @@ def _covariance(result: Any, terms: pd.Index, tested: pd.Index) -> np.ndarray:
 
 def _wald(estimates: np.ndarray, covariances: np.ndarray, dof: float | None) -> PooledTest:
     """D1 (Li, Raghunathan and Rubin, 1991), with Reiter's (2007) degrees of freedom."""
-    (m, k), mean, within = estimates.shape, estimates.mean(0), covariances.mean(0)
+    m, k = estimates.shape
+    mean = estimates.mean(0)
+    within = covariances.mean(0)
     between = np.atleast_2d(np.cov((estimates - estimates[0]).T))
     riv = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
     statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + riv))
@@ -88,6 +119,7 @@ def _wald(estimates: np.ndarray, covariances: np.ndarray, dof: float | None) -> 
 
 
 def _large_sample_df(riv: float, k: int, m: int) -> float:
+    """Return Li, Raghunathan and Rubin's denominator degrees of freedom for k terms."""
     if not riv:
         return np.inf
     if (t := k * (m - 1)) > 4:
@@ -96,17 +128,19 @@ def _large_sample_df(riv: float, k: int, m: int) -> float:
 
 
 def _small_sample_df(riv: float, k: int, m: int, dof: float) -> float:
-    t, observed = k * (m - 1), dof * (dof + 1) / (dof + 3)
+    """Return Reiter's denominator degrees of freedom, given the complete-data `dof`."""
+    t = k * (m - 1)
+    observed = dof * (dof + 1) / (dof + 3)
     a = riv * t / max(t - 2, 1)
-    two, four = observed - 2 * (1 + a), observed - 4 * (1 + a)
-    if t <= 4 or four <= 0:  # Reiter's expansion fails, so combine as Barnard and Rubin do
+    less_two, less_four = observed - 2 * (1 + a), observed - 4 * (1 + a)
+    if t <= 4 or less_four <= 0:  # Reiter's expansion fails, so combine as Barnard and Rubin do
         return 1 / (1 / _large_sample_df(riv, k, m) + (1 + riv) / observed)
     terms = (
-        two / ((1 + a) ** 2 * four),
-        8 * two / ((1 + a) * four**2) + 4 / ((1 + a) * four),
-        4 / (four * two) + 16 * two / four**3 + 8 / four**2,
+        less_two / ((1 + a) ** 2 * less_four),
+        8 * less_two / ((1 + a) * less_four**2) + 4 / ((1 + a) * less_four),
+        4 / (less_four * less_two) + 16 * less_two / less_four**3 + 8 / less_four**2,
     )
-    return 4 + 1 / (1 / four + a**2 * sum(terms) / (t - 4))
+    return 4 + 1 / (1 / less_four + a**2 * sum(terms) / (t - 4))
 
 
 def _likelihood_ratio(fits: Sequence[list], means: Sequence[pd.Series], k: int) -> PooledTest:
@@ -140,6 +174,7 @@ def _log_likelihoods(fit: Any, pooled: pd.Series) -> list[float]:
 
 
 def _f_test(statistic: float, df1: int, df2: float, riv: float, method: str) -> PooledTest:
+    """Refer a statistic to the F distribution, or to its chi-square limit if `df2` is huge."""
     from scipy import stats  # slow to import
 
     statistic = max(float(statistic), 0.0)

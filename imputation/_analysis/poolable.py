@@ -14,6 +14,8 @@ from .rubin import pool
 
 
 class Poolable(Sequence[pd.DataFrame]):
+    """A sequence of completed tables, with the analyses that pool over them."""
+
     def pool(
         self,
         analysis: Analysis,

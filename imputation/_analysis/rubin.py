@@ -1,4 +1,4 @@
-"""Rubin's rules, with Barnard and Rubin's degrees of freedom."""
+"""Rubin's (1987) rules, with Barnard and Rubin's (1999) degrees of freedom."""
 
 import math
 from typing import Any
@@ -15,23 +15,30 @@ LEAST_MISSING_SHARE = 1e-4
 def pool(
     estimates: Any, variances: Any, dof: Any = None, *, confidence: float = 0.95
 ) -> pd.DataFrame:
-    """Combine the estimates from m completed tables.
+    """Combine the estimates from m completed tables by Rubin's rules.
 
     Args:
         estimates: m numbers, or m rows with a column for each term. Labelled terms (a DataFrame,
             or a list of Series) are matched by name.
         variances: their squared standard errors, in the same form.
-        dof: the degrees of freedom of one complete-data analysis, or those of each term;
-            infinite by default.
+        dof: the degrees of freedom that the analysis would have on a table without gaps: one
+            number, or one for each term. They are infinite by default.
         confidence: the level of the intervals.
 
     Returns:
-        A row for each term: `estimate`, `std_error`, `statistic`, `df`, `p_value`, `conf_low`,
-        `conf_high`, `riv` (the relative increase in variance) and `fmi` (the fraction of missing
-        information).
+        A row for each term: `estimate`, `std_error`, the t `statistic` with its `df` and
+        `p_value`, `conf_low`, `conf_high`, `riv` (the relative increase in variance that the gaps
+        cause) and `fmi` (the fraction of missing information).
 
-    >>> pool([1.0, 1.2, 0.8], [0.04, 0.05, 0.06])[["estimate", "std_error"]].round(3).values
-    array([[1.   , 0.321]])
+    Raises:
+        DataError: if there are fewer than two tables, or a term's estimate or variance is absent
+            or not finite in some table.
+
+    Examples:
+        >>> import imputax as ix
+        >>> pooled = ix.pool([1.0, 1.2, 0.8], [0.04, 0.05, 0.06])
+        >>> pooled[["estimate", "std_error"]].round(3).to_dict("records")
+        [{'estimate': 1.0, 'std_error': 0.321}]
     """
     from scipy import stats  # slow to import
 
@@ -41,12 +48,13 @@ def pool(
     terms, estimates, variances = aligned(estimates, variances)
     m = len(estimates)
     shifted = estimates - estimates[0]  # equal estimates then have a variance of exactly zero
-    estimate, within = estimates[0] + shifted.mean(0), variances.mean(0)
-    extra = (1 + 1 / m) * shifted.var(0, ddof=1)
-    error = np.sqrt(within + extra)
+    estimate = estimates[0] + shifted.mean(0)
+    within = variances.mean(0)
+    between = (1 + 1 / m) * shifted.var(0, ddof=1)  # with the correction for finite m
+    error = np.sqrt(within + between)
     with np.errstate(divide="ignore", invalid="ignore"):
-        riv = np.where(extra > 0, extra / within, 0)
-        missing = np.where(extra > 0, extra / (within + extra), 0)
+        riv = np.where(between > 0, between / within, 0)
+        missing = np.where(between > 0, between / (within + between), 0)
         df = _degrees_of_freedom(np.maximum(missing, LEAST_MISSING_SHARE), m, dof)
         statistic = np.where(estimate == 0, 0, estimate / error)
     margin = stats.t.ppf((1 + confidence) / 2, df) * error
@@ -69,12 +77,23 @@ def pool(
 
 
 def imputations_needed(pooled: pd.DataFrame, cv: float = 0.05) -> int:
-    """The m at which no standard error would vary by more than the share `cv` on imputing again.
+    """Return how many tables make the standard errors reproducible.
 
-    This is von Hippel's rule, 1 + (fmi / cv)² / 2, at the upper 95% limit of the largest fmi.
+    This is von Hippel's (2020) rule, 1 + (fmi / cv)² / 2, at the upper 95% limit of the largest
+    fraction of missing information (fmi) in a pilot analysis.
 
-    >>> imputations_needed(pool([1.0, 1.2, 0.8, 1.1, 0.9], [0.04] * 5))
-    131
+    Args:
+        pooled: the pilot analysis: a result of `pool`, `Imputations.pool` or their like.
+        cv: the coefficient of variation that a standard error may have, were the data imputed
+            again with another seed.
+
+    Returns:
+        The number of tables, m, which is at least 2.
+
+    Examples:
+        >>> import imputax as ix
+        >>> ix.imputations_needed(ix.pool([1.0, 1.2, 0.8, 1.1, 0.9], [0.04] * 5))
+        131
     """
     from scipy.special import expit, logit
 
@@ -85,13 +104,20 @@ def imputations_needed(pooled: pd.DataFrame, cv: float = 0.05) -> int:
 
 
 def _degrees_of_freedom(missing: np.ndarray, m: int, dof: Any) -> np.ndarray:
+    """Return Barnard and Rubin's degrees of freedom.
+
+    `missing` is the share of each term's variance that the gaps cause, and `dof` the
+    complete-data degrees of freedom.
+    """
     complete = np.asarray(np.inf if dof is None else dof, float)
     observed = (1 - 2 / (complete + 3)) * complete * np.maximum(1 - missing, 1e-300)
     return 1 / (missing**2 / (m - 1) + 1 / observed)
 
 
 def aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    estimates, variances = _frame("estimates", estimates), _frame("variances", variances)
+    """Return the terms, and their estimates and variances as finite arrays of tables by terms."""
+    estimates = _frame("estimates", estimates)
+    variances = _frame("variances", variances)
     if estimates.shape != variances.shape:
         raise DataError(
             f"the estimates have shape {estimates.shape}, the variances {variances.shape}"
@@ -105,18 +131,21 @@ def aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.nd
                 f"there is no variance for {listing(terms.difference(variances.columns))}"
             )
         variances = variances[terms]
-    values, spreads = estimates.to_numpy(float), variances.to_numpy(float)
+    values, squared_errors = estimates.to_numpy(float), variances.to_numpy(float)
     for problem, bad in {
         "estimate is absent or not finite": ~np.isfinite(values),
-        "variance is absent, negative or not finite": ~(np.isfinite(spreads) & (spreads >= 0)),
+        "variance is absent, negative or not finite": ~(
+            np.isfinite(squared_errors) & (squared_errors >= 0)
+        ),
     }.items():
         if bad.any():
             tables = listing(np.flatnonzero(bad.any(1)) + 1)
             raise DataError(f"for {listing(terms[bad.any(0)])} the {problem} in tables {tables}")
-    return terms, values, spreads
+    return terms, values, squared_errors
 
 
 def _frame(name: str, rows: Any) -> pd.DataFrame:
+    """Return the numbers with a row for each table and a column for each term."""
     try:
         if isinstance(rows, pd.DataFrame):
             return rows.astype(float)
