@@ -2,29 +2,25 @@
 
 import os
 import secrets
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import ExitStack
+from contextlib import contextmanager
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ._core.errors import check_count
 from ._core.files import check_output
 from ._core.frames import as_frame
-from ._engine.cautions import warn_about_kinds, warn_about_size
 from ._engine.checkpoint import Checkpoint
 from ._engine.executor import Batch, Clock, exiting_on_sigterm
-from ._engine.messages import describe_model, describe_plan
-from ._engine.plan import FaultBlanking, make_plan
+from ._engine.messages import describe_model
+from ._engine.plan import FaultBlanking
 from ._engine.progress import Progress
 from ._engine.run_chains import Request
-from ._engine.strata import plan_strata, plan_whole
 from ._results.audit_record import write_record
-from ._results.fitting import fit_plan, fit_strata
+from ._results.fitting import plan_job
 from ._results.imputations import Imputations
-from ._results.stratified import Split, Stratified
 from ._rules.ruleset import Rules
 from ._settings.base import Model
 from ._settings.fixed_columns import as_names
@@ -92,54 +88,80 @@ def impute(
             f"executor must be a concurrent.futures.Executor, not {executor!r}; for Dask, pass "
             "client.get_executor()"
         )
-    request = Request(
+    request = _request(m, seed, chains, warmup, thin)
+    rules = rules if isinstance(rules, Rules) else Rules(() if rules is None else rules)
+    data = as_frame(data).copy()
+    by = as_names(() if by is None else by, "by")
+    if record is not None:
+        check_output(Path(record), [])
+
+    clock = Clock()
+    with (
+        _opened(checkpoint) as folder,
+        Batch(Progress(progress), executor, device, folder) as batch,
+    ):
+        if folder and seed is None and (resumed_seed := folder.seed()) is not None:
+            request = replace(request, seed=resumed_seed)
+
+        blanking = FaultBlanking.of(on_violation, reliability, request.seed)
+        job = plan_job(data, by, model, kinds, rules._rules, blanking)
+        settings = _settings_as_json(request, model, kinds, rules, on_violation, reliability, by)
+        if folder:
+            folder.begin(data, settings, batch.platform)
+        batch.progress.say(job.choices)
+        job.warn()
+        clock.lap("planning")
+
+        finished = job.run(request, batch)
+        clock.lap("running")
+        batch.progress.say(str(finished.outcome))
+
+    result = Imputations._of(finished)
+    if record is not None:
+        seconds = clock.seconds | {"compiling": sum(batch.compiling)}
+        write_record(Path(record), result, settings, batch.devices, seconds)
+    finished.warn()
+    return result
+
+
+def _request(
+    m: int, seed: int | None, chains: int | None, warmup: int | None, thin: int | None
+) -> Request:
+    """Check the counts that set the length of the run, and draw a seed if there is none."""
+    return Request(
         m=check_count("m", m),
         seed=secrets.randbits(32) if seed is None else check_count("seed", seed, 0),
         chains=CHAINS if chains is None else check_count("chains", chains),
         warmup=None if warmup is None else check_count("warmup", warmup, 0),
         thin=None if thin is None else check_count("thin", thin),
     )
-    rules = rules if isinstance(rules, Rules) else Rules(() if rules is None else rules)
-    data, by, clock = as_frame(data).copy(), as_names(() if by is None else by, "by"), Clock()
-    if record is not None:
-        check_output(Path(record), [])
 
-    with ExitStack() as stack:
-        folder = None if checkpoint is None else stack.enter_context(Checkpoint(checkpoint))
-        if folder:
-            stack.enter_context(exiting_on_sigterm())
-            if seed is None and (earlier := folder.seed()) is not None:
-                request = replace(request, seed=earlier)
-        batch = stack.enter_context(Batch(Progress(progress), executor, device, folder))
-        editing = FaultBlanking.of(on_violation, reliability, request.seed)
-        planner = partial(plan_whole, by) if by else make_plan
-        plan = planner(data, model, kinds, rules._rules, editing)
-        settings = asdict(request) | {
-            "model": model and describe_model(model),
-            "kinds": {str(name): kind for name, kind in (kinds or {}).items()},
-            "rules": list(rules),
-            "on_violation": on_violation,
-            "reliability": {str(name): float(own) for name, own in (reliability or {}).items()},
-            "by": list(map(str, by)),
-        }
-        strata = plan_strata(plan, by) if by else {}
-        if folder:
-            folder.begin(data, settings, batch.devices[0].split(":")[0])
-        batch.progress.say(choices := describe_plan(plan))
-        warn_about_kinds(plan)
-        if not by:
-            warn_about_size(plan.table)
-        clock.lap("planning")
-        if by:
-            own_kinds = {column.name: column.choice.kind for column in plan.table.columns}
-            shared = Split(tuple(by), request.seed, own_kinds, choices)
-            result: Imputations = Stratified(data, shared, fit_strata(strata, request, batch))
-        else:
-            result = fit_plan(plan, choices, request, batch)
-        clock.lap("running")
-        batch.progress.say(result._outcome())
-    if record is not None:
-        seconds = clock.seconds | {"compiling": sum(batch.compiling)}
-        write_record(Path(record), result, settings, batch.devices, seconds)
-    result._warn()
-    return result
+
+@contextmanager
+def _opened(checkpoint: str | os.PathLike[str] | None) -> Iterator[Checkpoint | None]:
+    """Lock the checkpoint's folder, if there is one, and let SIGTERM save to it before exiting."""
+    if checkpoint is None:
+        yield None
+        return
+    with Checkpoint(checkpoint) as folder, exiting_on_sigterm():
+        yield folder
+
+
+def _settings_as_json(
+    request: Request,
+    model: Model | None,
+    kinds: Mapping[Hashable, str] | None,
+    rules: Rules,
+    on_violation: str,
+    reliability: Mapping[Hashable, float] | None,
+    by: Sequence[Hashable],
+) -> dict[str, Any]:
+    """Return the arguments that decide the tables, as a checkpoint and a record keep them."""
+    return asdict(request) | {
+        "model": model and describe_model(model),
+        "kinds": {str(name): kind for name, kind in (kinds or {}).items()},
+        "rules": list(rules),
+        "on_violation": on_violation,
+        "reliability": {str(name): float(cost) for name, cost in (reliability or {}).items()},
+        "by": list(map(str, by)),
+    }

@@ -47,6 +47,11 @@ class Batch:
         if self.local:
             self.executor.shutdown(wait=False, cancel_futures=True)
 
+    @property
+    def platform(self) -> str:
+        """The kind of device that runs the chains, such as "cpu" or "gpu"."""
+        return self.devices[0].split(":")[0]
+
     def of_stratum(self, number: int) -> Self:
         own = copy.copy(self)
         own.stratum, own.progress = number, Progress(False)

@@ -13,7 +13,7 @@ from .._convergence.traces import Traces
 from .cautions import warn_about_run
 from .chain_history import Draw
 from .executor import Batch
-from .messages import describe_run
+from .messages import Outcome, describe_run
 from .padding import kernel_for_new_rows
 from .plan import Plan, plan_blanked
 from .progress import Progress
@@ -28,9 +28,7 @@ class Fit:
     run: Run | None  # none if no modelled column had a gap
 
     @property
-    def outcome(self) -> str:
-        if self.run is None:
-            return "No modelled column has a gap, so nothing was sampled."
+    def outcome(self) -> Outcome:
         return describe_run(self.run, self.request)
 
     @property

@@ -1,12 +1,28 @@
 """What was chosen and how the run went, in words."""
 
 import dataclasses
+from typing import NamedTuple
 
 from .._core.attrs import NOTES
 from .._settings.base import Model
 from .._table.encoding import Encoding
 from .plan import Plan
 from .run_chains import Request, Run
+
+
+class Outcome(NamedTuple):
+    """How a run went, in parts that the summary and the report each lay out in their way."""
+
+    settings: list[str]  # a line on the model, and one on the length of the run
+    verdict: list[str]  # a line on convergence, and one on truncation levels that filled up
+    converged: bool
+
+    @property
+    def lines(self) -> list[str]:
+        return self.settings + self.verdict
+
+    def __str__(self) -> str:
+        return "\n".join(self.lines)
 
 
 def describe_plan(plan: Plan) -> str:
@@ -47,13 +63,17 @@ def describe_model(model: Model) -> str:
     return f"{type(model).__name__}({', '.join(changed)})"
 
 
-def describe_run(run: Run, request: Request) -> str:
+def describe_run(run: Run | None, request: Request) -> Outcome:
+    """Return the settings and the verdict of a run, which is `None` if nothing was sampled."""
+    if run is None:
+        return Outcome([], ["No modelled column has a gap, so nothing was sampled."], True)
     schedule, verdict = run.schedule, run.verdict
-    lines = [
+    settings = [
         f"Model: {describe_model(run.model)}",
         f"Run: m={request.m}, seed={request.seed}, chains={request.chains}, "
         f"warmup={schedule.warmup}, thin={schedule.thin}",
     ]
+    lines = []
     if verdict.problems:
         lines.append(f"Not converged: {'; '.join(verdict.problems)}.")
     else:
@@ -63,7 +83,7 @@ def describe_run(run: Run, request: Request) -> str:
         )
     if run.pressed:
         lines.append(describe_pressure(run))
-    return "\n".join(lines)
+    return Outcome(settings, lines, converged=not verdict.problems)
 
 
 def describe_pressure(run: Run) -> str:

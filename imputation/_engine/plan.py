@@ -1,7 +1,7 @@
 """Everything that is decided before sampling: kinds, the model, the rules and faulty cells."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import NamedTuple
 
@@ -9,19 +9,15 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, nearest
-from .._core.series import holds_numbers
 from .._regions.base import Region
 from .._regions.error_localisation import localise
-from .._regions.linear.system import is_linear
 from .._rules.check import bind, broken
 from .._rules.tree import Compare, Rule, atoms, names
 from .._settings.base import Model
-from .._settings.latent_class import LatentClass
-from .._settings.mixed_mixture import MixedMixture
-from .._settings.normal_mixture import NormalMixture
 from .._table.columns import Categories
 from .._table.encoding import Cells, Encoding, encode
 from .._table.kinds import Kinds
+from .default_model import default_model
 
 # Blanking can change a column's kind, and with it what is possible, so it is repeated.
 MOST_PASSES = 5
@@ -93,7 +89,7 @@ def make_plan(
     blank: Blanked | None = None,
 ) -> Plan:
     def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
-        table, chosen = _choose(data, model, kinds, {**(blank or {}), **blanked}, rules)
+        table, chosen = _encode_for_model(data, model, kinds, {**(blank or {}), **blanked}, rules)
         bind(rules, data)  # a column that the table lacks is named before the model has its say
         region = chosen._region(table, rules) if rules else None
         if region and (freer := region.uncapped()):
@@ -167,36 +163,26 @@ def _edit(
     return plan
 
 
-def _choose(
+def _encode_for_model(
     data: pd.DataFrame,
     model: Model | None,
     kinds: Kinds | None,
     blanked: Blanked,
     rules: Sequence[Rule],
 ) -> tuple[Encoding, Model]:
-    numbers = data.columns if model and model._numbers_only else ()
-    table = encode(data, kinds, blanked, numbers, model._reserved_columns() if model else {})
+    """Encode the table for its model, which is the default one if the user names none."""
+    reserved = model._reserved_columns() if model else {}
+
+    def encode_as_numbers(columns: Collection[Hashable]) -> Encoding:
+        return encode(data, kinds, blanked, columns, reserved)
+
+    table = encode_as_numbers(data.columns if model and model._numbers_only else ())
     if counts := _counts_in_balances(table, rules):
-        table = encode(data, kinds, blanked, counts, model._reserved_columns() if model else {})
-    linear = all(map(is_linear, rules))
-    if model is None and rules and linear and _has_only_counts(table):
-        # Hit-and-run crosses thin regions best, so counts do not keep a table from NormalMixture.
-        as_numbers = encode(data, kinds, blanked, data.columns)
-        table = table if as_numbers.categorical else as_numbers
-    if model is None and not table.numeric:
-        model = LatentClass()
-    elif model is None:
-        model = NormalMixture() if linear and not table.categorical else MixedMixture()
+        table = encode_as_numbers(counts)
+    if model is None:
+        table, model = default_model(table, rules, encode_as_numbers)
     model._resolved(table)  # settings that do not fit are an error even if nothing is missing
     return table, model
-
-
-def _has_only_counts(table: Encoding) -> bool:
-    """Whether it has amounts, none with a spike, and levels only where numbers are few."""
-    counts = (
-        isinstance(own, Categories) and holds_numbers(own.source) for own in table.categorical
-    )
-    return bool(table.numeric and table.categorical) and all(counts)
 
 
 def _counts_in_balances(table: Encoding, rules: Sequence[Rule]) -> list[Hashable]:

@@ -68,9 +68,8 @@ def sample(
         if not run.pressed or attempt == raises:
             break
         settled = settled._with_doubled_levels(run.pressed)
-        batch.progress.say(
-            f"The {' and '.join(run.pressed)} filled up; going on with {settled._truncation_levels()}."
-        )
+        filled, levels = " and ".join(run.pressed), settled._truncation_levels()
+        batch.progress.say(f"The {filled} filled up; going on with {levels}.")
     rng = np.random.default_rng(request.seed)
     return run, _tables(job, logs, run.schedule.draw_at, request.m, rng)
 

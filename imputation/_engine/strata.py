@@ -12,7 +12,7 @@ from imputax.samplers._core.devices import cores
 from imputax.samplers._core.padded_sizes import Sizes
 
 from .._core.attrs import KNOWN_LEVELS
-from .._core.errors import DataError, listing, warning_about
+from .._core.errors import DataError, listing
 from .._core.series import blank, is_missing
 from .._rules.check import FALSE, bind
 from .._rules.tree import Rule, names
@@ -20,7 +20,6 @@ from .._settings.base import Model
 from .._settings.fixed_columns import check_present
 from .._table.columns import inheritance
 from .._table.kinds import Choice, Kinds
-from .cautions import warn_about_size
 from .executor import Batch, StoppedError
 from .padding import agree, alike
 from .plan import FaultBlanking, Plan, make_plan
@@ -89,11 +88,7 @@ def plan_strata(whole: Plan, by: Sequence[Hashable]) -> dict[Hashable, Plan]:
             f"the rules would blank {listing(blanked.column.unique())} in rows "
             f"{listing(blanked.row)}, and so move them between strata; correct those rows"
         )
-    plans = dict(zip(rows, _plans(whole, by, rows), strict=True))
-    for label, plan in plans.items():
-        with warning_about(f"in stratum {label!r}, "):
-            warn_about_size(plan.table)
-    return plans
+    return dict(zip(rows, _plans(whole, by, rows), strict=True))
 
 
 def _plans(whole: Plan, by: Sequence[Hashable], strata: dict[Hashable, np.ndarray]) -> list[Plan]:

@@ -1,40 +1,92 @@
-"""From a plan to its result, for a whole table or for each stratum."""
+"""The two ways to impute a table, as a whole or by strata, each from its plan to its result."""
 
-from collections.abc import Hashable
-from dataclasses import replace
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import pandas as pd
 
 from imputax.samplers._core.padded_sizes import Sizes
 
+from .._core.errors import warning_about
+from .._engine.cautions import warn_about_kinds, warn_about_size
 from .._engine.chain_history import Draw
 from .._engine.executor import Batch
 from .._engine.fitted_model import Fit
 from .._engine.messages import describe_plan
-from .._engine.plan import Plan
+from .._engine.plan import FaultBlanking, Plan, make_plan
 from .._engine.run_chains import Request, sample
-from .._engine.strata import for_each, shared_sizes
-from .imputations import Imputations
-from .stratified import describe_stratum, stratum_seed
+from .._engine.strata import for_each, plan_strata, plan_whole, shared_sizes
+from .._rules.tree import Rule
+from .._settings.base import Model
+from .single_run import SingleRun
+from .stratified import Split, Stratified, describe_stratum, stratum_seed
 
 
-def fit_plan(
-    plan: Plan, choices: str, request: Request, batch: Batch, sizes: Sizes | None = None
-) -> Imputations:
-    if plan.has_gaps:
-        run, draws = sample(plan, request, batch, sizes)
-    else:
-        run, draws = None, [Draw(plan.unsampled(), {})] * request.m
-    return Imputations._checked(plan, draws, Fit(plan, request, choices, run))
+@dataclass(frozen=True)
+class WholeTableJob:
+    """A table that is ready to be imputed from one model of all its rows."""
+
+    plan: Plan
+    choices: str  # the plan, in words
+
+    def warn(self) -> None:
+        """Warn of columns that will not be imputed as a user might expect, and of too few rows."""
+        warn_about_kinds(self.plan)
+        warn_about_size(self.plan.table)
+
+    def run(self, request: Request, batch: Batch, sizes: Sizes | None = None) -> SingleRun:
+        """Run the chains, if anything needs sampling. A stratum is padded to `sizes`."""
+        if self.plan.has_gaps:
+            run, draws = sample(self.plan, request, batch, sizes)
+        else:
+            run, draws = None, [Draw(self.plan.unsampled(), {})] * request.m
+        return SingleRun.of(Fit(self.plan, request, self.choices, run), draws)
 
 
-def fit_strata(strata: dict[Hashable, Plan], request: Request, batch: Batch) -> list[Imputations]:
-    labels, plans = list(strata), list(strata.values())
-    batch.progress.say(f"Sampling {len(plans):,} strata ...")
-    sizes = shared_sizes(plans, batch)
+@dataclass(frozen=True)
+class StratifiedJob:
+    """A table that is ready to be imputed from a separate model in each stratum."""
 
-    def one(number: int, own: Batch) -> Imputations:
-        plan, asked = plans[number], replace(request, seed=stratum_seed(request.seed, number))
-        result = fit_plan(plan, describe_plan(plan), asked, own, sizes[number])
-        batch.progress.say(describe_stratum(labels[number], result._fitted()))
-        return result
+    plan: Plan  # of the whole table, which fixes the kinds, the model and the faulty cells
+    choices: str  # that plan, in words
+    by: tuple[Hashable, ...]
+    strata: dict[Hashable, Plan]
 
-    return for_each(labels, one, batch)
+    def warn(self) -> None:
+        """Warn of strata with too few rows, and of columns as for a whole table."""
+        for label, plan in self.strata.items():
+            with warning_about(f"in stratum {label!r}, "):
+                warn_about_size(plan.table)
+        warn_about_kinds(self.plan)
+
+    def run(self, request: Request, batch: Batch) -> Stratified:
+        """Run every stratum's chains, side by side."""
+        labels, plans = list(self.strata), list(self.strata.values())
+        batch.progress.say(f"Sampling {len(plans):,} strata ...")
+        sizes = shared_sizes(plans, batch)
+
+        def run_stratum(number: int, stratum_batch: Batch) -> SingleRun:
+            job = WholeTableJob(plans[number], describe_plan(plans[number]))
+            seeded = replace(request, seed=stratum_seed(request.seed, number))
+            result = job.run(seeded, stratum_batch, sizes[number])
+            batch.progress.say(describe_stratum(labels[number], result.fit))
+            return result
+
+        shared = Split(self.by, request.seed, self.plan.table.kinds, self.choices)
+        return Stratified(self.plan.table.data, shared, for_each(labels, run_stratum, batch))
+
+
+def plan_job(
+    data: pd.DataFrame,
+    by: Sequence[Hashable],
+    model: Model | None,
+    kinds: Mapping[Hashable, str] | None,
+    rules: Sequence[Rule],
+    blanking: FaultBlanking | None,
+) -> WholeTableJob | StratifiedJob:
+    """Make every choice that precedes sampling, for the whole table or for the strata of `by`."""
+    if not by:
+        plan = make_plan(data, model, kinds, rules, blanking)
+        return WholeTableJob(plan, describe_plan(plan))
+    plan = plan_whole(by, data, model, kinds, rules, blanking)
+    return StratifiedJob(plan, describe_plan(plan), tuple(by), plan_strata(plan, by))

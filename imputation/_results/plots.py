@@ -45,7 +45,7 @@ class Plots:
         """Each column's share of gaps, and the commonest patterns of gaps."""
         from matplotlib.colors import ListedColormap
 
-        data, gaps = self._result._data, self._result._gaps
+        data, gaps = self._result._tables.data, self._result._tables.gaps
         missing = np.column_stack([is_missing(own, gaps.get(name)) for name, own in data.items()])
         packed, counts = np.unique(np.packbits(missing, axis=1), axis=0, return_counts=True)
         order = np.argsort(-counts, kind="stable")[:MOST_PATTERNS]
@@ -184,22 +184,22 @@ class Plots:
         return figure, panels
 
     def _imputed(self) -> list[Hashable]:
-        drawn = self._result._draws[0].cells
+        drawn = self._result._tables.draws[0].cells
         return [name for name in drawn if not pd.isna(drawn[name]).all()]
 
     def _variable(self, name: Hashable) -> Variable:
         result = self._result
-        check_present([name], result._data, "the plot")
-        cells = [draw.cells[name] for draw in result._draws if name in draw.cells]
+        check_present([name], result._tables.data, "the plot")
+        cells = [draw.cells[name] for draw in result._tables.draws if name in draw.cells]
         kind = result.kinds[name] if result._fits() else None
         return Variable.of(
-            result._data[name], result._gaps.get(name, np.empty(0, int)), cells, kind
+            result._tables.data[name], result._tables.gaps.get(name, np.empty(0, int)), cells, kind
         )
 
     def _telling_pairs(self) -> Sequence[tuple[Hashable, Hashable]]:
         result, imputed = self._result, self._imputed()
         kinds = result.kinds if result._fits() else {}
-        usable = [name for name in result._data.columns if kinds.get(name) != "ignore"]
+        usable = [name for name in result._tables.data.columns if kinds.get(name) != "ignore"]
         scores = pd.DataFrame({place: self._variable(n).first for place, n in enumerate(usable)})
         strength = scores.corr("spearman").abs().fillna(0).to_numpy(copy=True)
         places = {str(name): place for place, name in enumerate(usable)}

@@ -42,9 +42,10 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
     fit, plots = next(iter(result._fits()), None), Plots(result, pyplot=False)
     with replacing(Path(path)) as draft:
         parts = [_HEAD, "<h1>Imputation report</h1>", f"<p>{_size(result)}</p>"]
-        if fit:
-            verdict, style = result._outcome().splitlines(), "good" if result.converged else "bad"
-            said = "<br>".join(map(escape, verdict[2:] or verdict))
+        if result._backing:
+            outcome = result._backing.outcome
+            style = "good" if outcome.converged else "bad"
+            said = "<br>".join(map(escape, outcome.verdict))
             parts += [f'<p class="{style}">{said}</p>', "<h2>Choices</h2>"]
             parts.append(f"<pre>{escape(result.summary())}</pre>")
         else:
@@ -57,7 +58,7 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
                 "<p>Every table meets all of these.</p>",
                 _table(rules[["line", "rule"]]),
             ]
-        if result._changes is not None and len(result._changes):
+        if result._tables.changes is not None and len(result._tables.changes):
             parts += ["<h2>Changed cells</h2>", _table(result.changes.drop(columns="position"))]
         parts += ["<h2>Gaps</h2>", _image(plots.missingness(), "The patterns of gaps")]
         if plots._imputed():
@@ -83,36 +84,35 @@ _JUDGED = "<p>The verdict rests on the quantities that have an <code>r_hat_poole
 
 
 def notebook_html(result: "Imputations") -> str:
-    outcome = f"<pre>{escape(result._outcome())}</pre>" if result._fits() else ""
+    outcome = f"<pre>{escape(str(result._backing.outcome))}</pre>" if result._backing else ""
     return f"<div><b>Imputations:</b> {_size(result)}{outcome}{_table(_columns(result), 60)}</div>"
 
 
 def _size(result: "Imputations") -> str:
-    rows, columns = result._data.shape
+    rows, columns = result._tables.data.shape
     return f"{len(result)} completed tables of {rows:,} rows and {columns} columns."
 
 
 def _columns(result: "Imputations") -> pd.DataFrame:
-    names = list(result._data.columns)
+    names = list(result._tables.data.columns)
     kinds = {"kind": [result.kinds[name] for name in names]} if result._fits() else {}
-    imputed = [len(result._gaps.get(name, ())) for name in names]
+    imputed = [len(result._tables.gaps.get(name, ())) for name in names]
     return pd.DataFrame({"column": list(map(str, names)), **kinds, "imputed": imputed})
 
 
 def _table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
-    def row(cells: Any, tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{escape(str(cell))}</{tag}>" for cell in cells) + "</tr>"
+    """Return a frame's first rows as an HTML table, with estimates to four significant digits."""
 
-    shown = frame.head(most).apply(
-        lambda own: (
-            own.map("{:.4g}".format).replace("nan", "")
-            if own.dtype == float and own.name != "row"
-            else own
-        )
-    )
-    body = "\n".join(row(cells, "td") for cells in shown.itertuples(index=False, name=None))
+    def as_text(column: pd.Series) -> list[str]:
+        if column.dtype == float and column.name != "row":  # a row's label is no estimate
+            return ["" if pd.isna(number) else f"{number:.4g}" for number in column]
+        return [escape(str(cell)) for cell in column]
+
+    # html.escape covers quotes too, as in the rest of the page; pandas' escaping does not.
+    shown = pd.DataFrame({escape(name): as_text(cells) for name, cells in frame.head(most).items()})
+    table = shown.to_html(index=False, escape=False, border=0, justify="left")
     rest = f"<p>And {len(frame) - most:,} more.</p>" if len(frame) > most else ""
-    return f'<div class="scroll"><table>{row(frame.columns, "th")}\n{body}</table></div>{rest}'
+    return f'<div class="scroll">{table}</div>{rest}'
 
 
 def _image(figure: Any, description: str) -> str:

@@ -26,6 +26,7 @@ from .._table.columns import Numbers, build_column
 from .._table.encoding import Encoding
 from .._table.kinds import Choice
 from .._table.scale import Scale
+from .tables import CompletedTables
 
 RUN = Format("imputax run", 1, "a saved imputax run", "save the run again")
 
@@ -37,6 +38,14 @@ class Stored(NamedTuple):
     fit: Fit | None
     changes: pd.DataFrame | None
     strata: dict[str, Any] | None = None  # what they have `shared`, and their stored `parts`
+
+    @classmethod
+    def of(cls, tables: CompletedTables, fit: Fit | None) -> "Stored":
+        return cls(tables.data, tables.gaps, tables.draws, fit, tables.changes)
+
+    @property
+    def tables(self) -> CompletedTables:
+        return CompletedTables(self.data, self.gaps, self.draws, self.changes)
 
 
 def _classes() -> dict[str, Any]:

@@ -1,26 +1,25 @@
-"""The result of imputing by strata: each one's own result, and their tables put together."""
+"""The result of imputing by strata: a run for each stratum, and their tables put together."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, check_count, listing, warning_about
-from .._core.frames import as_frame
-from .._engine.chain_history import Draw
+from .._core.errors import DataError, listing, warning_about
 from .._engine.executor import Batch
 from .._engine.fitted_model import Fit
-from .._engine.progress import Progress
+from .._engine.messages import Outcome
 from .._engine.strata import for_each, in_stratum, split
 from .._settings.base import Model
-from .imputations import Imputations
 from .predictive import Statistic, compare_tables
 from .run_file import Stored
+from .single_run import SingleRun
+from .tables import CompletedTables, merge_strata
 
 
 class Split(NamedTuple):
-    """What the strata share."""
+    """How a table was split into strata, and the choices that were made for all of them."""
 
     by: tuple[Hashable, ...]
     seed: int
@@ -29,164 +28,141 @@ class Split(NamedTuple):
 
 
 def stratum_seed(seed: int, number: int) -> int:
+    """Return the seed of a stratum, from the job's seed and the stratum's order of appearance."""
     return int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
 
 
-def merged(data: pd.DataFrame, rows: Sequence[np.ndarray], parts: Sequence[Imputations]) -> Stored:
-    """The strata's tables in the rows' own order."""
-    data, gaps, draws = data.copy(), {}, [Draw({}, {}) for _ in range(len(parts[0]))]
-    order = np.argsort(np.concatenate(rows))
-    for place, name in enumerate(data.columns):
-        pieces = [part._data[name] for part in parts]
-        erased = sum(own.count() for own in pieces) < data[name].count()
-        if erased or any(own.dtype != data[name].dtype for own in pieces):
-            data.isetitem(place, pd.concat(pieces).array.take(order))
-        having = [(own, part) for own, part in zip(rows, parts, strict=True) if name in part._gaps]
-        if having:
-            positions = np.concatenate([own[part._gaps[name]] for own, part in having])
-            gaps[name], rising = np.sort(positions), np.argsort(positions)
-            for number, draw in enumerate(draws):
-                cells = (part._draws[number].cells[name] for _, part in having)
-                joined = pd.concat([pd.Series(own, dtype=own.dtype) for own in cells])
-                draw.cells[name] = joined.array.take(rising)
-    each = zip(rows, (part.changes for part in parts), strict=True)
-    changes = pd.concat([own.assign(position=at[own.position]) for at, own in each])
-    return Stored(
-        data, gaps, draws, None, changes.sort_values("position", kind="stable", ignore_index=True)
-    )
+def describe_stratum(label: Hashable, fit: Fit) -> str:
+    """Return a stratum's size and the outcome of its run, in words."""
+    rows = len(fit.plan.table.data)
+    return f"Stratum {label!r}, {rows:,} rows. " + "\n  ".join(fit.outcome.lines)
 
 
-class Stratified(Imputations):
-    def __init__(self, data: pd.DataFrame, shared: Split, parts: Sequence[Imputations]) -> None:
+class Stratified:
+    """A `SingleRun` for each stratum, which together answer the questions of `Imputations`.
+
+    Attributes:
+        shared: the columns that define the strata, and the choices common to all.
+        strata: each stratum's result, by its label, in order of appearance.
+        tables: the completed tables of all rows.
+    """
+
+    def __init__(self, data: pd.DataFrame, shared: Split, runs: Sequence[SingleRun]) -> None:
         rows = split(data, shared.by)
-        super().__init__(*merged(data, list(rows.values()), parts)[:5])
-        self._shared, self._parts = shared, dict(zip(rows, parts, strict=True))
-
-    def _sliced(self, index: slice) -> Imputations:
-        return Stratified(self._data, self._shared, [part[index] for part in self._parts.values()])
-
-    def _stored(self) -> Stored:
-        strata = {
-            "shared": self._shared._asdict(),
-            "parts": [*map(Imputations._stored, self._parts.values())],
-        }
-        return Stored(self._data, {}, [], None, None, strata)
-
-    def _fits(self) -> list[Fit]:
-        """Those that mix worst come first."""
-        fits = [part._fitted() for part in self._parts.values()]
-        return sorted(
-            fits,
-            key=lambda fit: (
-                -np.nan_to_num(fit.run.verdict.pooled_r_hat.max(), nan=np.inf) if fit.run else 0
-            ),
-        )
-
-    def _fitted(self) -> NoReturn:
-        raise ValueError(
-            f"each stratum has a run of its own; ask result.strata[{next(iter(self._parts))!r}]"
-        )
+        self.shared = shared
+        self.strata = dict(zip(rows, runs, strict=True))
+        self.tables = merge_strata(data, list(rows.values()), [run.tables for run in runs])
 
     @property
-    def strata(self) -> dict[Hashable, Imputations]:
-        return dict(self._parts)
+    def fits(self) -> list[Fit]:
+        """The strata's fitted models, with those that mix worst first."""
+
+        def largest_r_hat(fit: Fit) -> float:
+            return np.nan_to_num(fit.run.verdict.pooled_r_hat.max(), nan=np.inf) if fit.run else 0
+
+        return sorted((run.fit for run in self.strata.values()), key=largest_r_hat, reverse=True)
 
     @property
     def kinds(self) -> dict[Hashable, str]:
-        return dict(self._shared.kinds)
+        return dict(self.shared.kinds)
 
     @property
     def model(self) -> Model:
-        return self._fits()[0].plan.model
+        return self.fits[0].plan.model
 
     @property
     def seed(self) -> int:
-        return self._shared.seed
+        return self.shared.seed
 
-    def diagnostics(self) -> pd.DataFrame:
-        each = [part.diagnostics() for part in self._parts.values()]
-        labels = pd.Index(list(self._parts), tupleize_cols=False).repeat([*map(len, each)])
-        found = pd.concat([own for own in each if len(own)] or each)
-        return found.set_axis(
-            pd.MultiIndex.from_arrays([labels, found.index], names=["stratum", "quantity"])
-        )
-
-    def summary(self) -> str:
-        each = (describe_stratum(label, part._fitted()) for label, part in self._parts.items())
-        return "\n".join([self._shared.choices, *each, self._outcome()])
-
-    def _outcome(self) -> str:
-        failed = [label for label, part in self._parts.items() if not part.converged]
+    @property
+    def outcome(self) -> Outcome:
+        failed = [label for label, run in self.strata.items() if not run.fit.converged]
+        strata = f"{len(self.strata):,} strata by {listing(self.shared.by)}"
+        settings = [
+            f"Model: {type(self.model).__name__}",
+            f"Run: m={len(self.tables)}, seed={self.seed}, {strata}",
+        ]
         verdict = (
             f"Not converged in {listing(failed, 20)}." if failed else "Converged in every stratum."
         )
-        strata = f"{len(self._parts):,} strata by {listing(self._shared.by)}"
-        run = f"m={len(self)}, seed={self.seed}, {strata}"
-        return f"Model: {type(self.model).__name__}\nRun: {run}\n{verdict}"
+        return Outcome(settings, [verdict], converged=not failed)
+
+    def summary(self) -> str:
+        by_stratum = (describe_stratum(label, run.fit) for label, run in self.strata.items())
+        return "\n".join([self.shared.choices, *by_stratum, *self.outcome.lines])
+
+    def diagnostics(self) -> pd.DataFrame:
+        frames = [run.diagnostics() for run in self.strata.values()]
+        labels = pd.Index(list(self.strata), tupleize_cols=False).repeat([*map(len, frames)])
+        stacked = pd.concat([frame for frame in frames if len(frame)] or frames)
+        return stacked.set_axis(
+            pd.MultiIndex.from_arrays([labels, stacked.index], names=["stratum", "quantity"])
+        )
+
+    def warn(self) -> None:
+        """Give each stratum's warnings, under its label."""
+        for label, run in self.strata.items():
+            with warning_about(f"in stratum {label!r}, "):
+                run.warn()
+
+    def sliced(self, index: slice) -> "Stratified":
+        runs = [run.sliced(index) for run in self.strata.values()]
+        return Stratified(self.tables.data, self.shared, runs)
+
+    def stored(self) -> Stored:
+        parts = [run.stored() for run in self.strata.values()]
+        strata = {"shared": self.shared._asdict(), "parts": parts}
+        return Stored(self.tables.data, {}, [], None, None, strata)
 
     def impute(
         self,
         new_rows: pd.DataFrame,
-        *,
-        on_violation: str = "error",
-        reliability: Mapping[Hashable, float] | None = None,
-        seed: int | None = None,
-    ) -> Imputations:
-        data, parts = as_frame(new_rows), []
-        rows = split(data, self._shared.by)
-        if unknown := [label for label in rows if label not in self._parts]:
+        on_violation: str,
+        reliability: Mapping[Hashable, float] | None,
+        seed: int | None,
+    ) -> CompletedTables:
+        """Fill the gaps of other rows, each from the model of its stratum."""
+        rows = split(new_rows, self.shared.by)
+        if unknown := [label for label in rows if label not in self.strata]:
             raise DataError(f"no fitted row is in stratum {listing(unknown)}; impute those apart")
-        for label, own in rows.items():
-            settings: dict[str, Any] = {
-                "reliability": reliability,
-                "seed": self._seed_of(label, seed),
-            }
+        completed = []
+        for label, positions in rows.items():
             with in_stratum(label):
-                parts.append(
-                    self._parts[label].impute(data.iloc[own], on_violation=on_violation, **settings)
+                completed.append(
+                    self.strata[label].impute(
+                        new_rows.iloc[positions], on_violation, reliability, self._seed(label, seed)
+                    )
                 )
-        return Imputations(*merged(data, list(rows.values()), parts)[:5])
+        return merge_strata(new_rows, list(rows.values()), completed)
 
-    def replicate(self, *, seed: int | None = None) -> Imputations:
-        parts = [
-            part.replicate(seed=self._seed_of(label, seed)) for label, part in self._parts.items()
-        ]
-        return Imputations(
-            *merged(self._data, [*split(self._data, self._shared.by).values()], parts)[:5]
-        )
+    def replicate(self, seed: int | None) -> CompletedTables:
+        """Draw posterior predictive tables, each stratum's rows from its model."""
+        replicates = [run.replicate(self._seed(label, seed)) for label, run in self.strata.items()]
+        rows = split(self.tables.data, self.shared.by)
+        return merge_strata(self.tables.data, list(rows.values()), replicates)
 
-    def _compared(self, statistic: Statistic | None, seed: int | None) -> list[pd.DataFrame]:
+    def compare(self, statistic: Statistic | None, seed: int | None) -> list[pd.DataFrame]:
+        """Return the statistics of the completed tables, and those of their replicates.
+
+        A user's statistic sees whole tables. The default ones are computed within each stratum.
+        """
         if statistic is not None:
-            return compare_tables(self, self.replicate(seed=seed), statistic, self._fits()[0].plan)
-        each = [
-            [
-                own.add_prefix(f"{label}: ")
-                for own in part._compared(None, self._seed_of(label, seed))
-            ]
-            for label, part in self._parts.items()
+            return compare_tables(self.tables, self.replicate(seed), statistic, self.fits[0].plan)
+        by_stratum = [
+            [frame.add_prefix(f"{label}: ") for frame in run.compare(None, self._seed(label, seed))]
+            for label, run in self.strata.items()
         ]
-        return [pd.concat(side, axis=1) for side in zip(*each, strict=True)]
+        return [pd.concat(frames, axis=1) for frames in zip(*by_stratum, strict=True)]
 
-    def extend(self, m: int, *, progress: bool = True) -> Imputations:
-        parts, m = list(self._parts.values()), check_count("m", m)
-        with Batch(Progress(progress)) as batch:
-            longer = for_each(list(self._parts), lambda at, own: parts[at]._extended(m, own), batch)
-            result = Stratified(self._data, self._shared, longer)
-            batch.progress.say(result._outcome())
-        result._warn()
-        return result
+    def extended(self, m: int, batch: Batch) -> "Stratified":
+        """Return this result with m more tables, from continuing every stratum's chains."""
+        runs = list(self.strata.values())
 
-    def _warn(self) -> None:
-        for label, part in self._parts.items():
-            with warning_about(f"in stratum {label!r}, "):
-                part._warn()
+        def extend(number: int, stratum_batch: Batch) -> SingleRun:
+            return runs[number].extended(m, stratum_batch)
 
-    def _seed_of(self, label: Hashable, seed: int | None) -> int | None:
-        if seed is None:
-            return None
-        return stratum_seed(check_count("seed", seed, 0), list(self._parts).index(label))
+        return Stratified(self.tables.data, self.shared, for_each(list(self.strata), extend, batch))
 
-
-def describe_stratum(label: Hashable, fit: Fit) -> str:
-    rows = len(fit.plan.table.data)
-    return f"Stratum {label!r}, {rows:,} rows. " + fit.outcome.replace("\n", "\n  ")
+    def _seed(self, label: Hashable, seed: int | None) -> int | None:
+        """Return a stratum's seed under the user's, or `None` to keep that of its run."""
+        return None if seed is None else stratum_seed(seed, list(self.strata).index(label))

@@ -120,6 +120,11 @@ class Encoding:
         return centres, np.where([own.log for own in scales], centres, [s.spread for s in scales])
 
     @property
+    def kinds(self) -> dict[Hashable, str]:
+        """Each column's kind, whether declared or inferred."""
+        return {column.name: column.choice.kind for column in self.columns}
+
+    @property
     def empty_columns(self) -> list[str]:
         return [name for name, own in self.by_text.items() if len(own.gaps) == len(self.data)]
 

@@ -91,7 +91,10 @@ def test_a_stratified_run_is_saved_extended_and_reused(firms, fitted, tmp_path):
     with pytest.raises(ix.DataError, match="no fitted row is in stratum 'banks'"):
         result.impute(new.assign(industry="banks"))
     result.report(tmp_path / "report.html")
-    assert "4 strata by" in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert "4 strata by" in page
+    assert '<p class="bad">Not converged in &#x27;shops&#x27;' in page
+    assert type(result) is ix.Imputations
 
 
 @pytest.mark.parametrize(

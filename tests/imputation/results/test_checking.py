@@ -1,6 +1,7 @@
 """Predictive checks, plots, the report and the transformer."""
 
 import re
+from html import unescape
 
 import matplotlib as mpl
 import numpy as np
@@ -14,6 +15,7 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 
 import imputax as ix
+from imputax._results import report
 from imputax.sklearn import Imputer
 from tests.stored_files import FOLDER
 
@@ -84,6 +86,16 @@ def test_the_report_escapes_the_data_and_needs_no_network(tmp_path):
             assert level not in html
         assert {source[:15] for source in re.findall('src="(.*?)"', page)} == {"data:image/png;"}
         assert "http" not in re.sub('src=".*?"|http-equiv', "", page)
+
+
+def test_the_reports_tables_keep_long_cells_and_labels_whatever_pandas_displays():
+    rule = " or ".join(f'region == "r{number}"' for number in range(30))
+    frame = pd.DataFrame({"row": [123456.0] * 3, "rule": rule, "sd": [1 / 3, np.nan, 1]})
+    with pd.option_context("display.max_colwidth", 8, "display.max_rows", 1):
+        page = report._table(frame, most=2)
+    cells = [unescape(cell) for cell in re.findall("<td>(.*?)</td>", page)]
+    assert cells == ["123456.0", rule, "0.3333", "123456.0", rule, ""]
+    assert "And 1 more." in page
 
 
 @pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
