@@ -1,9 +1,11 @@
-"""The command line."""
+"""The commands of the command line, and the exit code that each kind of error gets."""
 
+import operator
 import os
 import signal
 import sys
 import warnings
+from functools import reduce
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -108,7 +110,8 @@ def impute(
     if len(set(names)) < len(names):
         raise ValueError("a file to fuse is given twice")
     tables = dict(zip(names, map(reading.table, sources), strict=True))
-    data = stack(tables, "source")[0] if sources[1:] else tables[names[0]]
+    fusing = len(sources) > 1
+    data = stack(tables, "source")[0] if fusing else tables[names[0]]
 
     inputs = [*sources, *(rules or []), *filter(None, [spec])]
     outputs = check_writable(output, data, m, inputs)
@@ -122,12 +125,13 @@ def impute(
         )
 
     settings |= {"m": m, "seed": seed, "chains": chains, "warmup": warmup, "thin": thin}
-    job, given = (imputax.fuse, tables) if sources[1:] else (imputax.impute, data)
+
     settings |= {"by": by, "checkpoint": checkpoint, "device": device, "record": record}
     if compile_cache:
         keep_compiled_code(compile_cache)
     with dask_executor(scheduler) as executor:
-        result = job(given, executor=executor, progress=progress, **settings)
+        settings |= {"executor": executor, "progress": progress}
+        result = imputax.fuse(tables, **settings) if fusing else imputax.impute(data, **settings)
     result.write(output)
     if changes:
         write_table(result.changes.drop(columns="position"), changes)
@@ -150,16 +154,16 @@ def check(
     spec: Annotated[Path | None, typer.Option(help="A TOML file that holds rules.")] = None,
 ) -> None:
     """Print each violation of the rules, as CSV. Exits with 1 if there is any."""
-    given = _settings(spec, rules)["rules"]
-    if not given:
+    rule_set = _settings(spec, rules)["rules"]
+    if not rule_set:
         raise ValueError("there are no rules to check; give some with --rules FILE")
     data = reading.table(source)
-    found = given.check(data)
-    if len(found):
-        print(found.drop(columns="position").to_csv(index=False, lineterminator="\n"), end="")
-    rows = f"{found.position.nunique():,} of {len(data):,} rows"
-    print(f"{len(found):,} violations, in {rows}", file=sys.stderr)
-    if len(found):
+    violations = rule_set.check(data)
+    if len(violations):
+        print(violations.drop(columns="position").to_csv(index=False, lineterminator="\n"), end="")
+    rows = f"{violations.position.nunique():,} of {len(data):,} rows"
+    print(f"{len(violations):,} violations, in {rows}", file=sys.stderr)
+    if len(violations):
         raise typer.Exit(FAILED)
 
 
@@ -208,10 +212,11 @@ def demo(m: Tables = 20, seed: Annotated[int, typer.Option(help="The seed.")] = 
 
 
 def _settings(spec: Path | None, files: list[Path] | None) -> dict[str, Any]:
+    """Return the settings file's arguments for `impute`, with the rule files' rules added."""
     settings = read_spec(spec) if spec else {}
     sets = [settings.get("rules"), *map(imputax.Rules.read, files or [])]
-    first, *rest = [rules for rules in sets if rules] or [None]
-    return settings | {"rules": sum(rest, first)}
+    sets = [rules for rules in sets if rules]
+    return settings | {"rules": reduce(operator.add, sets) if sets else None}
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -219,12 +224,14 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 
 def _fail(cause: object, code: int) -> None:
+    """Print an error and its notes as one line, and exit with this code."""
     notes = [f"({note})" for note in getattr(cause, "__notes__", ())]
     print("imputax: error:", *" ".join([str(cause), *notes]).split(), file=sys.stderr)
     sys.exit(code)
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command, showing warnings and expected errors as single lines, not tracebacks."""
     with warnings.catch_warnings():
         warnings.simplefilter("default", imputax.ImputaxWarning)
         warnings.showwarning = _show_warning
@@ -239,7 +246,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def run() -> None:
-    """The console script. After a signal it does not wait for a thread that is compiling."""
+    """Run the console script. After a signal, exit without waiting for a compiling thread."""
     try:
         with exiting_on_sigterm():
             main()

@@ -18,6 +18,8 @@ from .._results.run_file import is_saved_run
 
 @dataclass(frozen=True)
 class Reading:
+    """The options of `read_table`, as the command line gives them."""
+
     encoding: Annotated[str | None, typer.Option(help="The input's, such as cp1252.")] = None
     separator: Annotated[str | None, typer.Option(help="Between cells, or 'tab'.")] = None
     decimal: Annotated[str | None, typer.Option(help="The decimal mark.")] = None
@@ -34,7 +36,7 @@ class Reading:
     ] = False
 
     def table(self, path: Path) -> pd.DataFrame:
-        """Rows are numbered from one, in messages and in the long form, as in R."""
+        """Read a table, with its rows numbered from one as in R, for messages and the long form."""
         codes: dict[str, Any] = {
             "missing": _by_column(self.missing),
             "not_missing": _by_column(self.not_missing),
@@ -45,12 +47,14 @@ class Reading:
         return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
     def result(self, path: Path) -> Imputations:
+        """Read completed tables, from a saved run or from a file in the long form."""
         return load(path) if is_saved_run(path) else Imputations.from_long(self.table(path))
 
 
-def _by_column(given: list[str] | None) -> dict[str | None, list[str]]:
+def _by_column(options: list[str] | None) -> dict[str | None, list[str]]:
+    """Group options of the form `COLUMN=CODE` by column; a bare `CODE` goes under `None`."""
     codes: dict[str | None, list[str]] = {}
-    for name, _, code in (own.rpartition("=") for own in given or ()):
+    for name, _, code in (option.rpartition("=") for option in options or ()):
         codes.setdefault(name or None, []).append(code)
     return codes
 
@@ -60,10 +64,12 @@ def reads_files(command: Callable[..., None]) -> Callable[..., None]:
     options = inspect.signature(Reading).parameters
 
     @functools.wraps(command)
-    def with_options(**given: Any) -> None:
-        command(Reading(**{name: given.pop(name) for name in options}), **given)
+    def with_options(**arguments: Any) -> None:
+        command(Reading(**{name: arguments.pop(name) for name in options}), **arguments)
 
     parameters = [*list(inspect.signature(command).parameters.values())[1:], *options.values()]
     with_options.__dict__["__signature__"] = inspect.Signature(parameters)
-    with_options.__annotations__ = {own.name: own.annotation for own in parameters}
+    with_options.__annotations__ = {
+        parameter.name: parameter.annotation for parameter in parameters
+    }
     return with_options

@@ -12,6 +12,7 @@ from .._core.files import check_output, extra
 
 @contextmanager
 def dask_executor(address: str | None) -> Iterator[Executor | None]:
+    """Yield an executor on the Dask scheduler at this address, or `None` without an address."""
     if address is None:
         yield None
         return
@@ -20,6 +21,7 @@ def dask_executor(address: str | None) -> Iterator[Executor | None]:
 
 
 def keep_compiled_code(folder: Path) -> None:
+    """Turn on JAX's persistent compilation cache in this folder, for the whole process."""
     folder.mkdir(parents=True, exist_ok=True)
     check_output(folder / "trial", [])
     jax.config.update("jax_compilation_cache_dir", str(folder))

@@ -14,7 +14,7 @@ SECTIONS = ("model", "kinds", "rules", "reliability")
 
 
 def read_spec(path: Path) -> dict[str, Any]:
-    """The file's contents as arguments for `impute`."""
+    """Return the file's contents as arguments for `impute`."""
     try:
         spec = tomllib.loads(path.read_text("utf-8-sig"))
         _check_keys(spec, SECTIONS, "the file")
@@ -29,6 +29,7 @@ def read_spec(path: Path) -> dict[str, Any]:
 
 
 def _model(name: Any = None, **settings: Any) -> Model:
+    """Return the model that a `[model]` table names, with the table's other keys as settings."""
     models = named_models()
     if name not in models:
         raise ValueError(
@@ -37,16 +38,16 @@ def _model(name: Any = None, **settings: Any) -> Model:
     return _build(models[name], settings, "[model]")
 
 
-def _build(kind: Any, settings: dict[str, Any], where: str) -> Any:
-    """A dataclass from a table, and likewise for its fields that are dataclasses."""
-    factories = {field.name: field.default_factory for field in dataclasses.fields(kind)}
+def _build(settings_class: Any, settings: dict[str, Any], where: str) -> Any:
+    """Build a dataclass from a TOML table, and its dataclass fields from the nested tables."""
+    factories = {field.name: field.default_factory for field in dataclasses.fields(settings_class)}
     _check_keys(settings, factories, where)
     nested = {
         name: _build(factories[name], value, f"[model.{name}]")
         for name, value in settings.items()
         if isinstance(value, dict) and dataclasses.is_dataclass(factories[name])
     }
-    return kind(**settings | nested)
+    return settings_class(**settings | nested)
 
 
 def _check_keys(table: dict[str, Any], known: Iterable[str], where: str) -> None:

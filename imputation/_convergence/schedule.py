@@ -3,14 +3,16 @@
 import math
 from typing import NamedTuple
 
-RECORD_EVERY = 5
-FIRST_SWEEPS = 600
-GROWTH = 1.3
+RECORD_EVERY = 5  # sweeps between records of the monitored quantities
+FIRST_SWEEPS = 600  # the shortest run that is tried
+GROWTH = 1.3  # from each run length to the next
 MOST_SWEEPS = 10_000  # a chain
 WARMUP_SHARE = 1 / 3
 
 
 class Schedule(NamedTuple):
+    """A chain's `warmup` sweeps of burn-in, then `draws` imputations `thin` sweeps apart."""
+
     warmup: int
     thin: int
     draws: int  # from each chain
@@ -21,16 +23,28 @@ class Schedule(NamedTuple):
 
     @property
     def draw_at(self) -> range:
+        """The sweeps whose imputations are kept."""
         return range(self.warmup + self.thin, self.sweeps + 1, self.thin)
 
     @property
     def judged_after(self) -> int:
-        """A long warm-up with a few close draws is judged on its own later part as well."""
+        """The sweep after which the traces count towards the verdict.
+
+        That is the end of the warm-up, or sooner if less than two thirds of the run would be left,
+        as when
+        a user asks for a long warm-up and a few close draws.
+        """
         return min(self.warmup, math.ceil(self.sweeps * WARMUP_SHARE))
 
 
 def schedules(draws: int, warmup: int | None, thin: int | None) -> list[Schedule]:
-    """Every schedule is known in advance, so a run that passes already holds its tables."""
+    """Return the schedules to try, from short to long, for `draws` imputations from each chain.
+
+    A given `warmup` or `thin` is kept, and the other grows. Since all schedules are known in
+    advance,
+    the chains keep the draws of each as they pass, and need no more sweeps once they have
+    converged.
+    """
     if warmup is not None and thin is not None:
         return [Schedule(warmup, thin, draws)]
     most = max(MOST_SWEEPS, 100 * draws)

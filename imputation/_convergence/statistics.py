@@ -9,9 +9,9 @@ from imputax.samplers._core.kernel import Quantities
 from .._table.columns import Column
 from .._table.encoding import Encoding
 
-MOST_LEVELS = 10
-LEAST_SHARE = 0.01
-PARTNERS = 2
+MOST_LEVELS = 10  # of one column whose shares are monitored
+LEAST_SHARE = 0.01  # of the observed rows, for a level to be monitored
+PARTNERS = 2  # the columns with which each one's correlation is monitored
 
 
 class Statistics:
@@ -22,47 +22,57 @@ class Statistics:
     """
 
     def __init__(self, table: Encoding, watched: Sequence[Column] | None = None) -> None:
-        """Given columns to watch, it takes tables in which any of their cells may differ."""
+        """Choose the statistics from the observed cells.
+
+        By default they cover the columns with gaps, and only the gaps may differ between tables. If
+        `watched` is given they cover those columns, and any cell may differ, as in a replicated
+        table.
+        """
         self.table = table
         self.watched = watched or [column for column in table.modelled if len(column.gaps)]
         self.unknown = np.isnan(table.values) | bool(watched)
         self.moments = {
-            f"log({c.name})" if c.scale.log else str(c.name): place
-            for place, c in enumerate(table.numeric)
-            if c in self.watched
+            f"log({column.name})" if column.scale.log else str(column.name): index
+            for index, column in enumerate(table.numeric)
+            if column in self.watched
         }
+        # For a semicontinuous column: from its amounts' index to that of its indicator of non-zero.
         self.indicators = {
-            place: table.categorical.index(column)
-            for place, column in enumerate(table.numeric)
+            index: table.categorical.index(column)
+            for index, column in enumerate(table.numeric)
             if column in table.categorical
         }
         counts = [np.bincount(codes[codes >= 0]) for codes in table.codes.T]
         self.shares = {
-            f"{column.name}={column.labels[level]}": (place, level)
-            for place, column in enumerate(table.categorical)
+            f"{column.name}={column.labels[level]}": (index, level)
+            for index, column in enumerate(table.categorical)
             if column in self.watched
-            for level in _common_levels(counts[place])
+            for level in _common_levels(counts[index])
         }
         # For correlations, an ordinal column is its rank and a nominal one its commonest level.
-        self.ordinal = np.array([c.choice.kind == "ordinal" for c in table.categorical], bool)
+        self.ordinal = np.array(
+            [column.choice.kind == "ordinal" for column in table.categorical], bool
+        )
         self.commonest = np.array([count.argmax() for count in counts], int)
         self.pairs = self._strongest_pairs()
 
     def __call__(self, codes: np.ndarray, values: np.ndarray) -> Quantities:
+        """Return the statistics of one completed table, from its level codes and numeric values."""
         values = np.where(self.unknown, values, self.table.values)
         means, spreads = {}, {}
-        for label, place in self.moments.items():
-            own, scale = values[:, place], self.table.numeric[place].scale
-            if place in self.indicators:
-                own = own[codes[:, self.indicators[place]] == 1]
-            own = own[~np.isnan(own)]  # a skipped cell
-            own = own if len(own) else np.zeros(1)
-            means[label] = own.mean() * scale.spread + scale.centre
-            spreads[label] = own.std() * scale.spread
+        for label, index in self.moments.items():
+            amounts = values[:, index]
+            scale = self.table.numeric[index].scale
+            if index in self.indicators:
+                amounts = amounts[codes[:, self.indicators[index]] == 1]
+            amounts = amounts[~np.isnan(amounts)]  # a skipped cell
+            amounts = amounts if len(amounts) else np.zeros(1)
+            means[label] = amounts.mean() * scale.spread + scale.centre
+            spreads[label] = amounts.std() * scale.spread
         by_column = np.ascontiguousarray(codes.T)
         shares = {
-            label: np.count_nonzero(by_column[place] == level) / len(codes)
-            for label, (place, level) in self.shares.items()
+            label: np.count_nonzero(by_column[index] == level) / len(codes)
+            for label, (index, level) in self.shares.items()
         }
         scores = _unit_rows(self._scores(by_column, np.nan_to_num(values)))
         correlations = {
@@ -71,7 +81,10 @@ class Statistics:
         return {"mean": means, "sd": spreads, "share": shares, "correlation": correlations}
 
     def sampling_variances(self, typical: Quantities) -> Quantities:
-        """Roughly how much each statistic would vary between samples that had no gaps."""
+        """Return each statistic's approximate complete-data variance, at its `typical` value.
+
+        These are the usual large-sample formulas under simple random sampling and normality.
+        """
         rows = len(self.table.data)
         return {
             "mean": {label: sd**2 / rows for label, sd in typical["sd"].items()},
@@ -81,21 +94,22 @@ class Statistics:
         }
 
     def _scores(self, by_column: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """Return a row of numbers for each numeric and categorical column, to be correlated."""
         categories = np.where(
             self.ordinal[:, None], by_column, by_column == self.commonest[:, None]
         )
         scores = np.concatenate([values.T, categories])
-        for place, indicator in self.indicators.items():
-            scores[place, by_column[indicator] == 0] = 0
+        for index, indicator in self.indicators.items():
+            scores[index, by_column[indicator] == 0] = 0
         return scores
 
     def _strongest_pairs(self) -> dict[str, tuple[int, int]]:
-        """For each column with gaps, the columns that go with it most in the observed cells."""
+        """Pair each watched column with those most correlated with it in the observed cells."""
         table = self.table
         columns = [*table.numeric, *table.categorical]
         names = [str(column.name) for column in table.numeric] + [
-            str(c.name) if ranked else f"{c.name}={c.labels[level]}"
-            for c, ranked, level in zip(
+            str(column.name) if ranked else f"{column.name}={column.labels[level]}"
+            for column, ranked, level in zip(
                 table.categorical, self.ordinal, self.commonest, strict=True
             )
         ]
@@ -114,11 +128,13 @@ class Statistics:
 
 
 def _common_levels(counts: np.ndarray) -> np.ndarray:
+    """Return the commonest levels, leaving out at least one since the shares sum to one."""
     order = np.argsort(-counts, kind="stable")[: min(len(counts) - 1, MOST_LEVELS)]
     return np.sort(order[: max(1, np.count_nonzero(counts >= LEAST_SHARE * counts.sum()))])
 
 
 def _unit_rows(scores: np.ndarray) -> np.ndarray:
+    """Centre each row and scale it to length one, so that inner products are correlations."""
     centred = scores - scores.mean(1, keepdims=True)
     lengths = np.sqrt(np.einsum("ij,ij->i", centred, centred))[:, None]
     return centred / np.where(lengths > 0, lengths, 1)

@@ -18,6 +18,8 @@ _one_at_a_time = threading.RLock()  # strata are judged in threads, and warning 
 
 @dataclass(frozen=True)
 class Traces:
+    """The values of the monitored quantities, in each chain, at the recorded sweeps."""
+
     labels: list[tuple[str, str]]  # such as ("mean", "age")
     sweeps: np.ndarray
     values: np.ndarray  # chains × sweeps × labels
@@ -27,30 +29,35 @@ class Traces:
         return [f"{quantity}[{label}]" for quantity, label in self.labels]
 
     def only(self, chosen: np.ndarray) -> "Traces":
+        """Return the traces of the quantities that a boolean mask chooses."""
         labels = [label for label, kept in zip(self.labels, chosen, strict=True) if kept]
         return Traces(labels, self.sweeps, self.values[..., chosen])
 
     def means(self) -> Quantities:
+        """Return each quantity's mean over all chains and sweeps."""
         means: Quantities = {quantity: {} for quantity in ("mean", "sd", "share", "correlation")}
         for (quantity, label), mean in zip(self.labels, self.values.mean((0, 1)), strict=True):
             means.setdefault(quantity, {})[label] = mean
         return means
 
     def to_arviz(self) -> Any:
-        """`InferenceData` under ArviZ 0.x, and a `DataTree` under 1.x."""
+        """Return the traces as `InferenceData` under ArviZ 0.x, and as a `DataTree` under 1.x."""
         posterior, dims, coords = {}, {}, {"draw": self.sweeps}
         for quantity in dict.fromkeys(quantity for quantity, _ in self.labels):
-            places = [place for place, label in enumerate(self.labels) if label[0] == quantity]
-            posterior[quantity] = self.values[..., places]
+            indices = [index for index, label in enumerate(self.labels) if label[0] == quantity]
+            posterior[quantity] = self.values[..., indices]
             dims[quantity] = [f"{quantity}_of"]
-            coords[f"{quantity}_of"] = np.array([self.labels[place][1] for place in places])
+            coords[f"{quantity}_of"] = np.array([self.labels[index][1] for index in indices])
         with arviz_module() as az:
             if az.__version__.startswith("0."):
                 return az.from_dict(posterior=posterior, dims=dims, coords=coords)
             return az.from_dict({"posterior": posterior}, dims=dims, coords=coords)
 
     def mixing(self) -> pd.DataFrame:
-        """Rank-normalised split R-hat and bulk ESS. A quantity that never moves is exact."""
+        """Return each quantity's rank-normalised split R-hat and bulk ESS (Vehtari et al. 2021).
+
+        A quantity that never changes counts as perfectly mixed. Both are NaN for too short a run.
+        """
         chains, records, _ = self.values.shape
         mixing = pd.DataFrame({"r_hat": np.nan, "ess_bulk": np.nan}, index=self.names)
         if records < LEAST_RECORDS * (1 if chains > 1 else 2):
@@ -68,6 +75,7 @@ class Traces:
         return mixing
 
     def summary(self) -> pd.DataFrame:
+        """Return ArviZ's summary of each quantity, with the R-hat and bulk ESS of `mixing`."""
         with arviz_module() as az:
             summary = pd.DataFrame(az.summary(self.to_arviz(), round_to="none"))
         summary.index = pd.Index(self.names, name="quantity")
@@ -76,7 +84,7 @@ class Traces:
 
 @contextmanager
 def arviz_module() -> Iterator[Any]:
-    """ArviZ, imported late since that is slow, and without its warnings on constant quantities."""
+    """Yield ArviZ, imported late since that is slow, with its warnings silenced."""
     with _one_at_a_time, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         import arviz

@@ -17,7 +17,16 @@ NEGLIGIBLE = 0.01  # the share of a statistic's variance that is due to its gaps
 
 @dataclass(frozen=True)
 class Verdict:
-    """`disagreements` is mended by a longer run; `crowding` by a wider spacing of the draws."""
+    """The judgement on a run. It has converged if there are no `problems`.
+
+    Attributes:
+        pooled_r_hat: each statistic's R-hat, with its complete-data variance added to both the
+            total and the within-chain variance. It is near one if the chains differ by little
+            beside the statistic's standard error.
+        autocorrelation_time: the sweeps per effective draw that nine statistics in ten stay under.
+        disagreements: in words, the failed criteria on R-hat and ESS, which a longer run mends.
+        crowding: in words, that a chain's imputations are correlated, which more thinning mends.
+    """
 
     pooled_r_hat: pd.Series
     autocorrelation_time: float  # in sweeps
@@ -30,24 +39,34 @@ class Verdict:
 
 
 def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
-    """Judge the quantities that have a sampling variance: the completed-data statistics.
+    """Return the verdict on the completed-data statistics among the traces.
 
-    `thin` is the number of sweeps between two draws of one chain, if any chain gives two.
+    Args:
+        traces: the monitored quantities. The model's parameters among them are not judged.
+        variances: the complete-data sampling variance of each statistic that is judged.
+        thin: the sweeps between two draws of one chain, or `None` if no chain gives two.
     """
     judged = np.array([quantity in variances for quantity, _ in traces.labels])
     mixing = traces.only(judged).mixing()
     if len(traces.sweeps) * len(traces.values) < LEAST_ESS:
         return Verdict(mixing.r_hat * np.nan, np.nan, ("the run is too short to be judged",))
 
-    sampling = np.array([variances[q][label] for q, label in traces.labels if q in variances])
+    sampling = np.array(
+        [variances[quantity][label] for quantity, label in traces.labels if quantity in variances]
+    )
     between = traces.values[..., judged].var((0, 1))
-    missing = between / np.where(between > 0, between + sampling, 1)
+    missing_information = between / np.where(between > 0, between + sampling, 1)
     # R-hat again, with the sampling variance added to its numerator and its denominator.
-    pooled = (1 - missing * (1 - mixing.r_hat**-2)) ** -0.5
-    mixing.loc[missing < min(NEGLIGIBLE, np.median(missing))] = 1.0, traces.values[..., 0].size
+    pooled = (1 - missing_information * (1 - mixing.r_hat**-2)) ** -0.5
+    mixing.loc[missing_information < min(NEGLIGIBLE, np.median(missing_information))] = (
+        1.0,
+        traces.values[..., 0].size,
+    )
 
     ess = mixing.ess_bulk.quantile(1 - SHARE_THAT_MUST_PASS, interpolation="lower")
-    time = len(traces.values) * len(traces.sweeps) * (traces.sweeps[1] - traces.sweeps[0]) / ess
+    autocorrelation_time = (
+        len(traces.values) * len(traces.sweeps) * (traces.sweeps[1] - traces.sweeps[0]) / ess
+    )
     disagreements = []
     if not (pooled <= MOST_R_HAT).all():
         disagreements.append(f"r_hat_pooled is over {MOST_R_HAT} for {_worst(pooled, MOST_R_HAT)}")
@@ -57,12 +76,19 @@ def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
         worst = _worst(-mixing.ess_bulk, -LEAST_ESS)
         disagreements.append(f"ess_bulk is under {LEAST_ESS} for {worst}")
     crowding = []
-    if thin is not None and thin < time and mixing.ess_bulk.min() < traces.values[..., 0].size / 2:
-        crowding.append(f"draws are {thin} sweeps apart, but stay correlated for {time:.0f}")
-    return Verdict(pooled, time, tuple(disagreements), tuple(crowding))
+    if (
+        thin is not None
+        and thin < autocorrelation_time
+        and mixing.ess_bulk.min() < traces.values[..., 0].size / 2
+    ):
+        crowding.append(
+            f"draws are {thin} sweeps apart, but stay correlated for {autocorrelation_time:.0f}"
+        )
+    return Verdict(pooled, autocorrelation_time, tuple(disagreements), tuple(crowding))
 
 
 def _worst(badness: pd.Series, limit: float) -> str:
+    """Name the three quantities that are furthest over a limit, and count the others over it."""
     failing = badness[~(badness <= limit)].sort_values(ascending=False, na_position="first")
     named = ", ".join(f"{name} ({abs(value):.3g})" for name, value in failing.head(3).items())
     return named + (f" and {len(failing) - 3} more" if len(failing) > 3 else "")

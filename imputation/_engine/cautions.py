@@ -11,6 +11,7 @@ FEW_ROWS = 30
 
 
 def warn_about_kinds(plan: Plan) -> None:
+    """Warn of rules that need a look, of gaps that will stay, and of zeros not modelled apart."""
     for caution in plan.region.cautions() if plan.region else ():
         warn(caution)
     table = plan.table
@@ -29,15 +30,17 @@ def warn_about_kinds(plan: Plan) -> None:
 
 
 def warn_about_size(table: Encoding) -> None:
+    """Warn if there are so few rows, or observed values, that the prior outweighs the data."""
     rows, columns = len(table.data), len(table.modelled)
-    gappy = [column for column in table.modelled if len(column.gaps)]
-    if gappy and rows < max(FEW_ROWS, columns):
+    incomplete = [column for column in table.modelled if len(column.gaps)]
+    if incomplete and rows < max(FEW_ROWS, columns):
         warn(f"with {rows} rows for {columns} modelled columns, the prior dominates the data")
-    elif scant := [column.name for column in gappy if rows - len(column.gaps) < FEW_ROWS / 3]:
+    elif scant := [column.name for column in incomplete if rows - len(column.gaps) < FEW_ROWS / 3]:
         warn(f"hardly any value of {listing(scant)} is observed, so the prior dominates the data")
 
 
 def warn_about_run(run: Run) -> None:
+    """Warn if the mixture's truncation level is too low, or the chains have not converged."""
     if run.pressed:
         warn(describe_pressure(run))
     if run.verdict.problems:

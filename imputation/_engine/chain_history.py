@@ -24,18 +24,31 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True)
 class SweepTarget:
-    """How far the chains are to go, and the sweeps that may become tables."""
+    """The sweep to which the chains are to run, and what they are to keep on the way.
+
+    Attributes:
+        until: the last sweep.
+        draws: the sweeps whose imputations may become completed tables.
+        chains: the number of chains.
+    """
 
     until: int
     draws: frozenset[int]
     chains: int
 
     def next_stop(self, sweep: int) -> int:
+        """Return the first sweep after this one at which something must be recorded."""
         ahead = range(sweep + 1, self.until)
-        return next((at for at in ahead if at % RECORD_EVERY == 0 or at in self.draws), self.until)
+        stops = (later for later in ahead if later % RECORD_EVERY == 0 or later in self.draws)
+        return next(stops, self.until)
 
     def keeps(self, sweep: int) -> bool:
-        """Whether this sweep's parameters serve for posterior inference."""
+        """Return whether this sweep's parameters are kept for posterior inference.
+
+        The stride doubles as the run grows, so the number that is kept stays bounded, and a longer
+        run
+        needs only sweeps that a shorter one kept.
+        """
         stride = RECORD_EVERY
         while self.until * self.chains >= 3 * LEAST_KEPT * stride:
             stride *= 2
@@ -44,7 +57,16 @@ class SweepTarget:
 
 @dataclass
 class ChainHistory:
-    """Where a chain stands, and by sweep its statistics, packed tables and parameters."""
+    """A chain's current state, and what was kept from its sweeps so far.
+
+    Attributes:
+        sweeps: the number of sweeps that it has made.
+        state: the sampler's state after the last one, by site name.
+        labels: the monitored quantities, such as `("mean", "age")`.
+        records: by sweep, the values of those quantities.
+        draws: by sweep, the imputed level codes and numeric values, and the model's parameters.
+        posterior: by sweep, the parameters that are kept for posterior inference.
+    """
 
     sweeps: int = 0
     state: Arrays = field(default_factory=dict)
@@ -53,20 +75,25 @@ class ChainHistory:
     draws: dict[int, tuple[np.ndarray, np.ndarray, Arrays]] = field(default_factory=dict)
     posterior: dict[int, Arrays] = field(default_factory=dict)
 
-    def joined(self, later: "ChainHistory", wanted: SweepTarget) -> "ChainHistory":
-        """With what came later, and without what is no longer wanted."""
+    def joined(self, later: "ChainHistory", target: SweepTarget) -> "ChainHistory":
+        """Return this history followed by a later one, less what `target` does not need."""
+        draws = self.draws | later.draws
+        posterior = self.posterior | later.posterior
         return ChainHistory(
             later.sweeps,
             later.state,
             later.labels or self.labels,
             self.records | later.records,
-            {at: own for at, own in (self.draws | later.draws).items() if at in wanted.draws},
-            {at: own for at, own in (self.posterior | later.posterior).items() if wanted.keeps(at)},
+            {sweep: draw for sweep, draw in draws.items() if sweep in target.draws},
+            {sweep: parameters for sweep, parameters in posterior.items() if target.keeps(sweep)},
         )
 
 
-def traces_of(logs: Sequence[ChainHistory], after: int) -> Traces:
-    recorded = list(logs[0].records)
-    sweeps = [at for at in recorded if at > after and at % RECORD_EVERY == 0] or recorded[-1:]
-    values = np.array([[log.records[at] for at in sweeps] for log in logs])
-    return Traces(logs[0].labels, np.array(sweeps), values)
+def traces_of(histories: Sequence[ChainHistory], after: int) -> Traces:
+    """Return the chains' monitored quantities after a sweep, or else at their last record."""
+    recorded = list(histories[0].records)
+    sweeps = [
+        sweep for sweep in recorded if sweep > after and sweep % RECORD_EVERY == 0
+    ] or recorded[-1:]
+    values = np.array([[history.records[sweep] for sweep in sweeps] for history in histories])
+    return Traces(histories[0].labels, np.array(sweeps), values)

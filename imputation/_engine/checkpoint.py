@@ -1,6 +1,6 @@
-"""A folder from which a run resumes. docs/file_format.md describes it.
+"""A folder from which an interrupted run resumes. docs/file_format.md describes it.
 
-It holds each chain's log. All else follows from the data, the settings and the seed.
+It holds each chain's history. All else follows from the data, the settings and the seed.
 """
 
 import hashlib
@@ -30,9 +30,18 @@ LEAST_SECONDS = 2.0  # between saves
 
 
 class Checkpoint:
+    """A checkpoint's folder, which a `with` block locks against other runs.
+
+    `job.zip` identifies the job by its settings and a hash of each column. There is one more file
+    for
+    each stratum, attempt (a truncation level that was tried) and chain.
+    """
+
     def __init__(self, folder: str | os.PathLike[str]) -> None:
-        self.folder, self._due = Path(folder), 0.0
-        self._job, self._lock = self.folder / "job.zip", FileLock(self.folder / "job.lock", 0)
+        self.folder = Path(folder)
+        self._job = self.folder / "job.zip"
+        self._lock = FileLock(self.folder / "job.lock", timeout=0)
+        self._due = 0.0  # the time of the next save
 
     def __enter__(self) -> Self:
         with self._writing():
@@ -49,7 +58,7 @@ class Checkpoint:
         self._lock.release()
 
     def seed(self) -> int | None:
-        """That of the run which is to be resumed."""
+        """Return the seed of the run that the folder holds, or `None` if it holds none."""
         return self._stored().get("settings", {}).get("seed")
 
     def begin(self, data: pd.DataFrame, settings: Mapping[str, Any], platform: str) -> None:
@@ -63,29 +72,34 @@ class Checkpoint:
         else:
             with self._writing():
                 JOB.write(self._job, stored := job | {"tools": tools}, {})
-        self._mark = hashlib.sha256(json.dumps([stored[part] for part in job]).encode()).hexdigest()
+        identity = json.dumps([stored[part] for part in job])
+        self._job_hash = hashlib.sha256(identity.encode()).hexdigest()
         for draft in (*self.folder.glob(".chain-*.part"), *self.folder.glob(".job.zip.*.part")):
             draft.unlink()
 
     def due(self) -> bool:
+        """Return whether it is time to save again."""
         return time.monotonic() >= self._due
 
-    def write(self, stratum: int, attempt: int, logs: Mapping[int, ChainHistory]) -> None:
+    def write(self, stratum: int, attempt: int, histories: Mapping[int, ChainHistory]) -> None:
+        """Save some chains' histories, and delay the next save in proportion to this one's time."""
         began = time.monotonic()
-        for chain, log in logs.items():
-            records = [np.array([*log.records]), np.array([*log.records.values()])]
-            place = [stratum, attempt, chain]
-            contents = vars(log) | {"records": records, "job": self._mark, "place": place}
+        for chain, history in histories.items():
+            records = [np.array([*history.records]), np.array([*history.records.values()])]
+            origin = [stratum, attempt, chain]
+            contents = vars(history) | {"records": records, "job": self._job_hash, "place": origin}
             with self._writing():
-                CHAIN.write(self._path(*place), contents, {})
+                CHAIN.write(self._path(*origin), contents, {})
         now = time.monotonic()
         self._due = max(now + LEAST_SECONDS, max(now, self._due) + (now - began) / COST)
 
     def read(self, stratum: int, attempt: int, chain: int) -> ChainHistory | None:
-        path = self._path(*(place := [stratum, attempt, chain]))
+        """Return a chain's saved history, or `None` if it has none."""
+        path = self._path(stratum, attempt, chain)
 
         def build(contents: dict[str, Any]) -> ChainHistory:
-            if (contents.pop("job"), contents.pop("place")) != (self._mark, place):
+            job_hash, origin = contents.pop("job"), contents.pop("place")
+            if job_hash != self._job_hash or origin != [stratum, attempt, chain]:
                 raise DataError(f"{path} is from another run or chain; {_REMEDY}")
             sweeps, values = contents["records"]
             contents["records"] = dict(zip(sweeps.tolist(), values, strict=True))
@@ -98,6 +112,8 @@ class Checkpoint:
         return self.folder / f"chain-{stratum}-{attempt}-{chain}.zip"
 
     def _stored(self) -> dict[str, Any]:
+        """Return what `job.zip` holds, or nothing for a new folder."""
+
         def build(contents: dict[str, Any]) -> dict[str, Any]:
             return {part: dict(contents[part]) for part in ("data", "settings", "tools")}
 
@@ -105,17 +121,20 @@ class Checkpoint:
             return JOB.read(self._job, {}, build) if self._job.exists() else {}
 
     def _compare(self, stored: dict, job: dict, tools: dict) -> None:
+        """Refuse data or settings unlike the stored ones; warn of other versions or devices."""
         columns, settings = (_differing(stored[part], job[part]) for part in job)
-        found = [
+        mismatches = [
             f"{name} was {_short(stored['settings'].get(name))} and is now "
             f"{_short(job['settings'].get(name))}"
             for name in settings
         ]
         if columns or list(stored["data"]) != list(job["data"]):
-            found.append(f"the data differ in {listing(columns) or 'the order of their columns'}")
-        if found:
+            mismatches.append(
+                f"the data differ in {listing(columns) or 'the order of their columns'}"
+            )
+        if mismatches:
             raise CheckpointError(
-                f"{self.folder} is from another job: {'; '.join(found)}. Choose another folder"
+                f"{self.folder} is from another job: {'; '.join(mismatches)}. Choose another folder"
             )
         if changed := _differing(stored["tools"], tools):
             was = ", ".join(f"{name} {stored['tools'].get(name)}" for name in changed)
@@ -143,6 +162,8 @@ class Checkpoint:
 
 
 def _digests(data: pd.DataFrame) -> dict[str, str]:
+    """Return a hash of each column's cells and declared levels."""
+
     def digest(cells: pd.Series) -> str:
         declared = isinstance(cells.dtype, pd.CategoricalDtype)
         levels = [cells.cat.categories.tolist(), cells.cat.ordered] if declared else []
@@ -160,4 +181,5 @@ def _differing(old: Mapping[str, Any], new: Mapping[str, Any]) -> list[str]:
 
 
 def _short(value: Any) -> str:
+    """Return a value as text of at most 200 characters."""
     return text if len(text := str(value)) <= 200 else f"{text[:197]}..."

@@ -1,4 +1,4 @@
-"""How a job is run: its executor, devices, checkpoint and progress, and stopping it."""
+"""Where a job's chains run, with its devices, checkpoint and progress, and how it is stopped."""
 
 import copy
 import signal
@@ -18,14 +18,27 @@ from .tasks import ChainTask, Job, probe
 
 # The seconds of sweeps in one task: a thread is cheap to call, and a remote worker is not.
 LOCAL_TASK_SECONDS, REMOTE_TASK_SECONDS = 0.5, 10.0
-POLL = 0.2
+POLL = 0.2  # seconds between looks at whether to stop
 
 
 class StoppedError(Exception):
     """Another stratum has failed, or the job was interrupted."""
 
 
-class Batch:
+class Runner:
+    """Hands chains to an executor in short tasks, gathers their histories and checkpoints them.
+
+    Use it in a `with` block, which finds the devices and shuts down any threads that it started.
+
+    Attributes:
+        device: the user's choice of devices, if any.
+        devices: the names of the devices that the executor's workers have under that choice.
+        local: whether the chains run in this process's threads, for want of a user's executor.
+        stratum: the number under which the checkpoint files the chains.
+        stop: once set, every stratum stops after its current tasks.
+        compiling: the seconds that each task spent compiling.
+    """
+
     def __init__(
         self,
         progress: Progress,
@@ -33,10 +46,14 @@ class Batch:
         device: str | None = None,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        self.progress, self.device, self.checkpoint = progress, device, checkpoint
-        self.local, self.stratum = executor is None, 0
+        self.progress = progress
+        self.device = device
+        self.checkpoint = checkpoint
+        self.local = executor is None
         self.executor = executor or ThreadPoolExecutor(cores())
-        self.stop, self.compiling = threading.Event(), list[float]()
+        self.stratum = 0
+        self.stop = threading.Event()
+        self.compiling: list[float] = []
 
     def __enter__(self) -> Self:
         self.devices, self._batched = self.call(probe, self.device)
@@ -53,50 +70,54 @@ class Batch:
         return self.devices[0].split(":")[0]
 
     def of_stratum(self, number: int) -> Self:
-        own = copy.copy(self)
-        own.stratum, own.progress = number, Progress(False)
-        return own
+        """Return a silent runner for one stratum, with this one's executor and checkpoint."""
+        runner = copy.copy(self)
+        runner.stratum = number
+        runner.progress = Progress(False)
+        return runner
 
     def call(self, function: Callable, *arguments: Any) -> Any:
-        """Whatever needs JAX runs where the chains do."""
+        """Call a function where the chains run, so that only an executor's workers start JAX."""
         if self.local:
             return function(*arguments)
         return self.executor.submit(function, *arguments).result()
 
-    def recalled(self, attempt: int, logs: list[ChainHistory]) -> list[ChainHistory]:
-        """Each chain's log from the checkpoint, or else the one given."""
+    def resumed(self, attempt: int, histories: list[ChainHistory]) -> list[ChainHistory]:
+        """Return each chain's history from the checkpoint, or the given one if there is none."""
         if self.checkpoint is None:
-            return logs
-        found = (self.checkpoint.read(self.stratum, attempt, at) for at in range(len(logs)))
-        return [own or log for own, log in zip(found, logs, strict=True)]
+            return histories
+        return [
+            self.checkpoint.read(self.stratum, attempt, chain) or history
+            for chain, history in enumerate(histories)
+        ]
 
-    def drive(self, job: Job, attempt: int, logs: list[ChainHistory], wanted: SweepTarget) -> None:
-        """Take every chain to `wanted.until`, replacing its log as it goes."""
+    def advance(
+        self, job: Job, attempt: int, histories: list[ChainHistory], target: SweepTarget
+    ) -> None:
+        """Run every chain to sweep `target.until`, updating `histories` as tasks finish."""
         running: set[Future] = set()
         unsaved: set[int] = set()
 
         def submit(chains: list[int]) -> None:
-            if (begin := logs[chains[0]].sweeps) < wanted.until:
-                states, place = {at: logs[at].state for at in chains}, chains[0] % len(self.devices)
-                leg = ChainTask(
-                    job,
-                    states,
-                    place,
-                    begin,
-                    wanted,
-                    LOCAL_TASK_SECONDS if self.local else REMOTE_TASK_SECONDS,
-                )
-                running.add(self.executor.submit(leg))
+            if (begin := histories[chains[0]].sweeps) < target.until:
+                states = {chain: histories[chain].state for chain in chains}
+                device_index = chains[0] % len(self.devices)
+                seconds = LOCAL_TASK_SECONDS if self.local else REMOTE_TASK_SECONDS
+                task = ChainTask(job, states, device_index, begin, target, seconds)
+                running.add(self.executor.submit(task))
 
         def save() -> None:
             if self.checkpoint and unsaved:
-                self.checkpoint.write(self.stratum, attempt, {at: logs[at] for at in unsaved})
+                self.checkpoint.write(
+                    self.stratum, attempt, {chain: histories[chain] for chain in unsaved}
+                )
                 unsaved.clear()
 
+        # A GPU takes its chains in one vectorised task. On a CPU each chain is a task by itself.
         together: dict[Any, list[int]] = {}
-        for at, log in enumerate(logs):
-            key = (at % len(self.devices), log.sweeps) if self._batched else at
-            together.setdefault(key, []).append(at)
+        for chain, history in enumerate(histories):
+            key = (chain % len(self.devices), history.sweeps) if self._batched else chain
+            together.setdefault(key, []).append(chain)
         try:
             for chains in together.values():
                 submit(chains)
@@ -108,10 +129,10 @@ class Batch:
                     later, compiling = done.result()
                     self.compiling.append(compiling)
                     unsaved.update(later)
-                    for at, log in later.items():
-                        logs[at] = logs[at].joined(log, wanted)
+                    for chain, history in later.items():
+                        histories[chain] = histories[chain].joined(history, target)
                     submit(list(later))
-                    self.progress.reach([log.sweeps for log in logs], wanted.until)
+                    self.progress.reach([history.sweeps for history in histories], target.until)
                 if self.checkpoint and self.checkpoint.due():
                     save()
         finally:
@@ -124,16 +145,22 @@ class Clock:
     """The seconds that each stage of a job took."""
 
     def __init__(self) -> None:
-        self.seconds, self._last = dict[str, float](), time.monotonic()
+        self.seconds: dict[str, float] = {}
+        self._last = time.monotonic()
 
     def lap(self, stage: str) -> None:
+        """Note that a stage has ended, and that the next one begins."""
         now = time.monotonic()
-        self.seconds[stage], self._last = now - self._last, now
+        self.seconds[stage] = now - self._last
+        self._last = now
 
 
 @contextmanager
 def exiting_on_sigterm() -> Iterator[None]:
-    """SIGTERM unwinds as Ctrl-C does, unless the program has a handler of its own."""
+    """Make SIGTERM raise `SystemExit`, so that a checkpoint is saved as it is on Ctrl-C.
+
+    A handler that the program has set is left in place.
+    """
     main = threading.current_thread() is threading.main_thread()
     if not main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield

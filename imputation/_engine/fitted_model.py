@@ -12,7 +12,7 @@ from imputax.samplers._core.chains import fill_rows
 from .._convergence.traces import Traces
 from .cautions import warn_about_run
 from .chain_history import Draw
-from .executor import Batch
+from .executor import Runner
 from .messages import Outcome, describe_run
 from .padding import kernel_for_new_rows
 from .plan import Plan, plan_blanked
@@ -22,6 +22,8 @@ from .run_chains import Request, Run, sample
 
 @dataclass(frozen=True)
 class Fit:
+    """A model that was fitted to one table or stratum: its plan, and the run of its chains."""
+
     plan: Plan
     request: Request
     choices: str  # the plan, in words
@@ -42,36 +44,39 @@ class Fit:
         return self.run.traces
 
     def posterior(self, draws: Sequence[Draw] = ()) -> tuple[Run, list[Draw]]:
-        """The run and these draws. A table that had no gaps is fitted now, and only once."""
+        """Return the run, and for each of `draws` a draw that holds the model's parameters.
+
+        A table without gaps was never sampled, so its model is fitted on the first call.
+        """
         if self.run:
             return self.run, list(draws)
-        run, own = self._late_run
-        return run, [own[place % len(own)] for place in range(len(draws))]
+        run, fitted = self._deferred_run
+        return run, [fitted[number % len(fitted)] for number in range(len(draws))]
 
     @cached_property
-    def _late_run(self) -> tuple[Run, list[Draw]]:
+    def _deferred_run(self) -> tuple[Run, list[Draw]]:
+        """Fit the model to a table that has no gaps, followed by as many blank rows."""
         # Blank rows tell the model nothing, and give the verdict some imputations to judge.
         data = self.plan.table.data
-        twice = plan_blanked(
+        doubled = plan_blanked(
             self.plan, pd.concat([data, data]), len(data) + np.arange(len(data)), {}
         )
-        if not twice.table.filled:
+        if not doubled.table.filled:
             raise ValueError("no column is modelled as random, so there is nothing to draw from")
-        with Batch(Progress(False)) as batch:
-            run, draws = sample(twice, self.request, batch)
+        with Runner(Progress(False)) as runner:
+            run, draws = sample(doubled, self.request, runner)
         warn_about_run(run)
         return run, draws
 
     def fill(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
-        """The gaps of other rows, filled once from each draw's parameters."""
+        """Impute the gaps of other rows, which `plan` holds, once from each draw's parameters."""
         table = plan.table
         if not plan.has_gaps:
             return [Draw(plan.unsampled(), {})] * len(draws)
         run, draws = self.posterior(draws)
         kernel = kernel_for_new_rows(plan, run.model, run.sizes)
-        parameters, finish = [draw.parameters for draw in draws], run.model._postprocessor(table)
-        rng, filled = (
-            np.random.default_rng(seed),
-            fill_rows(kernel, parameters, np.random.SeedSequence(seed)),
-        )
-        return [Draw(finish(plan.cells(*arrays, rng)), {}) for arrays in filled]
+        parameters = [draw.parameters for draw in draws]
+        postprocess = run.model._postprocessor(table)
+        rng = np.random.default_rng(seed)
+        filled = fill_rows(kernel, parameters, np.random.SeedSequence(seed))
+        return [Draw(postprocess(plan.cells(codes, values, rng)), {}) for codes, values in filled]

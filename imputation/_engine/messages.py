@@ -26,6 +26,7 @@ class Outcome(NamedTuple):
 
 
 def describe_plan(plan: Plan) -> str:
+    """Return each column's kind, and what is to be said of the rules, model and blanked cells."""
     lines = [_describe_table(plan.table), *([plan.region.describe()] if plan.region else [])]
     lines += plan.model._resolved(plan.table)._remarks(plan.table)
     if len(plan.changes):
@@ -44,15 +45,21 @@ def _describe_table(table: Encoding) -> str:
         )
         for column in table.columns
     ]
-    name, kind, gaps, _ = (max(map(len, cells)) for cells in zip(*rows, strict=True))
-    lines = [f"  {a:{name}}  {b:{kind}}  {c:>{gaps}}  {d}".rstrip() for a, b, c, d in rows]
+    name_width, kind_width, gaps_width, _ = (
+        max(map(len, part)) for part in zip(*rows, strict=True)
+    )
+    lines = [
+        f"  {name:{name_width}}  {kind:{kind_width}}  {gaps:>{gaps_width}}  {remark}".rstrip()
+        for name, kind, gaps, remark in rows
+    ]
     cells = sum(len(column.gaps) for column in table.filled)
-    notes = [f"Read: {'; '.join(own)}."] if (own := table.data.attrs.get(NOTES)) else []
+    reading_notes = table.data.attrs.get(NOTES)
+    notes = [f"Read: {'; '.join(reading_notes)}."] if reading_notes else []
     return "\n".join([*notes, f"{len(table.data):,} rows, {cells:,} gaps", *lines])
 
 
 def describe_model(model: Model) -> str:
-    """The model as it would be written, without the settings that stand at their defaults."""
+    """Return the model as a user would write it, without the settings that are at their default."""
     assert dataclasses.is_dataclass(model)
     changed = []
     for field in dataclasses.fields(model):
@@ -87,8 +94,9 @@ def describe_run(run: Run | None, request: Request) -> Outcome:
 
 
 def describe_pressure(run: Run) -> str:
-    bounds = run.model._truncation_levels()
-    full = [f"{mean:.1f} of {bounds[name]} {name}" for name, mean in run.pressed.items()]
+    """Return the caution that nearly all of a truncated mixture's components are occupied."""
+    levels = run.model._truncation_levels()
+    full = [f"{mean:.1f} of {levels[name]} {name}" for name, mean in run.pressed.items()]
     return (
         f"The chains occupy {' and '.join(full)} on average, so the truncation may limit the fit; "
         "raise the model's components."

@@ -1,4 +1,8 @@
-"""Everything that is decided before sampling: kinds, the model, the rules and faulty cells."""
+"""The plan of a job: all that is decided before sampling.
+
+A plan holds the encoded table, the model, the rules compiled for that model's sampler, and the
+observed cells that were blanked because their rows broke a rule.
+"""
 
 import math
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -27,7 +31,12 @@ Blanked = Mapping[Hashable, np.ndarray]  # the positions of the cells that are t
 
 
 class FaultBlanking(NamedTuple):
-    """How to blank faulty cells."""
+    """The settings for blanking the cells of rows that break a rule (error localisation).
+
+    Attributes:
+        reliability: the cost of blanking a cell of each column; 1 where it is not given.
+        rng: breaks ties between sets of cells that cost the same.
+    """
 
     reliability: Mapping[Hashable, float]
     rng: np.random.Generator
@@ -36,6 +45,7 @@ class FaultBlanking(NamedTuple):
     def of(
         cls, on_violation: str, reliability: Mapping[Hashable, float] | None, seed: int
     ) -> "FaultBlanking | None":
+        """Check the user's arguments, and return `None` if violations are to be errors."""
         if on_violation not in ("error", "blank"):
             raise ValueError(f"on_violation must be 'error' or 'blank', not {on_violation!r}")
         if reliability and on_violation != "blank":
@@ -48,6 +58,16 @@ class FaultBlanking(NamedTuple):
 
 
 class Plan(NamedTuple):
+    """A table that is ready for sampling.
+
+    Attributes:
+        table: the encoded table, in which blanked cells count as gaps.
+        model: the user's model or the default one. Settings that depend on the table are still
+            open.
+        region: the rules in the form that the model's sampler needs; `None` if there are no rules.
+        changes: the blanked cells, as `Imputations.changes` lists them.
+    """
+
     table: Encoding
     model: Model
     region: Region | None
@@ -59,10 +79,11 @@ class Plan(NamedTuple):
 
     @property
     def has_gaps(self) -> bool:
+        """Whether any modelled column has a gap, so that there is something to sample."""
         return any(len(column.gaps) for column in self.table.modelled)
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
-        """A draw's cells, from the kernel's arrays."""
+        """Return one table's imputed cells, from the sampler's level codes and numeric values."""
         return (
             self.region.cells(codes, values, rng)
             if self.region
@@ -70,12 +91,17 @@ class Plan(NamedTuple):
         )
 
     def broken(self, data: pd.DataFrame, gaps: Blanked | None = None) -> list[tuple[int, Rule]]:
-        """The violations in a completed table, or in one whose `gaps` are yet to be filled."""
+        """Return a row's position and a rule, for each violation in `data`.
+
+        With `gaps`, those cells are yet to be imputed, so a rule that depends on them is not
+        broken.
+        Without, the table is taken as completed.
+        """
         values = bind(self.rules, self.table.with_known_levels(data), gaps)
         return broken(self.rules, values, pending=gaps is not None)
 
     def unsampled(self) -> Cells:
-        """The cells of a table in which no modelled column has a gap."""
+        """Return the imputed cells when nothing needs sampling: those of constant columns."""
         cells = self.table.decode(self.table.codes, self.table.values)
         return self.region.unsampled(cells) if self.region else cells
 
@@ -85,80 +111,103 @@ def make_plan(
     model: Model | None,
     kinds: Kinds | None,
     rules: Sequence[Rule],
-    editing: FaultBlanking | None,
+    blanking: FaultBlanking | None,
     blank: Blanked | None = None,
 ) -> Plan:
-    def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
+    """Return the plan for fitting a model to a table.
+
+    Args:
+        data: the table.
+        model: the user's model, or `None` for the default.
+        kinds: the declared kinds. The others are inferred.
+        rules: what every completed row must meet.
+        blanking: how to blank faulty cells, or `None` to raise a `ViolationError` for them.
+        blank: observed cells that are to count as gaps from the start.
+    """
+
+    def prepare(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
         table, chosen = _encode_for_model(data, model, kinds, {**(blank or {}), **blanked}, rules)
         bind(rules, data)  # a column that the table lacks is named before the model has its say
         region = chosen._region(table, rules) if rules else None
-        if region and (freer := region.uncapped()):
-            table, region = freer, chosen._region(freer, rules)
+        if region and (uncapped := region.uncapped()):
+            table, region = uncapped, chosen._region(uncapped, rules)
         return table, chosen, region
 
-    return _edit(data, choose, editing)
+    return _edit(data, prepare, blanking)
 
 
-def plan_like(
-    fitted: Plan, data: pd.DataFrame, editing: FaultBlanking | None, blank: Blanked
+def plan_new_rows(
+    fitted: Plan, data: pd.DataFrame, blanking: FaultBlanking | None, blank: Blanked
 ) -> Plan:
-    """For other rows under the same kinds, model and rules, with some cells counted as gaps."""
+    """Return the plan for other rows, under a fitted plan's kinds, scales, model and rules.
 
-    def choose(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
+    The cells in `blank` count as gaps.
+    """
+
+    def prepare(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
         table = fitted.table.like(data, {**blank, **blanked})
         return table, fitted.model, fitted.region.like(table) if fitted.region else None
 
-    return _edit(data, choose, editing)
+    return _edit(data, prepare, blanking)
 
 
 def plan_blanked(fitted: Plan, data: pd.DataFrame, rows: np.ndarray, gaps: Blanked) -> Plan:
-    """For other rows, with these gaps and every random cell of some rows counted as a gap."""
-    given, skips = (
-        fitted.model._conditioning_columns(),
-        fitted.region.routing.conditions if fitted.region else {},
-    )
+    """Return the plan for other rows, some of which are to be drawn afresh from the model.
+
+    In `rows`, every cell counts as a gap, except in the columns on which the model conditions.
+    Elsewhere the cells in `gaps` do. Such rows serve as posterior predictive replicates, and as
+    padding that leaves the posterior unchanged.
+    """
+    fixed = fitted.model._conditioning_columns()
+    follow_ups = fitted.region.routing.conditions if fitted.region else {}
     random = [
-        own.name
-        for own in fitted.table.columns
-        if (own in fitted.table.modelled or str(own.name) in skips) and own.name not in given
+        column.name
+        for column in fitted.table.columns
+        if (column in fitted.table.modelled or str(column.name) in follow_ups)
+        and column.name not in fixed
     ]
     blank = {name: np.union1d(gaps.get(name, rows), rows) for name in random}
-    return plan_like(fitted, data, None, blank)
+    return plan_new_rows(fitted, data, None, blank)
 
 
 def _edit(
     data: pd.DataFrame,
-    choose: Callable[[Blanked], tuple[Encoding, Model, Region | None]],
-    editing: FaultBlanking | None,
+    prepare: Callable[[Blanked], tuple[Encoding, Model, Region | None]],
+    blanking: FaultBlanking | None,
 ) -> Plan:
-    """Blank faulty cells until every row can pass, or name the rows that cannot."""
-    if editing:
-        _check_reliability(editing.reliability, data)
+    """Blank faulty cells until every row can meet the rules, or raise an error naming the rows.
+
+    `prepare` gives the table, model and region with some cells blanked. A row is faulty if it
+    breaks
+    a rule, or if no values for its gaps could meet all the rules.
+    """
+    if blanking:
+        _check_reliability(blanking.reliability, data)
     blanked: dict[Hashable, np.ndarray] = {}
     reasons: dict[int, list[Rule]] = {}
     for attempt in range(MOST_PASSES + 1):
-        plan = Plan(*choose(blanked), _changes(data, blanked, reasons))
+        plan = Plan(*prepare(blanked), _changes(data, blanked, reasons))
         table, region = plan.table, plan.region
         if region is None:
             break
-        found = plan.broken(table.data, {own.name: own.gaps for own in table.columns})
+        violations = plan.broken(table.data, {column.name: column.gaps for column in table.columns})
         region.check_consistent()
         faults: dict[int, list[Rule]] = {int(row): [] for row in region.stuck_rows()}
-        for row, rule in found:
+        for row, rule in violations:
             faults.setdefault(row, []).append(rule)
         if not faults:
             break
-        if editing is None or attempt == MOST_PASSES:
-            raise region.violation(found, advise=editing is None)
+        if blanking is None or attempt == MOST_PASSES:
+            raise region.violation(violations, advise=blanking is None)
         faults = dict(sorted(faults.items()))
-        weights = np.array([editing.reliability.get(c.name, 1.0) for c in region.editable], float)
-        blanks = localise(region, faults, weights, editing.rng) if len(weights) else None
+        weights = np.array([blanking.reliability.get(c.name, 1.0) for c in region.editable], float)
+        blanks = localise(region, faults, weights, blanking.rng) if len(weights) else None
         if blanks is None or not blanks.any(1).all():
-            raise region.violation(found, advise=False)
-        for row, own in faults.items():
-            reasons[row] = reasons.get(row, []) + (own or region.conflict(row))
-        for column, own_blanks in zip(region.editable, blanks.T, strict=True):
-            rows = np.array(list(faults))[own_blanks]
+            raise region.violation(violations, advise=False)
+        for row, broken_rules in faults.items():
+            reasons[row] = reasons.get(row, []) + (broken_rules or region.conflict(row))
+        for column, is_blanked in zip(region.editable, blanks.T, strict=True):
+            rows = np.array(list(faults))[is_blanked]
             blanked[column.name] = np.union1d(blanked.get(column.name, rows), rows)
     return plan
 
@@ -186,14 +235,17 @@ def _encode_for_model(
 
 
 def _counts_in_balances(table: Encoding, rules: Sequence[Rule]) -> list[Hashable]:
-    """Columns of few values that a balance sums with amounts, and so must be amounts too."""
-    found: list[Hashable] = []
+    """Return the columns of few values that an equality, such as a total, ties to numeric ones.
+
+    They would be inferred as categorical, but must be numeric for the equality to be enforced.
+    """
+    counts: list[Hashable] = []
     for atom in (atom for rule in rules for atom in atoms(rule.tree)):
         if isinstance(atom, Compare) and atom.equal:
             columns = [table.by_text[name] for name in names(atom) if name in table.by_text]
             if any(column in table.numeric for column in columns):
-                found += [column.name for column in columns if isinstance(column, Categories)]
-    return found
+                counts += [column.name for column in columns if isinstance(column, Categories)]
+    return counts
 
 
 def _check_reliability(weights: Mapping[Hashable, float], data: pd.DataFrame) -> None:
@@ -205,15 +257,16 @@ def _check_reliability(weights: Mapping[Hashable, float], data: pd.DataFrame) ->
 
 
 def _changes(data: pd.DataFrame, blanked: Blanked, reasons: dict[int, list[Rule]]) -> pd.DataFrame:
+    """Return the table of blanked cells, each with its old value and the rules its row broke."""
     cells = sorted(
         (row, data.columns.get_loc(name)) for name, rows in blanked.items() for row in rows
     )
-    rows, places = np.array(cells, int).reshape(-1, 2).T
+    rows, column_indices = np.array(cells, int).reshape(-1, 2).T
     return pd.DataFrame(
         {
             "row": data.index.to_flat_index()[rows],
             "position": rows,
-            "column": data.columns.to_flat_index()[places],
+            "column": data.columns.to_flat_index()[column_indices],
             "old_value": pd.Series([data.iat[cell] for cell in cells], dtype=object),
             "rules": pd.array(
                 ["; ".join(dict.fromkeys(r.text for r in reasons[row])) for row in rows], "str"

@@ -17,25 +17,30 @@ class Progress:
         self._enabled = enabled
         self._live = enabled and (sys.stderr.isatty() or "ipykernel" in sys.modules)
         self._bar: tqdm | None = None
-        self._until, self._said = 0, 0.0
+        self._until = 0  # the target in the last plain line
+        self._said = 0.0  # and the time of that line
 
     def say(self, text: str) -> None:
+        """Write a line, after clearing any bar."""
         if self._enabled:
             self.close()
             sys.stderr.write(f"{text}\n")  # in one piece, since strata speak from several threads
             sys.stderr.flush()
 
     def reach(self, sweeps: Sequence[int], until: int) -> None:
-        """The chains have made this many sweeps, and are to go on to `until`."""
+        """Show that the chains have made these numbers of sweeps, on their way to `until`."""
         done, total = sum(sweeps), len(sweeps) * until
         if self._live:
             if self._bar is None:
-                self._bar = tqdm(None, "Sampling", total, False, initial=done, bar_format=_FORMAT)
+                self._bar = tqdm(
+                    desc="Sampling", total=total, leave=False, initial=done, bar_format=_FORMAT
+                )
             self._bar.total = total
             self._bar.update(done - self._bar.n)
         elif until != self._until or time.monotonic() > self._said + LOG_EVERY:
             self.say(f"Sampling {len(sweeps)} chains to sweep {until:,}: {done / total:.0%} done")
-            self._until, self._said = until, time.monotonic()
+            self._until = until
+            self._said = time.monotonic()
 
     def close(self) -> None:
         if self._bar is not None:

@@ -1,4 +1,8 @@
-"""Running the chains until they pass, raising truncation levels that they fill."""
+"""Running the chains until they converge, and raising a mixture's truncation level if it fills.
+
+A Dirichlet process mixture is sampled with a finite number of components, its truncation level
+(Ishwaran and James 2001). That is harmless only while some of the components stay empty.
+"""
 
 import math
 from collections.abc import Sequence
@@ -16,17 +20,19 @@ from .._convergence.verdict import Verdict, judge
 from .._settings.base import Model
 from .._table.limits import check_memory
 from .chain_history import ChainHistory, Draw, SweepTarget, traces_of
-from .executor import Batch
+from .executor import Runner
 from .padding import PaddedTable
 from .plan import Plan
 from .tasks import Job
 
-FULL = 0.85  # the mean share of occupied slots at which a bound is pressed
+FULL = 0.85  # the mean share of occupied components at which a truncation level is too low
 MOST_RAISES = 3
 
 
 @dataclass(frozen=True)
 class Request:
+    """What the user asked of the run. A `warmup` (burn-in) or `thin` of `None` is to be adapted."""
+
     m: int
     seed: int
     chains: int
@@ -36,97 +42,127 @@ class Request:
 
 @dataclass(frozen=True)
 class Run:
+    """A finished run: the model with every setting fixed, its chains, and their verdict."""
+
     model: Model
     schedule: Schedule
     traces: Traces
     verdict: Verdict
-    pressed: dict[str, float]  # the mean occupancy of each bound that is too low
-    attempt: int  # how many times the bounds were raised, which selects the chains' seed
-    states: list[Arrays]  # where the chains stand
+    pressed: dict[str, float]  # the mean occupancy of each truncation level that is too low
+    attempt: int  # how many times the levels were raised, which selects the chains' seed
+    states: list[Arrays]  # each chain's last state
     posterior: list[Arrays]  # many draws of the parameters, if the kernel keeps them
-    sizes: Sizes | None = None  # the lengths that a stratum shared with others
+    sizes: Sizes | None = None  # the lengths to which a stratum was padded
 
 
 def sample(
-    plan: Plan, request: Request, batch: Batch, sizes: Sizes | None = None
+    plan: Plan, request: Request, runner: Runner, sizes: Sizes | None = None
 ) -> tuple[Run, list[Draw]]:
-    table, logs = PaddedTable(plan, sizes), [ChainHistory() for _ in range(request.chains)]
-    settled, raises = table.settled(), 0 if plan.model._truncation_levels() else MOST_RAISES
-    ladder = schedules(math.ceil(request.m / request.chains), request.warmup, request.thin)
+    """Run the chains until they converge or reach the longest schedule; return the run and m draws.
+
+    The inner loop lengthens the run. If a default truncation level fills up, the outer loop doubles
+    it and begins another attempt from the chains' current states.
+    """
+    table = PaddedTable(plan, sizes)
+    histories = [ChainHistory() for _ in range(request.chains)]
+    model = table.settled()
+    raises = 0 if plan.model._truncation_levels() else MOST_RAISES  # a user's level is kept
+    candidates = schedules(math.ceil(request.m / request.chains), request.warmup, request.thin)
     for attempt in range(raises + 1):
-        job = _job(table, settled, request, attempt, batch)
-        logs = batch.recalled(attempt, [ChainHistory(state=log.state) for log in logs])
-        for step, schedule in enumerate(ladder):
-            if schedule.sweeps < max(log.sweeps for log in logs):
+        job = _job(table, model, request, attempt, runner)
+        histories = runner.resumed(
+            attempt, [ChainHistory(state=history.state) for history in histories]
+        )
+        for step, schedule in enumerate(candidates):
+            if schedule.sweeps < max(history.sweeps for history in histories):
                 continue  # the run that is being resumed went past this length
-            draws = frozenset(at for later in ladder[step:] for at in later.draw_at)
-            batch.drive(job, attempt, logs, SweepTarget(schedule.sweeps, draws, request.chains))
-            run = _judge(job, logs, schedule, attempt)
+            draws = frozenset(sweep for later in candidates[step:] for sweep in later.draw_at)
+            runner.advance(
+                job, attempt, histories, SweepTarget(schedule.sweeps, draws, request.chains)
+            )
+            run = _judge(job, histories, schedule, attempt)
             mendable = run.verdict.disagreements if request.thin else run.verdict.problems
             if not mendable or (run.pressed and attempt < raises):
                 break
         if not run.pressed or attempt == raises:
             break
-        settled = settled._with_doubled_levels(run.pressed)
-        filled, levels = " and ".join(run.pressed), settled._truncation_levels()
-        batch.progress.say(f"The {filled} filled up; going on with {levels}.")
+        model = model._with_doubled_levels(run.pressed)
+        filled, levels = " and ".join(run.pressed), model._truncation_levels()
+        runner.progress.say(f"The {filled} filled up; going on with {levels}.")
     rng = np.random.default_rng(request.seed)
-    return run, _tables(job, logs, run.schedule.draw_at, request.m, rng)
+    return run, _tables(job, histories, run.schedule.draw_at, request.m, rng)
 
 
-def run_on(plan: Plan, request: Request, run: Run, m: int, batch: Batch) -> tuple[Run, list[Draw]]:
-    """The longer run and m more tables, at the same spacing."""
-    old, sweeps = run.schedule, run.traces.sweeps.tolist()
+def continue_run(
+    plan: Plan, request: Request, run: Run, m: int, runner: Runner
+) -> tuple[Run, list[Draw]]:
+    """Continue a run's chains at the same thinning; return the longer run and m more draws."""
+    old = run.schedule
+    sweeps = run.traces.sweeps.tolist()
     schedule = old._replace(draws=old.draws + math.ceil(m / request.chains))
-    job = _job(PaddedTable(plan, run.sizes), run.model, request, run.attempt, batch)
-    logs = [
+    job = _job(PaddedTable(plan, run.sizes), run.model, request, run.attempt, runner)
+    histories = [
         ChainHistory(old.sweeps, state, run.traces.labels, dict(zip(sweeps, records, strict=True)))
         for state, records in zip(run.states, run.traces.values, strict=True)
     ]
     later = schedule.draw_at[old.draws :]
-    batch.drive(
-        job, run.attempt, logs, SweepTarget(schedule.sweeps, frozenset(later), request.chains)
+    runner.advance(
+        job, run.attempt, histories, SweepTarget(schedule.sweeps, frozenset(later), request.chains)
     )
-    longer = _judge(job, logs, schedule, run.attempt)
-    draws = _tables(job, logs, later, m, np.random.default_rng([request.seed, old.sweeps]))
+    longer = _judge(job, histories, schedule, run.attempt)
+    draws = _tables(job, histories, later, m, np.random.default_rng([request.seed, old.sweeps]))
     return replace(longer, posterior=run.posterior + longer.posterior), draws
 
 
-def _job(table: PaddedTable, model: Model, request: Request, attempt: int, batch: Batch) -> Job:
-    if batch.local:
-        own, region = table.plan.table, table.plan.region
-        check_memory(own, model._memory(own, region), min(request.chains, cores()), request.m)
-    batch.progress.say("Compiling ...")
+def _job(table: PaddedTable, model: Model, request: Request, attempt: int, runner: Runner) -> Job:
+    """Return the work of one attempt, after checking that a local run would fit in memory."""
+    if runner.local:
+        encoded = table.plan.table
+        check_memory(
+            encoded,
+            model._memory(encoded, table.plan.region),
+            min(request.chains, cores()),
+            request.m,
+        )
+    runner.progress.say("Compiling ...")
     seed = np.random.SeedSequence(request.seed, spawn_key=[attempt])
-    return Job(table, model, seed, batch.device)
+    return Job(table, model, seed, runner.device)
 
 
-def _judge(job: Job, logs: Sequence[ChainHistory], schedule: Schedule, attempt: int) -> Run:
-    traces, model = traces_of(logs, schedule.judged_after), job.model
-    means, thin = traces.means(), schedule.thin if schedule.draws > 1 else None
+def _judge(job: Job, histories: Sequence[ChainHistory], schedule: Schedule, attempt: int) -> Run:
+    """Return the run so far, with its verdict and the truncation levels that are too low."""
+    model = job.model
+    traces = traces_of(histories, schedule.judged_after)
+    means = traces.means()
+    thin = schedule.thin if schedule.draws > 1 else None
     verdict = judge(traces, job.statistics.sampling_variances(means), thin)
     pressed = {
         name: mean
         for name, mean in means.get("occupied", {}).items()
         if mean >= FULL * model._truncation_levels()[name] > 1
     }
-    kept = [at for at in logs[0].posterior if at > schedule.warmup]
-    posterior, states = (
-        [log.posterior[at] for at in kept for log in logs],
-        [log.state for log in logs],
-    )
+    kept = [sweep for sweep in histories[0].posterior if sweep > schedule.warmup]
+    posterior = [history.posterior[sweep] for sweep in kept for history in histories]
+    states = [history.state for history in histories]
     return Run(
         model, schedule, traces, verdict, pressed, attempt, states, posterior, job.table.sizes
     )
 
 
 def _tables(
-    job: Job, logs: Sequence[ChainHistory], sweeps: Sequence[int], m: int, rng: np.random.Generator
+    job: Job,
+    histories: Sequence[ChainHistory],
+    sweeps: Sequence[int],
+    m: int,
+    rng: np.random.Generator,
 ) -> list[Draw]:
-    """Latest first, so that if the chains do not divide m it is the earliest that go unused."""
-    kept = [log.draws[at] for at in reversed(sweeps) for log in logs]
-    finish = job.model._postprocessor(job.table.real.table)
+    """Return m draws from these sweeps of the chains.
+
+    The latest come first, so if m is no multiple of the chains it is the earliest that go unused.
+    """
+    kept = [history.draws[sweep] for sweep in reversed(sweeps) for history in histories]
+    postprocess = job.model._postprocessor(job.table.real.table)
     return [
-        Draw(finish(job.table.cells_of(codes, values, rng)), parameters)
+        Draw(postprocess(job.table.cells_of(codes, values, rng)), parameters)
         for codes, values, parameters in kept[:m]
     ]

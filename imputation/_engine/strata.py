@@ -20,20 +20,23 @@ from .._settings.base import Model
 from .._settings.fixed_columns import check_present
 from .._table.columns import inheritance
 from .._table.kinds import Choice, Kinds
-from .executor import Batch, StoppedError
+from .executor import Runner, StoppedError
 from .padding import agree, alike
 from .plan import FaultBlanking, Plan, make_plan
 
 LEAST_ROWS = 10
-RELIABLE = 1000  # the cost of blanking a row's stratum
+BY_RELIABILITY = 1000  # the cost of blanking a `by` cell, which would move its row between strata
 MOST_REMOTE = 64  # strata that have tasks with an executor at one time
 _WAY_OUT = "merge it with another, or leave out by and keep its columns as predictors"
 
 Done = TypeVar("Done")
 
 
-def split(data: pd.DataFrame, by: Sequence[Hashable]) -> dict[Hashable, np.ndarray]:
-    """Each stratum's positions, by its label, in order of appearance."""
+def stratum_rows(data: pd.DataFrame, by: Sequence[Hashable]) -> dict[Hashable, np.ndarray]:
+    """Return the positions of each stratum's rows, by its label, in order of appearance.
+
+    A label is a value of the `by` column, or a tuple if there are several.
+    """
     check_present(by, data, "by")
     for name in by:
         if (gaps := is_missing(data[name])).any():
@@ -41,15 +44,17 @@ def split(data: pd.DataFrame, by: Sequence[Hashable]) -> dict[Hashable, np.ndarr
                 f"rows {listing(data.index[gaps])} lack {name!r}, so they are in no stratum; "
                 "fill it in, or give them a level of their own"
             )
-    keys = pd.DataFrame({place: data[name].array for place, name in enumerate(by)})
+    keys = pd.DataFrame({index: data[name].array for index, name in enumerate(by)})
     numbers = keys.groupby(list(keys), sort=False, observed=True).ngroup().to_numpy()
     rows = np.split(np.argsort(numbers, kind="stable"), np.bincount(numbers).cumsum()[:-1])
-    labels = keys.iloc[[own[0] for own in rows]].astype(object).itertuples(False, None)
-    return {label if by[1:] else label[0]: own for label, own in zip(labels, rows, strict=True)}
+    first_rows = keys.iloc[[positions[0] for positions in rows]].astype(object)
+    labels = first_rows.itertuples(index=False, name=None)
+    return dict(zip((label if len(by) > 1 else label[0] for label in labels), rows, strict=True))
 
 
 @contextmanager
 def in_stratum(label: Hashable) -> Iterator[None]:
+    """Add the stratum's label to any error that is raised in this block."""
     try:
         yield
     except Exception as error:
@@ -63,70 +68,85 @@ def plan_whole(
     model: Model | None,
     kinds: Kinds | None,
     rules: Sequence[Rule],
-    editing: FaultBlanking | None,
+    blanking: FaultBlanking | None,
 ) -> Plan:
-    """The `by` columns are constant in each stratum, so only rules and fixed columns need them."""
+    """Return the plan of the whole table, which fixes the choices that all strata share.
+
+    The `by` columns are constant within a stratum, so they are left out of the model unless a rule
+    names them or the model conditions on them.
+    """
     check_present(by, data, "by")
-    named = {name for rule in rules for name in names(rule.tree)}
-    own: dict[Hashable, str | Choice] = {}
+    in_rules = {name for rule in rules for name in names(rule.tree)}
+    by_kinds: dict[Hashable, str | Choice] = {}
     for name in by:
-        if str(name) in named and not (model and model._numbers_only):
-            own[name] = "nominal"
-        elif str(name) not in named and not (model and name in model._conditioning_columns()):
-            own[name] = Choice("ignore", "the strata", declared=True)
-    if editing:
-        editing = editing._replace(
-            reliability={**dict.fromkeys(by, RELIABLE), **editing.reliability}
+        if str(name) in in_rules and not (model and model._numbers_only):
+            by_kinds[name] = "nominal"
+        elif str(name) not in in_rules and not (model and name in model._conditioning_columns()):
+            by_kinds[name] = Choice("ignore", "the strata", declared=True)
+    if blanking:
+        blanking = blanking._replace(
+            reliability={**dict.fromkeys(by, BY_RELIABILITY), **blanking.reliability}
         )
-    return make_plan(data, model, {**own, **(kinds or {})}, rules, editing)
+    return make_plan(data, model, {**by_kinds, **(kinds or {})}, rules, blanking)
 
 
 def plan_strata(whole: Plan, by: Sequence[Hashable]) -> dict[Hashable, Plan]:
-    rows = split(whole.table.data, by)
+    """Return each stratum's plan, by its label, from the plan of the whole table."""
+    rows = stratum_rows(whole.table.data, by)
     if len(blanked := whole.changes[whole.changes.column.isin(by)]):
         raise DataError(
             f"the rules would blank {listing(blanked.column.unique())} in rows "
             f"{listing(blanked.row)}, and so move them between strata; correct those rows"
         )
-    return dict(zip(rows, _plans(whole, by, rows), strict=True))
+    return dict(zip(rows, _stratum_plans(whole, by, rows), strict=True))
 
 
-def _plans(whole: Plan, by: Sequence[Hashable], strata: dict[Hashable, np.ndarray]) -> list[Plan]:
-    """Kinds, the model and faulty cells are those of the whole table. Scales are not."""
+def _stratum_plans(
+    whole: Plan, by: Sequence[Hashable], strata: dict[Hashable, np.ndarray]
+) -> list[Plan]:
+    """Return a plan for each stratum, with the whole table's kinds, model and blanked cells.
+
+    Each stratum is standardised by itself. A column that a rule names keeps the levels and range of
+    the whole table, since a rule may force a value that the stratum has not observed.
+    """
     table, region = whole.table, whole.region
-    missing = np.column_stack([is_missing(own.source, own.gaps) for own in table.columns])
-    needed = np.array([own in table.filled for own in table.columns])
+    missing = np.column_stack([is_missing(column.source, column.gaps) for column in table.columns])
+    imputed = np.array([column in table.filled for column in table.columns])
     skipped = np.zeros_like(missing)
     if region and region.follow_ups:
         verdicts = region.follow_ups.verdicts(table, whole.rules).T
-        for columns, own in zip(region.follow_ups.sets, verdicts, strict=True):
-            skipped[:, np.isin(list(table.by_text), columns)] = (own == FALSE)[:, None]
-    gappy = {label: rows for label, rows in strata.items() if missing[rows][:, needed].any()}
-    if small := [label for label, rows in gappy.items() if len(rows) < LEAST_ROWS]:
+        for columns, applies in zip(region.follow_ups.sets, verdicts, strict=True):
+            skipped[:, np.isin(list(table.by_text), columns)] = (applies == FALSE)[:, None]
+    incomplete = {label: rows for label, rows in strata.items() if missing[rows][:, imputed].any()}
+    if small := [label for label, rows in incomplete.items() if len(rows) < LEAST_ROWS]:
         raise DataError(
             f"stratum {listing(small)} has gaps and under {LEAST_ROWS} rows; {_WAY_OUT}"
         )
-    ruled = bind(whole.rules, table.data)
-    known = {
-        name: own.levels for name, own in ruled.items() if table.by_text[name] not in table.numeric
+    in_rules = bind(whole.rules, table.data)
+    known_levels = {
+        name: values.levels
+        for name, values in in_rules.items()
+        if table.by_text[name] not in table.numeric
     }
-    shared = {
-        own.name: own.choice._replace(inherited=inheritance(own))
-        if str(own.name) in ruled and own.name not in by
-        else own.choice
-        for own in table.columns
+    shared_choices = {
+        column.name: column.choice._replace(inherited=inheritance(column))
+        if str(column.name) in in_rules and column.name not in by
+        else column.choice
+        for column in table.columns
     }
 
     plans = []
     for label, rows in strata.items():
-        data, choices, blanked = table.data.iloc[rows].copy(), dict(shared), {}
-        data.attrs = {KNOWN_LEVELS: known} if known else {}
-        for place, name in enumerate(data.columns):
-            blanked[name] = np.flatnonzero(missing[rows, place])
-            if skipped[rows, place].all():
+        data = table.data.iloc[rows].copy()
+        choices = dict(shared_choices)
+        blanked = {}
+        data.attrs = {KNOWN_LEVELS: known_levels} if known_levels else {}
+        for index, name in enumerate(data.columns):
+            blanked[name] = np.flatnonzero(missing[rows, index])
+            if skipped[rows, index].all():
                 choices[name] = Choice("ignore", "skipped in every row", declared=True)
-                data.isetitem(place, blank(data[name], blanked[name]))
-            elif needed[place] and missing[rows, place].all():
+                data.isetitem(index, blank(data[name], blanked[name]))
+            elif imputed[index] and missing[rows, index].all():
                 raise DataError(f"stratum {label!r} has no value of {name!r}; {_WAY_OUT}")
         with in_stratum(label):
             plan = make_plan(data, whole.model, choices, whole.rules, None, blanked)
@@ -137,31 +157,37 @@ def _plans(whole: Plan, by: Sequence[Hashable], strata: dict[Hashable, np.ndarra
     return plans
 
 
-def shared_sizes(plans: Sequence[Plan], batch: Batch) -> list[Sizes | None]:
-    """The lengths to which each stratum is padded, so that similar ones are compiled once."""
-    sampled = [place for place, plan in enumerate(plans) if plan.has_gaps]
-    found: dict[int, Sizes] = {}
-    for own in alike([plans[place] for place in sampled]):
-        if len(places := [sampled[at] for at in own]) > 1:
-            found |= dict.fromkeys(places, batch.call(agree, [plans[place] for place in places]))
-    return [found.get(place) for place in range(len(plans))]
+def shared_sizes(plans: Sequence[Plan], runner: Runner) -> list[Sizes | None]:
+    """Return the lengths to which each stratum's arrays are padded; `None` for no padding.
+
+    JAX compiles once for each shape, so strata that are padded to one shape share their code.
+    """
+    sampled = [index for index, plan in enumerate(plans) if plan.has_gaps]
+    sizes: dict[int, Sizes] = {}
+    for similar in alike([plans[index] for index in sampled]):
+        if len(indices := [sampled[member] for member in similar]) > 1:
+            sizes |= dict.fromkeys(indices, runner.call(agree, [plans[index] for index in indices]))
+    return [sizes.get(index) for index in range(len(plans))]
 
 
-def for_each(
-    labels: Sequence[Hashable], work: Callable[[int, Batch], Done], batch: Batch
+def for_each_stratum(
+    labels: Sequence[Hashable], work: Callable[[int, Runner], Done], runner: Runner
 ) -> list[Done]:
-    """Each stratum waits for its chains in a thread. The first failure stops them all."""
+    """Return `work(number, runner)` for every stratum, each called in a thread.
 
-    def one(number: int) -> Any:
+    The threads mostly wait for their chains. The first failure stops the rest, and is raised.
+    """
+
+    def work_on(number: int) -> Any:
         with in_stratum(labels[number]):
-            return work(number, batch.of_stratum(number))
+            return work(number, runner.of_stratum(number))
 
-    with ThreadPoolExecutor(cores() if batch.local else MOST_REMOTE) as pool:
-        futures = [pool.submit(one, number) for number in range(len(labels))]
+    with ThreadPoolExecutor(cores() if runner.local else MOST_REMOTE) as pool:
+        futures = [pool.submit(work_on, number) for number in range(len(labels))]
         try:
             wait(futures, return_when=FIRST_EXCEPTION)
         finally:
-            batch.stop.set()
+            runner.stop.set()
             pool.shutdown(cancel_futures=True)
     for future in futures:
         if not future.cancelled() and not isinstance(future.exception(), StoppedError):

@@ -29,18 +29,25 @@ KEPT_JOBS = 4  # that a worker keeps ready
 _compiling = threading.Lock()  # a second thread would only compile the same code again
 _shared = threading.Lock()  # guards the next two
 _received: dict[str, "Job"] = {}
-_limits: list[Any] = []  # one for each leg that is running; only the first has changed anything
+_limits: list[Any] = []  # one for each task that is running; only the first has changed anything
 _forked_after_jax = False
 
 
 class Job:
-    """One attempt at one table. It travels as bytes, which a worker unpacks only once."""
+    """The sampler of one table at one truncation level, which all its chains' tasks share.
+
+    It is pickled only once, and a worker that has met it before reuses its compiled kernel.
+    """
 
     def __init__(
         self, table: PaddedTable, model: Model, seed: np.random.SeedSequence, device: str | None
     ) -> None:
-        self.table, self.model, self.seed, self.device = table, model, seed, device
-        self._token, self._compiled = secrets.token_hex(16), set[tuple[int, int]]()
+        self.table = table
+        self.model = model
+        self.seed = seed
+        self.device = device
+        self._token = secrets.token_hex(16)  # by which a worker knows the job again
+        self._compiled: set[tuple[int, int]] = set()  # pairs of a device and a number of chains
 
     def __reduce__(self) -> tuple:
         return _receive, (self._token, self._packed)
@@ -57,9 +64,10 @@ class Job:
     def statistics(self) -> Statistics:
         return Statistics(self.table.real.table)
 
-    def chains(self, states: dict[int, Arrays], place: int) -> tuple[Chains, float]:
-        """Those chains, ready to run on a device, and the seconds that compiling took."""
-        device, shape = find_devices(self.device)[place], (place, len(states))
+    def chains(self, states: dict[int, Arrays], device_index: int) -> tuple[Chains, float]:
+        """Return chains at these states, ready to run on a device, and the seconds of compiling."""
+        device = find_devices(self.device)[device_index]
+        shape = (device_index, len(states))
         if shape in self._compiled:
             return Chains(self.kernel, self.seed, states, device), 0.0
         with _compiling:
@@ -69,22 +77,26 @@ class Job:
             self._compiled.add(shape)
             return chains, time.monotonic() - began
 
-    def note(self, log: ChainHistory, state: Any, wanted: SweepTarget) -> None:
-        """Add to a log what is kept of the sweep at which it stands."""
-        kernel, sweep = self.kernel, log.sweeps
+    def record(self, history: ChainHistory, state: Any, target: SweepTarget) -> None:
+        """Add to a chain's history the draw, statistics and parameters due at its current sweep."""
+        kernel = self.kernel
+        sweep = history.sweeps
         arrays = kernel._table(state)
-        if sweep in wanted.draws:
-            log.draws[sweep] = (*self.table.pack(*arrays), kernel._parameters(state))
+        if sweep in target.draws:
+            history.draws[sweep] = (*self.table.pack(*arrays), kernel._parameters(state))
         if sweep % RECORD_EVERY == 0 or sweep < RECORD_EVERY:
-            found = self.statistics(*self.table.completed(*arrays)) | kernel._monitor(state)
-            log.labels = [(name, label) for name, group in found.items() for label in group]
-            log.records[sweep] = np.array([found[name][at] for name, at in log.labels])
-        if kernel._keeps_many_draws and wanted.keeps(sweep):
+            monitored = self.statistics(*self.table.completed(*arrays)) | kernel._monitor(state)
+            history.labels = [(name, label) for name, group in monitored.items() for label in group]
+            history.records[sweep] = np.array(
+                [monitored[name][label] for name, label in history.labels]
+            )
+        if kernel._keeps_many_draws and target.keeps(sweep):
             kept = kernel._parameters(state).items()
-            log.posterior[sweep] = {name: own.astype(np.float32) for name, own in kept}
+            history.posterior[sweep] = {name: array.astype(np.float32) for name, array in kept}
 
 
 def _receive(token: str, packed: bytes) -> Job:
+    """Unpickle a job, or return this worker's copy if it is among the last few that were used."""
     with _shared:
         job = _received.pop(token) if token in _received else Job(*pickle.loads(packed))
         _received[token] = job
@@ -95,44 +107,58 @@ def _receive(token: str, packed: bytes) -> Job:
 
 @dataclass
 class ChainTask:
-    """Calling it gives a log of the new sweeps for each chain, and the seconds of compiling."""
+    """A stretch of sweeps for one or more chains, which an executor calls.
+
+    Attributes:
+        job: the sampler.
+        states: each chain's state, by its number. An empty state starts the chain.
+        device_index: which of the job's devices runs them.
+        begin: the number of sweeps that they have made.
+        target: the sweep at which they stop, and what they keep.
+        seconds: the time after which they stop sooner, so that progress is shown and saved.
+    """
 
     job: Job
     states: dict[int, Arrays] = field(repr=False)
-    place: int  # of the device
+    device_index: int
     begin: int
-    wanted: SweepTarget
+    target: SweepTarget
     seconds: float
 
     def __call__(self) -> tuple[dict[int, ChainHistory], float]:
-        job, wanted, at = self.job, self.wanted, self.begin
-        logs = {chain: ChainHistory() for chain in self.states}
+        """Return each chain's history over the new sweeps, and the seconds spent compiling."""
+        job, target = self.job, self.target
+        sweep = self.begin
+        histories = {chain: ChainHistory() for chain in self.states}
         with double_precision():
-            chains, compiling = job.chains(self.states, self.place)
+            chains, compiling = job.chains(self.states, self.device_index)
             deadline = time.monotonic() + self.seconds
             with _one_blas_thread():
-                while at < wanted.until and (at == self.begin or time.monotonic() < deadline):
-                    chains.advance(at, at := wanted.next_stop(at))
-                    for log, state in zip(logs.values(), chains.states, strict=True):
-                        log.sweeps, log.state = at, named(state)
-                        job.note(log, state, wanted)
-        return logs, compiling
+                while sweep < target.until and (sweep == self.begin or time.monotonic() < deadline):
+                    stop = target.next_stop(sweep)
+                    chains.advance(sweep, stop)
+                    sweep = stop
+                    for history, state in zip(histories.values(), chains.states, strict=True):
+                        history.sweeps = sweep
+                        history.state = named(state)
+                        job.record(history, state, target)
+        return histories, compiling
 
 
 def probe(device: str | None) -> tuple[list[str], bool]:
-    """The devices where this runs, and whether they take their chains as a batch."""
+    """Return the names of this process's devices, and whether they run chains vectorised."""
     if _forked_after_jax:
         raise ValueError(
             "this executor forks a process that has used JAX, which would hang; give it "
             "mp_context=multiprocessing.get_context('spawn')"
         )
-    found = find_devices(device)
-    return [f"{own.platform}:{own.id} ({own.device_kind})" for own in found], batches_chains(
-        found[0]
-    )
+    devices = find_devices(device)
+    names = [f"{each.platform}:{each.id} ({each.device_kind})" for each in devices]
+    return names, batches_chains(devices[0])
 
 
 def _after_fork() -> None:
+    """Note in a forked child whether its parent had started JAX, whose threads it would lack."""
     from jax._src.xla_bridge import backends_are_initialized
 
     global _forked_after_jax
@@ -145,7 +171,7 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def _one_blas_thread() -> Iterator[None]:
-    """LAPACK's own threads would fight the chains', and make sums depend on the cores."""
+    """Limit BLAS to one thread: more would compete with the chains, and change sums' rounding."""
     with _shared:
         _limits.append(None if _limits else _controller().limit(limits=1, user_api="blas"))
     try:

@@ -10,12 +10,12 @@ from imputax.samplers._core.padded_sizes import Sizes
 from .._core.errors import warning_about
 from .._engine.cautions import warn_about_kinds, warn_about_size
 from .._engine.chain_history import Draw
-from .._engine.executor import Batch
+from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.messages import describe_plan
 from .._engine.plan import FaultBlanking, Plan, make_plan
 from .._engine.run_chains import Request, sample
-from .._engine.strata import for_each, plan_strata, plan_whole, shared_sizes
+from .._engine.strata import for_each_stratum, plan_strata, plan_whole, shared_sizes
 from .._rules.tree import Rule
 from .._settings.base import Model
 from .single_run import SingleRun
@@ -34,10 +34,10 @@ class WholeTableJob:
         warn_about_kinds(self.plan)
         warn_about_size(self.plan.table)
 
-    def run(self, request: Request, batch: Batch, sizes: Sizes | None = None) -> SingleRun:
+    def run(self, request: Request, runner: Runner, sizes: Sizes | None = None) -> SingleRun:
         """Run the chains, if anything needs sampling. A stratum is padded to `sizes`."""
         if self.plan.has_gaps:
-            run, draws = sample(self.plan, request, batch, sizes)
+            run, draws = sample(self.plan, request, runner, sizes)
         else:
             run, draws = None, [Draw(self.plan.unsampled(), {})] * request.m
         return SingleRun.of(Fit(self.plan, request, self.choices, run), draws)
@@ -59,21 +59,23 @@ class StratifiedJob:
                 warn_about_size(plan.table)
         warn_about_kinds(self.plan)
 
-    def run(self, request: Request, batch: Batch) -> Stratified:
+    def run(self, request: Request, runner: Runner) -> Stratified:
         """Run every stratum's chains, side by side."""
         labels, plans = list(self.strata), list(self.strata.values())
-        batch.progress.say(f"Sampling {len(plans):,} strata ...")
-        sizes = shared_sizes(plans, batch)
+        runner.progress.say(f"Sampling {len(plans):,} strata ...")
+        sizes = shared_sizes(plans, runner)
 
-        def run_stratum(number: int, stratum_batch: Batch) -> SingleRun:
+        def run_stratum(number: int, stratum_runner: Runner) -> SingleRun:
             job = WholeTableJob(plans[number], describe_plan(plans[number]))
             seeded = replace(request, seed=stratum_seed(request.seed, number))
-            result = job.run(seeded, stratum_batch, sizes[number])
-            batch.progress.say(describe_stratum(labels[number], result.fit))
+            result = job.run(seeded, stratum_runner, sizes[number])
+            runner.progress.say(describe_stratum(labels[number], result.fit))
             return result
 
         shared = Split(self.by, request.seed, self.plan.table.kinds, self.choices)
-        return Stratified(self.plan.table.data, shared, for_each(labels, run_stratum, batch))
+        return Stratified(
+            self.plan.table.data, shared, for_each_stratum(labels, run_stratum, runner)
+        )
 
 
 def plan_job(

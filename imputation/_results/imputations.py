@@ -12,7 +12,7 @@ from .._analysis.poolable import Poolable
 from .._core.errors import check_count, check_share
 from .._core.frames import as_frame
 from .._engine.chain_history import Draw
-from .._engine.executor import Batch
+from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.progress import Progress
 from .._io.long_form import long_parts, split_long
@@ -170,9 +170,9 @@ class Imputations(Poolable):
     def extend(self, m: int, *, progress: bool = True) -> "Imputations":
         """A new result with these tables and m more, from running the chains on."""
         m = check_count("m", m)
-        with Batch(Progress(progress)) as batch:
-            longer = self._run().extended(m, batch)
-            batch.progress.say(str(longer.outcome))
+        with Runner(Progress(progress)) as runner:
+            longer = self._run().extended(m, runner)
+            runner.progress.say(str(longer.outcome))
         longer.warn()
         return self._of(longer)
 

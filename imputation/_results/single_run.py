@@ -13,11 +13,11 @@ import pandas as pd
 
 from .._engine.cautions import warn_about_run
 from .._engine.chain_history import Draw
-from .._engine.executor import Batch
+from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.messages import Outcome
-from .._engine.plan import FaultBlanking, plan_blanked, plan_like
-from .._engine.run_chains import run_on
+from .._engine.plan import FaultBlanking, plan_blanked, plan_new_rows
+from .._engine.run_chains import continue_run
 from .._settings.base import Model
 from .predictive import Statistic, compare_tables
 from .run_file import Stored
@@ -89,7 +89,7 @@ class SingleRun:
         """Fill the gaps of other rows, once from the parameters behind each table."""
         seed = self.seed if seed is None else seed
         blanking = FaultBlanking.of(on_violation, reliability, seed)
-        plan = plan_like(self.fit.plan, new_rows, blanking, {})
+        plan = plan_new_rows(self.fit.plan, new_rows, blanking, {})
         draws = self.fit.fill(plan, self.tables.draws, [seed, _NEW_ROWS])
         return CompletedTables.checked(plan, draws)
 
@@ -105,10 +105,10 @@ class SingleRun:
         """Return the statistics of the completed tables, and those of their replicates."""
         return compare_tables(self.tables, self.replicate(seed), statistic, self.fit.plan)
 
-    def extended(self, m: int, batch: Batch) -> Self:
+    def extended(self, m: int, runner: Runner) -> Self:
         """Return this result with m more tables, from continuing its chains."""
         fit = replace(self.fit, request=replace(self.fit.request, m=len(self.tables) + m))
         if fit.run is None:
             return self.of(fit, self.tables.draws[:1] * fit.request.m)
-        run, draws = run_on(fit.plan, fit.request, fit.run, m, batch)
+        run, draws = continue_run(fit.plan, fit.request, fit.run, m, runner)
         return self.of(replace(fit, run=run), self.tables.draws + draws)

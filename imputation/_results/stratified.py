@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, listing, warning_about
-from .._engine.executor import Batch
+from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.messages import Outcome
-from .._engine.strata import for_each, in_stratum, split
+from .._engine.strata import for_each_stratum, in_stratum, stratum_rows
 from .._settings.base import Model
 from .predictive import Statistic, compare_tables
 from .run_file import Stored
@@ -48,7 +48,7 @@ class Stratified:
     """
 
     def __init__(self, data: pd.DataFrame, shared: Split, runs: Sequence[SingleRun]) -> None:
-        rows = split(data, shared.by)
+        rows = stratum_rows(data, shared.by)
         self.shared = shared
         self.strata = dict(zip(rows, runs, strict=True))
         self.tables = merge_strata(data, list(rows.values()), [run.tables for run in runs])
@@ -122,7 +122,7 @@ class Stratified:
         seed: int | None,
     ) -> CompletedTables:
         """Fill the gaps of other rows, each from the model of its stratum."""
-        rows = split(new_rows, self.shared.by)
+        rows = stratum_rows(new_rows, self.shared.by)
         if unknown := [label for label in rows if label not in self.strata]:
             raise DataError(f"no fitted row is in stratum {listing(unknown)}; impute those apart")
         completed = []
@@ -138,7 +138,7 @@ class Stratified:
     def replicate(self, seed: int | None) -> CompletedTables:
         """Draw posterior predictive tables, each stratum's rows from its model."""
         replicates = [run.replicate(self._seed(label, seed)) for label, run in self.strata.items()]
-        rows = split(self.tables.data, self.shared.by)
+        rows = stratum_rows(self.tables.data, self.shared.by)
         return merge_strata(self.tables.data, list(rows.values()), replicates)
 
     def compare(self, statistic: Statistic | None, seed: int | None) -> list[pd.DataFrame]:
@@ -154,14 +154,16 @@ class Stratified:
         ]
         return [pd.concat(frames, axis=1) for frames in zip(*by_stratum, strict=True)]
 
-    def extended(self, m: int, batch: Batch) -> "Stratified":
+    def extended(self, m: int, runner: Runner) -> "Stratified":
         """Return this result with m more tables, from continuing every stratum's chains."""
         runs = list(self.strata.values())
 
-        def extend(number: int, stratum_batch: Batch) -> SingleRun:
-            return runs[number].extended(m, stratum_batch)
+        def extend(number: int, stratum_runner: Runner) -> SingleRun:
+            return runs[number].extended(m, stratum_runner)
 
-        return Stratified(self.tables.data, self.shared, for_each(list(self.strata), extend, batch))
+        return Stratified(
+            self.tables.data, self.shared, for_each_stratum(list(self.strata), extend, runner)
+        )
 
     def _seed(self, label: Hashable, seed: int | None) -> int | None:
         """Return a stratum's seed under the user's, or `None` to keep that of its run."""

@@ -18,7 +18,11 @@ from .scale import Scale
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column that the model does not see. Subclasses give it codes, values or both."""
+    """A column that is passed through unmodelled, and the base of those that are modelled.
+
+    Subclasses give the model level codes, numeric values or both, and turn its draws back into
+    cells.
+    """
 
     source: pd.Series
     choice: Choice
@@ -34,22 +38,26 @@ class Column:
         return []
 
     def codes(self) -> np.ndarray:
+        """Return each row's level as a number from zero, with −1 for a gap."""
         raise NotImplementedError
 
     def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
-        """An array of the column's dtype, from the model's draws for its gaps."""
+        """Return the imputed cells in the column's dtype, from the model's draws for its gaps."""
         raise NotImplementedError
 
     def like(self, source: pd.Series, missing: np.ndarray) -> "Column":
-        """Other rows of the same variable, in a dtype that can hold what is imputed."""
+        """Return other rows of this variable, encoded alike, in a dtype that can hold the draws."""
         return replace(self, source=source, gaps=np.flatnonzero(missing))
 
     def describe(self) -> str:
+        """Return the remark on this column in a run's summary."""
         return "passed through" + (f": {self.choice.reason}" if self.choice.reason else "")
 
 
 @dataclass(frozen=True, eq=False)
 class Constant(Column):
+    """A column with one observed value, which fills its gaps without a model."""
+
     value: Any  # an array of one
 
     def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
@@ -67,6 +75,8 @@ class Constant(Column):
 
 @dataclass(frozen=True, eq=False)
 class Categories(Column):
+    """A nominal or ordinal column."""
+
     observed_codes: np.ndarray
     levels: Any  # a fitted cell of each level, as an array; copying them keeps any dtype exactly
 
@@ -93,6 +103,8 @@ class Categories(Column):
 
 @dataclass(frozen=True, eq=False)
 class Numbers(Column):
+    """A continuous or positive column. If it is `whole`, imputed values are rounded to integers."""
+
     amounts: np.ndarray  # NaN wherever the model's numeric column is unknown
     scale: Scale
     whole: bool
@@ -103,7 +115,7 @@ class Numbers(Column):
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
         if not holds_numbers(source):
             if not missing.all():
-                wrong = (own for own in source[~missing] if not isinstance(own, Real))
+                wrong = (cell for cell in source[~missing] if not isinstance(cell, Real))
                 raise DataError(f"column {self.name!r} is numeric, but holds {listing(wrong)}")
             source = pd.Series(np.nan, source.index, name=source.name)
         elif types.is_integer_dtype(source.dtype) and not self.whole and missing.any():
@@ -120,11 +132,17 @@ class Numbers(Column):
 
     @property
     def support(self) -> tuple[float, float]:
-        """The least and the most that an amount off the spike can be imputed as."""
+        """The bounds of an imputed amount, apart from a semicontinuous column's zero."""
         return self.support_in(balance=False)
 
     def support_in(self, balance: bool) -> tuple[float, float]:
-        """In a balance, the heaps at a column's ends are no caps."""
+        """Return the bounds of an imputed amount.
+
+        In a `balance` (a rule that is an equality, such as parts summing to a total) the bounds
+        that were
+        inferred from heaps at the column's extremes do not apply, since the rule may force a value
+        beyond.
+        """
         scale = self.scale
         positive = scale.log or (scale.never_negative and scale.low > 0)
         least = (1.0 if self.whole else scale.least) if positive else 0.0
@@ -132,6 +150,7 @@ class Numbers(Column):
         return (least, np.inf) if balance else (max(least, scale.ends[0]), scale.ends[1])
 
     def _restore(self, values: np.ndarray | None) -> np.ndarray:
+        """Return the model's draws in the column's units, with positive counts at least one."""
         assert values is not None
         restored = self.scale.restore(values)
         positive = self.scale.log or (self.scale.never_negative and self.scale.low > 0)
@@ -152,7 +171,10 @@ class Numbers(Column):
 
 @dataclass(frozen=True, eq=False)
 class SpikedNumbers(Numbers):
-    """An indicator of a non-zero amount, and an amount that is unknown where that is zero."""
+    """A semicontinuous column in two parts: an indicator of non-zero, and the amount.
+
+    Where the column is zero, the model treats the amount as unobserved.
+    """
 
     @property
     def labels(self) -> list[Any]:
@@ -172,6 +194,7 @@ class SpikedNumbers(Numbers):
 
 
 def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
+    """Return the encoding of one column of a given kind, whose gaps the mask `missing` marks."""
     gaps, seen = np.flatnonzero(missing), np.flatnonzero(~missing)
     if choice.kind == "ignore":
         return Column(source, choice, gaps)
@@ -189,28 +212,39 @@ def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Colu
 
 
 def inheritance(column: Column) -> Any:
-    """A column's levels; or its scale, and whether it is whole and has a spike."""
+    """Return what a stratum takes from the whole column: its levels, or its scale and form."""
     if isinstance(column, Numbers):
         return {"scale": column.scale, "whole": column.whole, "spiked": bool(column.labels)}
     return {"levels": column.levels} if isinstance(column, Categories) else None
 
 
 def _inheriting(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
-    """It can take all that the whole column can, but has its own centre and spread if it varies."""
-    given, nothing = choice.inherited, np.empty(0)
-    if "levels" in given:
-        return Categories(source, choice, nothing, nothing, given["levels"]).like(source, missing)
-    kind, scale = SpikedNumbers if given["spiked"] else Numbers, given["scale"]
-    column = kind(source, choice, nothing, nothing, scale, given["whole"]).like(source, missing)
+    """Return a stratum's column, which can take any value that the whole column can.
+
+    If its amounts vary, they are standardised by the stratum's mean and standard deviation.
+    """
+    inherited = choice.inherited
+    nothing = np.empty(0)  # `like` fills in the gaps and the cells
+    if "levels" in inherited:
+        return Categories(source, choice, nothing, nothing, inherited["levels"]).like(
+            source, missing
+        )
+    column_type = SpikedNumbers if inherited["spiked"] else Numbers
+    scale = inherited["scale"]
+    column = column_type(source, choice, nothing, nothing, scale, inherited["whole"]).like(
+        source, missing
+    )
     assert isinstance(column, Numbers)
     if len(np.unique(observed := column.amounts[~np.isnan(column.amounts)])) < 2:
         return column
-    own = Scale.fit(observed, log=scale.log, never_negative=scale.never_negative)
-    return replace(column, scale=replace(scale, centre=own.centre, spread=own.spread))
+    stratum_scale = Scale.fit(observed, log=scale.log, never_negative=scale.never_negative)
+    return replace(
+        column, scale=replace(scale, centre=stratum_scale.centre, spread=stratum_scale.spread)
+    )
 
 
 def match_levels(name: Hashable, labels: list[Any], cells: pd.Series) -> np.ndarray:
-    """The code of each cell's level, by label."""
+    """Return the code of each cell's level, matched by label; refuse a level never fitted."""
     codes = pd.Index(labels, dtype=object, tupleize_cols=False).get_indexer(cells.astype(object))
     if (codes < 0).any():
         unknown = cells[codes < 0].astype(object).unique()
@@ -222,7 +256,7 @@ def match_levels(name: Hashable, labels: list[Any], cells: pd.Series) -> np.ndar
 
 
 def _factorize(observed: pd.Series) -> np.ndarray:
-    """Codes in the levels' own order, or in order of appearance if they cannot be compared."""
+    """Return codes in the levels' sorted order, or in order of appearance if they have none."""
     try:
         return pd.factorize(observed, sort=True)[0]
     except (TypeError, NotImplementedError):
@@ -230,7 +264,9 @@ def _factorize(observed: pd.Series) -> np.ndarray:
 
 
 def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
-    amounts, gaps = np.where(missing, np.nan, as_amounts(source)), np.flatnonzero(missing)
+    """Return the encoding of a numeric column, with a scale fitted to its observed values."""
+    amounts = np.where(missing, np.nan, as_amounts(source))
+    gaps = np.flatnonzero(missing)
     spiked = choice.kind == "semicontinuous"
     has_zeros = spiked and (amounts == 0).any()
     if has_zeros:
@@ -244,5 +280,5 @@ def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
         never_negative=spiked or (not choice.declared and observed.min() >= 0),
         heaps=not choice.declared,
     )
-    kind = SpikedNumbers if has_zeros else Numbers
-    return kind(source, choice, gaps, amounts, scale, is_whole(observed))
+    column_type = SpikedNumbers if has_zeros else Numbers
+    return column_type(source, choice, gaps, amounts, scale, is_whole(observed))

@@ -1,4 +1,8 @@
-"""Deciding what kind of variable each column is."""
+"""Deciding what kind of variable each column is.
+
+A kind is continuous, positive (modelled on the log scale), semicontinuous (a point mass at zero
+beside positive amounts), ordinal, nominal, or "ignore" for a column that is passed through.
+"""
 
 import re
 from collections.abc import Hashable, Mapping
@@ -18,7 +22,7 @@ KINDS = (*NUMERIC, *CATEGORICAL, "ignore")
 # Numbers are levels if there are at most this many, and each has this many rows on average.
 FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
 MOST_LABELS = 2000  # beyond which text is an identifier, however often each one repeats
-SKEWED = 0.5
+SKEWED = 0.5  # the skewness above which a logarithm is considered
 LOST_SPIKE = "its zeros are not modelled apart"
 _ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
 _AMOUNT = re.compile(
@@ -30,10 +34,19 @@ _LABELS = ("string", "boolean", "bytes", "categorical", "mixed", "mixed-integer"
 
 
 class Choice(NamedTuple):
+    """A column's kind, and how it was arrived at.
+
+    Attributes:
+        kind: one of `KINDS`.
+        reason: for the summary, why an inferred kind is not the obvious one.
+        declared: whether the user or the model set the kind, so that it was not inferred.
+        inherited: in a stratum, the whole column's levels or scale, so that rules read both alike.
+    """
+
     kind: str
     reason: str = ""
     declared: bool = False
-    inherited: Any = None  # by a stratum, so that rules read it as they do the whole column
+    inherited: Any = None
 
 
 Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices
@@ -45,6 +58,11 @@ def choose_kinds(
     declared: Kinds | None,
     reserved: Mapping[Hashable, str],
 ) -> list[Choice]:
+    """Return each column's kind: the declared one after checking it, or else an inferred one.
+
+    `missing` has a mask of each column's gaps. The `reserved` columns, such as cluster identifiers,
+    are read by the model itself; each maps to a description of what it holds.
+    """
     if not isinstance(declared, Mapping | None):
         raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
     declared = declared or {}
@@ -66,7 +84,7 @@ def choose_kinds(
 
 
 def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice:
-    """The nearest choice that a model of numbers alone can take."""
+    """Return the nearest kind that a model of numeric columns alone can take."""
     if choice.declared or not holds_numbers(column):
         return choice
     if choice.kind == "semicontinuous":
@@ -80,6 +98,7 @@ def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice
 def _choose(
     name: Hashable, column: pd.Series, missing: np.ndarray, declared: str | Choice | None
 ) -> Choice:
+    """Return one column's kind, from its declaration, its dtype or its observed values."""
     if isinstance(declared, Choice):
         return declared
     if declared == "ignore":
@@ -105,6 +124,7 @@ def _choose(
 
 
 def _check_declared(name: Hashable, observed: pd.Series, kind: str) -> None:
+    """Refuse a declared kind that the observed values contradict."""
     if kind in CATEGORICAL:
         if not observed.map(types.is_hashable).all():
             raise DataError(f"column {name!r} holds lists or the like, so it cannot be {kind}")
@@ -125,6 +145,7 @@ def _check_declared(name: Hashable, observed: pd.Series, kind: str) -> None:
 
 
 def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
+    """Infer the kind of a column of numbers, which is `complete` if it has no gaps."""
     distinct, counts = np.unique(values, return_counts=True)
     whole = is_whole(distinct)
     binary = len(distinct) == 2 and set(distinct) == {0, 1}
@@ -146,7 +167,7 @@ def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
 
 
 def is_skewed(positive: np.ndarray) -> bool:
-    """Whether there is a long right tail that taking logarithms makes more even."""
+    """Return whether there is a long right tail that taking logarithms makes more symmetric."""
     raw = _skewness(positive / positive.max())
     return raw > SKEWED and abs(_skewness(np.log(positive))) < raw
 
@@ -157,12 +178,14 @@ def _skewness(values: np.ndarray) -> float:
 
 
 def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
+    """Infer whether a column that is not numeric is nominal, or dates, identifiers or free text."""
     inferred = types.infer_dtype(observed)
     if inferred not in _LABELS or not observed.map(types.is_hashable).all():
         dated = inferred.startswith(("date", "time", "period"))
         return Choice("ignore", "dates or times" if dated else f"{inferred} values")
     distinct = observed.nunique()
-    many, texts = distinct > FEW_VALUES[-1][0], observed.drop_duplicates().astype(str).str.strip()
+    many = distinct > FEW_VALUES[-1][0]
+    texts = observed.drop_duplicates().astype(str).str.strip()
     if many and texts.str.fullmatch(_MOMENT).mean() > 0.9:
         return Choice("ignore", "dates or times")
     if not _ID_NAME.search(str(name)):
@@ -174,11 +197,12 @@ def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
 
 
 def _refuse_numbers_as_text(name: Hashable, observed: pd.Series) -> None:
-    """Amounts must not turn into levels because of a stray word, a unit, or their dtype."""
+    """Refuse amounts that would be taken as levels because of a stray word, a unit or a dtype."""
     codes, labels = pd.factorize(observed)
-    texts, counts = [str(label).strip() for label in labels.tolist()], np.bincount(codes)
+    texts = [str(label).strip() for label in labels.tolist()]
     words = np.array([not _AMOUNT.fullmatch(text) for text in texts])
-    many, strays = np.count_nonzero(~words) > FEW_VALUES[-1][0], counts[words].sum()
+    many = np.count_nonzero(~words) > FEW_VALUES[-1][0]
+    strays = np.bincount(codes)[words].sum()  # the rows that hold no number
     padded = any(text[:1] == "0" and text[1:].isdigit() for text in texts)
     if padded or sum(bool(re.fullmatch(r"[A-Za-z]+\d+", text)) for text in texts) >= 3:
         return  # codes, such as 01234, or 117 beside c168

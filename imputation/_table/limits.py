@@ -15,6 +15,7 @@ BASE_MEMORY = 0.5e9  # of Python, JAX and a compiled sweep
 
 
 def check_columns(count: int) -> None:
+    """Refuse a table with too many columns to model, before the work of encoding it."""
     if count > MOST_COLUMNS:
         raise DataError(
             f"the table has {count:,} columns to model, over the limit of {MOST_COLUMNS:,}; keep "
@@ -23,6 +24,7 @@ def check_columns(count: int) -> None:
 
 
 def check_size(table: "Encoding") -> None:
+    """Refuse a table with too many numeric columns, or a column with too many levels."""
     if len(table.numeric) > MOST_NUMERIC:
         raise DataError(
             f"the table has {len(table.numeric):,} numeric columns, over the limit of "
@@ -35,10 +37,14 @@ def check_size(table: "Encoding") -> None:
         )
 
 
-def check_memory(table: "Encoding", sweep: float, running: int, m: int) -> None:
-    """`sweep` is what one chain needs while it runs. The estimate is on the low side."""
-    cells, gaps = table.codes.size + table.values.size, sum(len(own.gaps) for own in table.filled)
-    needed = BASE_MEMORY + 60 * cells + running * sweep + 8 * m * gaps
+def check_memory(table: "Encoding", chain_bytes: float, running_chains: int, m: int) -> None:
+    """Refuse a job that would not fit in memory, by an estimate that is on the low side.
+
+    It counts the table, the `chain_bytes` of each chain that runs at one time, and m imputations.
+    """
+    cells = table.codes.size + table.values.size
+    gaps = sum(len(column.gaps) for column in table.filled)
+    needed = BASE_MEMORY + 60 * cells + running_chains * chain_bytes + 8 * m * gaps
     if needed > (limit := memory_limit()):
         raise DataError(
             f"this job needs about {needed / 1e9:.1f} GB, and {limit / 1e9:.1f} GB is all there is"

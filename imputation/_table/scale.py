@@ -15,11 +15,23 @@ AROUND, MOST_STRETCH = 1.0, 0.5
 
 @dataclass(frozen=True)
 class Scale:
-    """Linear or logarithmic over the observed range, and gentler outside it.
+    """The transformation of a numeric column: an optional logarithm, then standardisation.
 
-    A mixture's tails are heavy, and their exponential has no mean, so above the largest observed
-    amount the logarithm continues along its tangent. A linear scale that is `never_negative` bends
-    towards zero below the smallest. No observed value lies on either part.
+    Its inverse is gentler outside the observed range. A mixture's tails are heavy, and their
+    exponential has no mean, so above the largest observed amount the logarithm continues along its
+    tangent. A linear scale that is `never_negative` bends towards zero below the smallest amount.
+
+    Attributes:
+        log: whether the column is modelled as its logarithm.
+        never_negative: whether imputed values are kept from falling below zero.
+        low: the smallest observed value.
+        high: the largest observed value.
+        centre: the observed mean, after any logarithm.
+        spread: the observed standard deviation, likewise.
+        ends: bounds on imputed values, where many observed ones are heaped on the smallest or the
+            largest, as under top-coding.
+        step: the unit to which the column was rounded: the smallest difference between its values
+            if it has ties, and otherwise zero.
     """
 
     log: bool
@@ -28,21 +40,24 @@ class Scale:
     high: float
     centre: float
     spread: float
-    ends: tuple[float, float] = (-np.inf, np.inf)  # heaps at the extremes, which are not passed
-    step: float = 0.0  # ties show that a column was rounded, and its smallest step shows to what
+    ends: tuple[float, float] = (-np.inf, np.inf)
+    step: float = 0.0
 
     @classmethod
     def fit(
         cls, observed: np.ndarray, *, log: bool, never_negative: bool, heaps: bool = False
     ) -> "Scale":
-        linked = np.log(observed) if log else observed
-        unit = np.abs(linked).max() or 1.0  # keeps the squares of huge and tiny values in range
-        centre, spread = (linked / unit).mean() * unit, (linked / unit).std() * unit
+        """Return the scale of these values. With `heaps`, a heap at either extreme is a bound."""
+        transformed = np.log(observed) if log else observed
+        unit = (
+            np.abs(transformed).max() or 1.0
+        )  # keeps the squares of huge and tiny values in range
+        centre, spread = (transformed / unit).mean() * unit, (transformed / unit).std() * unit
         low, high = observed.min(), observed.max()
-        least = max(HEAP_ROWS, HEAP_SHARE * len(observed)) if heaps else np.inf
+        heap_rows = max(HEAP_ROWS, HEAP_SHARE * len(observed)) if heaps else np.inf
         ends = (
-            low if (observed == low).sum() >= least else -np.inf,
-            high if (observed == high).sum() >= least else np.inf,
+            low if (observed == low).sum() >= heap_rows else -np.inf,
+            high if (observed == high).sum() >= heap_rows else np.inf,
         )
         distinct = np.unique(observed)
         steps = np.diff(distinct)
@@ -51,12 +66,15 @@ class Scale:
         return cls(log, never_negative, low, high, centre, spread or unit, ends, step)
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
+        """Return values in the column's units on the model's scale."""
         return ((np.log(values) if self.log else values) - self.centre) / self.spread
 
     def restore(self, standard: np.ndarray) -> np.ndarray:
+        """Return values on the model's scale in the column's units, within its bounds."""
         return np.clip(self._unlink(standard * self.spread + self.centre), *self.ends)
 
     def _unlink(self, linked: np.ndarray) -> np.ndarray:
+        """Invert the logarithm, if any, with the gentler tails that the class describes."""
         if self.log:
             top = np.log(self.high)
             inside = np.exp(np.minimum(linked, top))
@@ -70,25 +88,30 @@ class Scale:
 
     @property
     def least(self) -> float:
-        """Keeps an amount from underflowing to zero."""
+        """The floor of a positive amount, which keeps it from underflowing to zero."""
         return self.low * 1e-6
 
     def intervals(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The midpoint and half-width, standardised, of what each recorded value stands for."""
+        """Return the midpoint and half-width, standardised, of each value's rounding interval."""
         halves = np.minimum(self.step, observed) / 2 if self.log else self.step / 2
         lower, upper = self.standardise(observed - halves), self.standardise(observed + halves)
         widths = (upper - lower) / 2
         return (lower + upper) / 2, np.where(widths > NEGLIGIBLE, widths, 0)
 
     def heap_stretches(self, observed: np.ndarray, half_widths: np.ndarray) -> np.ndarray:
-        """How far below and above each value, standardised, its heap is to be spread.
+        """Return the interval, as standardised offsets, over which each heaped value is jittered.
 
-        A heap, such as whole years among tenths, takes the stretch that its rows would fill at the
-        density around it. On a cap, that stretch lies beyond the cap.
+        A heap is a value that far more rows report than rounding explains, such as whole years
+        among
+        tenths. Its interval is as wide as its rows would fill at the density around it. At a bound
+        the
+        interval lies beyond the bound. Other values get an interval of no width.
         """
         distinct, of_row, counts = np.unique(observed, return_inverse=True, return_counts=True)
-        places, below = self.standardise(distinct), np.append(0, counts.cumsum())
-        first, last = below[np.searchsorted(places, [places - AROUND / 2, places + AROUND / 2])]
+        standardised, below = self.standardise(distinct), np.append(0, counts.cumsum())
+        first, last = below[
+            np.searchsorted(standardised, [standardised - AROUND / 2, standardised + AROUND / 2])
+        ]
         stretches = np.minimum(AROUND * counts / (last - first), MOST_STRETCH)[of_row]
         # Chance alone gives a value up to about twice the rows that its rounding explains.
         stretches *= (counts[of_row] >= HEAP_ROWS) & (stretches > 4 * half_widths)

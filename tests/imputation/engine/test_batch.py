@@ -22,7 +22,7 @@ import imputax as ix
 from imputax._cli.app import main
 from imputax._convergence import schedule as _schedule
 from imputax._engine import checkpoint as _checkpoint
-from imputax._engine import executor as _batch
+from imputax._engine import executor as _executor
 from imputax._engine.checkpoint import Checkpoint
 from tests.stored_files import checkpointed_job
 
@@ -35,10 +35,10 @@ STORED = Path(__file__).parents[2] / "data" / "checkpoints" / "1"
 # Short tasks, so that the run outlasts three signals. A background shell would ignore Ctrl-C.
 COMMAND = """
 import signal
-from imputax._engine import executor as _batch
+from imputax._engine import executor as _executor
 from imputax._cli import app as _cli
 signal.signal(signal.SIGINT, signal.default_int_handler)
-_batch.LOCAL_TASK_SECONDS = 0.02
+_executor.LOCAL_TASK_SECONDS = 0.02
 _cli.run()
 """
 
@@ -93,7 +93,7 @@ def test_a_command_that_is_killed_again_and_again_writes_what_an_unbroken_one_do
 def test_a_run_resumes_from_every_point_of_its_growing_length_and_bounds(tmp_path, monkeypatch):
     """The bounds are raised once, and the length several times."""
     monkeypatch.setattr(_schedule, "FIRST_SWEEPS", 20)
-    monkeypatch.setattr(_batch, "LOCAL_TASK_SECONDS", 0)
+    monkeypatch.setattr(_executor, "LOCAL_TASK_SECONDS", 0)
     monkeypatch.setattr(Checkpoint, "due", lambda _: True)
     monkeypatch.setattr("imputax._engine.run_chains.MOST_RAISES", 1)
     monkeypatch.setattr("imputax._engine.run_chains.FULL", 0.01 + 1 / 30)
@@ -213,7 +213,7 @@ def test_forking_after_jax_is_an_error_and_not_a_hang():
 def test_dask_gives_the_local_tables_though_a_worker_is_killed(tmp_path, monkeypatch):
     import distributed
 
-    monkeypatch.setattr(_batch, "REMOTE_TASK_SECONDS", 0.05)
+    monkeypatch.setattr(_executor, "REMOTE_TASK_SECONDS", 0.05)
     DATA.assign(half=np.repeat([1, 2], [85, 65])).to_csv(tmp_path / "in.csv", index=False)
     command = ["impute", str(tmp_path / "in.csv"), "--by=half", "-m4", "--chains=2", "--seed=1"]
     command += ["--warmup=400", "--thin=50", "--no-progress", "-o"]

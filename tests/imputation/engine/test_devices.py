@@ -19,7 +19,7 @@ from tests.stored_files import CASES, make_table
 SEVERAL = """
 import warnings
 import jax, numpy as np, imputax as ix
-from imputax._engine import tasks as _job
+from imputax._engine import tasks as _tasks
 from imputax.samplers._core import chains as _chains
 from tests.stored_files import checkpointed_job
 
@@ -36,7 +36,7 @@ _chains.Chains.advance = noting
 expected = ix.impute(data, device="cpu:2", **settings)
 assert places == {(0, 2), (1, 2), (2, 2), (3, 2)}, places
 places.clear()
-_job.batches_chains = _chains.batches_chains = lambda _: True
+_tasks.batches_chains = _chains.batches_chains = lambda _: True
 found = ix.impute(data, device="cpu:0,1", **settings)
 assert places == {(0, 2, 0), (1, 3, 1)}, places
 assert found.long().equals(expected.long())

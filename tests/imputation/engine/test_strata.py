@@ -122,7 +122,7 @@ def test_a_stratum_that_cannot_be_imputed_is_named(firms, change, message):
 
 def plans_of(data, by, model=None, rules=(), **_):
     whole = _strata.plan_whole(by, data, model, None, ix.Rules(rules)._rules, None)
-    return _strata._plans(whole, by, _strata.split(data, by))
+    return _strata._stratum_plans(whole, by, _strata.stratum_rows(data, by))
 
 
 @pytest.mark.parametrize("name", [*CASES])
