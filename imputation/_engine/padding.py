@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from imputax.samplers._blocks.patterns import BLOCK_SIZES, MOST_PATTERNS
+from imputax.samplers._blocks.categorical import LEVELS
 from imputax.samplers._core.chains import double_precision
 from imputax.samplers._core.kernel import GibbsKernel
-from imputax.samplers._core.padded_sizes import Sizes, agreeing, round_up
+from imputax.samplers._core.padded_sizes import Sizes, padded_length
 
 from .._settings.base import Model
 from .._table.encoding import Cells, Encoding
@@ -20,7 +20,8 @@ from .plan import Plan, plan_blanked
 MOST_PADDED = 5000  # rows, beyond which sampling takes far longer than compiling
 LEAST_REAL = 0.5  # of a padded table's rows, since blank ones slow the mixing
 MOST_ROUNDS = 5
-FEW_ROWS = 512
+FEW_ROWS = 512  # new rows, up to which compiling matters more than the work wasted on padding
+SLOTS = "slots"  # the name, among padded sizes, of a default truncation level
 
 
 class PaddedTable:
@@ -34,12 +35,17 @@ class PaddedTable:
             self.plan = plan_blanked(real, data.iloc[rows % count], rows[count:], gaps)
 
     def settled(self) -> Model:
-        with agreeing(self.sizes):
-            return self.real.model._resolved(self.real.table.origin)
+        """Return the resolved settings, with default truncation levels raised to shared ones."""
+        model = self.real.model._resolved(self.real.table.origin)
+        shared = {
+            label: padded_length(self.sizes, SLOTS, level, number)
+            for number, (label, level) in enumerate(_default_levels(self.real, model).items(), 1)
+        }
+        return model._with_truncation_levels(shared) if shared and self.sizes else model
 
     def kernel(self, model: Model) -> GibbsKernel:
-        with agreeing(self.sizes), double_precision():
-            return model._kernel(self.plan.table, self.plan.region)
+        """Build the sampler for the padded table, from resolved settings."""
+        return _build_kernel(self.plan, model, self.sizes)
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The real rows' arrays, from those of the kernel."""
@@ -72,24 +78,28 @@ class PaddedTable:
 
 
 def kernel_for_new_rows(plan: Plan, model: Model, fitted: Sizes | None) -> GibbsKernel:
-    with agreeing(for_new_rows(plan.table, model, fitted)), double_precision():
-        return model._kernel(plan.table, plan.region)
+    """Build the sampler that fills new rows from a run whose padded sizes were `fitted`."""
+    return _build_kernel(plan, model, _sizes_for_new_rows(plan.table, model, fitted))
 
 
-def for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> Sizes | None:
-    """The levels that the fit had; and for a few rows, lengths that suit almost any as many."""
-    sizes = {key: own for key, own in (fitted or {}).items() if "levels" in key}
-    if (rows := len(table.data)) > FEW_ROWS:
-        return sizes or None
-    width = model._latent_dimension(table)
-    patterns = min(2**width, MOST_PATTERNS)
-    return (
-        sizes
-        | dict.fromkeys(("gap list", "gappy rows", "exposed rows", "clusters"), round_up(rows))
-        | dict.fromkeys(("gappy cells", "exposed cells", "axes"), round_up(width))
-        | {"gap lists": len(table.categorical), "rounded": int(table.origin.rounding.any())}
-        | {"patterns": patterns, "blocks": rows // BLOCK_SIZES[-1] + patterns, "forest": 64}
-    )
+def _sizes_for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> Sizes | None:
+    """Keep the run's padded levels, which shape its parameters. Pad a few rows generously."""
+    levels = {key: length for key, length in (fitted or {}).items() if key.startswith(LEVELS)}
+    if len(table.data) > FEW_ROWS:
+        return levels or None
+    return levels | model._sizes_for_new_rows(table)
+
+
+def _build_kernel(plan: Plan, model: Model, sizes: Sizes | None) -> GibbsKernel:
+    with double_precision():
+        if sizes is None:
+            return model._kernel(plan.table, plan.region)
+        return model._kernel(plan.table, plan.region, sizes)
+
+
+def _default_levels(plan: Plan, resolved: Model) -> dict[str, int]:
+    """Return the truncation levels that were chosen from the table, and not by the user."""
+    return {} if plan.model._truncation_levels() else resolved._scaled_levels()
 
 
 def alike(plans: Sequence[Plan]) -> list[list[int]]:
@@ -110,15 +120,26 @@ def alike(plans: Sequence[Plan]) -> list[list[int]]:
 
 
 def agree(plans: Sequence[Plan]) -> Sizes:
-    """Lengths that suit all of these tables. One length can depend on another, hence the rounds."""
+    """Return padded sizes that suit all of these tables: the largest that any of them needs.
+
+    One length can depend on another, so the tables are asked again until no length grows. A
+    checkpoint of strata resumes only if the same lengths are chosen as when it was written.
+    """
     sizes = {"rows": max(len(plan.table.data) for plan in plans)}
-    tables = [PaddedTable(plan, sizes) for plan in plans]
+    padded = [PaddedTable(plan, sizes).plan for plan in plans]
+    models = [plan.model._resolved(plan.table) for plan in plans]
+    for plan, model in zip(plans, models, strict=True):
+        levels = enumerate(_default_levels(plan, model).values(), 1)
+        sizes = _largest(sizes, {f"{SLOTS} {number}": level for number, level in levels})
     for _ in range(MOST_ROUNDS):
         before = sizes
-        for table in tables:
-            with agreeing(sizes) as sizes, double_precision():
-                model = table.real.model._resolved(table.real.table)
-                model._kernel(table.plan.table, table.plan.region)
+        for plan, model in zip(padded, models, strict=True):
+            with double_precision():
+                sizes = _largest(sizes, model._needed_sizes(plan.table, plan.region, sizes))
         if sizes == before:
             break
     return sizes
+
+
+def _largest(sizes: Sizes, needed: Sizes) -> Sizes:
+    return sizes | {key: max(length, sizes.get(key, 0)) for key, length in needed.items()}

@@ -2,14 +2,14 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import pandas as pd
 
 from imputax.samplers import GibbsKernel
-from imputax.samplers._core.padded_sizes import agreed
+from imputax.samplers._core.padded_sizes import Sizes
 
 from .._core.errors import RuleError, check_count
 from .._regions.base import Region
@@ -22,6 +22,11 @@ class Model(ABC):
     """The base of every model: a frozen dataclass of settings."""
 
     _numbers_only: ClassVar[bool] = False  # whether numbers are to be taken as numbers, however few
+
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        """Return the classes, such as priors, that a saved copy of these settings may hold."""
+        return ()
 
     def _reserved_columns(self) -> dict[Hashable, str]:
         """The columns that the model reads for itself, each with what it holds."""
@@ -39,22 +44,38 @@ class Model(ABC):
         """The rules in the form that the sampler needs, or a `RuleError` if it has none."""
         raise RuleError(
             f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. Rules work in "
-            "MixedMixture, LatentClass and NormalMixture"
+            + _models_that_define("_region", "and")
         )
 
     @abstractmethod
-    def _kernel(self, table: Encoding, region: Region | None) -> GibbsKernel:
-        """The sampler for this table, whose `origin` the settings were settled on."""
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> GibbsKernel:
+        """Build the sampler for a table, with its arrays padded to at least `sizes`.
+
+        The settings must have been resolved on `table.origin`.
+        """
+
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        """Return the lengths that `_kernel` needs for this table, without building a kernel.
+
+        Strata are padded to the largest of each. `sizes` has the lengths chosen so far, since one
+        can depend on another: longer lists of gaps mean fewer lists. The settings are resolved.
+        """
+        return {}
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        """Return lengths that suit almost any table of so few new rows, wherever its gaps are.
+
+        Batches of new rows then share one compilation.
+        """
+        return {}
 
     def _memory(self, table: Encoding, region: Region | None) -> float:
         """The bytes that a running chain needs beyond the table. The settings must be settled."""
         rows, size = table.values.shape
         slots, cells = max(self._truncation_levels().values(), default=1), 1 + sum(table.levels)
         return 8.0 * (rows * size**2 + slots * (cells * (3 + 4 * size) + 40 * size**2))
-
-    def _latent_dimension(self, table: Encoding) -> int:
-        """The normal coordinates in which a row can have gaps."""
-        return len(table.numeric)
 
     def _remarks(self, table: Encoding) -> list[str]:
         """What the summary is to say of the settled choices."""
@@ -68,15 +89,25 @@ class Model(ABC):
         self, table: Encoding, draws: list, question: DistributionQuery
     ) -> pd.DataFrame:
         """An answer from the draws of the kernel's `_parameters`."""
-        raise TypeError(f"distribution needs a ConditionalMixture, not a {type(self).__name__}")
+        able = _models_that_define("_distribution", "or")
+        raise TypeError(f"distribution needs a {able}, not a {type(self).__name__}")
 
     def _truncation_levels(self) -> dict[str, int]:
         """The truncation levels, by their labels under the kernel's "occupied"."""
         return {}
 
-    def _with_doubled_levels(self, names: Collection[str]) -> Self:
-        """These settings with the named truncation levels doubled."""
+    def _scaled_levels(self) -> dict[str, int]:
+        """Return the truncation levels whose defaults follow the table, and that strata share."""
+        return self._truncation_levels()
+
+    def _with_truncation_levels(self, levels: Mapping[str, int]) -> Self:
+        """Return these settings with some truncation levels, given by label, replaced."""
         raise NotImplementedError
+
+    def _with_doubled_levels(self, names: Collection[str]) -> Self:
+        """Return these settings with the named truncation levels doubled."""
+        levels = self._truncation_levels()
+        return self._with_truncation_levels({name: 2 * levels[name] for name in names})
 
 
 @dataclass(frozen=True)
@@ -94,8 +125,8 @@ class SingleMixture(Model):
     def _truncation_levels(self) -> dict[str, int]:
         return {self._slots: self.components} if self.components else {}
 
-    def _with_doubled_levels(self, names: Collection[str]) -> Self:
-        return replace(self, components=2 * self._truncation_levels()[self._slots])
+    def _with_truncation_levels(self, levels: Mapping[str, int]) -> Self:
+        return replace(self, components=levels[self._slots])
 
 
 def named_models(base: type[Model] = Model) -> dict[str, type[Model]]:
@@ -106,6 +137,12 @@ def named_models(base: type[Model] = Model) -> dict[str, type[Model]]:
     return found
 
 
+def _models_that_define(method: str, conjunction: str) -> str:
+    """Name, for an error message, the models that have their own version of a method."""
+    *others, last = sorted(name for name, model in named_models().items() if method in vars(model))
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
 def check_prior(prior: object, kind: type) -> None:
     if not isinstance(prior, kind):
         raise TypeError(f"prior must be a {kind.__name__}, not {prior!r}")
@@ -113,4 +150,4 @@ def check_prior(prior: object, kind: type) -> None:
 
 def in_steps(wanted: float, least: int, most: int, step: int = 10) -> int:
     """A default truncation level."""
-    return agreed("slots", min(max(step * round(wanted / step), least), most))
+    return min(max(step * round(wanted / step), least), most)

@@ -5,9 +5,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from imputax.models import LatentClassPrior
+from imputax.models import Gamma, LatentClassPrior
+from imputax.models._latent_class.model import as_diagram
 from imputax.samplers import LatentClassGibbs
+from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._latent_class.skips_kernel import SkippingClassGibbs
+from imputax.samplers._latent_class.state import needed_sizes, sizes_for_any
 
 from .._core.errors import DataError, listing
 from .._regions.base import Region
@@ -35,6 +38,10 @@ class LatentClass(SingleMixture):
         super().__post_init__()
         check_prior(self.prior, LatentClassPrior)
 
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        return (LatentClassPrior, Gamma)
+
     def _resolved(self, table: Encoding) -> Self:
         if table.numeric:
             raise DataError(
@@ -49,13 +56,31 @@ class LatentClass(SingleMixture):
     def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return LevelRegion(table, rules)
 
-    def _kernel(self, table: Encoding, region: Region | None) -> LatentClassGibbs:
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> LatentClassGibbs:
         assert self.components
         if isinstance(region, LevelRegion) and region.follow_ups.sets:
             skips = (region.follow_ups.conditions, region.follow_ups.answers(table, region.rules))
             allowed = (region.diagram, region.completions())
-            return SkippingClassGibbs(table.codes, self.components, *allowed, *skips, self.prior)
+            return SkippingClassGibbs(
+                table.codes, self.components, *allowed, *skips, self.prior, sizes=sizes
+            )
         forbidden = region.diagram if isinstance(region, LevelRegion) else None
         return LatentClassGibbs(
-            table.codes, table.levels, self.components, forbidden=forbidden, prior=self.prior
+            table.codes,
+            table.levels,
+            self.components,
+            forbidden=forbidden,
+            prior=self.prior,
+            sizes=sizes,
         )
+
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        if not isinstance(region, LevelRegion):
+            return needed_sizes(table.codes, as_diagram(table.levels, None), None, sizes)
+        completions = region.completions() if region.follow_ups.sets else None
+        return needed_sizes(table.codes, region.diagram, completions, sizes)
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        return sizes_for_any(*table.codes.shape)

@@ -1,15 +1,21 @@
 """The settings of the HCMM-LD."""
 
 import math
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from imputax.models import MixedMixturePrior
+from imputax.models import Gamma, MixedMixturePrior
 from imputax.models._blocks.layout import Design
 from imputax.models._constraints.circuit import ALWAYS
 from imputax.samplers import MixedMixtureGibbs
-from imputax.samplers._mixed_mixture.constrained_kernel import ConstrainedMixtureGibbs
+from imputax.samplers._core.padded_sizes import Sizes
+from imputax.samplers._mixed_mixture.constrained_kernel import (
+    ConstrainedMixtureGibbs,
+    exposed_sizes,
+    exposed_sizes_for_any,
+)
+from imputax.samplers._mixed_mixture.state import needed_sizes, sizes_for_any
 
 from .._core.errors import DataError, check_count, nearest
 from .._regions.base import Region
@@ -54,6 +60,10 @@ class MixedMixture(Model):
         object.__setattr__(self, "interactions", tuple(map(tuple, self.interactions)))
         check_prior(self.prior, MixedMixturePrior)
 
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        return (MixedMixturePrior, Gamma)
+
     def _resolved(self, table: Encoding) -> Self:
         self._crossed(table)
         if self.components:
@@ -79,7 +89,9 @@ class MixedMixture(Model):
         )
         return super()._memory(table, region) + products
 
-    def _kernel(self, table: Encoding, region: Region | None) -> MixedMixtureGibbs:
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> MixedMixtureGibbs:
         assert self.components
         if isinstance(region, MixedRegion):
             layout, free = region.layout, region.layout.free_codes
@@ -95,6 +107,7 @@ class MixedMixture(Model):
                 interactions=[[*map(free.index, term)] for term in self._crossed(table)],
                 prior=self.prior,
                 rounding=rounding,
+                sizes=sizes,
             )
         return MixedMixtureGibbs(
             table.codes,
@@ -104,16 +117,34 @@ class MixedMixture(Model):
             interactions=self._crossed(table),
             prior=self.prior,
             rounding=table.rounding,
+            sizes=sizes,
         )
+
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        if not isinstance(region, MixedRegion):
+            return needed_sizes(table.codes, table.values, table.levels, table.rounding, sizes)
+        start, rounding = region.layout.narrow(table, region.start)
+        levels = [table.levels[j] for j in region.layout.free_codes]
+        unruled = needed_sizes(start.codes, start.values, levels, rounding, sizes)
+        return unruled | exposed_sizes(start)
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        rows, numeric = table.values.shape
+        rounded = bool(table.origin.rounding.any())
+        unruled = sizes_for_any(rows, len(table.categorical), numeric, rounded)
+        return unruled | exposed_sizes_for_any(rows, numeric)
 
     def _truncation_levels(self) -> dict[str, int]:
         return dict(zip(_LEVELS, self.components or (), strict=False))
 
-    def _with_doubled_levels(self, names: Collection[str]) -> Self:
-        z, x, y = (
-            bound * (1 + (name in names)) for name, bound in self._truncation_levels().items()
-        )
-        return replace(self, components=(z, x, y))
+    def _scaled_levels(self) -> dict[str, int]:
+        """Leave out the clusters, which are fixed, and the level of a kind that the table lacks."""
+        levels = self._truncation_levels()
+        return {name: levels[name] for name in ("classes", "components") if levels[name] > 1}
+
+    def _with_truncation_levels(self, levels: Mapping[str, int]) -> Self:
+        clusters, classes, components = {**self._truncation_levels(), **levels}.values()
+        return replace(self, components=(clusters, classes, components))
 
     def _crossed(self, table: Encoding) -> list[list[int]]:
         """The interactions, by position among the categorical columns."""

@@ -7,8 +7,11 @@ from typing import Self
 
 import numpy as np
 
-from imputax.models import NormalMixturePrior
+from imputax.models import Gamma, NormalMixturePrior
 from imputax.samplers import NormalMixtureGibbs
+from imputax.samplers._core.padded_sizes import Sizes
+from imputax.samplers._normal_mixture.kernel import Walks
+from imputax.samplers._normal_mixture.state import needed_sizes, sizes_for_any
 
 from .._core.errors import DataError, listing
 from .._regions.base import Region
@@ -42,6 +45,10 @@ class NormalMixture(SingleMixture):
         super().__post_init__()
         check_prior(self.prior, NormalMixturePrior)
 
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        return (NormalMixturePrior, Gamma)
+
     def _resolved(self, table: Encoding) -> Self:
         if table.categorical:
             raise DataError(
@@ -55,21 +62,38 @@ class NormalMixture(SingleMixture):
     def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return LinearRegion(table, rules)
 
-    def _kernel(self, table: Encoding, region: Region | None) -> NormalMixtureGibbs:
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> NormalMixtureGibbs:
         assert self.components
-        rng, widths = np.random.default_rng(0), np.clip(table.rounding, NEGLIGIBLE, MOST_DITHER)
-
-        def dither() -> np.ndarray:
-            return rng.uniform(-widths, widths)
-
-        if isinstance(region, LinearRegion):
-            values, walks, modelled = region.model_inputs(dither)
-        else:
-            values, walks, modelled = (
-                table.smoothed() + dither(),
-                None,
-                np.arange(len(table.numeric)),
-            )
-        kernel = NormalMixtureGibbs(values, self.components, inequalities=walks, prior=self.prior)
-        kernel._names = [str(table.numeric[place].name) for place in modelled]
+        values, walks, modelled = _kernel_inputs(table, region)
+        kernel = NormalMixtureGibbs(
+            values, self.components, inequalities=walks, prior=self.prior, sizes=sizes
+        )
+        kernel._names = [str(table.numeric[j].name) for j in modelled]
         return kernel
+
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        values, walks, _ = _kernel_inputs(table, region)
+        return needed_sizes(values, walks, sizes)
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        return sizes_for_any(*table.values.shape)
+
+
+def _kernel_inputs(
+    table: Encoding, region: Region | None
+) -> tuple[np.ndarray, Walks | None, np.ndarray]:
+    """Return the dithered values, their feasible region, and the positions of their columns.
+
+    A column that the balance edits determine from the others is left out.
+    """
+    rng = np.random.default_rng(0)
+    widths = np.clip(table.rounding, NEGLIGIBLE, MOST_DITHER)
+
+    def dither() -> np.ndarray:
+        return rng.uniform(-widths, widths)
+
+    if isinstance(region, LinearRegion):
+        return region.model_inputs(dither)
+    return table.smoothed() + dither(), None, np.arange(len(table.numeric))

@@ -15,13 +15,14 @@ from imputax.models._blocks.layout import Segments
 from imputax.models._blocks.priors import dirichlet_shapes
 
 from .._core.arrays import matmul, one_hot, pick, tally
-from .._core.padded_sizes import agreed, is_agreeing, round_up
+from .._core.padded_sizes import Sizes, numbered, padded_length, round_up
 from .._core.random import Key, log_gammas
 
 LogProbs = Float[Array, "levels classes"]
 
 # The Dirichlet shape of a level that only pads its column, and a log probability that shows one.
 ABSENT, NEVER = 1e-25, -1e15
+LEVELS = "levels"  # the name, among padded sizes, of a column's number of levels
 
 
 class Gaps(NamedTuple):
@@ -40,30 +41,73 @@ def check_codes(codes: ArrayLike, levels: Sequence[int]) -> np.ndarray:
     return codes.astype(np.int32)
 
 
-def find_gaps(missing: np.ndarray, among: Sequence[int] | None = None) -> Gaps:
-    """The gaps of all columns, or of some in a given order."""
+def find_gaps(
+    missing: np.ndarray,
+    among: Sequence[int] | None = None,
+    *,
+    sizes: Sizes | None = None,
+    number: int = 1,
+) -> Gaps:
+    """List the missing cells of all columns, or of the columns `among` in that order."""
     columns = range(missing.shape[1]) if among is None else among
-    found = {
-        column: rows for column in columns if (rows := np.flatnonzero(missing[:, column])).size
-    }
-    counts = [len(rows) for rows in found.values()] or [0]
-    size = agreed("gap list", round_up(min(max(counts), max(int(1.25 * np.mean(counts)), 256))))
-    pieces = [
-        (j, rows[at : at + size]) for j, rows in found.items() for at in range(0, len(rows), size)
-    ]
-    spare = agreed("gap lists", len(pieces)) - len(pieces)
-    pieces += [(columns[0], np.empty(0, int))] * spare if len(columns) else []
-    padded = np.full((len(pieces), size), len(missing))
-    for place, (_, rows) in zip(padded, pieces, strict=True):
-        place[: len(rows)] = rows
-    owners = np.reshape([column for column, _ in pieces], (-1, 1))
+    size, count = _gap_shape(missing, among, sizes, number)
+    lists = []
+    for column in columns:
+        rows = np.flatnonzero(missing[:, column])
+        if rows.size:
+            lists += [(column, rows[first : first + size]) for first in range(0, len(rows), size)]
+    if len(columns):
+        lists += [(columns[0], np.empty(0, int))] * (count - len(lists))
+    padded = np.full((len(lists), size), len(missing))
+    for padded_rows, (_, rows) in zip(padded, lists, strict=True):
+        padded_rows[: len(rows)] = rows
+    owners = np.reshape([column for column, _ in lists], (-1, 1))
     return Gaps(jnp.asarray(owners, jnp.int32), jnp.asarray(padded, jnp.int32))
 
 
-def pad_levels(levels: Sequence[int]) -> tuple[tuple[int, ...], Int[Array, " columns"] | None]:
-    """The columns' lengths, and how many levels of each are real if tables share those lengths."""
-    lengths = tuple(agreed("levels", own) for own in levels)
-    return lengths, jnp.asarray(np.array(levels, np.int32)) if is_agreeing() else None
+def gap_sizes(
+    missing: np.ndarray,
+    among: Sequence[int] | None = None,
+    *,
+    sizes: Sizes | None = None,
+    number: int = 1,
+) -> Sizes:
+    """Return the lengths that `find_gaps` uses when it is given the same arguments."""
+    size, count = _gap_shape(missing, among, sizes, number)
+    return numbered({"gap list": size, "gap lists": count}, number)
+
+
+def gap_sizes_for_any(rows: int, columns: int) -> Sizes:
+    """Return lengths that let `find_gaps` hold any missing cells of a table of this shape."""
+    return {"gap list": round_up(rows), "gap lists": columns}
+
+
+def _gap_shape(
+    missing: np.ndarray, among: Sequence[int] | None, sizes: Sizes | None, number: int
+) -> tuple[int, int]:
+    """Return the length of a list of gaps, and the number of lists.
+
+    A column with far more gaps than the average takes several lists, which keeps padding short.
+    """
+    counts = (missing if among is None else missing[:, list(among)]).sum(0)
+    counts = counts[counts > 0]
+    needed = min(counts.max(), max(int(1.25 * counts.mean()), 256)) if counts.size else 0
+    size = padded_length(sizes, "gap list", round_up(needed), number)
+    lists = sum(math.ceil(count / size) for count in counts)
+    return size, padded_length(sizes, "gap lists", lists, number)
+
+
+def pad_levels(
+    levels: Sequence[int], sizes: Sizes | None = None
+) -> tuple[tuple[int, ...], Int[Array, " columns"] | None]:
+    """Return each column's padded number of levels and, if `sizes` is given, its real number."""
+    lengths = tuple(padded_length(sizes, LEVELS, count, j) for j, count in enumerate(levels, 1))
+    return lengths, None if sizes is None else jnp.asarray(np.array(levels, np.int32))
+
+
+def level_sizes(levels: Sequence[int]) -> Sizes:
+    """Return the lengths that `pad_levels` needs for columns with these numbers of levels."""
+    return {f"{LEVELS} {j}": int(count) for j, count in enumerate(levels, 1)}
 
 
 def level_shapes(shape: float | None, columns: Segments, real: Array | None) -> Array | np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import SHORT_AXIS
-from .._core.padded_sizes import agreed, round_up
+from .._core.padded_sizes import Sizes, numbered, padded_length, padded_lengths, round_up
 
 MOST_PATTERNS = 32
 BLOCK_SIZES = (512, 256, 128, 64, 32, 16)
@@ -24,24 +24,99 @@ class Patterns(NamedTuple):
     gappy_cells: Int[Array, "gappy most"]  # each such row's missing columns, padded with q
 
 
-def find_patterns(missing: Bool[np.ndarray, "rows q"], whole: np.ndarray | None = None) -> Patterns:
-    """Given `whole`, only those rows integrate anything out: all of their gaps, or none."""
-    rows, size = missing.shape
+def find_patterns(
+    missing: Bool[np.ndarray, "rows q"],
+    whole: np.ndarray | None = None,
+    *,
+    sizes: Sizes | None = None,
+    number: int = 1,
+) -> Patterns:
+    """Group the rows by missingness pattern.
+
+    If `whole` is given, only the rows that it marks integrate cells out, and each of them only if
+    its entire pattern is listed.
+    """
+    hidden, of_row = _assign_patterns(missing, whole)
+    lengths = _pattern_lengths(hidden, of_row, sizes, number)
+    blocks, of_block = _cut_into_blocks(of_row, lengths["block"], lengths["blocks"])
+    hidden = np.pad(hidden, ((0, lengths["patterns"] - len(hidden)), (0, 0)))
+    return Patterns(
+        jnp.asarray(hidden),
+        jnp.asarray(of_row, jnp.int32),
+        jnp.asarray(blocks, jnp.int32),
+        jnp.asarray(of_block, jnp.int32),
+        *find_gappy_rows(missing, sizes=sizes, number=number),
+    )
+
+
+def find_gappy_rows(
+    missing: Bool[np.ndarray, "rows q"], *, sizes: Sizes | None = None, number: int = 1
+) -> tuple[Int[Array, " gappy"], Int[Array, "gappy most"]]:
+    """List the rows that lack a cell, and each one's missing columns, padded as in `Patterns`."""
+    rows, width = missing.shape
+    lengths = padded_lengths(sizes, _gappy_lengths(missing), number)
+    gappy = np.flatnonzero(missing.any(1))
+    spare = (0, lengths["gappy rows"] - len(gappy))
+    cells = np.sort(np.where(missing[gappy], np.arange(width), width), axis=1)
+    cells = np.pad(cells[:, : lengths["gappy cells"]], (spare, (0, 0)), constant_values=width)
+    gappy = np.pad(gappy, spare, constant_values=rows)
+    return jnp.asarray(gappy, jnp.int32), jnp.asarray(cells, jnp.int32)
+
+
+def pattern_sizes(
+    missing: Bool[np.ndarray, "rows q"],
+    whole: np.ndarray | None = None,
+    *,
+    sizes: Sizes | None = None,
+    number: int = 1,
+) -> Sizes:
+    """Return the lengths that `find_patterns` needs when it is given the same arguments."""
+    lengths = _pattern_lengths(*_assign_patterns(missing, whole), sizes, number)
+    return numbered(lengths, number) | gappy_row_sizes(missing, number=number)
+
+
+def gappy_row_sizes(missing: Bool[np.ndarray, "rows q"], *, number: int = 1) -> Sizes:
+    """Return the lengths that `find_gappy_rows` needs."""
+    return numbered(_gappy_lengths(missing), number)
+
+
+def pattern_sizes_for_any(rows: int, width: int) -> Sizes:
+    """Return lengths that let `find_patterns` hold almost any gaps in a table of this shape."""
+    patterns = min(2**width, MOST_PATTERNS)
+    return {
+        "gappy rows": round_up(rows),
+        "gappy cells": round_up(width),
+        "patterns": patterns,
+        "blocks": rows // BLOCK_SIZES[-1] + patterns,
+    }
+
+
+def _gappy_lengths(missing: np.ndarray) -> Sizes:
+    return {"gappy rows": round_up(missing.any(1).sum()), "gappy cells": missing.sum(1).max()}
+
+
+def _pattern_lengths(
+    hidden: np.ndarray, of_row: np.ndarray, sizes: Sizes | None, number: int
+) -> Sizes:
+    """Count patterns and blocks, taking the largest block that pads the rows by at most 25%."""
+    counts = np.bincount(of_row)
+    thrifty = (size for size in BLOCK_SIZES if (-counts % size).sum() <= len(of_row) / 4)
+    size = padded_length(sizes, "block", next(thrifty, BLOCK_SIZES[-1]), number)
+    blocks = round_up(np.ceil(counts / size).sum(), 8)
+    return padded_lengths(sizes, {"block": size, "blocks": blocks, "patterns": len(hidden)}, number)
+
+
+def _assign_patterns(
+    missing: np.ndarray, whole: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the listed patterns, and for each row the largest that hides only cells it lacks."""
     hidden = _worth_listing(missing if whole is None else missing & whole[:, None])
-    of_row = np.zeros(rows, np.int32)
+    of_row = np.zeros(len(missing), np.int32)
     for index in np.argsort(hidden.sum(1), kind="stable"):
         of_row[missing[:, hidden[index]].all(1)] = index
     if whole is not None:
         of_row *= whole & (hidden[of_row] == missing).all(1)
-    blocks, of_block = _cut_into_blocks(of_row)
-    gappy = np.flatnonzero(missing.any(1))
-    cells = np.sort(np.where(missing[gappy], np.arange(size), size), axis=1)
-    spare = (0, agreed("gappy rows", round_up(len(gappy))) - len(gappy))
-    most = agreed("gappy cells", missing.sum(1).max())  # slicing keeps it within the columns
-    hidden = np.pad(hidden, ((0, agreed("patterns", len(hidden)) - len(hidden)), (0, 0)))
-    cells = np.pad(cells[:, :most], (spare, (0, 0)), constant_values=size)
-    indices = (of_row, blocks, of_block, np.pad(gappy, spare, constant_values=rows), cells)
-    return Patterns(jnp.asarray(hidden), *(jnp.asarray(index, jnp.int32) for index in indices))
+    return hidden, of_row
 
 
 def _worth_listing(missing: np.ndarray) -> np.ndarray:
@@ -57,17 +132,14 @@ def _worth_listing(missing: np.ndarray) -> np.ndarray:
     return np.concatenate([np.zeros((1, missing.shape[1]), bool), patterns[best]])
 
 
-def _cut_into_blocks(of_row: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The largest blocks whose padding adds at most a quarter to the rows."""
-    rows, counts = len(of_row), np.bincount(of_row)
-    size = next((s for s in BLOCK_SIZES if (-counts % s).sum() <= rows / 4), BLOCK_SIZES[-1])
-    size = agreed("block", size)
+def _cut_into_blocks(of_row: np.ndarray, size: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return `count` blocks of `size` rows that share a pattern, and each block's pattern."""
+    past_end = len(of_row)
     padded = [
-        np.pad(np.flatnonzero(of_row == index), (0, -count % size), constant_values=rows)
-        for index, count in enumerate(counts)
+        np.pad(np.flatnonzero(of_row == pattern), (0, -rows % size), constant_values=past_end)
+        for pattern, rows in enumerate(np.bincount(of_row))
     ]
     blocks = np.concatenate(padded).reshape(-1, size)
-    spare = (0, agreed("blocks", round_up(len(blocks), 8)) - len(blocks))
-    return np.pad(blocks, (spare, (0, 0)), constant_values=rows), np.pad(
-        of_row[blocks[:, 0]], spare
-    )
+    spare = (0, count - len(blocks))
+    of_block = np.pad(of_row[blocks[:, 0]], spare)
+    return np.pad(blocks, (spare, (0, 0)), constant_values=past_end), of_block

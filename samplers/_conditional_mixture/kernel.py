@@ -18,6 +18,7 @@ from imputax.models._conditional_mixture.neighbourhoods import (
 
 from .._blocks.components import Regressions
 from .._core.kernel import GibbsKernel
+from .._core.padded_sizes import Sizes
 from .._core.random import ROW_SWEEPS, Key, draw_index, repeat, uniform
 from .state import ConditionalMixtureData, ConditionalMixtureState, prepare, start
 from .steps import (
@@ -88,9 +89,12 @@ class ConditionalMixtureGibbs(GibbsKernel):
         cutoffs: those of each ordinal column.
         prior: the hyperparameters.
         rounding: how far each true value may lie from the recorded one, as for `MixedMixtureGibbs`.
+        sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
+            several tables share one compiled sweep.
     """
 
     _state_type = ConditionalMixtureState
+    _row_sites = ("components", "codes", "values", "ranks")
     _sweep = staticmethod(sweep)
 
     def __init__(
@@ -105,14 +109,15 @@ class ConditionalMixtureGibbs(GibbsKernel):
         cutoffs: Sequence[ArrayLike] = (),
         prior: ConditionalMixturePrior | None = None,
         rounding: ArrayLike | None = None,
+        sizes: Sizes | None = None,
     ) -> None:
         if not 1 <= components <= MOST_COMPONENTS:
             raise ValueError(f"components must be from 1 to {MOST_COMPONENTS}, not {components!r}")
-        self._data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding)
+        self._data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding, sizes)
         self._prior = prior or ConditionalMixturePrior()
         self._components = int(components)
-        sizes = (tuple(levels), np.shape(values)[1], self._components)
-        self._model = partial(conditional_mixture, fixed, *sizes, cutoffs=cutoffs, prior=prior)
+        shape = (tuple(levels), np.shape(values)[1], self._components)
+        self._model = partial(conditional_mixture, fixed, *shape, cutoffs=cutoffs, prior=prior)
 
     @property
     def model(self) -> Callable[..., None]:

@@ -19,8 +19,9 @@ from imputax.models._conditional_mixture.neighbourhoods import (
     locate,
 )
 
-from .._blocks.categorical import Gaps, check_codes, find_gaps
-from .._blocks.patterns import Patterns, find_patterns
+from .._blocks.categorical import Gaps, check_codes, find_gaps, gap_sizes, gap_sizes_for_any
+from .._blocks.patterns import Patterns, find_patterns, pattern_sizes, pattern_sizes_for_any
+from .._core.padded_sizes import Sizes
 from .._core.random import Key, draw_index, uniform
 
 
@@ -73,6 +74,8 @@ def prepare(
     ranks: ArrayLike | None,
     cutoffs: Sequence[ArrayLike],
     rounding: ArrayLike | None,
+    sizes: Sizes | None = None,
+    number: int = 1,
 ) -> ConditionalMixtureData:
     codes, numbers = check_codes(codes, levels), np.asarray(values, float)
     rows, table = len(codes), cutoff_table(cutoffs)
@@ -109,10 +112,24 @@ def prepare(
         np.where(missing, np.nan, inside),
         table,
         Intervals._make((bounded.astype(np.int32), low.T[bounded], high.T[bounded])),
-        find_gaps(codes < 0),
-        find_patterns(missing),
+        find_gaps(codes < 0, sizes=sizes, number=number),
+        find_patterns(missing, sizes=sizes, number=number),
     )
     return jax.tree.map(jnp.asarray, ConditionalMixtureData._make(fields))
+
+
+def needed_sizes(
+    codes: np.ndarray, values: np.ndarray, ranks: np.ndarray, sizes: Sizes, number: int = 1
+) -> Sizes:
+    """Return the lengths that `prepare` needs for these nominal, numeric and ordinal columns."""
+    missing = np.hstack([np.isnan(values), ranks < 0])
+    nominal_sizes = gap_sizes(codes < 0, sizes=sizes, number=number)
+    return nominal_sizes | pattern_sizes(missing, sizes=sizes, number=number)
+
+
+def sizes_for_any(rows: int, categorical: int, normals: int) -> Sizes:
+    """Return lengths that suit almost any small table with `normals` numeric or ordinal columns."""
+    return gap_sizes_for_any(rows, categorical) | pattern_sizes_for_any(rows, normals)
 
 
 @jax.jit(static_argnames="components")

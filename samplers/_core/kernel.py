@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,6 @@ from .random import Key, fast_key
 # A quantity's name, then its label, as in {"occupied": {"classes": 12}}.
 Quantities = dict[str, dict[str, float]]
 Arrays = dict[str, np.ndarray]  # by their paths in a state
-ROW_SITES = {"clusters", "classes", "components", "codes", "values", "ranks"}
-ROW_SITES |= {"amounts", "applies", "augmented"}
 
 
 def named(state: Any) -> Arrays:
@@ -63,6 +61,8 @@ class GibbsKernel(MCMCKernel):
     _fill: Callable[[Key, Any, Any], Any]
     _data: Any
     _prior: Any
+    # The fields of a state that describe this table's rows, and so do not carry over to new rows.
+    _row_sites: ClassVar[tuple[str, ...]] = ("codes", "values")
     _keeps_many_draws = False  # whether the parameters themselves are of interest
 
     @property
@@ -90,8 +90,8 @@ class GibbsKernel(MCMCKernel):
 
     def _parameters(self, state: Any) -> Arrays:
         """The part of a state that does not belong to any row."""
-        arrays = named(state)
-        return {name: arrays[name] for name in arrays if name.split(".")[-1] not in ROW_SITES}
+        arrays = named(state).items()
+        return {path: array for path, array in arrays if path.split(".")[-1] not in self._row_sites}
 
     def _adopt(self, state: Any, parameters: Arrays) -> Any:
         """This table's state, with the parameters of a run on another table."""

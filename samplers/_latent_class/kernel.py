@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from .._blocks.categorical import (
 )
 from .._blocks.sticks import occupied
 from .._core.kernel import GibbsKernel, Quantities
+from .._core.padded_sizes import Sizes
 from .._core.random import Key
 from .state import LatentClassData, LatentClassState, prepare, start
 from .steps import (
@@ -60,9 +62,12 @@ class LatentClassGibbs(GibbsKernel):
         components: the truncation level K.
         forbidden: the structural zeros, a row of codes each, with −1 for any level.
         prior: the hyperparameters.
+        sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
+            several tables share one compiled sweep.
     """
 
     _state_type = LatentClassState
+    _row_sites: ClassVar[tuple[str, ...]] = ("classes", "codes", "augmented")
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
 
@@ -74,11 +79,12 @@ class LatentClassGibbs(GibbsKernel):
         *,
         forbidden: ArrayLike | Diagram | None = None,
         prior: LatentClassPrior | None = None,
+        sizes: Sizes | None = None,
     ) -> None:
         if components < 1:
             raise ValueError(f"components must be a positive integer, not {components!r}")
         self._diagram = as_diagram(tuple(map(int, levels)), forbidden)
-        self._data = prepare(check_codes(codes, levels), self._diagram)
+        self._data = prepare(check_codes(codes, levels), self._diagram, sizes=sizes)
         self._prior = prior or LatentClassPrior()
         self._components = int(components)
 

@@ -15,6 +15,7 @@ from imputax.models._latent_class.model import LatentClassPrior
 
 from .._constraints.skips import Answers, draw_blank_rates
 from .._core.kernel import Quantities
+from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat, uniform
 from . import kernel as plain
 from . import state as _latent_state
@@ -75,6 +76,7 @@ def fill(key: Key, state: SkippingClassState, data: SkippingClassData) -> Skippi
 class SkippingClassGibbs(plain.LatentClassGibbs):
     """`completions` has each row's allowed node, and `conditions` where each skip's cells apply."""
 
+    _row_sites = (*plain.LatentClassGibbs._row_sites, "applies")
     _sweep = staticmethod(sweep)  # type: ignore[assignment]
     _fill = staticmethod(fill)  # type: ignore[assignment]
 
@@ -87,10 +89,12 @@ class SkippingClassGibbs(plain.LatentClassGibbs):
         conditions: Sequence[int],
         answers: Answers,
         prior: LatentClassPrior,
+        *,
+        sizes: Sizes | None = None,
     ) -> None:
         self._diagram, self._prior, self._components = diagram, prior, components
         forest, roots = plant(diagram.nodes, conditions)
-        table = _latent_state.prepare(codes, diagram, completions)
+        table = _latent_state.prepare(codes, diagram, completions, sizes)
         self._data = SkippingClassData(
             table, forest, jnp.asarray(roots), jax.tree.map(jnp.asarray, answers)
         )

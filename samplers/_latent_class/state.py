@@ -15,12 +15,15 @@ from .._blocks.categorical import (
     Gaps,
     draw_log_probs,
     find_gaps,
+    gap_sizes,
+    gap_sizes_for_any,
     level_shapes,
+    level_sizes,
     pad_levels,
 )
 from .._blocks.sticks import starting_labels
 from .._core.arrays import tally
-from .._core.padded_sizes import agreed, round_up
+from .._core.padded_sizes import Sizes, padded_length, round_up
 from .._core.random import Key, uniform
 from .augmentation import Splits, plan_splits
 
@@ -73,38 +76,81 @@ def start(key: Key, data: LatentClassData, components: int) -> LatentClassState:
     )
 
 
-def prepare(codes: np.ndarray, diagram: Diagram, left: np.ndarray | None = None) -> LatentClassData:
-    """`left` has each row's allowed completions, if more than the diagram restricts them."""
+def prepare(
+    codes: np.ndarray,
+    diagram: Diagram,
+    completions: np.ndarray | None = None,
+    sizes: Sizes | None = None,
+) -> LatentClassData:
+    """Arrange a table and its structural zeros as the arrays that a sweep reads.
+
+    `completions` has the diagram node of each row's allowed completions. Give it if more than the
+    diagram and the row's observed cells restrict them.
+    """
     nodes, missing = diagram.nodes, codes < 0
-    columns = Segments(nodes.levels)
-    if diagram.root == ALLOWED and left is None:
-        lengths, real = pad_levels(nodes.levels)
+    if diagram.root == ALLOWED and completions is None:
+        lengths, real_levels = pad_levels(nodes.levels, sizes)
+        gaps = find_gaps(missing, sizes=sizes)
         return LatentClassData(
-            Segments(lengths), jnp.asarray(codes, jnp.int32), find_gaps(missing), None, real
+            Segments(lengths), jnp.asarray(codes, jnp.int32), gaps, None, real_levels
         )
-    left = nodes.given(diagram.root, codes) if left is None else left
-    if (stuck := np.flatnonzero(left == FORBIDDEN)).size:
-        raise ValueError(f"rows {stuck[:5].tolist()} cannot be completed to an allowed combination")
+    columns = Segments(nodes.levels)
+    forest, roots = _completion_forest(codes, diagram, completions)
     whole, (root,) = plant(nodes, [diagram.root])
-    completions, roots = plant(nodes, left)
     splits = None if diagram.root == ALLOWED else plan_splits(whole, root, columns)
-    zeros = Zeros(
-        whole, splits, _padded(completions), jnp.asarray(roots), find_gaps(missing, nodes.order)
+    ruled_gaps = find_gaps(missing, nodes.order, sizes=sizes)
+    free_gaps = find_gaps(missing, _free_columns(diagram), sizes=sizes, number=2)
+    zeros = Zeros(whole, splits, _padded(forest, sizes), jnp.asarray(roots), ruled_gaps)
+    return LatentClassData(columns, jnp.asarray(codes, jnp.int32), free_gaps, zeros)
+
+
+def needed_sizes(
+    codes: np.ndarray, diagram: Diagram, completions: np.ndarray | None, sizes: Sizes
+) -> Sizes:
+    """Return the lengths that `prepare` needs when it is given the same arguments."""
+    missing = codes < 0
+    if diagram.root == ALLOWED and completions is None:
+        return level_sizes(diagram.nodes.levels) | gap_sizes(missing, sizes=sizes)
+    forest, _ = _completion_forest(codes, diagram, completions)
+    arrays = (forest.column, forest.children, forest.edges)
+    return (
+        {f"forest {number}": round_up(len(array)) for number, array in enumerate(arrays, 1)}
+        | gap_sizes(missing, diagram.nodes.order, sizes=sizes)
+        | gap_sizes(missing, _free_columns(diagram), sizes=sizes, number=2)
     )
-    free = [column for column in range(len(columns)) if column not in nodes.order]
-    return LatentClassData(columns, jnp.asarray(codes, jnp.int32), find_gaps(missing, free), zeros)
 
 
-def _padded(forest: Forest) -> Forest:
-    """The forest with unused nodes and edges added, for `masses` of the allowed end alone."""
+def sizes_for_any(rows: int, columns: int) -> Sizes:
+    """Return lengths that suit almost any small table of this shape, wherever its gaps are."""
+    return gap_sizes_for_any(rows, columns) | {"forest": 64}
 
-    def pad(array: Array, value: int) -> Array:
-        widths = [(0, agreed("forest", round_up(len(array))) - len(array))] + [(0, 0)] * (
-            array.ndim - 1
-        )
+
+def _free_columns(diagram: Diagram) -> list[int]:
+    """List the columns that no structural zero involves."""
+    nodes = diagram.nodes
+    return [column for column in range(len(nodes.levels)) if column not in nodes.order]
+
+
+def _completion_forest(
+    codes: np.ndarray, diagram: Diagram, completions: np.ndarray | None
+) -> tuple[Forest, np.ndarray]:
+    """Return the diagrams of all rows' allowed completions, and each row's root among them."""
+    if completions is None:
+        completions = diagram.nodes.given(diagram.root, codes)
+    if (stuck := np.flatnonzero(completions == FORBIDDEN)).size:
+        raise ValueError(f"rows {stuck[:5].tolist()} cannot be completed to an allowed combination")
+    return plant(diagram.nodes, completions)
+
+
+def _padded(forest: Forest, sizes: Sizes | None) -> Forest:
+    """Add unused nodes and edges. The result is valid for `masses` of the ALLOWED end only."""
+
+    def pad(array: Array, number: int, value: int) -> Array:
+        spare = padded_length(sizes, "forest", round_up(len(array)), number) - len(array)
+        widths = [(0, spare)] + [(0, 0)] * (array.ndim - 1)
         return jnp.asarray(np.pad(array, widths, constant_values=value))
 
     # The spare edges lead from FORBIDDEN to itself, which adds nothing to its mass of zero.
     return Forest(
-        forest.order, pad(forest.column, -1), pad(forest.children, 0), pad(forest.edges, 0)
+        forest.order, pad(forest.column, 1, -1), pad(forest.children, 2, 0), pad(forest.edges, 3, 0)
     )

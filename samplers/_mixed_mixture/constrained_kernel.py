@@ -20,7 +20,7 @@ from imputax.models._mixed_mixture.model import MixedMixturePrior
 from .._blocks.regression import fitted
 from .._constraints.skips import Answers, draw_blank_rates
 from .._core.kernel import Quantities
-from .._core.padded_sizes import agreed, round_up
+from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
 from .._core.random import Key, repeat
 from . import state as plain
 from .augmentation import MOST_DRAWS, draw_lost
@@ -114,34 +114,59 @@ def fill(
     return repeat(lambda key, state: update_all_rows(key, state, data, tables), keys[1], state)
 
 
-def find_exposed(start: Completion, rules: CompiledRules, answers: Answers) -> Exposed:
-    """Such a row may release all of its gaps, and not only those that the rules read."""
-    rows = np.flatnonzero(np.hstack([start.code_gaps, start.amount_gaps]).any(1))
-    spare = (0, agreed("exposed rows", round_up(len(rows))) - len(rows))
+def find_exposed(
+    start: Completion, rules: CompiledRules, answers: Answers, sizes: Sizes | None = None
+) -> Exposed:
+    """Collect the rows with a gap that the rules read, with all of those rows' gaps."""
+    rows, missing = _exposed_rows(start)
+    lengths = padded_lengths(sizes, _exposed_lengths(start))
+    spare = (0, lengths["exposed rows"] - len(rows))
 
-    def own(cells: Any, padding: Any = 0) -> Array:
-        return jnp.asarray(
-            np.pad(np.asarray(cells)[rows], (spare, (0, 0)), constant_values=padding)
-        )
+    def select(cells: Any, padding: Any = 0) -> Array:
+        padded = np.pad(np.asarray(cells)[rows], (spare, (0, 0)), constant_values=padding)
+        return jnp.asarray(padded)
 
-    missing, numeric = start.value_gaps | np.isnan(start.values), start.values.shape[1]
+    numeric = start.values.shape[1]
     cells = np.sort(np.where(missing, np.arange(numeric, dtype=np.int32), numeric), axis=1)
     balances, totals = np.asarray(rules.recording.balances), np.asarray(rules.recording.totals)
     sums = start.amounts @ balances.T
     exact = abs(sums - totals) <= 1e-12 * abs(start.amounts) @ abs(balances).T
     return Exposed(
         jnp.asarray(np.pad(rows, spare, constant_values=len(missing)), jnp.int32),
-        own(start.code_gaps | (start.codes < 0)),
-        own(cells[:, : agreed("exposed cells", missing[rows].sum(1).max(initial=0))], numeric),
-        own(start.amount_gaps),
-        own(np.where(exact, totals, sums)),
-        Answers(own(answers.given), own(answers.open), jnp.asarray(answers.learned)),
+        select(start.code_gaps | (start.codes < 0)),
+        select(cells[:, : lengths["exposed cells"]], numeric),
+        select(start.amount_gaps),
+        select(np.where(exact, totals, sums)),
+        Answers(select(answers.given), select(answers.open), jnp.asarray(answers.learned)),
     )
+
+
+def exposed_sizes(start: Completion) -> Sizes:
+    """Return the lengths that `find_exposed` needs."""
+    return numbered(_exposed_lengths(start))
+
+
+def exposed_sizes_for_any(rows: int, numeric: int) -> Sizes:
+    """Return lengths that let `find_exposed` hold any gaps in a table of this shape."""
+    return {"exposed rows": round_up(rows), "exposed cells": round_up(numeric)}
+
+
+def _exposed_rows(start: Completion) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows with a gap that the rules read, and the table's missing numeric cells."""
+    rows = np.flatnonzero(np.hstack([start.code_gaps, start.amount_gaps]).any(1))
+    return rows, start.value_gaps | np.isnan(start.values)
+
+
+def _exposed_lengths(start: Completion) -> Sizes:
+    rows, missing = _exposed_rows(start)
+    most_gaps = missing[rows].sum(1).max(initial=0)
+    return {"exposed rows": round_up(len(rows)), "exposed cells": most_gaps}
 
 
 class ConstrainedMixtureGibbs(MixedMixtureGibbs):
     """The kernel for `ruled_mixture`. Gaps that no rule reads are −1 or NaN in the start."""
 
+    _row_sites = (*MixedMixtureGibbs._row_sites, "amounts", "applies", "augmented")
     _sweep = staticmethod(sweep)  # type: ignore[assignment]
     _fill = staticmethod(fill)  # type: ignore[assignment]
 
@@ -152,12 +177,14 @@ class ConstrainedMixtureGibbs(MixedMixtureGibbs):
         answers: Answers,
         levels: Sequence[int],
         components: tuple[int, int, int],
+        *,
+        sizes: Sizes | None = None,
         **settings: Any,
     ) -> None:
-        super().__init__(start.codes, start.values, levels, components, **settings)
+        super().__init__(start.codes, start.values, levels, components, sizes=sizes, **settings)
         truncating = None if int(rules.circuit.outputs[0]) == 1 else rules
         self._data = ConstrainedMixtureData(
-            self._data, find_exposed(start, rules, answers), rules, truncating
+            self._data, find_exposed(start, rules, answers, sizes), rules, truncating
         )
         self._amounts = jnp.asarray(start.amounts)
         self._applies = _applies(rules, jnp.maximum(self._data.table.codes, 0), self._amounts)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from imputax.models._mixed_mixture.model import MixedMixturePrior, mixed_mixture
 
 from .._blocks.sticks import occupied
 from .._core.kernel import GibbsKernel, Quantities
+from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat
 from .augmentation import AugmentedRows
 from .parameter_steps import (
@@ -93,6 +95,8 @@ class MixedMixtureGibbs(GibbsKernel):
         prior: the hyperparameters.
         rounding: how far each true value may lie from the recorded one, broadcast against
             `values`. Without it, many tied values let a component's variance fall to zero.
+        sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
+            several tables share one compiled sweep.
 
     >>> from numpyro.infer import MCMC
     >>> codes, values = [[0], [1], [-1], [1]], [[-1.0], [0.8], [1.1], [np.nan]]
@@ -104,6 +108,7 @@ class MixedMixtureGibbs(GibbsKernel):
     """
 
     _state_type = MixedMixtureState
+    _row_sites: ClassVar[tuple[str, ...]] = ("clusters", "classes", "components", "codes", "values")
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
 
@@ -117,10 +122,11 @@ class MixedMixtureGibbs(GibbsKernel):
         interactions: Sequence[Sequence[int]] = (),
         prior: MixedMixturePrior | None = None,
         rounding: ArrayLike | None = None,
+        sizes: Sizes | None = None,
     ) -> None:
         if len(components) != 3 or min(components) < 1:
             raise ValueError(f"components must be three positive integers, not {components!r}")
-        self._data = prepare(codes, values, levels, interactions, rounding)
+        self._data = prepare(codes, values, levels, interactions, rounding, sizes)
         self._prior = prior or MixedMixturePrior()
         self._truncation_levels = (int(components[0]), int(components[1]), int(components[2]))
 

@@ -20,6 +20,7 @@ from imputax.models._multilevel.model import (
 )
 
 from .._core.kernel import GibbsKernel
+from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat, uniform
 from .effect_steps import (
     Fitted,
@@ -128,6 +129,7 @@ class MultilevelGibbs(GibbsKernel):
     (20, 4, 1)
     """
 
+    _row_sites = ("values",)
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
 
@@ -139,13 +141,15 @@ class MultilevelGibbs(GibbsKernel):
         *,
         block_diagonal: bool = False,
         prior: MultilevelPrior | None = None,
+        sizes: Sizes | None = None,
     ) -> None:
         covariates = np.asarray(design, float).T
         if covariates.ndim != 2 or not covariates.size or not np.isfinite(covariates).all():
             raise ValueError("design must be rows × covariates, and finite")
         rows, responses = covariates.shape[1], Coordinates.of(outcomes)
         groups = [as_membership(own, rows, responses, block_diagonal) for own in classifications]
-        self._data = prepare(covariates, [outcomes, *(c.outcomes for c in classifications)], groups)
+        layers = [outcomes, *(classification.outcomes for classification in classifications)]
+        self._data = prepare(covariates, layers, groups, sizes)
         self._prior = prior or MultilevelPrior()
         given = (design, outcomes, classifications)
         self._model = partial(multilevel, *given, block_diagonal=block_diagonal, prior=prior)

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from imputax.models._multilevel.model import Membership
 
-from .._core.padded_sizes import agreed, round_up
+from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
 
 
 class Batches(NamedTuple):
@@ -20,26 +20,46 @@ class Batches(NamedTuple):
     weights: Float[Array, "sets most"]
 
 
-def find_batches(own: Membership) -> tuple[Float[np.ndarray, "terms clusters"], Batches | None]:
-    """Each cluster's Σ (w z)², and the sets if any row has several slots."""
-    slots, count = own.members.shape
-    places = (own.members.ravel(), np.tile(np.arange(count), slots))
-    # A cluster that a row lists twice gets the sum of the two weights.
-    matrix = sparse.csr_array((own.weights.ravel(), places), (own.clusters, count))
-    matrix.eliminate_zeros()
-    sizes = (matrix.power(2) @ (own.terms**2).T).T
-    if slots == 1:
-        return sizes, None
+def find_batches(
+    membership: Membership, sizes: Sizes | None = None, number: int = 1
+) -> tuple[Float[np.ndarray, "terms clusters"], Batches | None]:
+    """Return each cluster's Σ (w z)² and, under multiple membership, the sets of clusters."""
+    matrix = _weight_matrix(membership)
+    sums_of_squares = (matrix.power(2) @ (membership.terms**2).T).T
+    if len(membership.members) == 1:
+        return sums_of_squares, None
     colours = _colour(matrix)
-    chosen = colours == np.arange(agreed("sets", colours.max() + 1))[:, None]
+    lengths = padded_lengths(sizes, _batch_lengths(matrix, colours), number)
+    chosen = colours == np.arange(lengths["sets"])[:, None]
     entries = matrix.tocoo()
-    sets = [np.flatnonzero(among[entries.row]) for among in chosen]
-    most = agreed("memberships", round_up(max(map(len, sets))))
+    sets = [np.flatnonzero(clusters[entries.row]) for clusters in chosen]
     padded = (
-        np.array([np.pad(part[own], (0, most - len(own))) for own in sets])
+        np.array([np.pad(part[links], (0, lengths["memberships"] - len(links))) for links in sets])
         for part in (entries.col.astype(np.int32), entries.row.astype(np.int32), entries.data)
     )
-    return sizes, Batches._make((chosen, *padded))
+    return sums_of_squares, Batches._make((chosen, *padded))
+
+
+def batch_sizes(membership: Membership, number: int = 1) -> Sizes:
+    """Return the lengths that `find_batches` needs, which are none for single membership."""
+    if len(membership.members) == 1:
+        return {}
+    matrix = _weight_matrix(membership)
+    return numbered(_batch_lengths(matrix, _colour(matrix)), number)
+
+
+def _weight_matrix(membership: Membership) -> sparse.csr_array:
+    """Return the clusters × rows weights. A cluster that a row lists twice gets their sum."""
+    slots, rows = membership.members.shape
+    indices = (membership.members.ravel(), np.tile(np.arange(rows), slots))
+    matrix = sparse.csr_array((membership.weights.ravel(), indices), (membership.clusters, rows))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _batch_lengths(matrix: sparse.csr_array, colours: np.ndarray) -> Sizes:
+    memberships = np.bincount(colours, np.diff(matrix.indptr))
+    return {"sets": len(memberships), "memberships": round_up(memberships.max())}
 
 
 def _colour(matrix: sparse.csr_array) -> Int[np.ndarray, " clusters"]:

@@ -13,9 +13,10 @@ from imputax.models._blocks.outcomes import Coordinates, Outcomes
 from imputax.models._multilevel.model import Membership
 
 from .._blocks.categorical import check_codes
-from .._blocks.patterns import find_patterns
+from .._blocks.patterns import find_gappy_rows, gappy_row_sizes
+from .._core.padded_sizes import Sizes
 from .._core.random import Key, normal
-from .memberships import Batches, find_batches
+from .memberships import Batches, batch_sizes, find_batches
 
 # A cluster's effect and its imputed cells hold each other in place once they outnumber its
 # observed cells by about this much.
@@ -74,16 +75,43 @@ def prepare(
     covariates: np.ndarray,
     outcomes: Sequence[Outcomes | None],
     memberships: Sequence[Membership],
+    sizes: Sizes | None = None,
 ) -> MultilevelData:
-    """`outcomes` are those of the rows, then those of each classification."""
-    layouts = [Coordinates.of(outcomes[0]), *(own.layout for own in memberships)]
-    designs = [covariates, *(own.average(covariates) for own in memberships)]
-    layers, valid = zip(*map(_units, layouts, designs, outcomes), strict=True)
-    groups = [_group(own, covariates, layers[0]) for own in memberships]
+    """Arrange a table for a sweep. `outcomes` has the rows' first, then each classification's."""
+    layouts = [Coordinates.of(outcomes[0]), *(membership.layout for membership in memberships)]
+    designs = [covariates, *(membership.average(covariates) for membership in memberships)]
+    inputs = enumerate(zip(layouts, designs, outcomes, strict=True), 1)
+    layers, valid = zip(*(_units(*layer, sizes, number) for number, layer in inputs), strict=True)
+    groups = [
+        _group(membership, covariates, layers[0], sizes, number)
+        for membership, number in zip(memberships, _batch_numbers(memberships), strict=True)
+    ]
     return jax.tree.map(jnp.asarray, MultilevelData(layers, tuple(groups), valid))
 
 
-def _units(layout: Coordinates, design: np.ndarray, given: Outcomes | None) -> tuple[Units, Layer]:
+def needed_sizes(outcomes: Sequence[Outcomes | None], memberships: Sequence[Membership]) -> Sizes:
+    """Return the lengths that `prepare` needs when it is given the same arguments."""
+    needed: Sizes = {}
+    for number, layer in enumerate(outcomes, 1):
+        if layer is not None:
+            needed |= gappy_row_sizes(np.isnan(np.asarray(layer.values, float)), number=number)
+    for membership, number in zip(memberships, _batch_numbers(memberships), strict=True):
+        needed |= batch_sizes(membership, number)
+    return needed
+
+
+def _batch_numbers(memberships: Sequence[Membership]) -> list[int]:
+    """Number the classifications for padded sizes, counting only those of multiple membership."""
+    return np.cumsum([len(membership.members) > 1 for membership in memberships]).tolist()
+
+
+def _units(
+    layout: Coordinates,
+    design: np.ndarray,
+    given: Outcomes | None,
+    sizes: Sizes | None,
+    number: int,
+) -> tuple[Units, Layer]:
     count = design.shape[1]
     given = given or Outcomes(np.empty((count, 0)))
     numbers = np.asarray(given.values, float)
@@ -93,9 +121,8 @@ def _units(layout: Coordinates, design: np.ndarray, given: Outcomes | None) -> t
     latents, widths = _valid_latents(layout, codes)
     values = np.vstack([np.zeros((layout.effects, count)), numbers.T, *latents])
     missing = np.isnan(values)
-    patterns = find_patterns(missing.T)
     free = missing | (np.arange(layout.size) >= layout.first_latent)[:, None]
-    gaps = (patterns.gappy_rows, patterns.gappy_cells)
+    gaps = find_gappy_rows(missing.T, sizes=sizes, number=number)
     units = (layout, design, design @ design.T, codes.T, free, *gaps)
     coefficients = np.zeros((len(design), layout.outcomes))
     tril = np.where(*layout.pinned, np.eye(layout.size))
@@ -121,14 +148,16 @@ def _valid_latents(layout: Coordinates, codes: np.ndarray) -> tuple[list[np.ndar
     return latents, np.concatenate(widths)
 
 
-def _group(own: Membership, covariates: np.ndarray, rows: Units) -> Group:
-    sizes, batches = find_batches(own)
+def _group(
+    own: Membership, covariates: np.ndarray, rows: Units, sizes: Sizes | None, number: int
+) -> Group:
+    sums_of_squares, batches = find_batches(own, sizes, number)
     return Group._make(
         (
             own.members.astype(np.int32),
             own.weights,
             own.terms,
-            sizes,
+            sums_of_squares,
             batches,
             _centring(own, covariates),
             _carried(own, rows),

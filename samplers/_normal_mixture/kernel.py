@@ -15,6 +15,7 @@ from imputax.models._normal_mixture.model import NormalMixturePrior, normal_mixt
 from .._blocks.sticks import occupied
 from .._constraints.hit_and_run import HitAndRunState, hit_and_run_init
 from .._core.kernel import GibbsKernel, Quantities
+from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat
 from .state import NormalMixtureData, NormalMixtureState, prepare, start
 from .steps import (
@@ -93,9 +94,12 @@ class NormalMixtureGibbs(GibbsKernel):
         components: the truncation level K.
         inequalities: (A, b), to truncate the mixture to A y <= b.
         prior: the hyperparameters.
+        sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
+            several tables share one compiled sweep.
     """
 
     _state_type = NormalMixtureState
+    _row_sites = ("components", "values", "augmented")
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
 
@@ -106,6 +110,7 @@ class NormalMixtureGibbs(GibbsKernel):
         *,
         inequalities: tuple[ArrayLike, ArrayLike] | Walks | None = None,
         prior: NormalMixturePrior | None = None,
+        sizes: Sizes | None = None,
     ) -> None:
         values = np.asarray(values, float)
         if values.ndim != 2 or not values.size or np.isinf(values).any():
@@ -116,7 +121,7 @@ class NormalMixtureGibbs(GibbsKernel):
         if not isinstance(walks, Walks | None):
             walks = Walks(as_polytope(walks, values.shape[1]), hit_and_run_init(values, walks))
             values = np.where(np.asarray(walks.walk.axes).any((1, 2)), np.nan, walks.walk.points)
-        self._data = prepare(values, walks)
+        self._data = prepare(values, walks, sizes)
         self._prior = prior or NormalMixturePrior()
         self._components = int(components)
         self._names: Sequence[str] = [str(column) for column in range(values.shape[1])]

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._constraints.polytope import Polytope
 
-from .._blocks.patterns import Patterns, find_patterns
+from .._blocks.patterns import Patterns, find_patterns, pattern_sizes, pattern_sizes_for_any
 from .._constraints.hit_and_run import HitAndRunState
-from .._core.padded_sizes import agreed, round_up
+from .._core.padded_sizes import Sizes, numbered, padded_length, round_up
 from .._core.random import Key, uniform
 
 START_SHARE = 0.4
@@ -45,19 +45,21 @@ class NormalMixtureData(NamedTuple):
 
 
 def prepare(
-    values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None
+    values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None, sizes: Sizes | None = None
 ) -> NormalMixtureData:
     """`limits` has a walk for each row of `values`. A gap that it cannot move must be filled."""
     missing = np.isnan(values)
     if limits is None:
-        patterns, filled, prepared = find_patterns(missing), np.nan_to_num(values), None
+        patterns = find_patterns(missing, sizes=sizes)
+        filled, prepared = np.nan_to_num(values), None
     else:
         region, walk = limits
-        untied = np.asarray(walk.dimensions) == missing.sum(1)
-        patterns, plain = find_patterns(missing, untied), find_patterns(missing, untied & False)
+        untied = _untied(missing, walk)
+        patterns = find_patterns(missing, untied, sizes=sizes)
+        plain = find_patterns(missing, np.zeros_like(untied), sizes=sizes, number=2)
         filled = np.where(missing, region.value_of(walk.points), values)
         rows = np.minimum(patterns.gappy_rows, len(values) - 1)
-        spare = agreed("axes", round_up(walk.axes.shape[2])) - walk.axes.shape[2]
+        spare = padded_length(sizes, "axes", round_up(walk.axes.shape[2])) - walk.axes.shape[2]
         axes = np.pad(np.asarray(walk.axes)[rows], ((0, 0), (0, 0), (0, spare), (0, 0)))
         own = walk._replace(
             points=walk.points[rows],
@@ -74,6 +76,32 @@ def prepare(
     )
     tril = np.linalg.cholesky(np.linalg.pinv(covariance, hermitian=True))
     return NormalMixtureData(jnp.asarray(filled), patterns, prepared, jnp.asarray(tril))
+
+
+def needed_sizes(
+    values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None, sizes: Sizes
+) -> Sizes:
+    """Return the lengths that `prepare` needs when it is given the same arguments."""
+    missing = np.isnan(values)
+    if limits is None:
+        return pattern_sizes(missing, sizes=sizes)
+    _, walk = limits
+    untied = _untied(missing, walk)
+    return (
+        pattern_sizes(missing, untied, sizes=sizes)
+        | pattern_sizes(missing, np.zeros_like(untied), sizes=sizes, number=2)
+        | numbered({"axes": round_up(walk.axes.shape[2])})
+    )
+
+
+def sizes_for_any(rows: int, columns: int) -> Sizes:
+    """Return lengths that suit almost any small table of this shape, wherever its gaps are."""
+    return pattern_sizes_for_any(rows, columns) | {"axes": round_up(columns)}
+
+
+def _untied(missing: np.ndarray, walk: HitAndRunState) -> np.ndarray:
+    """Mark the rows whose missing cells no equality ties together."""
+    return np.asarray(walk.dimensions) == missing.sum(1)
 
 
 @jax.jit(static_argnames="components")

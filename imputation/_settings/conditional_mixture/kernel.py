@@ -14,10 +14,12 @@ from imputax.samplers._conditional_mixture.kernel import fill, sweep
 from imputax.samplers._conditional_mixture.state import (
     ConditionalMixtureData,
     ConditionalMixtureState,
+    needed_sizes,
     prepare,
     start,
 )
 from imputax.samplers._core.kernel import Quantities
+from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._core.random import Key, uniform
 
 from ..._table.encoding import Encoding
@@ -64,7 +66,38 @@ def fill_each(key: Key, states: tuple, data: tuple) -> tuple:
     return (*map(fill, jax.random.split(key, count), states, data), *states[count:])
 
 
+def part_sizes(table: Encoding, parts: Sequence[Part], sizes: Sizes) -> Sizes:
+    """Return the lengths that `PartsGibbs` needs for this table."""
+    needed: Sizes = {}
+    for rows, places, number in _subtables(table, parts):
+        if len(rows):
+            codes, values = table.codes[rows], table.values[rows][:, places.numeric]
+            nominal, ordinal = codes[:, places.nominal], codes[:, places.ordinal]
+            needed |= needed_sizes(nominal, values, ordinal, sizes, number)
+    return needed
+
+
+class Subtable(NamedTuple):
+    """One part's columns, in the rows that inform it or in the rest."""
+
+    rows: np.ndarray
+    places: Places
+    number: int  # for its padded sizes; subtables without rows are not counted
+
+
+def _subtables(table: Encoding, parts: Sequence[Part]) -> list[Subtable]:
+    """List each part's informing rows, and then each part's other rows."""
+    # With one part, a blank row is simply one more row with gaps. So is every new row.
+    split = len(parts) > 1 and table.origin is table
+    informing = [part.rows(table) | (not split) for part in parts]
+    row_sets = [np.flatnonzero(mask) for mask in (*informing, *(~mask for mask in informing))]
+    places = [Places.of(table, part.names) for part in parts] * 2
+    numbers = np.cumsum([len(rows) > 0 for rows in row_sets]).tolist()
+    return [*map(Subtable, row_sets, places, numbers)]
+
+
 class PartsGibbs(GibbsKernel):
+    _row_sites = Others._fields
     _sweep = staticmethod(sweep_each)
     _fill = staticmethod(fill_each)
     _keeps_many_draws = True
@@ -78,17 +111,14 @@ class PartsGibbs(GibbsKernel):
         components: int,
         spacing: str,
         prior: ConditionalMixturePrior,
+        sizes: Sizes | None = None,
     ) -> None:
         """`fitted` is `fixed` for the rows whose ranges set the distance."""
         self._encoding, self._prior, self._components = table, prior, components
         values, locations = table.smoothed(), locate(fitted, fixed)[1]
-        # With one part, a blank row is simply one more row with gaps. So is every new row.
-        split = len(parts) > 1 and table.origin is table
-        informing = [part.rows(table) | (not split) for part in parts]
-        self._rows = [np.flatnonzero(own) for own in (*informing, *(~own for own in informing))]
-        self._places = [Places.of(table, part.names) for part in parts] * 2
+        self._subtables = _subtables(table, parts)
 
-        def prepared(rows: np.ndarray, own: Places) -> ConditionalMixtureData:
+        def prepared(rows: np.ndarray, own: Places, number: int) -> ConditionalMixtureData:
             codes, given = table.codes[rows], {"codes": fixed.codes, "values": fixed.values}
             data = prepare(
                 codes[:, own.nominal],
@@ -98,11 +128,12 @@ class PartsGibbs(GibbsKernel):
                 codes[:, own.ordinal],
                 cutoffs_of(table, own, spacing),
                 table.rounding[rows][:, own.numeric],
+                sizes,
+                number,
             )
             return data._replace(locations=jnp.asarray(locations[rows]))
 
-        each = zip(self._rows, self._places, strict=True)
-        self._data = tuple(prepared(rows, own) if len(rows) else None for rows, own in each)
+        self._data = tuple(prepared(*sub) if len(sub.rows) else None for sub in self._subtables)
 
     @property
     def model(self) -> Callable[..., None]:
@@ -119,7 +150,7 @@ class PartsGibbs(GibbsKernel):
     def _table(self, states: tuple) -> tuple[np.ndarray, np.ndarray]:
         """Informing rows go last, so that they fill the gaps of a column that parts share."""
         codes, values = self._encoding.codes.copy(), self._encoding.values.copy()
-        for state, rows, own in reversed([*zip(states, self._rows, self._places, strict=True)]):
+        for state, (rows, own, _) in reversed([*zip(states, self._subtables, strict=True)]):
             if state:
                 codes[np.ix_(rows, own.categorical)] = np.hstack([state.codes, state.ranks])
                 values[np.ix_(rows, own.numeric)] = np.asarray(state.values)[:, : len(own.numeric)]

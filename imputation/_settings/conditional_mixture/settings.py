@@ -9,8 +9,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from imputax.models import ConditionalMixturePrior, Fixed
+from imputax.models import ConditionalMixturePrior, Fixed, Gamma
 from imputax.models._conditional_mixture.neighbourhoods import MOST_COMPONENTS
+from imputax.samplers._conditional_mixture.state import sizes_for_any
+from imputax.samplers._core.padded_sizes import Sizes
 
 from ..._core.errors import DataError, listing
 from ..._regions.base import Region
@@ -21,7 +23,7 @@ from ..distribution_query import DistributionQuery
 from ..fixed_columns import as_names, fixed_columns
 from .arrays import Places, as_fixed
 from .distance import neighbour_shares, select_columns
-from .kernel import PartsGibbs
+from .kernel import PartsGibbs, part_sizes
 from .parts import Part, split_parts
 from .posterior import Posterior
 
@@ -89,6 +91,10 @@ class ConditionalMixture(SingleMixture):
             raise ValueError(f"weights must be finite and not negative: {weights}")
         object.__setattr__(self, "weights", dict(weights))
 
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        return (ConditionalMixturePrior, Gamma)
+
     def _conditioning_columns(self) -> list[Hashable]:
         return list(self.fixed)
 
@@ -118,9 +124,13 @@ class ConditionalMixture(SingleMixture):
     def _memory(self, table: Encoding, region: Region | None) -> float:
         return super()._memory(table, region) + 32 * len(table.data) * (self.components or 0)
 
-    def _latent_dimension(self, table: Encoding) -> int:
-        places = Places.of(table, [own.name for own in self._roles(table)[1]])
-        return len(places.numeric + places.ordinal)
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        return part_sizes(table, self._parts(table.origin), sizes)
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        places = Places.of(table, [column.name for column in self._roles(table)[1]])
+        normals = len(places.numeric + places.ordinal)
+        return sizes_for_any(len(table.data), len(table.categorical), normals)
 
     def _remarks(self, table: Encoding) -> list[str]:
         fixed, (parts, apart) = (
@@ -141,11 +151,13 @@ class ConditionalMixture(SingleMixture):
             remarks.append(f"Never seen together, so related by the prior alone: {listing(apart)}.")
         return remarks
 
-    def _kernel(self, table: Encoding, region: Region | None) -> PartsGibbs:
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> PartsGibbs:
         assert self.components
         fixed_columns(table, self.fixed)
         given = (self._parts(table.origin), self._fixed(table), self._fixed(table.origin))
-        return PartsGibbs(table, *given, self.components, self.cutoffs, self.prior)
+        return PartsGibbs(table, *given, self.components, self.cutoffs, self.prior, sizes)
 
     def _distribution(
         self, table: Encoding, draws: list, question: DistributionQuery

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from imputax.models import Classification, MultilevelPrior, Outcomes
+from imputax.models._blocks.outcomes import Coordinates
+from imputax.models._multilevel.model import as_membership
 from imputax.samplers import MultilevelGibbs
+from imputax.samplers._blocks.patterns import pattern_sizes_for_any
 from imputax.samplers._core.kernel import Arrays, Quantities, named
-from imputax.samplers._core.padded_sizes import agreed
-from imputax.samplers._multilevel.state import MultilevelState
+from imputax.samplers._core.padded_sizes import Sizes, numbered, padded_length, round_up
+from imputax.samplers._multilevel.state import MultilevelState, needed_sizes
 
 from ..._table.columns import Column
 from ..._table.encoding import Encoding
@@ -27,6 +30,26 @@ class Clusters(NamedTuple):
     constant: list[Column]
 
 
+def layer_sizes(
+    table: Encoding, varying: list[Column], groups: Sequence[Clusters], sizes: Sizes
+) -> Sizes:
+    """Return the lengths that `TableGibbs` needs for this table."""
+    outcomes, classifications = _layers(table, varying, groups, sizes)
+    responses = Coordinates.of(outcomes)
+    needed = needed_sizes(
+        [outcomes, *(classification.outcomes for classification in classifications)],
+        [as_membership(each, len(table.data), responses, False) for each in classifications],
+    )
+    for number, group in enumerate(groups, 1):
+        needed |= numbered({"clusters": group.members.max() + 1}, number)
+    return needed
+
+
+def layer_sizes_for_any(rows: int, numeric: int) -> Sizes:
+    """Return lengths that suit a small table of this shape, whatever its gaps and clusters."""
+    return pattern_sizes_for_any(rows, numeric) | {"clusters": round_up(rows)}
+
+
 class TableGibbs(MultilevelGibbs):
     def __init__(
         self,
@@ -36,31 +59,26 @@ class TableGibbs(MultilevelGibbs):
         groups: Sequence[Clusters],
         block_diagonal: bool,
         prior: MultilevelPrior,
+        sizes: Sizes | None = None,
     ) -> None:
-        self._encoding, self._design = table, design
-        self._code_places: list[int] = []
-        self._value_places: list[int] = []
-        # Utilities are measured from the commonest level, which swaps codes with the first.
-        self._swaps = [
-            _swapped(own, column)
-            for own, column in zip(table.origin.codes.T, table.categorical, strict=True)
-        ]
-        self._slopes = {own.name: own.slopes for own in groups}
-        self._fitted = [own.fitted for own in groups]
+        self._encoding = table
+        self._design = design
+        layers = [varying, *(group.constant for group in groups)]
+        self._code_places = [j for layer in layers for j in _positions(layer, table.categorical)]
+        self._value_places = [j for layer in layers for j in _positions(layer, table.numeric)]
+        self._swaps = _level_swaps(table)
+        self._slopes = {group.name: group.slopes for group in groups}
+        self._fitted = [group.fitted for group in groups]
         self._responses = self._name_responses(varying)
-        outcomes = self._outcomes(varying, None)
-        classifications = [
-            Classification(
-                own.members,
-                own.weights,
-                np.transpose([z.values for z in own.slopes]) if own.slopes else None,
-                self._outcomes(own.constant, own.members),
-            )
-            for own in groups
-        ]
-        matrix = np.column_stack([np.ones(len(table.data)), *(own.values for own in design)])
+        matrix = np.column_stack([np.ones(len(table.data)), *(term.values for term in design)])
+        outcomes, classifications = _layers(table, varying, groups, sizes)
         super().__init__(
-            matrix, outcomes, classifications, block_diagonal=block_diagonal, prior=prior
+            matrix,
+            outcomes,
+            classifications,
+            block_diagonal=block_diagonal,
+            prior=prior,
+            sizes=sizes,
         )
 
     def _parameters(self, state: MultilevelState) -> Arrays:
@@ -78,32 +96,6 @@ class TableGibbs(MultilevelGibbs):
             groups.append(group._replace(movable=jnp.asarray(fitted < 0)))
         self._data = self._data._replace(groups=tuple(groups))
         return super()._adopt(state, own)
-
-    def _outcomes(self, columns: list[Column], members: np.ndarray | None) -> Outcomes:
-        table = self._encoding
-
-        def by_unit(cells: np.ndarray, column: Column, gap: float) -> np.ndarray:
-            if members is None:
-                return cells
-            rows = donors(column, members[:, 0])
-            return np.append(cells, gap)[np.pad(rows, (0, units - len(rows)), constant_values=-1)]
-
-        numeric = [place for place, own in enumerate(table.numeric) if own in columns]
-        categorical = [place for place, own in enumerate(table.categorical) if own in columns]
-        self._value_places += numeric
-        self._code_places += categorical
-        units = len(table.data) if members is None else agreed("clusters", members.max() + 1)
-        values = [by_unit(table.values[:, j], table.numeric[j], np.nan) for j in numeric]
-        codes = [
-            by_unit(self._swaps[j][table.codes[:, j]], table.categorical[j], -1)
-            for j in categorical
-        ]
-        return Outcomes(
-            np.reshape(values, (len(numeric), units)).T,
-            np.reshape(codes, (len(categorical), units)).T,
-            [table.levels[j] for j in categorical],
-            [k for k, j in enumerate(categorical) if table.categorical[j].choice.kind == "ordinal"],
-        )
 
     def _name_responses(self, varying: list[Column]) -> list[tuple[str, float, float]]:
         """Each response's name, and the centre and spread that give its own units."""
@@ -160,6 +152,54 @@ class TableGibbs(MultilevelGibbs):
                 for slope, value in zip(own_slopes, rest, strict=True):
                     variances[f"{name} ~ {slope.name} | {group}"] = value / slope.spread**2
         return {"coefficient": coefficients, "variance": variances, "icc": shares}
+
+
+def _layers(
+    table: Encoding, varying: list[Column], groups: Sequence[Clusters], sizes: Sizes | None
+) -> tuple[Outcomes, list[Classification]]:
+    """Return the rows' outcomes, and each classification with its cluster-level outcomes."""
+    classifications = []
+    for number, group in enumerate(groups, 1):
+        clusters = padded_length(sizes, "clusters", group.members.max() + 1, number)
+        slopes = np.transpose([slope.values for slope in group.slopes]) if group.slopes else None
+        outcomes = _outcomes(table, group.constant, group.members, clusters)
+        classifications.append(Classification(group.members, group.weights, slopes, outcomes))
+    return _outcomes(table, varying, None, len(table.data)), classifications
+
+
+def _outcomes(
+    table: Encoding, columns: list[Column], members: np.ndarray | None, units: int
+) -> Outcomes:
+    """Return these columns with an entry for each row or, given `members`, for each cluster."""
+
+    def by_unit(cells: np.ndarray, column: Column, gap: float) -> np.ndarray:
+        if members is None:
+            return cells
+        rows = donors(column, members[:, 0])
+        return np.append(cells, gap)[np.pad(rows, (0, units - len(rows)), constant_values=-1)]
+
+    numeric, categorical = (
+        _positions(columns, table.numeric),
+        _positions(columns, table.categorical),
+    )
+    swaps = _level_swaps(table)
+    values = [by_unit(table.values[:, j], table.numeric[j], np.nan) for j in numeric]
+    codes = [by_unit(swaps[j][table.codes[:, j]], table.categorical[j], -1) for j in categorical]
+    return Outcomes(
+        np.reshape(values, (len(numeric), units)).T,
+        np.reshape(codes, (len(categorical), units)).T,
+        [table.levels[j] for j in categorical],
+        [k for k, j in enumerate(categorical) if table.categorical[j].choice.kind == "ordinal"],
+    )
+
+
+def _positions(columns: Sequence[Column], among: Sequence[Column]) -> list[int]:
+    return [j for j, column in enumerate(among) if column in columns]
+
+
+def _level_swaps(table: Encoding) -> list[np.ndarray]:
+    """Recode each nominal column so that its commonest level is the probit's reference level."""
+    return [*map(_swapped, table.origin.codes.T, table.categorical)]
 
 
 def _swapped(codes: np.ndarray, column: Column) -> np.ndarray:

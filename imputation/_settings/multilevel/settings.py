@@ -7,7 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from imputax.models import MultilevelPrior
+from imputax.models import Gamma, MultilevelPrior
+from imputax.samplers._core.padded_sizes import Sizes
 
 from ..._core.errors import DataError, listing
 from ..._regions.base import Region
@@ -18,7 +19,7 @@ from ..fixed_columns import as_names, check_present, fixed_columns
 from .cluster_level import donors, home_of
 from .covariates import Covariate, covariates
 from .groups import Group, memberships
-from .kernel import Clusters, TableGibbs
+from .kernel import Clusters, TableGibbs, layer_sizes, layer_sizes_for_any
 
 MOST_COORDINATES = 1000  # of a row's or a cluster's normal vector
 MOST_COEFFICIENTS = 5000  # which are drawn together
@@ -57,6 +58,10 @@ class Multilevel(Model):
             name for name in self._conditioning_columns() if name in self._reserved_columns()
         ]:
             raise ValueError(f"{listing(both)} is in a group, so it cannot be fixed or a slope too")
+
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        return (MultilevelPrior, Gamma, Group)
 
     def _conditioning_columns(self) -> list[Hashable]:
         slopes = (name for group in self.groups for name in group.slopes or ())
@@ -110,8 +115,17 @@ class Multilevel(Model):
             for own in self._sorted(table)[2]
         ]
 
-    def _kernel(self, table: Encoding, region: Region | None) -> TableGibbs:
-        return TableGibbs(table, *self._sorted(table), self.block_diagonal, self.prior)
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> TableGibbs:
+        return TableGibbs(table, *self._sorted(table), self.block_diagonal, self.prior, sizes)
+
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        _, varying, groups = self._sorted(table)
+        return layer_sizes(table, varying, groups, sizes)
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        return layer_sizes_for_any(*table.values.shape)
 
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """A gap in a cluster whose value is known takes that very value."""
