@@ -31,7 +31,7 @@ _SIGNATURES = {
 
 
 def extra(module: str, name: str) -> Any:
-    """A module that only an extra installs."""
+    """Import an optional module, or say how to install the extra called `name` that has it."""
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
@@ -94,22 +94,22 @@ def _read_within_memory(file: Any) -> bytes:
 
 
 def check_output(path: Path, inputs: Iterable[Path], suffix: str | None = None) -> None:
-    """Fail now, rather than after the sampling, if the output cannot be written."""
+    """Refuse, before any sampling, an output that is an input or cannot be written."""
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
         raise DataError(f"{path} is also an input; choose another output")
     if path.is_dir() or suffix not in (None, path.suffix.lower()):
         raise DataError(f"the output must be a {suffix or 'plain'} file, not {path}")
     try:
-        _beside(path).unlink()
+        _draft_beside(path).unlink()
     except OSError as error:
         raise DataError(f"cannot write {path}: {error.strerror}") from error
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which then takes the place of `path`: all of it, or none."""
+    """Yield a temporary file, which atomically replaces `path` if the block ends without error."""
     try:
-        draft = _beside(path)
+        draft = _draft_beside(path)
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from None
     try:
@@ -121,7 +121,8 @@ def replacing(path: Path) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def _beside(path: Path) -> Path:
+def _draft_beside(path: Path) -> Path:
+    """Create an empty hidden file in the same folder, since a rename is atomic only there."""
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
     draft.touch(exist_ok=False)
     return draft

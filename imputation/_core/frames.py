@@ -1,4 +1,4 @@
-"""Other libraries' tables as pandas frames."""
+"""Converting NumPy, Polars and Arrow tables to pandas DataFrames."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from .files import extra
 
 
 def as_frame(data: Any) -> pd.DataFrame:
-    """A DataFrame from itself, a NumPy array, a Polars frame or an Arrow table."""
+    """Return a NumPy array, Polars frame or Arrow table as a DataFrame, and a DataFrame as is."""
     if isinstance(data, np.ndarray):
         if data.ndim != (1 if data.dtype.names else 2):
             raise DataError(f"the array must have rows and columns, not the shape {data.shape}")
@@ -27,8 +27,13 @@ def as_frame(data: Any) -> pd.DataFrame:
 
 
 def from_arrow(table: Any) -> pd.DataFrame:
-    """Whole numbers and truth values that have gaps take nullable dtypes, and so lose nothing."""
-    types, frame = extra("pyarrow", "parquet").types, table.to_pandas()
+    """Convert an Arrow table to a DataFrame.
+
+    Integer and boolean columns with missing values take pandas' nullable dtypes, where Arrow
+    would make them floats and objects. Decimals become floats, so that they can be modelled.
+    """
+    types = extra("pyarrow", "parquet").types
+    frame = table.to_pandas()
     for name, cells in zip(table.column_names, table.columns, strict=True):
         exact = types.is_integer(cells.type) or types.is_boolean(cells.type)
         if exact and cells.null_count and list(frame.columns).count(name) == 1:

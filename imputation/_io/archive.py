@@ -6,7 +6,6 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable, Mapping
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -23,14 +22,29 @@ Built = TypeVar("Built")
 
 
 class Format(NamedTuple):
+    """One kind of archive, such as the saved run. docs/file_format.md describes the layout.
+
+    Attributes:
+        name: stored in the file, to tell it from the other kinds.
+        version: the format that this release writes, and the newest that it reads.
+        described: what messages call the file, as in "it is not a saved imputax run".
+        remedy: the advice that messages give when the file is damaged.
+        compression: one of `zipfile`'s methods.
+    """
+
     name: str
     version: int
-    described: str  # as in "it is not ..."
-    remedy: str  # for a damaged file
+    described: str
+    remedy: str
     compression: int = zipfile.ZIP_DEFLATED
 
     def write(self, path: Path, contents: Mapping[str, Any], classes: Mapping[str, Any]) -> None:
-        """Atomically, and the same contents always as the same bytes."""
+        """Write `contents` atomically. The same contents always give the same bytes.
+
+        `classes` maps names to the dataclasses and named tuples that may occur in the contents.
+        """
+        from importlib.metadata import version
+
         codec = Codec(classes)
         packed = {name: codec.pack(part) for name, part in contents.items()}
         header = (self.name, self.version, version("imputax"), len(codec.arrays))
@@ -47,6 +61,7 @@ class Format(NamedTuple):
         classes: Mapping[str, Any],
         build: Callable[[dict[str, Any]], Built],
     ) -> Built:
+        """Return `build(contents)`. Contents that `build` cannot use count as a damaged file."""
         with open(path, "rb") as file:
             if file.read(2) != b"PK":
                 raise DataError(f"{path} is not {self.described}")
@@ -70,6 +85,7 @@ class Format(NamedTuple):
     def _contents(
         self, archive: zipfile.ZipFile, path: object, classes: Mapping[str, Any]
     ) -> dict[str, Any]:
+        """Check the archive's kind and version, and return what was written to it."""
         manifest = json.loads(archive.read(MANIFEST)) if MANIFEST in archive.namelist() else None
         if not isinstance(manifest, dict) or manifest.get("format") != self.name:
             raise DataError(f"{path} is not {self.described}")

@@ -1,4 +1,9 @@
-"""Values, settings and pandas objects as JSON, with their arrays kept apart. No pickle is used."""
+"""Converting settings and pandas objects to JSON and back, with their arrays kept apart.
+
+No library does this job without pickle: pandas' JSON, jsonpickle and json-tricks each change the
+dtype or cells of over half the kinds of column in the tests, and jsonpickle runs code on loading.
+Arrow comes closest, but is only an extra and refuses columns of mixed objects.
+"""
 
 import base64
 import dataclasses
@@ -14,11 +19,11 @@ import pandas as pd
 from .._core.errors import DataError
 
 _NULLS = {"NA": pd.NA, "NaT": pd.NaT}
-# Each type that is kept as text, with the way there and back. Subclasses come before their bases.
+# The types stored as text, as (type, to text, from text). Subclasses come before their bases.
 _TEXTS: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
     "float": (float, repr, float),
     "complex": (complex, repr, complex),
-    "bytes": (bytes, lambda own: base64.b64encode(own).decode(), base64.b64decode),
+    "bytes": (bytes, lambda raw: base64.b64encode(raw).decode(), base64.b64decode),
     "Decimal": (decimal.Decimal, str, decimal.Decimal),
     "Timestamp": (pd.Timestamp, pd.Timestamp.isoformat, pd.Timestamp),
     "Timedelta": (pd.Timedelta, pd.Timedelta.isoformat, pd.Timedelta),
@@ -30,12 +35,21 @@ _MASKED = (pd.arrays.IntegerArray, pd.arrays.FloatingArray, pd.arrays.BooleanArr
 
 
 class Codec:
-    """JSON's own types stand for themselves; anything else is `{"$": its tag, "of": its parts}`."""
+    """Packs values for JSON, and unpacks them.
+
+    JSON's types stand for themselves. Any other value is `{"$": its tag, "of": its parts}`.
+
+    Attributes:
+        classes: by name, the only dataclasses and named tuples that may be packed or built.
+        arrays: the NumPy arrays, to which packed values refer by position.
+    """
 
     def __init__(self, classes: Mapping[str, Any], arrays: list[np.ndarray] | None = None) -> None:
-        self.classes, self.arrays = classes, arrays or []
+        self.classes = classes
+        self.arrays = arrays or []
 
     def pack(self, value: Any) -> Any:
+        """Return the value in JSON's types, and append the arrays in it to `arrays`."""
         if isinstance(value, np.generic) and value.dtype.kind in "biufcUS":
             value = value.item()
         finite = isinstance(value, float) and math.isfinite(value)
@@ -47,6 +61,7 @@ class Codec:
         return {"$": tag, "of": self.pack(parts)}
 
     def _parts(self, value: Any) -> tuple[str, Any]:
+        """Return a value's tag, and the simpler values from which it can be built again."""
         for tag, null in _NULLS.items():
             if value is null:
                 return tag, None
@@ -55,7 +70,7 @@ class Codec:
                 return tag, to_text(value)
         if self.classes.get(name := type(value).__name__) is type(value):
             fields = getattr(value, "_fields", None) or [
-                own.name for own in dataclasses.fields(value)
+                field.name for field in dataclasses.fields(value)
             ]
             return name, {field: getattr(value, field) for field in fields}
         match value:
@@ -79,11 +94,8 @@ class Codec:
     def _pandas_parts(self, value: Any) -> tuple[str, Any]:
         match value:
             case pd.DataFrame():
-                return "DataFrame", [
-                    value.index,
-                    value.columns,
-                    [self._named(*c) for c in value.items()],
-                ]
+                arrays = [self._column_array(name, column) for name, column in value.items()]
+                return "DataFrame", [value.index, value.columns, arrays]
             case pd.Series():
                 return "Series", [value.index, value.array]
             case pd.RangeIndex():
@@ -116,8 +128,8 @@ class Codec:
                 return "extension", [list(value), str(value.dtype)]
         raise DataError(f"a value of type {type(value).__name__} cannot be saved")
 
-    def _named(self, name: Any, column: pd.Series) -> Any:
-        """A column's array, once it is known that it can be packed."""
+    def _column_array(self, name: Any, column: pd.Series) -> Any:
+        """Return a column's array, or raise an error that names it if it cannot be packed."""
         try:
             Codec(self.classes).pack(column.array)
         except DataError as error:
@@ -125,15 +137,18 @@ class Codec:
         return column.array
 
     def unpack(self, packed: Any) -> Any:
+        """Return the value that `pack` was given."""
         if isinstance(packed, list):
             return [self.unpack(item) for item in packed]
         if not isinstance(packed, dict):
             return packed
-        tag, parts = packed["$"], self.unpack(packed["of"])
+        tag = packed["$"]
+        parts = self.unpack(packed["of"])
         if tag in _NULLS:
             return _NULLS[tag]
         if tag in _TEXTS:
-            return _TEXTS[tag][2](parts)
+            _, _, from_text = _TEXTS[tag]
+            return from_text(parts)
         if tag in self.classes:
             return self.classes[tag](**parts)
         if tag == "array":
@@ -142,12 +157,11 @@ class Codec:
 
 
 def _to_arrow(array: Any) -> np.ndarray:
+    """Return an Arrow-backed column as the bytes of an Arrow IPC stream."""
     import pyarrow as pa
 
-    table, sink = (
-        pa.table([pa.chunked_array(array.__arrow_array__())], ["cells"]),
-        pa.BufferOutputStream(),
-    )
+    table = pa.table([pa.chunked_array(array.__arrow_array__())], ["cells"])
+    sink = pa.BufferOutputStream()
     with pa.ipc.new_stream(sink, table.schema) as writer:
         writer.write_table(table)
     return np.frombuffer(sink.getvalue(), np.uint8)
@@ -168,17 +182,14 @@ def _strings(cells: np.ndarray, name: str, storage: str) -> Any:
 
 
 def _masked(cells: np.ndarray, mask: np.ndarray) -> Any:
-    return _MASKED[{"f": 1, "b": 2}.get(cells.dtype.kind, 0)](cells, mask)
+    by_kind = {"f": pd.arrays.FloatingArray, "b": pd.arrays.BooleanArray}
+    return by_kind.get(cells.dtype.kind, pd.arrays.IntegerArray)(cells, mask)
 
 
 def _series(index: pd.Index | None, array: Any) -> pd.Series:
-    return pd.Series(
-        array,
-        index,
-        dtype=getattr(array.dtype, "numpy_dtype", None)
-        if type(array) is pd.arrays.NumpyExtensionArray
-        else array.dtype,
-    )
+    """Return a Series of exactly the array's dtype. Left alone, pandas infers one for objects."""
+    wraps_numpy = type(array) is pd.arrays.NumpyExtensionArray
+    return pd.Series(array, index, dtype=array.dtype.numpy_dtype if wraps_numpy else array.dtype)
 
 
 def _index(array: Any, name: Any, frequency: str | None) -> pd.Index:
@@ -187,7 +198,7 @@ def _index(array: Any, name: Any, frequency: str | None) -> pd.Index:
 
 
 def _frame(index: pd.Index, columns: pd.Index, arrays: list) -> pd.DataFrame:
-    frame = pd.DataFrame({place: _series(None, array) for place, array in enumerate(arrays)})
+    frame = pd.DataFrame(dict(enumerate(_series(None, array) for array in arrays)))
     return frame.set_axis(index).set_axis(columns, axis=1)
 
 

@@ -59,7 +59,7 @@ def test_a_cell_that_cannot_be_saved_is_named_and_the_old_file_stays(tmp_path):
     (path := tmp_path / "run").write_text("old")
     with pytest.raises(ix.DataError, match="column 'odd', a value of type object"):
         unfitted(pd.DataFrame({"odd": [object()]})).save(path)
-    assert [(own.name, own.read_text()) for own in tmp_path.iterdir()] == [("run", "old")]
+    assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("run", "old")]
 
 
 def rewrite(path, **changes):
