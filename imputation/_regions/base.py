@@ -1,4 +1,4 @@
-"""What a model's compiled rules offer, and the errors that all of them share."""
+"""The interface of rules that are compiled for a sampler, and the errors that all forms share."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -13,68 +13,87 @@ from .._table.columns import Column
 from .._table.encoding import Cells, Encoding
 from .follow_ups import FollowUps
 
-MOST_EXPLAINED = 50
+MOST_EXPLAINED = 50  # stuck rows, for which the conflicting rules are worked out
 
 
 class Region(ABC):
-    """The rows that some rules allow, in the form that one model's sampler needs."""
+    """The feasible region: the rows that some rules allow, in the form that one sampler needs.
+
+    A *completion* of a row is a value for each of its gaps. A row is *stuck* if none of its
+    completions meets all the rules, even though its observed cells may break no single one.
+    """
 
     follow_ups: FollowUps | None = None
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
-        self.table, self.rules, self.routing = table, rules, Routing(rules)
+        self.table = table
+        self.rules = rules
+        self.routing = Routing(rules)
 
     @property
     def editable(self) -> list[Column]:
+        """The columns in which error localisation may blank a cell."""
         return self.follow_ups.editable(self.table) if self.follow_ups else self.table.modelled
 
     @abstractmethod
     def stuck_rows(self) -> np.ndarray:
-        """The positions of the rows that have no allowed completion."""
+        """Return the positions of the rows that have no allowed completion."""
 
     @abstractmethod
     def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
-        """Whether each row is stuck once these cells of the editable columns are blanked.
+        """Return whether each of these rows is stuck once some more of its cells are blanked.
 
-        If `roughly`, a close case may count as not stuck.
+        `blanks` is a mask of rows × editable columns. If `roughly`, a quicker test may be used,
+        which can
+        take a borderline row as not stuck.
         """
 
     @abstractmethod
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
-        """A test of whether some of the rules allow this row a completion, or allow any row."""
+        """Return a test of whether a subset of the rules allows this row a completion.
+
+        For `None`, the test is of whether the subset allows any row at all.
+        """
 
     @abstractmethod
-    def describe(self) -> str: ...
+    def describe(self) -> str:
+        """Return a sentence or two on the rules, for the run's summary."""
 
     def cautions(self) -> list[str]:
-        """What to warn of."""
+        """Return the warnings that these rules call for."""
         return []
 
     def uncapped(self) -> Encoding | None:
-        """The table without those inferred caps that leave some row no completion, if any do."""
+        """Return the table without any inferred bounds that make a row stuck, or else `None`."""
         return None
 
     def like(self, table: Encoding) -> "Region":
-        """The same rules for other rows."""
+        """Return the same rules for other rows of the same columns."""
         return type(self)(table, self.rules)
 
     @abstractmethod
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The whole table's arrays, from those of the kernel."""
+        """Return the whole table's level codes and numeric values, from the sampler's arrays.
+
+        The sampler's may lack columns that equalities determine, and hold extra ones for skips.
+        """
 
     @abstractmethod
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
-        """A draw's cells, from the kernel's arrays."""
+        """Return one table's imputed cells, which meet the rules exactly, from the same arrays."""
 
     def unsampled(self, cells: Cells) -> Cells:
-        """These cells of constant columns, blank where they are skipped."""
+        """Return the imputed cells of constant columns, made blank where they are skipped."""
         if not self.follow_ups:
             return cells
         applies = self.follow_ups.verdicts(self.table, self.rules) != FALSE
         return self.follow_ups.blanked(self.table, cells, applies)
 
     def conflict(self, row: int | None) -> list[Rule]:
-        """A set of rules that leave nothing allowed, and from which none can be dropped."""
+        """Return a minimal set of rules that leave this row, or any row, no completion.
+
+        It is found by halving the candidates, as in Junker's QuickXplain.
+        """
         possible = self.completable(row)
 
         def narrow(kept: list[Rule], candidates: list[Rule]) -> list[Rule]:
@@ -89,31 +108,40 @@ class Region(ABC):
         return narrow([], list(self.rules))
 
     def check_consistent(self) -> None:
+        """Refuse rules that no row at all could meet."""
         if not self.completable(None)(self.rules):
             raise RuleError(
                 "the rules contradict each other, for no row can meet "
                 + listing(self.conflict(None), 10)
             )
 
-    def violation(self, found: list[tuple[int, Rule]], advise: bool) -> ViolationError:
-        """The error for these broken rules, and for the rows that no value could complete."""
-        rows, index = {row for row, _ in found}, self.table.data.index
+    def violation(self, violations: list[tuple[int, Rule]], advise: bool) -> ViolationError:
+        """Return the error that names these violations, and the rows that are stuck.
+
+        If `advise`, it suggests `on_violation="blank"`; otherwise it says that blanking has failed.
+        """
+        rows = {row for row, _ in violations}
+        index = self.table.data.index
         stuck = [row for row in self.stuck_rows() if row not in rows]
         conflicts = {row: self.conflict(row) for row in stuck[:MOST_EXPLAINED]}
         by_rule: dict[Rule, list[int]] = {}
-        for row, rule in found:
+        for row, rule in violations:
             by_rule.setdefault(rule, []).append(row)
         parts = [
-            f"{rule!r} is broken in rows {listing(index[own])}" for rule, own in by_rule.items()
+            f"{rule!r} is broken in rows {listing(index[positions])}"
+            for rule, positions in by_rule.items()
         ]
-        parts = parts[:3] + [f"{len(parts) - 3} more rules are broken"] * (len(parts) > 3)
+        if len(parts) > 3:
+            parts[3:] = [f"{len(parts) - 3} more rules are broken"]
         for row in stuck[:3]:
             parts.append(
                 f"row {listing(index[[row]])} cannot be completed under {listing(conflicts[row])}"
             )
         if stuck[3:]:
             parts.append(f"nor can rows {listing(index[stuck[3:]])}")
-        every = found + [(row, rule) for row, conflict in conflicts.items() for rule in conflict]
+        listed = violations + [
+            (row, rule) for row, conflict in conflicts.items() for rule in conflict
+        ]
         advice = (
             "Correct them, or let on_violation='blank' do so"
             if advise
@@ -122,5 +150,5 @@ class Region(ABC):
         return ViolationError(
             f"{len(rows) + len(stuck):,} of the rows cannot meet the rules: "
             f"{'; '.join(parts)}. {advice}",
-            report(sorted(every, key=lambda violation: violation[0]), index),
+            report(sorted(listed, key=lambda violation: violation[0]), index),
         )

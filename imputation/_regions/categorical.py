@@ -1,4 +1,7 @@
-"""Rules on categorical columns, compiled to a decision diagram."""
+"""Rules on categorical columns (structural zeros), compiled to a decision diagram.
+
+Each node of the diagram stands for a set of combinations of levels.
+"""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
@@ -16,7 +19,7 @@ from imputax.models._constraints.diagram import (
 )
 
 from .._core.errors import RuleError
-from .._rules.skips import Reading, Routing
+from .._rules.skips import Routing, RowSets
 from .._rules.tree import Atom, Rule, names
 from .._table.encoding import Cells, Encoding
 from .base import Region
@@ -24,12 +27,14 @@ from .follow_ups import FollowUps, check_routing
 from .truth_tables import truth_table
 
 
-class LevelRules(Reading[int]):
+class LevelRules(RowSets[int]):
+    """Builds, for any rule, the node of the combinations of levels in which it holds."""
+
     def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
         super().__init__(routing, table.empty_columns)
         self.table = table
-        places = {str(column.name): place for place, column in enumerate(table.categorical)}
-        named = ([places[n] for n in names(rule.tree) if n in places] for rule in rules)
+        indices = {str(column.name): index for index, column in enumerate(table.categorical)}
+        named = ([indices[name] for name in names(rule.tree) if name in indices] for rule in rules)
         self.nodes = Nodes(table.levels, column_order(named))
         self.check_atoms(rules)
 
@@ -39,12 +44,19 @@ class LevelRules(Reading[int]):
     def either(self, sets: Iterable[int]) -> int:
         return self.nodes.either(sets)
 
-    def atom(self, atom: Atom, wanted: bool) -> int:
+    def atom(self, atom: Atom, is_true: bool) -> int:
         columns, truths = truth_table(atom, self.table)
-        return self.nodes.table(columns, truths == wanted)
+        return self.nodes.table(columns, truths == is_true)
 
 
 class LevelRegion(Region):
+    """The combinations of levels that the rules allow, for the latent class model.
+
+    Attributes:
+        roots: the node of the combinations that each rule allows.
+        diagram: the combinations that all of them allow.
+    """
+
     follow_ups: FollowUps
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
@@ -52,7 +64,8 @@ class LevelRegion(Region):
         check_routing(self.routing)
         try:
             self.compiled = LevelRules(table, rules, self.routing)
-            self.nodes, self.follow_ups = self.compiled.nodes, FollowUps(self.compiled)
+            self.nodes = self.compiled.nodes
+            self.follow_ups = FollowUps(self.compiled)
             self.roots = {rule: self.compiled.allowed(rule) for rule in rules}
             self.diagram = Diagram(self.nodes, self.nodes.every(self.roots.values()))
         except DiagramTooLargeError as error:
@@ -69,18 +82,23 @@ class LevelRegion(Region):
     def completions(
         self, rows: np.ndarray | None = None, blanks: np.ndarray | None = None
     ) -> np.ndarray:
-        """The node of what each row's observed cells, and its answered follow-ups, leave."""
+        """Return, for each row, the node of its allowed completions.
+
+        They agree with its observed cells, and make each follow-up that it answered apply. The
+        cells in
+        the mask `blanks` count as gaps.
+        """
         rows = np.arange(len(self.table.data)) if rows is None else rows
         codes = self.table.codes[rows]
         codes = codes if blanks is None else np.where(blanks[:, : codes.shape[1]], -1, codes)
-        left = self.nodes.given(self.diagram.root, codes)
-        given = self.follow_ups.given(self.table, rows, blanks)
-        for condition, answered in zip(self.follow_ups.conditions, given.T, strict=True):
+        remaining = self.nodes.given(self.diagram.root, codes)
+        answered_sets = self.follow_ups.any_answered(self.table, rows, blanks)
+        for condition, answered in zip(self.follow_ups.conditions, answered_sets.T, strict=True):
             self.nodes.allow_more_steps()
             required = np.where(answered, self.nodes.given(condition, codes), ALLOWED)
-            pairs, of_row = np.unique([left, required], axis=1, return_inverse=True)
-            left = np.array([*map(self.nodes.every, pairs.T.tolist())], int)[of_row.ravel()]
-        return left
+            pairs, of_row = np.unique([remaining, required], axis=1, return_inverse=True)
+            remaining = np.array([*map(self.nodes.every, pairs.T.tolist())], int)[of_row.ravel()]
+        return remaining
 
     def stuck_rows(self) -> np.ndarray:
         return np.flatnonzero(self.completions() == FORBIDDEN)

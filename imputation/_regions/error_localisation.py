@@ -1,7 +1,8 @@
-"""Fellegi and Holt's error localisation: the fewest cells to blank so that a row can pass.
+"""Error localisation (Fellegi and Holt 1976): the fewest cells to blank so that a row can pass.
 
-Each row is a set-covering integer program. A set holds cells of which at least one must go. The
-broken rules give the first sets, and each answer that leaves the row stuck gives another.
+For each row this is a weighted set-covering problem, in which a set holds cells of which at least
+one must be blanked. The broken rules give the first sets. Whenever a solution still leaves the row
+without a completion, it yields another set, and the problem is solved again.
 """
 
 import numpy as np
@@ -15,11 +16,18 @@ TIE_BREAK = 1e-4  # of the smallest weight
 def localise(
     region: Region, faults: dict[int, list[Rule]], weights: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Which of the editable columns to blank in each faulty row; none where nothing would do.
+    """Return a mask of faulty rows × editable columns: the cells to blank.
 
-    `faults` has the rules that each row is known to break.
+    A row that no blanking can mend has none.
+
+    Args:
+        region: the compiled rules.
+        faults: by the position of each faulty row, the rules that it is known to break.
+        weights: the cost of blanking a cell of each editable column.
+        rng: breaks ties between solutions of equal cost.
     """
-    columns, rows = region.editable, np.array(list(faults))
+    columns = region.editable
+    rows = np.array(list(faults))
     labels = [str(column.name) for column in columns]
     named = np.isin(labels, [name for rule in region.rules for name in names(rule.tree)])
     observed = np.column_stack([~np.isin(rows, column.gaps) for column in columns]) & named
@@ -28,7 +36,8 @@ def localise(
         for rules, seen in zip(faults.values(), observed, strict=True)
     ]
     costs = weights / weights.min() + TIE_BREAK * rng.random(observed.shape) / len(columns)
-    blanks, pending = np.zeros_like(observed), np.arange(len(rows))
+    blanks = np.zeros_like(observed)
+    pending = np.arange(len(rows))
     while len(pending):
         for row in pending:
             blanks[row] = _cover(np.array(sets[row]), costs[row])
@@ -48,6 +57,7 @@ def localise(
 
 
 def _cover(sets: np.ndarray, costs: np.ndarray) -> np.ndarray:
+    """Return the cheapest choice of cells with one in every set, or none if a set is empty."""
     from scipy import optimize  # slow to import
 
     if not sets.any(1).all():

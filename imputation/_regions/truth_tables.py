@@ -1,4 +1,7 @@
-"""The checker's own verdict on every combination of an atom's categorical columns."""
+"""The truth of one test in every combination of its columns' levels.
+
+It is worked out by the code behind `Rules.check`, so the samplers and the checker cannot disagree.
+"""
 
 import math
 
@@ -17,29 +20,33 @@ MOST_CELLS = 1_000_000  # of the columns that one comparison joins
 
 
 def truth_table(atom: Atom, table: Encoding) -> tuple[list[int], np.ndarray]:
-    """The columns' places among the categorical ones, and an array with an axis for each."""
+    """Return the atom's columns as indices of categorical ones, and its truth by their levels."""
     columns = [table.by_text[name] for name in names(atom)]
     cells = dict(zip(names(atom), combinations(columns, MOST_CELLS), strict=True))
     if isinstance(atom, Member):
         for level in atom.levels:
-            cells[atom.column].places(level)
-    places = [table.categorical.index(column) for column in columns if column.labels]
-    return places, holds(atom, cells).reshape([table.levels[place] for place in places])
+            cells[atom.column].codes_of(level)
+    indices = [table.categorical.index(column) for column in columns if column.labels]
+    return indices, holds(atom, cells).reshape([table.levels[index] for index in indices])
 
 
 def combinations(columns: list[Column], most: int) -> list[Values]:
-    """For each column, its level in each combination."""
+    """Return the columns of a table with a row for each combination of levels, up to `most`."""
     levels = [_levels(column) for column in columns]
     if (cells := math.prod(map(len, levels))) > most:
         raise RuleError(
             f"this comparison spans {cells:,} combinations of levels, over the limit of "
             f"{most:,}; split it"
         )
-    grids = np.meshgrid(*(range(len(own)) for own in levels), indexing="ij")
-    return [Values(own).at(grid.ravel()) for own, grid in zip(levels, grids, strict=True)]
+    grids = np.meshgrid(*(range(len(column_levels)) for column_levels in levels), indexing="ij")
+    return [
+        Values(column_levels).at(grid.ravel())
+        for column_levels, grid in zip(levels, grids, strict=True)
+    ]
 
 
 def _levels(column: Column) -> pd.Series:
+    """Return one cell of each of a column's levels, in the order of their codes."""
     if not isinstance(column, Categories | Constant):
         raise RuleError(
             f"the model cannot enforce a rule on {column.name!r}, which is not modelled; "

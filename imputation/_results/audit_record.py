@@ -23,6 +23,7 @@ def write_record(
     devices: list[str],
     seconds: Mapping[str, float],
 ) -> None:
+    """Write a run's settings, versions, devices, timings and verdicts to a JSON file."""
     parts = result.strata.items() or [(None, result)]
     record = {
         "format": "imputax record",
@@ -31,7 +32,7 @@ def write_record(
         "seed": result.seed,
         "versions": {"python": platform.python_version()} | {n: version(n) for n in LIBRARIES},
         "devices": devices,
-        "seconds": {name: round(own, 3) for name, own in seconds.items()},
+        "seconds": {name: round(elapsed, 3) for name, elapsed in seconds.items()},
         "kinds": {str(name): kind for name, kind in result.kinds.items()},
         "changed_cells": len(result.changes),
         "converged": result.converged,
@@ -42,10 +43,11 @@ def write_record(
 
 
 def _run(fit: Fit) -> dict[str, Any]:
-    found: dict[str, Any] = {"rows": len(fit.plan.table.data), "converged": fit.converged}
+    """Return the record's entry for the run of one table or stratum."""
+    entry: dict[str, Any] = {"rows": len(fit.plan.table.data), "converged": fit.converged}
     if run := fit.run:
         worst = float(run.verdict.pooled_r_hat.max())
-        found |= {
+        entry |= {
             "model": describe_model(run.model),
             "warmup": run.schedule.warmup,
             "thin": run.schedule.thin,
@@ -53,4 +55,4 @@ def _run(fit: Fit) -> dict[str, Any]:
             "r_hat_pooled": worst if math.isfinite(worst) else None,
             "problems": list(run.verdict.problems),
         }
-    return found
+    return entry

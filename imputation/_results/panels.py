@@ -20,34 +20,50 @@ GRID = 200  # points along each axis, at which the rules are checked
 
 
 def short(label: Any, most: int = 24) -> str:
-    """A label that fits, and that Matplotlib will not read as mathematics."""
+    """Return a label that fits, and that Matplotlib will not read as mathematics."""
     text = " ".join(str(label).split())
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
 
 class Variable(NamedTuple):
-    """A column as floats, which are codes if it has `levels`."""
+    """A column's observed and imputed values as floats, ready to be plotted.
+
+    Attributes:
+        source: the column in the input.
+        gaps: the positions of the cells that some table imputes.
+        observed: every row's value or level code, with NaN in the gaps.
+        drawn: tables × gaps, the imputed values, with NaN where a table skips the cell.
+        levels: what the codes stand for; `None` for a numeric column.
+        log: whether it is skewed enough to be drawn on a log axis.
+    """
 
     source: pd.Series
     gaps: np.ndarray
-    observed: np.ndarray  # NaN in the gaps
-    drawn: np.ndarray  # tables × gaps
+    observed: np.ndarray
+    drawn: np.ndarray
     levels: pd.Index | None
     log: bool
 
     @classmethod
     def of(cls, source: pd.Series, gaps: np.ndarray, cells: list, kind: str | None) -> "Variable":
-        parts = [source, *(pd.Series(own, dtype=own.dtype) for own in cells)]
+        """Build it from each table's imputed `cells`. Without a `kind`, few values are levels."""
+        parts = [source, *(pd.Series(part, dtype=part.dtype) for part in cells)]
         few = kind in CATEGORICAL if kind else source.nunique() <= MOST_LEVELS
         if holds_numbers(source) and not few:
-            levels, (observed, *drawn) = None, map(as_floats, parts)
+            levels = None
+            observed, *drawn = map(as_floats, parts)
         else:
             levels = source.astype("category").cat.remove_unused_categories().cat.categories
-            observed, *drawn = (levels.get_indexer(own.astype(object)) for own in parts)
-            drawn = [np.where(own < 0, np.nan, own) for own in drawn]
+            observed, *drawn = (levels.get_indexer(part.astype(object)) for part in parts)
+            drawn = [np.where(part < 0, np.nan, part) for part in drawn]
         observed = np.where(is_missing(source, gaps), np.nan, observed)
-        seen = observed[observed > 0]
-        log = levels is None and len(seen) > 1 and not (observed < 0).any() and is_skewed(seen)
+        positive = observed[observed > 0]
+        log = (
+            levels is None
+            and len(positive) > 1
+            and not (observed < 0).any()
+            and is_skewed(positive)
+        )
         tables = np.array(drawn, float) if drawn else np.empty((1, 0))
         applies = ~np.isnan(tables).all(0)
         return cls(
@@ -56,7 +72,7 @@ class Variable(NamedTuple):
 
     @property
     def counts(self) -> np.ndarray:
-        """How many cells each table imputes, which skips can vary."""
+        """The number of cells that each table imputes, which skip rules can make differ."""
         return np.maximum((~np.isnan(self.drawn)).sum(1), 1)
 
     @property
@@ -65,52 +81,57 @@ class Variable(NamedTuple):
 
     @property
     def first(self) -> np.ndarray:
-        """The column in the first table."""
+        """The column's values in the first completed table."""
         values = self.observed.copy()
         values[self.gaps] = self.drawn[0] if self.drawn.size else np.nan
         return values
 
 
-def compare_amounts(axes: Any, own: Variable) -> None:
-    """A histogram of the observed values, under an outline for each table's imputed ones."""
-    seen, drawn = own.observed[~np.isnan(own.observed)], own.drawn[:MOST_TABLES]
+def compare_amounts(axes: Any, variable: Variable) -> None:
+    """Draw a histogram of the observed values, under an outline of each table's imputed ones."""
+    seen, drawn = variable.observed[~np.isnan(variable.observed)], variable.drawn[:MOST_TABLES]
     both = np.append(seen, drawn)
-    if own.log and (both == 0).any():
+    if variable.log and (both == 0).any():
         imputed = f", {(drawn[drawn >= 0] == 0).mean():.0%} of imputed" if drawn.size else ""
         axes.set_xlabel(f"zero: {(seen == 0).mean():.0%} of observed{imputed}", fontsize=8)
-    low, high = np.nanquantile(both[both > 0] if own.log else both, [0.001, 0.999])
-    if not own.log and (seen % 1 == 0).all() and high - low < 1e4:  # equally many values a bin
+    low, high = np.nanquantile(both[both > 0] if variable.log else both, [0.001, 0.999])
+    if not variable.log and (seen % 1 == 0).all() and high - low < 1e4:  # equally many values a bin
         step = max(round((high - low) / 24), 1)
         edges = np.arange(round(low) - 0.5, high + step, step)
     else:
-        edges = np.geomspace(low, high, 25) if own.log else np.histogram_bin_edges([low, high], 24)
+        edges = (
+            np.geomspace(low, high, 25) if variable.log else np.histogram_bin_edges([low, high], 24)
+        )
     axes.stairs(
         np.histogram(seen, edges)[0] / len(seen), edges, fill=True, color=OBSERVED, alpha=0.5
     )
     if drawn.size:
         heights = np.array([np.histogram(table, edges)[0] for table in drawn])
-        heights = heights / own.counts[:MOST_TABLES, None]
+        heights = heights / variable.counts[:MOST_TABLES, None]
         for table in heights if drawn.shape[1] >= 50 else ():
             axes.stairs(table, edges, color=IMPUTED, alpha=0.15, lw=0.7)
         axes.stairs(heights.mean(0), edges, color=IMPUTED, lw=1.6)
     axes.set_yticks([])
-    if own.log:
+    if variable.log:
         _use_logs(axes, "x", low)
 
 
-def compare_levels(axes: Any, own: Variable) -> None:
-    """Each level's share, with the range of the imputed share over the tables."""
-    assert own.levels is not None
-    codes = np.arange(len(own.levels))
-    shares = np.array([(own.observed == code).sum() for code in codes]) / (own.observed >= 0).sum()
+def compare_levels(axes: Any, variable: Variable) -> None:
+    """Draw each level's observed and imputed share, with the latter's range over the tables."""
+    assert variable.levels is not None
+    codes = np.arange(len(variable.levels))
+    shares = (
+        np.array([(variable.observed == code).sum() for code in codes])
+        / (variable.observed >= 0).sum()
+    )
     shown = np.sort(np.argsort(-shares, kind="stable")[:MOST_LEVELS])
-    places = np.arange(len(shown))
-    axes.barh(places - 0.2, shares[shown], 0.4, color=OBSERVED)
-    if own.drawn.size:
-        drawn = np.array([(own.drawn == code).sum(1) / own.counts for code in shown])
-        axes.barh(places + 0.2, drawn.mean(1), 0.4, color=IMPUTED)
-        axes.hlines(places + 0.2, drawn.min(1), drawn.max(1), color="black", lw=0.6)
-    axes.set_yticks(places, [short(level, 14) for level in own.levels[shown]], fontsize=7)
+    heights = np.arange(len(shown))
+    axes.barh(heights - 0.2, shares[shown], 0.4, color=OBSERVED)
+    if variable.drawn.size:
+        drawn = np.array([(variable.drawn == code).sum(1) / variable.counts for code in shown])
+        axes.barh(heights + 0.2, drawn.mean(1), 0.4, color=IMPUTED)
+        axes.hlines(heights + 0.2, drawn.min(1), drawn.max(1), color="black", lw=0.6)
+    axes.set_yticks(heights, [short(level, 14) for level in variable.levels[shown]], fontsize=7)
     axes.invert_yaxis()
     axes.locator_params("x", nbins=4)
     if len(codes) > len(shown):
@@ -118,49 +139,59 @@ def compare_levels(axes: Any, own: Variable) -> None:
 
 
 def draw_pair(axes: Any, x: Variable, y: Variable, rules: Sequence[Rule]) -> None:
-    """The first table's rows, over the area that rules on these two columns alone forbid."""
-    rng, imputed = np.random.default_rng(len(x.observed)), np.zeros(len(x.observed), bool)
+    """Draw the first table's rows, over the area that rules on these two columns forbid."""
+    rng = np.random.default_rng(len(x.observed))
+    imputed = np.zeros(len(x.observed), bool)
     imputed[x.gaps] = imputed[y.gaps] = True
     jitter = rng.uniform(-0.3, 0.3, (2, len(imputed)))
-    points = [v.first + (v.levels is not None) * own for v, own in zip((x, y), jitter, strict=True)]
+    points = [
+        variable.first if variable.levels is None else variable.first + offsets
+        for variable, offsets in zip((x, y), jitter, strict=True)
+    ]
     size = 12 if len(imputed) < 500 else 5
     for chosen, colour in ((~imputed, OBSERVED), (imputed, IMPUTED)):
         rows = rng.permutation(np.flatnonzero(chosen))[:MOST_POINTS]
         axes.scatter(
-            *(own[rows] for own in points), s=size, color=colour, alpha=0.6, lw=0, zorder=2
+            *(values[rows] for values in points), s=size, color=colour, alpha=0.6, lw=0, zorder=2
         )
-    for axis, own in (("x", x), ("y", y)):
-        getattr(axes, f"set_{axis}label")(short(own.name), fontsize=9)
-        if own.log:
-            _use_logs(axes, axis, np.nanmin(own.first[own.first > 0]), (own.first == 0).any())
-        elif own.levels is not None:
-            getattr(axes, f"set_{axis}lim")(-0.5, len(own.levels) - 0.5)
-            every = slice(None, None, -(-len(own.levels) // MOST_LEVELS))
-            labels = [short(level, 12) for level in own.levels[every]]
+    for axis, variable in (("x", x), ("y", y)):
+        getattr(axes, f"set_{axis}label")(short(variable.name), fontsize=9)
+        if variable.log:
+            _use_logs(
+                axes,
+                axis,
+                np.nanmin(variable.first[variable.first > 0]),
+                (variable.first == 0).any(),
+            )
+        elif variable.levels is not None:
+            getattr(axes, f"set_{axis}lim")(-0.5, len(variable.levels) - 0.5)
+            every = slice(None, None, -(-len(variable.levels) // MOST_LEVELS))
+            labels = [short(level, 12) for level in variable.levels[every]]
             turned = (
                 {"rotation": 40, "ha": "right"} if axis == "x" and len("".join(labels)) > 30 else {}
             )
-            getattr(axes, f"set_{axis}ticks")(range(len(own.levels))[every], labels, **turned)
+            getattr(axes, f"set_{axis}ticks")(range(len(variable.levels))[every], labels, **turned)
     _shade_forbidden(axes, x, y, rules)
 
 
 def _shade_forbidden(axes: Any, x: Variable, y: Variable, rules: Sequence[Rule]) -> None:
-    """The checker's own verdict on a grid, with the other columns unknown."""
+    """Shade the points of a grid at which a rule that names no other column is broken."""
     pair = {str(x.name), str(y.name)}
     rules = [rule for rule in rules if set(names(rule.tree)) <= pair]
     if not rules:
         return
-    limits, shares = (axes.get_xlim(), axes.get_ylim()), (np.arange(GRID) + 0.5) / GRID
+    limits = axes.get_xlim(), axes.get_ylim()
+    shares = (np.arange(GRID) + 0.5) / GRID
     to_data = (axes.transAxes + axes.transData.inverted()).transform
     grids = np.meshgrid(*to_data(np.column_stack([shares, shares])).T)
     table = {}
-    for own, grid in zip((x, y), grids, strict=True):
-        if own.levels is None:
-            table[str(own.name)] = Values(pd.Series(grid.ravel(), name=own.name))
+    for variable, grid in zip((x, y), grids, strict=True):
+        if variable.levels is None:
+            table[str(variable.name)] = Values(pd.Series(grid.ravel(), name=variable.name))
         else:
-            codes, rows = np.unique(own.observed, return_index=True)
+            codes, rows = np.unique(variable.observed, return_index=True)
             nearest = np.searchsorted(codes, np.rint(grid.ravel())).clip(max=len(codes) - 1)
-            table[str(own.name)] = Values(own.source).at(rows[nearest])
+            table[str(variable.name)] = Values(variable.source).at(rows[nearest])
     broken = np.any([truth(rule.tree, table) == FALSE for rule in rules], 0).reshape(GRID, GRID)
     if broken.any() and not broken.all():
         axes.contourf(*grids, 1.0 * broken, [0.5, 1.5], colors=[FORBIDDEN], zorder=0)
@@ -169,15 +200,18 @@ def _shade_forbidden(axes: Any, x: Variable, y: Variable, rules: Sequence[Rule])
 
 
 def _use_logs(axes: Any, axis: str, least: float, zeros: bool = False) -> None:
+    """Put an axis on a log scale. If it must show `zeros`, it is linear below `least`."""
     from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     if zeros:
         getattr(axes, f"set_{axis}scale")("symlog", linthresh=least)
         return
     getattr(axes, f"set_{axis}scale")("log")
-    own = getattr(axes, f"{axis}axis")
-    low, high = own.get_view_interval()
-    own.set_minor_formatter(NullFormatter())
+    scaled_axis = getattr(axes, f"{axis}axis")
+    low, high = scaled_axis.get_view_interval()
+    scaled_axis.set_minor_formatter(NullFormatter())
     if high / low < 300:
-        own.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low > 5 else range(1, 10)))
-        own.set_major_formatter(StrMethodFormatter("{x:g}"))
+        scaled_axis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if high / low > 5 else range(1, 10))
+        )
+        scaled_axis.set_major_formatter(StrMethodFormatter("{x:g}"))

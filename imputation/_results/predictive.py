@@ -1,4 +1,7 @@
-"""The check of the CDPMMN paper's section 5: completed tables against replicated ones."""
+"""The posterior predictive check of Kim et al. (2014, section 5).
+
+Each completed table is compared with a replicate that is drawn from the same parameters.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -24,34 +27,37 @@ def compare_tables(
     statistic: Statistic | None,
     plan: Plan,
 ) -> list[pd.DataFrame]:
-    """The statistics of each kind of table, with a row for each table."""
+    """Return the statistics of the completed tables and of the replicates, a row for each table."""
     if len(completed) < 2 or isinstance(statistic, str):
         raise ValueError("a predictive check needs a function of a table, and at least two tables")
     if statistic is None:
-        given = plan.model._conditioning_columns()
-        random = [own for own in plan.table.modelled if own.name not in given]
-        statistic = partial(_usual, plan, Statistics(plan.table, random))
-    found = pd.DataFrame(
+        fixed = plan.model._conditioning_columns()
+        random = [column for column in plan.table.modelled if column.name not in fixed]
+        statistic = partial(_default_statistics, plan, Statistics(plan.table, random))
+    values = pd.DataFrame(
         [
             by_term(getattr(result, "params", result)).astype(float)
             for tables in (completed, replicated)
             for result in fit_each(tables, statistic, None)
         ]
     ).reset_index(drop=True)
-    if (bad := ~np.isfinite(found).all()).any():
+    if (bad := ~np.isfinite(values).all()).any():
         raise DataError(
-            f"the statistic {listing(found.columns[bad])} is absent or not finite in some table"
+            f"the statistic {listing(values.columns[bad])} is absent or not finite in some table"
         )
-    return [found[: len(completed)], found[len(completed) :].reset_index(drop=True)]
+    return [values[: len(completed)], values[len(completed) :].reset_index(drop=True)]
 
 
-def _usual(plan: Plan, statistics: Statistics, table: pd.DataFrame) -> dict[str, float]:
+def _default_statistics(
+    plan: Plan, statistics: Statistics, table: pd.DataFrame
+) -> dict[str, float]:
+    """Return a table's shares of levels, correlations and quantiles, by name."""
     encoded = plan.table.like(table, {})
-    found = statistics(encoded.codes, np.nan_to_num(encoded.values))
+    computed = statistics(encoded.codes, np.nan_to_num(encoded.values))
     named = {
         f"{kind}[{label}]": value
         for kind in ("share", "correlation")
-        for label, value in found[kind].items()
+        for label, value in computed[kind].items()
     }
     for column in statistics.watched:
         if isinstance(column, Numbers):
@@ -62,13 +68,18 @@ def _usual(plan: Plan, statistics: Statistics, table: pd.DataFrame) -> dict[str,
 
 
 def summarise_check(completed: pd.DataFrame, replicated: pd.DataFrame) -> pd.DataFrame:
-    """The two-sided `p_value` is twice the smaller share of differences, with ties halved."""
+    """Return each statistic's means, the sd of its differences, and a two-sided p-value.
+
+    The p-value is twice the smaller of the shares of positive and of negative differences, with
+    ties
+    counted half to each.
+    """
     differences = replicated - completed
     above = (differences > 0).mean() + (differences == 0).mean() / 2
-    found = {
+    columns = {
         "completed": completed.mean(),
         "replicated": replicated.mean(),
         "sd": differences.std(),
         "p_value": 2 * np.minimum(above, 1 - above),
     }
-    return pd.DataFrame(found)
+    return pd.DataFrame(columns)

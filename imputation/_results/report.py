@@ -39,14 +39,16 @@ th, td { padding: .15rem .8rem; border-bottom: 1px solid #e5e5e5; text-align: le
 
 
 def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
-    fit, plots = next(iter(result._fits()), None), Plots(result, pyplot=False)
+    """Write the report as one HTML file, with its plots embedded."""
+    fit = next(iter(result._fits()), None)  # under `by`, the stratum that mixes worst
+    plots = Plots(result, pyplot=False)
     with replacing(Path(path)) as draft:
         parts = [_HEAD, "<h1>Imputation report</h1>", f"<p>{_size(result)}</p>"]
         if result._backing:
             outcome = result._backing.outcome
             style = "good" if outcome.converged else "bad"
-            said = "<br>".join(map(escape, outcome.verdict))
-            parts += [f'<p class="{style}">{said}</p>', "<h2>Choices</h2>"]
+            verdict = "<br>".join(map(escape, outcome.verdict))
+            parts += [f'<p class="{style}">{verdict}</p>', "<h2>Choices</h2>"]
             parts.append(f"<pre>{escape(result.summary())}</pre>")
         else:
             parts.append("<p>These tables hold no run, so there is no verdict on convergence.</p>")
@@ -61,10 +63,10 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
         if result._tables.changes is not None and len(result._tables.changes):
             parts += ["<h2>Changed cells</h2>", _table(result.changes.drop(columns="position"))]
         parts += ["<h2>Gaps</h2>", _image(plots.missingness(), "The patterns of gaps")]
-        if plots._imputed():
+        if plots._imputed_columns():
             parts += ["<h2>Observed and imputed values</h2>", _DIFFERENCES]
             parts.append(_image(plots.imputed(), "Each column's observed and imputed values"))
-            if plots._telling_pairs():
+            if plots._default_pairs():
                 parts.append(_image(plots.pairs(), "Pairs of columns in the first table"))
         if fit and fit.run and len(fit.traces.sweeps) >= 4:
             shown = result.diagnostics()[["mean", "sd", "ess_bulk", "r_hat", "r_hat_pooled"]]
@@ -84,6 +86,7 @@ _JUDGED = "<p>The verdict rests on the quantities that have an <code>r_hat_poole
 
 
 def notebook_html(result: "Imputations") -> str:
+    """Return the short display of a result: its size, its outcome and its columns."""
     outcome = f"<pre>{escape(str(result._backing.outcome))}</pre>" if result._backing else ""
     return f"<div><b>Imputations:</b> {_size(result)}{outcome}{_table(_columns(result), 60)}</div>"
 
@@ -94,6 +97,7 @@ def _size(result: "Imputations") -> str:
 
 
 def _columns(result: "Imputations") -> pd.DataFrame:
+    """Return each column's kind, where it is known, and its number of imputed cells."""
     names = list(result._tables.data.columns)
     kinds = {"kind": [result.kinds[name] for name in names]} if result._fits() else {}
     imputed = [len(result._tables.gaps.get(name, ())) for name in names]
@@ -116,6 +120,7 @@ def _table(frame: pd.DataFrame, most: int = MOST_ROWS) -> str:
 
 
 def _image(figure: Any, description: str) -> str:
+    """Return a figure as an HTML image that holds its PNG data."""
     figure.savefig(picture := io.BytesIO(), format="png", dpi=100)
     data = base64.b64encode(picture.getvalue()).decode()
     return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{data}"></p>'

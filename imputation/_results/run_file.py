@@ -32,6 +32,8 @@ RUN = Format("imputax run", 1, "a saved imputax run", "save the run again")
 
 
 class Stored(NamedTuple):
+    """The contents of a saved run. Its field names are keys in the file."""
+
     data: pd.DataFrame
     gaps: dict[Hashable, np.ndarray]
     draws: list[Draw]
@@ -56,15 +58,17 @@ def _classes() -> dict[str, Any]:
 
 
 def write_run(stored: Stored, path: str | os.PathLike[str]) -> None:
+    """Write a run to a file, in the format that `read_run` opens."""
     RUN.write(Path(path), _contents(stored), _classes())
 
 
 def _contents(stored: Stored) -> dict[str, Any]:
+    """Return a run as plain values and records. Columns and rules are rebuilt on reading."""
     contents, fit = stored._asdict(), stored.fit
     contents["fit"] = fit and {
         "columns": [
-            [own.choice, own.gaps, own.scale if isinstance(own, Numbers) else None]
-            for own in fit.plan.table.columns
+            [column.choice, column.gaps, column.scale if isinstance(column, Numbers) else None]
+            for column in fit.plan.table.columns
         ],
         "model": fit.plan.model,
         "rules": [[rule.text, rule.line] for rule in fit.plan.rules],
@@ -79,7 +83,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
 
 
 def is_saved_run(path: Path) -> bool:
-    """Whether a file starts as one does, even if it is cut short. The manifest comes first."""
+    """Return whether a file starts as a saved run does: a zip whose first entry is the manifest."""
     if not path.is_file():
         return False
     with path.open("rb") as file:
@@ -88,10 +92,12 @@ def is_saved_run(path: Path) -> bool:
 
 
 def read_run(path: str | os.PathLike[str]) -> Stored:
+    """Read a file that `write_run` wrote."""
     return RUN.read(path, _classes(), _stored)
 
 
 def _stored(contents: dict[str, Any]) -> Stored:
+    """Rebuild a run, and any strata's runs, from what `_contents` gave."""
     contents["data"].attrs = contents.pop("attrs")
     if strata := contents.get("strata"):
         strata["parts"] = [*map(_stored, strata["parts"])]
@@ -99,8 +105,12 @@ def _stored(contents: dict[str, Any]) -> Stored:
 
 
 def _fit(contents: dict[str, Any]) -> Fit:
-    """Kinds and scales are read, not inferred again, so that later releases see the same model."""
-    data, fit, columns = contents["data"], contents["fit"], []
+    """Rebuild a fitted model from its stored kinds, scales, rules and run.
+
+    Kinds and scales are read, not inferred again, so that a later release sees the same model.
+    """
+    data, fit = contents["data"], contents["fit"]
+    columns = []
     for (_, source), (choice, gaps, scale) in zip(data.items(), fit["columns"], strict=True):
         column = build_column(source, np.isin(np.arange(len(data)), gaps), choice)
         columns.append(replace(column, scale=scale) if isinstance(column, Numbers) else column)

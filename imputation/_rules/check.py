@@ -1,4 +1,8 @@
-"""Evaluating rules on a table. A rule is broken only where the cells at hand settle that."""
+"""Evaluating rules on a table, in Kleene's three-valued logic.
+
+A test of a missing cell is unknown, so a rule is broken only where the observed cells settle that.
+With false, unknown and true as −1, 0 and 1, "and" is the minimum and "or" is the maximum.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import reduce
@@ -7,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import RuleError, nearest
-from .skips import Reading, Routing
+from .skips import Routing, RowSets
 from .tree import (
     Atom,
     Compare,
@@ -32,7 +36,7 @@ Table = Mapping[str, Values]
 def bind(
     rules: Sequence[Rule], data: pd.DataFrame, blanked: Mapping[Hashable, np.ndarray] | None = None
 ) -> dict[str, Values]:
-    """The columns that the rules name."""
+    """Return the columns that the rules name, with the cells in `blanked` counted as gaps."""
     labels = {str(label): label for label in data.columns}
     table = {}
     for rule in rules:
@@ -46,26 +50,30 @@ def bind(
 
 
 def broken(rules: Sequence[Rule], table: Table, pending: bool = False) -> list[tuple[int, Rule]]:
-    """The position of the row, and the rule, of each violation.
+    """Return the row's position and the rule, for each violation, in the order of the rows.
 
-    If the gaps are `pending`, one that no skip blanks does not count as missing.
+    If the gaps are `pending`, they are yet to be imputed, so `is missing` is true of a gap only
+    where
+    a skip blanks it.
     """
-    found, verdicts = [], Verdicts(Routing(rules), table, pending)
-    verdicts.check_atoms([rule for rule, skips in verdicts.routing.skips.items() if skips])
+    violations = []
+    truths = RowTruths(Routing(rules), table, pending)
+    truths.check_atoms([rule for rule, skips in truths.routing.skips.items() if skips])
     for rule in rules:
         with naming(rule):
-            found += [(int(row), rule) for row in np.flatnonzero(verdicts.of(rule) == FALSE)]
-    return sorted(found, key=lambda violation: violation[0])
+            violations += [(int(row), rule) for row in np.flatnonzero(truths.of(rule) == FALSE)]
+    return sorted(violations, key=lambda violation: violation[0])
 
 
-class Verdicts(Reading[np.ndarray]):
-    """Three-valued truths for each row, with skips followed along their chains."""
+class RowTruths(RowSets[np.ndarray]):
+    """Evaluates rules to false, unknown or true in each row, following chains of skips."""
 
     def __init__(self, routing: Routing, table: Table, pending: bool) -> None:
         super().__init__(routing)
         self.table, self.pending = table, pending
 
     def of(self, rule: Rule) -> np.ndarray:
+        """Return whether each row meets a rule, both its skips and its ordinary clauses."""
         if self.routing.cycle:
             return truth(rule.tree, self.table)
         parts = [
@@ -73,7 +81,7 @@ class Verdicts(Reading[np.ndarray]):
             for name, condition in self.routing.skips[rule]
         ]
         for clause in self.routing.clauses[rule]:
-            about_gaps = self.pending and any(isinstance(own, Missing) for own in atoms(clause))
+            about_gaps = self.pending and any(isinstance(atom, Missing) for atom in atoms(clause))
             parts.append(
                 self.build(clause, True, True) if about_gaps else truth(clause, self.table)
             )
@@ -85,18 +93,19 @@ class Verdicts(Reading[np.ndarray]):
     def either(self, sets: Iterable[np.ndarray]) -> np.ndarray:
         return reduce(np.maximum, sets, np.array(FALSE, np.int8))
 
-    def atom(self, atom: Atom, wanted: bool) -> np.ndarray:
-        return truth(atom if wanted else Not(atom), self.table)
+    def atom(self, atom: Atom, is_true: bool) -> np.ndarray:
+        return truth(atom if is_true else Not(atom), self.table)
 
-    def applies(self, name: str, wanted: bool = True) -> np.ndarray:
-        """A cell that is answered applies, whether or not it should."""
-        answered = TRUE if wanted else FALSE
+    def applies(self, name: str, is_true: bool = True) -> np.ndarray:
+        """Return whether a column applies to each row. An answered cell does, rightly or not."""
+        answered = TRUE if is_true else FALSE
         literal = name not in self.routing.conditions and not self.pending
-        blank = -answered if literal else super().applies(name, wanted)
+        blank = -answered if literal else super().applies(name, is_true)
         return np.where(self.table[name].missing, blank, answered).astype(np.int8)
 
 
 def report(violations: Sequence[tuple[int, Rule]], index: pd.Index) -> pd.DataFrame:
+    """Return violations as the table that `Rules.check` gives."""
     positions = np.array([position for position, _ in violations], int)
     return pd.DataFrame(
         {
@@ -109,7 +118,7 @@ def report(violations: Sequence[tuple[int, Rule]], index: pd.Index) -> pd.DataFr
 
 
 def truth(node: Node, table: Table) -> np.ndarray:
-    """Kleene's three-valued logic, for each row."""
+    """Return a tree's three-valued truth in each row, without regard to skips."""
     if isinstance(node, Not):
         return -truth(node.part, table)
     if isinstance(node, Join):
@@ -123,7 +132,7 @@ def truth(node: Node, table: Table) -> np.ndarray:
 
 
 def holds(atom: Atom, table: Table) -> np.ndarray:
-    """Whether an atom is true, in the rows that have all of its columns."""
+    """Return whether an atom is true in each row. The answer is arbitrary at a gap."""
     if isinstance(atom, Compare):
         return _compare(atom, table)
     values = table[atom.column]
@@ -135,9 +144,10 @@ def holds(atom: Atom, table: Table) -> np.ndarray:
 
 
 def _compare(atom: Compare, table: Table) -> np.ndarray:
+    """Return whether a comparison holds in each row. `a == b` on text compares the labels."""
     columns = [table[name] for name, _ in atom.form.terms]
-    plain = sorted(dict(atom.form.terms).values()) == [-1, 1] and not atom.form.constant
-    if plain and atom.equal and not atom.slack and any(column.is_text for column in columns):
+    two_columns = sorted(dict(atom.form.terms).values()) == [-1, 1] and not atom.form.constant
+    if two_columns and atom.equal and not atom.slack and any(column.is_text for column in columns):
         return columns[0].labels() == columns[1].labels()
     with np.errstate(invalid="ignore"):
         excess, tolerance = _evaluate(atom.form, table)
@@ -147,7 +157,7 @@ def _compare(atom: Compare, table: Table) -> np.ndarray:
 
 
 def _evaluate(form: Linear, table: Table) -> tuple[np.ndarray, np.ndarray]:
-    """A form's value, and how far rounding errors may have moved it."""
+    """Return a linear form's value in each row, and a bound on its floating-point error."""
     terms = [(weight * table[name].numbers, table[name].tolerance) for name, weight in form.terms]
     value = sum((term for term, _ in terms), np.array(form.constant))
     start = np.array(TOLERANCE * abs(form.constant))

@@ -54,20 +54,23 @@ _HINTS |= dict.fromkeys("\"'`", "this quote is never closed")
 
 
 class _Value(NamedTuple):
-    """An arithmetic expression, and the column or level that it is if it is no more than that."""
+    """An arithmetic expression: a linear form, or a ratio of two.
 
-    top: Linear | None  # none for text
-    bottom: Linear | None = None
+    If the expression is a bare column or a bare level, `column` or `level` holds it as well.
+    """
+
+    numerator: Linear | None  # `None` for text
+    denominator: Linear | None = None
     column: str | None = None
     level: Level | None = None
 
 
 class _Fault(Exception):
-    """What is wrong, and at which column."""
+    """An error in a rule. Its arguments are the problem, and its column in the line of text."""
 
 
 def parse_rule(text: str, line: int) -> Rule | None:
-    """The rule on this line, unless it is blank or a comment."""
+    """Return the rule on a line of text, or `None` if the line is blank or a comment."""
     if len(text) > MOST_CHARACTERS:
         raise RuleError(
             f"line {line} is over the limit of {MOST_CHARACTERS:,} characters; split it"
@@ -96,11 +99,13 @@ def parse_rule(text: str, line: int) -> Rule | None:
 
 
 def write_name(name: str) -> str:
+    """Return a column's name as a rule must spell it, in backticks if it needs them."""
     plain = re.fullmatch(r"[^\W\d][\w.]*", name) and name.lower() not in _WORDS
     return name if plain else "`" + name.replace("`", "``") + "`"
 
 
 def write_level(level: Any) -> str:
+    """Return a level as a rule must spell it: a number as it is, and text in quotes."""
     level = level.item() if hasattr(level, "item") else level
     if isinstance(level, bool | int | float):
         return str(level).removesuffix(".0")
@@ -113,23 +118,24 @@ def _parser() -> lark.Lark:
 
 
 class _Reader:
-    """Has a method for each kind of branch in the grammar."""
+    """Turns Lark's parse tree into a rule's tree, with a method for each branch of the grammar."""
 
     depth = 0
 
-    def read(self, tree: lark.Tree, wanted: Any, problem: str) -> Any:
+    def read(self, tree: lark.Tree, expected: Any, problem: str) -> Any:
+        """Convert a branch, and report `problem` unless the result is of the `expected` type."""
         nests = tree.data in ("bracketed", "negation", "signed", "implies")
         self.depth += nests
         if self.depth > MOST_NESTING:
             raise _Fault(f"the rule is nested over {MOST_NESTING} deep", tree.meta.column)
         try:
-            found = getattr(self, tree.data)(*tree.children)
+            result = getattr(self, tree.data)(*tree.children)
         except ArithmeticError as error:
             raise _Fault(str(error), tree.meta.column) from None
         self.depth -= nests
-        if not isinstance(found, wanted):
+        if not isinstance(result, expected):
             raise _Fault(problem, tree.meta.column)
-        return found
+        return result
 
     def condition(self, tree: lark.Tree) -> Node:
         return self.read(tree, Node, "a condition is needed here, such as x > 0")
@@ -138,9 +144,10 @@ class _Reader:
         return self.read(tree, _Value, "a column, number or label is needed here")
 
     def part(self, tree: lark.Tree, field: str, problem: str) -> Any:
-        if (found := getattr(self.value(tree), field)) is None:
+        """Convert a branch that must be a bare "column" or "level", as `field` says."""
+        if (result := getattr(self.value(tree), field)) is None:
             raise _Fault(problem, tree.meta.column)
-        return found
+        return result
 
     def bracketed(self, inner: lark.Tree) -> Any:
         return self.read(inner, object, "")
@@ -170,6 +177,7 @@ class _Reader:
         return Not(node) if negated else node
 
     def chain(self, *children: Any) -> Node:
+        """Convert one comparison, or a chain such as `0 <= x <= 9`, with any `+-` slack."""
         *parts, sign, slack = children
         if sign and parts[1::2] != ["=="]:
             raise _Fault("+- belongs after a single ==", sign.column)
@@ -217,6 +225,7 @@ class _Reader:
 
 
 def _comparison(left: _Value, operator: str, right: _Value, slack: float) -> Node:
+    """Return the test for one comparison. `!=`, `<` and `>` are negations of the others."""
     if operator in ("!=", "<", ">"):
         opposite = {"!=": "==", "<": ">=", ">": "<="}[operator]
         return Not(_comparison(left, opposite, right, slack))
@@ -230,17 +239,17 @@ def _comparison(left: _Value, operator: str, right: _Value, slack: float) -> Nod
         left, right = right, left
     difference = _add(left, right, -1)
     form = _numeric(difference)
-    if not form.terms and not difference.bottom:
+    if not form.terms and not difference.denominator:
         raise ArithmeticError("this comparison names no column")
-    if slack and difference.bottom:
+    if slack and difference.denominator:
         raise ArithmeticError("+- cannot follow a ratio; give the ratio two bounds")
-    return Compare(form, operator == "==", slack, difference.bottom)
+    return Compare(form, operator == "==", slack, difference.denominator)
 
 
 def _numeric(value: _Value) -> Linear:
-    if value.top is None:
+    if value.numerator is None:
         raise ArithmeticError("text can only be compared with a column; names go in `backticks`")
-    return value.top
+    return value.numerator
 
 
 def _finite(form: Linear) -> Linear:
@@ -250,26 +259,28 @@ def _finite(form: Linear) -> Linear:
 
 
 def _constant(value: _Value) -> float | None:
-    return None if _numeric(value).terms or value.bottom else _numeric(value).constant
+    """Return an expression's value if it names no column, and otherwise `None`."""
+    return None if _numeric(value).terms or value.denominator else _numeric(value).constant
 
 
 def _add(left: _Value, right: _Value, sign: int) -> _Value:
-    bottom = left.bottom or right.bottom
-    tops = []
+    """Return `left + sign * right`, over their common denominator if either is a ratio."""
+    denominator = left.denominator or right.denominator
+    numerators = []
     for value in (left, right):
-        if value.bottom == bottom:
-            tops.append(_numeric(value))
-        elif bottom and (constant := _constant(value)) is not None:
-            tops.append(bottom.times(constant))
+        if value.denominator == denominator:
+            numerators.append(_numeric(value))
+        elif denominator and (constant := _constant(value)) is not None:
+            numerators.append(denominator.times(constant))
         else:
             raise ArithmeticError("this is not linear: a ratio can only be set against a number")
-    return _Value(_finite(tops[0].plus(tops[1], sign)), bottom)
+    return _Value(_finite(numerators[0].plus(numerators[1], sign)), denominator)
 
 
 def _multiply(left: _Value, right: _Value) -> _Value:
     for value, other in ((left, right), (right, left)):
         if (constant := _constant(other)) is not None:
-            return _Value(_finite(_numeric(value).times(constant)), value.bottom)
+            return _Value(_finite(_numeric(value).times(constant)), value.denominator)
     raise ArithmeticError("this is not linear: two columns are multiplied")
 
 
@@ -278,6 +289,6 @@ def _divide(left: _Value, right: _Value) -> _Value:
         raise ArithmeticError("this divides by zero")
     if constant is not None:
         return _multiply(left, _Value(Linear((), 1 / constant)))
-    if left.bottom or right.bottom:
+    if left.denominator or right.denominator:
         raise ArithmeticError("this is not linear: it is a ratio of ratios")
     return _Value(_numeric(left), _numeric(right))

@@ -1,4 +1,4 @@
-"""What users state to be impossible."""
+"""The public set of rules: the edits and skip patterns that every row must meet."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -17,15 +17,23 @@ MOST_RULES = 10_000
 
 
 class Rules:
-    """Conditions that every row must meet. docs/rules.md gives the language.
+    """Conditions that every row must meet, such as edit rules, structural zeros and skips.
+
+    docs/rules.md gives the language. Rules are parsed, never run as code. Iterating gives each
+    rule's
+    text, `len` counts them, and `+` joins two sets.
 
     Args:
         lines: one rule a line, as a list or as one text. Blank lines and comments are skipped.
 
-    >>> rules = Rules(['if age < 16 then work in ("none", "school")'])
-    >>> rules.check(pd.DataFrame({"age": [9, 12, 40], "work": ["school", "job", "none"]}))
-       row  position  line                                         rule
-    0    1         1     1  if age < 16 then work in ("none", "school")
+    Raises:
+        RuleError: if a rule cannot be parsed. The message gives its line and column.
+
+    Examples:
+        >>> import imputax as ix
+        >>> rules = ix.Rules(["0 <= age <= 110", "if age < 16 then wage is missing"])
+        >>> len(rules + "wage >= 0")
+        3
     """
 
     def __init__(self, lines: str | Iterable[str]) -> None:
@@ -33,17 +41,32 @@ class Rules:
         if not all(isinstance(text, str) for text in texts) or isinstance(lines, pd.DataFrame):
             raise TypeError("rules must be strings; for a table, use Rules.forbidding")
         texts = [line for text in texts for line in text.removesuffix("\n").split("\n")]
-        if (
-            sum(bool(text.strip()) and not text.lstrip().startswith("#") for text in texts)
-            > MOST_RULES
-        ):
+        if sum(text.strip()[:1] not in ("", "#") for text in texts) > MOST_RULES:
             raise RuleError(f"there are over {MOST_RULES:,} rules; merge some with 'in'")
         parsed = (parse_rule(text, number) for number, text in enumerate(texts, 1))
         self._rules = tuple(rule for rule in parsed if rule)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Rules":
-        """Read a UTF-8 file of rules, or a .csv file of forbidden combinations."""
+        """Read rules from a file.
+
+        Args:
+            path: a UTF-8 file with one rule a line, or a .csv file of forbidden combinations as for
+                `forbidding`.
+
+        Returns:
+            The file's rules.
+
+        Raises:
+            RuleError: if the file is not UTF-8 text, or a rule cannot be parsed.
+
+        Examples:
+            >>> import imputax as ix
+            >>> from pathlib import Path
+            >>> _ = Path("edits.txt").write_text("wages <= income  # a part of the total")
+            >>> ix.Rules.read("edits.txt")
+            Rules(['wages <= income'])
+        """
         try:
             if Path(path).suffix.lower() == ".csv":
                 return cls.forbidding(path)
@@ -55,7 +78,23 @@ class Rules:
 
     @classmethod
     def forbidding(cls, table: pd.DataFrame | str | os.PathLike[str]) -> "Rules":
-        """Forbid the combination in each row of a table or file. A blank cell is any level."""
+        """Make rules from a table of impossible combinations of levels (structural zeros).
+
+        Args:
+            table: a DataFrame or a file, with one combination a row. A blank cell stands for any
+                level.
+
+        Returns:
+            One rule for each row.
+
+        Raises:
+            RuleError: if a row is wholly blank.
+
+        Examples:
+            >>> import imputax as ix, pandas as pd
+            >>> ix.Rules.forbidding(pd.DataFrame({"age": ["child"], "status": ["married"]}))
+            Rules(['not (age == "child" and status == "married")'])
+        """
         table = table if isinstance(table, pd.DataFrame) else read_table(table)
         lines = []
         for number, row in enumerate(table.astype(object).itertuples(index=False, name=None), 1):
@@ -72,8 +111,27 @@ class Rules:
         return cls(lines)
 
     def check(self, data: pd.DataFrame) -> pd.DataFrame:
-        """One row for each violation: the `row`'s label and `position`, and the rule's `line` and
-        text (`rule`). A rule that a gap leaves open is not broken.
+        """List the violations of the rules in a table.
+
+        A rule that depends on a gap, and could still be met by filling it, is not broken.
+
+        Args:
+            data: the table, with or without gaps.
+
+        Returns:
+            A row for each violation: the `row` label and `position`, the rule's `line`, and its
+            text
+            as `rule`. It has no rows if the table passes.
+
+        Raises:
+            RuleError: if a rule names a column or a level that the table does not have.
+
+        Examples:
+            >>> import imputax as ix, pandas as pd
+            >>> rules = ix.Rules(['if age < 16 then work in ("none", "school")'])
+            >>> rules.check(pd.DataFrame({"age": [9, 12, 40], "work": ["school", "job", "none"]}))
+               row  position  line                                         rule
+            0    1         1     1  if age < 16 then work in ("none", "school")
         """
         if len(data := as_frame(data)):
             check_table(data)

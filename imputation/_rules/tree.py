@@ -1,4 +1,4 @@
-"""Rules as trees."""
+"""The syntax tree of a rule: tests of columns (atoms), joined by "and", "or" and "not"."""
 
 import math
 from collections.abc import Iterator
@@ -12,12 +12,13 @@ Level = str | int | float | bool
 
 
 class Linear(NamedTuple):
-    """Σ coefficient · column + constant."""
+    """A linear form in the columns: Σ coefficient · column + constant."""
 
     terms: tuple[tuple[str, float], ...] = ()
     constant: float = 0.0
 
     def plus(self, other: "Linear", factor: float = 1.0) -> "Linear":
+        """Return this form plus `factor` times another. Terms that cancel become exactly zero."""
         terms = dict(self.terms)
         for name, coefficient in other.terms:
             old, new = terms.get(name, 0.0), factor * coefficient
@@ -30,7 +31,12 @@ class Linear(NamedTuple):
 
 @dataclass(frozen=True)
 class Compare:
-    """`form <= 0` or `form == 0`. A ratio's form is multiplied through by its `denominator`."""
+    """The test `form <= 0`, or if `equal` the test `|form| <= slack`.
+
+    For a ratio, `form` is multiplied through by the `denominator`, so the inequality is reversed
+    where
+    that is negative.
+    """
 
     form: Linear
     equal: bool
@@ -40,13 +46,15 @@ class Compare:
 
 @dataclass(frozen=True)
 class Member:
+    """The test that a column has one of some levels."""
+
     column: str
     levels: tuple[Level, ...]
 
 
 @dataclass(frozen=True)
 class Rank:
-    """An ordered column is at most, or at least, a level that is given by its label."""
+    """The test that an ordered column is at most, or at least, a level named by its label."""
 
     column: str
     level: str
@@ -55,6 +63,8 @@ class Rank:
 
 @dataclass(frozen=True)
 class Missing:
+    """The test that a column is blank."""
+
     column: str
 
 
@@ -65,7 +75,7 @@ class Not:
 
 @dataclass(frozen=True)
 class Join:
-    """All of the parts, or any of them."""
+    """The conjunction of the parts if `every`, and otherwise their disjunction."""
 
     parts: tuple["Node", ...]
     every: bool
@@ -76,6 +86,8 @@ Node = Atom | Not | Join
 
 
 class Rule(NamedTuple):
+    """One rule: its text, the number of its line, and its tree."""
+
     text: str
     line: int
     tree: Node
@@ -86,6 +98,7 @@ class Rule(NamedTuple):
 
 @contextmanager
 def naming(rule: Rule) -> Iterator[None]:
+    """Put the rule's line and text before the message of a `RuleError` raised in this block."""
     try:
         yield
     except RuleError as error:
@@ -93,6 +106,7 @@ def naming(rule: Rule) -> Iterator[None]:
 
 
 def atoms(node: Node) -> Iterator[Atom]:
+    """Yield the tests at the leaves of a tree."""
     if isinstance(node, Not | Join):
         for part in node.parts if isinstance(node, Join) else [node.part]:
             yield from atoms(part)
@@ -101,11 +115,11 @@ def atoms(node: Node) -> Iterator[Atom]:
 
 
 def names(node: Node) -> list[str]:
-    """The columns that a tree names, in order and once each."""
-    found: list[str] = []
+    """Return the columns that a tree names, in order and once each."""
+    columns: list[str] = []
     for atom in atoms(node):
         if isinstance(atom, Compare):
-            found += dict(atom.form.terms + (atom.denominator or Linear()).terms)
+            columns += dict(atom.form.terms + (atom.denominator or Linear()).terms)
         else:
-            found.append(atom.column)
-    return list(dict.fromkeys(found))
+            columns.append(atom.column)
+    return list(dict.fromkeys(columns))

@@ -18,15 +18,24 @@ TOLERANCE = 1e-12
 
 
 class Values:
+    """A column's cells, in each of the forms in which a rule may test them.
+
+    Attributes:
+        missing: a mask of the gaps, including the cells at the positions in `blanked`.
+        numeric: whether the column holds numbers, or nothing at all.
+        tolerance: the relative error that a comparison forgives, which is wider for 32-bit floats.
+    """
+
     def __init__(self, column: pd.Series, blanked: np.ndarray | None = None) -> None:
-        self.column, self.name = column, column.name
+        self.column = column
+        self.name = column.name
         self.missing = is_missing(column, blanked)
         self.numeric = holds_numbers(column) or bool(self.missing.all())
         self.tolerance = precision(column) or TOLERANCE
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, list[Any]]:
-        """Codes and levels. The levels include those that the dtype or other strata have."""
+        """Each cell's code, and the levels, including those only the dtype or other strata have."""
         if isinstance(self.column.dtype, pd.CategoricalDtype):
             codes, levels = self.column.cat.codes.to_numpy(), self.column.cat.categories.tolist()
         else:
@@ -40,39 +49,43 @@ class Values:
 
     @cached_property
     def _lookup(self) -> dict[Any, list[int]]:
+        """The codes of the levels, by their text and by their value as a number."""
         lookup: dict[Any, list[int]] = {}
-        for place, level in enumerate(self._factors[1]):
+        for code, level in enumerate(self._factors[1]):
             for key in {str(level), as_number(level)} - {None}:
-                lookup.setdefault(key, []).append(place)
+                lookup.setdefault(key, []).append(code)
         return lookup
 
     def at(self, rows: np.ndarray) -> "Values":
-        """These rows alone, with all of the column's levels still known."""
+        """Return these rows alone, with all of the column's levels still known."""
         part = Values(self.column.iloc[rows])
-        part._factors, part._lookup = (self._factors[0][rows], self._factors[1]), self._lookup
+        codes, levels = self._factors
+        part._factors = codes[rows], levels
+        part._lookup = self._lookup
         return part
 
-    def places(self, level: Level) -> list[int]:
-        """The levels that a rule's level names: those of the same text, or else the same number."""
-        found = self._lookup.get(level) if isinstance(level, str) else None
-        found = found or self._lookup.get(as_number(level))
-        if not found:
+    def codes_of(self, level: Level) -> list[int]:
+        """Return the codes of the levels with the same text as a rule's, or else the same value."""
+        codes = self._lookup.get(level) if isinstance(level, str) else None
+        codes = codes or self._lookup.get(as_number(level))
+        if not codes:
             raise RuleError(
                 f"column {self.name!r} has no level {level!r}; {nearest(level, self._factors[1])} "
                 "(to name a level that no row has, declare it in a pandas Categorical)"
             )
-        return found
+        return codes
 
     def among(self, levels: Sequence[Level]) -> np.ndarray:
+        """Return whether each cell is one of these levels. Numbers match within the tolerance."""
         numbers = [as_number(level) for level in levels]
         if self.missing.all():
             return ~self.missing
         if self.numeric and None not in numbers:
-            wanted = np.array(numbers, float)
-            allowed = np.minimum(self.tolerance * np.abs(wanted), 0.25)  # long codes stay apart
-            return (np.abs(self.numbers[:, None] - wanted) <= allowed).any(1)
+            targets = np.array(numbers, float)
+            allowed = np.minimum(self.tolerance * np.abs(targets), 0.25)  # long codes stay apart
+            return (np.abs(self.numbers[:, None] - targets) <= allowed).any(1)
         return np.isin(
-            self._factors[0], [place for level in levels for place in self.places(level)]
+            self._factors[0], [code for level in levels for code in self.codes_of(level)]
         )
 
     @cached_property
@@ -90,15 +103,18 @@ class Values:
 
     @property
     def is_text(self) -> bool:
+        """Whether some level cannot be read as a number."""
         return not self.numeric and None in map(as_number, self._factors[1])
 
     def labels(self) -> np.ndarray:
+        """Return each cell as text, which is empty for a gap."""
         codes, levels = self._factors
         return np.array([*map(str, levels), ""], object)[codes]
 
     def ranked(self, level: str, at_most: bool) -> np.ndarray:
+        """Return whether each cell is at most, or at least, this level in the column's order."""
         if getattr(self.column.dtype, "ordered", False):
-            ranks, bound = self._factors[0], float(self.places(level)[0])
+            ranks, bound = self._factors[0], float(self.codes_of(level)[0])
         elif not self.is_text and (number := as_number(level)) is not None:
             ranks, bound = self.numbers, number
         else:
@@ -110,6 +126,7 @@ class Values:
 
 
 def as_number(level: Any) -> float | None:
+    """Return a level as a finite number, with true and false as 1 and 0, or else `None`."""
     if isinstance(level, str):
         level = {"true": 1, "false": 0}.get(level.lower(), level)
     try:

@@ -1,4 +1,8 @@
-"""Rules on numeric columns, compiled to a polytope with a starting point for every row."""
+"""Linear rules on numeric columns, compiled to a polytope with a starting point for every row.
+
+The normal mixture is truncated to the polytope, and a hit-and-run sampler moves each row's missing
+cells within it (Kim et al. 2014).
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -28,6 +32,16 @@ DITHER_TRIES = 50
 
 
 class LinearRegion(Region):
+    """The polytope that linear inequalities and equalities (balances) allow.
+
+    Attributes:
+        lines: each rule's constraints, as `linear_lines` gives them.
+        ruled: a mask of the numeric columns that some rule names.
+        whole: those of them that hold integers.
+        amounts: rows × numeric columns: ruled ones in their units, and the rest standardised.
+        incomplete: the positions of the rows that have a gap.
+    """
+
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         super().__init__(table, rules)
         self.lines = {rule: linear_lines(rule, table) for rule in rules}
@@ -35,10 +49,10 @@ class LinearRegion(Region):
         self.whole = self.ruled & [column.whole for column in table.numeric]
         amounts = np.column_stack([column.amounts for column in table.numeric])
         self.amounts = np.where(self.ruled, amounts, table.values)
-        self.gappy = np.flatnonzero(np.isnan(self.amounts).any(1))
+        self.incomplete = np.flatnonzero(np.isnan(self.amounts).any(1))
 
     def stuck_rows(self) -> np.ndarray:
-        return self.gappy[np.isnan(self._start[2]).any(1)]
+        return self.incomplete[np.isnan(self._start[2]).any(1)]
 
     def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
         amounts = np.where(blanks, np.nan, self.amounts[rows])
@@ -60,12 +74,19 @@ class LinearRegion(Region):
     def model_inputs(
         self, dither: Callable[[], np.ndarray]
     ) -> tuple[np.ndarray, Walks, np.ndarray]:
-        """The values and the region that the kernel needs, and which columns those are."""
-        (space, found, starts), (free, matrix, offset) = self._start, self._expansion
+        """Return the sampler's data, its polytope and hit-and-run starts, and the columns it draws.
+
+        Columns that the equalities determine are left out. A gap that the rules fix at one value
+        counts as
+        observed. `dither` draws a jitter for every cell, which is added to the observed ones.
+        """
+        space, interiors, starts = self._start
+        free, matrix, offset = self._expansion
         if not len(free):
             raise RuleError("the rules fix every column, so there is nothing to model")
         normals, bounds = space.constraints.normals, space.constraints.bounds
-        reduced, logged = normals @ matrix.T, space.logged[free]
+        reduced = normals @ matrix.T
+        logged = space.logged[free]
         region = Polytope(
             jnp.asarray(reduced),
             # A face that the balances make constant must not fail by rounding error.
@@ -81,28 +102,32 @@ class LinearRegion(Region):
             jnp.asarray(logged) if logged.any() else None,
         )
         points = space.point_of(self.amounts)
-        points[self.gappy] = found.points
+        points[self.incomplete] = interiors.points
         # A row's balances may miss by their slack, so its faces are measured from its own point.
-        own_bounds = bounds - (points - points[:, free] @ matrix) @ normals.T
-        axes, dimensions, limiting = (self._for_all_rows(part) for part in found[1:])
+        row_bounds = bounds - (points - points[:, free] @ matrix) @ normals.T
+        axes, dimensions, limiting = (self._for_all_rows(part) for part in interiors[1:])
         walk = (
             points[:, free],
             reduced,
-            np.where(limiting, own_bounds, np.inf),
+            np.where(limiting, row_bounds, np.inf),
             axes[..., free],
             dimensions,
         )
 
         amounts = space.amounts_of(points)
         moving = self._for_all_rows(self._moving)
-        amounts[self.gappy] = np.where(moving[self.gappy], amounts[self.gappy], starts)
+        amounts[self.incomplete] = np.where(
+            moving[self.incomplete], amounts[self.incomplete], starts
+        )
         exact = space.values_of(amounts)[:, free]
         # Dither must stay inside the region, or a component could gain by sitting outside it.
-        values, pending = exact.copy(), np.ones(len(exact), bool)
+        values = exact.copy()
+        pending = np.ones(len(exact), bool)
         for _ in range(DITHER_TRIES):
             trial = exact + dither()[:, free] * ~moving[:, free]
             accepted = pending & np.asarray(region.contains(jnp.asarray(trial)))
-            values[accepted], pending = trial[accepted], pending & ~accepted
+            values[accepted] = trial[accepted]
+            pending &= ~accepted
             if not pending.any():
                 break
         walks = Walks(region, HitAndRunState._make(map(jnp.asarray, walk)))
@@ -110,7 +135,7 @@ class LinearRegion(Region):
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         full = self.table.values.copy()
-        full[self.gappy] = self._start[0].values_of(self._drawn_amounts(values))
+        full[self.incomplete] = self._start[0].values_of(self._drawn_amounts(values))
         return codes, full
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
@@ -118,40 +143,47 @@ class LinearRegion(Region):
         return cells | self._ruled_cells(self._drawn_amounts(values), rng)
 
     def _drawn_amounts(self, values: np.ndarray) -> np.ndarray:
-        (space, found, starts), (free, matrix, _) = self._start, self._expansion
-        points = space.centre[free] + space.spread[free] * values[self.gappy]
+        """Return the incomplete rows' amounts in all columns, from the sampler's free values."""
+        space, interiors, starts = self._start
+        free, matrix, _ = self._expansion
+        points = space.centre[free] + space.spread[free] * values[self.incomplete]
         np.exp(points, out=points, where=space.logged[free])
-        moves = np.where(self._moving[:, free], points - found.points[:, free], 0)
-        full = found.points + moves @ matrix
+        moves = np.where(self._moving[:, free], points - interiors.points[:, free], 0)
+        full = interiors.points + moves @ matrix
         full[:, free] = np.where(self._moving[:, free], points, full[:, free])
         return np.where(self._moving, space.amounts_of(full), starts)
 
     def _ruled_cells(self, drawn: np.ndarray, rng: np.random.Generator) -> Cells:
-        space, found, _ = self._start
-        inside = np.where(self._moving, space.amounts_of(found.points), drawn)
+        """Return the imputed cells of the ruled columns, rounded so that the rules hold exactly."""
+        space, interiors, _ = self._start
+        inside = np.where(self._moving, space.amounts_of(interiors.points), drawn)
         settled = settle(space.system, drawn, self._moving & self.ruled, self.whole, inside, rng)
         if (failed := np.isnan(settled).any(1)).any():
-            rows = listing(self.table.data.index[self.gappy[failed]])
+            rows = listing(self.table.data.index[self.incomplete[failed]])
             raise SamplingError(f"the draws for rows {rows} could not be rounded within the rules")
         return {
             column.name: numbers_like(
                 column.source,
-                settled[np.searchsorted(self.gappy, column.gaps), place],
+                settled[np.searchsorted(self.incomplete, column.gaps), index],
                 column.whole,
             )
-            for place, column in enumerate(self.table.numeric)
-            if self.ruled[place] and len(column.gaps)
+            for index, column in enumerate(self.table.numeric)
+            if self.ruled[index] and len(column.gaps)
         }
 
     @cached_property
     def _start(self) -> tuple[Space, Interiors, np.ndarray]:
-        """The gappy rows' interiors, and a valid completion of each."""
+        """The coordinates, and each incomplete row's interior and one allowed completion.
+
+        The ceilings on unbounded amounts are dropped if they would leave any row without a
+        completion.
+        """
         for ceilings in (True, False):
             space = self._space(self.rules, ceilings=ceilings)
-            found, starts = self._complete(space, self.amounts[self.gappy])
+            interiors, starts = self._complete(space, self.amounts[self.incomplete])
             if not np.isnan(starts).any():
                 break
-        return space, found, starts
+        return space, interiors, starts
 
     @cached_property
     def _expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -159,40 +191,50 @@ class LinearRegion(Region):
 
     @cached_property
     def _moving(self) -> np.ndarray:
+        """Incomplete rows × columns: the gaps that the rules leave free to vary."""
         return np.asarray(self._start[1].axes.any((1, 2)))
 
     def _for_all_rows(self, part: np.ndarray) -> np.ndarray:
+        """Expand an array of the incomplete rows to all rows, with zeros for the others."""
         full = np.zeros((len(self.amounts), *part.shape[1:]), part.dtype)
-        full[self.gappy] = part
+        full[self.incomplete] = part
         return full
 
     def _space(self, rules: Sequence[Rule], signs: bool = True, ceilings: bool = False) -> Space:
-        """The rules, with the bounds that the columns' kinds imply."""
-        lines, identity = [self.lines[rule] for rule in rules], np.eye(len(self.ruled))
-        given = System.of(lines, len(identity)).constraints.normals
-        capped = np.asarray((given[np.count_nonzero(given, 1) == 1] > 0).any(0))
-        for place in np.flatnonzero(self.ruled):
-            scale = self.table.numeric[place].scale
+        """Return the coordinates for some rules, with the bounds that the columns' kinds imply.
+
+        `signs` keeps positive columns non-negative, and `ceilings` bounds log-scale ones above.
+        """
+        lines = [self.lines[rule] for rule in rules]
+        identity = np.eye(len(self.ruled))
+        normals = System.of(lines, len(identity)).constraints.normals
+        capped = np.asarray((normals[np.count_nonzero(normals, 1) == 1] > 0).any(0))
+        for index in np.flatnonzero(self.ruled):
+            scale = self.table.numeric[index].scale
             if signs and (scale.log or scale.never_negative):
-                lines.append(np.append(-identity[place], [0, 0, AT_MOST]))
-            if ceilings and scale.log and not capped[place]:
-                lines.append(np.append(identity[place], [CEILING * scale.high, 0, AT_MOST]))
+                lines.append(np.append(-identity[index], [0, 0, AT_MOST]))
+            if ceilings and scale.log and not capped[index]:
+                lines.append(np.append(identity[index], [CEILING * scale.high, 0, AT_MOST]))
         return Space(self.table, self.ruled, System.of(lines, len(identity)), logs=signs)
 
     def _complete(self, space: Space, amounts: np.ndarray) -> tuple[Interiors, np.ndarray]:
+        """Return each row's interior, and a completion that passes or else NaN."""
         gaps, points = np.isnan(amounts), space.point_of(amounts)
-        found = find_interiors(space.constraints, points, *space.anchors(points))
-        starts = np.where(gaps, space.amounts_of(found.points), amounts)
-        some = ~np.isnan(found.points).any(1)
-        inside = tidy(space.system, starts[some], (gaps & ~found.axes.any((1, 2)))[some])
-        rng = np.random.default_rng(0)
-        starts[some] = settle(
-            space.system, inside, gaps[some] & self.ruled, self.whole, inside, rng, exact=True
+        interiors = find_interiors(space.constraints, points, *space.anchors(points))
+        starts = np.where(gaps, space.amounts_of(interiors.points), amounts)
+        feasible = ~np.isnan(interiors.points).any(1)
+        inside = tidy(
+            space.system, starts[feasible], (gaps & ~interiors.axes.any((1, 2)))[feasible]
         )
-        starts[~some] = np.nan
-        return found, starts
+        rng = np.random.default_rng(0)
+        starts[feasible] = settle(
+            space.system, inside, gaps[feasible] & self.ruled, self.whole, inside, rng, exact=True
+        )
+        starts[~feasible] = np.nan
+        return interiors, starts
 
     def _stuck(self, space: Space, amounts: np.ndarray, roughly: bool = False) -> np.ndarray:
+        """Return whether each row has no completion. If `roughly`, rounding is not considered."""
         points = space.point_of(amounts)
         stuck = clearly_empty(space.constraints, points, space.anchors(points)[1])
         if not roughly and not stuck.all():

@@ -1,4 +1,4 @@
-"""From a draw to cells that pass exactly: whole where they must be, and adding up."""
+"""Rounding a draw so that it meets the rules exactly: whole where it must be, and adding up."""
 
 import numpy as np
 
@@ -19,11 +19,20 @@ def settle(
     rng: np.random.Generator,
     exact: bool = False,
 ) -> np.ndarray:
-    """Rows next to the given ones that pass, or NaN where there is none.
+    """Return rows close to the given ones that meet the rules, with NaN where none is found.
 
-    `inside` is a point well within each row's region, whose balances set how exactly they add up.
-    Whole cells go to the nearest number, or else up or down at random, or else to the nearest
-    solution of an integer program. `exact` rows are first tried as they stand.
+    Whole cells are rounded to the nearest integer; failing that, up or down at random; and failing
+    that, to the nearest solution of an integer program.
+
+    Args:
+        system: the rules.
+        rows: the drawn amounts.
+        gaps: a mask of the cells that may be moved.
+        whole: a mask of the columns that hold integers.
+        inside: a point well within each row's region. If it misses an equality within the slack
+            that the rule allows, the result misses by as much.
+        rng: for the random rounding.
+        exact: whether to try the continuous cells as they stand before rebalancing them.
     """
     balances = system.constraints.balances
     totals = np.where(
@@ -31,17 +40,22 @@ def settle(
         system.constraints.totals,
         inside @ balances.T,
     )
-    settled, pending = np.full(rows.shape, np.nan), np.arange(len(rows))
-    for turn in range(TRIES):
-        own, open_cells = rows[pending], gaps[pending]
-        own = own + (inside[pending] - own) * (~whole & (turn > 0)) * 10.0 ** (turn / 2 - 12)
-        shift = rng.random(own.shape) if turn else 0.5
-        own = np.where(open_cells & whole, np.floor(own + shift), own)
-        if turn or not exact:
-            own = _rebalance(system, own, open_cells & ~whole, totals[pending])
+    settled = np.full(rows.shape, np.nan)
+    pending = np.arange(len(rows))
+    for attempt in range(TRIES):
+        trial, open_cells = rows[pending], gaps[pending]
+        # Each retry pulls the continuous cells a little further from the region's boundary.
+        trial = trial + (inside[pending] - trial) * (~whole & (attempt > 0)) * 10.0 ** (
+            attempt / 2 - 12
+        )
+        shift = rng.random(trial.shape) if attempt else 0.5
+        trial = np.where(open_cells & whole, np.floor(trial + shift), trial)
+        if attempt or not exact:
+            trial = _rebalance(system, trial, open_cells & ~whole, totals[pending])
         imputed = open_cells @ (balances != 0).T
-        passed = system.holds(own) & (_adds_up(system, own, totals[pending]) | ~imputed).all(1)
-        settled[pending[passed]], pending = own[passed], pending[~passed]
+        passed = system.holds(trial) & (_adds_up(system, trial, totals[pending]) | ~imputed).all(1)
+        settled[pending[passed]] = trial[passed]
+        pending = pending[~passed]
         if not len(pending):
             break
     for row in pending:
@@ -51,7 +65,7 @@ def settle(
 
 
 def tidy(system: System, rows: np.ndarray, deduced: np.ndarray) -> np.ndarray:
-    """Deduced cells without the noise in their last digits, where that breaks nothing."""
+    """Round cells that the rules determine to 14 digits, in the rows that then still pass."""
     size = np.abs(rows).max(1, keepdims=True)
     factor = 10.0 ** np.clip(13 - np.floor(np.log10(np.where(size > 0, size, 1))), 0, 22)
     neat = np.where(deduced, np.rint(rows * factor) / factor + 0.0, rows)
@@ -59,6 +73,7 @@ def tidy(system: System, rows: np.ndarray, deduced: np.ndarray) -> np.ndarray:
 
 
 def _adds_up(system: System, rows: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """Return rows × equalities: whether each holds, within floating-point error."""
     balances = system.constraints.balances
     return np.abs(rows @ balances.T - totals) <= TOLERANCE * np.abs(rows) @ np.abs(balances).T
 
@@ -66,7 +81,7 @@ def _adds_up(system: System, rows: np.ndarray, totals: np.ndarray) -> np.ndarray
 def _rebalance(
     system: System, rows: np.ndarray, free: np.ndarray, totals: np.ndarray
 ) -> np.ndarray:
-    """Spread what the balances miss over the free cells, in proportion to their sizes."""
+    """Spread each equality's discrepancy over the free cells, in proportion to their sizes."""
     normals, bounds, balances, *_ = system.constraints
     if len(balances):
         sizes = free * (np.abs(rows) + 1e-6 * np.abs(rows).max(1, keepdims=True))
@@ -87,16 +102,21 @@ def _rebalance(
 def _nearest_whole(
     system: System, row: np.ndarray, gaps: np.ndarray, whole: np.ndarray
 ) -> np.ndarray:
-    """The least total move that passes, using the balances' slack only if it must."""
+    """Return the passing row that is nearest in total absolute change, or NaN if there is none.
+
+    It is found by a mixed-integer program, which uses the equalities' slack only if it must.
+    """
     from scipy import optimize  # slow to import
 
     normals, bounds, balances, totals, slacks = system.constraints
     # Moves are counted from the rounded row, so the solver never sees amounts in the billions.
-    base, count = np.where(gaps & whole, np.rint(row), row), gaps.sum()
+    base = np.where(gaps & whole, np.rint(row), row)
+    count = gaps.sum()
     sizes = np.abs(normals) @ np.abs(base) + np.abs(bounds)
     room = bounds - normals @ base - system.strict * (1e-5 + 2 * TOLERANCE * sizes)
     # The unknowns are the moves, the balances' misses, and then the absolute values of both.
-    size, short = count + len(slacks), totals - balances @ base
+    size = count + len(slacks)
+    shortfall = totals - balances @ base
     faces = np.pad(normals[:, gaps], ((0, 0), (0, len(slacks) + size)))
     sums = np.pad(np.hstack([balances[:, gaps], np.diag(slacks)]), ((0, 0), (0, size)))
     reach = np.tile(np.hstack([np.where(whole[gaps], MOST_MOVE, np.inf), np.ones(len(slacks))]), 2)
@@ -106,7 +126,7 @@ def _nearest_whole(
         bounds=(-reach, reach),
         constraints=[
             optimize.LinearConstraint(faces, ub=room),
-            optimize.LinearConstraint(sums, short, short),
+            optimize.LinearConstraint(sums, shortfall, shortfall),
             optimize.LinearConstraint(np.kron([[1, 1], [-1, 1]], np.eye(size)), lb=0),
         ],
         options={"time_limit": SECONDS, "presolve": False},
@@ -116,6 +136,6 @@ def _nearest_whole(
     moved = base.copy()
     moved[gaps] += solved.x[:count]
     moved = np.where(gaps & whole, np.rint(moved), moved)[None]
-    wanted = totals - slacks * solved.x[count:size]
-    moved = _rebalance(system, moved, (gaps & ~whole)[None], wanted[None])
+    targets = totals - slacks * solved.x[count:size]
+    moved = _rebalance(system, moved, (gaps & ~whole)[None], targets[None])
     return moved[0] if system.holds(moved)[0] else np.full(len(row), np.nan)

@@ -9,17 +9,31 @@ from .system import System
 
 
 class Space:
-    """A row as *amounts*, as a *point* on which the rules are linear, and as the model's *values*.
+    """Three sets of coordinates for a row, and the maps between them.
 
-    A column that no rule names has its value in all three. If the rules are ranges and ratios of
-    log-scale columns, a point holds logarithms, as in the paper; otherwise it holds amounts.
+    *Amounts* are in the columns' units. *Values* are standardised, on the scale of the model.
+    *Points*
+    are the coordinates in which the rules are linear: logarithms if the rules are ranges and ratios
+    of
+    log-scale columns, as in Kim et al. (2014), and otherwise amounts. A column that no rule names
+    has
+    its value in all three.
+
+    Attributes:
+        system: the rules, on amounts.
+        constraints: the rules, on points.
+        ruled: a mask of the columns that some rule names.
+        on_log_scale: those of them that the model takes on the log scale.
+        point_is_log: those of the latter whose points are logarithms.
+        logged: the rest of the latter, whose logarithm is taken between point and value.
     """
 
     def __init__(
         self, table: Encoding, ruled: np.ndarray, system: System, logs: bool = True
     ) -> None:
         scales = [column.scale for column in table.numeric]
-        self.ruled, self.system = ruled, system
+        self.ruled = ruled
+        self.system = system
         self.on_log_scale = ruled & [scale.log for scale in scales]
         self.centre = np.where(ruled, [scale.centre for scale in scales], 0)
         self.spread = np.where(ruled, [scale.spread for scale in scales], 1)
@@ -36,14 +50,18 @@ class Space:
         return np.exp(points, out=points.copy(), where=self.point_is_log)
 
     def values_of(self, amounts: np.ndarray) -> np.ndarray:
-        """An amount that the rules force to zero has no logarithm, and counts as very small."""
+        """Return the model's values. A zero on a log scale counts as half the least observed."""
         positive = np.where(amounts <= 0, self.floor, amounts)
         return (
             np.log(positive, out=amounts.copy(), where=self.on_log_scale) - self.centre
         ) / self.spread
 
     def anchors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's likely place and size. Amounts follow the size of the row's other amounts."""
+        """Return a typical point and a unit of length for each cell, to scale the linear programs.
+
+        For a skewed amount both grow with the row's other amounts, as they do with the size of a
+        firm.
+        """
         gaps = np.isnan(points[:, self.logged]) | (points[:, self.logged] <= 0)
         logs = np.log(np.where(gaps, 1, points[:, self.logged])) - self.centre[self.logged]
         size = (logs * ~gaps).sum(1) / np.maximum((~gaps).sum(1), 1)
@@ -52,22 +70,30 @@ class Space:
         return typical, np.where(self.logged, typical, self.spread)
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The free columns, and M and c such that points = free points · M + c on the balances."""
+        """Return the free columns, and M and c such that a point is its free part · M + c.
+
+        The model draws the free columns, and the equalities determine the others.
+        """
         balances, totals = self.constraints.balances, self.constraints.totals
         size = np.where(self.logged, self.centre, np.log(np.abs(self.centre) + self.spread))
         derived = derive(balances, size, ~self.logged & (self.floor < 0), 0 * size)
         free = np.delete(np.arange(len(size)), derived)
         solver = np.linalg.pinv(balances[:, derived])
-        matrix, offset = np.eye(len(size))[free], np.zeros(len(size))
-        matrix[:, derived], offset[derived] = -(solver @ balances[:, free]).T, solver @ totals
+        matrix = np.eye(len(size))[free]
+        matrix[:, derived] = -(solver @ balances[:, free]).T
+        offset = np.zeros(len(size))
+        offset[derived] = solver @ totals
         return free, matrix, offset
 
 
 def derive(
     balances: np.ndarray, sizes: np.ndarray, signed: np.ndarray, costs: np.ndarray
 ) -> list[int]:
-    """The columns that the balances are to decide. The first to be given up are the least costly,
-    then those that can be negative, totals, and the largest, so that the model keeps the parts.
+    """Choose the columns that the equalities determine, one for each independent equality.
+
+    The model draws the rest. Preferred are the columns of least `costs`, then the `signed` ones
+    (that
+    can be negative), then totals, then those of largest `sizes`, so that the model keeps the parts.
     """
     signs = np.sign(balances)
     alone = [(signs == sign) & ((signs == sign).sum(1, keepdims=True) == 1) for sign in (1, -1)]
@@ -78,26 +104,22 @@ def derive(
     return derived
 
 
-def _after_logs(given: Constraints, logged: np.ndarray) -> Constraints | None:
-    """The same constraints with logarithms in place of these columns, if they stay linear."""
-    if given.balances[:, logged].any():
+def _after_logs(constraints: Constraints, logged: np.ndarray) -> Constraints | None:
+    """Return the constraints on the logarithms of these columns, or `None` if not linear there."""
+    if constraints.balances[:, logged].any():
         return None
-    normals, bounds = given.normals.copy(), given.bounds.copy()
-    for face in np.flatnonzero(given.normals[:, logged].any(1)):
-        used, bound = np.flatnonzero(given.normals[face]), given.bounds[face]
-        weights = given.normals[face, used]
+    normals, bounds = constraints.normals.copy(), constraints.bounds.copy()
+    for face in np.flatnonzero(constraints.normals[:, logged].any(1)):
+        used, bound = np.flatnonzero(constraints.normals[face]), constraints.bounds[face]
+        weights = constraints.normals[face, used]
         if (weights < 0).all() and logged[used].all() and bound >= 0:  # true of any amounts
             normals[face], bounds[face] = 0, 1
         elif len(used) == 1 and bound * weights[0] > 0:
-            normals[face], bounds[face] = (
-                np.sign(normals[face]),
-                np.sign(bound) * np.log(bound / weights[0]),
-            )
+            normals[face] = np.sign(normals[face])  # a range
+            bounds[face] = np.sign(bound) * np.log(bound / weights[0])
         elif len(used) == 2 and logged[used].all() and bound == 0 and weights.prod() < 0:
-            normals[face], bounds[face] = (
-                np.sign(normals[face]),
-                np.log(-weights.min() / weights.max()),
-            )
+            normals[face] = np.sign(normals[face])  # a ratio
+            bounds[face] = np.log(-weights.min() / weights.max())
         else:
             return None
-    return given._replace(normals=normals, bounds=bounds)
+    return constraints._replace(normals=normals, bounds=bounds)

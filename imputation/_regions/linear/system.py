@@ -1,4 +1,9 @@
-"""Rules on numeric columns as matrices."""
+"""Linear rules on numeric columns, as a system of inequalities and equalities.
+
+A *balance* is an equality, such as parts that sum to a total. A *face* is an inequality. Either is
+kept as a *line*: one coefficient for each numeric column, then the bound, the slack that a balance
+is allowed, and the relation (`AT_MOST`, `BELOW` or `EQUAL`).
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,7 +14,7 @@ from imputax.samplers._constraints.interior import Constraints
 
 from ..._core.errors import RuleError
 from ..._core.series import holds_numbers, precision
-from ..._rules.skips import plain
+from ..._rules.skips import normal_form
 from ..._rules.tree import Compare, Join, Linear, Member, Node, Not, Rank, Rule, naming
 from ..._rules.values import TOLERANCE
 from ..._table.columns import Constant, Numbers
@@ -19,14 +24,14 @@ AT_MOST, BELOW, EQUAL = range(3)
 
 
 class System(NamedTuple):
-    """Constraints on the table's numeric columns, in their own units."""
+    """Constraints on the numeric columns in their units, and which inequalities are `strict`."""
 
     constraints: Constraints
     strict: np.ndarray
 
     @classmethod
     def of(cls, lines: Sequence[np.ndarray], columns: int) -> "System":
-        """From `linear_lines`. Sorting them makes the order of the rules immaterial."""
+        """Build it from lines. They are sorted, so the order of the rules does not matter."""
         rows = np.unique(np.vstack([np.zeros((0, columns + 3)), *lines]), axis=0)
         faces, equations = rows[rows[:, -1] != EQUAL], rows[rows[:, -1] == EQUAL]
         constraints = Constraints(
@@ -35,7 +40,7 @@ class System(NamedTuple):
         return cls(constraints, faces[:, -1] == BELOW)
 
     def holds(self, rows: np.ndarray) -> np.ndarray:
-        """Whether complete rows pass, a little more strictly than the checker would have it."""
+        """Return whether each complete row passes, a little more strictly than `Rules.check`."""
         normals, bounds = self.constraints.as_inequalities()
         strict = np.pad(self.strict, (0, len(bounds) - len(self.strict)))
         tolerance = TOLERANCE * (np.abs(rows) @ np.abs(normals).T + np.abs(bounds))
@@ -44,8 +49,8 @@ class System(NamedTuple):
 
 
 def is_linear(rule: Rule) -> bool:
-    """Whether a rule is made of inequalities and balances that must all hold."""
-    tree = plain(rule.tree)
+    """Return whether a rule is a conjunction of linear inequalities and equalities."""
+    tree = normal_form(rule.tree)
     return all(
         isinstance(part, Compare | Rank)
         or (isinstance(part, Member) and len(part.levels) == 1)
@@ -56,39 +61,40 @@ def is_linear(rule: Rule) -> bool:
 
 
 def linear_lines(rule: Rule, table: Encoding) -> np.ndarray:
-    """A line (coefficients, bound, slack, relation) for each constraint that a rule makes."""
+    """Return a line (coefficients, bound, slack, relation) for each constraint in a rule."""
     with naming(rule):
         return np.array([_line(*part, table) for part in _parts(rule.tree, True, table)])
 
 
 def rounding_slack(form: Linear, table: Encoding) -> float:
-    """The most by which narrow floats can make a true balance miss."""
+    """Return the most by which storage as 32-bit floats can make a true equality miss."""
     columns = ((abs(weight), table.origin.by_text[name]) for name, weight in form.terms)
     return sum(
-        weight * precision(own.source) * max(-own.scale.low, own.scale.high)
-        for weight, own in columns
-        if isinstance(own, Numbers)
+        weight * precision(column.source) * max(-column.scale.low, column.scale.high)
+        for weight, column in columns
+        if isinstance(column, Numbers)
     )
 
 
-def _parts(node: Node, wanted: bool, table: Encoding) -> Iterator[tuple[Linear, float, int]]:
+def _parts(node: Node, is_true: bool, table: Encoding) -> Iterator[tuple[Linear, float, int]]:
+    """Yield the form, slack and relation of each constraint in a tree, or in its negation."""
     if isinstance(node, Not):
-        yield from _parts(node.part, not wanted, table)
-    elif isinstance(node, Join) and node.every == wanted:
+        yield from _parts(node.part, not is_true, table)
+    elif isinstance(node, Join) and node.every == is_true:
         for part in node.parts:
-            yield from _parts(part, wanted, table)
-    elif isinstance(node, Member) and wanted and len(node.levels) == 1:
+            yield from _parts(part, is_true, table)
+    elif isinstance(node, Member) and is_true and len(node.levels) == 1:
         yield Linear(((node.column, 1.0),), -float(node.levels[0])), 0.0, EQUAL
     elif isinstance(node, Rank):
         form = Linear(((node.column, 1.0),), -float(node.level)).times(1 if node.at_most else -1)
-        yield from _parts(Compare(form, equal=False), wanted, table)
-    elif isinstance(node, Compare) and (wanted or not node.equal):
+        yield from _parts(Compare(form, equal=False), is_true, table)
+    elif isinstance(node, Compare) and (is_true or not node.equal):
         if node.denominator:
             yield _never_negative(node.denominator, table), 0.0, AT_MOST
         if node.equal:
             yield node.form, node.slack + rounding_slack(node.form, table), EQUAL
         else:
-            yield (node.form, 0.0, AT_MOST) if wanted else (node.form.times(-1), 0.0, BELOW)
+            yield (node.form, 0.0, AT_MOST) if is_true else (node.form.times(-1), 0.0, BELOW)
     else:
         raise RuleError(
             "NormalMixture cannot enforce this. It takes inequalities, ratios and balances that "
@@ -97,7 +103,7 @@ def _parts(node: Node, wanted: bool, table: Encoding) -> Iterator[tuple[Linear, 
 
 
 def _never_negative(denominator: Linear, table: Encoding) -> Linear:
-    """A ratio is linear only on one side of zero."""
+    """Return the form that keeps a ratio's denominator non-negative, where the ratio is linear."""
     line = _line(denominator, 0, AT_MOST, table)
     used = np.flatnonzero(line[:-3])
     if (sum(line[j] * table.numeric[j].amounts for j in used) < np.atleast_1d(line[-3])).any():
@@ -109,6 +115,7 @@ def _never_negative(denominator: Linear, table: Encoding) -> Linear:
 
 
 def _line(form: Linear, slack: float, relation: int, table: Encoding) -> np.ndarray:
+    """Return one constraint as a line. A constant column's term moves into the bound."""
     columns = {str(column.name): column for column in table.columns}
     line = np.append(np.zeros(len(table.numeric)), [-form.constant, slack, relation])
     for name, coefficient in form.terms:

@@ -1,4 +1,9 @@
-"""Rules on any mix of columns as wires of a circuit, with their balances set apart."""
+"""Rules on any mix of columns, compiled to a Boolean circuit and a list of equalities.
+
+A *wire* is an integer that stands for a condition on a row, and `wire ^ 1` is its negation. An
+*amount* is a numeric column in its units. A *balance* is an equality among several amounts. The
+model meets one with probability zero, so it is enforced by deriving one amount from the others.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
@@ -9,7 +14,7 @@ from imputax.models._constraints.circuit import Logic
 
 from ..._core.errors import RuleError, listing
 from ..._rules.check import bind
-from ..._rules.skips import Reading, Routing, demanded
+from ..._rules.skips import Routing, RowSets, unnegated_atoms
 from ..._rules.tree import (
     Atom,
     Compare,
@@ -31,15 +36,22 @@ from ..truth_tables import combinations, truth_table
 MOST_LINES = 2000  # that one comparison of amounts and numeric levels makes
 
 
-class MixedRules(Reading[int]):
-    """`wires` has where each rule allows a row, and `balances` its lines of a `System`."""
+class MixedRules(RowSets[int]):
+    """Compiles rules to wires, and refuses those that truncating the model cannot enforce.
+
+    Attributes:
+        logic: the store of the circuit's nodes.
+        wires: for each rule, the wire that is true in the rows that it allows.
+        balances: for each rule, its equalities among amounts, as lines of a `System`.
+    """
 
     def __init__(self, table: Encoding, rules: Sequence[Rule], routing: Routing) -> None:
         super().__init__(routing, table.empty_columns)
-        self.table, self.values = table, bind(rules, table.data)
-        self.places = {str(column.name): place for place, column in enumerate(table.numeric)}
-        known = (self.values.get(name) for name in self.places)
-        self.logic = Logic([own.tolerance if own else 0 for own in known], TOLERANCE)
+        self.table = table
+        self.values = bind(rules, table.data)
+        self.amount_index = {str(column.name): index for index, column in enumerate(table.numeric)}
+        known = (self.values.get(name) for name in self.amount_index)
+        self.logic = Logic([values.tolerance if values else 0 for values in known], TOLERANCE)
         self.wires: dict[Rule, int] = {}
         self.balances: dict[Rule, list[np.ndarray]] = {}
         self.check_atoms(rules)
@@ -56,17 +68,22 @@ class MixedRules(Reading[int]):
     def either(self, sets: Iterable[int]) -> int:
         return self.logic.either(sets)
 
-    def atom(self, atom: Atom, wanted: bool) -> int:
+    def atom(self, atom: Atom, is_true: bool) -> int:
         if self._amounts_in(atom):
-            return self.either(map(self._compare, self._comparisons(atom))) ^ (not wanted)
+            return self.either(map(self._compare, self._comparisons(atom))) ^ (not is_true)
         columns, truths = truth_table(atom, self.table)
-        return self._by_levels(columns, truths.astype(int)) ^ (not wanted)
+        return self._by_levels(columns, truths.astype(int)) ^ (not is_true)
 
     def _amounts_in(self, atom: Atom) -> list[str]:
-        return [] if isinstance(atom, Missing) else [n for n in names(atom) if n in self.places]
+        """Return the numeric columns whose values an atom tests."""
+        return (
+            []
+            if isinstance(atom, Missing)
+            else [name for name in names(atom) if name in self.amount_index]
+        )
 
     def _comparisons(self, atom: Atom) -> list[Compare]:
-        """An atom on an amount, as comparisons of which one must hold."""
+        """Return a test of an amount as comparisons, of which at least one must hold."""
         if isinstance(atom, Compare):
             return [atom]
         assert isinstance(atom, Member | Rank)
@@ -80,26 +97,36 @@ class MixedRules(Reading[int]):
         return [Compare(forms[0].times(1 if atom.at_most else -1), equal=False)]
 
     def _compare(self, atom: Compare) -> int:
+        """Return the wire of a comparison. That of a ratio turns with its denominator's sign."""
         below, above = (self._at_most(atom.form.times(sign), atom.slack) for sign in (1, -1))
         if atom.equal:
             return self.every([below, above])
         if not atom.denominator:
             return below
-        usual = self._at_most(atom.denominator.times(-1), 0)
-        return self.either([self.every([usual, below]), self.every([usual ^ 1, above])])
+        positive_denominator = self._at_most(atom.denominator.times(-1), 0)
+        return self.either(
+            [
+                self.every([positive_denominator, below]),
+                self.every([positive_denominator ^ 1, above]),
+            ]
+        )
 
     def _at_most(self, form: Linear, slack: float) -> int:
-        """A line on the amounts for each combination of the other columns' levels."""
+        """Return the wire of `form <= slack`, with an inequality for each combination of levels."""
         weights, columns, offsets = self._split(form)
         distinct, of_cell = np.unique(offsets, return_inverse=True)
         lines = np.array([self.logic.line(weights, slack - offset) for offset in distinct])
         return self._by_levels(columns, lines[of_cell].reshape(offsets.shape))
 
     def _split(self, form: Linear) -> tuple[np.ndarray, list[int], np.ndarray]:
-        """The amounts' weights, the categorical columns, and the form's rest by their levels."""
+        """Split a form into the amounts' coefficients, its categorical columns, and its offsets.
+
+        The offsets are the value of the rest of the form in each combination of those columns'
+        levels.
+        """
         terms = dict(form.terms)
-        weights = np.array([terms.get(name, 0.0) for name in self.places])
-        others = [self.table.by_text[name] for name in terms if name not in self.places]
+        weights = np.array([terms.get(name, 0.0) for name in self.amount_index])
+        others = [self.table.by_text[name] for name in terms if name not in self.amount_index]
         offsets = np.array([form.constant])
         for cells in combinations(others, MOST_LINES):
             offsets = offsets + terms[str(cells.name)] * cells.numbers
@@ -107,31 +134,33 @@ class MixedRules(Reading[int]):
         return weights, columns, offsets.reshape([self.table.levels[j] for j in columns])
 
     def _by_levels(self, columns: list[int], wires: np.ndarray) -> int:
-        """The wire that these columns' levels pick from an array with an axis for each."""
+        """Return the wire that these columns' levels pick from an array with an axis for each."""
         if not columns:
             return int(wires)
         slices, of_level = np.unique(wires, axis=0, return_inverse=True)
         return self.either(
             self.every(
                 [
-                    self.logic.among(columns[0], of_level.ravel() == at),
-                    self._by_levels(columns[1:], own),
+                    self.logic.among(columns[0], of_level.ravel() == index),
+                    self._by_levels(columns[1:], subarray),
                 ]
             )
-            for at, own in enumerate(slices)
+            for index, subarray in enumerate(slices)
         )
 
     def _clause(self, clause: Node, balances: list[np.ndarray]) -> int:
+        """Return the wire of one clause. If it is a balance, also append it to `balances`."""
         if isinstance(clause, Compare) and clause.equal and len(self._amounts_in(clause)) > 1:
             clause = replace(clause, slack=clause.slack + rounding_slack(clause.form, self.table))
             balances.append(self._balance(clause))
             return self._compare(clause)
-        for atom in demanded(clause):
-            for own in self._comparisons(atom) if self._amounts_in(atom) else ():
-                self._check_has_mass(own)
+        for atom in unnegated_atoms(clause):
+            for comparison in self._comparisons(atom) if self._amounts_in(atom) else ():
+                self._check_has_mass(comparison)
         return self.build(clause, True, True)
 
     def _balance(self, atom: Compare) -> np.ndarray:
+        """Return an equality among amounts as a line, with its first coefficient positive."""
         weights, columns, offset = self._split(atom.form)
         if columns:
             levels = listing(self.table.categorical[j].name for j in columns)
@@ -148,7 +177,7 @@ class MixedRules(Reading[int]):
         return np.append(sign * weights, [-sign * offset, atom.slack, EQUAL]) + 0.0
 
     def _check_has_mass(self, atom: Compare) -> None:
-        """Truncating to a set of probability zero would leave no row there."""
+        """Refuse a required equality that the model's amounts would meet with probability zero."""
         if not atom.equal:
             return
         name, *others = self._amounts_in(atom)
@@ -158,8 +187,8 @@ class MixedRules(Reading[int]):
                 "meet it with probability zero; state it for all rows, or as an inequality"
             )
         weights, _, offsets = self._split(atom.form)
-        column = self.table.numeric[self.places[name]]
-        values = -offsets / weights[self.places[name]]
+        column = self.table.numeric[self.amount_index[name]]
+        values = -offsets / weights[self.amount_index[name]]
         if not (column.whole or atom.slack or np.isin(values, _heaps(column)).all()):
             raise RuleError(
                 f"{name!r} is continuous, so it equals one value with probability zero; state an "
@@ -168,5 +197,6 @@ class MixedRules(Reading[int]):
 
 
 def _heaps(column: Numbers) -> list[float]:
-    """The single values to which the model gives some probability."""
-    return [*column.scale.ends, *[0.0] * bool(column.labels or column.support[0] == 0)]
+    """Return the values at which the model has a point mass: the column's bounds, and any zero."""
+    has_zeros = column.labels or column.support[0] == 0
+    return [*column.scale.ends, 0.0] if has_zeros else [*column.scale.ends]

@@ -1,4 +1,8 @@
-"""How a table under mixed rules maps to the arrays of the truncated HCMM-LD, and back."""
+"""How a table under mixed rules maps to the arrays of the truncated mixed mixture, and back.
+
+The model is the HCMM-LD of Murray and Reiter, truncated to the rows that the rules allow. Each
+equality among numeric columns (a balance) determines one of them, which the sampler leaves out.
+"""
 
 from collections.abc import Sequence
 
@@ -23,23 +27,42 @@ DITHER_TRIES = 16
 
 
 class Layout:
-    """The kernel has the `free_codes` and `free_values`: all but those of `derived` amounts."""
+    """Which columns the sampler draws, and the circuit by which it tests a row.
+
+    Attributes:
+        balanced: a mask of the numeric columns that are in some balance.
+        derived: the numeric columns that the balances determine, one for each.
+        free_codes: the categorical columns that the sampler draws.
+        free_values: the numeric columns that it draws.
+        indicators: for each numeric column, the categorical one that says if it is non-zero, or −1.
+        outputs: the wire that is true for an allowed row, then that of each set of follow-ups.
+        read_codes: a mask of the categorical columns on which the outputs depend.
+        read_amounts: the same for the numeric columns.
+    """
 
     def __init__(self, table: Encoding, rules: MixedRules, conditions: Sequence[int]) -> None:
-        self.columns, self.logic = table.numeric, rules.logic
-        lines = [line for own in rules.balances.values() for line in own]
+        self.columns = table.numeric
+        self.logic = rules.logic
+        lines = [line for rule_lines in rules.balances.values() for line in rule_lines]
         constraints = System.of(lines, len(self.columns)).constraints
         self.balanced = np.asarray(constraints.balances.any(0))
-        self.derived, self.balances, self.totals = self._derive(*constraints[2:4])
-        gone = [self.columns[place] for place in self.derived]
-        self.free_codes = [j for j, own in enumerate(table.categorical) if own not in gone]
-        self.free_values = [j for j, own in enumerate(self.columns) if own not in gone]
+        self.derived, self.balances, self.totals = self._derive(
+            constraints.balances, constraints.totals
+        )
+        left_out = [self.columns[index] for index in self.derived]
+        self.free_codes = [
+            j for j, column in enumerate(table.categorical) if column not in left_out
+        ]
+        self.free_values = [j for j, column in enumerate(self.columns) if column not in left_out]
         self.indicators = np.array(
-            [table.categorical.index(own) if own.labels else -1 for own in self.columns], int
+            [table.categorical.index(column) if column.labels else -1 for column in self.columns],
+            int,
         )
         stated = self.logic.parts(self.logic.every(rules.wires.values()))
         floors = map(self._floor, np.flatnonzero(self.balanced).tolist())
-        allowed = self.logic.every([*(wire for wire in stated if not self._idle(wire)), *floors])
+        allowed = self.logic.every(
+            [*(wire for wire in stated if not self._is_redundant(wire)), *floors]
+        )
         self.outputs = [allowed, *conditions]
         tested, self.read_amounts = self.logic.reads(self.outputs)
         self.read_codes = np.isin(
@@ -48,68 +71,98 @@ class Layout:
 
     @property
     def lost_spikes(self) -> list[Numbers]:
-        """A sum is zero when its parts are. A difference is hardly ever."""
-        each = zip(self.derived, self.balances, self.totals, strict=True)
-        mixed = [place for place, own, total in each if total or (own > 0).sum() > 1]
-        return [self.columns[place] for place in mixed if self.columns[place].labels]
+        """The semicontinuous columns that are derived as differences, and so are hardly ever zero.
+
+        A derived sum keeps its zeros, since it is zero whenever its parts are.
+        """
+        balances = zip(self.derived, self.balances, self.totals, strict=True)
+        differences = [
+            index for index, weights, total in balances if total or (weights > 0).sum() > 1
+        ]
+        return [self.columns[index] for index in differences if self.columns[index].labels]
 
     def compiled_rules(self) -> CompiledRules:
+        """Return the rules as arrays that the sampler can evaluate."""
         return CompiledRules(self._recording(), self.logic.circuit(self.outputs, self.free_codes))
 
     def narrow(self, table: Encoding, start: Search) -> tuple[Completion, np.ndarray]:
-        """The kernel's start, and its `rounding`."""
+        """Return the sampler's first completed table, and its values' rounding half-widths.
+
+        `start` holds a completion of each row that meets the rules. An observed amount that the
+        rules read
+        is jittered once within its rounding interval, and then counts as exact.
+        """
         recording, read = self._recording(), self.read_amounts
         amounts = np.where(read, start.amounts, 0)
-        code_gaps, amount_gaps = (table.codes < 0) & self.read_codes, np.isnan(table.amounts) & read
+        code_gaps = (table.codes < 0) & self.read_codes
+        amount_gaps = np.isnan(table.amounts) & read
         codes = np.where(code_gaps, start.codes, table.codes)
         spiked = read & (self.indicators >= 0)
         codes[:, self.indicators[spiked]] = amounts[:, spiked] > 0
-        behind = np.asarray(recording.values_of(jnp.asarray(amounts)))
-        behind = np.where((amounts == 0) & spiked, 0, behind)
+        latent = np.asarray(recording.values_of(jnp.asarray(amounts)))
+        latent = np.where((amounts == 0) & spiked, 0, latent)
 
         # A whole amount's interval lies on one side of every rule, so it can stay unknown.
-        smoothed, seen = table.smoothed(), ~np.isnan(table.values)
-        steps = np.array([own.whole and own.scale.step == 1 for own in self.columns], bool)
-        dithered = read & seen & ~(steps & (smoothed == table.values))
-        values = np.where(amount_gaps | dithered, behind, smoothed)
-        rng, pending = np.random.default_rng(0), dithered.copy()
+        smoothed = table.smoothed()
+        seen = ~np.isnan(table.values)
+        unit_steps = np.array(
+            [column.whole and column.scale.step == 1 for column in self.columns], bool
+        )
+        dithered = read & seen & ~(unit_steps & (smoothed == table.values))
+        values = np.where(amount_gaps | dithered, latent, smoothed)
+        rng = np.random.default_rng(0)
+        pending = dithered.copy()
         for _ in range(DITHER_TRIES if dithered.any() else 0):
             # Dither must stay inside the rules, or a component could gain by sitting outside them.
             trying = pending & (rng.random(values.shape) < 0.5)
             trial = np.where(
                 trying, smoothed + rng.uniform(-table.rounding, table.rounding), values
             )
-            own = (codes[:, self.free_codes], np.nan_to_num(trial[:, self.free_values]))
-            drawn = np.asarray(recording.amounts(*map(jnp.asarray, own)))
+            free = (codes[:, self.free_codes], np.nan_to_num(trial[:, self.free_values]))
+            drawn = np.asarray(recording.amounts(*map(jnp.asarray, free)))
             trying &= truths(self.logic, self.outputs[:1], codes, drawn, {}).T == TRUE
-            values, pending = np.where(trying, trial, values), pending & ~trying
+            values = np.where(trying, trial, values)
+            pending &= ~trying
 
-        parts = (codes, values, amounts, code_gaps, amount_gaps, amount_gaps)
-        kept = (self.free_codes, self.free_values, [*range(len(read))]) * 2
-        begun = Completion._make(part[:, own] for part, own in zip(parts, kept, strict=True))
-        return begun, np.where(dithered, 0, table.rounding)[:, self.free_values]
+        completion = Completion(
+            codes[:, self.free_codes],
+            values[:, self.free_values],
+            amounts,
+            code_gaps[:, self.free_codes],
+            amount_gaps[:, self.free_values],
+            amount_gaps,
+        )
+        return completion, np.where(dithered, 0, table.rounding)[:, self.free_values]
 
     def widen(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The whole table's codes and values, the amounts, and where follow-ups apply."""
+        """Unpack the sampler's arrays, restoring the columns that the balances determine.
+
+        Returns the whole table's codes and values, its amounts, and where each set of follow-ups
+        applies.
+        """
         codes, applies = np.hsplit(codes, [len(self.free_codes)])
         values, amounts = np.hsplit(values, [len(self.free_values)])
         all_codes = np.zeros((len(codes), len(self.read_codes)), np.int32)
         all_values = np.zeros_like(amounts)
-        all_codes[:, self.free_codes], all_values[:, self.free_values] = codes, values
-        for place in self.derived:
-            scale, own = self.columns[place].scale, amounts[:, place]
-            all_values[:, place] = scale.standardise(
-                np.where(own > 0, own, scale.low) if scale.log else own
+        all_codes[:, self.free_codes] = codes
+        all_values[:, self.free_values] = values
+        for index in self.derived:
+            scale = self.columns[index].scale
+            derived = amounts[:, index]
+            all_values[:, index] = scale.standardise(
+                np.where(derived > 0, derived, scale.low) if scale.log else derived
             )
-            if self.indicators[place] >= 0:
-                all_codes[:, self.indicators[place]] = own > 0
+            if self.indicators[index] >= 0:
+                all_codes[:, self.indicators[index]] = derived > 0
         return all_codes, all_values, amounts, applies
 
     def _derive(self, balances: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, ...]:
-        """The derived columns, and balances that each have a one for theirs."""
-        whole = np.array([own.whole for own in self.columns], bool)
-        signed = np.array([own.support_in(True)[0] < 0 for own in self.columns], bool)
-        sizes = np.array([-np.inf if own.labels else own.scale.high for own in self.columns])
+        """Choose the derived columns; return them, and the balances and totals solved for them."""
+        whole = np.array([column.whole for column in self.columns], bool)
+        signed = np.array([column.support_in(True)[0] < 0 for column in self.columns], bool)
+        sizes = np.array(
+            [-np.inf if column.labels else column.scale.high for column in self.columns]
+        )
         # A whole amount can be derived only from whole ones, with whole multipliers.
         coarse = whole * (1 + np.abs(balances).max(0, initial=0))
         derived = np.array(derive(balances, sizes, signed, coarse), int)
@@ -128,43 +181,49 @@ class Layout:
             raise RuleError("the balances fix every amount, so there is nothing to model")
         return derived, solved[:, :-1], solved[:, -1]
 
-    def _idle(self, wire: int) -> bool:
-        """Whether this is a bound on one amount that the model cannot pass anyway."""
+    def _is_redundant(self, wire: int) -> bool:
+        """Return whether a wire is a bound on one amount that its scale already guarantees."""
         line = self.logic.nodes[wire // 2]
         if not isinstance(line, Line) or np.count_nonzero(line.weights) != 1:
             return False
-        place = np.flatnonzero(line.weights)[0]
-        ends = [*self.columns[place].support, *[0] * bool(self.columns[place].labels)]
-        below = np.multiply(ends, line.weights[place]) <= line.bound
-        return not self.balanced[place] and bool((below ^ bool(wire % 2)).all())
+        index = np.flatnonzero(line.weights)[0]
+        ends = [*self.columns[index].support, *[0] * bool(self.columns[index].labels)]
+        below = np.multiply(ends, line.weights[index]) <= line.bound
+        return not self.balanced[index] and bool((below ^ bool(wire % 2)).all())
 
-    def _floor(self, place: int) -> int:
-        """An amount in a balance cannot be moved up to its least value, so that becomes a rule."""
-        column, down = self.columns[place], -np.eye(len(self.columns))[place]
-        floor = self.logic.line(down, -column.support_in(True)[0])
-        if self.indicators[place] < 0:
+    def _floor(self, index: int) -> int:
+        """Return the wire for the lower bound of an amount in a balance.
+
+        Other amounts are clipped to their bounds. Clipping this one would upset the balance.
+        """
+        column = self.columns[index]
+        negated = -np.eye(len(self.columns))[index]
+        floor = self.logic.line(negated, -column.support_in(True)[0])
+        if self.indicators[index] < 0:
             return floor
-        if place in self.derived:
-            return self.logic.line(down, 0)
-        zero = self.logic.among(int(self.indicators[place]), np.array([True, False]))
+        if index in self.derived:
+            return self.logic.line(negated, 0)
+        zero = self.logic.among(int(self.indicators[index]), np.array([True, False]))
         return self.logic.either([zero, floor])
 
     def _recording(self) -> RecordedAmounts:
-        def among(places: list[int], wanted: Sequence[int]) -> np.ndarray:
-            return np.array([places.index(j) if j in places else -1 for j in wanted], np.int32)
+        """Return the map from the sampler's values to amounts in the columns' units."""
 
-        held = [
-            (0, 0) if not read else (-np.inf, np.inf) if balanced else own.support
-            for own, read, balanced in zip(
+        def among(free: list[int], columns: Sequence[int]) -> np.ndarray:
+            return np.array([free.index(j) if j in free else -1 for j in columns], np.int32)
+
+        bounds = [
+            (0, 0) if not read else (-np.inf, np.inf) if balanced else column.support
+            for column, read, balanced in zip(
                 self.columns, self.read_amounts, self.balanced, strict=True
             )
         ]
         parts = (
             among(self.free_values, range(len(self.columns))),
             among(self.free_codes, self.indicators.tolist()),
-            *np.reshape([_curve(own) for own in self.columns], (-1, 3)).T,
-            *np.reshape(held, (-1, 2)).T.astype(float),
-            np.array([own.whole for own in self.columns], bool),
+            *np.reshape([_curve(column) for column in self.columns], (-1, 3)).T,
+            *np.reshape(bounds, (-1, 2)).T.astype(float),
+            np.array([column.whole for column in self.columns], bool),
             self.derived.astype(np.int32),
             self.balances,
             self.totals,
@@ -173,7 +232,7 @@ class Layout:
 
 
 def _curve(column: Numbers) -> tuple[float, float, float]:
-    """`Scale.restore` as a recording's offset, slope and knee."""
+    """Return `Scale.restore` as the offset, slope and knee that `RecordedAmounts` takes."""
     scale = column.scale
     if scale.log:
         return scale.centre - np.log(scale.high), scale.spread, scale.high

@@ -21,13 +21,16 @@ from .layout import Layout
 
 
 class MixedRegion(Region):
+    """The rows that any rules and skips allow, for the mixed mixture."""
+
     follow_ups: FollowUps
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         super().__init__(table, rules)
         check_routing(self.routing)
         self.compiled = MixedRules(table, rules, self.routing)
-        self.logic, self.follow_ups = self.compiled.logic, FollowUps(self.compiled)
+        self.logic = self.compiled.logic
+        self.follow_ups = FollowUps(self.compiled)
 
     @cached_property
     def layout(self) -> Layout:
@@ -41,6 +44,7 @@ class MixedRegion(Region):
 
     @cached_property
     def start(self) -> Search:
+        """A completion of each row that meets the rules, from which the chains start."""
         return self._search(np.arange(len(self.table.data)), None, self.rules)
 
     def cautions(self) -> list[str]:
@@ -54,17 +58,17 @@ class MixedRegion(Region):
     def uncapped(self) -> Encoding | None:
         if not len(stuck := self.stuck_rows()):
             return None
-        found, columns = self._search(stuck, None, self.rules, capped=False), {}
-        for column, own in zip(self.table.numeric, found.amounts[found.done].T, strict=True):
-            (low, high), drawn = column.scale.ends, own[np.isin(stuck[found.done], column.gaps)]
+        search = self._search(stuck, None, self.rules, capped=False)
+        freed = {}
+        for column, amounts in zip(self.table.numeric, search.amounts[search.done].T, strict=True):
+            low, high = column.scale.ends
+            drawn = amounts[np.isin(stuck[search.done], column.gaps)]
             if (((drawn < low) & (drawn != 0)) | (drawn > high)).any():
-                columns[column.name] = replace(
+                freed[column.name] = replace(
                     column, scale=replace(column.scale, ends=(-np.inf, np.inf))
                 )
         return (
-            Encoding(self.table.data, [*(self.table.by_name | columns).values()])
-            if columns
-            else None
+            Encoding(self.table.data, [*(self.table.by_name | freed).values()]) if freed else None
         )
 
     def stuck_rows(self) -> np.ndarray:
@@ -79,7 +83,7 @@ class MixedRegion(Region):
         return lambda rules: bool(self._search(rows, blanks, rules, row is not None).done[0])
 
     def describe(self) -> str:
-        names = [self.table.numeric[place].name for place in self.layout.derived]
+        names = [self.table.numeric[index].name for index in self.layout.derived]
         text = f" The balances give {listing(names, 20)} from the rest." if names else ""
         return f"{len(self.rules):,} rules.{text}{self.follow_ups.describe()}"
 
@@ -90,9 +94,9 @@ class MixedRegion(Region):
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         codes, values, amounts, applies = self.layout.widen(codes, values)
         cells = self.table.decode(codes, np.nan_to_num(values))
-        for place in np.flatnonzero(self.layout.read_amounts):
-            if (column := self.table.numeric[place]).name in cells:
-                drawn = amounts[column.gaps, place]
+        for index in np.flatnonzero(self.layout.read_amounts):
+            if (column := self.table.numeric[index]).name in cells:
+                drawn = amounts[column.gaps, index]
                 cells[column.name] = numbers_like(column.source, drawn, column.whole)
         return self.follow_ups.blanked(self.table, cells, applies)
 
@@ -104,28 +108,38 @@ class MixedRegion(Region):
         real: bool = True,
         capped: bool = True,
     ) -> Search:
-        """Only `real` rows are held to their answers, and to what the columns' kinds allow."""
+        """Search for completions of these rows under some rules, after blanking `blanks`.
+
+        Only `real` rows must keep their answered follow-ups and stay within the columns' ranges;
+        the
+        others test whether the rules are consistent. Unless `capped`, bounds inferred from heaps at
+        a
+        column's extremes do not apply.
+        """
         table, logic = self.table, self.logic
         codes, amounts = table.codes[rows], table.amounts[rows]
-        for column, own in zip(table.modelled, () if blanks is None else blanks.T, strict=False):
+        for column, blanked in zip(
+            table.modelled, () if blanks is None else blanks.T, strict=False
+        ):
             if column in table.categorical:
-                codes[own, table.categorical.index(column)] = -1
+                codes[blanked, table.categorical.index(column)] = -1
             if column in table.numeric:
-                amounts[own, table.numeric.index(column)] = np.nan
+                amounts[blanked, table.numeric.index(column)] = np.nan
         skips = [skip for rule in rules for skip in self.routing.skips[rule]] if real else []
         asked = [self.compiled.asked(skip.condition) for skip in skips]
         goal = logic.every(self.compiled.wires[rule] for rule in rules)
         read = logic.reads([*self.compiled.wires.values(), *self.follow_ups.conditions])[1]
         amounts[:, ~read] = 0
         support = [
-            self._support(place, amounts[:, place], capped)
-            for place in np.flatnonzero(read).tolist()
+            self._support(index, amounts[:, index], capped)
+            for index in np.flatnonzero(read).tolist()
         ]
         goal = logic.every([goal, *(support if real else ())])
 
         balances = [line for rule in rules for line in self.compiled.balances[rule]]
         search = Search(logic, table.origin, balances, codes, amounts)
-        answered = [self.follow_ups.answered(table, s.follow_up, rows, blanks) for s in skips]
+        answered = [self.follow_ups.answered(table, skip.follow_up, rows, blanks) for skip in skips]
+        # A row that answered a follow-up must meet the condition under which it is asked.
         required = np.column_stack(
             [np.full(len(rows), ALWAYS), *map(np.where, answered, asked, [ALWAYS] * len(asked))]
         )
@@ -134,10 +148,10 @@ class MixedRegion(Region):
             search.solve(np.flatnonzero(of_row.ravel() == index), logic.every([goal, *wires]))
         return search
 
-    def _support(self, place: int, observed: np.ndarray, capped: bool) -> int:
-        """The amounts that the model can give a column, widened to those that new rows hold."""
-        column, unit = self.table.numeric[place], np.eye(len(self.table.numeric))[place]
-        low, high = column.support_in(self.layout.balanced[place] or not capped)
+    def _support(self, index: int, observed: np.ndarray, capped: bool) -> int:
+        """Return the wire for the range of a column's amounts, widened to hold those observed."""
+        column, unit = self.table.numeric[index], np.eye(len(self.table.numeric))[index]
+        low, high = column.support_in(self.layout.balanced[index] or not capped)
         seen = observed[(observed != 0 if column.labels else True) & ~np.isnan(observed)]
         low, high = seen.min(initial=low), seen.max(initial=high)
         logic = self.logic
