@@ -58,7 +58,7 @@ def make_table():
         (ix.ConditionalMixture(["site"], components=3, radius=1), MIXED),
         (ix.Multilevel(["site"]), MIXED),
     ],
-    ids=lambda own: type(own).__name__,
+    ids=lambda model: type(model).__name__,
 )
 def test_every_model_keeps_the_promises(model, columns):
     data = make_table()[columns]

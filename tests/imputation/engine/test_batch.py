@@ -160,8 +160,12 @@ def test_another_jobs_checkpoint_is_refused_with_what_differs(folder, change, me
 @pytest.mark.parametrize(
     ("name", "damage", "message"),
     [
-        ("chain-0-0-1.zip", lambda own: own[:-40], "truncated or damaged.*delete that file"),
-        ("chain-0-0-1.zip", lambda own: own[:9000] + b"oops" + own[9004:], "damaged"),
+        (
+            "chain-0-0-1.zip",
+            lambda content: content[:-40],
+            "truncated or damaged.*delete that file",
+        ),
+        ("chain-0-0-1.zip", lambda content: content[:9000] + b"oops" + content[9004:], "damaged"),
         ("chain-0-0-1.zip", lambda _: (STORED / "chain-0-0-0.zip").read_bytes(), "another run or"),
         ("job.zip", lambda _: b"", "not an imputax checkpoint"),
     ],

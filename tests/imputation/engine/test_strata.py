@@ -41,7 +41,7 @@ def firms():
 def fitted(firms, tmp_path_factory):
     record, traces, sweeps = tmp_path_factory.mktemp("run") / "record.json", [], _chains._sweeps
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_chains, "_sweeps", lambda *own: traces.append(1) or sweeps(*own))
+        patch.setattr(_chains, "_sweeps", lambda *arguments: traces.append(1) or sweeps(*arguments))
         result = ix.impute(firms, by="industry", record=record, **SHORT)
     return result, len(traces), json.loads(record.read_text())
 
@@ -50,8 +50,8 @@ def test_each_stratum_has_its_own_model_and_the_rows_keep_their_order(firms, fit
     result = fitted[0]
     assert_keeps_promises(firms, result)
     drawn = pd.concat([table[firms.y.isna().to_numpy()] for table in result])
-    for label, own in drawn.groupby("industry"):
-        assert np.polyfit(own.x, own.y, 1)[0] == pytest.approx(SLOPES[label], abs=0.3)
+    for label, stratum in drawn.groupby("industry"):
+        assert np.polyfit(stratum.x, stratum.y, 1)[0] == pytest.approx(SLOPES[label], abs=0.3)
     assert set(pd.concat(result).query("form == 'online'").industry) <= {"shops"}
     mines = (firms.industry == "mines").to_numpy()
     pd.testing.assert_frame_equal(result.strata["mines"][2], result[2][mines])
@@ -136,7 +136,9 @@ def test_every_models_strata_get_kernels_of_one_shape(name):
     plans = plans_of(data, ["half"], **settings)
     assert alike(plans) == [[0, 1]]
     tables = [PaddedTable(plan, agree(plans)) for plan in plans]
-    first, second = (jax.tree.map(np.shape, own.kernel(own.settled())._data) for own in tables)
+    first, second = (
+        jax.tree.map(np.shape, table.kernel(table.settled())._data) for table in tables
+    )
     assert jax.tree.flatten(first) == jax.tree.flatten(second)
 
 

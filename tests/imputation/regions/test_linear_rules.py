@@ -9,6 +9,7 @@ import pytest
 import imputax as ix
 from imputax._engine.plan import FaultBlanking, make_plan
 from imputax._regions.linear.rounding import settle
+from imputax._table.encoding import encode
 
 NAN = np.nan
 
@@ -110,7 +111,7 @@ def test_the_fewest_cells_are_blanked():
     data.iloc[20:25, 1] = NAN
     rules = [*BALANCES, "a / c <= 200", "total <= 5000"]
     changes = plan(data, rules, {}).changes
-    region = ix.NormalMixture()._region(ix._encoding.encode(data, None), ix.Rules(rules)._rules)
+    region = ix.NormalMixture()._region(encode(data, None), ix.Rules(rules)._rules)
     subsets = np.array(list(itertools.product([False, True], repeat=5)))
     for row in range(30):
         stuck = region.stuck_without(np.full(32, row), subsets, roughly=False)

@@ -54,7 +54,7 @@ def test_the_check_flags_one_normal_for_two_humps_and_passes_a_mixture():
 
 def test_each_plot_is_a_figure_of_the_right_panels():
     plot = ix.load(FOLDER / "1" / "mixed_mixture.imputax").plot
-    assert [own.get_title().split()[0] for own in plot.imputed().axes] == [
+    assert [axes.get_title().split()[0] for axes in plot.imputed().axes] == [
         "region", "loan", "part", "total",
     ]  # fmt: skip
     assert len(plot.missingness().axes[0].patches) == 5
@@ -67,7 +67,7 @@ def test_each_plot_is_a_figure_of_the_right_panels():
 
 def test_pairs_shade_what_a_rule_forbids():
     (axes,) = ix.load(FOLDER / "1" / "normal_mixture.imputax").plot.pairs(["part", "total"]).axes
-    shaded = next(own for own in axes.collections if isinstance(own, QuadContourSet))
+    shaded = next(artist for artist in axes.collections if isinstance(artist, QuadContourSet))
     (area,) = shaded.get_paths()
     assert area.contains_point((150, 400))
     assert not area.contains_point((150, 480))

@@ -54,7 +54,7 @@ def test_a_file_of_strata_opens_whole():
         gzip.decompress((FOLDER / "1" / "strata.csv.gz").read_bytes()),
     )
     assert result.long().to_csv(index=False, lineterminator="\n") == expected.decode()
-    assert [len(own[0]) for own in result.strata.values()] == [85, 65]
+    assert [len(stratum[0]) for stratum in result.strata.values()] == [85, 65]
     assert len(result.extend(2, progress=False)) == 6
 
 

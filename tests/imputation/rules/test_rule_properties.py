@@ -54,7 +54,9 @@ def inequalities(draw):
 
 def combine(word, first, second):
     strength = {"or": 0, "and": 1, "not": 2}[word]
-    one, two = (text if own >= strength else f"({text})" for text, own, _ in (first, second))
+    one, two = (
+        text if binding >= strength else f"({text})" for text, binding, _ in (first, second)
+    )
     if word == "not":
         return f"not {one}", strength, lambda row: not first[2](row)
     join = all if word == "and" else any
