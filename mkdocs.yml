@@ -1,0 +1,86 @@
+site_name: imputax
+site_description: Bayesian multiple imputation on JAX
+site_dir: build/site
+
+theme:
+  name: material
+  font: false # the site asks nothing of other hosts
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+
+nav:
+  - Home: index.md
+  - First steps:
+      - Imputing a table: imputing.md
+      - Analysing the tables: analysis.md
+      - Convergence: convergence.md
+      - Checking the imputations: checking.md
+      - Choosing a model: choosing.md
+  - Survey work:
+      - Rules and skips: rules.md
+      - Reading and writing files: files.md
+      - The command line: command_line.md
+      - Reusing a run: reuse.md
+      - Fusing surveys: fusion.md
+      - Batch runs: batch.md
+  - The models:
+      - MixedMixture: mixed_mixture.md
+      - MixedMixture under rules: mixed_rules.md
+      - LatentClass: latent_class.md
+      - NormalMixture: normal_mixture.md
+      - ConditionalMixture: conditional_mixture.md
+      - Multilevel: multilevel.md
+  - Evidence:
+      - Coverage and bias: studies.md
+      - Speed and memory: measurements.md
+  - Reference:
+      - Index by task: reference/index.md
+      - Impute: reference/impute.md
+      - Work with the result: reference/result.md
+      - Pool: reference/pool.md
+      - Plot: reference/plots.md
+      - State rules: reference/rules.md
+      - Set up a model: reference/settings.md
+      - Read files: reference/files.md
+      - Use scikit-learn: reference/sklearn.md
+      - Handle errors: reference/errors.md
+      - NumPyro models: reference/models.md
+      - NumPyro samplers: reference/samplers.md
+      - Glossary: glossary.md
+  - Internals:
+      - Architecture: architecture.md
+      - The file format: file_format.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - def_list
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: google
+            docstring_options:
+              returns_multiple_items: false
+              returns_named_value: false
+              warn_missing_types: false
+              warn_unknown_params: false # exceptions inherit theirs; the tests check the rest
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: true
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
