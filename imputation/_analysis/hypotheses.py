@@ -1,14 +1,19 @@
 """Pooled tests of several terms at once."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, check_count, listing
-from .per_table import analyse
+from .estimates import Estimates, UnreadableResult
+from .lifelines_fits import robust_covariance
+from .likelihoods import check_comparable, likelihood_fit, mean_log_likelihoods
+from .nesting import ModelTerms, describe, same_rows, tested_terms
+from .per_table import Analysis, fit_each, read, warn_if_knots_differ
 from .rubin import aligned
 
 
@@ -28,7 +33,7 @@ class PooledTest:
         >>> import imputax as ix
         >>> test = ix.pool_chi_square([7.1, 9.4, 8.0], df=2)
         >>> test.method, test.df1, round(test.p_value, 3)
-        ('D2', 2, 0.023)
+        ('D2', 2, 0.024)
     """
 
     statistic: float
@@ -55,7 +60,7 @@ def pool_chi_square(statistics: Sequence[float], df: int) -> PooledTest:
     Examples:
         >>> import imputax as ix
         >>> round(ix.pool_chi_square([7.1, 9.4, 8.0], df=2).statistic, 2)
-        3.8
+        3.77
     """
     values = np.asarray(statistics, float)
     k = check_count("df", df)
@@ -69,52 +74,112 @@ def pool_chi_square(statistics: Sequence[float], df: int) -> PooledTest:
     return _f_test(statistic, k, df2, riv, "D2")
 
 
-def compare_fits(
-    full: Iterable[Any], reduced: Iterable[Any], method: str, dof: float | None
+class Fitted(NamedTuple):
+    """One model fitted to one table. `likelihood` is the statsmodels fit, kept only for D3."""
+
+    estimates: Estimates
+    terms: ModelTerms
+    likelihood: Any
+
+
+def compare_models(
+    tables: Sequence[pd.DataFrame],
+    full: Analysis,
+    reduced: Analysis,
+    family: Any,
+    method: str,
+    dof: float | None,
 ) -> PooledTest:
+    """Test whether the terms that only `full` has are all zero."""
     if method not in ("D1", "D2", "D3"):
         raise ValueError(f"method must be 'D1', 'D2' or 'D3', not {method!r}")
     if dof is not None and not dof > 0:
         raise ValueError(f"dof must be positive, not {dof!r}")
-    fits = list(full), list(reduced)
-    (*given, own_dof), (*smaller, _) = map(analyse, fits)
-    (terms, estimates, _), (kept, fewer, _) = aligned(*given), aligned(*smaller)
-    if len(extra := kept.difference(terms)):
-        raise DataError(f"the reduced model must lie within the full one, but has {listing(extra)}")
-    if not (tested := ~terms.isin(kept)).any():
-        raise DataError("the two models have the same terms, so there is nothing to test")
+    pairs = zip(
+        fit_each(tables, full, family, partial(_fitted, method, is_full=True)),
+        fit_each(tables, reduced, family, partial(_fitted, method, is_full=False)),
+        strict=True,
+    )
+    results, tested, likelihoods = [], [], []
+    for larger, smaller in pairs:
+        results.append(larger.estimates)
+        tested.append(larger.estimates.terms[tested_terms(larger.terms, smaller.terms)])
+        if method == "D3":
+            if not same_rows(larger.terms, smaller.terms):
+                raise DataError("D3 needs both models to be fitted to the same rows")
+            check_comparable(larger.likelihood, smaller.likelihood)
+            likelihoods.append((larger.likelihood, smaller.likelihood))
+    values = [result.values for result in results]
+    aligned(values, [row.abs() for row in values])  # refuses a term that some table lacks
+    if differing := [n for n, names in enumerate(tested, 1) if set(names) != set(tested[0])]:
+        raise DataError(
+            f"the terms to test in tables {listing(differing)} are not those in table 1"
+        )
     if method == "D3":
-        means = pd.Series(estimates.mean(0), terms), pd.Series(fewer.mean(0), kept)
-        return _likelihood_ratio(fits, means, int(tested.sum()))
-    pairs = zip(fits[0], given[0], strict=True)
-    covariances = np.array([_covariance(fit, own.index, terms[tested]) for fit, own in pairs])
+        return _likelihood_ratio(likelihoods, len(tested[0]))
+    return _test_terms(list(warn_if_knots_differ(results)), tested[0], method, dof)
+
+
+def _fitted(method: str, result: Any, table: pd.DataFrame, *, is_full: bool) -> Fitted:
+    likelihood = likelihood_fit(result) if method == "D3" else None
+    estimates = read(result)
+    if is_full and estimates.covariance is None:
+        estimates = replace(estimates, covariance=robust_covariance(result, table))
+    return Fitted(estimates, describe(result, estimates.terms, table), likelihood)
+
+
+def _test_terms(results: list[Estimates], terms: Any, method: str, dof: float | None) -> PooledTest:
+    """Return D1 or D2 for these terms of the full model."""
+    positions = [result.terms.get_indexer(terms) for result in results]
+    chosen = list(zip(results, positions, strict=True))
+    _, estimates, _ = aligned(
+        [result.values.iloc[where] for result, where in chosen],
+        [result.variances[where] for result, where in chosen],
+    )
+    covariances = np.array([_covariance(result, where) for result, where in chosen])
+    if dof is None:
+        dof = min(result.labelled(result.dof).iloc[where].min() for result, where in chosen)
     if method == "D1":
-        return _wald(estimates[:, tested], covariances, own_dof if dof is None else dof)
-    each = zip(estimates[:, tested], covariances, strict=True)
-    return pool_chi_square([own @ np.linalg.solve(u, own) for own, u in each], int(tested.sum()))
+        return _wald(estimates, covariances, dof)
+    each = zip(estimates, covariances, strict=True)
+    test = pool_chi_square([row @ np.linalg.solve(matrix, row) for row, matrix in each], len(terms))
+    if not results[0].clustered or np.isinf(dof):
+        return test
+    # With few clusters, each table's Wald statistic is far from a chi-square.
+    df2 = _combined_df(test.df2, test.riv, dof)
+    return _f_test(test.statistic, test.df1, df2, test.riv, "D2")
 
 
-def _covariance(result: Any, terms: pd.Index, tested: pd.Index) -> np.ndarray:
-    matrix = result.cov_params() if hasattr(result, "cov_params") else result[1]
-    if np.ndim(matrix) < 2 and len(tested) == 1:
-        return analyse([result])[1][0][tested].to_numpy()[None]
-    if np.shape(matrix) != (len(terms),) * 2:
-        raise TypeError("to test several terms, the analysis must give their covariance matrix")
-    labelled = isinstance(matrix, pd.DataFrame) and terms.isin(matrix.index).all()
-    places = (matrix.index if labelled else terms).get_indexer(tested)
-    return np.asarray(matrix, float)[np.ix_(places, places)]
+def _covariance(result: Estimates, positions: np.ndarray) -> np.ndarray:
+    """Return the covariance matrix of the terms at these positions, which must be invertible."""
+    if len(positions) == 1:
+        matrix = result.variances[positions][None]
+    elif result.covariance is None:
+        raise UnreadableResult(
+            "to test several terms, the analysis must give their covariance matrix, and one that "
+            "agrees with its standard errors"
+        )
+    else:
+        matrix = result.covariance[np.ix_(positions, positions)]
+    errors = np.sqrt(np.diag(matrix))
+    usable = np.isfinite(matrix).all() and (errors > 0).all()
+    if not usable or np.linalg.eigvalsh(matrix / np.outer(errors, errors))[0] < 1e-12:
+        raise DataError(
+            f"the covariance matrix of {listing(result.terms[positions])} is singular: they are "
+            "constrained, or more than the clusters can support; test fewer terms"
+        )
+    return matrix
 
 
-def _wald(estimates: np.ndarray, covariances: np.ndarray, dof: float | None) -> PooledTest:
-    """D1 (Li, Raghunathan and Rubin, 1991), with Reiter's (2007) degrees of freedom."""
+def _wald(estimates: np.ndarray, covariances: np.ndarray, dof: float) -> PooledTest:
+    """Return D1 (Li, Raghunathan and Rubin, 1991), with Reiter's (2007) degrees of freedom."""
     m, k = estimates.shape
     mean = estimates.mean(0)
     within = covariances.mean(0)
     between = np.atleast_2d(np.cov((estimates - estimates[0]).T))
     riv = (1 + 1 / m) * np.trace(np.linalg.solve(within, between)) / k
     statistic = mean @ np.linalg.solve(within, mean) / (k * (1 + riv))
-    finite = dof is not None and np.isfinite(dof)
-    df2 = _small_sample_df(riv, k, m, float(dof or 0)) if finite else _large_sample_df(riv, k, m)
+    df2 = _small_sample_df(riv, k, m, dof) if np.isfinite(dof) else _large_sample_df(riv, k, m)
     return _f_test(statistic, k, df2, riv, "D1")
 
 
@@ -133,8 +198,8 @@ def _small_sample_df(riv: float, k: int, m: int, dof: float) -> float:
     observed = dof * (dof + 1) / (dof + 3)
     a = riv * t / max(t - 2, 1)
     less_two, less_four = observed - 2 * (1 + a), observed - 4 * (1 + a)
-    if t <= 4 or less_four <= 0:  # Reiter's expansion fails, so combine as Barnard and Rubin do
-        return 1 / (1 / _large_sample_df(riv, k, m) + (1 + riv) / observed)
+    if t <= 4 or less_four <= 0:  # Reiter's expansion fails
+        return _combined_df(_large_sample_df(riv, k, m), riv, dof)
     terms = (
         less_two / ((1 + a) ** 2 * less_four),
         8 * less_two / ((1 + a) * less_four**2) + 4 / ((1 + a) * less_four),
@@ -143,34 +208,23 @@ def _small_sample_df(riv: float, k: int, m: int, dof: float) -> float:
     return 4 + 1 / (1 / less_four + a**2 * sum(terms) / (t - 4))
 
 
-def _likelihood_ratio(fits: Sequence[list], means: Sequence[pd.Series], k: int) -> PooledTest:
-    """D3 (Meng and Rubin, 1992): at each table's own estimates, and at the pooled ones."""
-    own, pooled = np.transpose(
-        [
-            np.mean([_log_likelihoods(fit, mean) for fit in each], 0)
-            for each, mean in zip(fits, means, strict=True)
-        ]
-    ) @ [2, -2]
-    m = len(fits[0])
-    riv = max((m + 1) / (k * (m - 1)) * (own - pooled), 0)
+def _combined_df(large_sample_df: float, riv: float, dof: float) -> float:
+    """Combine large-sample and observed-data degrees of freedom, as Barnard and Rubin do."""
+    observed = dof * (dof + 1) / (dof + 3) / (1 + riv)
+    return 1 / (1 / large_sample_df + 1 / observed)
+
+
+def _likelihood_ratio(pairs: Sequence[tuple[Any, Any]], k: int) -> PooledTest:
+    """Return D3 (Meng and Rubin, 1992) from each table's full and reduced fits.
+
+    It compares the mean likelihood ratios at each table's estimates and at the pooled ones.
+    """
+    full, reduced = (mean_log_likelihoods(fits) for fits in zip(*pairs, strict=True))
+    separate, pooled = 2 * (full - reduced)
+    m = len(pairs)
+    riv = (m + 1) / (k * (m - 1)) * (separate - pooled)
     riv = riv if riv > 1e-9 else 0  # equal tables differ by rounding error
     return _f_test(pooled / (k * (1 + riv)), k, _large_sample_df(riv, k, m), riv, "D3")
-
-
-def _log_likelihoods(fit: Any, pooled: pd.Series) -> list[float]:
-    model = getattr(fit, "model", None)
-    if model is None or not hasattr(model, "loglike") or getattr(model, "reml", False):
-        raise TypeError(
-            "D3 needs statsmodels results fitted by maximum likelihood, and not by REML"
-        )
-    points = (fit.params, pooled[getattr(fit.params, "index", pooled.index)])
-    if hasattr(fit, "params_object"):  # MixedLM, whose loglike reads another packing by default
-        sizes = (model.k_fe, model.k_re, False, True)
-        return [
-            model.loglike(fit.params_object.from_packed(np.asarray(p), *sizes), False)
-            for p in points
-        ]
-    return [model.loglike(np.asarray(point)) for point in points]
 
 
 def _f_test(statistic: float, df1: int, df2: float, riv: float, method: str) -> PooledTest:

@@ -1,70 +1,150 @@
-"""Running one analysis on each completed table."""
+"""Running one analysis on each completed table, and pooling what it returns."""
 
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.errors import listing, warn
-from .formulas import as_family, fit_formula
+from .._core.errors import DataError, listing, warn
+from .estimates import (
+    RETURN_A_PAIR,
+    Estimates,
+    UnreadableResult,
+    is_a,
+    read_pair,
+    unwrapped,
+    with_errors,
+)
+from .estimates import by_term as by_term
+from .lifelines_fits import read_survival_fit
+from .regression import Regression
+from .rubin import pool
+from .statsmodels_derived import read_contrasts, read_margins, read_pairwise, read_prediction
+from .statsmodels_fits import read_bayesian_fit, read_fit
 
 Analysis = str | Callable[[pd.DataFrame], Any]
+READERS: dict[tuple[str, ...], Callable[[Any], Estimates]] = {
+    ("ContrastResults",): read_contrasts,
+    ("MultiCompResult",): read_pairwise,
+    ("DiscreteMargins", "GEEMargins"): read_margins,
+    ("PredictionResults", "PredictionResultsBase"): read_prediction,
+    ("BayesMixedGLMResults",): read_bayesian_fit,
+    ("Results", "VARResults", "RollingRegressionResults"): read_fit,
+    ("BaseFitter",): read_survival_fit,
+}
 
 
-def fit_each(tables: Iterable[pd.DataFrame], analysis: Analysis, family: Any) -> Iterator[Any]:
-    """What the analysis returns for each table. A failure names its table."""
+def as_function(analysis: Analysis, tables: Sequence[pd.DataFrame], family: Any) -> Any:
+    """Return the analysis as a function of one of these tables."""
     if isinstance(analysis, str):
-        analysis = partial(fit_formula, analysis, as_family(family))
-    elif not callable(analysis):
+        return Regression(analysis, family, tables)
+    if not callable(analysis):
         raise TypeError(f"the analysis must be a formula or a function, not {analysis!r}")
-    elif family is not None:
+    if family is not None:
         raise TypeError("family applies only to a formula")
-    unfinished = []
+    return analysis
+
+
+def fit_each(
+    tables: Sequence[pd.DataFrame],
+    analysis: Analysis,
+    family: Any,
+    then: Callable[[Any, pd.DataFrame], Any] = lambda result, table: result,
+) -> Iterator[Any]:
+    """Yield what `then` makes of each table's result. A failure names its table.
+
+    `then` runs before the next fit, since a lifelines fitter that is used again forgets the last.
+    """
+    analyse = as_function(analysis, tables, family)
+    unconverged = []
     for number, table in enumerate(tables, 1):
         try:
-            result = analysis(table)
+            result = analyse(table)
+            if not _converged(result):
+                unconverged.append(number)
+            yield then(result, table)
         except Exception as error:
             error.add_note(f"while analysing table {number}")
             raise
-        outcome = getattr(result, "mle_retvals", None) or {}
-        if not outcome.get("converged", getattr(result, "converged", True)):
-            unfinished.append(number)
-        yield result
-    if unfinished:
-        warn(f"the analysis did not converge on tables {listing(unfinished)}; they are still used")
+    if unconverged:
+        warn(f"the analysis did not converge on tables {listing(unconverged)}; they are still used")
 
 
-def analyse(results: Iterable[Any]) -> tuple[list[pd.Series], list[pd.Series], float | None]:
-    """Each result's estimates and variances, and the fewest residual degrees of freedom."""
-    estimates, variances, dofs = [], [], []
-    for result in results:
-        estimate, variance = _unpack(result)
-        estimates.append(estimate)
-        variances.append(variance)
-        dofs += [float(result.df_resid)] if getattr(result, "df_resid", None) is not None else []
-    return estimates, variances, min(dofs, default=None)
+def _converged(result: Any) -> bool:
+    fit = result.results if is_a(result, "DiscreteMargins", "GEEMargins") else result
+    if is_a(fit, "BaseFitter") or isinstance(fit, pd.Series | pd.DataFrame):
+        return True
+    fit = getattr(fit, "results_constrained", fit)  # the fit that `fit_constrained` really ran
+    optimiser = getattr(fit, "mle_retvals", None) or {}
+    return bool(np.all(optimiser.get("converged", getattr(fit, "converged", True))))
 
 
-def _unpack(result: Any) -> tuple[pd.Series, pd.Series]:
-    if hasattr(result, "params") and hasattr(result, "bse"):
-        result = result.params, result.bse**2
+def read(result: Any) -> Estimates:
+    """Return the estimates in whatever an analysis returned, or refuse it."""
+    for classes, reader in READERS.items():
+        if is_a(unwrapped(result), *classes):
+            return reader(result)
+    if hasattr(result, "params") and hasattr(result, "bse"):  # another library's likeness of a fit
+        estimates = read_pair(result.params, np.square(result.bse))
+        matrix = result.cov_params() if hasattr(result, "cov_params") else None
+        dof = getattr(result, "df_resid", None)
+        estimates = with_errors(estimates.values, np.sqrt(estimates.variances), matrix)
+        return estimates if dof is None else replace(estimates, dof=dof)
+    if hasattr(result, "pvalue"):  # SciPy's tests are pairs too
+        raise UnreadableResult(
+            f"a {type(result).__name__} holds a statistic and a p-value, which cannot be pooled; "
+            "return the estimate and its variance, or use pool_chi_square"
+        )
     if not isinstance(result, tuple | list) or len(result) != 2:
-        raise TypeError(
+        raise UnreadableResult(
             "the analysis must return a fitted model with .params and .bse, or a pair "
             f"(estimates, variances), not a {type(result).__name__}"
         )
-    estimates, variances = result
-    if np.ndim(estimates) < 2 and np.ndim(variances) == 2:  # a covariance matrix
-        variances = pd.Series(np.diag(variances), getattr(variances, "index", None))
-    estimates, variances = by_term(estimates), by_term(variances)
-    if isinstance(variances.index, pd.RangeIndex) and len(variances) == len(estimates):
-        variances = variances.set_axis(estimates.index)
-    return estimates, variances
+    return read_pair(*result)
 
 
-def by_term(values: Any) -> pd.Series:
-    if isinstance(values, pd.DataFrame):
-        return values.stack(future_stack=True)
-    return pd.Series(values if isinstance(values, pd.Series | dict) else np.ravel(values))
+def pool_estimates(results: Iterable[Estimates], dof: Any, confidence: float) -> pd.DataFrame:
+    """Apply Rubin's rules. By default each term has the fewest degrees of freedom of any table."""
+    from scipy import stats  # slow to import
+
+    values, variances, dofs, nulls = [], [], [], []
+    for number, result in enumerate(results, 1):  # their covariance matrices are not kept
+        if (unknown := np.isnan(result.variances)).any():
+            raise DataError(
+                f"for {listing(result.terms[unknown])} the variance is absent in table {number}; "
+                f"to pool the other terms, {RETURN_A_PAIR}"
+            )
+        values.append(result.values)
+        variances.append(result.labelled(result.variances))
+        dofs.append(result.labelled(result.dof))
+        nulls.append(result.labelled(result.null))
+    if dof is None and dofs:
+        dof = pd.DataFrame(dofs).min()
+        if (dof <= 0).any():
+            raise DataError(
+                "the fit has no degrees of freedom left: too few rows or clusters for its terms"
+            )
+    pooled = pool(values, variances, dof, confidence=confidence)
+    null = pd.DataFrame(nulls).to_numpy()
+    if null.any():
+        if (np.ptp(null, axis=0) > 1e-6 * pooled["std_error"]).any():
+            raise DataError("the value that is tested differs from table to table")
+        pooled["statistic"] = ((pooled["estimate"] - null[0]) / pooled["std_error"]).fillna(0)
+        pooled["p_value"] = 2 * stats.t.sf(pooled["statistic"].abs(), pooled["df"])
+    return pooled
+
+
+def warn_if_knots_differ(results: Iterable[Estimates]) -> Iterator[Estimates]:
+    """Pass the results on. A spline's coefficients are comparable only under the same knots."""
+    knots = set()
+    for result in results:
+        knots.add(result.knots)
+        yield result
+    if len(knots) > 1:
+        warn(
+            "the analysis sets a spline's knots anew in each table, so its coefficients are not "
+            "comparable and their missing information is overstated; give the knots and bounds "
+            "yourself, or pass the formula as text"
+        )

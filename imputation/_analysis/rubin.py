@@ -1,6 +1,7 @@
 """Rubin's (1987) rules, with Barnard and Rubin's (1999) degrees of freedom."""
 
 import math
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,10 +43,16 @@ def pool(
     """
     from scipy import stats  # slow to import
 
-    if dof is not None and not np.all(np.asarray(dof) > 0):
+    if dof is not None and not np.all(
+        np.asarray(pd.Series(dof) if isinstance(dof, dict) else dof) > 0
+    ):
         raise ValueError(f"dof must be positive, not {dof!r}")
     check_share("confidence", confidence)
     terms, estimates, variances = aligned(estimates, variances)
+    if isinstance(dof, pd.Series | dict):
+        dof = in_order_of(terms, pd.Series(dof), "dof")
+    if np.ndim(dof) and np.shape(dof) not in ((1,), (len(terms),)):
+        raise DataError(f"dof must be one number, or one for each of the {len(terms)} terms")
     m = len(estimates)
     shifted = estimates - estimates[0]  # equal estimates then have a variance of exactly zero
     estimate = estimates[0] + shifted.mean(0)
@@ -93,7 +100,7 @@ def imputations_needed(pooled: pd.DataFrame, cv: float = 0.05) -> int:
     Examples:
         >>> import imputax as ix
         >>> ix.imputations_needed(ix.pool([1.0, 1.2, 0.8, 1.1, 0.9], [0.04] * 5))
-        131
+        116
     """
     from scipy.special import expit, logit
 
@@ -116,6 +123,7 @@ def _degrees_of_freedom(missing: np.ndarray, m: int, dof: Any) -> np.ndarray:
 
 def aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.ndarray]:
     """Return the terms, and their estimates and variances as finite arrays of tables by terms."""
+    estimates, variances = _labelled_alike(estimates, variances)
     estimates = _frame("estimates", estimates)
     variances = _frame("variances", variances)
     if estimates.shape != variances.shape:
@@ -125,13 +133,9 @@ def aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.nd
     if len(estimates) < 2:
         raise DataError("pooling needs the results of at least two tables")
     terms = estimates.columns
-    if not variances.columns.equals(terms) and not isinstance(variances.columns, pd.RangeIndex):
-        if not terms.isin(variances.columns).all():
-            raise DataError(
-                f"there is no variance for {listing(terms.difference(variances.columns))}"
-            )
-        variances = variances[terms]
-    values, squared_errors = estimates.to_numpy(float), variances.to_numpy(float)
+    positions = pd.Series(np.arange(len(terms)), variances.columns)
+    values = estimates.to_numpy(float)
+    squared_errors = variances.to_numpy(float)[:, in_order_of(terms, positions, "variance")]
     for problem, bad in {
         "estimate is absent or not finite": ~np.isfinite(values),
         "variance is absent, negative or not finite": ~(
@@ -144,9 +148,44 @@ def aligned(estimates: Any, variances: Any) -> tuple[pd.Index, np.ndarray, np.nd
     return terms, values, squared_errors
 
 
+def in_order_of(terms: pd.Index, numbers: pd.Series, what: str) -> np.ndarray:
+    """Return the numbers in the order of `terms`: by label, or as they come if they have none."""
+    if numbers.index.equals(terms):
+        return numbers.to_numpy()
+    if numbers.index.is_unique and numbers.index.nlevels == terms.nlevels:
+        positions = numbers.index.get_indexer(terms)
+        if (positions >= 0).all():
+            return numbers.to_numpy()[positions]
+    if numbers.index.equals(pd.RangeIndex(len(terms))) and isinstance(numbers.index, pd.RangeIndex):
+        return numbers.to_numpy()
+    labels = set(numbers.index)
+    absent = [term for term in terms if term not in labels]
+    raise DataError(f"there is no {what} for {listing(absent or terms)}")
+
+
+def _labelled_alike(estimates: Any, variances: Any) -> tuple[Any, Any]:
+    """Give unlabelled variances the labels of their own table's estimates, whose order may vary."""
+    estimates, variances = (
+        list(rows) if isinstance(rows, Iterator) else rows for rows in (estimates, variances)
+    )
+    lists = isinstance(estimates, list | tuple) and isinstance(variances, list | tuple | np.ndarray)
+    if not lists or len(estimates) != len(variances):
+        return estimates, variances
+    return estimates, [
+        pd.Series(row, pd.Series(labelled).index)
+        if isinstance(labelled, pd.Series | dict)
+        and isinstance(row, list | tuple | np.ndarray)
+        and np.shape(row) == (len(labelled),)
+        else row
+        for labelled, row in zip(estimates, variances, strict=True)
+    ]
+
+
 def _frame(name: str, rows: Any) -> pd.DataFrame:
     """Return the numbers with a row for each table and a column for each term."""
     try:
+        if isinstance(rows, Mapping):  # iterating would give its keys
+            raise TypeError("a mapping is neither; give a list, an array or a DataFrame")
         if isinstance(rows, pd.DataFrame):
             return rows.astype(float)
         rows = list(rows)

@@ -1,4 +1,4 @@
-# Writes the reference values for tests/test_pool.py. Run in this folder: Rscript mice_reference.R
+# Writes the reference values for tests/imputation/analysis. Run in this folder: Rscript mice_reference.R
 suppressMessages(library(mice))
 set.seed(1)
 n <- 30

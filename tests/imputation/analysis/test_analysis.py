@@ -130,7 +130,7 @@ def test_a_level_that_a_group_never_has_gets_a_share_of_zero():
 
 def test_more_missing_information_calls_for_more_tables():
     little, much = (
-        ix.imputations_needed(TABLES.pool(own, dof=np.inf)) for own in ("w ~ x", "y ~ x")
+        ix.imputations_needed(TABLES.pool(formula, dof=np.inf)) for formula in ("w ~ x", "y ~ x")
     )
     assert little == 2
     fmi = TABLES.pool("y ~ x", dof=np.inf).fmi.max()

@@ -1,0 +1,95 @@
+"""Fitting a formula to one completed table, by least squares or as a generalised linear model."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import DataError, listing, nearest
+from .formulas import Design, Formula
+from .statsmodels_fits import inestimable
+
+FAMILIES = {"gaussian": None, "logistic": "Binomial", "binomial": "Binomial", "poisson": "Poisson"}
+
+
+def as_family(family: Any) -> Any:
+    """Return a statsmodels family, or `None` for least squares."""
+    from statsmodels.genmod import families  # slow to import
+
+    if family is None or isinstance(family, families.Family):
+        return family
+    if not isinstance(family, str) or family.lower() not in FAMILIES:
+        raise ValueError(f"there is no family {family!r}; {nearest(family, FAMILIES)}")
+    name = FAMILIES[family.lower()]
+    return None if name is None else getattr(families, name)()
+
+
+class Regression:
+    """A formula and a family. Calling it with one of `tables` returns a statsmodels fit."""
+
+    def __init__(self, formula: str, family: Any, tables: Sequence[pd.DataFrame]) -> None:
+        self.family = as_family(family)
+        self.formula = Formula(formula, tables[0].columns)
+        self.formula.learn_transforms(tables)
+
+    def __call__(self, table: pd.DataFrame) -> Any:
+        from statsmodels.genmod.families import Binomial
+        from statsmodels.regression.linear_model import OLS
+
+        text = self.formula.text
+        if not len(table):
+            raise DataError(f"there is no row to which all the columns of {text!r} apply")
+        outcomes, design = self.formula.matrices(table)
+        binary = isinstance(self.family, Binomial)
+        # Of two levels, the second is the event, as in R.
+        two_levels = outcomes.shape[1] == 2 and (outcomes.sum(axis=1) == 1).all()
+        if outcomes.shape[1] != 1 and not (binary and two_levels):
+            wanted = "one numeric or two-level" if binary else "one numeric"
+            raise DataError(f"{text!r} must have {wanted} outcome to the left of '~'")
+        _check_estimable(design.matrix, text)
+        outcome = outcomes.iloc[:, -1]
+        if self.family is None:
+            return OLS(outcome - design.offset, design.matrix).fit(method="qr")
+        return _fit_family(outcome, design, self.family, binary)
+
+
+def _check_estimable(matrix: pd.DataFrame, text: str) -> None:
+    rows, terms = matrix.shape
+    if not terms:
+        raise DataError(f"{text!r} has no term to estimate")
+    if rows <= terms:
+        raise DataError(f"the {terms} terms of {text!r} cannot all be estimated from {rows} rows")
+    if (aliased := inestimable(matrix)).any():
+        raise DataError(
+            f"the {terms} terms of {text!r} cannot all be estimated; remove collinear terms or "
+            f"empty combinations among {listing(matrix.columns[aliased])}"
+        )
+
+
+def _fit_family(outcome: pd.Series, design: Design, family: Any, binary: bool) -> Any:
+    """Fit a GLM. Refuse an outcome outside the family's range, and an infinite coefficient."""
+    from statsmodels.genmod.families import Poisson
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    matrix, offset = design
+    counts = isinstance(family, Poisson)
+    if (binary or counts) and not outcome.between(0, 1 if binary else np.inf).all():
+        wanted = "from 0 to 1" if binary else "zero or more"
+        raise DataError(f"the outcome {outcome.name!r} must be {wanted} in this family")
+    model = GLM(outcome, matrix, family, offset=offset if offset.any() else None)
+    if not (binary or counts):
+        return model.fit(tol=1e-12)
+    if (outcome == 0).all() or (binary and (outcome == 1).all()):
+        raise DataError(f"the outcome {outcome.name!r} is the same in every row")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Perfect separation|overflow|divide by zero")
+        fit = model.fit(tol=1e-12)
+    # An effect that runs off to infinity stops where its error is absurd on the link's scale.
+    if (infinite := ~(fit.bse * matrix.std() < 100)).any():
+        raise DataError(
+            f"{listing(matrix.columns[infinite])} predicts {outcome.name!r} perfectly in some "
+            "rows, so its coefficient is infinite; merge levels, or drop the term"
+        )
+    return fit
