@@ -1,33 +1,14 @@
-"""Files as bytes: what they are, how they are packed, and writing them safely."""
+"""Optional modules, and writing files atomically. Nothing here imports NumPy or pandas."""
 
-import bz2
-import gzip
 import importlib
-import io
-import lzma
 import os
 import secrets
-import zipfile
-import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from .errors import DataError, listing
-from .memory import memory_limit
-
-_PACKED = {b"\x1f\x8b": ("gzip", gzip), b"BZh": ("bzip2", bz2), b"\xfd7zXZ\x00": ("xz", lzma)}
-_SIGNATURES = {
-    b"PAR1": "parquet",
-    b"PK\x03\x04": "workbook",
-    b"\xd0\xcf\x11\xe0": "workbook",
-    b"$FL2": "sav",
-    b"$FL3": "sav",
-    b"<stata_dta>": "dta",
-    bytes(12) + b"\xc2\xea\x81\x60": "sas7bdat",
-    b"HEADER RECORD*******LIB": "xport",
-}
+from .errors import DataError
 
 
 def extra(module: str, name: str) -> Any:
@@ -38,59 +19,6 @@ def extra(module: str, name: str) -> Any:
         raise ModuleNotFoundError(
             f"this needs {module.split('.')[0]}; run: pip install 'imputax[{name}]'"
         ) from error
-
-
-def format_of(content: bytes) -> str:
-    """By the content, since names mislead and standard input has none."""
-    old_stata = (
-        len(content) > 4 and 104 <= content[0] <= 115 and content[1:4] in (b"\1\1\0", b"\2\1\0")
-    )
-    found = (kind for start, kind in _SIGNATURES.items() if content.startswith(start))
-    return "dta" if old_stata else next(found, "text")
-
-
-def unpacked(content: bytes, notes: list[str]) -> bytes:
-    """The one file inside a compressed one, or the same bytes."""
-    try:
-        for start, (name, module) in _PACKED.items():
-            if content.startswith(start) and (name != "bzip2" or content[4:10] == b"1AY&SY"):
-                notes.append(f"compressed with {name}")
-                return _read_within_memory(module.open(io.BytesIO(content)))
-        if content.startswith(b"PK\x03\x04"):
-            archive = zipfile.ZipFile(io.BytesIO(content))
-            names = [
-                own for own in archive.namelist() if not own.endswith("/") and "__MACOSX" not in own
-            ]
-            if not {"[Content_Types].xml", "mimetype"} & set(names):
-                if len(names) != 1:
-                    raise DataError(f"the archive holds {listing(names)}; unpack the one to read")
-                notes.append(f"{names[0]!r} in a zip archive")
-                return _read_within_memory(archive.open(names[0]))
-    except (
-        OSError,
-        EOFError,
-        RuntimeError,
-        zlib.error,
-        lzma.LZMAError,
-        zipfile.BadZipFile,
-    ) as error:
-        raise DataError(f"it is truncated or damaged: {error}") from error
-    if content.startswith(b"\x28\xb5\x2f\xfd"):
-        raise DataError(
-            "it is compressed with zstd; pipe it in, as in: zstdcat FILE | imputax impute - ..."
-        )
-    return content
-
-
-def _read_within_memory(file: Any) -> bytes:
-    parts, size, most = [], 0, memory_limit() / 8
-    while part := file.read(2**24):
-        parts.append(part)
-        if (size := size + len(part)) > most:
-            raise DataError(
-                f"it unpacks to over {most / 1e9:.1f} GB, too much for this machine; split it"
-            )
-    return b"".join(parts)
 
 
 def check_output(path: Path, inputs: Iterable[Path], suffix: str | None = None) -> None:

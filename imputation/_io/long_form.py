@@ -1,4 +1,7 @@
-"""mice's long form: the input and every completed table, one under another."""
+"""The long form of R's mice: the input and every completed table, one under another.
+
+Two columns are its keys. `.imp` is the table's number, or 0 for the input. `.id` names the row.
+"""
 
 import itertools
 from collections.abc import Hashable, Iterable, Iterator
@@ -10,38 +13,65 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .._core.series import is_missing
 from .._table.encoding import check_table
-from .labelled import LONG_NAMES
+from .labelled_writing import LONG_FORM_KEYS
 
 KEYS = (".imp", ".id")
 
 
 def check_names(data: pd.DataFrame) -> None:
+    """Refuse a table that has a column named like one of the long form's keys."""
     if taken := [key for key in KEYS if key in data.columns]:
         raise DataError(f"the long form needs the column name {listing(taken)}; rename that column")
 
 
-def long_parts(given: pd.DataFrame, tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """The input and then each table, in the input's dtypes and with the two keys in front."""
-    check_names(given)
-    for number, table in enumerate(itertools.chain([given], tables)):
+def long_parts(data: pd.DataFrame, tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Return the input and then each table, in the input's dtypes and with the keys in front."""
+    return keyed_parts(data, tables, row_ids(data.index, []))
+
+
+def keyed_parts(
+    data: pd.DataFrame, tables: Iterable[pd.DataFrame], ids: pd.Index
+) -> Iterator[pd.DataFrame]:
+    """Yield the parts of the long form, with `ids` as each one's `.id`."""
+    check_names(data)
+    for number, table in enumerate(itertools.chain([data], tables)):
         part = table.reset_index(drop=True)
-        for place in np.flatnonzero(part.dtypes.to_numpy() != given.dtypes.to_numpy()):
-            part.isetitem(place, part.iloc[:, place].astype(given.dtypes.iloc[place]))
-        part.insert(0, ".id", given.index.to_flat_index())
+        for position in np.flatnonzero(part.dtypes.to_numpy() != data.dtypes.to_numpy()):
+            part.isetitem(position, part.iloc[:, position].astype(data.dtypes.iloc[position]))
+        part.insert(0, ".id", ids)
         part.insert(0, ".imp", number)
         yield part
+
+
+def row_ids(index: pd.Index, cautions: list[str], for_file: bool = False) -> pd.Index:
+    """Return the long form's `.id`: the index if it tells the rows apart, and else 1, 2, ….
+
+    `mice::as.mids` makes `.id` its row names, which must be distinct and not missing. In a file
+    they must stay so when read back, where "01" and "1" are one number and "NA" is missing.
+    """
+    ids = index.to_flat_index()
+    as_read = ids
+    if for_file and ids.dtype.kind in "OU" and not ids.hasnans:
+        if pd.api.types.infer_dtype(ids).startswith("mixed"):  # such as a MultiIndex's tuples
+            ids = pd.Index(list(map(str, ids)))
+        texts = pd.Series([str(label).strip() for label in ids], dtype=object)
+        numbers = pd.to_numeric(texts, errors="coerce")
+        as_read = pd.Index(texts.mask(texts.isin(["", "NA"])) if numbers.hasnans else numbers)
+    if as_read.is_unique and not as_read.hasnans:
+        return ids
+    cautions.append(
+        "the index does not tell the rows apart, so the long form's '.id' numbers them from 1; to "
+        "keep the index, make it a column with reset_index() before imputing"
+    )
+    return pd.RangeIndex(1, len(ids) + 1)
 
 
 def split_long(
     frame: pd.DataFrame,
 ) -> tuple[pd.DataFrame, dict[Hashable, np.ndarray], list[dict[Hashable, Any]]]:
-    """The input, the positions of each column's gaps, and each table's cells for them."""
+    """Return the input, the positions of each column's gaps, and each table's cells for them."""
     check_table(frame)
-    for names in LONG_NAMES.values():
-        if set(names) <= set(frame.columns) and KEYS[0] not in frame.columns:
-            frame = frame.rename(columns=dict(zip(names, KEYS, strict=True)))
-    if absent := [key for key in KEYS if key not in frame.columns]:
-        raise DataError(f"this is not the long form: it has no column {listing(absent)}")
+    frame = _with_standard_keys(frame)
     numbers = pd.to_numeric(frame[".imp"].astype(object), errors="coerce")
     if numbers.isna().any():
         raise DataError(f"'.imp' is not a number in rows {listing(frame.index[numbers.isna()])}")
@@ -58,20 +88,33 @@ def split_long(
     if not tables:
         raise DataError("the long form holds the input alone, and no completed table")
     gaps = {name: np.flatnonzero(is_missing(column)) for name, column in data.items()}
-    draws = [_cells(number, table, data, gaps) for number, table in tables.items()]
+    draws = [_imputed_cells(number, table, data, gaps) for number, table in tables.items()]
     return data, gaps, draws
 
 
-def _cells(
+def _with_standard_keys(frame: pd.DataFrame) -> pd.DataFrame:
+    """Rename the keys of an SPSS or Stata file. Of both programs' names, the first are the keys."""
+    pairs = [pair for pair in LONG_FORM_KEYS.values() if set(pair) <= set(frame.columns)]
+    if pairs and KEYS[0] not in frame.columns:
+        check_names(frame)
+        keys = min(pairs, key=lambda pair: frame.columns.get_loc(pair[0]))
+        frame = frame.rename(columns=dict(zip(keys, KEYS, strict=True)))
+    if absent := [key for key in KEYS if key not in frame.columns]:
+        raise DataError(f"this is not the long form: it has no column {listing(absent)}")
+    return frame
+
+
+def _imputed_cells(
     number: int, table: pd.DataFrame, data: pd.DataFrame, gaps: dict[Hashable, np.ndarray]
 ) -> dict[Hashable, Any]:
+    """Return a table's cells at the input's gaps, having checked that all the others agree."""
     if not table.index.equals(data.index):
-        unique = data.index.is_unique and len(table) == len(data)
-        if not unique or not data.index.isin(table.index).all():
+        can_be_matched = data.index.is_unique and len(table) == len(data)
+        if not can_be_matched or not data.index.isin(table.index).all():
             raise DataError(f"table {number} does not have the input's rows, by '.id'")
         table = table.loc[data.index]
     for name, rows in gaps.items():
-        seen = np.delete(np.arange(len(data)), rows)
-        if not table[name].iloc[seen].equals(data[name].iloc[seen]):
+        observed = np.delete(np.arange(len(data)), rows)
+        if not table[name].iloc[observed].equals(data[name].iloc[observed]):
             raise DataError(f"table {number} differs from the input in observed cells of {name!r}")
     return {name: table[name].array.take(rows) for name, rows in gaps.items() if len(rows)}

@@ -1,34 +1,31 @@
 """Reading a table from any of the files that users save."""
 
 import os
-import sys
-from collections.abc import Hashable, Iterable, Mapping
-from pathlib import Path
 from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 
-from .._core.attrs import CODES, NOTES
-from .._core.errors import DataError, check_count, listing, nearest
-from .._core.files import extra, format_of, unpacked
-from .._core.frames import from_arrow
-from .._core.series import as_floats, blank, holds_numbers
+from .._core.attrs import NOTES
+from .._core.errors import DataError, check_count, listing
+from .content import TOO_LARGE, format_of, read_content
 from .delimited import read_delimited
 from .labelled import read_labelled
+from .missing_codes import Codes, blank_table, codes_by_column
+from .parquet import read_parquet
 from .text_values import Conventions, parse_columns
 from .workbooks import read_workbook
 
-Codes = Iterable[Any] | Mapping[Hashable, Any]
-_APPLIES = {
+# The options that apply to each format. Those not listed take an encoding alone.
+_OPTIONS = {
     "text": ("encoding", "separator", "decimal", "header"),
     "workbook": ("decimal", "header", "sheet"),
     "parquet": (),
+    "por": (),
 }
 
 
 def read_table(
-    path: str | os.PathLike[str] | IO[bytes],
+    path: str | os.PathLike[str] | IO[Any],
     *,
     encoding: str | None = None,
     separator: str | None = None,
@@ -39,20 +36,49 @@ def read_table(
     not_missing: Codes = (),
     keep_empty_rows: bool = False,
 ) -> pd.DataFrame:
-    """Read delimited text, Parquet, a workbook, or an SPSS, Stata or SAS file.
+    """Read a table from delimited text, Parquet, a workbook, or an SPSS, Stata or SAS file.
 
-    What was detected is listed in the frame's `attrs["imputax_notes"]`, and in `impute`'s summary.
+    The format is told from the file's content. So are the encoding, separator, decimal mark and
+    header, unless they are given. Value labels become the levels of categorical columns, and codes
+    that the file declares missing become missing values.
 
     Args:
-        path: the file, which may be compressed; an open binary file; or "-" for standard input.
-        encoding: that of the text, such as "cp1252".
-        separator: the one character between cells.
-        decimal: "." or ",".
+        path: a file's path, an open file, or "-" for standard input. The file may be compressed
+            with gzip, bzip2, xz or zip.
+        encoding: the character encoding of the text, such as "cp1252".
+        separator: the one character between cells, or "tab".
+        decimal: the decimal mark, "." or ",".
         header: the number of the line that has the columns' names, from one; 0 if there is none.
         sheet: a workbook's sheet, by name or by number from one.
-        missing: codes that mean a gap, such as -99: a list for all columns, or lists by column.
-        not_missing: likewise, text such as "NA" that is a real answer.
-        keep_empty_rows: whether a row with no cell filled is a row of gaps, and is not skipped.
+        missing: codes that stand for a missing value, such as -99 or "refused": one list for all
+            columns, or a dictionary of lists by column.
+        not_missing: text such as "NA" that is a real answer, given in the same way.
+        keep_empty_rows: whether to keep a row with no cell filled, as a row of missing values.
+
+    Returns:
+        The table. Its `attrs["imputax_notes"]` lists what was detected, and `impute` repeats that
+        in its summary.
+
+    Raises:
+        DataError: if the file is damaged, ambiguous or too large for the memory there is.
+        ModuleNotFoundError: if its format needs an extra that is not installed.
+
+    Examples:
+        >>> import imputax as ix, pathlib
+        >>> lines = ["Wave 1", "region;age;wage", "north;34;17,50", "south;-99;21,25", ";51;"]
+        >>> _ = pathlib.Path("survey.csv").write_text("\\n".join(lines), newline="")
+        >>> survey = ix.read_table("survey.csv", missing={"age": [-99]})
+        >>> survey.isna().sum().to_dict()
+        {'region': 1, 'age': 1, 'wage': 1}
+        >>> survey["wage"].tolist()
+        [17.5, 21.25, nan]
+        >>> for note in survey.attrs["imputax_notes"]:
+        ...     print(note)
+        encoded as utf-8
+        separated by ';'
+        the header is row 2, under 'Wave 1'
+        the decimal mark is ',' in 'wage'
+        1 cells of 'age' hold a missing code
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
@@ -60,10 +86,9 @@ def read_table(
         check_count("header", header, 0)
     if isinstance(path, str | os.PathLike):
         name = "standard input" if path == "-" else str(path)
-        content = sys.stdin.buffer.read() if path == "-" else Path(path).expanduser().read_bytes()
     else:
-        name, content = str(getattr(path, "name", "the file")), path.read()
-    given = {
+        name = str(getattr(path, "name", "the file"))
+    options = {
         "encoding": encoding,
         "separator": separator,
         "decimal": decimal,
@@ -72,76 +97,38 @@ def read_table(
     }
     notes: list[str] = []
     try:
-        content = unpacked(content.encode() if isinstance(content, str) else content, notes)
+        content = read_content(path, notes)
         kind = format_of(content)
-        applies = _APPLIES.get(kind, ("encoding",))
-        if idle := [k for k, value in given.items() if value is not None and k not in applies]:
-            raise DataError(f"the option {listing(idle)} does not apply to a {kind} file")
-        if kind in ("text", "workbook"):
+        _check_options(options, kind)
+        if kind == "parquet":
+            table = blank_table(read_parquet(content, notes), missing, notes)
+        elif kind in ("text", "workbook"):
             if kind == "text":
                 cells, separator = read_delimited(
                     content, encoding, separator, header, keep_empty_rows, notes
                 )
             else:
                 cells = read_workbook(content, sheet, header, keep_empty_rows, notes)
-            gaps, answers = (_by_column(own, cells.columns) for own in (missing, not_missing))
+            del content
+            gaps = codes_by_column(missing, cells.columns)
+            answers = codes_by_column(not_missing, cells.columns)
             table = parse_columns(cells, Conventions(separator, decimal, gaps, answers), notes)
+            table = blank_table(table, gaps, notes)
         else:
-            table = (
-                _read_parquet(content)
-                if kind == "parquet"
-                else read_labelled(content, kind, encoding, notes)
-            )
-        table = _blank_codes(table, _by_column(missing, table.columns), notes)
+            table = read_labelled(content, kind, encoding, missing, notes)
     except DataError as error:
         raise DataError(f"{name}: {error}") from error.__cause__
+    except MemoryError:
+        raise DataError(f"{name}: it is too large for the memory there is; {TOO_LARGE}") from None
     if notes:
         table.attrs[NOTES] = notes
     return table
 
 
-def _read_parquet(content: bytes) -> pd.DataFrame:
-    arrow, parquet = extra("pyarrow", "parquet"), extra("pyarrow.parquet", "parquet")
-    try:
-        return from_arrow(parquet.read_table(arrow.BufferReader(content)))
-    except (arrow.ArrowException, OSError) as error:
-        raise DataError(f"it cannot be read as Parquet: {error}") from error
-
-
-def _by_column(codes: Codes, names: pd.Index) -> dict[Hashable, list]:
-    """The key `None` stands for every column."""
-
-    def as_list(own: Any) -> list:
-        return list(own) if isinstance(own, Iterable) and not isinstance(own, str) else [own]
-
-    codes = codes if isinstance(codes, Mapping) else {None: codes}
-    for name in codes:
-        if name is not None and name not in names:
-            raise DataError(f"codes are given for no column {name!r}; {nearest(name, names)}")
-    return {name: as_list(codes.get(None, ())) + as_list(codes.get(name, ())) for name in names}
-
-
-def _blank_codes(
-    table: pd.DataFrame, codes: dict[Hashable, list], notes: list[str]
-) -> pd.DataFrame:
-    """A code matches by its text or its number, and a labelled value by its label or its code."""
-    for place, (name, column) in enumerate(table.items()):
-        if not (texts := list(map(str, codes[name]))):
-            continue
-        numbers = pd.to_numeric(pd.Series(texts), errors="coerce").dropna().tolist()
-        labelled = table.attrs.get(CODES, {}).get(name, [])
-        texts += [str(label) for code, label in labelled if code in numbers or code in texts]
-        found = (
-            np.isin(as_floats(column), numbers)
-            if holds_numbers(column)
-            else column.astype(str).isin(texts).to_numpy()
-        )
-        if found.any():
-            column = blank(column, np.flatnonzero(found))
-            if isinstance(column.dtype, pd.CategoricalDtype):
-                column = column.cat.remove_categories(
-                    [own for own in column.cat.categories if str(own) in texts]
-                )
-            table.isetitem(place, column)
-            notes.append(f"{found.sum():,} cells of {name!r} hold a missing code")
-    return table
+def _check_options(options: dict[str, Any], kind: str) -> None:
+    """Refuse an option that would have no effect on this kind of file."""
+    applicable = _OPTIONS.get(kind, ("encoding",))
+    if idle := [
+        key for key, value in options.items() if value is not None and key not in applicable
+    ]:
+        raise DataError(f"the option {listing(idle)} does not apply to a {kind} file")

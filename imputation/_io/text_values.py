@@ -1,6 +1,8 @@
-"""From cells of text to typed columns: gaps, numbers and their marks, codes and labels."""
+"""Turning cells of text into typed columns: missing values, numbers, codes and labels."""
 
+import datetime
 import re
+import unicodedata
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -9,44 +11,43 @@ import pandas as pd
 
 from .._core.errors import DataError, listing
 
-MISSING_TEXT = {"", "NA"}  # as R writes a gap
+# Among labels only these are missing values, as R writes them: "None" may be a real answer.
+MISSING_TEXT = {"", "NA"}
+# Among numbers all of these are, in any letter case.
 MISSING_NUMBER = {
-    "",
-    ".",
-    "-",
-    "–",
-    "?",
-    "na",
-    "n/a",
-    "n.a.",
-    "nan",
-    "none",
-    "null",
-    "<na>",
-    "#n/a",
-    "#null!",
-    "\\n",
+    *("", ".", "-", "--", "---", "–", "—", "?"),
+    *("na", "n/a", "n.a.", "nan", "none", "null", "<na>", "\\n"),
+    *("#n/a", "#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),  # Excel's errors
 }
-DOUBTFUL = {"NA", "N/A", "n/a", "None", "none", "NULL", "null", "NaN", "nan", ".", "?", "#N/A"}
-_SPACES = " \u00a0\u202f\u2009'’"  # that may part thousands
+# Labels that could be meant either way, so that the notes say how they were read.
+_DOUBTFUL = {"NA", "N/A", "n/a", "None", "none", "NULL", "null", "NaN", "nan", ".", "?", "#N/A"}
+_GROUPING = " \u00a0\u202f\u2009'’"  # may separate thousands, whatever the decimal mark
 _CODE = re.compile(r"[+-]?(0\d+|\d{19,})|\+\d{7,}")  # digits that would not survive as a number
+_ACCOUNTING_NEGATIVE = re.compile(r"\(([\d.,][^()]*)\)|([\d.,].*)-")  # (1.50) or 1.50-
+# Arabic marks, other minus signs, and invisible marks of direction and width.
+_SIGNS = {"\u066b": ".", "\u066c": " ", "−": "-", "–": "-", "‐": "-"} | dict.fromkeys(
+    "\u200b\u200e\u200f\u061c\u202a\u202b\u202c\ufeff", ""
+)
 
 
-def _number(point: str, other: str) -> re.Pattern:
-    whole = rf"(\d+|[1-9]\d{{0,2}}([{other}{_SPACES}]\d{{3}})+)"
-    return re.compile(
-        rf"[-+−]?(({whole}([{point}]\d*)?|[{point}]\d+)(e[-+]?\d+)?|inf(inity)?)", re.I | re.A
-    )
+def _number_pattern(point: str, comma: str) -> re.Pattern:
+    thousands = rf"[1-9]\d{{0,2}}([{comma}{_GROUPING}]\d{{3}})+"
+    lakhs = rf"[1-9]\d?([{comma}]\d\d)+[{comma}]\d{{3}}" if comma == "," else thousands
+    digits = rf"(\d+|{thousands}|{lakhs})([{point}]\d*)?|[{point}]\d+"
+    return re.compile(rf"[-+]?(({digits})(e[-+]?\d+)?|inf(inity)?)", re.I | re.A)
 
 
-_NUMBERS = {".": _number(".", ","), ",": _number(",", ".")}
-_PLAIN = {
-    point: str.maketrans({point: ".", "−": "-"} | dict.fromkeys(other + _SPACES))
-    for point, other in (".,", ",.")
+# Both by decimal mark: what a number looks like, and how to turn it into one that Python reads.
+_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_TO_PYTHON = {
+    point: str.maketrans({point: "."} | dict.fromkeys(comma + _GROUPING))
+    for point, comma in (".,", ",.")
 }
 
 
 class Conventions(NamedTuple):
+    """What is known of how a file writes its cells. The codes are by column."""
+
     separator: str | None
     decimal: str | None
     missing: dict[Hashable, list]
@@ -54,70 +55,125 @@ class Conventions(NamedTuple):
 
 
 class _Column(NamedTuple):
-    """A column as its distinct cells, which are text but for a workbook's typed ones."""
+    """A column by its distinct cells. They are text, but for a workbook's numbers and dates."""
 
     name: Hashable
-    codes: np.ndarray
+    codes: np.ndarray  # each row's position among the cells
     cells: list[Any]
-    numbers: dict[int, Any]  # the cells that are not gaps, if this is a column of numbers
-    marks: str  # the decimal marks under which they all are numbers; none if it makes no odds
+    numbers: dict[int, Any]  # by position, the observed cells if all are numbers; otherwise empty
+    marks: str  # the decimal marks under which all are numbers; empty if no cell has a mark
 
 
-def parse_columns(cells: pd.DataFrame, given: Conventions, notes: list[str]) -> pd.DataFrame:
-    columns = [_examine(name, column, given) for name, column in cells.items()]
-    plain = {own.marks for own in columns if len(own.marks) == 1}
-    parsed, commas = [], []
-    for own in columns:
-        if own.numbers:
-            mark = _decimal_mark(own, plain, given)
-            commas += [own.name] * (mark == "," and bool(own.marks))
-            if mark == "." and any("," in str(cell) for cell in own.numbers.values()):
-                notes.append(f"commas part the thousands in {own.name!r}")
-            parsed.append(_as_numbers(own, mark))
-        else:
-            parsed.append(_as_labels(own, given, notes))
-    if commas:
-        notes.append(f"the decimal mark is ',' in {listing(commas)}")
-    if (
-        len(columns) > 1
-        and all(_NUMBERS["."].fullmatch(str(own.name)) for own in columns)
-        and any("." in str(own.name) for own in columns)
-    ):
+def parse_columns(cells: pd.DataFrame, conventions: Conventions, notes: list[str]) -> pd.DataFrame:
+    """Return the table with each column as numbers if all its cells are, and else as labels."""
+    names = [str(name) for name in cells.columns]
+    if len(names) > 1 and all(map(_NUMBERS["."].fullmatch, names)) and "." in "".join(names):
         raise DataError(
             "the first row holds numbers, not names; if there is no header, give 0 as its line"
         )
+    columns = [_examine(name, column, conventions, notes) for name, column in cells.items()]
+    certain_marks = {column.marks for column in columns if len(column.marks) == 1}
+    parsed, with_decimal_commas = [], []
+    for column in columns:
+        if not column.numbers:
+            parsed.append(_as_labels(column, conventions, notes))
+            continue
+        mark = _decimal_mark(column, certain_marks, conventions.separator)
+        if mark == ",":
+            with_decimal_commas.append(column.name)
+        elif column.marks and any("," in str(cell) for cell in column.numbers.values()):
+            notes.append(f"commas part the thousands in {column.name!r}")
+        parsed.append(_as_numbers(column, mark))
+    if with_decimal_commas:
+        notes.append(f"the decimal mark is ',' in {listing(with_decimal_commas)}")
     return pd.DataFrame(dict(enumerate(parsed))).set_axis(list(cells.columns), axis=1)
 
 
-def _examine(name: Hashable, column: pd.Series, given: Conventions) -> _Column:
+def with_ascii_digits(text: str) -> str:
+    """Return stripped text with the digits of any script, and full-width signs, as ASCII."""
+    if text.isascii():
+        return text.strip()
+    return "".join(map(_ascii_character, text)).strip()
+
+
+def _ascii_character(character: str) -> str:
+    if character.isdecimal():
+        return str(unicodedata.decimal(character))
+    if "！" <= character <= "～":
+        return unicodedata.normalize("NFKC", character)
+    return _SIGNS.get(character, character)
+
+
+def _examine(
+    name: Hashable, column: pd.Series, conventions: Conventions, notes: list[str]
+) -> _Column:
+    """Find a column's distinct cells, and whether those that are observed are all numbers."""
     codes, distinct = pd.factorize(column)
-    cells = [own.strip() if isinstance(own, str) else own for own in distinct.tolist()]
-    gaps = (MISSING_NUMBER - {str(own).lower() for own in given.not_missing[name]}) | {
-        str(own).lower() for own in given.missing[name] if not _NUMBERS["."].fullmatch(str(own))
-    }
-    seen = {
-        k: own for k, own in enumerate(cells) if not (isinstance(own, str) and own.lower() in gaps)
-    }
-    texts = [own for own in seen.values() if isinstance(own, str)]
-    typed = all(isinstance(own, str) or type(own) in (int, float) for own in seen.values())
-    marks = "".join(
-        mark for mark in given.decimal or ".," if all(map(_NUMBERS[mark].fullmatch, texts))
-    )
-    if not typed or not marks or any(map(_CODE.fullmatch, texts)):
-        return _Column(name, codes, distinct.tolist(), {}, "")
-    return _Column(
-        name, codes, distinct.tolist(), seen, marks * any("." in own or "," in own for own in texts)
-    )
+    cells = distinct.tolist()
+    labels = _Column(name, codes, cells, {}, "")
+    answers = {with_ascii_digits(str(code)).lower() for code in conventions.not_missing[name]}
+    gaps = MISSING_NUMBER - answers
+    for code in (with_ascii_digits(str(code)).lower() for code in conventions.missing[name]):
+        # A plain number is blanked later, by its value, so that -99 matches -99.0 too.
+        if not re.fullmatch(r"[-+]?[\d.]+", code) or _CODE.fullmatch(code):
+            gaps.add(code)
+
+    observed = {}
+    for position, cell in enumerate(cells):
+        if isinstance(cell, str):
+            cell = with_ascii_digits(cell)
+            if cell.lower() in gaps:
+                continue
+            if cell[:1].isalpha() and cell[:3].lower() != "inf":
+                return labels
+        elif type(cell) not in (int, float):
+            return labels
+        observed[position] = cell
+
+    allowed_marks = conventions.decimal or ".,"
+    marks = _fitting_marks(observed, allowed_marks)
+    if marks is None and (negatives := _accounting_negatives(observed)):
+        observed |= negatives
+        if (marks := _fitting_marks(observed, allowed_marks)) is not None:
+            notes.append(f"numbers such as {cells[min(negatives)]!r} in {name!r} are negative")
+    return labels if marks is None else _Column(name, codes, cells, observed, marks)
 
 
-def _decimal_mark(column: _Column, plain: set[str], given: Conventions) -> str:
-    """A column such as 1.250 fits both. The file's other columns decide, or else its separator."""
+def _fitting_marks(observed: dict[int, Any], allowed: str) -> str | None:
+    """Return `_Column.marks`, or None if the cells are not all numbers."""
+    texts = [cell for cell in observed.values() if isinstance(cell, str)]
+    marks = "".join(mark for mark in allowed if all(map(_NUMBERS[mark].fullmatch, texts)))
+    if not marks or any(map(_CODE.fullmatch, texts)):
+        return None
+    return marks if any("." in text or "," in text for text in texts) else ""
+
+
+def _accounting_negatives(observed: dict[int, Any]) -> dict[int, str]:
+    """Return the cells such as (1.50) and 1.50-, rewritten with a leading minus sign.
+
+    A few whole numbers in such forms are more likely labels, such as the grade 2-.
+    """
+    negatives = {
+        position: "-" + (match[1] or match[2]).strip()
+        for position, cell in observed.items()
+        if isinstance(cell, str) and (match := _ACCOUNTING_NEGATIVE.fullmatch(cell))
+    }
+    has_marks = any(re.search(r"[.,]\d", text) for text in negatives.values())
+    return negatives if has_marks or len(observed) - len(negatives) > 20 else {}
+
+
+def _decimal_mark(column: _Column, certain_marks: set[str], separator: str | None) -> str:
+    """Return a column's decimal mark.
+
+    Numbers such as 1.250 fit both. Then the file's other columns decide, or else its separator.
+    """
     if len(column.marks) < 2:
         return column.marks or "."
-    example = next(own for own in column.numbers.values() if re.search("[.,]", str(own)))
-    if len(plain) == 1:
-        return next(iter(plain))
-    if not plain and (given.separator == "," or ("." in example and given.separator != ";")):
+    if len(certain_marks) == 1:
+        return next(iter(certain_marks))
+    texts = (cell for cell in column.numbers.values() if isinstance(cell, str))
+    example = next(text for text in texts if re.search("[.,]", text))
+    if not certain_marks and (separator == "," or ("." in example and separator != ";")):
         return "."
     raise DataError(
         f"column {column.name!r} holds numbers such as {example}, whose mark may part decimals or "
@@ -126,49 +182,99 @@ def _decimal_mark(column: _Column, plain: set[str], given: Conventions) -> str:
 
 
 def _as_numbers(column: _Column, mark: str) -> Any:
-    cells = [
-        own.translate(_PLAIN[mark]) if isinstance(own, str) else own
-        for own in column.numbers.values()
+    """Return integers if every number is written as one and fits in 64 bits, and else floats."""
+    numbers = [
+        cell.translate(_TO_PYTHON[mark]) if isinstance(cell, str) else cell
+        for cell in column.numbers.values()
     ]
-    whole = all(
-        own.lstrip("+-").isdigit() if isinstance(own, str) else own % 1 == 0 for own in cells
-    )
-    places = np.full(len(column.cells), -1)
-    places[list(column.numbers)] = range(len(cells))
-    rows = places[column.codes]
-    if not whole or max(abs(int(own)) for own in cells) >= 2**63:
-        return np.array([*map(float, cells), np.nan])[rows]
-    values = np.array([*map(int, cells), 0])[rows]
+    positions = np.full(len(column.cells), -1)
+    positions[list(column.numbers)] = range(len(numbers))
+    rows = positions[column.codes]  # -1 for a missing value, which picks the filler put last
+    if not all(map(_is_int64, numbers)):
+        return np.array([*map(float, numbers), np.nan])[rows]
+    values = np.array([*map(int, numbers), 0])[rows]
     return pd.arrays.IntegerArray(values, rows < 0) if (rows < 0).any() else values
 
 
-def _as_labels(column: _Column, given: Conventions, notes: list[str]) -> pd.Series:
-    kept = set(map(str, given.not_missing[column.name]))
-    bare = [own.strip() if isinstance(own, str) else own for own in column.cells]
-    # Among codes and truth values, as among numbers, no word is a real answer.
-    rest = {str(own).lower() for own in bare} - MISSING_NUMBER
-    strict = bool(rest) and (rest <= {"true", "false"} or all(map(str.isdigit, rest)))
-    gaps = [
-        own not in kept and (own in MISSING_TEXT or (strict and str(own).lower() in MISSING_NUMBER))
-        for own in bare
-    ]
-    for is_gap, reading in (
-        (True, "a gap (not_missing overrides)"),
-        (False, "an answer (missing overrides)"),
-    ):
-        doubtful = {own for own, gap in zip(bare, gaps, strict=True) if gap == is_gap} & DOUBTFUL
-        if rest and not strict and (doubtful := doubtful - kept - set(given.missing[column.name])):
-            notes.append(f"{listing(sorted(doubtful))} in {column.name!r} is read as {reading}")
-    cells = [np.nan if gap else own for own, gap in zip(bare, gaps, strict=True)]
-    if len({type(own) for own, gap in zip(cells, gaps, strict=True) if not gap}) > 1:
-        cells = [own if gap else _as_text(own) for own, gap in zip(cells, gaps, strict=True)]
-    found = pd.Series(cells, dtype=object).infer_objects().take(column.codes).reset_index(drop=True)
-    return (
-        found.astype("boolean")
-        if pd.api.types.infer_dtype(found) == "boolean" and any(gaps)
-        else found
+def _is_int64(number: Any) -> bool:
+    if isinstance(number, str):
+        return number.lstrip("+-").isdigit() and len(number) < 21 and abs(int(number)) < 2**63
+    return number % 1 == 0 and abs(number) < 2**63
+
+
+def _as_labels(column: _Column, conventions: Conventions, notes: list[str]) -> pd.Series:
+    """Return a column that does not hold numbers: text, or a workbook's dates or booleans."""
+    answers = set(map(str, conventions.not_missing[column.name]))
+    codes = set(map(str, conventions.missing[column.name]))
+    cells = [cell.strip() if isinstance(cell, str) else cell for cell in column.cells]
+    words = {cell.lower() for cell in cells if isinstance(cell, str)} - MISSING_NUMBER
+    typed = any(not isinstance(cell, str) for cell in cells)
+    # Among dates, codes and truth values, as among numbers, "N/A" is never a real answer.
+    others = words - {code.lower() for code in codes}
+    wordless = bool(others or typed) and (
+        others <= {"true", "false"} or all(map(str.isdigit, others))
     )
+    gaps = {
+        cell
+        for cell in cells
+        if isinstance(cell, str)
+        and cell not in answers
+        and (cell in MISSING_TEXT or (wordless and cell.lower() in MISSING_NUMBER))
+    }
+    if words and not wordless:
+        doubtful = _DOUBTFUL.intersection(cells) - answers - codes
+        for labels, reading in (
+            (doubtful & gaps, "a gap (not_missing overrides)"),
+            (doubtful - gaps, "an answer (missing overrides)"),
+        ):
+            if labels:
+                notes.append(f"{listing(sorted(labels))} in {column.name!r} is read as {reading}")
+    if typed:  # a missing code must not turn the dates around it into text
+        gaps |= codes
+
+    observed = [position for position, cell in enumerate(cells) if cell not in gaps]
+    values = np.full(len(cells), np.nan, object)
+    values[observed] = _of_one_type([cells[position] for position in observed])
+    series = pd.Series(values, dtype=object).infer_objects()
+    if pd.api.types.infer_dtype(series) == "boolean" and series.hasnans:
+        series = series.astype("boolean")
+    return series.take(column.codes).reset_index(drop=True)
 
 
-def _as_text(cell: Any) -> str:
+def _of_one_type(cells: list[Any]) -> list[Any]:
+    """Return a workbook's cells in one type, which is text if no other holds them all.
+
+    A sheet stores every date and time as a number of days, and its reader picks a type cell by
+    cell: midnight comes as a date, and 26:00 in a column of times as a moment in January 1900.
+    """
+    types = set(map(type, cells))
+    if len(types) < 2:
+        return cells
+    dates = {datetime.date, datetime.datetime}
+    if types == dates:
+        return list(map(_as_datetime, cells))
+    temporal = types <= dates | {datetime.time, datetime.timedelta}
+    if temporal and all(getattr(cell, "year", 1900) == 1900 for cell in cells):
+        return list(map(_as_duration, cells))
+    return list(map(cell_text, cells))
+
+
+def _as_datetime(cell: datetime.date) -> datetime.datetime:
+    if isinstance(cell, datetime.datetime):
+        return cell
+    return datetime.datetime.combine(cell, datetime.time())
+
+
+def _as_duration(cell: Any) -> datetime.timedelta:
+    if isinstance(cell, datetime.timedelta):
+        return cell
+    day_zero = datetime.datetime(1899, 12, 31)
+    if isinstance(cell, datetime.time):
+        return datetime.datetime.combine(day_zero, cell) - day_zero
+    # Excel counts a 29 February 1900, which there was not.
+    return _as_datetime(cell) - day_zero + datetime.timedelta(days=cell.month > 2)
+
+
+def cell_text(cell: Any) -> str:
+    """Return a workbook's cell as text. Its whole numbers are floats, and lose their ".0"."""
     return str(int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell)

@@ -1,72 +1,86 @@
 """Writing tables in the format that a file's name asks for."""
 
-import bz2
-import gzip
-import io
-import lzma
 import tempfile
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from .._core.errors import DataError
-from .._core.files import check_output, extra, replacing
-from .labelled import check_labelled, write_labelled
-from .long_form import check_names, long_parts
+from .._core.errors import DataError, listing, warn
+from .._core.files import check_output, replacing
+from .delimited_writing import COMPRESSORS, SEPARATORS, write_delimited
+from .labelled_writing import check_labelled, write_labelled
+from .long_form import check_names, keyed_parts, row_ids
+from .parquet import write_parquet
 from .workbooks import check_workbook, write_workbook
 
 EACH = "{}"  # in a file's name, stands for the table's number
-_SEPARATORS = {".csv": ",", ".tsv": "\t"}
-_PACKERS: dict[str, Any] = {
-    ".gz": lambda file: gzip.GzipFile("", "wb", 6, file, mtime=0),  # the same bytes on every run
-    ".bz2": partial(bz2.open, mode="wb"),
-    ".xz": partial(lzma.open, mode="wb"),
-}
-_OTHERS = (".parquet", ".xlsx", ".sav", ".dta")
+_BINARY_FORMATS = (".parquet", ".xlsx", ".sav", ".dta")
 
 
 def check_writable(
     path: Path, data: pd.DataFrame, m: int, inputs: Sequence[Path] = ()
 ) -> list[Path]:
-    """The files that m tables like this would go to. Fails now if they cannot be written."""
-    paths = _numbered(path, m) if EACH in path.name else [path]
-    kind, _ = _format(path)
-    for own in paths:
-        check_output(own, inputs)
-    if EACH not in path.name:
+    """Return the files to which m completed copies of `data` would be written.
+
+    This refuses whatever the writing would refuse, so that it can be called before any sampling.
+    """
+    long_form = EACH not in path.name
+    paths = [path] if long_form else _numbered(path, m)
+    suffix, _ = _format(path)
+    for output in paths:
+        check_output(output, inputs)
+    counts = Counter(map(str, data.columns))
+    if alike := [name for name in data.columns if counts[str(name)] > 1]:
+        raise DataError(f"more than one column is named {listing(alike[:1])}; rename them")
+    if long_form:
         check_names(data)
-    if kind == ".xlsx":
-        check_workbook(data, len(data) * (1 if EACH in path.name else m + 1))
-    elif kind in (".sav", ".dta"):
-        check_labelled(data, kind[1:])
-    if kind in _OTHERS:
+    if suffix == ".xlsx":
+        check_workbook(data, len(data) * (m + 1 if long_form else 1))
+    elif suffix in (".sav", ".dta"):
+        check_labelled(data, suffix[1:], long_form)
+    if suffix in _BINARY_FORMATS:
+        # Arrow infers an object column's type from all of its cells, so it is tried on them all.
+        trial = data if suffix == ".parquet" else data.head(100)
+        ids = row_ids(data.index, [], for_file=True)[: len(trial)]
+        parts = keyed_parts(trial, [], ids) if long_form else [trial]
         with tempfile.TemporaryDirectory() as folder:
-            _write(
-                [data if kind == ".parquet" else data.head(100)],
-                {},
-                Path(folder) / "trial",
-                kind,
-                "",
-            )
+            _write(parts, data.attrs, Path(folder) / "trial", suffix, "", [])
     return paths
 
 
-def write_tables(given: pd.DataFrame, tables: Sequence[pd.DataFrame], path: Path) -> None:
-    """The long form, or a file a table. No file takes its place until all are written."""
-    paths = check_writable(path, given, len(tables))
-    contents = ([table] for table in tables) if EACH in path.name else [long_parts(given, tables)]
+def write_tables(data: pd.DataFrame, tables: Sequence[pd.DataFrame], path: Path) -> None:
+    """Write the long form, or one file a table. No file is replaced until all are written."""
+    paths = check_writable(path, data, len(tables))
+    cautions: list[str] = []
+    contents: Iterable[Iterable[pd.DataFrame]]
+    if EACH in path.name:
+        contents = ([table] for table in tables)
+    else:
+        contents = [keyed_parts(data, tables, row_ids(data.index, cautions, for_file=True))]
     with ExitStack() as drafts:
-        for own, parts in zip(paths, contents, strict=True):
-            _write(parts, given.attrs, drafts.enter_context(replacing(own)), *_format(path))
+        for output, parts in zip(paths, contents, strict=True):
+            draft = drafts.enter_context(replacing(output))
+            new_cautions: list[str] = []
+            _write(parts, data.attrs, draft, *_format(path), new_cautions)
+            if output == paths[0]:  # the other tables have the same observed cells
+                cautions += new_cautions
+    _warn_once(cautions)
 
 
 def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write one table, atomically."""
+    cautions: list[str] = []
     with replacing(path) as draft:
-        _write([table], {}, draft, *_format(path))
+        _write([table], {}, draft, *_format(path), cautions)
+    _warn_once(cautions)
+
+
+def _warn_once(cautions: list[str]) -> None:
+    for caution in dict.fromkeys(cautions):
+        warn(caution)
 
 
 def _numbered(path: Path, m: int) -> list[Path]:
@@ -74,50 +88,38 @@ def _numbered(path: Path, m: int) -> list[Path]:
 
 
 def _format(path: Path) -> tuple[str, str]:
-    """The format's suffix, and the compression's."""
-    packing = path.suffix.lower() if path.suffix.lower() in _PACKERS else ""
-    kind = (path.with_suffix("") if packing else path).suffix.lower()
-    if kind not in (*_SEPARATORS, *(() if packing else _OTHERS)):
+    """Return the suffix of the format, and that of the compression or an empty string."""
+    compression = path.suffix.lower() if path.suffix.lower() in COMPRESSORS else ""
+    suffix = (path.with_suffix("") if compression else path).suffix.lower()
+    if suffix not in SEPARATORS and (compression or suffix not in _BINARY_FORMATS):
         raise DataError(
             f"cannot tell how to write {path}; end its name in .csv or .tsv (and .gz, .bz2 or .xz "
-            f"if you like), or in {', '.join(_OTHERS)}"
+            f"if you like), or in {', '.join(_BINARY_FORMATS)}"
         )
-    return kind, packing
+    return suffix, compression
 
 
-def _write(parts: Iterable[pd.DataFrame], attrs: dict, path: Path, kind: str, packing: str) -> None:
-    """Rows that come in parts. Text, Parquet and workbooks hold only one part at a time."""
-    if kind == ".xlsx":
-        write_workbook(parts, path)
-    elif kind == ".parquet":
-        _write_parquet(parts, path)
-    elif kind in _OTHERS:
-        write_labelled(pd.concat(parts, ignore_index=True), attrs, path, kind[1:])
-    else:
-        with (
-            path.open("wb") as file,
-            io.TextIOWrapper(
-                _PACKERS[packing](file) if packing else file, "utf-8", newline=""
-            ) as text,
-        ):
-            for number, part in enumerate(parts):
-                part.to_csv(
-                    text, sep=_SEPARATORS[kind], index=False, header=not number, lineterminator="\n"
-                )
+def _write(
+    parts: Iterable[pd.DataFrame],
+    attrs: dict,
+    path: Path,
+    suffix: str,
+    compression: str,
+    cautions: list[str],
+) -> None:
+    """Write the parts one under another. Only SPSS and Stata need them all in memory at once.
 
-
-def _write_parquet(parts: Iterable[pd.DataFrame], path: Path) -> None:
-    arrow, parquet = extra("pyarrow", "parquet"), extra("pyarrow.parquet", "parquet")
-    with ExitStack() as stack:
-        writer = None
-        for part in parts:
-            part = part.rename(columns=str)
-            part.attrs = {}
-            try:
-                table = arrow.Table.from_pandas(
-                    part, writer and writer.schema, preserve_index=False
-                )
-            except arrow.ArrowException as error:
-                raise DataError(f"the table cannot be written as Parquet: {error}") from error
-            writer = writer or stack.enter_context(parquet.ParquetWriter(path, table.schema))
-            writer.write_table(table)
+    Whatever the format changes or cannot hold is added to `cautions`, as a sentence.
+    """
+    try:
+        if suffix == ".xlsx":
+            write_workbook(parts, path)
+        elif suffix == ".parquet":
+            write_parquet(parts, path, cautions)
+        elif suffix in (".sav", ".dta"):
+            write_labelled(pd.concat(parts, ignore_index=True), attrs, path, suffix[1:], cautions)
+        else:
+            write_delimited(parts, path, suffix, compression, cautions)
+    except UnicodeEncodeError as error:
+        text = error.object[max(error.start - 20, 0) : error.end + 20]
+        raise DataError(f"the text {text!a} is not valid Unicode; correct it") from error

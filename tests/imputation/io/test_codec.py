@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 
 import imputax as ix
+from tests.imputation.io.helpers import passed_through
 
 STAMPS = pd.to_datetime(["2020-03-29 00:30", None, "2021-01-01 12:00"])
 COLUMNS = {
@@ -44,21 +45,17 @@ INDEXES = [
 ]
 
 
-def unfitted(data):
-    return ix.impute(data, m=2, kinds=dict.fromkeys(data.columns, "ignore"), progress=False)
-
-
 @pytest.mark.parametrize("index", INDEXES, ids=lambda index: type(index).__name__)
 def test_every_dtype_and_index_survives(index, tmp_path):
     data = pd.DataFrame(COLUMNS).set_axis(index)
-    unfitted(data).save(tmp_path / "run")
+    passed_through(data).save(tmp_path / "run")
     pd.testing.assert_frame_equal(ix.load(tmp_path / "run")[1], data, check_exact=True)
 
 
 def test_a_cell_that_cannot_be_saved_is_named_and_the_old_file_stays(tmp_path):
     (path := tmp_path / "run").write_text("old")
     with pytest.raises(ix.DataError, match="column 'odd', a value of type object"):
-        unfitted(pd.DataFrame({"odd": [object()]})).save(path)
+        passed_through(pd.DataFrame({"odd": [object()]})).save(path)
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("run", "old")]
 
 
@@ -82,7 +79,7 @@ def rewrite(path, **changes):
     ],
 )
 def test_a_file_that_cannot_be_opened_is_named(spoil, message, tmp_path):
-    unfitted(pd.DataFrame(COLUMNS)).save(path := tmp_path / "run")
+    passed_through(pd.DataFrame(COLUMNS)).save(path := tmp_path / "run")
     spoil(path)
     with pytest.raises(ix.DataError, match=message):
         ix.load(path)

@@ -8,12 +8,12 @@ import sys
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._core import files as _files
+from imputax._io import content as _content
+from tests.imputation.io.helpers import notes, read, workbook
 
 CLEAN = "town,zip,count,amount\nTromsø,01234,3,1.5\nZürich,99999,,20.25\n,00501,12,\n"
 EXPECTED = pd.DataFrame(
@@ -27,29 +27,9 @@ EXPECTED = pd.DataFrame(
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-def read(content, **options):
-    return ix.read_table(
-        io.BytesIO(content.encode() if isinstance(content, str) else content), **options
-    )
-
-
-def notes(table):
-    return "; ".join(table.attrs["imputax_notes"])
-
-
 def zipped(content):
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         archive.writestr("survey.csv", content)
-    return file.getvalue()
-
-
-def workbook(*sheets):
-    book = openpyxl.Workbook()
-    for number, rows in enumerate(sheets):
-        sheet = book.create_sheet(f"wave {number + 1}")
-        for row in rows:
-            sheet.append(row)
-    book.save(file := io.BytesIO())
     return file.getvalue()
 
 
@@ -66,6 +46,25 @@ VARIANTS = {
     "UTF-16 without a mark": (CLEAN.encode("utf-16-be"), "utf-16-be"),
     "CR LF": (CLEAN.replace("\n", "\r\n"), "CR LF"),
     "CR": (CLEAN.replace("\n", "\r"), "end in CR"),
+    "CR CR LF": (CLEAN.replace("\n", "\r\r\n"), "end in CR CR LF"),
+    "LF CR": (CLEAN.replace("\n", "\n\r"), ""),
+    "mixed line ends": (CLEAN.replace("\nZ", "\rZ").replace("amount\n", "amount\r\n"), ""),
+    "dashes": (CLEAN.replace("\nT", "\n-,-,-,-\nT"), "1 rows of dashes"),
+    "dashes for units": (CLEAN.replace("\nT", "\n,,–,–\nT"), "1 rows of dashes"),
+    "one underline": ("=====\n" + CLEAN.replace("\nT", "\n----+---\nT") + "---\n", "2 rows of"),
+    "Markdown": (
+        "".join(f"| {line.replace(',', ' | ')} |\n" for line in CLEAN.split()).replace(
+            "\n| T", "\n|:--|---|--:|:-:|\n| T"
+        ),
+        "1 rows of dashes",
+    ),
+    "full-width digits": (CLEAN.replace("20.25", "２０．２５").replace(",12,", ",１２,"), ""),
+    "Arabic digits": (CLEAN.replace("20.25", "\u200f٢٠٫٢٥").replace(",12,", ",۱۲,"), ""),
+    "full-width commas": (CLEAN.replace(",", "，"), "'，'"),
+    "a formula's error": (CLEAN.replace("12,\n", "12,#DIV/0!\n"), ""),
+    "spaces before quotes": (CLEAN.replace(",1.5", ', "1.5"'), ""),
+    "many notes": ("A note\n" * 9 + "Notes, with commas\n" * 3 + EUROPEAN, "row 13"),
+    "gzip in a zip": (zipped(gzip.compress(CLEAN.encode())), "gzip"),
     "decimal commas": (EUROPEAN, "decimal mark is ',' in 'amount'"),
     "quoted decimal commas": (CLEAN.replace("1.5", '"1,5"').replace("20.25", '"20,25"'), "mark"),
     "tabs": (CLEAN.replace(",", "\t"), r"'\t'"),
@@ -132,6 +131,22 @@ def test_numbers_keep_their_digits_and_their_gaps_have_many_spellings():
         ('a,b\n1,"two\nlines"\n2,"say ""x"""\n', {}, [1, 2]),
         ("a,b\n1,2\n,\n3,4\n", {"keep_empty_rows": True}, [1, pd.NA, 3]),
         ("a\n1\n\n3\n\n", {}, [1, pd.NA, 3]),
+        ("a\n-\n3\n", {}, [pd.NA, 3]),
+        ("a,b\n-,-\n3,4\n", {"keep_empty_rows": True}, [pd.NA, 3]),
+        ("a,b\n++,-\n---,---\n---,+\n", {}, ["++", "---", "---"]),
+        ("a,b\nx\ry,1\nz,2\n", {}, ["x\ry", "z"]),
+        ('a,b\r\r\n"x\ry",1\r\r\n"z\r\nw",2\r\r\n', {}, ["x\ry", "z\r\nw"]),
+        ('a,b\r"x\ny",1\r"z\rw",2\r', {}, ["x\ny", "z\rw"]),
+        ('"two\rlines",b\nc,d\n1,2\n', {"header": 2}, [1]),
+        ("a§b\n1§2\n", {"separator": "§"}, [1]),
+        ("a,b\n－１２,x\n３,y\n", {}, [-12, 3]),
+        ("a,b\n０１２,x\n３,y\n", {}, ["０１２", "３"]),
+        ("a,b\n－９９,x\n３,y\n", {"missing": [-99]}, [pd.NA, 3]),
+        ("a,b\n00,x\n3,y\n", {"missing": ["00"]}, [pd.NA, 3]),
+        ("a,b\n-99,x\nyes,y\n", {"missing": [-99.0]}, [np.nan, "yes"]),
+        ("a,b\n(1.50),x\n2.25-,y\n3,z\n", {}, [-1.5, -2.25, 3]),
+        ("a,b\n2-,x\n(1),y\n3,z\n", {}, ["2-", "(1)", "3"]),
+        ('a,b\n"12,34,567.5",x\n1,y\n', {}, [1234567.5, 1]),
     ],
 )
 def test_marks_and_overrides(content, options, expected):
@@ -166,8 +181,17 @@ def test_na_and_none_among_labels_are_reported_and_can_be_overridden():
         (b"$FL2 and no more", {}, "cannot be read as SPSS"),
         (workbook(CELLS, CELLS), {}, "sheets 'wave 1', 'wave 2'; give the sheet"),
         (CLEAN, {"sheet": 1}, "'sheet' does not apply"),
+        ("a,b\n1,2\n3\n", {}, "line 3 has 1 cells"),
+        ("a,b\n1,2\n3,\0\n", {}, "line 3 has a NUL"),
+        ('[{"a": 1, "b": 2},\n{"a": 3, "b": 4}]', {}, "it is JSON"),
+        ("<html><table><tr><td>1</td></tr></table>", {}, "it is HTML"),
+        ("% weather\n@RELATION w\n@DATA\n1,2\n", {}, "ARFF"),
+        ("ID;PWXL;N;E\nP;PGeneral\nC;Y1;X1;K1\nE\n", {}, "SYLK"),
+        ("A\n3\n262658\n197888\n5\nUTF-8\n", {}, "R data file"),
+        ("**COMPRESSED** " * 9, {}, "SAS CPORT"),
+        ("version https://git-lfs.github.com/spec/v1\nsize 9\n", {}, "git lfs pull"),
     ],
-    ids=range(13),
+    ids=range(22),
 )
 def test_a_file_that_is_ambiguous_or_broken_is_named(content, options, message):
     with pytest.raises(ix.DataError, match=message):
@@ -212,9 +236,49 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
 
 
 def test_a_file_that_unpacks_beyond_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(_files, "memory_limit", lambda: 8e6)
+    monkeypatch.setattr(_content, "memory_limit", lambda: 3e6)
     with pytest.raises(ix.DataError, match="unpacks to over"):
         read(gzip.compress(b"a" * 2_000_000))
+
+
+def test_a_file_too_large_for_memory_is_refused_from_its_first_megabyte(tmp_path):
+    with (path := tmp_path / "huge.csv").open("wb") as file:
+        file.write(b"a,b\n" + b"1,2\n" * 300_000)
+        file.truncate(int(_content.memory_limit() / 8))  # a hole, which takes no space
+    with pytest.raises(ix.DataError, match=r"huge.csv: it is too large: reading it takes over"):
+        ix.read_table(path)
+
+
+def test_a_stream_too_large_for_memory_is_refused(monkeypatch):
+    monkeypatch.setattr(_content, "memory_limit", lambda: 1e7)
+    with pytest.raises(ix.DataError, match="too large: it holds over 1 MB"):
+        read(b"a,b\n" + b"1,2\n" * 500_000)
+
+
+def test_running_out_of_memory_all_the_same_is_a_refusal(monkeypatch):
+    monkeypatch.setattr(pd, "factorize", lambda _: np.empty(2**58))
+    with pytest.raises(ix.DataError, match="too large for the memory"):
+        read(CLEAN)
+
+
+@pytest.mark.parametrize("header", ["ID;Parent", "PAR1,PAR2", "[id],[x]", "<5,5+", "TABLE,n"])
+def test_names_like_another_formats_signature_are_names(header):
+    separator = ";" if ";" in header else ","
+    assert list(read(f"{header}\n1{separator}2\n")) == header.split(separator)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "Float32", "float16", "float64", "category"])
+@pytest.mark.parametrize("code", [99.9, "99.9", np.float32(99.9)])
+def test_a_missing_code_matches_at_the_columns_precision(dtype, code):
+    table = pd.DataFrame({"x": [1.5, 99.9, 99.0]}).astype("float32").astype(dtype)
+    assert read(table.to_parquet(), missing=[code]).x.isna().tolist() == [False, True, False]
+
+
+def test_missing_codes_match_long_integers_exactly_and_dates_by_their_text():
+    dates = np.array(["9999-12-31", "2020-01-01T09:30"], "M8[ms]")
+    content = pd.DataFrame({"id": [2**60, 2**60 + 1], "day": dates}).to_parquet()
+    table = read(content, missing=[2**60, "9999-12-31"])
+    assert table.isna().to_numpy().tolist() == [[True, True], [False, False]]
 
 
 def test_files_saved_by_spss_stata_and_sas(shared):

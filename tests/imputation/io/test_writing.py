@@ -1,5 +1,10 @@
 """Outputs come back as they went in. Only a constant column has gaps, so nothing is sampled."""
 
+import datetime
+import shutil
+import subprocess
+
+import numpy as np
 import openpyxl
 import pandas as pd
 import pyreadstat
@@ -8,6 +13,7 @@ import pytest
 import imputax as ix
 from imputax._cli.app import main
 from imputax._io import writing as _writing
+from tests.imputation.io.helpers import notes, passed_through, read
 
 DATA = pd.DataFrame(
     {
@@ -21,6 +27,7 @@ DATA = pd.DataFrame(
 RESULT = ix.impute(DATA, m=2, kinds={"remark": "ignore"}, progress=False)
 
 
+@pytest.mark.filterwarnings("ignore:text such as '=SUM")
 @pytest.mark.parametrize(
     "suffix", ["csv", "tsv", "csv.gz", "csv.bz2", "tsv.xz", "parquet", "xlsx", "sav", "dta"]
 )
@@ -74,3 +81,142 @@ def test_a_write_that_fails_leaves_the_old_files(tmp_path, monkeypatch):
 def test_a_long_form_too_long_for_a_sheet_is_refused_before_sampling(tmp_path):
     with pytest.raises(ix.DataError, match="do not fit in a sheet"):
         _writing.check_writable(tmp_path / "out.xlsx", DATA, 400_000)
+
+
+@pytest.mark.parametrize("name", ["long.csv", "each{}.tsv.gz"])
+@pytest.mark.parametrize("text", ["=1+1", "@SUM(A1)", "+cmd|x", "-A1"])
+def test_text_like_a_formula_is_kept_with_one_warning(name, text, tmp_path):
+    result = passed_through({"a": [text, "b"], "b": pd.Categorical(["x", text])})
+    with pytest.warns(ix.ImputaxWarning, match=r"in 'a', 'b' .*formula.*\.xlsx") as caught:
+        result.write(tmp_path / name)
+    assert len(caught) == 1
+    assert ix.read_table(tmp_path / name.format(2)).a[0] == text
+
+
+def test_signs_that_start_no_formula_get_no_warning(tmp_path):
+    cells = ["-99", "--", "+47 555", "-1e-5", "a=b"]
+    passed_through({"a": cells, "b": -1.5}).write(tmp_path / "{}.csv")
+    assert ix.read_table(tmp_path / "1.csv").a.tolist() == cells
+
+
+def test_the_check_before_sampling_leaves_the_warnings_to_the_writing(tmp_path):
+    zoned = DATA.assign(seen=pd.Timestamp("2020-01-01", tz="UTC")).set_axis([0, 0, 1])
+    for path in (tmp_path / "out.csv", tmp_path / "out.sav"):
+        assert _writing.check_writable(path, zoned, 2) == [path]  # a warning would be an error
+
+
+def test_an_answer_that_reads_as_a_gap_gets_a_warning(tmp_path):
+    with pytest.warns(ix.ImputaxWarning, match="'NA' in 'country' will be read back as a gap"):
+        passed_through({"country": ["NA", "NO"]}).write(tmp_path / "out.csv")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "name"),
+    [
+        *[("sav", name) for name in ("Imputation_", "Row_", "imputation_", "ROW_")],
+        *[("dta", name) for name in ("_mj", "_mi")],
+    ],
+)
+def test_a_column_named_like_a_key_is_refused_in_the_long_form_alone(suffix, name, tmp_path):
+    data = pd.DataFrame({name: [7, 8]})
+    with pytest.raises(ix.DataError, match=f"rename the column '{name}'"):
+        _writing.check_writable(tmp_path / f"out.{suffix}", data, 2)
+    passed_through(data).write(tmp_path / f"{{}}.{suffix}")
+    pd.testing.assert_frame_equal(ix.read_table(tmp_path / f"1.{suffix}"), data)
+
+
+@pytest.mark.parametrize("suffix", ["dta", "csv"])
+def test_columns_named_like_another_programs_keys_stay_data(suffix, tmp_path):
+    data = pd.DataFrame({"Imputation_": [7, 8], "Row_": [1, 1]})
+    passed_through(data).write(tmp_path / f"out.{suffix}")
+    back = ix.Imputations.from_long(ix.read_table(tmp_path / f"out.{suffix}"))
+    assert back[1].to_dict("list") == data.to_dict("list")
+
+
+@pytest.mark.parametrize(
+    ("data", "suffix", "message"),
+    [
+        ({"age": [1], "Age": [2]}, "sav", "cannot tell the names 'age', 'Age' apart"),
+        ({1: [1], "1": [2]}, "parquet", "more than one column is named 1"),
+        ({"x": [1], "if": [2]}, "dta", "column 'if' .*reserved word"),
+        ({"x": [0.0] * 200 + [np.inf]}, "dta", "cannot hold inf in 'x'"),
+        ({"x": pd.Categorical([2**53 + 1])}, "sav", "would round the numbers in 'x'"),
+        ({"x": ["a\0b"]}, "dta", "NUL"),
+        ({"x": pd.Series([10**400], dtype=object)}, "dta", "would round"),
+        ({"x": pd.Series(["a\ud800"], dtype=object)}, "sav", "not valid Unicode"),
+    ],
+)
+def test_what_a_format_cannot_hold_is_refused_before_sampling(data, suffix, message, tmp_path):
+    with pytest.raises(ix.DataError, match=message):
+        _writing.check_writable(tmp_path / f"out.{suffix}", pd.DataFrame(data), 2)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [["a", "b", "a"], [1.0, np.nan, 2], ["1", "01", "2"], ["NA", "NO", "SE"], [1, "1", 2]],
+    ids=str,
+)
+def test_an_index_that_cannot_name_the_rows_is_replaced_by_their_numbers(index, tmp_path):
+    with pytest.warns(ix.ImputaxWarning, match="'.id' numbers them from 1"):
+        passed_through(pd.DataFrame({"x": [4, 5, 6]}, index)).write(tmp_path / "out.csv")
+    assert pd.read_csv(tmp_path / "out.csv")[".id"].tolist() == [1, 2, 3] * 3
+
+
+@pytest.mark.system
+def test_mice_reads_the_long_form_of_a_repeated_index(tmp_path):
+    has_mice = ["Rscript", "-e", "invisible(mice::mice)"]
+    if not shutil.which("Rscript") or subprocess.run(has_mice).returncode:
+        pytest.skip("R's mice is absent")
+    columns = {".id": [0, 1, 0, 1] * 2, "x": [1.5, 2, 4, 3] * 2, "y": [7, None, 5, 8, 7, 6, 5, 8]}
+    result = ix.Imputations.from_long(pd.DataFrame({".imp": [0] * 4 + [1] * 4} | columns))
+    assert result.long()[".id"].tolist() == [1, 2, 3, 4] * 2
+    with pytest.warns(ix.ImputaxWarning, match="numbers them from 1"):
+        result.write(tmp_path / "out.csv")
+    script = "cat(mice::complete(mice::as.mids(read.csv('out.csv')), 1)$y)"
+    run = subprocess.run(["Rscript", "-e", script], cwd=tmp_path, capture_output=True, text=True)
+    assert run.stdout == "7 6 5 8"
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "xlsx", "sav", "dta"])
+def test_an_index_of_several_levels_is_written_as_text(suffix, tmp_path):
+    index = pd.MultiIndex.from_tuples([("a", 1), ("a", 2)])
+    passed_through(pd.DataFrame({"x": [4, 5]}, index)).write(tmp_path / f"out.{suffix}")
+    back = ix.Imputations.from_long(ix.read_table(tmp_path / f"out.{suffix}"))
+    assert back[0].x.to_dict() == {"('a', 1)": 4, "('a', 2)": 5}
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize(
+    "levels",
+    [
+        [2, 0, 9, 1],
+        [0.5, -1.5, 9],
+        [True, False],
+        ["b", "unused", "a"],
+        [datetime.date(2020, 1, 2), datetime.date(2019, 1, 1)],
+        pd.to_datetime(["2020-01-02", "2019-01-01"]).as_unit("s"),
+        pd.to_timedelta([2, 1], "h"),
+        pd.date_range("2020", periods=2, tz="CET").tolist(),
+        pd.interval_range(0, 3),
+        pd.period_range("2020-01", periods=3, freq="M"),
+    ],
+    ids=lambda levels: type(levels[0]).__name__,
+)
+def test_a_categorical_survives_parquet(levels, ordered, tmp_path):
+    data = pd.DataFrame({"grade": pd.Categorical.from_codes([1, -1, 0], levels, ordered)})
+    passed_through(data).write(tmp_path / "out.parquet")
+    back = ix.Imputations.from_long(ix.read_table(tmp_path / "out.parquet"))[1]
+    pd.testing.assert_frame_equal(back.reset_index(drop=True), data)
+
+
+def test_a_categorical_of_numbers_that_pandas_wrote_is_one_again():
+    data = pd.DataFrame({"grade": pd.Categorical([3, None, 1], ordered=True)})
+    pd.testing.assert_frame_equal(table := read(data.to_parquet()), data)
+    assert "order of 'grade', which is taken as increasing" in notes(table)
+
+
+def test_a_time_of_day_keeps_its_zone_in_parquet(tmp_path):
+    result = passed_through({"call": [datetime.time(9, tzinfo=datetime.UTC), None]})
+    with pytest.warns(ix.ImputaxWarning, match="'call' becomes text"):
+        result.write(tmp_path / "out.parquet")
+    assert ix.read_table(tmp_path / "out.parquet").call[0] == "09:00:00+00:00"

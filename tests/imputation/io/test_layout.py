@@ -1,0 +1,137 @@
+"""The table is found among titles, notes and footnotes, in text and in workbooks alike."""
+
+import csv
+import datetime
+import io
+
+import pandas as pd
+import pytest
+
+import imputax as ix
+from tests.imputation.io.helpers import read, workbook
+
+PEOPLE = [["name", "age", "wage"], ["Ann", 31, 1.5], ["Bo", 45, 2.5], ["Cy", 28, 3.5]]
+PAIRS = [row[:2] for row in PEOPLE]
+WORDS = [["name", "town", "job"], ["Ann", "Oslo", "cook"], ["Bo", "Rome", "vet"]]
+YEARS = [["country", "2019", "2020"], ["NO", 1, 2], ["SE", 3, 4]]
+FACTS = [["Source", "census"], ["Year", 2020], ["Contact", "office"]]
+
+
+def as_text(rows):
+    csv.writer(text := io.StringIO()).writerows(rows)
+    return text.getvalue()
+
+
+@pytest.fixture(params=[as_text, workbook])
+def save(request):
+    return request.param
+
+
+def assert_table(table, rows):
+    assert [list(table), *table.to_numpy(object).tolist()] == rows
+
+
+@pytest.mark.parametrize(
+    ("above", "rows"),
+    [
+        ([[f"Note {number}"] for number in range(30)], PEOPLE),
+        ([[f"Note {number}"] for number in range(30)], PAIRS),
+        (FACTS, PEOPLE),
+        ([["Survey"], [], *FACTS, []], PEOPLE),
+        ([[None, "a note in the second column"]], [["a", "b"], [1, 2], [3, 4]]),
+        ([["People", "Amounts", None]], PEOPLE),
+        ([["Survey"], ["2020"]], WORDS),
+        ([["Survey"]], YEARS),
+    ],
+)
+def test_notes_above_the_table_are_skipped(save, above, rows):
+    assert_table(read(save(above + rows)), rows)
+
+
+@pytest.mark.parametrize(
+    ("above", "rows"),
+    [
+        ([["Source", "census"], ["Contact", "office"], []], PAIRS),
+        ([["Source:", "census"], ["Year:", 2020]], PAIRS),
+        ([["# exported", " by hand", " in 2020", " twice"]], PEOPLE),
+        ([["Source:", "census"], ["Contact:", "office"], []], [row[:2] for row in WORDS]),
+        (FACTS, WORDS),
+        ([*FACTS, []], YEARS),
+        ([[f"Note {number}"] for number in range(30)], WORDS),
+        ([["Survey"], ["of wages"], []], [["wage"], [1.5], [2.5]]),
+    ],
+)
+def test_notes_that_could_be_the_header_are_skipped_with_a_warning(save, above, rows):
+    content = save(above + rows)
+    with pytest.warns(ix.ImputaxWarning, match=f"row {len(above) + 1} .* is taken as the header"):
+        assert_table(read(content), rows)
+    assert_table(read(content, header=len(above) + 1), rows)
+
+
+def test_a_doubt_that_cannot_be_settled_keeps_the_first_row_with_a_warning(save):
+    with pytest.warns(ix.ImputaxWarning, match=r"row 1 .* but row 5 \('name', 'age'\) could be"):
+        assert list(read(save([*FACTS[:2], ["Wave", 3], [], *PAIRS]))) == ["Source", "census"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [["name", "age"], ["Ann", "refused"], ["Bo", 45], ["Cy", 28]],
+        [["name", "age"], [], ["Ann", 31], [], ["Bo", 45]],
+        [["name", None, "age"], ["Ann", "x", 31], ["Bo", "y", 45]],
+        [[None, "town", "age"], ["Ann", "Oslo", "refused"], ["Bo", "Rome", 45]],
+        [["Q1: name", "Q2: town"], ["Ann", "Oslo"], ["Bo", "Rome"]],
+        [["#", "town"], [1, "Oslo"], [2, "Rome"]],
+    ],
+)
+def test_a_respondent_is_not_taken_for_the_header(save, rows):
+    table = read(save(rows))
+    assert (table.columns[-1], len(table)) == (rows[0][-1], sum(map(bool, rows)) - 1)
+
+
+def test_a_table_away_from_the_sheets_corner():
+    assert_table(read(workbook([["Title"], *([None] * 4 + row for row in PAIRS)])), PAIRS)
+
+
+@pytest.mark.parametrize(
+    "below", [[[], ["Figures are rounded."], ["Provisional"]], [["Source: census"]], [["(3 rows)"]]]
+)
+def test_notes_under_the_table_are_no_respondents(save, below):
+    with pytest.warns(ix.ImputaxWarning, match="taken as notes and skipped"):
+        assert_table(read(save(PEOPLE + below)), PEOPLE)
+
+
+def test_a_last_respondent_with_only_a_name_stays():
+    assert read(workbook([*PEOPLE, ["Di Ng"]])).name.tolist()[-1] == "Di Ng"
+
+
+def test_a_repeated_header_is_no_respondent(save):
+    with pytest.warns(ix.ImputaxWarning, match="1 rows repeat the header"):
+        assert_table(read(save(PEOPLE + PEOPLE)), PEOPLE + PEOPLE[1:])
+
+
+def test_dashes_under_the_header_that_may_be_a_respondent_get_a_warning(save):
+    with pytest.warns(ix.ImputaxWarning, match="if it is a respondent, give keep_empty_rows"):
+        assert read(save([["a", "b"], ["-", "-"], [1, "-"], [3, 4]])).a.tolist() == [1, 3]
+
+
+def test_headings_keep_their_text():
+    table = read(workbook([["score v1.0", "2.0", 2020, 1.5], [1, 2, 3, 4]]))
+    assert list(table) == ["score v1.0", "2.0", "2020", "1.5"]
+
+
+@pytest.mark.parametrize("gap", [None, "N/A", "refused"])
+def test_midnight_and_gaps_leave_times_as_times(gap):
+    moments = [datetime.datetime(2020, 1, 1), datetime.datetime(2020, 1, 2, 9, 30)]
+    clocks = [datetime.time(0), datetime.time(9, 30)]
+    spans = [datetime.time(2), datetime.timedelta(hours=26)]
+    late = [datetime.time(23), datetime.datetime(1900, 1, 1, 1)]  # 25:00 in the format h:mm
+    rows = [[*"abcde"], *zip([1, 2], moments, clocks, spans, late, strict=True), [3] + [gap] * 4]
+    table = read(workbook(rows), missing=["refused"])
+    assert [dtype.kind for dtype in table.dtypes] == [*"iMOmm"]
+    assert table.iloc[2, 1:].isna().all()
+    assert (table.b.tolist()[:2], table.c.tolist()[:2]) == (moments, clocks)
+    assert (table[["d", "e"]][:2] / pd.Timedelta(hours=1)).to_numpy().tolist() == [
+        [2, 23],
+        [26, 25],
+    ]
