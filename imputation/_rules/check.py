@@ -149,7 +149,7 @@ def _compare(atom: Compare, table: Table) -> np.ndarray:
     two_columns = sorted(dict(atom.form.terms).values()) == [-1, 1] and not atom.form.constant
     if two_columns and atom.equal and not atom.slack and any(column.is_text for column in columns):
         return columns[0].labels() == columns[1].labels()
-    with np.errstate(invalid="ignore"):
+    with np.errstate(invalid="ignore", over="ignore"):
         excess, tolerance = _evaluate(atom.form, table)
         if atom.denominator:
             excess = np.where(_evaluate(atom.denominator, table)[0] < 0, -excess, excess)

@@ -46,11 +46,13 @@ NAME: /[^\W\d][\w.]*/
 QUOTED_NAME: /`([^`]|``)+`/
 TEXT: /"([^"\\]|\\.)*"|'([^'\\]|\\.)*'/
 %ignore /\s+/
-%ignore /#.*/
+%ignore /#[^\r\n]*/
 """
 _WORDS = {"if", "then", "and", "or", "not", "in", "is", "missing", "true", "false"}
 _HINTS = {"=": "write == to compare", "&": "write and", "|": "write or", "!": "write not or !="}
 _HINTS |= dict.fromkeys("\"'`", "this quote is never closed")
+_HINTS |= dict.fromkeys("“”‘’", "write straight quotes")
+_HINTS |= {"≤": "write <=", "≥": "write >=", "≠": "write !=", "−": "write -"}
 
 
 class _Value(NamedTuple):
@@ -107,7 +109,7 @@ def write_name(name: str) -> str:
 def write_level(level: Any) -> str:
     """Return a level as a rule must spell it: a number as it is, and text in quotes."""
     level = level.item() if hasattr(level, "item") else level
-    if isinstance(level, bool | int | float):
+    if isinstance(level, bool | int | float) and abs(level) != math.inf:  # inf would name a column
         return str(level).removesuffix(".0")
     return '"' + re.sub(r'(["\\])', r"\\\1", str(level)) + '"'
 
