@@ -105,7 +105,9 @@ def normal_wide() -> dict[str, float]:
     full = pd.DataFrame(np.exp(logs + 0.5 * rng.normal(size=logs.shape))).add_prefix("x")
     pairs = [(f"x{j % 40}", f"x{(j + 1 + j // 40) % 40}") for j in range(60)]
     sides = dict(full.items()) | {f"{a} / {b}": full[a] / full[b] for a, b in pairs}
-    rules = [f"{own.min() * 0.99} <= {text} <= {own.max() * 1.01}" for text, own in sides.items()]
+    rules = [
+        f"{side.min() * 0.99} <= {text} <= {side.max() * 1.01}" for text, side in sides.items()
+    ]
     began = time.perf_counter()
     result = ix.impute(full.mask(rng.random(full.shape) < 0.1), rules=rules, seed=1, progress=False)
     return {

@@ -1,6 +1,7 @@
-"""A table as a kernel sees it, which may be with blank rows added to match other tables.
+"""Padding tables to common sizes, so that similar strata and new rows share compiled code.
 
-A blank row tells a model nothing, so it leaves the posterior as it is.
+A table is lengthened with rows in which every modelled cell is missing. Such a row carries no
+information, so it leaves the posterior as it is.
 """
 
 from collections.abc import Sequence
@@ -25,12 +26,21 @@ SLOTS = "slots"  # the name, among padded sizes, of a default truncation level
 
 
 class PaddedTable:
-    """`sizes` has the lengths that it shares with other tables, or is `None` if it shares none."""
+    """A table as its kernel sees it.
+
+    Attributes:
+        real: the plan for the user's rows.
+        plan: the same, with any blank rows added after them.
+        sizes: the padded sizes that it shares with other tables, or `None` if it shares none.
+    """
 
     def __init__(self, real: Plan, sizes: Sizes | None = None) -> None:
-        self.real, self.plan, self.sizes = real, real, sizes
-        data, count = real.table.data, len(real.table.data)
-        if (rows := np.arange((sizes or {}).get("rows", count)))[count:].size:
+        self.real = self.plan = real
+        self.sizes = sizes
+        data = real.table.data
+        count = len(data)
+        rows = np.arange((sizes or {}).get("rows", count))
+        if len(rows) > count:
             gaps = {column.name: column.gaps for column in real.table.columns}
             self.plan = plan_blanked(real, data.iloc[rows % count], rows[count:], gaps)
 
@@ -48,26 +58,33 @@ class PaddedTable:
         return _build_kernel(self.plan, model, self.sizes)
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The real rows' arrays, from those of the kernel."""
-        region, count = self.plan.region, len(self.real.table.data)
+        """Return the real rows' completed codes and values, from the kernel's arrays."""
+        region = self.plan.region
+        count = len(self.real.table.data)
         codes, values = region.completed(codes, values) if region else (codes, values)
         return codes[:count], values[:count]
 
     def pack(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Only the entries from which `cells_of` can tell the imputed cells."""
+        """Keep only the entries of the kernel's arrays that `cells_of` needs, to save memory."""
         return codes[self._unknown[0]].astype(np.int16), values[self._unknown[1]]
 
     def cells_of(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
+        """Decode packed arrays into the imputed cells of the real rows."""
         arrays = []
         for packed, unknown in zip((codes, values), self._unknown, strict=True):
             arrays.append(np.zeros(unknown.shape + packed.shape[1:], packed.dtype))
             arrays[-1][unknown] = packed
         cells = self.plan.cells(arrays[0], arrays[1], rng)
-        return {own.name: cells[own.name][: len(own.gaps)] for own in self.real.table.filled}
+        return {
+            column.name: cells[column.name][: len(column.gaps)] for column in self.real.table.filled
+        }
 
     @cached_property
     def _unknown(self) -> tuple[np.ndarray, np.ndarray]:
-        """The gaps; under rules the kernel's columns are its own, so the rows that have any."""
+        """Masks of what `pack` keeps: the missing codes and values.
+
+        Under rules the kernel's columns differ from the table's, so whole rows with a gap are kept.
+        """
         table = self.plan.table
         if self.plan.region is None:
             return table.codes < 0, np.isnan(table.values)
@@ -103,20 +120,23 @@ def _default_levels(plan: Plan, resolved: Model) -> dict[str, int]:
 
 
 def alike(plans: Sequence[Plan]) -> list[list[int]]:
-    """The places of the plans, in sets that can share compiled code. Each has its largest first."""
+    """Group the plans' indices into sets that can share compiled code, each with its largest first.
+
+    The tables of a set model the same columns, and have similar numbers of rows.
+    """
     sets: dict[tuple, list[list[int]]] = {}
-    for place in sorted(range(len(plans)), key=lambda place: -len(plans[place].table.data)):
-        table = plans[place].table
+    for index in sorted(range(len(plans)), key=lambda index: -len(plans[index].table.data)):
+        table = plans[index].table
         columns = tuple(
-            tuple(own.name for own in part) for part in (table.categorical, table.numeric)
+            tuple(column.name for column in part) for part in (table.categorical, table.numeric)
         )
         known = sets.setdefault(columns, [])
         rows = len(plans[known[-1][0]].table.data) if known else np.inf
         if rows <= MOST_PADDED and len(table.data) >= LEAST_REAL * rows:
-            known[-1].append(place)
+            known[-1].append(index)
         else:
-            known.append([place])
-    return [own for known in sets.values() for own in known]
+            known.append([index])
+    return [indices for known in sets.values() for indices in known]
 
 
 def agree(plans: Sequence[Plan]) -> Sizes:

@@ -1,4 +1,4 @@
-"""What `impute` needs from a model's settings."""
+"""The interface between `impute` and a model: what the shared code asks of its settings."""
 
 import inspect
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ from .distribution_query import DistributionQuery
 class Model(ABC):
     """The base of every model: a frozen dataclass of settings."""
 
-    _numbers_only: ClassVar[bool] = False  # whether numbers are to be taken as numbers, however few
+    _numbers_only: ClassVar[bool] = False  # whether numbers with few distinct values stay numeric
 
     @classmethod
     def _stored_classes(cls) -> tuple[type, ...]:
@@ -29,19 +29,19 @@ class Model(ABC):
         return ()
 
     def _reserved_columns(self) -> dict[Hashable, str]:
-        """The columns that the model reads for itself, each with what it holds."""
+        """Return the columns that are not data, such as cluster ids, each with what it holds."""
         return {}
 
     def _conditioning_columns(self) -> list[Hashable]:
-        """The columns that the model takes as given."""
+        """Return the columns that the model conditions on, and does not impute."""
         return []
 
     @abstractmethod
     def _resolved(self, table: Encoding) -> Self:
-        """These settings, checked against the table, with every open choice made."""
+        """Check the settings against a table, and return them with every default chosen."""
 
     def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
-        """The rules in the form that the sampler needs, or a `RuleError` if it has none."""
+        """Compile the rules for the sampler, or raise a `RuleError` if it cannot enforce them."""
         raise RuleError(
             f"{type(self).__name__} cannot enforce {rules[0]!r}, or any rule. Rules work in "
             + _models_that_define("_region", "and")
@@ -72,28 +72,29 @@ class Model(ABC):
         return {}
 
     def _memory(self, table: Encoding, region: Region | None) -> float:
-        """The bytes that a running chain needs beyond the table. The settings must be settled."""
+        """Estimate the bytes that a chain needs beyond the table. The settings must be resolved."""
         rows, size = table.values.shape
-        slots, cells = max(self._truncation_levels().values(), default=1), 1 + sum(table.levels)
+        slots = max(self._truncation_levels().values(), default=1)
+        cells = 1 + sum(table.levels)
         return 8.0 * (rows * size**2 + slots * (cells * (3 + 4 * size) + 40 * size**2))
 
     def _remarks(self, table: Encoding) -> list[str]:
-        """What the summary is to say of the settled choices."""
+        """Return sentences for the run's summary about the choices that `_resolved` made."""
         return []
 
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
-        """The last step for each draw's cells."""
+        """Return a function to apply to each draw's imputed cells, as the last step."""
         return lambda cells: cells
 
     def _distribution(
         self, table: Encoding, draws: list, question: DistributionQuery
     ) -> pd.DataFrame:
-        """An answer from the draws of the kernel's `_parameters`."""
+        """Summarise a column's distribution over draws of the kernel's `_parameters`."""
         able = _models_that_define("_distribution", "or")
         raise TypeError(f"distribution needs a {able}, not a {type(self).__name__}")
 
     def _truncation_levels(self) -> dict[str, int]:
-        """The truncation levels, by their labels under the kernel's "occupied"."""
+        """Return the truncation levels set so far, by their labels in the kernel's `_monitor`."""
         return {}
 
     def _scaled_levels(self) -> dict[str, int]:
@@ -112,7 +113,7 @@ class Model(ABC):
 
 @dataclass(frozen=True)
 class SingleMixture(Model):
-    """A model with one truncation level, which the kernel monitors under the name `_slots`."""
+    """A model with one truncation level, whose label among the monitored quantities is `_slots`."""
 
     components: int | None = None
 
@@ -130,11 +131,11 @@ class SingleMixture(Model):
 
 
 def named_models(base: type[Model] = Model) -> dict[str, type[Model]]:
-    """Every model that can be run, by the name of its class."""
-    found = {} if inspect.isabstract(base) else {base.__name__: base}
+    """Return every model that can be run, by the name of its class."""
+    models = {} if inspect.isabstract(base) else {base.__name__: base}
     for model in base.__subclasses__():
-        found |= named_models(model)
-    return found
+        models |= named_models(model)
+    return models
 
 
 def _models_that_define(method: str, conjunction: str) -> str:
@@ -144,10 +145,11 @@ def _models_that_define(method: str, conjunction: str) -> str:
 
 
 def check_prior(prior: object, kind: type) -> None:
+    """Raise a `TypeError` unless the prior is of the model's kind."""
     if not isinstance(prior, kind):
         raise TypeError(f"prior must be a {kind.__name__}, not {prior!r}")
 
 
 def in_steps(wanted: float, least: int, most: int, step: int = 10) -> int:
-    """A default truncation level."""
+    """Return a default truncation level: the multiple of `step` nearest `wanted`, in bounds."""
     return min(max(step * round(wanted / step), least), most)

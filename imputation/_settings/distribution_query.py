@@ -1,4 +1,4 @@
-"""A request for one column's distribution, and its values in the form that a model sees."""
+"""A request for one column's conditional distribution under a fitted model."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +10,8 @@ from .._core.errors import DataError
 
 
 class DistributionQuery(NamedTuple):
+    """The arguments of `Imputations.distribution`, which documents them."""
+
     column: Hashable
     given: Mapping[Hashable, Any]
     shares: pd.Series | None
@@ -17,7 +19,7 @@ class DistributionQuery(NamedTuple):
     confidence: float
 
     def cells(self) -> tuple[pd.DataFrame, np.ndarray]:
-        """The combinations of values to average over, and their shares."""
+        """Return the combinations of conditioning values to average over, and their weights."""
         shares = self.shares
         if shares is None:
             return pd.DataFrame({k: [v] for k, v in self.given.items()}, index=[0]), np.ones(1)

@@ -10,24 +10,25 @@ from .._table.columns import Column
 from .._table.encoding import Encoding
 
 
-def as_names(given: Any, what: str) -> tuple[Hashable, ...]:
-    """One column's name, or a list of names."""
-    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+def as_names(value: Any, what: str) -> tuple[Hashable, ...]:
+    """Return one column's name, or a list of names, as a tuple. `what` names the argument."""
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     if not all(isinstance(name, Hashable) and name is not None for name in names):
-        raise TypeError(f"{what} must be the names of columns, not {given!r}")
+        raise TypeError(f"{what} must be the names of columns, not {value!r}")
     if len(set(names)) < len(names):
         raise ValueError(f"{what} names a column twice: {list(names)}")
     return names
 
 
 def check_present(names: Iterable[Hashable], data: pd.DataFrame, what: str) -> None:
+    """Raise a `DataError` if the table lacks one of these columns. `what` names the argument."""
     for name in names:
         if name not in data.columns:
             raise DataError(f"{what} names no column {name!r}; {nearest(name, data.columns)}")
 
 
 def fixed_columns(table: Encoding, names: Sequence[Hashable]) -> list[Column]:
-    """These columns, which must be complete, without those that are constant."""
+    """Check that the named columns are complete, and return those that are not constant."""
     check_present(names, table.data, "fixed")
     columns = [table.by_name[name] for name in names]
     for column in columns:

@@ -22,12 +22,21 @@ from .base import SingleMixture, check_prior, in_steps
 
 @dataclass(frozen=True)
 class LatentClass(SingleMixture):
-    """Manrique-Vallier and Reiter's latent class model, for categorical columns under rules.
+    """Manrique-Vallier and Reiter's latent class model, for categorical columns.
+
+    It is a Dirichlet-process mixture of product-multinomials. Rules become structural zeros, which
+    no imputation falls on. Pass it to `impute` as `model`.
 
     Attributes:
-        components: the truncation level K. By default it follows the table's size, and is raised
-            if the chains fill it.
+        components: the truncation level K, the most classes that can be used. By default it follows
+            the table's size, and is raised if the chains fill it.
         prior: the hyperparameters.
+
+    Examples:
+        >>> import imputax as ix
+        >>> model = ix.LatentClass(40, prior=ix.LatentClassPrior(level_shape=1))
+        >>> model.components
+        40
     """
 
     prior: LatentClassPrior = field(default_factory=LatentClassPrior, kw_only=True)

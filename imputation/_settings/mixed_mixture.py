@@ -30,7 +30,10 @@ MOST_CELLS = 10_000
 
 @dataclass(frozen=True)
 class MixedMixture(Model):
-    """Murray and Reiter's HCMM-LD, for any mix of categorical and numeric columns.
+    """Murray and Reiter's mixture (HCMM-LD), for any mix of categorical and numeric columns.
+
+    It couples a latent class model for the categorical columns with a mixture of normal regressions
+    of the numeric columns on them. Pass it to `impute` as `model`.
 
     Attributes:
         components: the truncation levels (kz, kx, ky): top-level clusters, classes for the
@@ -39,6 +42,12 @@ class MixedMixture(Model):
         interactions: sets of categorical columns to cross in the regressions, beside the main
             effects, such as `[("sex", "married")]`.
         prior: the hyperparameters.
+
+    Examples:
+        >>> import imputax as ix
+        >>> model = ix.MixedMixture((10, 40, 30), interactions=[("sex", "married")])
+        >>> model.interactions
+        (('sex', 'married'),)
     """
 
     components: tuple[int, int, int] | None = None
@@ -65,7 +74,7 @@ class MixedMixture(Model):
         return (MixedMixturePrior, Gamma)
 
     def _resolved(self, table: Encoding) -> Self:
-        self._crossed(table)
+        self._interaction_positions(table)
         if self.components:
             return self
         root = math.sqrt(len(table.data))
@@ -78,15 +87,13 @@ class MixedMixture(Model):
         return MixedRegion(table, rules)
 
     def _memory(self, table: Encoding, region: Region | None) -> float:
-        """The rows that rules take away are held as each component's D′D."""
-        cells = Design(table.levels, tuple(map(tuple, self._crossed(table)))).cells.total
+        """Add each component's D′D for the augmented rows, if the rules truncate the model."""
+        cells = Design(
+            table.levels, tuple(map(tuple, self._interaction_positions(table)))
+        ).cells.total
         truncates = isinstance(region, MixedRegion) and region.layout.outputs[0] != ALWAYS
-        products = (
-            16
-            * self._truncation_levels()["components"]
-            * cells**2
-            * bool(table.numeric and truncates)
-        )
+        components = self._truncation_levels()["components"]
+        products = 16 * components * cells**2 if table.numeric and truncates else 0
         return super()._memory(table, region) + products
 
     def _kernel(
@@ -94,17 +101,20 @@ class MixedMixture(Model):
     ) -> MixedMixtureGibbs:
         assert self.components
         if isinstance(region, MixedRegion):
-            layout, free = region.layout, region.layout.free_codes
+            layout = region.layout
+            free = layout.free_codes
             start, rounding = layout.narrow(table, region.start)
-            if any(place not in free for term in self._crossed(table) for place in term):
+            if any(j not in free for term in self._interaction_positions(table) for j in term):
                 raise DataError("an interaction holds a total that the balances give; drop it")
             return ConstrainedMixtureGibbs(
                 start,
                 layout.compiled_rules(),
                 region.follow_ups.answers(table, region.rules),
-                [table.levels[place] for place in free],
+                [table.levels[j] for j in free],
                 self.components,
-                interactions=[[*map(free.index, term)] for term in self._crossed(table)],
+                interactions=[
+                    [*map(free.index, term)] for term in self._interaction_positions(table)
+                ],
                 prior=self.prior,
                 rounding=rounding,
                 sizes=sizes,
@@ -114,7 +124,7 @@ class MixedMixture(Model):
             table.smoothed(),
             table.levels,
             self.components,
-            interactions=self._crossed(table),
+            interactions=self._interaction_positions(table),
             prior=self.prior,
             rounding=table.rounding,
             sizes=sizes,
@@ -146,22 +156,22 @@ class MixedMixture(Model):
         clusters, classes, components = {**self._truncation_levels(), **levels}.values()
         return replace(self, components=(clusters, classes, components))
 
-    def _crossed(self, table: Encoding) -> list[list[int]]:
-        """The interactions, by position among the categorical columns."""
-        places = {column.name: place for place, column in enumerate(table.categorical)}
+    def _interaction_positions(self, table: Encoding) -> list[list[int]]:
+        """Check the interactions, and return them by position among the categorical columns."""
+        positions = {column.name: j for j, column in enumerate(table.categorical)}
         for term in self.interactions:
             for name in term:
                 if name not in table.data.columns:
                     hint = nearest(name, table.data.columns)
                     raise DataError(f"the interaction {term} names no column {name!r}; {hint}")
-                if name not in places:
+                if name not in positions:
                     raise DataError(
                         f"the interaction {term} needs categorical columns that vary, and "
                         f"{name!r} is not one; remove it, or declare it 'nominal'"
                     )
-            if (cells := math.prod(table.levels[places[name]] for name in term)) > MOST_CELLS:
+            if (cells := math.prod(table.levels[positions[name]] for name in term)) > MOST_CELLS:
                 raise DataError(
                     f"the interaction {term} has {cells:,} cells, over the limit of "
                     f"{MOST_CELLS:,}; cross fewer columns, or merge levels"
                 )
-        return [[places[name] for name in term] for term in self.interactions]
+        return [[positions[name] for name in term] for term in self.interactions]

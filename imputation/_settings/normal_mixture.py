@@ -28,12 +28,21 @@ MOST_DITHER = 0.1
 
 @dataclass(frozen=True)
 class NormalMixture(SingleMixture):
-    """Kim, Reiter, Wang, Cox and Karr's CDPMMN, for numeric columns under linear rules.
+    """Kim, Reiter, Wang, Cox and Karr's constrained mixture (CDPMMN), for numeric columns.
+
+    It is a Dirichlet-process mixture of multivariate normals, truncated to the region that range,
+    ratio and balance edits allow. Pass it to `impute` as `model`.
 
     Attributes:
-        components: the truncation level K. By default it follows the table's size, and is raised
-            if the chains fill it.
+        components: the truncation level K, the most normals that can be used. By default it follows
+            the table's size, and is raised if the chains fill it.
         prior: the hyperparameters.
+
+    Examples:
+        >>> import imputax as ix
+        >>> model = ix.NormalMixture(components=30)
+        >>> model.components
+        30
     """
 
     prior: NormalMixturePrior = field(default_factory=NormalMixturePrior, kw_only=True)

@@ -1,4 +1,8 @@
-"""What the mixtures' priors share. Sticks and Dirichlet vectors are logs, not to underflow."""
+"""NumPyro distributions and sample sites that the mixture models share.
+
+Stick-breaking fractions are held as logits and Dirichlet vectors as logarithms, because with small
+shape parameters the probabilities themselves underflow.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +18,10 @@ from .priors import Gamma
 
 
 def stick_log_weights(logits: Float[Array, "*batch sticks"]) -> Float[Array, "*batch sticks+1"]:
-    """log w_s = log ξ_s + Σ_{l<s} log(1 − ξ_l), with the last ξ equal to one."""
+    """Return the log stick-breaking weights, given the logits of the fractions ξ.
+
+    log w_s = log ξ_s + Σ_{l<s} log(1 − ξ_l). The last fraction is one, which truncates the process.
+    """
     edge = jnp.zeros((*logits.shape[:-1], 1), logits.dtype)
     taken = jnp.concatenate([jax.nn.log_sigmoid(logits), edge], -1)
     left = jnp.concatenate([edge, jnp.cumsum(jax.nn.log_sigmoid(-logits), -1)], -1)
@@ -50,14 +57,18 @@ class StickLogit(dist.Distribution):
 
 
 def sample_sticks(name: str, prior: Gamma, shape: tuple[int, ...]) -> Array:
-    """The sites of a truncated stick-breaking prior. Gives its log weights."""
+    """Sample a truncated stick-breaking prior and its concentration, and return the log weights."""
     concentration = numpyro.sample(f"{name}_concentration", dist.Gamma(*prior))
     logits = numpyro.sample(f"{name}_sticks", StickLogit(concentration, shape).to_event())
     return stick_log_weights(logits)
 
 
 def sample_precision_trils(settings: tuple[float, float, float], count: int, size: int) -> Array:
-    """Cholesky factors of Σ ~ W(w, Σ_0) and of each Σ_r⁻¹ ~ W(v, Σ⁻¹), given v, w and Σ_0."""
+    """Sample a shared scale Σ ~ Wishart(w, Σ_0), then each precision Σ_r⁻¹ ~ Wishart(v, Σ⁻¹).
+
+    `settings` is (v, w, the diagonal of Σ_0). Both sites hold lower Cholesky factors, and those of
+    the `count` precisions are returned.
+    """
     covariance_df, scale_df, scale = settings
     tril = numpyro.sample(
         "scale_tril", dist.WishartCholesky(scale_df, scale_matrix=scale * jnp.eye(size))
@@ -94,7 +105,7 @@ class LogDirichlets(dist.Distribution):
 def product_categorical(
     log_probs: Float[Array, "levels classes"], classes: Array, columns: Segments
 ) -> dist.Distribution:
-    """Independent categorical columns given each row's class."""
+    """Return the product-multinomial distribution: independent columns given each row's class."""
     positions, real = columns.padded
     logits = jnp.where(real, log_probs.T[classes][:, positions], -jnp.inf)
     return dist.CategoricalLogits(logits, validate_args=False).to_event(1)

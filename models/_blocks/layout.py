@@ -13,7 +13,10 @@ from jaxtyping import Array, Bool, Int
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Segments:
-    """Runs of unequal length laid end to end, so that ragged arrays need no padding."""
+    """The layout of a flat array that holds segments of unequal length, end to end.
+
+    A segment is typically one categorical column, with an entry for each of its levels.
+    """
 
     sizes: tuple[int, ...]
 
@@ -22,10 +25,12 @@ class Segments:
 
     @property
     def total(self) -> int:
+        """The length of the flat array."""
         return sum(self.sizes)
 
     @property
     def widest(self) -> int:
+        """The length of the longest segment."""
         return max(self.sizes, default=1)
 
     @cached_property
@@ -34,6 +39,7 @@ class Segments:
 
     @cached_property
     def starts(self) -> Int[np.ndarray, " segments"]:
+        """The position of each segment's first entry."""
         return np.cumsum(self.lengths, dtype=np.int32) - self.lengths
 
     @cached_property
@@ -43,15 +49,15 @@ class Segments:
 
     @cached_property
     def position(self) -> Int[np.ndarray, " total"]:
-        """Each position's place within its segment."""
+        """Each entry's index within its own segment."""
         return np.arange(self.total, dtype=np.int32) - self.starts[self.owner]
 
     @cached_property
     def padded(self) -> tuple[Int[np.ndarray, "segments widest"], Bool[np.ndarray, "..."]]:
-        """Positions as a rectangle with a row a segment, and which of them are real."""
-        places = np.arange(self.widest, dtype=np.int32)
-        real = places < self.lengths[:, None]
-        return self.starts[:, None] + places * real, real
+        """The entries' positions as a matrix with a row a segment, and a mask of real ones."""
+        offsets = np.arange(self.widest, dtype=np.int32)
+        real = offsets < self.lengths[:, None]
+        return self.starts[:, None] + offsets * real, real
 
 
 @jax.tree_util.register_static
@@ -70,15 +76,18 @@ class Design:
 
     @cached_property
     def columns(self) -> Segments:
+        """The layout of the categorical columns' levels."""
         return Segments(self.levels)
 
     @cached_property
     def terms(self) -> tuple[tuple[int, ...], ...]:
+        """Each term's columns: none for the intercept and for a numeric covariate."""
         main = ((column,) for column in range(len(self.levels)))
         return ((), *main, *self.interactions, *[()] * self.covariates)
 
     @cached_property
     def cells(self) -> Segments:
+        """The layout of the design vector, with a segment for each term."""
         return Segments(tuple(math.prod(self.levels[j] for j in term) for term in self.terms))
 
     @cached_property
@@ -91,11 +100,11 @@ class Design:
         return strides
 
     def cell_of(self, codes: Int[Array, "columns rows"]) -> Int[Array, "terms rows"]:
-        """Each row's cell within each term."""
+        """Return the cell (the combination of levels) in which each row falls, for each term."""
         intercept = jnp.zeros((1, codes.shape[1]), codes.dtype)
         crossed = jnp.matmul(self.strides[1 + len(self.levels) :], codes)
         return jnp.concatenate([intercept, codes, crossed.astype(codes.dtype)])
 
     def ones_of(self, codes: Int[Array, "columns rows"]) -> Int[Array, "terms rows"]:
-        """The positions at which each row's design vector is one."""
+        """Return the positions at which each row's design vector is one."""
         return self.cell_of(codes) + self.cells.starts[:, None]

@@ -1,4 +1,4 @@
-"""Factorising many small matrices."""
+"""Linear algebra on batches of small matrices."""
 
 import math
 from collections.abc import Callable
@@ -13,21 +13,21 @@ from jaxtyping import Array, Float
 def each_matrix(function: Callable[..., Any], *arrays: Array) -> Any:
     """Apply a function to one matrix of each array at a time, over the arrays' batch axes.
 
-    An accelerator takes the whole batch, but LAPACK must never be given one in a sweep.
-    jaxlib splits it over the thread pool that is running the
-    sweep and waits, so chains that run side by side can deadlock.
+    On a CPU this loops, because LAPACK must never be given a batch within a sweep: jaxlib splits
+    the batch over the thread pool that is running the sweep and waits, so chains that run side by
+    side can deadlock. An accelerator takes the whole batch at once.
     """
     batch = arrays[0].shape[:-2]
     flat = [array.reshape(math.prod(batch), *array.shape[len(batch) :]) for array in arrays]
     results = jax.lax.platform_dependent(
         *flat,
-        cpu=lambda *own: jax.lax.map(lambda one: function(*one), own),
+        cpu=lambda *batches: jax.lax.map(lambda matrices: function(*matrices), batches),
         default=jax.vmap(function),
     )
     return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
 
 
 def covariance_roots(trils: Float[Array, "components q q"]) -> Float[Array, "components q q"]:
-    """R with R R′ = (P P′)⁻¹."""
+    """Return square roots R of covariances, R R′ = (P P′)⁻¹, from precisions' Cholesky factors."""
     identity = jnp.eye(trils.shape[-1])
     return each_matrix(lambda tril: solve_triangular(tril, identity, trans="T", lower=True), trils)

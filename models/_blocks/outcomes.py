@@ -15,13 +15,20 @@ from .layout import Segments
 
 
 class Outcomes(NamedTuple):
-    """The columns that are modelled for some units, which are rows or clusters.
+    """The columns that the multilevel model treats as random, for rows or for clusters.
 
     Attributes:
         values: units × numeric columns, standardised, with NaN for a gap.
         codes: units × categorical columns, counted from zero, with −1 for a gap.
         levels: the number of levels of each categorical column.
         ordinal: which of those columns are ordered, by position.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imputax.models import Outcomes
+        >>> outcomes = Outcomes(values=[[0.3], [np.nan]], codes=[[2], [-1]], levels=[3])
+        >>> outcomes.levels
+        [3]
     """
 
     values: ArrayLike
@@ -33,10 +40,11 @@ class Outcomes(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Coordinates:
-    """A unit's vector: its random effects term by term, its numeric columns, then its latents.
+    """The layout of a unit's normal vector: random effects, numeric columns, then latent normals.
 
-    An ordinal column has one latent, cut at zero and then at the sums of its `widths`. Any other
-    has one for each level but the first: that level's utility less the first one's.
+    Categorical columns follow a probit model. An ordinal column has one latent normal, with
+    cut-offs at zero and then at the cumulative sums of its levels' widths. A nominal column has one
+    for each level but the first: that level's utility less the first level's.
     """
 
     numeric: int = 0
@@ -47,6 +55,7 @@ class Coordinates:
 
     @classmethod
     def of(cls, outcomes: Outcomes | None) -> "Coordinates":
+        """Return the layout of these outcomes, without random effects."""
         if outcomes is None:
             return cls()
         levels = tuple(map(int, outcomes.levels))
@@ -57,10 +66,12 @@ class Coordinates:
 
     @cached_property
     def latents(self) -> Segments:
+        """The layout of the latent normals, with a segment for each categorical column."""
         return Segments(tuple(1 if j in self.ordinal else k - 1 for j, k in enumerate(self.levels)))
 
     @cached_property
     def widths(self) -> Segments:
+        """The layout of the distances between cut-offs, with a segment for each ordinal column."""
         return Segments(tuple(self.levels[j] - 2 for j in self.ordinal))
 
     @property
@@ -69,6 +80,7 @@ class Coordinates:
 
     @property
     def outcomes(self) -> int:
+        """The number of coordinates that are not random effects."""
         return self.numeric + self.latents.total
 
     @property
@@ -83,7 +95,7 @@ class Coordinates:
 
     @cached_property
     def pinned(self) -> tuple[Bool[np.ndarray, "size size"], Float[np.ndarray, "size size"]]:
-        """The entries of a precision's Cholesky factor that identification fixes, and their values.
+        """A mask of the precision factor's entries that identify the probit, and their values.
 
         Given the later coordinates, a column's utilities are independent with variance one half.
         """
@@ -93,16 +105,20 @@ class Coordinates:
         return np.tril(same), tril * same
 
     def cutoffs(self, widths: Float[Array, " widths"]) -> Float[Array, "columns widest+1"]:
-        """Level l of an ordinal column lies between its cut-offs l and l + 1."""
-        places, levels = np.arange(max(self.levels, default=0) + 1), np.array(self.levels)[:, None]
-        ends = np.where(places == 0, -np.inf, np.where(places >= levels, np.inf, 0))
-        own = np.arange(len(levels))[:, None] == np.array(self.ordinal, int)[self.widths.owner]
-        below = self.widths.position < places[:, None] - 1
-        return jnp.matmul(own * widths, below.T, precision="highest") + ends
+        """Return the cut-offs: level l of an ordinal column lies between entries l and l + 1."""
+        indices = np.arange(max(self.levels, default=0) + 1)
+        levels = np.array(self.levels)[:, None]
+        ends = np.where(indices == 0, -np.inf, np.where(indices >= levels, np.inf, 0))
+        in_column = (
+            np.arange(len(levels))[:, None] == np.array(self.ordinal, int)[self.widths.owner]
+        )
+        below = self.widths.position < indices[:, None] - 1
+        return jnp.matmul(in_column * widths, below.T, precision="highest") + ends
 
     def codes_of(
         self, values: Float[Array, "size units"], widths: Float[Array, " widths"]
     ) -> Int[Array, "columns units"]:
+        """Return the level that each unit's latent normals imply, for each categorical column."""
         positions, real = self.latents.padded
         latents = jnp.where(real[..., None], values[self.first_latent + positions], -jnp.inf)
         best = jnp.where(latents.max(1) > 0, latents.argmax(1) + 1, 0)

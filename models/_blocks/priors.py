@@ -1,4 +1,4 @@
-"""What the models' priors share."""
+"""The gamma prior, and the checks and defaults that the models' hyperparameters share."""
 
 import dataclasses
 import math
@@ -12,7 +12,17 @@ from .layout import Segments
 
 
 class Gamma(NamedTuple):
-    """A gamma prior with mean `shape / rate`."""
+    """A gamma prior with mean `shape / rate`. A plain pair is accepted in its place.
+
+    Attributes:
+        shape: the shape parameter, which must be positive.
+        rate: the rate (inverse scale), which must be positive.
+
+    Examples:
+        >>> from imputax.models import Gamma, LatentClassPrior
+        >>> LatentClassPrior(class_concentration=Gamma(2, 0.5)).class_concentration
+        Gamma(shape=2.0, rate=0.5)
+    """
 
     shape: float
     rate: float
@@ -38,13 +48,13 @@ def settle(prior: Any, may_be_infinite: tuple[str, ...] = ()) -> None:
 
 
 def dirichlet_shapes(shape: float | None, columns: Segments) -> Float[np.ndarray, "levels 1"]:
-    """The Dirichlet shape of each level; `None` means one over its column's number of levels."""
+    """Return each level's Dirichlet shape. `None` means one over its column's number of levels."""
     shapes = 1 / columns.lengths[columns.owner] if shape is None else np.full(columns.total, shape)
     return shapes[:, None]
 
 
 def degrees_of_freedom(prior: Any, name: str, size: int, default_excess: int) -> float:
-    """A Wishart's degrees of freedom in `size` dimensions, by default a little over that size."""
+    """Return the prior's Wishart degrees of freedom `name`, by default `size + default_excess`."""
     df = getattr(prior, name) or float(size + default_excess)
     if df <= size - 1:
         raise ValueError(f"the prior's {name} must exceed {size - 1} with {size} numeric columns")

@@ -30,11 +30,14 @@ _VAGUE = Gamma(0.5, 0.5)
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class ConditionalMixturePrior:
-    """CMM-Mix's hyperparameters, for q numeric and ordinal columns. All defaults but one are
-    the paper's.
+    """The hyperparameters of the conditional mixture (CMM-Mix).
+
+    Below, q is the number of numeric and ordinal columns, β_h are component h's regression
+    coefficients, β_0 their common mean and τ² their variance about it. Every default but
+    `slope_scale` is the paper's.
 
     Attributes:
-        component_concentration: the gamma prior (shape, rate) of α.
+        component_concentration: the gamma prior (shape, rate) of the concentration α.
         level_shape: the Dirichlet shape of each nominal level.
         variance_shape: a_τ in τ² ~ InverseGamma(a_τ, b_τ).
         intercept_scale: b_τ for the intercept.
@@ -44,6 +47,12 @@ class ConditionalMixturePrior:
         covariance_df: ν in Σ_h ~ InverseWishart(ν, S); `None` is q + 2.
         scale_df: a_S in S ~ Wishart(a_S, B_S); `None` is q + 2.
         scale: the diagonal of B_S; `None` is 0.75 / a_S.
+
+    Examples:
+        >>> import imputax as ix
+        >>> prior = ix.ConditionalMixturePrior(slope_scale=0.75)
+        >>> prior.slope_scale
+        0.75
     """
 
     component_concentration: Gamma = _VAGUE
@@ -62,21 +71,20 @@ class ConditionalMixturePrior:
 
 
 def precision_prior(prior: ConditionalMixturePrior, cells: int) -> tuple[float, np.ndarray]:
-    """The shape and rates of the gamma prior of each 1 / τ²."""
-    return prior.variance_shape, np.where(
-        np.arange(cells), prior.slope_scale, prior.intercept_scale
-    )
+    """Return the shape and rates of the gamma prior of each coefficient's precision 1 / τ²."""
+    rates = np.where(np.arange(cells) > 0, prior.slope_scale, prior.intercept_scale)
+    return prior.variance_shape, rates
 
 
 def wishart_settings(prior: ConditionalMixturePrior, size: int) -> tuple[float, float, float]:
-    """ν, a_S and the diagonal of B_S."""
+    """Return ν, a_S and the diagonal of B_S for `size` columns, with the defaults filled in."""
     df = degrees_of_freedom(prior, "covariance_df", size, 2)
     scale_df = degrees_of_freedom(prior, "scale_df", size, 2)
     return df, scale_df, prior.scale or max(df - size - 1, 1) * _THIRD / scale_df
 
 
 class Locations(dist.Distribution):
-    """Independent and uniform over each column's levels or range."""
+    """The prior of the locations Γ: uniform over each fixed column's levels or range."""
 
     support = constraints.independent(constraints.nonnegative, 2)
     pytree_data_fields = ("space",)
@@ -108,8 +116,9 @@ class GammaAbove(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            (key, own), drawn = jax.random.split(carry[0]), carry[1]
-            trial = jax.random.gamma(own, self.concentration, drawn.shape) / self.rates
+            key, drawn = carry
+            key, subkey = jax.random.split(key)
+            trial = jax.random.gamma(subkey, self.concentration, drawn.shape) / self.rates
             return key, jnp.where(drawn < self.low, trial, drawn)
 
         start = (key, jnp.zeros(self.shape(sample_shape)))
@@ -124,25 +133,29 @@ class GammaAbove(dist.Distribution):
 def design_of(
     levels: Sequence[int], fixed: Fixed
 ) -> tuple[Design, Float[np.ndarray, "terms rows"]]:
-    """Main effects of the nominal and fixed columns, and what each term is multiplied by."""
+    """Return the design of main effects, and each row's multiplier for each of its terms.
+
+    The multiplier is the value of a numeric fixed column, and one for every other term.
+    """
     values = np.asarray(fixed.values, float).T
     design = Design(tuple(map(int, (*levels, *fixed.levels))), covariates=len(values))
     return design, np.vstack([np.ones((1 + len(design.levels), values.shape[1])), values])
 
 
 def cutoff_table(cutoffs: Sequence[ArrayLike]) -> Float[np.ndarray, "ordinal widest+1"]:
-    """Level l of an ordinal column lies between its entries l and l + 1."""
+    """Return the cut-offs as a matrix: level l of a column lies between entries l and l + 1."""
     table = np.full((len(cutoffs), 2 + max(map(np.size, cutoffs), default=0)), np.inf)
-    for row, own in zip(table, map(np.asarray, cutoffs), strict=True):
-        if own.ndim != 1 or not np.isfinite(own).all() or (np.diff(own) <= 0).any():
+    for row, cuts in zip(table, map(np.asarray, cutoffs), strict=True):
+        if cuts.ndim != 1 or not np.isfinite(cuts).all() or (np.diff(cuts) <= 0).any():
             raise ValueError("each ordinal column's cutoffs must be a list of rising numbers")
-        row[: 1 + len(own)] = -np.inf, *own
+        row[: 1 + len(cuts)] = -np.inf, *cuts
     return table
 
 
 def ranks_of(
     values: Float[Array, "rows q"], table: Array | np.ndarray
 ) -> Int[Array, "rows ordinal"]:
+    """Return the ordinal levels that the latent normals, the last columns of `values`, imply."""
     latents = values[:, values.shape[1] - len(table) :]
     return (latents[..., None] > table[:, 1:]).sum(-1, dtype=jnp.int32)
 
@@ -158,27 +171,37 @@ def conditional_mixture(
     codes: Int[Array, "rows nominal"] | None = None,
     values: Float[Array, "rows q"] | None = None,
 ) -> None:
-    """The joint distribution of CMM-Mix's parameters and the random columns, (1) to (4).
+    """The NumPyro model of CMM-Mix: the random columns given the fixed ones, equations (1) to (4).
 
     Args:
         fixed: the columns that are conditioned on.
         levels: the number of levels of each nominal column.
         numeric: the number of numeric columns.
         components: the truncation level N.
-        cutoffs: those of each ordinal column, whose levels are the deterministic site `ranks`.
+        cutoffs: each ordinal column's cut-offs. Its levels are the deterministic site `ranks`.
         prior: the hyperparameters.
         codes: the nominal columns, counted from zero, if they are to be conditioned on.
         values: likewise the numeric columns, followed by the ordinal columns' latents.
 
-    >>> from numpyro.infer import Predictive
-    >>> fixed = Fixed(codes=[[0], [1], [1]], values=[[0.2], [-1.0], [0.8]], levels=[2], radius=0.3)
-    >>> draw = Predictive(conditional_mixture, num_samples=5)
-    >>> draw(jax.random.key(0), fixed, [4], 1, 6, cutoffs=[[-1, 1]])["ranks"].shape
-    (5, 3, 1)
+    Returns:
+        Nothing. Like any NumPyro model, it records its sample sites with the active handlers.
+
+    Examples:
+        >>> import jax
+        >>> from numpyro.infer import Predictive
+        >>> from imputax.models import Fixed, conditional_mixture
+        >>> fixed = Fixed([[0], [1], [1]], [[0.2], [-1.0], [0.8]], levels=[2], radius=0.3)
+        >>> def draw(key):  # from the prior
+        ...     predictive = Predictive(conditional_mixture, num_samples=5)
+        ...     return predictive(key, fixed, [4], 1, 6, cutoffs=[[-1, 1]])
+        >>> jax.eval_shape(draw, jax.random.key(0))["ranks"].shape
+        (5, 3, 1)
     """
     prior = prior or ConditionalMixturePrior()
-    (space, own_locations), (design, multipliers) = locate(fixed), design_of(levels, fixed)
-    columns, size = Segments(tuple(levels)), numeric + len(cutoffs)
+    space, row_locations = locate(fixed)
+    design, multipliers = design_of(levels, fixed)
+    columns = Segments(tuple(levels))
+    size = numeric + len(cutoffs)
 
     alpha = numpyro.sample("component_concentration", dist.Gamma(*prior.component_concentration))
     sticks = numpyro.sample("component_sticks", StickLogit(alpha, (components - 1,)).to_event())
@@ -189,23 +212,23 @@ def conditional_mixture(
         coefficients = _coefficients(prior, (components, design.cells.total, size))
         trils = sample_precision_trils(wishart_settings(prior, size), components, size)
 
-    claims = all_claims(space, space.place(jnp.asarray(own_locations)), locations)
-    with numpyro.plate("rows", len(own_locations)):
+    claims = all_claims(space, space.place(jnp.asarray(row_locations)), locations)
+    with numpyro.plate("rows", len(row_locations)):
         weights = dist.CategoricalLogits(local_log_weights(claims, sticks).T, validate_args=False)
-        own = numpyro.sample("components", weights)
+        labels = numpyro.sample("components", weights)
         drawn = numpyro.sample(
-            "codes", product_categorical(level_log_probs, own, columns), obs=codes
+            "codes", product_categorical(level_log_probs, labels, columns), obs=codes
         )
         if size:
             ones = design.ones_of(jnp.hstack([drawn, jnp.asarray(fixed.codes, jnp.int32)]).T)
-            means = (coefficients[own, ones] * multipliers[..., None]).sum(0)
-            normal = dist.MultivariateNormal(means, precision_matrix=(trils @ trils.mT)[own])
+            means = (coefficients[labels, ones] * multipliers[..., None]).sum(0)
+            normal = dist.MultivariateNormal(means, precision_matrix=(trils @ trils.mT)[labels])
             latents = jnp.asarray(numpyro.sample("values", normal, obs=values))
             numpyro.deterministic("ranks", ranks_of(latents, cutoff_table(cutoffs)))
 
 
 def _coefficients(prior: ConditionalMixturePrior, shape: tuple[int, int, int]) -> Array:
-    """β_h ~ MN(β_0, diag τ², I) and β_0 ~ MN(0, I, h I)."""
+    """Sample the matrix normals β_0 ~ MN(0, I, h I) and β_h ~ MN(β_0, diag τ², I), and τ²."""
     bounded = GammaAbove(*precision_prior(prior, shape[1]), 1 / prior.largest_variance)
     precision = numpyro.sample("coefficient_precision", bounded.to_event())
     centred = dist.Normal(0.0, prior.mean_coefficient_variance**0.5).expand(shape[1:])

@@ -16,15 +16,23 @@ MOST_LEVELS = 4000
 
 
 class Fixed(NamedTuple):
-    """The columns that are conditioned on, and the neighbourhoods that they define.
+    """The columns that the conditional mixture conditions on, and their neighbourhoods.
+
+    A row draws only on the components that lie within `radius` of it in Gower's distance.
 
     Attributes:
         codes: rows × categorical columns, counted from zero.
         values: rows × numeric columns, standardised.
         levels: the number of levels of each categorical column.
-        radius: d*, from zero to one.
+        radius: the neighbourhood size d*, from zero to one.
         ordinal: which categorical columns are ordered, by position.
         weights: each column's weight in the distance, the categorical ones first; equal by default.
+
+    Examples:
+        >>> from imputax.models import Fixed
+        >>> fixed = Fixed(codes=[[0], [1]], values=[[0.2], [-1.0]], levels=[2], radius=0.3)
+        >>> fixed.radius
+        0.3
     """
 
     codes: ArrayLike
@@ -36,7 +44,12 @@ class Fixed(NamedTuple):
 
 
 class Space(NamedTuple):
-    """The columns that have a weight. A location has a code, or a share of the range, for each."""
+    """The metric space of the fixed columns that have a positive weight in Gower's distance.
+
+    A *location* has a code for each categorical column, and a share of the range for each numeric
+    one. A *point* is a location scaled to integers, in units of 1 / `PARTS` of the largest
+    distance.
+    """
 
     levels: Int[Array, " d"]  # zero for a numeric column
     ordered: Bool[Array, " d"]
@@ -45,33 +58,39 @@ class Space(NamedTuple):
     radius: Int[Array, ""]
 
     def place(self, locations: Float[Array, "count d"]) -> Int[Array, "d count"]:
+        """Convert locations to integer points."""
         return jnp.round(locations * self.steps).astype(jnp.int32).T
 
-    def distances(self, points: Int[Array, "d rows"], place: Int[Array, " d"]) -> Array:
+    def distances(self, points: Int[Array, "d rows"], centre: Int[Array, " d"]) -> Array:
+        """Return Gower's distance from each of the rows' points to one more point."""
+
         def add(total: Array, column: tuple[Array, Array, Array]) -> tuple[Array, None]:
             return total + jnp.minimum(jnp.abs(column[0] - column[1]), column[2]), None
 
         start = jnp.zeros(points.shape[1], jnp.int32)
-        return jax.lax.scan(add, start, (points, place, self.reach))[0]
+        return jax.lax.scan(add, start, (points, centre, self.reach))[0]
 
-    def claims(self, points: Array, place: Array, component: Array | int) -> Int[Array, " rows"]:
-        """Negative within the neighbourhood. The smallest claim takes what the sticks leave: that
-        of a row's last neighbour or, if it has none, of the nearest location.
+    def claims(self, points: Array, centre: Array, component: Array | int) -> Int[Array, " rows"]:
+        """Return a component's *claim* on each row, a score that orders it among the components.
+
+        It is negative if the component is in the row's neighbourhood. The component with the
+        smallest claim takes the weight that stick-breaking leaves over: this is the row's last
+        neighbour or, if it has none, the nearest component.
         """
-        distances = self.distances(points, place)
+        distances = self.distances(points, centre)
         far = distances * MOST_COMPONENTS + component
         return jnp.where(distances <= self.radius, -1 - component, far).astype(jnp.int32)
 
     def spread(self, uniforms: Float[Array, "*batch d"]) -> Float[Array, "*batch d"]:
-        """Locations from their uniform prior."""
+        """Turn uniform numbers into locations drawn from their uniform prior."""
         return jnp.where(self.levels > 0, jnp.floor(uniforms * self.levels), uniforms)
 
 
 def locate(fixed: Fixed, rows: Fixed | None = None) -> tuple[Space, Float[np.ndarray, "rows d"]]:
-    """The space of `fixed`, and its own rows as locations in it, or else the given `rows`."""
+    """Return the space that `fixed` defines, and the locations in it of `rows` or its own."""
     rows = fixed if rows is None else rows
-    known, levels = np.asarray(fixed.values, float), np.array(fixed.levels, int)
-    levels = np.pad(levels, (0, known.shape[1]))
+    known = np.asarray(fixed.values, float)
+    levels = np.pad(np.array(fixed.levels, int), (0, known.shape[1]))
     weights = np.ones(len(levels)) if fixed.weights is None else np.asarray(fixed.weights, float)
     if weights.shape != levels.shape or not (weights >= 0).all() or not 0 < weights.sum() < np.inf:
         raise ValueError("weights must have an entry for each fixed column, and a positive sum")
@@ -92,21 +111,26 @@ def locate(fixed: Fixed, rows: Fixed | None = None) -> tuple[Space, Float[np.nda
 
 
 def all_claims(space: Space, points: Array, locations: Array) -> Int[Array, "components rows"]:
-    each = (space.place(locations).T, jnp.arange(len(locations), dtype=jnp.int32))
-    return jax.lax.map(lambda own: space.claims(points, *own), each)
+    """Return every component's claim on every row, as `Space.claims` defines it."""
+    components = (space.place(locations).T, jnp.arange(len(locations), dtype=jnp.int32))
+    return jax.lax.map(lambda component: space.claims(points, *component), components)
 
 
 def local_log_weights(
     claims: Int[Array, "components rows"], sticks: Float[Array, " components-1"]
 ) -> Float[Array, "components rows"]:
-    """log p_h(f) = log V_h + Σ log(1 − V_l) over the earlier neighbours; the last has V = 1."""
-    least = jax.lax.scan(lambda low, own: (jnp.minimum(low, own), None), claims[0], claims)[0]
+    """Return each row's log stick-breaking weights, which are −∞ outside its neighbourhood.
 
-    def one(before: Array, component: tuple[Array, Array]) -> tuple[Array, Array]:
+    log p_h(f) = log V_h + Σ log(1 − V_l) over the earlier neighbours l. The last neighbour has V =
+    1.
+    """
+    least = jax.lax.scan(lambda low, claim: (jnp.minimum(low, claim), None), claims[0], claims)[0]
+
+    def break_stick(before: Array, component: tuple[Array, Array]) -> tuple[Array, Array]:
         claim, logit = component
         taken = jnp.where(claim < 0, jax.nn.log_sigmoid(logit), -jnp.inf)
         after = before + jnp.where(claim < 0, jax.nn.log_sigmoid(-logit), 0)
         return after, before + jnp.where(claim == least, 0, taken)
 
     start = jnp.zeros(claims.shape[1], sticks.dtype)
-    return jax.lax.scan(one, start, (claims, jnp.pad(sticks, (0, 1))))[1]
+    return jax.lax.scan(break_stick, start, (claims, jnp.pad(sticks, (0, 1))))[1]

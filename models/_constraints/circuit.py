@@ -1,6 +1,7 @@
-"""Conditions on levels and amounts as a Boolean circuit, which arrays can evaluate for many rows.
+"""Edit rules on levels and amounts as a Boolean circuit, which is evaluated for many rows at once.
 
-A wire is twice a node's number, plus one if it is negated.
+The inputs are tests of a level and linear inequalities, and every gate is an AND. A *wire* names a
+condition: it is twice a node's number, plus one if the node is negated.
 """
 
 import itertools
@@ -17,27 +18,30 @@ MOST_GATES_AT_ONCE = 64
 
 
 class Among(NamedTuple):
-    """A categorical column has one of some levels."""
+    """The test that a categorical column has one of the marked levels."""
 
     column: int
     levels: tuple[bool, ...]
 
 
 class Line(NamedTuple):
-    """`weights · amounts <= bound`, within the tolerance."""
+    """The linear inequality `weights · amounts <= bound`, within the tolerance."""
 
     weights: tuple[float, ...]
     bound: float
 
 
 class Gate(NamedTuple):
-    """All of these wires are true."""
+    """The conjunction of some wires."""
 
     wires: tuple[int, ...]
 
 
 class Circuit(NamedTuple):
-    """Its nodes are NEVER, the level tests, the lines, and then each batch of two-input gates."""
+    """A circuit as arrays. Nodes are numbered: NEVER, level tests, inequalities, then gates.
+
+    Each gate has two inputs, and a batch of gates reads only nodes that come before it.
+    """
 
     columns: Int[Array, " tests"]
     levels: Bool[Array, "tests widest"]
@@ -50,15 +54,17 @@ class Circuit(NamedTuple):
     def evaluate(
         self, codes: Int[Array, "columns rows"], amounts: Float[Array, "amounts rows"]
     ) -> Bool[Array, "outputs rows"]:
-        rows, (batches, _, size) = codes.shape[1], self.gates.shape
-        found = [jnp.zeros((1, rows), bool)]
+        """Return the truth of each output for each row."""
+        rows = codes.shape[1]
+        batches, _, size = self.gates.shape
+        inputs = [jnp.zeros((1, rows), bool)]
         if self.columns.size:
-            found.append(jnp.take_along_axis(self.levels, codes[self.columns], 1))
+            inputs.append(jnp.take_along_axis(self.levels, codes[self.columns], 1))
         if self.bounds.size:
             both = jnp.hstack([self.weights, -self.margins])
             heights = jnp.matmul(both, jnp.vstack([amounts, abs(amounts)]), precision="highest")
-            found.append(heights <= self.bounds[:, None])
-        nodes = jnp.vstack([*found, jnp.zeros((batches * size, rows), bool)])
+            inputs.append(heights <= self.bounds[:, None])
+        nodes = jnp.vstack([*inputs, jnp.zeros((batches * size, rows), bool)])
 
         def read(nodes: Array, wires: Array) -> Array:
             return nodes[wires // 2] ^ (wires % 2 == 1)[..., None]
@@ -67,15 +73,15 @@ class Circuit(NamedTuple):
             left, right = read(nodes, batch[0])
             return jax.lax.dynamic_update_slice_in_dim(nodes, left & right, batch[1], 0), None
 
-        places = len(nodes) - size * jnp.arange(batches, 0, -1)
-        return read(jax.lax.scan(one_batch, nodes, (self.gates, places))[0], self.outputs)
+        starts = len(nodes) - size * jnp.arange(batches, 0, -1)
+        return read(jax.lax.scan(one_batch, nodes, (self.gates, starts))[0], self.outputs)
 
 
 class Logic:
-    """A store of nodes, in which a condition that is built twice is the same wire.
+    """A builder of circuits, in which a condition that is built twice gets the same wire.
 
-    `tolerances` has the share of each amount, and `tolerance` that of a bound, by which a line
-    may be passed.
+    An inequality may be exceeded by the share `tolerances` of each amount in it, plus the share
+    `tolerance` of its bound.
     """
 
     def __init__(self, tolerances: Sequence[float], tolerance: float) -> None:
@@ -84,54 +90,62 @@ class Logic:
         self._known: dict[tuple, int] = {}
 
     def among(self, column: int, levels: Bool[np.ndarray, " levels"]) -> int:
+        """Return the wire for "this column has one of the marked levels"."""
         if levels.all() or not levels.any():
             return int(levels[0])
         flipped = bool(levels[0])
         return self._wire(Among(column, tuple((levels ^ flipped).tolist()))) + flipped
 
     def line(self, weights: Float[np.ndarray, " amounts"], bound: float) -> int:
+        """Return the wire for `weights · amounts <= bound`."""
         if not weights.any() or np.isinf(bound):
             return int(bound >= 0)
         return self._wire(Line(tuple(weights.tolist()), float(bound)))
 
     def every(self, wires: Iterable[int]) -> int:
-        own = {part for wire in wires for part in self.parts(wire)}
-        if NEVER in own or any(wire ^ 1 in own for wire in own):
+        """Return the wire for the conjunction of these wires."""
+        conjuncts = {part for wire in wires for part in self.parts(wire)}
+        if NEVER in conjuncts or any(wire ^ 1 in conjuncts for wire in conjuncts):
             return NEVER
-        return self._wire(Gate(tuple(sorted(own)))) if len(own) > 1 else min(own, default=ALWAYS)
+        return (
+            self._wire(Gate(tuple(sorted(conjuncts))))
+            if len(conjuncts) > 1
+            else min(conjuncts, default=ALWAYS)
+        )
 
     def either(self, wires: Iterable[int]) -> int:
+        """Return the wire for the disjunction of these wires."""
         return self.every(wire ^ 1 for wire in wires) ^ 1
 
     def parts(self, wire: int) -> tuple[int, ...]:
-        """The wires that must all be true for this one to be."""
+        """Return the wires whose conjunction this one is."""
         node = self.nodes[wire // 2]
         if isinstance(node, Gate) and wire % 2 == 0:
             return node.wires
         return () if wire == ALWAYS else (wire,)
 
     def below(self, wires: Iterable[int]) -> dict[int, Among | Line | Gate | None]:
-        """The nodes that the wires reach, each after its inputs."""
-        found, waiting = set(), {wire // 2 for wire in wires}
+        """Return the nodes on which the wires depend, by number, each after its inputs."""
+        reached, waiting = set(), {wire // 2 for wire in wires}
         while waiting:
-            found |= waiting
-            gates = (node for at in waiting if isinstance(node := self.nodes[at], Gate))
-            waiting = {wire // 2 for gate in gates for wire in gate.wires} - found
-        return {at: self.nodes[at] for at in sorted(found)}
+            reached |= waiting
+            gates = (node for number in waiting if isinstance(node := self.nodes[number], Gate))
+            waiting = {wire // 2 for gate in gates for wire in gate.wires} - reached
+        return {number: self.nodes[number] for number in sorted(reached)}
 
     def reads(self, wires: Iterable[int]) -> tuple[list[int], Bool[np.ndarray, " amounts"]]:
-        """The categorical columns, and the amounts, on which the wires depend."""
+        """Return the categorical columns, and a mask of the amounts, on which the wires depend."""
         nodes = self.below(wires).values()
         weights = [node.weights for node in nodes if isinstance(node, Line)]
         columns = sorted({node.column for node in nodes if isinstance(node, Among)})
         return columns, np.asarray(np.any([0 * self.tolerances, *weights], 0))
 
     def circuit(self, outputs: Sequence[int], columns: Sequence[int]) -> Circuit:
-        """For codes that hold only these categorical columns."""
+        """Compile the outputs to arrays, for codes that hold only these categorical columns."""
         nodes = self.below(outputs)
-        tests = {at: node for at, node in nodes.items() if isinstance(node, Among)}
-        lines = {at: node for at, node in nodes.items() if isinstance(node, Line)}
-        gates = {at: node for at, node in nodes.items() if isinstance(node, Gate)}
+        tests = {number: node for number, node in nodes.items() if isinstance(node, Among)}
+        lines = {number: node for number, node in nodes.items() if isinstance(node, Line)}
+        gates = {number: node for number, node in nodes.items() if isinstance(node, Gate)}
         levels = np.zeros((len(tests), max((len(t.levels) for t in tests.values()), default=1)))
         for row, test in zip(levels, tests.values(), strict=True):
             row[: len(test.levels)] = test.levels
@@ -156,8 +170,9 @@ class Logic:
 
 
 def _batched(inputs: list[int], gates: dict[int, Gate], outputs: Sequence[int]) -> list[Array]:
-    """The gates as trees of pairs, in batches that need only earlier ones, and the outputs."""
-    depths, pairs = dict.fromkeys(inputs, 0), {}
+    """Split the gates into two-input gates, batch them by depth, and renumber the outputs."""
+    depths = dict.fromkeys(inputs, 0)
+    pairs = {}
     spare = itertools.count(max([*inputs, *gates]) + 1)
 
     def halve(number: int, wires: tuple[int, ...]) -> int:
@@ -175,10 +190,10 @@ def _batched(inputs: list[int], gates: dict[int, Gate], outputs: Sequence[int]) 
     for _, layer in itertools.groupby(sorted(pairs, key=depths.__getitem__), depths.get):
         order += layer
         order += [-1] * (-len(order) % size)
-    places = {number: place for place, number in enumerate(inputs + order)}
+    positions = {number: position for position, number in enumerate(inputs + order)}
 
     def renumber(wires: Iterable[int]) -> Array:
-        return jnp.asarray([2 * places[wire // 2] + wire % 2 for wire in wires], jnp.int32)
+        return jnp.asarray([2 * positions[wire // 2] + wire % 2 for wire in wires], jnp.int32)
 
     flat = renumber(wire for number in order for wire in pairs.get(number, (NEVER, NEVER)))
     return [flat.reshape(len(order) // size, size, 2).mT, renumber(outputs)]

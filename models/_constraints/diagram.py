@@ -1,4 +1,8 @@
-"""Reduced ordered decision diagrams: sets of allowed combinations of categorical columns."""
+"""Reduced ordered decision diagrams, which hold the allowed combinations of categorical columns.
+
+Each node tests one column and has a child for each of its levels. Following a row's levels from the
+root leads to one of two ends: ALLOWED, or FORBIDDEN for a structural zero.
+"""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,13 +17,13 @@ MOST_COLUMNS = 250
 
 
 class DiagramTooLargeError(ValueError):
-    pass
+    """The rules need a larger diagram than the limits allow."""
 
 
 class Nodes:
-    """A store of nodes, in which equal sets are the same node. A node's children come before it.
+    """A store of diagram nodes, in which equal sets of combinations are the same node.
 
-    A node tests one column and has a child for each level. Columns are tested in `order`.
+    Columns are tested in `order`. A node's children have smaller numbers than it has.
     """
 
     def __init__(self, levels: Sequence[int], order: Sequence[int]) -> None:
@@ -33,20 +37,21 @@ class Nodes:
         self._steps = 0
 
     def allow_more_steps(self) -> None:
-        """The limit on work applies afresh from here."""
+        """Reset the count of work done, so that `MOST_STEPS` applies afresh."""
         self._steps = 0
 
     def node(self, depth: int, children: tuple[int, ...]) -> int:
+        """Return the node that tests the column at `depth` and has these children."""
         if min(children) == max(children):
             return children[0]
-        found = self._known.setdefault((depth, children), len(self.depth))
-        if found == len(self.depth):
+        number = self._known.setdefault((depth, children), len(self.depth))
+        if number == len(self.depth):
             self.depth.append(depth)
             self.children.append(children)
-        return found
+        return number
 
     def table(self, columns: Sequence[int], allowed: Bool[np.ndarray, "..."]) -> int:
-        """The set that a truth table gives, with an axis for each of these columns."""
+        """Return the node for a truth table that has an axis for each of these columns."""
         depths = [self.order.index(column) for column in columns]
         nodes = np.transpose(allowed, np.argsort(depths)).astype(int).ravel()
         for depth in sorted(depths, reverse=True):
@@ -54,24 +59,24 @@ class Nodes:
         return int(nodes[0])
 
     def every(self, nodes: Iterable[int]) -> int:
-        """The intersection."""
+        """Return the node for the intersection of these sets."""
         return self._fold(FORBIDDEN, nodes)
 
     def either(self, nodes: Iterable[int]) -> int:
-        """The union."""
+        """Return the node for the union of these sets."""
         return self._fold(ALLOWED, nodes)
 
     def below(self, roots: Iterable[int]) -> list[int]:
-        """The nodes that the roots reach, deepest first, after the two ends."""
-        found, waiting = set(), set(roots)
+        """List the two ends, then the nodes that the roots reach, deepest first."""
+        reached, waiting = set(), set(roots)
         while waiting:
-            found |= waiting
-            waiting = {child for node in waiting for child in self.children[node]} - found
-        inner = sorted(found - {FORBIDDEN, ALLOWED}, key=lambda node: (-self.depth[node], node))
+            reached |= waiting
+            waiting = {child for node in waiting for child in self.children[node]} - reached
+        inner = sorted(reached - {FORBIDDEN, ALLOWED}, key=lambda node: (-self.depth[node], node))
         return [FORBIDDEN, ALLOWED, *inner]
 
     def given(self, root: int, codes: Int[np.ndarray, "rows columns"]) -> Int[np.ndarray, " rows"]:
-        """For each row, the allowed completions of its missing cells, whose codes are −1."""
+        """Return, for each row, the node of the allowed completions of its gaps (codes of −1)."""
         if root in (FORBIDDEN, ALLOWED):
             return np.full(len(codes), root)
         patterns, of_row = _distinct_rows(codes[:, self.order])
@@ -80,22 +85,26 @@ class Nodes:
         return np.concatenate([self._given(nodes, piece) for piece in pieces])[of_row]
 
     def _given(self, nodes: list[int], patterns: np.ndarray) -> np.ndarray:
-        place = {node: index for index, node in enumerate(nodes)}
-        left = np.zeros((len(nodes), len(patterns)), np.int32)
-        left[ALLOWED] = ALLOWED
+        position = {node: index for index, node in enumerate(nodes)}
+        completions = np.zeros((len(nodes), len(patterns)), np.int32)
+        completions[ALLOWED] = ALLOWED
         for node in nodes[2:]:
             code = patterns[:, self.depth[node]]
-            children = np.array([place[child] for child in self.children[node]])
-            left[place[node]] = left[children[code], np.arange(len(patterns))]
+            children = np.array([position[child] for child in self.children[node]])
+            completions[position[node]] = completions[children[code], np.arange(len(patterns))]
             gaps = np.flatnonzero(code < 0)
-            left[place[node], gaps] = self._many(self.depth[node], left[np.ix_(children, gaps)].T)
-        return left[-1]
+            completions[position[node], gaps] = self._many(
+                self.depth[node], completions[np.ix_(children, gaps)].T
+            )
+        return completions[-1]
 
     def _many(self, depth: int, children: np.ndarray) -> np.ndarray:
+        """Return `node` for each row of children."""
         distinct, of_row = _distinct_rows(children)
         return np.array([self.node(depth, tuple(row)) for row in distinct.tolist()], int)[of_row]
 
     def _fold(self, absorbing: int, nodes: Iterable[int]) -> int:
+        """Combine sets. `absorbing` is FORBIDDEN for an intersection, and ALLOWED for a union."""
         # In pairs, so that each rule takes part in few steps however many there are.
         nodes = list(nodes) or [1 - absorbing]
         while len(nodes) > 1:
@@ -128,7 +137,7 @@ class Nodes:
 
 @dataclass(frozen=True, eq=False)
 class Diagram:
-    """One set of allowed combinations."""
+    """One set of allowed combinations: a root in a store of nodes."""
 
     nodes: Nodes
     root: int
@@ -140,7 +149,7 @@ class Diagram:
 
     @classmethod
     def forbidding(cls, levels: Sequence[int], combinations: np.ndarray) -> "Diagram":
-        """All but these combinations of codes, in which −1 is any level. They may overlap."""
+        """Allow all but these combinations of codes, in which −1 is any level. They may overlap."""
         if combinations.ndim != 2 or combinations.shape[1] != len(levels):
             raise ValueError("forbidden must have a row a combination, and the table's columns")
         if not ((combinations >= -1) & (combinations < np.array(levels))).all():
@@ -154,7 +163,7 @@ class Diagram:
         return cls(nodes, nodes.every(escapes))
 
     def count(self) -> tuple[int, int]:
-        """How many cells of the whole contingency table are forbidden, and how many it has."""
+        """Return the number of structural zeros in the contingency table, and of all its cells."""
         cells = int(np.prod(self.nodes.levels, dtype=object))
         forbidden = {FORBIDDEN: cells, ALLOWED: 0}
         for node in self.nodes.below([self.root])[2:]:
@@ -164,7 +173,7 @@ class Diagram:
 
 
 def column_order(groups: Iterable[Iterable[int]]) -> list[int]:
-    """An order that keeps columns that share rules together, and so the diagram narrow."""
+    """Order the columns so that those in one rule are close, which keeps the diagram narrow."""
     linked: dict[int, set[int]] = {}
     for group in map(set, groups):
         for column in group:

@@ -16,9 +16,10 @@ MASS_POINTS = 2**14
 
 
 class Polytope(NamedTuple):
-    """The values y whose points z meet `normals · z <= bounds`.
+    """The feasible region: the standardised values y whose points z meet `normals · z <= bounds`.
 
-    A point is `centre + spread · y`, or the exponential of that in the `logged` columns.
+    A *point* is on the scale on which the constraints are linear. It is `centre + spread · y`, or
+    the exponential of that in the `logged` columns.
     """
 
     normals: Float[Array, "faces q"]
@@ -28,19 +29,23 @@ class Polytope(NamedTuple):
     logged: Bool[Array, " q"] | None = None
 
     def point_of(self, values: Array) -> Array:
+        """Convert standardised values to points."""
         linear = self.centre + self.spread * values
         return linear if self.logged is None else jnp.where(self.logged, jnp.exp(linear), linear)
 
     def value_of(self, points: Array) -> Array:
+        """Convert points to standardised values."""
         linear = points if self.logged is None else jnp.where(self.logged, jnp.log(points), points)
         return (linear - self.centre) / self.spread
 
     def contains(self, values: Array) -> Array:
+        """Return whether each row of standardised values is feasible."""
         heights = jnp.matmul(self.point_of(values), self.normals.T, precision="highest")
         return (heights <= self.bounds).all(-1)
 
 
 def as_polytope(inequalities: tuple[ArrayLike, ArrayLike] | Polytope, size: int) -> Polytope:
+    """Return the region A y <= b in `size` dimensions, given (A, b) or the region itself."""
     if isinstance(inequalities, Polytope):
         return inequalities
     normals, bounds = (jnp.asarray(part, float) for part in inequalities)
@@ -66,10 +71,11 @@ class TruncatedMixture(dist.Distribution):
         roots = covariance_roots(self.trils)
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (key, for_label, for_noise), (_, drawn, done) = jax.random.split(carry[0], 3), carry
-            own = jax.random.categorical(for_label, self.log_weights, shape=sample_shape)
+            key, drawn, done = carry
+            key, for_label, for_noise = jax.random.split(key, 3)
+            labels = jax.random.categorical(for_label, self.log_weights, shape=sample_shape)
             noise = jax.random.normal(for_noise, drawn.shape)
-            trial = self.means[own] + (roots[own] * noise[..., None, :]).sum(-1)
+            trial = self.means[labels] + (roots[labels] * noise[..., None, :]).sum(-1)
             finished = self.region.contains(trial) | jnp.isnan(trial).any(-1)
             return key, jnp.where(done[..., None], drawn, trial), done | finished
 
@@ -79,7 +85,8 @@ class TruncatedMixture(dist.Distribution):
     def log_prob(self, value: Array) -> Array:
         from scipy.stats import qmc  # slow to import
 
-        value, size = jnp.asarray(value), self.means.shape[1]
+        value = jnp.asarray(value)
+        size = self.means.shape[1]
         noise = qmc.MultivariateNormalQMC(np.zeros(size), seed=0).random(MASS_POINTS)
         points = self.means[:, None] + noise @ covariance_roots(self.trils).mT
         mass = jnp.exp(self.log_weights) @ self.region.contains(points).mean(-1)

@@ -7,10 +7,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 
 class RecordedAmounts(NamedTuple):
-    """With t = offset + slope · y, an amount is t, or else knee · (e^t if t < 0, or else 1 + t).
+    """The map from the model's standardised values y to amounts in the table's own units.
 
-    It is then held between `low` and `high`, rounded if it is `whole`, and zero if its indicator
-    is. The balances give the `derived` amounts, which have no value of their own.
+    With t = offset + slope · y, an amount is t if its knee is zero. Otherwise it is knee · e^t for
+    t < 0, and knee · (1 + t) above, which keeps it positive. It is then clipped to `low` and
+    `high`, rounded if it is `whole`, and set to zero if its indicator is zero. The `derived`
+    amounts have no y: the balance edits give them from the others.
     """
 
     sources: Int[Array, " amounts"]  # each one's column of values
@@ -26,11 +28,11 @@ class RecordedAmounts(NamedTuple):
     totals: Float[Array, " balances"]
 
     def present(self, codes: Int[Array, "rows p"]) -> Bool[Array, "rows amounts"]:
-        """Whether each amount is off its spike at zero."""
+        """Return whether each amount is off its spike at zero."""
         return jnp.pad(codes, ((0, 0), (0, 1)), constant_values=1)[:, self.indicators] == 1
 
-    def own_amounts(self, codes: Array, values: Float[Array, "rows q"]) -> Array:
-        """The amounts that are not derived, and zero for those that are."""
+    def modelled_amounts(self, codes: Array, values: Float[Array, "rows q"]) -> Array:
+        """Return the amounts that are modelled directly, with zero for the derived ones."""
         t = self.offset + self.slope * values[:, self.sources]
         curved = self.knee * (jnp.exp(jnp.minimum(t, 0)) + jnp.maximum(t, 0))
         held = jnp.clip(jnp.where(self.knee > 0, curved, t), self.low, self.high)
@@ -38,18 +40,19 @@ class RecordedAmounts(NamedTuple):
         return jnp.where(self.present(codes), recorded, 0).at[:, self.derived].set(0)
 
     def amounts(self, codes: Array, values: Array) -> Float[Array, "rows amounts"]:
-        own = self.own_amounts(codes, values)
-        rest = jnp.matmul(own, self.balances.T, precision="highest")
-        return own.at[:, self.derived].set(self.totals - rest)
+        """Return all amounts, with the derived ones solved from the balance edits."""
+        modelled = self.modelled_amounts(codes, values)
+        rest = jnp.matmul(modelled, self.balances.T, precision="highest")
+        return modelled.at[:, self.derived].set(self.totals - rest)
 
     def values_of(self, amounts: Float[Array, "rows amounts"]) -> Array:
-        """The value behind each amount, before holding and rounding; not finite if it has none."""
+        """Invert the map, ignoring clipping and rounding. An impossible amount is not finite."""
         share = amounts / jnp.where(self.knee > 0, self.knee, 1)
         t = jnp.where(self.knee > 0, jnp.where(share < 1, jnp.log(share), share - 1), amounts)
         return (t - self.offset) / self.slope
 
     def stretch(self, amounts: Array) -> Array:
-        """The length of the values that round to a whole amount, or else d value / d amount."""
+        """Return the Jacobian dy / d amount or, if whole, the width of the y that round to it."""
         rise = self.slope * jnp.where(self.knee > 0, jnp.minimum(amounts, self.knee), 1)
         width = self.values_of(amounts + 0.5) - self.values_of(amounts - 0.5)
         return jnp.where(self.whole, width, 1 / rise)

@@ -5,5 +5,9 @@ import numpyro.distributions as dist
 
 
 def sample_blank_rates(skips: int) -> None:
-    """ρ: the chance that follow-ups which apply are blank, in a row whose filter is blank too."""
+    """Sample the nonresponse rate ρ ~ Uniform(0, 1) of each set of follow-up questions.
+
+    ρ is the probability that follow-ups which apply to a row are blank, given that the filter
+    question which decides whether they apply is blank too.
+    """
     numpyro.sample("blank_rates", dist.Uniform().expand((skips,)).to_event())

@@ -1,4 +1,4 @@
-"""Product-multinomials truncated to a diagram: their masses, and exact joint draws."""
+"""Product-multinomials truncated to a decision diagram: normalising constants and exact draws."""
 
 import itertools
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ EDGES_AT_ONCE = 64
 
 
 class Forest(NamedTuple):
-    """Some diagrams as arrays, with their shared nodes numbered afresh."""
+    """Several decision diagrams as arrays, with the nodes that they share numbered afresh."""
 
     order: Int[Array, " tested"]  # the columns, as they are tested
     column: Int[Array, " nodes"]  # −1 for the two ends
@@ -27,8 +27,8 @@ class Forest(NamedTuple):
     edges: Int[Array, "batches 3 size"]  # parent, level and child; children's batches come first
 
 
-def plant(nodes: Nodes, roots: Sequence[int] | np.ndarray) -> tuple[Forest, np.ndarray]:
-    """The forest that these roots reach, and their numbers in it."""
+def build_forest(nodes: Nodes, roots: Sequence[int] | np.ndarray) -> tuple[Forest, np.ndarray]:
+    """Return the forest of the nodes that these roots reach, and the roots' numbers in it."""
     kept = nodes.below(np.unique(roots).tolist())
     number = np.zeros(len(nodes.depth), np.int32)
     number[kept] = np.arange(len(kept))
@@ -37,13 +37,14 @@ def plant(nodes: Nodes, roots: Sequence[int] | np.ndarray) -> tuple[Forest, np.n
     children = np.zeros((len(kept), max((nodes.levels[j] for j in nodes.order), default=1)), int)
     batches = []
     for tested, group in itertools.groupby(range(2, len(kept)), column.__getitem__):
-        own, size = np.array(list(group)), nodes.levels[tested]
-        children[own, :size] = number[[nodes.children[kept[node]] for node in own]]
+        parents = np.array(list(group))
+        size = nodes.levels[tested]
+        children[parents, :size] = number[[nodes.children[kept[node]] for node in parents]]
         edges = np.broadcast_arrays(
-            own[:, None], starts[tested] + np.arange(size), children[own, :size]
+            parents[:, None], starts[tested] + np.arange(size), children[parents, :size]
         )
         # A padding edge has a parent past the end, and is dropped.
-        spare = np.tile([[len(kept)], [0], [0]], -len(own) * size % EDGES_AT_ONCE)
+        spare = np.tile([[len(kept)], [0], [0]], -len(parents) * size % EDGES_AT_ONCE)
         batches.append(np.hstack([np.reshape(edges, (3, -1)), spare]))
     flat = np.hstack([np.zeros((3, 0), int), *batches])
     batched = flat.reshape(3, flat.shape[1] // EDGES_AT_ONCE, EDGES_AT_ONCE).swapaxes(0, 1)
@@ -54,7 +55,7 @@ def plant(nodes: Nodes, roots: Sequence[int] | np.ndarray) -> tuple[Forest, np.n
 def masses(
     forest: Forest, probs: Float[Array, "levels classes"], end: int = ALLOWED
 ) -> Float[Array, "nodes classes"]:
-    """The probability, from each node and in each class, of reaching this end."""
+    """Return the probability of reaching `end` from each node, in each latent class."""
 
     def add(masses: Array, edges: Array) -> tuple[Array, None]:
         parent, level, child = edges
@@ -67,33 +68,36 @@ def masses(
 def descend(
     uniforms: Float[Array, " rows"],
     column: Array,
-    at: Int[Array, " rows"],
+    nodes: Int[Array, " rows"],
     classes: Int[Array, " rows"],
     forest: Forest,
     probs: Float[Array, "levels classes"],
     allowed: Float[Array, "nodes classes"],
     columns: Segments,
 ) -> tuple[Int[Array, " rows"], Int[Array, " rows"]]:
-    """Draw one column, P(l) ∝ λ[l] · (the allowed mass after l), and move to the next nodes.
+    """Draw one column for each row, and return the levels drawn and the nodes that they lead to.
 
-    Taken through the forest's order, this draws a row's missing cells jointly and exactly.
+    P(level l) ∝ λ[l] · (the allowed mass below l), where λ is the row's class's probabilities.
+    Applied to the columns in the forest's order, this draws a row's gaps jointly and exactly.
     """
     start, size = jnp.asarray(columns.starts)[column], jnp.asarray(columns.lengths)[column]
     levels = np.arange(forest.children.shape[1], dtype=np.int32)[:, None]
-    after = jnp.where(forest.column[at] == column, forest.children[at, levels], at)
+    after = jnp.where(forest.column[nodes] == column, forest.children[nodes, levels], nodes)
     weights = probs[start + levels, classes] * allowed[after, classes] * (levels < size)
-    below = jax.lax.scan(lambda total, weight: (total + weight, total), 0 * weights[0], weights)
-    passed = (below[1] <= uniforms * below[0]) & (weights > 0)
+    whole, below = jax.lax.scan(
+        lambda total, weight: (total + weight, total), 0 * weights[0], weights
+    )
+    passed = (below <= uniforms * whole) & (weights > 0)
     drawn = jnp.where(passed, levels, 0).max(0)
     return drawn, jnp.take_along_axis(after, drawn[None], 0)[0]
 
 
 def follow(forest: Forest, root: Array | int, codes: Int[Array, "*rows columns"]) -> Array:
-    """The end that each complete row reaches."""
+    """Return the end, ALLOWED or FORBIDDEN, that each complete row reaches from the root."""
 
-    def step(at: Array, column: Array) -> tuple[Array, None]:
-        tested = forest.column[at] == column
-        return jnp.where(tested, forest.children[at, codes[..., column]], at), None
+    def step(nodes: Array, column: Array) -> tuple[Array, None]:
+        tested = forest.column[nodes] == column
+        return jnp.where(tested, forest.children[nodes, codes[..., column]], nodes), None
 
     return jax.lax.scan(step, jnp.full(codes.shape[:-1], root, jnp.int32), forest.order)[0]
 
@@ -119,9 +123,9 @@ class TruncatedCategoricals(dist.Distribution):
         codes = product_categorical(self.log_probs, classes, self.columns).sample(keys[0])
         fixed = (classes, self.forest, jnp.exp(self.log_probs), self.allowed, self.columns)
 
-        def one_column(at: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-            drawn, at = descend(step[0], step[1], at, *fixed)
-            return at, drawn
+        def one_column(nodes: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+            drawn, nodes = descend(step[0], step[1], nodes, *fixed)
+            return nodes, drawn
 
         order = self.forest.order
         steps = (jax.random.uniform(keys[1], (len(order), len(classes))), order)
@@ -129,7 +133,8 @@ class TruncatedCategoricals(dist.Distribution):
         return codes.at[:, order].set(drawn.T.astype(codes.dtype)).reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Array) -> Array:
-        end = follow(self.forest, self.root, value := jnp.asarray(value))
+        value = jnp.asarray(value)
+        end = follow(self.forest, self.root, value)
         free = product_categorical(self.log_probs, self.classes, self.columns).log_prob(value)
         truncated = free - jnp.log(self.allowed[self.root, self.classes])
         return jnp.where(end == FORBIDDEN, -jnp.inf, truncated)

@@ -19,7 +19,7 @@ from .._blocks.distributions import LogDirichlets, sample_sticks
 from .._blocks.layout import Segments
 from .._blocks.priors import Gamma, dirichlet_shapes, settle
 from .._constraints.diagram import FORBIDDEN, Diagram
-from .._constraints.truncated_multinomial import TruncatedCategoricals, masses, plant
+from .._constraints.truncated_multinomial import TruncatedCategoricals, build_forest, masses
 
 _VAGUE = Gamma(0.25, 0.25)
 
@@ -27,12 +27,18 @@ _VAGUE = Gamma(0.25, 0.25)
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class LatentClassPrior:
-    """The latent class model's hyperparameters.
+    """The hyperparameters of the latent class model.
 
     Attributes:
-        class_concentration: the gamma prior (shape, rate) of α.
+        class_concentration: the gamma prior (shape, rate) of the stick-breaking concentration α.
         level_shape: the Dirichlet shape of each level. `None` is 1 / (the column's levels); the
             paper's is 1.
+
+    Examples:
+        >>> import imputax as ix
+        >>> prior = ix.LatentClassPrior(level_shape=1)
+        >>> prior.level_shape
+        1.0
     """
 
     class_concentration: Gamma = _VAGUE
@@ -43,6 +49,7 @@ class LatentClassPrior:
 
 
 def as_diagram(levels: Sequence[int], forbidden: ArrayLike | Diagram | None) -> Diagram:
+    """Return the decision diagram of the combinations that these structural zeros allow."""
     if isinstance(forbidden, Diagram):
         return forbidden
     combinations = np.zeros((0, len(levels)), int) if forbidden is None else np.asarray(forbidden)
@@ -61,7 +68,7 @@ def latent_class(
     prior: LatentClassPrior | None = None,
     codes: Int[Array, "rows columns"] | None = None,
 ) -> None:
-    """The joint distribution of the model's parameters and a complete table, (4) to (8).
+    """The NumPyro model of the truncated latent class model, the paper's equations (4) to (8).
 
     Args:
         rows: the number of rows.
@@ -71,15 +78,22 @@ def latent_class(
         prior: the hyperparameters.
         codes: the table, counted from zero, if it is to be conditioned on.
 
-    >>> from numpyro.infer import Predictive
-    >>> draw = Predictive(latent_class, num_samples=9)
-    >>> codes = draw(jax.random.key(0), 50, [2, 2], 3, forbidden=[[1, 1]])["codes"]
-    >>> int(codes.sum(-1).max())
-    1
+    Returns:
+        Nothing. Like any NumPyro model, it records its sample sites with the active handlers.
+
+    Examples:
+        >>> import jax
+        >>> from numpyro.infer import Predictive
+        >>> from imputax.models import latent_class
+        >>> draw = Predictive(latent_class, num_samples=9)
+        >>> codes = draw(jax.random.key(0), 50, [2, 2], 3, forbidden=[[1, 1]])["codes"]
+        >>> bool((codes == 1).all(-1).any())  # the structural zero is never drawn
+        False
     """
     prior = prior or LatentClassPrior()
-    columns, diagram = Segments(tuple(levels)), as_diagram(levels, forbidden)
-    forest, (root,) = plant(diagram.nodes, [diagram.root])
+    columns = Segments(tuple(levels))
+    diagram = as_diagram(levels, forbidden)
+    forest, (root,) = build_forest(diagram.nodes, [diagram.root])
 
     log_weights = sample_sticks("class", prior.class_concentration, (components - 1,))
     shapes = dirichlet_shapes(prior.level_shape, columns) * jnp.ones(components)

@@ -28,14 +28,17 @@ _LABELS = ("clusters", "classes", "components")
 
 
 class CompiledRules(NamedTuple):
-    """The circuit's first output is whether a row is allowed; the rest, whether each set of
-    follow-ups applies to it.
+    """Edit rules and skip patterns in the form that the mixed model evaluates.
+
+    The circuit's first output is whether a row is allowed. Each of the others is whether one set of
+    follow-up questions applies to the row.
     """
 
     recording: RecordedAmounts
     circuit: Circuit
 
     def allows(self, codes: Array, values: Array) -> Bool[Array, " rows"]:
+        """Return whether each row of codes and standardised values meets every rule."""
         return self.circuit.evaluate(codes.T, self.recording.amounts(codes, values).T)[0]
 
 
@@ -49,7 +52,10 @@ def constrained_mixture(
     interactions: Sequence[Sequence[int]] = (),
     prior: MixedMixturePrior | None = None,
 ) -> None:
-    """As `mixed_mixture`, but the one site "table" holds each row's labels, codes and values."""
+    """The NumPyro model `mixed_mixture`, truncated to the rows that the rules allow.
+
+    Truncation ties a row's labels, codes and values together, so all are in one site, "table".
+    """
     design = Design(tuple(levels), tuple(map(tuple, interactions)))
     parameters = sample_parameters(design, numeric, components, prior or MixedMixturePrior())
     sample_blank_rates(len(rules.circuit.outputs) - 1)
@@ -57,18 +63,23 @@ def constrained_mixture(
 
 
 def join_rows(sites: dict[str, Any]) -> Float[Array, "rows 3+p+q"]:
+    """Stack the rows' three labels, codes and values as the columns of the site "table"."""
     parts = [sites[name] for name in (*_LABELS, "codes", "values") if name in sites]
     return jnp.column_stack(parts).astype(float)
 
 
 def split_rows(table: Array, categorical: int) -> dict[str, Array]:
+    """Split the site "table" into the sites of `mixed_mixture`."""
     whole = table[:, : 3 + categorical].astype(jnp.int32)
     labels = dict(zip(_LABELS, whole.T, strict=False))
     return labels | {"codes": whole[:, 3:], "values": table[:, 3 + categorical :]}
 
 
 class TruncatedRows(dist.Distribution):
-    """Draws are exact, by rejection. `log_prob` takes P(allowed) from a fixed sample of rows."""
+    """The distribution of a table's rows given the parameters, truncated by the rules.
+
+    Draws are exact, by rejection. `log_prob` estimates P(allowed) from a fixed sample of rows.
+    """
 
     support = constraints.real_matrix
     pytree_data_fields = ("parameters", "rules")
@@ -83,8 +94,9 @@ class TruncatedRows(dist.Distribution):
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            (key, own), (_, drawn, done) = jax.random.split(carry[0]), carry
-            trial = self._untruncated(own, len(done))
+            key, drawn, done = carry
+            key, subkey = jax.random.split(key)
+            trial = self._untruncated(subkey, len(done))
             return key, jnp.where(done[:, None], drawn, trial), done | self._allows(trial)
 
         empty = jnp.zeros(self.shape(sample_shape)).reshape(-1, self.event_shape[1])

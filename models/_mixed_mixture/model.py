@@ -30,18 +30,27 @@ _VAGUE = Gamma(0.5, 0.5)
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class MixedMixturePrior:
-    """The HCMM-LD's hyperparameters, for q standardised numeric columns. Defaults are the paper's.
+    """The hyperparameters of the mixture for mixed columns (HCMM-LD), with the paper's defaults.
+
+    Below, q is the number of numeric columns, which are standardised. Component r has regression
+    coefficients B_r, with mean B_0 and precision τ, and the covariance Σ_r.
 
     Attributes:
-        cluster_concentration: the gamma prior (shape, rate) of α.
-        class_concentration: that of β^X.
-        component_concentration: that of β^Y.
+        cluster_concentration: the gamma prior (shape, rate) of the clusters' concentration α.
+        class_concentration: the gamma prior of the classes' concentration β^X.
+        component_concentration: the gamma prior of the components' concentration β^Y.
         level_shape: γ, the Dirichlet shape of each level; `None` is 1 / (the column's levels).
         coefficient_precision: the gamma prior of each τ.
         mean_coefficient_variance: σ0², the variance of each entry of B_0.
         covariance_df: v in Σ_r ~ InverseWishart(v, Σ); `None` is q + 1.
         scale_df: w in Σ ~ Wishart(w, Σ_0); `None` is q + 2.
         scale: the diagonal of Σ_0; `None` is 1 / (q + 1).
+
+    Examples:
+        >>> import imputax as ix
+        >>> prior = ix.MixedMixturePrior(class_concentration=(1, 1))
+        >>> prior.class_concentration
+        Gamma(shape=1.0, rate=1.0)
     """
 
     cluster_concentration: Gamma = _VAGUE
@@ -59,7 +68,7 @@ class MixedMixturePrior:
 
 
 def wishart_settings(prior: MixedMixturePrior, numeric: int) -> tuple[float, float, float]:
-    """v, w and the diagonal of Σ_0 for this many numeric columns."""
+    """Return v, w and the diagonal of Σ_0 for this many columns, with the defaults filled in."""
     return (
         degrees_of_freedom(prior, "covariance_df", numeric, 1),
         degrees_of_freedom(prior, "scale_df", numeric, 2),
@@ -78,7 +87,7 @@ def mixed_mixture(
     codes: Int[Array, "rows categorical"] | None = None,
     values: Float[Array, "rows numeric"] | None = None,
 ) -> None:
-    """The joint distribution of the HCMM-LD's parameters and a complete table.
+    """The NumPyro model of the HCMM-LD: its parameters and a complete table.
 
     Args:
         rows: the number of rows.
@@ -90,10 +99,18 @@ def mixed_mixture(
         codes: the categorical columns, counted from zero, if they are to be conditioned on.
         values: the numeric columns likewise.
 
-    >>> from numpyro.infer import Predictive
-    >>> draws = Predictive(mixed_mixture, num_samples=3)(jax.random.key(0), 9, [2], 4, (2, 3, 3))
-    >>> draws["values"].shape
-    (3, 9, 4)
+    Returns:
+        Nothing. Like any NumPyro model, it records its sample sites with the active handlers.
+
+    Examples:
+        >>> import jax
+        >>> from numpyro.infer import Predictive
+        >>> from imputax.models import mixed_mixture
+        >>> def draw(key):  # from the prior
+        ...     predictive = Predictive(mixed_mixture, num_samples=3)
+        ...     return predictive(key, 9, [2], 4, (2, 3, 3))
+        >>> jax.eval_shape(draw, jax.random.key(0))["values"].shape
+        (3, 9, 4)
     """
     design = Design(tuple(levels), tuple(map(tuple, interactions)))
     parameters = sample_parameters(design, numeric, components, prior or MixedMixturePrior())
@@ -101,7 +118,7 @@ def mixed_mixture(
 
 
 class Parameters(NamedTuple):
-    """What the rows depend on. Weights are logarithms."""
+    """The parameters on which a row's distribution depends. Weights are logarithms."""
 
     cluster_weights: Float[Array, " clusters"]
     class_weights: Float[Array, "clusters classes"]
@@ -114,6 +131,7 @@ class Parameters(NamedTuple):
 def sample_parameters(
     design: Design, numeric: int, components: tuple[int, int, int], prior: MixedMixturePrior
 ) -> Parameters:
+    """Sample the parameters from their prior."""
     n_clusters, n_classes, n_components = components
     shapes = dirichlet_shapes(prior.level_shape, design.columns) * jnp.ones(n_classes)
     parameters = Parameters(
@@ -136,23 +154,26 @@ def sample_rows(
     codes: Array | None = None,
     values: Array | None = None,
 ) -> None:
+    """Sample each row's cluster, class, component and cells, given the parameters."""
     cluster_weights, class_weights, component_weights, log_probs, coefficients, precisions = (
         parameters
     )
     with numpyro.plate("rows", rows):
         clusters = numpyro.sample("clusters", dist.CategoricalLogits(cluster_weights))
         classes = numpyro.sample("classes", dist.CategoricalLogits(class_weights[clusters]))
-        own = numpyro.sample("components", dist.CategoricalLogits(component_weights[clusters]))
+        components = numpyro.sample(
+            "components", dist.CategoricalLogits(component_weights[clusters])
+        )
         categories = product_categorical(log_probs, classes, design.columns)
         drawn = numpyro.sample("codes", categories, obs=codes)
         if coefficients is not None and precisions is not None:
-            means = coefficients[own, design.ones_of(jnp.asarray(drawn).T)].sum(0)
-            normal = dist.MultivariateNormal(means, precision_matrix=precisions[own])
+            means = coefficients[components, design.ones_of(jnp.asarray(drawn).T)].sum(0)
+            normal = dist.MultivariateNormal(means, precision_matrix=precisions[components])
             numpyro.sample("values", normal, obs=values)
 
 
 def _coefficients(prior: MixedMixturePrior, shape: tuple[int, int, int]) -> Array:
-    """B_r ~ MatN(B_0, I, diag(1/τ)) and B_0 ~ MatN(0, I, σ0² I), (16) and (17)."""
+    """Sample τ, B_0 ~ MatN(0, I, σ0² I) and B_r ~ MatN(B_0, I, diag(1/τ)): (16) and (17)."""
     precision = numpyro.sample(
         "coefficient_precision",
         dist.Gamma(*prior.coefficient_precision).expand(shape[2:]).to_event(),

@@ -27,17 +27,25 @@ _WIDTH = Gamma(1.0, 0.5)
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class MultilevelPrior:
-    """The 4MC model's hyperparameters, for standardised columns.
+    """The hyperparameters of the multilevel model (4MC), for standardised columns.
+
+    Ψ is the covariance of a cluster's random effects, and Σ that of a row's residuals.
 
     Attributes:
-        coefficient_variance: of each fixed effect on a numeric column. `math.inf` is the paper's
-            flat prior.
-        latent_variance: of each fixed effect on a latent normal or a cluster-level column.
+        coefficient_variance: the prior variance of each fixed effect on a numeric column.
+            `math.inf` is the paper's flat prior.
+        latent_variance: the same for effects on a latent normal or a cluster-level column.
         effect_df: ν1 in Ψ⁻¹ ~ Wishart(ν1, Λ1); `None` is the size of Ψ, or of its block.
         effect_scale: the diagonal of Λ1⁻¹.
         residual_df: ν2 in Σ⁻¹ ~ Wishart(ν2, Λ2); `None` is the size of Σ.
         residual_scale: the diagonal of Λ2⁻¹. In both matrices it is one for a latent normal.
         level_width: the gamma prior (shape, rate) of the distance between two ordinal cut-offs.
+
+    Examples:
+        >>> import imputax as ix
+        >>> prior = ix.MultilevelPrior(effect_scale=0.1)
+        >>> prior.effect_scale
+        0.1
     """
 
     coefficient_variance: float = 10.0
@@ -53,13 +61,23 @@ class MultilevelPrior:
 
 
 class Classification(NamedTuple):
-    """One way in which the rows fall into clusters.
+    """One way in which the rows fall into clusters, such as pupils into schools.
+
+    A row has several *slots* if it can be a member of several clusters.
 
     Attributes:
         members: rows × slots, each a cluster counted from zero, or −1 if the slot is unused.
-        weights: rows × slots; equal shares by default.
+        weights: rows × slots, the membership weights; equal shares by default.
         slopes: rows × the covariates that have a random slope, beside the random intercept.
         outcomes: the columns that have one value a cluster.
+
+    Examples:
+        The second row is split between two schools.
+
+        >>> from imputax.models import Classification
+        >>> schools = Classification([[0, -1], [0, 1]], weights=[[1.0, 0.0], [0.3, 0.7]])
+        >>> schools.members[1]
+        [0, 1]
     """
 
     members: ArrayLike
@@ -78,7 +96,7 @@ class Membership(NamedTuple):
     clusters: int
 
     def average(self, columns: Float[np.ndarray, "k rows"]) -> Float[np.ndarray, "k clusters"]:
-        """Weighted means by cluster; zero in a cluster without rows."""
+        """Return each column's weighted mean in each cluster, or zero in a cluster without rows."""
         sums = np.array(
             [
                 np.bincount(self.members.ravel(), (self.weights * column).ravel(), self.clusters)
@@ -89,24 +107,39 @@ class Membership(NamedTuple):
 
 
 def as_membership(
-    given: Classification, rows: int, responses: Coordinates, block_diagonal: bool
+    classification: Classification, rows: int, responses: Coordinates, block_diagonal: bool
 ) -> Membership:
-    members = np.asarray(given.members)
+    """Check a classification, fill in its defaults, and lay out its clusters' normal vectors."""
+    members = np.asarray(classification.members)
     if len(members) != rows or members.ndim > 2 or members.dtype.kind not in "iu":
         raise ValueError("members must be integers, with a row for each row of the design")
-    used = (members := members.reshape(rows, -1)) >= 0
+    members = members.reshape(rows, -1)
+    used = members >= 0
     if not used.any(1).all():
         raise ValueError("every row must be a member of some cluster")
     shares = used / used.sum(1, keepdims=True)
-    weights = shares if given.weights is None else np.reshape(given.weights, members.shape)
-    if not (np.isfinite(weights := np.where(used, weights, 0.0)) & (weights >= 0)).all():
+    weights = (
+        shares
+        if classification.weights is None
+        else np.reshape(classification.weights, members.shape)
+    )
+    weights = np.where(used, weights, 0.0)
+    if not (np.isfinite(weights) & (weights >= 0)).all():
         raise ValueError("weights must be finite and not negative")
-    terms = np.column_stack([np.ones(rows), *([] if given.slopes is None else [given.slopes])]).T
-    clusters = members.max() + 1 if given.outcomes is None else np.shape(given.outcomes.values)[0]
+    terms = np.column_stack(
+        [np.ones(rows), *([] if classification.slopes is None else [classification.slopes])]
+    ).T
+    clusters = (
+        members.max() + 1
+        if classification.outcomes is None
+        else np.shape(classification.outcomes.values)[0]
+    )
     if members.max() >= clusters:
         raise ValueError("a classification's outcomes need a row for each of its clusters")
 
-    layout = replace(Coordinates.of(given.outcomes), effects=len(terms) * responses.outcomes)
+    layout = replace(
+        Coordinates.of(classification.outcomes), effects=len(terms) * responses.outcomes
+    )
     if block_diagonal:
         columns = [*range(responses.numeric), *(responses.numeric + responses.latents.owner)]
         layout = replace(layout, blocks=(*map(int, columns * len(terms)), *[-1] * layout.outcomes))
@@ -114,13 +147,17 @@ def as_membership(
 
 
 class LayerPrior(NamedTuple):
+    """One layer's hyperparameters: the fixed effects' variances, and its precision's Wishart."""
+
     variances: Float[np.ndarray, " outcomes"]  # of the fixed effects
     dfs: Float[np.ndarray, " size"]
     rates: Float[np.ndarray, " size"]
 
 
 def layer_prior(prior: MultilevelPrior, layout: Coordinates, of_rows: bool) -> LayerPrior:
-    name, sizes = "residual_df" if of_rows else "effect_df", layout.linked.sum(1).astype(float)
+    """Return the hyperparameters of the rows' layer, or of a layer of clusters."""
+    name = "residual_df" if of_rows else "effect_df"
+    sizes = layout.linked.sum(1).astype(float)
     df = getattr(prior, name)
     if df is not None and (df <= sizes - 1).any():
         raise ValueError(f"the prior's {name} must exceed {sizes.max() - 1:.0f} in this model")
@@ -131,13 +168,14 @@ def layer_prior(prior: MultilevelPrior, layout: Coordinates, of_rows: bool) -> L
 
 
 def site_prefix(layer: int) -> str:
+    """Return what the names of a layer's sites start with. Layer zero is the rows."""
     return f"group{layer - 1}_" if layer else ""
 
 
 def contribution(
     vectors: Float[Array, "size clusters"], members: Any, weights: Any, terms: Any, responses: int
 ) -> Float[Array, "responses rows"]:
-    """Σ_c w_ic z_i′ b_c."""
+    """Return what the random effects b add to each row's mean: Σ_c w_ic z_i′ b_c."""
     effects = vectors[: len(terms) * responses].reshape(len(terms), responses, vectors.shape[1])
     return ((effects[..., members] * weights).sum(2) * terms[:, None]).sum(0)
 
@@ -150,11 +188,11 @@ def multilevel(
     block_diagonal: bool = False,
     prior: MultilevelPrior | None = None,
 ) -> None:
-    """The joint distribution of the 4MC model's parameters and complete outcomes, (2) and (4).
+    """The NumPyro model of 4MC: its parameters and complete outcomes, equations (2) and (4).
 
     The rows' sites are `coefficients`, `precision_tril`, `widths`, `values` (numeric columns, then
-    latents) and the deterministic `codes`. Those of classification g start with `group{g}_`, and
-    its `values` start with the random effects. Only the shapes of the given outcomes are used;
+    latent normals) and the deterministic `codes`. Those of classification g start with `group{g}_`,
+    and its `values` start with the random effects. Only the shapes of the given outcomes are used;
     observe sites with `numpyro.handlers.condition`.
 
     Args:
@@ -164,16 +202,26 @@ def multilevel(
         block_diagonal: whether the random effects on different columns are independent.
         prior: the hyperparameters.
 
-    >>> from numpyro.infer import Predictive
-    >>> given = np.ones((4, 1)), Outcomes(np.zeros((4, 2))), [Classification([0, 0, 1, 1])]
-    >>> Predictive(multilevel, num_samples=3)(jax.random.key(0), *given)["group0_values"].shape
-    (3, 2, 2)
+    Returns:
+        Nothing. Like any NumPyro model, it records its sample sites with the active handlers.
+
+    Examples:
+        >>> import jax, numpy as np
+        >>> from numpyro.infer import Predictive
+        >>> from imputax.models import Classification, Outcomes, multilevel
+        >>> design, outcomes = np.ones((4, 1)), Outcomes(np.zeros((4, 2)))
+        >>> def draw(key):  # from the prior
+        ...     predictive = Predictive(multilevel, num_samples=3)
+        ...     return predictive(key, design, outcomes, [Classification([0, 0, 1, 1])])
+        >>> jax.eval_shape(draw, jax.random.key(0))["group0_values"].shape
+        (3, 2, 2)
     """
     prior = prior or MultilevelPrior()
-    covariates, layout = np.asarray(design, float).T, Coordinates.of(outcomes)
+    covariates = np.asarray(design, float).T
+    layout = Coordinates.of(outcomes)
     offsets = jnp.zeros((layout.size, covariates.shape[1]))
-    for layer, given in enumerate(classifications, 1):
-        group = as_membership(given, covariates.shape[1], layout, block_diagonal)
+    for layer, classification in enumerate(classifications, 1):
+        group = as_membership(classification, covariates.shape[1], layout, block_diagonal)
         vectors = _layer(layer, group.layout, group.average(covariates), 0.0, prior)
         offsets += contribution(vectors, group.members, group.weights, group.terms, layout.size)
     _layer(0, layout, covariates, offsets, prior)
@@ -182,14 +230,16 @@ def multilevel(
 def _layer(
     layer: int, layout: Coordinates, covariates: np.ndarray, offsets: Any, prior: MultilevelPrior
 ) -> Array:
-    """A layer's parameters, and its units' vectors with a column for each unit."""
-    name, own = site_prefix(layer), layer_prior(prior, layout, of_rows=not layer)
+    """Sample a layer's parameters and its units' vectors, which it returns as columns."""
+    name = site_prefix(layer)
+    hyper = layer_prior(prior, layout, of_rows=not layer)
     if not layout.size:
         return jnp.zeros((0, covariates.shape[1]))
-    flat, shape = np.isinf(own.variances), (len(covariates), layout.outcomes)
-    normal = dist.Normal(0.0, np.where(flat, 1, own.variances) ** 0.5).expand(shape)
+    flat = np.isinf(hyper.variances)
+    shape = (len(covariates), layout.outcomes)
+    normal = dist.Normal(0.0, np.where(flat, 1, hyper.variances) ** 0.5).expand(shape)
     coefficients = numpyro.sample(f"{name}coefficients", normal.mask(~flat).to_event())
-    wishart = PinnedWishartCholesky(own.dfs, own.rates, layout)
+    wishart = PinnedWishartCholesky(hyper.dfs, hyper.rates, layout)
     tril = numpyro.sample(f"{name}precision_tril", wishart)
     gamma = dist.Gamma(*prior.level_width).expand((layout.widths.total,))
     widths = numpyro.sample(f"{name}widths", gamma.to_event())

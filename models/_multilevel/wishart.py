@@ -11,18 +11,23 @@ from .._blocks.outcomes import Coordinates
 
 
 def free_entries(layout: Coordinates) -> Bool[np.ndarray, "size size"]:
+    """Mark the entries of the precision's Cholesky factor that are neither zero nor pinned."""
     return np.tril(layout.linked) & ~layout.pinned[0]
 
 
 def lost_degrees(layout: Coordinates) -> Float[np.ndarray, " size"]:
-    """The j-th diagonal entry of a block's Bartlett factor has j fewer degrees of freedom."""
+    """Return the degrees of freedom that each diagonal entry of the Bartlett factor loses.
+
+    The j-th entry of a block, counting from zero, loses j.
+    """
     return np.tril(layout.linked, -1).sum(1)
 
 
 class PinnedWishartCholesky(dist.Distribution):
-    """The Cholesky factor of a Wishart(df, diag(1 / rates)) for each block, given its pinned part.
+    """The Cholesky factor of a blockwise Wishart(df, diag(1 / rates)), given its pinned entries.
 
-    The free entries are independent: chi on the diagonal and normal below it.
+    Pinned entries are fixed to identify the probit model. By Bartlett's decomposition the free ones
+    are independent: chi on the diagonal, and normal below it.
     """
 
     support = constraints.lower_cholesky
@@ -34,7 +39,8 @@ class PinnedWishartCholesky(dist.Distribution):
         super().__init__(event_shape=(layout.size, layout.size))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        keys, diagonal = jax.random.split(key), np.eye(self.layout.size, dtype=bool)
+        keys = jax.random.split(key)
+        diagonal = np.eye(self.layout.size, dtype=bool)
         chis = jnp.sqrt(self._squares().sample(keys[0], sample_shape))[..., None]
         factor = jnp.where(diagonal, chis, jax.random.normal(keys[1], self.shape(sample_shape)))
         scaled = factor / jnp.sqrt(self.rates)[:, None]

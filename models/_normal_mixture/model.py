@@ -23,13 +23,22 @@ _VAGUE = Gamma(0.25, 0.25)
 @jax.tree_util.register_static
 @dataclass(frozen=True, kw_only=True)
 class NormalMixturePrior:
-    """The CDPMMN's hyperparameters, for q standardised columns. Defaults are the paper's.
+    """The hyperparameters of the constrained normal mixture (CDPMMN), with the paper's defaults.
+
+    Below, q is the number of columns, which are standardised. Component k has the mean μ_k and the
+    covariance Σ_k.
 
     Attributes:
-        component_concentration: the gamma prior (shape, rate) of α.
+        component_concentration: the gamma prior (shape, rate) of the concentration α.
         mean_weight: h in μ_k ~ N(0, Σ_k / h).
         covariance_df: f in Σ_k ~ InverseWishart(f, diag φ); `None` is q + 1.
         scale: the gamma prior of each φ_j.
+
+    Examples:
+        >>> import imputax as ix
+        >>> prior = ix.NormalMixturePrior(scale=(1, 2))
+        >>> prior.scale
+        Gamma(shape=1.0, rate=2.0)
     """
 
     component_concentration: Gamma = _VAGUE
@@ -50,7 +59,7 @@ def normal_mixture(
     prior: NormalMixturePrior | None = None,
     values: Float[Array, "rows numeric"] | None = None,
 ) -> None:
-    """The joint distribution of the CDPMMN's parameters and a complete table, (4) to (10).
+    """The NumPyro model of the CDPMMN: its parameters and a complete table, (4) to (10).
 
     Args:
         rows: the number of rows.
@@ -60,6 +69,19 @@ def normal_mixture(
             integrated out, and the density's normalising constant is a numerical integral.
         prior: the hyperparameters.
         values: the table, if it is to be conditioned on.
+
+    Returns:
+        Nothing. Like any NumPyro model, it records its sample sites with the active handlers.
+
+    Examples:
+        >>> import jax
+        >>> from numpyro.infer import Predictive
+        >>> from imputax.models import normal_mixture
+        >>> def draw(key):  # from the prior
+        ...     predictive = Predictive(normal_mixture, num_samples=3)
+        ...     return predictive(key, 9, 2, components=4)
+        >>> jax.eval_shape(draw, jax.random.key(0))["values"].shape
+        (3, 9, 2)
     """
     prior = prior or NormalMixturePrior()
     log_weights = sample_sticks("component", prior.component_concentration, (components - 1,))
@@ -75,8 +97,8 @@ def normal_mixture(
 
     with numpyro.plate("rows", rows):
         if inequalities is None:
-            own = numpyro.sample("components", dist.CategoricalLogits(log_weights))
-            table = dist.MultivariateNormal(means[own], precision_matrix=precisions[own])
+            labels = numpyro.sample("components", dist.CategoricalLogits(log_weights))
+            table = dist.MultivariateNormal(means[labels], precision_matrix=precisions[labels])
         else:
             table = TruncatedMixture(log_weights, means, trils, as_polytope(inequalities, numeric))
         numpyro.sample("values", table, obs=values)

@@ -18,7 +18,7 @@ _TAILS = tuple(
 
 
 def binomial(key: Key, count: Float[Array, "..."], prob: Float[Array, "..."]) -> Array:
-    """Counts are floats, so that they cannot overflow. Invalid arguments give NaN."""
+    """Draw Binomial(count, prob), or NaN if invalid. Counts are floats, so cannot overflow."""
     keys = jax.random.split(key)
     rarer = jnp.minimum(prob, 1 - prob)
     valid = jnp.isfinite(count) & (count >= 0) & (rarer >= 0)
@@ -29,7 +29,7 @@ def binomial(key: Key, count: Float[Array, "..."], prob: Float[Array, "..."]) ->
 
 
 def _invert(key: Key, count: Array, prob: Array) -> Array:
-    """Walk up the CDF from zero."""
+    """Draw by inversion, walking up the CDF from zero, which suits a small mean."""
     odds = prob / (1 - prob)
 
     def step(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
@@ -43,15 +43,15 @@ def _invert(key: Key, count: Array, prob: Array) -> Array:
 
 
 def _reject(key: Key, count: Array, prob: Array, drawn: Array) -> Array:
-    """Hörmann's transformed rejection (BTRS, 1993), for the entries that are still negative."""
+    """Draw the entries of `drawn` that are negative by transformed rejection (Hörmann, 1993)."""
     spread = jnp.sqrt(count * prob * (1 - prob))
     b = 1.15 + 2.53 * spread
     a = -0.0873 + 0.0248 * b + 0.01 * prob
     mode = jnp.floor((count + 1) * prob)
 
     def attempt(carry: tuple[Key, Array]) -> tuple[Key, Array]:
-        key, own = jax.random.split(carry[0])
-        first, second = jax.random.uniform(own, (2, *count.shape))
+        key, subkey = jax.random.split(carry[0])
+        first, second = jax.random.uniform(subkey, (2, *count.shape))
         edge = 0.5 - jnp.abs(first - 0.5)
         k = jnp.floor((2 * a / edge + b) * (first - 0.5) + count * prob + 0.5)
         height = jnp.log(second * (2.83 + 5.1 / b) * spread / (a / edge**2 + b))
@@ -69,7 +69,7 @@ def _reject(key: Key, count: Array, prob: Array, drawn: Array) -> Array:
 
 
 def _tail(k: Array) -> Array:
-    """log k! less Stirling's formula for it."""
+    """Return log k! less Stirling's approximation to it."""
     inverse = 1 / (k + 1)
     series = inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
     return jnp.where(k < len(_TAILS), jnp.asarray(_TAILS)[jnp.clip(k, 0, 9).astype(int)], series)

@@ -15,7 +15,7 @@ Rows = Float[Array, "rows q"]
 
 
 def scatter_matrices(residuals: Rows, labels: Labels, slots: int) -> Float[Array, "slots q q"]:
-    """S_r = Σ e e′ over the rows of each component. A label past the last slot is left out."""
+    """Return each component's scatter matrix Σ e e′. Rows labelled `slots` are left out."""
     if residuals.shape[1] <= SHORT_AXIS:
         return jax.ops.segment_sum(residuals[:, :, None] * residuals[:, None, :], labels, slots)
     rows, owners = _blocks(labels, slots)
@@ -24,6 +24,7 @@ def scatter_matrices(residuals: Rows, labels: Labels, slots: int) -> Float[Array
 
 
 def apply_own(matrices: Float[Array, "slots q q"], labels: Labels, vectors: Rows) -> Rows:
+    """Multiply each row's vector by the matrix of the component that its label names."""
     if vectors.shape[1] <= SHORT_AXIS:
         return apply(matrices[labels], vectors)
     rows, owners = _blocks(labels, len(matrices))
@@ -32,12 +33,16 @@ def apply_own(matrices: Float[Array, "slots q q"], labels: Labels, vectors: Rows
 
 
 def _blocks(labels: Labels, slots: int) -> tuple[Int[Array, "blocks size"], Int[Array, " blocks"]]:
-    """The rows of each block, padded with a row past the end, and its label."""
+    """Sort the rows into blocks of one label. Return the blocks' rows, and their labels.
+
+    A block that is not full is padded with a row index past the end.
+    """
     rows = len(labels)
     size = int(np.clip(rows // (4 * slots), 4, 128))
     counts = jnp.bincount(labels, length=slots + 1).at[slots].set(0)
-    needed, blocks = -(-counts // size), np.arange(rows // size + slots)
+    needed = -(-counts // size)
+    blocks = np.arange(rows // size + slots)
     owners = jnp.searchsorted(jnp.cumsum(needed)[:-1], blocks, "right", method="compare_all")
     ranks = (blocks - (jnp.cumsum(needed) - needed)[owners])[:, None] * size + np.arange(size)
-    found = jnp.argsort(labels)[(jnp.cumsum(counts) - counts)[owners, None] + ranks]
-    return jnp.where(ranks < counts[owners, None], found, rows), owners
+    members = jnp.argsort(labels)[(jnp.cumsum(counts) - counts)[owners, None] + ranks]
+    return jnp.where(ranks < counts[owners, None], members, rows), owners

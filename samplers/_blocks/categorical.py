@@ -33,6 +33,7 @@ class Gaps(NamedTuple):
 
 
 def check_codes(codes: ArrayLike, levels: Sequence[int]) -> np.ndarray:
+    """Return the codes as 32-bit integers, or raise a `ValueError` if they do not fit `levels`."""
     codes = np.asarray(codes)
     if codes.ndim != 2 or codes.shape[1] != len(levels) or not len(codes):
         raise ValueError("codes must have some rows, and a column for each entry of levels")
@@ -111,33 +112,34 @@ def level_sizes(levels: Sequence[int]) -> Sizes:
 
 
 def level_shapes(shape: float | None, columns: Segments, real: Array | None) -> Array | np.ndarray:
-    """The prior's Dirichlet shapes, which leave a padding level no probability."""
+    """Return the prior's Dirichlet shapes. Levels past each column's `real` count get no mass."""
     if real is None:
         return dirichlet_shapes(shape, columns)
-    own = real[columns.owner].astype(float)
-    return jnp.where(columns.position < own, shape or 1 / own, ABSENT)[:, None]
+    counts = real[columns.owner].astype(float)
+    return jnp.where(columns.position < counts, shape or 1 / counts, ABSENT)[:, None]
 
 
 def level_counts(
     codes: Int[Array, "rows columns"], classes: Array, columns: Segments, n_classes: int
 ) -> Int[Array, "levels classes"]:
+    """Count the rows at each level of each column, within each class."""
     return tally((columns.total, n_classes), codes + columns.starts, classes[:, None])
 
 
 def draw_log_probs(key: Key, shapes: Float[Array, "levels classes"], columns: Segments) -> LogProbs:
-    """ψ_s^(j) ~ Dirichlet(shapes), as logarithms."""
+    """Draw the logarithms of each class's and column's probabilities ψ ~ Dirichlet(shapes)."""
     return log_normalise(log_gammas(key, shapes), columns)
 
 
 def log_likelihoods(
     log_probs: LogProbs, codes: Int[Array, "columns rows"], columns: Segments
 ) -> Float[Array, "classes rows"]:
-    """Σ_j log ψ_{s, x_j}^(j) over the cells whose code is not negative."""
+    """Return each row's log-likelihood in each class s, Σ_j log ψ_{s, x_j}^(j), skipping gaps."""
     return matmul(log_probs.T, one_hot(codes, columns))
 
 
 def level_cdfs(log_probs: LogProbs, columns: Segments) -> Float[Array, "levels classes"]:
-    """The probability of the levels that come before each level in its column."""
+    """Return, for each class, the probability of the levels before each level in its column."""
 
     def step(total: Array, level: tuple[Array, Array]) -> tuple[Array, Array]:
         probs, first = level
@@ -152,8 +154,9 @@ def level_cdfs(log_probs: LogProbs, columns: Segments) -> Float[Array, "levels c
 def draw_levels(
     uniforms: Array, cdfs: Array, column: Array, classes: Array, columns: Segments
 ) -> Array:
-    """x ~ ψ_class^(column) for each (broadcast) column and class, by bisection."""
-    start, last = jnp.asarray(columns.starts)[column], jnp.asarray(columns.lengths - 1)[column]
+    """Draw a level for each (broadcast) column and class, by bisection in `level_cdfs`."""
+    start = jnp.asarray(columns.starts)[column]
+    last = jnp.asarray(columns.lengths - 1)[column]
     flat = cdfs.ravel()
 
     def halve(code: Array, width: Array) -> tuple[Array, None]:

@@ -1,4 +1,4 @@
-"""Each row's normal component and its missing numeric cells."""
+"""Gibbs steps for each row's normal component, and for its missing numeric cells."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,10 @@ from .patterns import Patterns
 
 
 class Regressions(NamedTuple):
-    """Components whose means are linear in a design of indicators, and whose prior weights depend
-    on a row's group. A plain mixture has one cell and one group.
+    """A mixture of normal regressions on a design of indicators, ready to be evaluated.
+
+    A component's prior weight depends on the row's group. A plain normal mixture has one design
+    cell and one group. `whiteners` and `log_scales` come from `marginal_whiteners`.
     """
 
     log_weights: Float[Array, "components groups"]
@@ -34,7 +36,7 @@ def component_logits(
     values: Float[Array, "q rows"],
     multipliers: Float[Array, "terms rows"] | None = None,
 ) -> Float[Array, "components rows"]:
-    """The log weight + log N(y^obs; D(x) B_r, Σ_r), for rows of one pattern."""
+    """Return log weight_r + log N(y^obs; D(x) B_r, Σ_r) for rows of one missingness pattern."""
     components, _, size = model.coefficients.shape
     whiteners = model.whiteners[pattern].astype(jnp.float32)
     # Whitening the coefficients, not the residuals, leaves one product for all rows.
@@ -51,7 +53,7 @@ def component_logits(
 
 
 def log_fit(model: Regressions, patterns: Array, labels: Array, residuals: Array) -> Array:
-    """log N(y^obs; D(x) B_r, Σ_r) in each row's own component, less what depends on r alone."""
+    """Return each row's log N(y^obs; D(x) B_r, Σ_r) in its component r, without the constant."""
     return -total(apply(model.whiteners[patterns, labels], residuals) ** 2) / 2
 
 
@@ -63,7 +65,7 @@ def draw_components(
     cell_of: Int[Array, "terms rows"],
     values: Float[Array, "rows q"],
 ) -> Int[Array, " rows"]:
-    """Each row's component, with the cells that its pattern hides integrated out."""
+    """Draw each row's component, with the cells that its pattern hides integrated out."""
     rows = patterns.blocks
     blocks = (
         patterns.of_block,
@@ -86,7 +88,7 @@ def draw_missing(
     trils: Trils,
     patterns: Patterns,
 ) -> Float[Array, "rows q"]:
-    """The values, with each row's missing cells drawn from its normal given the observed ones."""
+    """Return the values with each row's gaps drawn from their normal given its observed cells."""
     rows, cells = patterns.gappy_rows, patterns.gappy_cells
     conditional = missing_conditional(gram(trils), labels[rows], residuals[rows], cells)
     means = (values - residuals)[rows[:, None], cells]

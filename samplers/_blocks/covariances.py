@@ -13,18 +13,18 @@ Settings = tuple[float, float, float]  # v, w and the diagonal of Σ_0
 
 
 def covariance_dfs(sizes: Array, settings: Settings) -> tuple[Array, Array]:
-    """w + v · (occupied components) for Σ, and v + n_r for each Σ_r."""
+    """Return the posterior degrees of freedom: w + v · (occupied components), and v + n_r."""
     return settings[1] + settings[0] * (sizes > 0).sum(), settings[0] + sizes.astype(float)
 
 
 def scale_rate(trils: Trils, sizes: Array, settings: Settings) -> Array:
-    """Σ_0⁻¹ + Σ_r Σ_r⁻¹ over the occupied components."""
+    """Return the posterior rate matrix of Σ: Σ_0⁻¹ plus the occupied components' precisions."""
     used = jnp.where(sizes[:, None, None] > 0, gram(trils), 0)
     return jnp.eye(trils.shape[1]) / settings[2] + used.sum(0)
 
 
 def covariance_rates(scale_tril: Array, residuals: Array, labels: Array, slots: int) -> Array:
-    """Σ + S_r."""
+    """Return the posterior rate matrix of each precision: Σ plus the component's scatter matrix."""
     return gram(scale_tril) + scatter_matrices(residuals, labels, slots)
 
 
@@ -36,7 +36,11 @@ def draw_covariances(
     settings: Settings,
     others: Moments | None = None,
 ) -> tuple[Float[Array, "q q"], Trils]:
-    """Σ with the empty components integrated out, then every Σ_r⁻¹: each is Wishart(df, rate⁻¹)."""
+    """Draw Σ with the empty components integrated out, and then every precision Σ_r⁻¹.
+
+    Each is Wishart(df, rate⁻¹), and is returned as its Cholesky factor. `others` has the sufficient
+    statistics of any augmented rows.
+    """
     sizes = tally((len(trils),), labels) + (others.products[:, 0, 0] if others else 0)
     factors = bartlett_factors(key, jnp.hstack(covariance_dfs(sizes, settings)), trils.shape[1])
     scale_tril = wishart_trils(factors[0], scale_rate(trils, sizes, settings))

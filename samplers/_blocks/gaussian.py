@@ -17,16 +17,16 @@ SMALL_MATRIX = 16  # up to this size, elimination over a whole batch beats LAPAC
 
 
 def gram(factors: Float[Array, "*batch a b"]) -> Float[Array, "*batch a a"]:
+    """Return P P′ for each factor P."""
     return jnp.matmul(factors, factors.mT, precision="highest")
 
 
 def bartlett_factors(key: Key, df: Float[Array, " count"], size: int) -> Trils:
-    """Cholesky factors of Wishart(df, I) draws."""
+    """Draw the Cholesky factors of Wishart(df, I) matrices, by Bartlett's decomposition."""
     keys = jax.random.split(key)
     diagonal = jnp.exp(log_gammas(keys[0], (df[:, None] - jnp.arange(size)) / 2) / 2) * 2**0.5
-    return jnp.tril(normal(keys[1], (len(df), size, size)), -1) + diagonal[..., None] * jnp.eye(
-        size
-    )
+    below = jnp.tril(normal(keys[1], (len(df), size, size)), -1)
+    return below + diagonal[..., None] * jnp.eye(size)
 
 
 def wishart_trils(factors: Trils, rate: Float[Array, "*batch q q"]) -> Trils:
@@ -42,19 +42,20 @@ def wishart_trils(factors: Trils, rate: Float[Array, "*batch q q"]) -> Trils:
 def marginal_whiteners(
     trils: Trils, hidden: Bool[Array, "patterns q"]
 ) -> tuple[Float[Array, "patterns components q q"], Float[Array, "patterns components"]]:
-    """W and c such that log N(e_seen) = c − |W e|² / 2 + a constant, for each set of hidden cells.
+    """Return the marginal normal density of the observed cells, for each pattern and component.
 
-    With the hidden cells first, the trailing block of the QR factor of P′ whitens the rest. This
-    never forms a covariance, so it is safe for nearly singular components.
+    It is given as W and c with log N(e_obs) = c − |W e|² / 2 + a constant. With the hidden cells
+    first, W is the trailing block of the QR factor of P′. This never forms a covariance, so it is
+    safe for nearly singular components.
     """
 
     def one_pattern(hidden: Array) -> tuple[Array, Array]:
         seen = ~hidden
-        place = jnp.where(hidden, jnp.cumsum(hidden), hidden.sum() + jnp.cumsum(seen)) - 1
-        order = jnp.zeros_like(place).at[place].set(jnp.arange(len(place)))
-        factor = each_matrix(lambda own: jnp.linalg.qr(own, mode="r"), trils[:, order].mT)
+        position = jnp.where(hidden, jnp.cumsum(hidden), hidden.sum() + jnp.cumsum(seen)) - 1
+        order = jnp.zeros_like(position).at[position].set(jnp.arange(len(position)))
+        factor = each_matrix(lambda matrix: jnp.linalg.qr(matrix, mode="r"), trils[:, order].mT)
         diagonal = jnp.where(seen[order], jnp.abs(jnp.diagonal(factor, 0, -2, -1)), 1)
-        return (factor * seen[order, None])[..., place], jnp.log(diagonal).sum(-1)
+        return (factor * seen[order, None])[..., position], jnp.log(diagonal).sum(-1)
 
     if not hidden.size:
         return jnp.zeros((len(hidden), *trils.shape)), jnp.zeros((len(hidden), len(trils)))
@@ -62,9 +63,9 @@ def marginal_whiteners(
 
 
 def draw_normal(precision: Array, shift: Array, noise: Array) -> Array:
-    """N(precision⁻¹ shift, precision⁻¹) from standard normal noise, over any batch."""
+    """Draw N(precision⁻¹ shift, precision⁻¹) from standard normal noise, over any batch."""
     size = shift.shape[-1]
-    places = np.arange(size)
+    indices = np.arange(size)
 
     def factorise(precision: Array, shift: Array, noise: Array) -> Array:
         tril = jnp.linalg.cholesky(precision)
@@ -75,10 +76,10 @@ def draw_normal(precision: Array, shift: Array, noise: Array) -> Array:
         """Gauss-Jordan. Cell j's noise passes to the cells before it, as in back-substitution."""
         matrix, right = system
         pivot = matrix[..., j, j, None]
-        column = matrix[..., j] - (places == j)
+        column = matrix[..., j] - (indices == j)
         scaled = noise[..., j, None] * jax.lax.rsqrt(pivot)
-        own = right[..., j, None] / pivot + (places <= j) * scaled
-        right = right - column * own + (places == j) * pivot * scaled
+        solved = right[..., j, None] / pivot + (indices <= j) * scaled
+        right = right - column * solved + (indices == j) * pivot * scaled
         return matrix - column[..., None] * (matrix[..., j, :] / pivot)[..., None, :], right
 
     if size > SMALL_MATRIX:
@@ -92,9 +93,10 @@ def missing_conditional(
     residuals: Float[Array, "rows q"],
     cells: Int[Array, "rows most"],
 ) -> tuple[Array, Array]:
-    """The precision Λ_MM and shift −Λ_MO e_O of each row's missing residuals.
+    """Return the normal of each row's missing residuals M given its observed ones O.
 
-    `cells` lists each row's missing columns, padded with q; a pad gets a standard normal.
+    It is in the form that `draw_normal` takes: the precision Λ_MM and the shift −Λ_MO e_O. `cells`
+    lists each row's missing columns, padded with q. A padding entry gets a standard normal.
     """
     size = residuals.shape[1]
     real, safe = cells < size, jnp.minimum(cells, size - 1)
@@ -112,7 +114,7 @@ def log_marginal(
     residuals: Float[Array, "rows q"],
     cells: Int[Array, "rows most"],
 ) -> Float[Array, " rows"]:
-    """log N(e) + (q / 2) log 2π in each row's component, with these cells integrated out."""
+    """Return log N(e) + (q / 2) log 2π in each row's component, with `cells` integrated out."""
     size = residuals.shape[1]
     seen = jnp.where((cells[..., None] == np.arange(size)).any(1), 0, residuals)
     scales = jnp.log(jnp.diagonal(trils, 0, 1, 2)).sum(1)
@@ -122,12 +124,12 @@ def log_marginal(
 
     def integrate(j: Array, system: tuple[Array, ...]) -> tuple[Array, ...]:
         matrix, shift, density = system
-        pivot, own = matrix[:, j, j], shift[:, j]
+        pivot, entry = matrix[:, j, j], shift[:, j]
         column = matrix[..., j] / pivot[:, None]
-        density += (own**2 / pivot - jnp.log(pivot)) / 2
+        density += (entry**2 / pivot - jnp.log(pivot)) / 2
         return (
             matrix - column[..., None] * matrix[:, None, j],
-            shift - column * own[:, None],
+            shift - column * entry[:, None],
             density,
         )
 

@@ -1,4 +1,4 @@
-"""Missing categories that are also regressors of the normal components."""
+"""A Metropolis step for missing categories that are also regressors of the normal components."""
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,11 @@ def move_levels(
     labels: Int[Array, " rows"],
     residuals: Float[Array, "rows q"],
 ) -> Int[Array, "columns rows"]:
-    """Each gap in turn: proposed from its row's class, accepted on its component's density.
+    """Update each missing category in turn, and return the new codes.
 
-    `proposal` has the classes' level probabilities, their columns, and each row's class.
+    A level is proposed from the row's latent class, and accepted on the normal density of the row's
+    numeric cells. `proposal` has the classes' log probabilities, their layout, and each row's
+    class.
     """
     log_probs, columns, classes = proposal
     for_level, for_test = uniform(key, (2, *gaps.rows.shape))
@@ -36,16 +38,18 @@ def move_levels(
     terms = np.argsort(~entered, axis=1, kind="stable")[:, : entered.sum(1).max()]
 
     def one_column(carry: tuple[Array, Array], gap: tuple[Array, ...]) -> tuple[tuple, None]:
-        (ones, residuals), (column, rows, levels, uniforms) = carry, gap
-        own, components = jnp.asarray(terms)[column, :, None], labels[rows]
-        old = ones[own, rows]
+        ones, residuals = carry
+        column, rows, levels, uniforms = gap
+        its_terms = jnp.asarray(terms)[column, :, None]
+        components = labels[rows]
+        old = ones[its_terms, rows]
         code = ones[1 + column, rows] - jnp.asarray(design.cells.starts)[1 + column]
-        new = old + jnp.asarray(design.strides)[own, column] * (levels - code)
+        new = old + jnp.asarray(design.strides)[its_terms, column] * (levels - code)
         change = (model.coefficients[components, new] - model.coefficients[components, old]).sum(0)
         both = jnp.stack([residuals[rows], residuals[rows] - change])
         before, after = log_fit(model, patterns[rows], components, both)
         moved = jnp.where(jnp.log(uniforms) < after - before, rows, len(residuals))
-        ones = ones.at[own, moved].set(new, mode="drop")
+        ones = ones.at[its_terms, moved].set(new, mode="drop")
         return (ones, residuals.at[moved].set(both[1], mode="drop")), None
 
     steps = (gaps.columns[:, 0], gaps.rows, levels, for_test)

@@ -14,7 +14,11 @@ BLOCK_SIZES = (512, 256, 128, 64, 32, 16)
 
 
 class Patterns(NamedTuple):
-    """A row whose own pattern is too rare to be listed uses the largest listed part of it."""
+    """The rows' missingness patterns in the numeric columns. A *gappy* row lacks some cell.
+
+    Only common patterns are listed. A row with a rare one integrates out the largest listed subset
+    of its gaps, and conditions on the current imputations of the rest.
+    """
 
     hidden: Bool[Array, "patterns q"]  # the cells that each pattern integrates out
     of_row: Int[Array, " rows"]
@@ -120,7 +124,7 @@ def _assign_patterns(
 
 
 def _worth_listing(missing: np.ndarray) -> np.ndarray:
-    """The empty pattern, and those that cover the most missing cells.
+    """Return the empty pattern, and the patterns that cover the most missing cells.
 
     Each costs a factorisation for every component, which in a wide table a few cells do not repay.
     """

@@ -24,34 +24,40 @@ Coefficients = Float[Array, "components cells q"]
 
 
 class Basis(NamedTuple):
-    """For each component, coordinates in which the prior is N(·, I) and the noise is diagonal."""
+    """Each component's coordinates in which the coefficients' prior and likelihood are diagonal."""
 
     scale: Float[Array, " q"]  # √τ, applied before the rotation
     rotation: Float[Array, "components 1 q q"]
     signal: Float[Array, "components 1 q"]  # the precision that one row adds
 
     def into(self, vectors: Array) -> Array:
+        """Convert coefficient vectors to these coordinates."""
         return apply(self.rotation.mT, vectors * self.scale)
 
     def out_of(self, vectors: Array) -> Array:
+        """Convert vectors in these coordinates back to coefficients."""
         return apply(self.rotation, vectors) / self.scale
 
 
 class Moments(NamedTuple):
-    """D′D, D′e and e′e in each component, for rows that are not kept. e is the residual."""
+    """The sufficient statistics D′D, D′e and e′e of augmented rows, in each component.
+
+    D is the rows' design matrix and e their residuals. The rows themselves are not kept.
+    """
 
     products: Int[Array, "components cells cells"]
     sums: Coefficients
     squares: Float[Array, "components q q"]
 
     def after(self, change: Coefficients) -> "Moments":
-        """The same once the coefficients have changed by this much."""
+        """Return the statistics once the coefficients have changed by this much."""
         sums = self.sums - jnp.matmul(self.products, change, precision="highest")
-        lost = jnp.matmul(change.mT, self.sums + sums, precision="highest")
-        return Moments(self.products, sums, self.squares - (lost + lost.mT) / 2)
+        decrease = jnp.matmul(change.mT, self.sums + sums, precision="highest")
+        return Moments(self.products, sums, self.squares - (decrease + decrease.mT) / 2)
 
 
 def find_basis(coefficient_precision: Float[Array, " q"], trils: Trils) -> Basis:
+    """Diagonalise each component's precision together with the coefficients' prior precision τ."""
     scale = jnp.sqrt(coefficient_precision)
     rotation, singular, _ = each_matrix(jnp.linalg.svd, trils / scale[:, None])
     return Basis(scale, rotation[:, None], singular[:, None] ** 2)
@@ -63,7 +69,7 @@ def fitted(
     ones: Int[Array, "terms rows"],
     multipliers: Float[Array, "terms rows"] | None = None,
 ) -> Float[Array, "rows q"]:
-    """D(x_i) B_r for each row and its own component."""
+    """Return each row's fitted mean D(x_i) B_r in its own component."""
     flat = jax.lax.collapse(coefficients, 0, 2)
 
     def add(total: Array, term: tuple[Array, Array | None]) -> tuple[Array, None]:
@@ -84,7 +90,11 @@ def mean_conditional(
     variance: float,
     spreads: Float[Array, "cells 1"] | float = 1.0,
 ) -> tuple[Array, Array]:
-    """Precision and shift of each cell of B_0: I/σ0² + Σ_r (T⁻¹ + Σ_r/n)⁻¹, applied to sum/n."""
+    """Return the precision and shift of one term's B_0, with the components' B_r integrated out.
+
+    With T = diag τ, and n rows of a cell in component r, the precision is I / σ0² + Σ_r (T⁻¹ + Σ_r
+    / n)⁻¹. The shift applies each summand to that component's mean, sum / n.
+    """
     gain = basis.signal / (1 + spreads * counts * basis.signal)
     axes = basis.rotation[:, 0] * basis.scale[:, None]
     flat = jax.lax.collapse(axes.swapaxes(0, 1), 1)
@@ -101,7 +111,11 @@ def coefficient_conditional(
     mean: Float[Array, "cells q"],
     spreads: Float[Array, "cells 1"] | float = 1.0,
 ) -> tuple[Array, Array]:
-    """Mean and precision, in the basis, of B_r ~ N((T + nΣ_r⁻¹)⁻¹(T B_0 + Σ_r⁻¹ sum), ·)."""
+    """Return the mean and diagonal precision, in the basis, of one term's B_r given B_0.
+
+    With T = diag τ, the precision is T + n Σ_r⁻¹, and the mean is its inverse times T B_0 + Σ_r⁻¹
+    sum.
+    """
     precision = 1 / spreads + counts * basis.signal
     return (basis.into(mean) / spreads + basis.signal * basis.into(sums)) / precision, precision
 
@@ -120,28 +134,28 @@ def draw_coefficients(
     spreads: Float[Array, " cells"] | None = None,
     others: Moments | None = None,
 ) -> tuple[Float[Array, "cells q"], Coefficients, Float[Array, "rows q"]]:
-    """New B_0, B_r and residuals. A cell that holds no row is drawn afresh from its prior.
+    """Draw B_0 and every B_r, term by term, and return them with the new residuals.
 
-    `counts` includes the rows that are known only by their moments, `others`.
+    A design cell that holds no row is drawn from its prior. `counts` must include the augmented
+    rows, whose sufficient statistics are `others`.
     """
     components, _, size = coefficients.shape
     noise = normal(key, (components + 1, cells.total, size))
 
     def one_term(carry: tuple[Array, Array], term: tuple) -> tuple[tuple, tuple[Array, Array]]:
-        (residuals, other_sums), (cell, positions, real, multiplier) = carry, term
+        residuals, other_sums = carry
+        cell, positions, real, multiplier = term
         old, count = coefficients[:, positions], counts[:, positions, None].astype(float)
-        own, spread = (
-            labels * cells.widest + cell,
-            1.0 if spreads is None else spreads[positions, None],
-        )
-        sums = jnp.zeros((components * cells.widest, size)).at[own]
+        flat_cell = labels * cells.widest + cell
+        spread = 1.0 if spreads is None else spreads[positions, None]
+        sums = jnp.zeros((components * cells.widest, size)).at[flat_cell]
         added = sums.add(_times(residuals, multiplier), mode="promise_in_bounds")
         added = added.reshape(old.shape) + (other_sums[:, positions] if others else 0)
-        given = (basis, count, added + count * old)
-        mean = draw_normal(*mean_conditional(*given, variance, spread), noise[0, positions])
-        centre, precision = coefficient_conditional(*given, mean, spread)
+        statistics = (basis, count, added + count * old)
+        mean = draw_normal(*mean_conditional(*statistics, variance, spread), noise[0, positions])
+        centre, precision = coefficient_conditional(*statistics, mean, spread)
         new = basis.out_of(centre + noise[1:, positions] * jax.lax.rsqrt(precision))
-        change = pick((new - old).reshape(-1, size), own)
+        change = pick((new - old).reshape(-1, size), flat_cell)
         if others:
             products = others.products[:, positions].mT
             other_sums -= jnp.matmul(products, (new - old) * real[:, None], precision="highest")

@@ -1,7 +1,8 @@
-"""Truncated stick-breaking weights: label swaps, the concentration, then the sticks.
+"""Updating truncated stick-breaking weights: label swaps, the concentration, then the sticks.
 
-Counts are groups × slots: each group has sticks of its own, and all share one concentration β.
-With the sticks integrated out and T_s the count from slot s on, a group's labels have probability
+A *slot* is one of the K components that the truncation allows. Counts t are groups × slots: each
+group has sticks of its own, and all share one concentration β. With the sticks integrated out and
+T_s the count from slot s on, a group's labels have probability
 
     Π_s t_s! · Π_{s<K} β / (β + T_s) · g(T_K) / (n! g(n)),   g(T) = Γ(β + T) / T!.
 """
@@ -24,11 +25,14 @@ Counts = Num[Array, "groups slots"]
 
 
 class Sticks(NamedTuple):
+    """An updated stick-breaking prior. The caller must reorder its components by `order`."""
+
     order: Int[Array, " slots"]  # slot s now holds what was in slot order[s]
     concentration: Float[Array, ""]
     logits: Float[Array, "groups slots-1"]
 
     def relabel(self, labels: Int[Array, " rows"]) -> Int[Array, " rows"]:
+        """Return the rows' labels in the new order of the slots."""
         slots = jnp.arange(len(self.order), dtype=labels.dtype)
         return jnp.zeros_like(slots).at[self.order].set(slots)[labels]
 
@@ -66,17 +70,17 @@ def update_sticks(
 
 
 def stick_conditional(concentration: Array, counts: Counts) -> tuple[Array, Array]:
-    """ξ_s ~ Beta(1 + t_s, β + T_{s+1})."""
+    """Return the parameters of each stick's full conditional, ξ_s ~ Beta(1 + t_s, β + T_{s+1})."""
     return 1 + counts[:, :-1].astype(float), concentration + _tails(counts)[:, 1:]
 
 
 def swap_neighbours(
     uniforms: Float[Array, "2 slots-1"], concentration: Array, counts: Counts, first: ArrayLike
 ) -> Int[Array, " slots"]:
-    """Metropolis swaps of slots s and s + 1 from the first on, for even s and then odd s.
+    """Return the slots' order after Metropolis swaps of s and s + 1, for even and then odd s.
 
     The prior prefers large clusters early, and moving rows one by one cannot sort them. A swap
-    changes T_{s+1} alone, so disjoint pairs are independent.
+    changes T_{s+1} alone, so disjoint pairs are independent. Slots before `first` are padding.
     """
     slots = np.arange(counts.shape[1], dtype=np.int32)
 
@@ -98,7 +102,7 @@ def swap_neighbours(
 def concentration_log_density(
     concentration: Array, counts: Counts, first: ArrayLike, prior: Gamma
 ) -> Array:
-    """The density of log β given the labels, up to a constant."""
+    """Return the log density of log β given the labels, up to a constant."""
     tails = _tails(counts)
     last, whole = _log_g(jnp.stack([tails[:, -1], tails[:, 0]]), concentration).sum(1)
     inner = jnp.log(1 + tails[:, :-1] / concentration) * (np.arange(tails.shape[1] - 1) >= first)
@@ -113,7 +117,7 @@ def move_concentration(
     first: ArrayLike,
     prior: Gamma,
 ) -> Array:
-    """A Metropolis step on log β. Its width follows the number of slots in use."""
+    """Take a random-walk Metropolis step on log β, scaled to the number of occupied slots."""
     width = 2.4 * jax.lax.rsqrt(prior.shape + (counts > 0).sum() - counts.any(1).sum())
     proposal = concentration * jnp.exp(width * 2**0.5 * jax.lax.erf_inv(2 * uniforms[0] - 1))
     density = jax.vmap(lambda value: concentration_log_density(value, counts, first, prior))
@@ -122,24 +126,25 @@ def move_concentration(
 
 
 def starting_labels(uniforms: Float[Array, " rows+1"], slots: int, share: float) -> Array:
-    """Rows dealt at random to about this share of the slots.
+    """Assign the rows at random to about this share of the slots.
 
-    Chains that shed spare slots agree sooner than chains that must grow them.
+    Chains that must empty spare components converge sooner than chains that must fill new ones.
     """
     used = jnp.ceil((0.7 + 0.6 * uniforms[0]) * share * slots)
     return (uniforms[1:] * used).astype(jnp.int32)
 
 
 def occupied(labels: Int[Array, " rows"]) -> int:
-    """The number of slots that hold a row."""
+    """Count the slots that hold a row."""
     return int(np.count_nonzero(np.bincount(labels)))
 
 
 def _tails(counts: Counts) -> Float[Array, "groups slots"]:
+    """Return T_s, the count in slot s and all later ones."""
     slots = np.arange(counts.shape[1])
     return jnp.matmul(counts.astype(float), slots[:, None] >= slots, precision="highest")
 
 
 def _log_g(total: Array, concentration: Array) -> Array:
-    """log g(T) − log Γ(β), by way of the beta function, which keeps its digits for large T."""
+    """Return log g(T) − log Γ(β) by way of the beta function, which stays precise for large T."""
     return -betaln(concentration, total + 1) - jnp.log(concentration + total)

@@ -1,4 +1,4 @@
-"""The Gibbs sampler for CMM-Mix."""
+"""The Gibbs sampler for the conditional mixture (CMM-Mix), from its paper's appendix A.3."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -38,7 +38,7 @@ def sweep(
     data: ConditionalMixtureData,
     prior: ConditionalMixturePrior,
 ) -> ConditionalMixtureState:
-    """One pass over every unknown. A step that has nothing to do in this table is left out."""
+    """Take one Gibbs sweep. A step that has nothing to do in this table is left out."""
     keys = jax.random.split(key, 4)
     if data.codes.size:
         state = update_level_probs(keys[0], state, data, prior)
@@ -52,6 +52,7 @@ def sweep(
 def update_cells(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
 ) -> ConditionalMixtureState:
+    """Update the missing nominal cells, and then the numeric cells and ordinal latents."""
     keys = jax.random.split(key)
     if data.gaps.rows.size:
         state = update_missing_levels(keys[0], state, data, model)
@@ -61,7 +62,9 @@ def update_cells(
 def fill(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, times: int = ROW_SWEEPS
 ) -> ConditionalMixtureState:
-    model, rows = as_regressions(state, data), data.patterns.blocks.ravel()
+    """Draw the rows' components and gaps given the parameters, in `times` passes."""
+    model = as_regressions(state, data)
+    rows = data.patterns.blocks.ravel()
     claims = all_claims(data.space, data.space.place(data.locations[rows]), state.locations)
     weights = local_log_weights(claims, state.component_sticks.astype(jnp.float32))
 
@@ -77,7 +80,9 @@ def fill(
 
 
 class ConditionalMixtureGibbs(GibbsKernel):
-    """The kernel for `imputax.models.conditional_mixture`.
+    """The Gibbs sampler for `imputax.models.conditional_mixture`.
+
+    Run it with `numpyro.infer.MCMC`, as the example of `MixedMixtureGibbs` does.
 
     Args:
         codes: rows × nominal columns, counted from zero, with −1 for a gap.
@@ -86,11 +91,21 @@ class ConditionalMixtureGibbs(GibbsKernel):
         fixed: the columns that are conditioned on.
         components: the truncation level N.
         ranks: rows × ordinal columns, counted from zero, with −1 for a gap.
-        cutoffs: those of each ordinal column.
+        cutoffs: each ordinal column's cut-offs on its latent normal, in rising order.
         prior: the hyperparameters.
         rounding: how far each true value may lie from the recorded one, as for `MixedMixtureGibbs`.
         sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
             several tables share one compiled sweep.
+
+    Examples:
+        >>> import jax, numpy as np
+        >>> from imputax.models import Fixed
+        >>> from imputax.samplers import ConditionalMixtureGibbs
+        >>> fixed = Fixed([[0], [1], [1]], [[0.2], [-1.0], [0.8]], levels=[2], radius=0.3)
+        >>> codes, values = [[0], [-1], [1]], [[0.5], [-0.4], [np.nan]]
+        >>> kernel = ConditionalMixtureGibbs(codes, values, [2], fixed, components=4)
+        >>> kernel.init(jax.random.key(0)).z["values"].shape
+        (3, 1)
     """
 
     _state_type = ConditionalMixtureState

@@ -1,4 +1,8 @@
-"""The truncated local Dirichlet process: its locations, its concentration and its sticks."""
+"""Updating the truncated local Dirichlet process: its locations, concentration and sticks.
+
+Component h has a location Γ_h, a stick V_h, and the weight p_h and likelihood L_h in a row. Its
+*claim* on a row is negative if it is in the row's neighbourhood; see `Space.claims`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -22,8 +26,11 @@ NUDGE = 0.1  # of a numeric column's range
 Claims = Int[Array, "components rows"]
 
 
-class Stretch(NamedTuple):
-    """What a run of consecutive components gives each row's mixture."""
+class ComponentRun(NamedTuple):
+    """What a run of consecutive components adds to each row's mixture likelihood.
+
+    Runs can be joined, so moving one location needs only the runs before and after it.
+    """
 
     total: Float[Array, " rows"]  # Σ p_h L_h, if every stick is broken as drawn
     left: Float[Array, " rows"]  # what those sticks leave
@@ -31,12 +38,14 @@ class Stretch(NamedTuple):
     claimant: Float[Array, " rows"]  # and its L_h
 
     @classmethod
-    def single(cls, claim: Array, logit: Array, likelihood: Array) -> "Stretch":
+    def single(cls, claim: Array, logit: Array, likelihood: Array) -> "ComponentRun":
+        """Return the run of one component."""
         taken = jnp.where(claim < 0, jax.nn.sigmoid(logit) * likelihood, 0)
         return cls(taken, jnp.where(claim < 0, jax.nn.sigmoid(-logit), 1), claim, likelihood)
 
-    def then(self, later: "Stretch") -> "Stretch":
-        return Stretch(
+    def then(self, later: "ComponentRun") -> "ComponentRun":
+        """Join this run to the one that follows it."""
+        return ComponentRun(
             self.total + self.left * later.total,
             self.left * later.left,
             jnp.minimum(self.claim, later.claim),
@@ -45,11 +54,12 @@ class Stretch(NamedTuple):
 
     @property
     def likelihood(self) -> Array:
+        """Each row's mixture likelihood, if the run holds all of the components."""
         return self.total + self.left * self.claimant
 
 
 def propose_locations(key: Key, space: Space, locations: Float[Array, "components d"]) -> Array:
-    """Symmetric proposals: a fresh location, one fresh column, or a step along one column."""
+    """Propose symmetrically: a fresh location, one fresh column, or a step along one column."""
     size = locations.shape[1]
     draws = uniform(key, (len(locations), size + 2))
     kind, column, draws = draws[:, :1] * 3, (draws[:, 1:2] * size).astype(int), draws[:, 2:]
@@ -71,35 +81,39 @@ def move_locations(
     sticks: Float[Array, " components-1"],
     log_likelihoods: Float[Array, "components rows"],
 ) -> tuple[Array, Claims]:
-    """Each Γ_h in turn by Metropolis on Π_i Σ_h p_h(f_i) L_ih, the labels being integrated out.
+    """Update each Γ_h in turn by Metropolis. Return the locations, and their claims on the rows.
 
-    Each row's log-likelihoods must be measured from that of its own component.
+    The target is Π_i Σ_h p_h(f_i) L_ih, with the labels integrated out. Each row's log-likelihoods
+    must be given relative to that of its current component.
     """
     keys = jax.random.split(key)
     proposals = propose_locations(keys[0], space, locations)
     likelihoods = jnp.exp(jnp.clip(log_likelihoods, -3 * LARGEST_CHANGE, 3 * LARGEST_CHANGE))
-    logits, claims = (
-        jnp.pad(sticks, (0, 1)).astype(jnp.float32),
-        all_claims(space, points, locations),
-    )
+    logits = jnp.pad(sticks, (0, 1)).astype(jnp.float32)
+    claims = all_claims(space, points, locations)
     one = jnp.ones(points.shape[1], jnp.float32)
-    nothing = Stretch(0 * one, one, jnp.full_like(claims[0], np.iinfo(np.int32).max), one)
+    nothing = ComponentRun(0 * one, one, jnp.full_like(claims[0], np.iinfo(np.int32).max), one)
 
-    def backward(later: Stretch, own: tuple[Array, Array, Array]) -> tuple[Stretch, Stretch]:
-        return Stretch.single(*own).then(later), later
+    def backward(
+        later: ComponentRun, component: tuple[Array, Array, Array]
+    ) -> tuple[ComponentRun, ComponentRun]:
+        return ComponentRun.single(*component).then(later), later
 
-    def forward(earlier: Stretch, own: tuple) -> tuple[Stretch, Any]:
-        later, both, logit, likelihood, test = own
-        old, new = (earlier.then(Stretch.single(c, logit, likelihood)).then(later) for c in both)
+    def forward(earlier: ComponentRun, component: tuple) -> tuple[ComponentRun, Any]:
+        later, both, logit, likelihood, test = component
+        old, new = (
+            earlier.then(ComponentRun.single(c, logit, likelihood)).then(later) for c in both
+        )
         changes = jnp.log(new.likelihood / old.likelihood)
         accept = (
             jnp.log(test) < jnp.where(jnp.abs(changes) < LARGEST_CHANGE, changes, -jnp.inf).sum()
         )
         claim = jnp.where(accept, both[1], both[0])
-        return earlier.then(Stretch.single(claim, logit, likelihood)), (accept, claim)
+        return earlier.then(ComponentRun.single(claim, logit, likelihood)), (accept, claim)
 
     _, laters = jax.lax.scan(backward, nothing, (claims, logits, likelihoods), reverse=True)
-    both, tests = (claims, all_claims(space, points, proposals)), uniform(keys[1], logits.shape)
+    both = (claims, all_claims(space, points, proposals))
+    tests = uniform(keys[1], logits.shape)
     _, (accepted, claims) = jax.lax.scan(
         forward, nothing, (laters, both, logits, likelihoods, tests)
     )
@@ -109,8 +123,12 @@ def move_locations(
 def stick_counts(
     claims: Claims, labels: Int[Array, " rows"], counted: Bool[Array, " rows"]
 ) -> tuple[Array, Array]:
-    """The rows that took each stick though they had a later neighbour, and those that passed it."""
-    count, highest = len(claims), np.iinfo(np.int32).max
+    """Count, for each stick, the rows that chose it and the neighbouring rows that passed it by.
+
+    A row's last neighbour takes all the weight that is left, so choosing it is not counted.
+    """
+    count = len(claims)
+    highest = np.iinfo(np.int32).max
     last = jnp.take_along_axis(claims, labels[None], 0)[0] == fold(jnp.minimum, claims, highest)
     taken = tally((count,), jnp.where(counted & ~last, labels, count - 1))
     passed = ((claims < 0) & (jnp.where(counted, labels, 0) > np.arange(count)[:, None])).sum(1)
@@ -118,7 +136,7 @@ def stick_counts(
 
 
 def concentration_log_density(alpha: Array, taken: Array, passed: Array, prior: Gamma) -> Array:
-    """Of log α with the sticks integrated out: its prior times Π α B(1 + taken, α + passed)."""
+    """Return the log density of log α: its prior times Π α B(1 + taken, α + passed)."""
     labels = (jnp.log(alpha) + betaln(1 + taken, alpha + passed)).sum()
     return prior.shape * jnp.log(alpha) - prior.rate * alpha + labels
 
@@ -126,7 +144,7 @@ def concentration_log_density(alpha: Array, taken: Array, passed: Array, prior: 
 def update_local_sticks(
     key: Key, alpha: Array, taken: Array, passed: Array, prior: Gamma
 ) -> tuple[Array, Array]:
-    """α by Metropolis, then the logits of V_h ~ Beta(1 + taken, α + passed)."""
+    """Update α by Metropolis, and then draw the logits of V_h ~ Beta(1 + taken, α + passed)."""
     keys = jax.random.split(key)
     for_move, for_test = uniform(keys[0], (2,))
     width = 4 * jax.lax.rsqrt(prior.shape + (taken + passed > 0).sum())

@@ -52,6 +52,8 @@ class Intervals(NamedTuple):
 
 
 class ConditionalMixtureData(NamedTuple):
+    """The table as the arrays that a sweep reads. Ordinal latents follow the numeric columns."""
+
     design: Design
     nominal: Segments
     space: Space
@@ -77,10 +79,12 @@ def prepare(
     sizes: Sizes | None = None,
     number: int = 1,
 ) -> ConditionalMixtureData:
+    """Check the arguments of `ConditionalMixtureGibbs`, and arrange them for a sweep."""
     codes, numbers = check_codes(codes, levels), np.asarray(values, float)
-    rows, table = len(codes), cutoff_table(cutoffs)
+    rows = len(codes)
+    table = cutoff_table(cutoffs)
     ranks = np.empty((rows, 0)) if ranks is None else ranks
-    ranks = check_codes(ranks, [np.size(own) + 1 for own in cutoffs])
+    ranks = check_codes(ranks, [np.size(cuts) + 1 for cuts in cutoffs])
     fixed_codes = check_codes(fixed.codes, fixed.levels)
     if (fixed_codes < 0).any() or not np.isfinite(np.asarray(fixed.values, float)).all():
         raise ValueError("the fixed columns must be complete and finite")
@@ -100,7 +104,8 @@ def prepare(
         np.maximum(low, np.minimum(high, 0) - 1) + np.minimum(high, np.maximum(low, 0) + 1)
     ) / 2
 
-    (space, locations), (design, multipliers) = locate(fixed), design_of(levels, fixed)
+    space, locations = locate(fixed)
+    design, multipliers = design_of(levels, fixed)
     fields = (
         design,
         Segments(tuple(map(int, levels))),
@@ -134,11 +139,13 @@ def sizes_for_any(rows: int, categorical: int, normals: int) -> Sizes:
 
 @jax.jit(static_argnames="components")
 def start(key: Key, data: ConditionalMixtureData, components: int) -> ConditionalMixtureState:
-    """Locations on random rows, and rows dealt to their first few neighbours.
+    """Start with locations at random rows, and each row in one of its first few neighbours.
 
-    A sweep begins with the other parameters, so those need only be valid.
+    A sweep begins by drawing the other parameters, so their starting values need only be valid.
     """
-    (rows, p), q, cells = data.codes.shape, data.values.shape[1], data.design.cells.total
+    rows, p = data.codes.shape
+    q = data.values.shape[1]
+    cells = data.design.cells.total
     draws = uniform(key, (max(rows, components) + 1, 2 + p + q))
     locations = data.locations[(draws[1 : components + 1, 0] * rows).astype(jnp.int32)]
     sticks = jnp.full(components - 1, 2 * draws[0, 0] - 1, float)

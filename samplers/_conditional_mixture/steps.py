@@ -1,4 +1,9 @@
-"""CMM-Mix's steps, from its paper's appendix A.3."""
+"""The Gibbs steps of CMM-Mix, from its paper's appendix A.3.
+
+A row has fixed columns f, a component H, nominal cells X, and a normal vector (W, Z) of its numeric
+cells and ordinal latents. Component h has level probabilities ψ_h, coefficients β_h on the design
+D, and the covariance Σ_h.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +27,14 @@ from .state import ConditionalMixtureData, ConditionalMixtureState
 
 
 def regressors(state: ConditionalMixtureState, data: ConditionalMixtureData) -> Array:
-    """The nominal columns and then the fixed categorical ones, with a row for each."""
+    """Return the codes of the nominal and then the fixed categorical columns, as columns × rows."""
     return jnp.hstack([state.codes, data.fixed_codes]).T
 
 
 def residuals_of(
     state: ConditionalMixtureState, data: ConditionalMixtureData
 ) -> Float[Array, "rows q"]:
+    """Return each row's normal vector less its regression mean in its component."""
     ones = data.design.ones_of(regressors(state, data))
     return state.values - fitted(state.coefficients, state.components, ones, data.multipliers)
 
@@ -36,7 +42,7 @@ def residuals_of(
 def level_probs_conditional(
     state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
 ) -> Array:
-    """ψ_h^(j) ~ Dirichlet(a + the counts of column j's levels in component h)."""
+    """Return the shapes of ψ_h^(j) ~ Dirichlet(a + the counts of column j's levels in h)."""
     counts = level_counts(state.codes, state.components, data.nominal, len(state.locations))
     return counts.astype(float) + prior.level_shape
 
@@ -44,6 +50,7 @@ def level_probs_conditional(
 def update_level_probs(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
 ) -> ConditionalMixtureState:
+    """Draw each component's level probabilities ψ from their Dirichlet full conditional."""
     shapes = level_probs_conditional(state, data, prior)
     return state._replace(level_log_probs=draw_log_probs(key, shapes, data.nominal))
 
@@ -51,7 +58,7 @@ def update_level_probs(
 def cell_sizes(
     state: ConditionalMixtureState, data: ConditionalMixtureData
 ) -> Float[Array, "components cells"]:
-    """The diagonal of each component's D′D."""
+    """Return the diagonal of each component's D′D."""
     ones = data.design.ones_of(regressors(state, data))
     sizes = jnp.zeros(state.coefficients.shape[:2]).at[state.components, ones]
     return sizes.add(data.multipliers**2, mode="promise_in_bounds")
@@ -60,18 +67,23 @@ def cell_sizes(
 def coefficient_precision_conditional(
     state: ConditionalMixtureState, sizes: Array, prior: Prior
 ) -> tuple:
-    """1/τ_l² ~ Gamma(a + m q/2, b + Σ (β_h − β_0)²/2) above its bound, over the m β_h in use."""
+    """Return the shape and rate of 1/τ_l² ~ Gamma(a + m q/2, b + Σ (β_h − β_0)²/2).
+
+    The sum is over the m components whose rows inform coefficient l. The caller applies τ²'s bound.
+    """
     squares = total((state.coefficients - state.mean_coefficients) ** 2)
-    (shape, rate), q = precision_prior(prior, sizes.shape[1]), len(state.scale_tril)
+    shape, rate = precision_prior(prior, sizes.shape[1])
+    q = len(state.scale_tril)
     return shape + q * (sizes > 0).sum(0) / 2, rate + jnp.where(sizes > 0, squares, 0).sum(0) / 2
 
 
 def update_regressions(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
 ) -> ConditionalMixtureState:
-    """τ² (kept if its draw passes the bound), β_0 and every β_h, then S and every Σ_h."""
+    """Draw τ², β_0 and every β_h, then S and every Σ_h. A τ² beyond its bound is rejected."""
     keys = jax.random.split(key, 3)
-    sizes, q = cell_sizes(state, data), len(state.scale_tril)
+    sizes = cell_sizes(state, data)
+    q = len(state.scale_tril)
     shape, rate = coefficient_precision_conditional(state, sizes, prior)
     trial = jnp.exp(log_gammas(keys[0], shape.astype(float))) / rate
     precision = jnp.where(trial * prior.largest_variance >= 1, trial, state.coefficient_precision)
@@ -88,8 +100,8 @@ def update_regressions(
         data.multipliers,
         1 / precision,
     )
-    given = (state.precision_trils, state.components, residuals, wishart_settings(prior, q))
-    scale_tril, trils = draw_covariances(keys[2], *given)
+    current = (state.precision_trils, state.components, residuals, wishart_settings(prior, q))
+    scale_tril, trils = draw_covariances(keys[2], *current)
     return state._replace(
         coefficient_precision=precision,
         mean_coefficients=mean,
@@ -100,6 +112,7 @@ def update_regressions(
 
 
 def as_regressions(state: ConditionalMixtureState, data: ConditionalMixtureData) -> Regressions:
+    """Return the components as regressions without weights, since those vary from row to row."""
     whitening = marginal_whiteners(state.precision_trils, data.patterns.hidden)
     unweighted = jnp.zeros((len(state.locations), 1), jnp.float32)
     return Regressions(unweighted, data.design.cells, state.coefficients, *whitening)
@@ -108,22 +121,24 @@ def as_regressions(state: ConditionalMixtureState, data: ConditionalMixtureData)
 def row_log_likelihoods(
     state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
 ) -> Array:
-    """log N(W, Z; D β_h, Σ_h) + Σ_j log ψ_{h, x_j}^(j), as components × the patterns' blocks' rows.
+    """Return log N(W, Z; D β_h, Σ_h) + Σ_j log ψ_{h, x_j}^(j), as components × rows.
 
-    The cells that a row's pattern hides are integrated out; if that is all, so is X^mis.
+    Rows are in the order of `patterns.blocks`, padding included. The cells that a row's pattern
+    hides are integrated out. If that is all of (W, Z), so are its missing nominal cells.
     """
-    patterns, cell_of = data.patterns, data.design.cell_of(regressors(state, data))
+    patterns = data.patterns
+    cell_of = data.design.cell_of(regressors(state, data))
     codes = jnp.where(patterns.hidden.all(1)[patterns.of_row, None], data.codes, state.codes).T
 
     def one_block(block: tuple[Array, Array]) -> Array:
         pattern, rows = block
         values, multipliers = state.values[rows].T, data.multipliers[:, rows]
-        given = (0 * rows, cell_of[:, rows], values.astype(jnp.float32), multipliers)
+        inputs = (0 * rows, cell_of[:, rows], values.astype(jnp.float32), multipliers)
         nominal = log_likelihoods(state.level_log_probs, codes[:, rows], data.nominal)
-        return nominal + component_logits(model, pattern, *given)
+        return nominal + component_logits(model, pattern, *inputs)
 
-    found = jax.lax.map(one_block, (patterns.of_block, patterns.blocks))
-    return found.swapaxes(0, 1).reshape(len(state.locations), -1)
+    by_block = jax.lax.map(one_block, (patterns.of_block, patterns.blocks))
+    return by_block.swapaxes(0, 1).reshape(len(state.locations), -1)
 
 
 def update_allocation(
@@ -133,13 +148,15 @@ def update_allocation(
     prior: Prior,
     model: Regressions,
 ) -> ConditionalMixtureState:
-    """Γ with the labels integrated out; P(H = h) ∝ p_h(f) L_h; then α and the sticks."""
+    """Update the locations Γ, each row's component ∝ p_h(f) L_h, and then α and the sticks."""
     keys = jax.random.split(key, 3)
-    rows, logs = data.patterns.blocks.ravel(), row_log_likelihoods(state, data, model)
+    rows = data.patterns.blocks.ravel()
+    logs = row_log_likelihoods(state, data, model)
     counted = rows < len(state.components)  # and not padding
-    own = jnp.take_along_axis(logs, state.components[None, rows], 0)
-    points, sticks = data.space.place(data.locations[rows]), state.component_sticks
-    relative = jnp.where(counted, logs - own, 0)
+    current = jnp.take_along_axis(logs, state.components[None, rows], 0)
+    points = data.space.place(data.locations[rows])
+    sticks = state.component_sticks
+    relative = jnp.where(counted, logs - current, 0)
     locations, claims = move_locations(
         keys[0], data.space, points, state.locations, sticks, relative
     )
@@ -163,8 +180,9 @@ def update_allocation(
 def update_missing_levels(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
 ) -> ConditionalMixtureState:
-    """Each cell of X^mis in turn: proposed from ψ_h^(j), accepted on the density of W and Z."""
-    labels, codes = state.components, regressors(state, data)
+    """Update each missing nominal cell: propose it from ψ_h, and accept on (W, Z)'s density."""
+    labels = state.components
+    codes = regressors(state, data)
     proposal = (state.level_log_probs, data.nominal, labels)
     normals = (model, data.design, data.patterns.of_row, labels, residuals_of(state, data))
     moved = move_levels(key, codes, data.gaps, proposal, *normals)
@@ -174,10 +192,12 @@ def update_missing_levels(
 def update_values(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData
 ) -> ConditionalMixtureState:
-    """The missing W and Z jointly, then each column of bounded cells given the others."""
+    """Draw the missing W and Z jointly, then each ordinal or rounded column within bounds."""
     keys = jax.random.split(key)
-    values, residuals, labels = state.values, residuals_of(state, data), state.components
-    means, precisions = values - residuals, gram(state.precision_trils)
+    values, labels = state.values, state.components
+    residuals = residuals_of(state, data)
+    means = values - residuals
+    precisions = gram(state.precision_trils)
     if data.patterns.gappy_rows.size:
         values = draw_missing(
             keys[0], values, residuals, labels, state.precision_trils, data.patterns
@@ -185,9 +205,9 @@ def update_values(
 
     def one_column(values: Array, step: tuple[Array, ...]) -> tuple[Array, None]:
         key, j, low, high = step
-        own = pick(precisions[:, j, j], labels)
-        centre = values[:, j] - total(pick(precisions[:, j], labels) * (values - means)) / own
-        return values.at[:, j].set(normal_within(key, centre, own, low, high)), None
+        precision = pick(precisions[:, j, j], labels)
+        centre = values[:, j] - total(pick(precisions[:, j], labels) * (values - means)) / precision
+        return values.at[:, j].set(normal_within(key, centre, precision, low, high)), None
 
     if count := len(data.intervals.columns):
         steps = (jax.random.split(keys[1], count), *data.intervals)

@@ -1,4 +1,4 @@
-"""Solving each row's balances for some of its missing amounts, the pivots."""
+"""Solving each row's balance edits (linear equalities) for some of its gaps, the *pivots*."""
 
 from typing import NamedTuple
 
@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._core.arrays import apply
 
-NEGLIGIBLE = 1e-9  # a coefficient that elimination has left, on balances whose own is one
+NEGLIGIBLE = 1e-9  # a coefficient that elimination has left, on balances scaled to have a one
 
 
 class Solution(NamedTuple):
+    """The amounts with their pivots solved for, and whether each row then meets its balances."""
+
     amounts: Float[Array, "rows amounts"]
     divisors: Float[Array, "rows amounts"]  # each pivot's coefficient, and zero elsewhere
     adds_up: Bool[Array, " rows"]
@@ -25,15 +27,20 @@ def solve_balances(
     priorities: Float[Array, "rows amounts"],
     whole: Bool[Array, " amounts"],
 ) -> Solution:
-    """Gauss-Jordan. Each balance takes its amount of highest priority, if that is above zero."""
-    (count, size), noise = balances.shape, 500 * jnp.finfo(amounts.dtype).eps
+    """Solve each row's balances by Gauss-Jordan elimination.
+
+    Each balance is solved for its amount of highest priority, if that is above zero. A pivot that
+    must be `whole` is rounded, after which the row may not add up.
+    """
+    count, size = balances.shape
+    noise = 500 * jnp.finfo(amounts.dtype).eps
 
     def eliminate(system: Array, index: Array) -> tuple[Array, Array]:
-        own = system[:, index]
-        ranks = jnp.where(abs(own[:, :-1]) > NEGLIGIBLE, priorities, 0)
+        equation = system[:, index]
+        ranks = jnp.where(abs(equation[:, :-1]) > NEGLIGIBLE, priorities, 0)
         pivot = (ranks.argmax(1)[:, None] == np.arange(size)) & (ranks > 0)
-        divisors = own[:, :-1] * pivot
-        scaled = own / jnp.where(pivot.any(1), divisors.sum(1), jnp.inf)[:, None]
+        divisors = equation[:, :-1] * pivot
+        scaled = equation / jnp.where(pivot.any(1), divisors.sum(1), jnp.inf)[:, None]
         shares = apply(system[..., :-1], pivot) - (np.arange(count) == index)
         return system - shares[..., None] * scaled[:, None], divisors
 

@@ -23,7 +23,23 @@ MOST_SHRINKS = 100
 
 
 class HitAndRunState(NamedTuple):
-    """`points` are the completed rows; the rest describes their regions and never changes."""
+    """The rows' current completions, and their feasible regions. Only `points` ever changes.
+
+    Attributes:
+        points: rows × columns, the completed rows.
+        normals: inequalities × columns, the matrix A of A y <= b.
+        bounds: rows × inequalities, the bounds b; infinite where the row's gaps cannot reach one.
+        axes: two bases of the directions in which each row can move. The first is shaped like the
+            row's region, and each vector of the second moves few cells.
+        dimensions: the number of directions in which each row can move.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imputax.samplers import hit_and_run_init
+        >>> state = hit_and_run_init([[np.nan, 0.5], [np.nan, np.nan]], ([[1.0, 1.0]], [2.0]))
+        >>> state.dimensions.tolist()
+        [1, 2]
+    """
 
     points: Float[Array, "rows q"]
     normals: Float[Array, "faces q"]
@@ -37,21 +53,44 @@ def hit_and_run_init(
     inequalities: tuple[ArrayLike, ArrayLike],
     equalities: tuple[ArrayLike, ArrayLike] | None = None,
 ) -> HitAndRunState:
-    """Fill the NaNs of each row from the interior of A y <= b, and of E y == f if given.
+    """Start hit-and-run by filling each row's gaps with an interior point of its feasible region.
 
-    The values should be of about unit size. This solves linear programs, and cannot be jitted.
+    This solves linear programs on the host, so it cannot be jitted.
+
+    Args:
+        values: rows × columns, of about unit size, with NaN for a gap.
+        inequalities: (A, b), for the constraints A y <= b on each row y.
+        equalities: (E, f), for the constraints E y == f, if there are any.
+
+    Returns:
+        The state for `hit_and_run_step`.
+
+    Raises:
+        ValueError: if some row has no completion that meets the constraints.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imputax.samplers import hit_and_run_init
+        >>> state = hit_and_run_init([[np.nan, 0.5]], ([[1.0, 0.0]], [9.0]), ([[1.0, 1.0]], [2.0]))
+        >>> np.asarray(state.points).round(3).tolist()
+        [[1.5, 0.5]]
     """
     rows = np.asarray(values, float)
     normals, bounds = (np.asarray(part, float) for part in inequalities)
     balances, totals = (np.asarray(part, float) for part in equalities or (normals[:0], bounds[:0]))
     constraints = Constraints(normals, bounds, balances, totals, 0 * totals)
-    found = find_interiors(constraints, rows, np.zeros_like(rows), np.ones_like(rows))
-    balanced = np.isclose(found.points @ balances.T, totals).all(1)
-    if (stuck := np.flatnonzero(np.isnan(found.points).any(1) | ~balanced)).size:
+    interiors = find_interiors(constraints, rows, np.zeros_like(rows), np.ones_like(rows))
+    balanced = np.isclose(interiors.points @ balances.T, totals).all(1)
+    if (stuck := np.flatnonzero(np.isnan(interiors.points).any(1) | ~balanced)).size:
         raise ValueError(f"rows {stuck[:5].tolist()} cannot meet the constraints")
-    floats = (found.points, normals, np.where(found.limiting, bounds, np.inf), found.axes)
+    floats = (
+        interiors.points,
+        normals,
+        np.where(interiors.limiting, bounds, np.inf),
+        interiors.axes,
+    )
     return HitAndRunState._make(
-        [*map(jnp.asarray, floats), jnp.asarray(found.dimensions, jnp.int32)]
+        [*map(jnp.asarray, floats), jnp.asarray(interiors.dimensions, jnp.int32)]
     )
 
 
@@ -61,12 +100,27 @@ def hit_and_run_step(
     means: Float[Array, "#rows q"],
     precision_trils: Float[Array, "#rows q q"],
 ) -> HitAndRunState:
-    """One step for every row, towards N(mean, (P P′)⁻¹) within its region. Each draw is exact.
+    """Move every row's gaps by one hit-and-run step for a normal truncated to the row's region.
 
-    >>> state = hit_and_run_init([[np.nan, 0.5], [np.nan, np.nan]], ([[-1.0, -1.0]], [-9.0]))
-    >>> state = hit_and_run_step(jax.random.key(0), state, jnp.zeros(2), jnp.eye(2))
-    >>> bool((state.points.sum(1) >= 9).all()), float(state.points[0, 1])
-    (True, 0.5)
+    Along the chosen chord the target is a univariate truncated normal, which is drawn exactly, so
+    no step is rejected.
+
+    Args:
+        key: a JAX random key.
+        state: the state that `hit_and_run_init` or an earlier step returned.
+        means: the normal's mean, for each row or for all.
+        precision_trils: the lower Cholesky factor P of its precision P P′, for each row or for all.
+
+    Returns:
+        The state with new `points`. Observed cells keep their values.
+
+    Examples:
+        >>> import jax, numpy as np
+        >>> from imputax.samplers import hit_and_run_init, hit_and_run_step
+        >>> state = hit_and_run_init([[np.nan, 0.5], [np.nan, np.nan]], ([[-1.0, -1.0]], [-9.0]))
+        >>> state = jax.jit(hit_and_run_step)(jax.random.key(0), state, np.zeros(2), np.eye(2))
+        >>> bool((state.points.sum(1) >= 9).all()), float(state.points[0, 1])
+        (True, 0.5)
     """
     keys = jax.random.split(key)
     direction, low, high = _chord(keys[0], state)
@@ -81,7 +135,7 @@ def hit_and_run_step(
 def slice_step(
     key: Key, state: HitAndRunState, log_density: Callable[[Array], Array]
 ) -> HitAndRunState:
-    """One step towards any density, by slice sampling along the chord (Neal, 2003)."""
+    """Take one hit-and-run step for any density, by slice sampling on the chord (Neal, 2003)."""
     keys = jax.random.split(key, 3)
     direction, low, high = _chord(keys[0], state)
     for_height, for_window = uniform(keys[1], (2, len(low)))
@@ -101,10 +155,10 @@ def slice_step(
 
 
 def _chord(key: Key, state: HitAndRunState) -> tuple[Array, Array, Array]:
-    """A direction for each row, and how far it may go either way.
+    """Draw a direction for each row, and return it with the least and greatest feasible steps.
 
-    Half are random in the region's own shape. The rest follow one axis that moves few cells, so
-    that a cell pressed against a face does not hold back the others.
+    Half of the directions are random in the region's own shape. The rest follow one axis that moves
+    few cells, so that a cell pressed against a constraint does not hold back the others.
     """
     rows, _, most, _ = state.axes.shape
     noise = normal(key, (rows, most + 1))

@@ -1,6 +1,7 @@
-"""For each row, a point inside what linear constraints leave open, and the directions from it.
+"""Finding an interior point of each row's feasible region, and directions in which to leave it.
 
-Runs once, on the host. The linear programs go to HiGHS many rows at a time.
+A *face* is one inequality. This runs once, on the host, and gives the linear programs to HiGHS many
+rows at a time.
 """
 
 from collections.abc import Sequence
@@ -16,7 +17,7 @@ _PRECISE = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance":
 
 
 class Constraints(NamedTuple):
-    """`normals · x <= bounds`, and `balances · x == totals` within `slacks`."""
+    """Linear edits: `normals · x <= bounds`, and `balances · x == totals` within `slacks`."""
 
     normals: Float[np.ndarray, "faces columns"]
     bounds: Float[np.ndarray, " faces"]
@@ -25,6 +26,7 @@ class Constraints(NamedTuple):
     slacks: Float[np.ndarray, " equations"]
 
     def as_inequalities(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return (A, b) for A x <= b, with each balance written as two inequalities."""
         normals = np.vstack([self.normals, self.balances, -self.balances])
         return normals, np.hstack(
             [self.bounds, self.slacks + self.totals, self.slacks - self.totals]
@@ -32,6 +34,8 @@ class Constraints(NamedTuple):
 
 
 class Interiors(NamedTuple):
+    """Each row's starting point for hit-and-run, and the directions in which it can move."""
+
     points: Float[np.ndarray, "rows columns"]  # NaN in a row that has no completion
     # Two bases of each row's directions: one shaped like its region, one of few cells each.
     axes: Float[np.ndarray, "rows 2 most columns"]
@@ -40,12 +44,14 @@ class Interiors(NamedTuple):
 
 
 def widest_balls(systems: Sequence[tuple[np.ndarray, np.ndarray]]) -> list[tuple]:
-    """For each (A, b) with unit rows: the t and the largest r <= 1 with A t + r <= b, and which
-    faces hold r back. A negative r means that no t meets them all.
+    """Find the largest ball (Chebyshev's) inside each region A t <= b, where A has unit rows.
+
+    Return for each its centre t, its radius r <= 1, and a mask of the faces that limit r. A
+    negative radius means that the region is empty.
     """
     from scipy import optimize, sparse  # slow to import
 
-    found = []
+    balls = []
     for begin in range(0, len(systems), ROWS_AT_ONCE):
         batch = systems[begin : begin + ROWS_AT_ONCE]
         blocks = [np.column_stack([normals, np.ones(len(normals))]) for normals, _ in batch]
@@ -61,49 +67,54 @@ def widest_balls(systems: Sequence[tuple[np.ndarray, np.ndarray]]) -> list[tuple
             raise ValueError(f"the rules' linear program could not be solved: {solved.message}")
         tight = np.split(solved.ineqlin.marginals < -FLAT, faces[:-1])
         parts = zip(np.split(solved.x, unknowns[:-1]), tight, strict=True)
-        found += [(solution[:-1], solution[-1], own) for solution, own in parts]
-    return found
+        balls += [(solution[:-1], solution[-1], limiting) for solution, limiting in parts]
+    return balls
 
 
 def clearly_empty(constraints: Constraints, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
-    """The rows whose gaps, marked NaN, plainly cannot be filled. Close cases count as open."""
+    """Mark the rows whose gaps (NaN) plainly have no feasible values, but no close cases."""
     normals, bounds = constraints.as_inequalities()
     loose = Constraints(normals, bounds, normals[:0], bounds[:0], bounds[:0])
     slices = [
         _Slice(loose, row, np.zeros_like(row), unit) for row, unit in zip(rows, units, strict=True)
     ]
-    balls = widest_balls([own.faces() for own in slices])
+    balls = widest_balls([region.faces() for region in slices])
     return np.array(
-        [own.empty or ball[1] < -1e-6 for own, ball in zip(slices, balls, strict=True)], bool
+        [region.empty or ball[1] < -1e-6 for region, ball in zip(slices, balls, strict=True)], bool
     )
 
 
 def find_interiors(
     constraints: Constraints, rows: np.ndarray, typical: np.ndarray, units: np.ndarray
 ) -> Interiors:
-    """`typical` and `units` give each cell's likely place and size, which anchor open regions."""
-    slices = [_Slice(constraints, *own) for own in zip(rows, typical, units, strict=True)]
+    """Find an interior point for each row's gaps (NaN), and bases of its feasible directions.
+
+    `typical` and `units` give each cell's likely value and scale, which anchor an unbounded region.
+    """
+    slices = [_Slice(constraints, *row) for row in zip(rows, typical, units, strict=True)]
     pending = slices
     while pending:
-        balls = widest_balls([own.faces() for own in pending])
-        pending = [own for own, ball in zip(pending, balls, strict=True) if own.narrow(*ball)]
-    most = max((own.basis.shape[1] for own in slices if not own.empty), default=0)
-    found = Interiors(
+        balls = widest_balls([region.faces() for region in pending])
+        pending = [
+            region for region, ball in zip(pending, balls, strict=True) if region.narrow(*ball)
+        ]
+    most = max((region.basis.shape[1] for region in slices if not region.empty), default=0)
+    interiors = Interiors(
         np.full(rows.shape, np.nan),
         np.zeros((len(rows), 2, most, rows.shape[1])),
         np.zeros(len(rows), int),
         np.zeros((len(rows), len(constraints.bounds)), bool),
     )
-    for index, own in enumerate(slices):
-        if not own.empty:
-            size = found.dimensions[index] = own.basis.shape[1]
-            found.points[index], found.axes[index, :, :size] = own.centre()
-            found.limiting[index] = own.live
-    return found
+    for index, region in enumerate(slices):
+        if not region.empty:
+            size = interiors.dimensions[index] = region.basis.shape[1]
+            interiors.points[index], interiors.axes[index, :, :size] = region.centre()
+            interiors.limiting[index] = region.live
+    return interiors
 
 
 class _Slice:
-    """One row's completions, as `origin + units · basis · t`."""
+    """One row's feasible completions, written as `origin + units · basis · t` for free t."""
 
     empty: bool
 
@@ -117,10 +128,11 @@ class _Slice:
         self._solve()
 
     def faces(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return (A, b) for the inequalities A t <= b."""
         return self.normals, self.room
 
     def narrow(self, inside: np.ndarray, radius: float, tight: np.ndarray) -> bool:
-        """Take in the widest ball. If the region changes, another is needed."""
+        """Take in a result of `widest_balls`. Return whether the region changed as a result."""
         self.inside, self.empty = inside, self.empty or radius < -FLAT
         if self.empty and not self.stretched:
             self.stretched, self.tight = True, np.zeros_like(self.tight)
@@ -134,30 +146,32 @@ class _Slice:
         return True
 
     def centre(self) -> tuple[np.ndarray, np.ndarray]:
-        """The analytic centre, pulled towards the typical values, and axes from its Hessian."""
+        """Return the analytic centre, pulled towards typical values, and its Hessian's axes."""
         from scipy.linalg import qr
 
-        size, at = self.basis.shape[1], self.inside
+        size = self.basis.shape[1]
+        t = self.inside
         point, axes = self.origin.copy(), np.zeros((2, size, len(self.origin)))
         if not size:
             return point, axes
         for _ in range(NEWTON_STEPS):
-            scaled = self.normals / np.maximum(self.room - self.normals @ at, FLAT / 10)[:, None]
+            scaled = self.normals / np.maximum(self.room - self.normals @ t, FLAT / 10)[:, None]
             root = np.linalg.inv(np.linalg.qr(np.vstack([scaled, np.eye(size)]), "r"))
-            descent = -root.T @ (scaled.sum(0) + at)
+            descent = -root.T @ (scaled.sum(0) + t)
             if descent @ descent < 0.1:
                 break
             step = root @ descent
-            at = at + step / max(1, (scaled @ step).max(initial=0) / 0.9)
-        point[self.gaps] += self.units * (self.basis @ at)
+            t = t + step / max(1, (scaled @ step).max(initial=0) / 0.9)
+        point[self.gaps] += self.units * (self.basis @ t)
         sparse = np.linalg.inv(self.basis[qr(self.basis.T, pivoting=True, mode="r")[1][:size]])
         axes[..., self.gaps] = (self.basis @ np.stack([root, sparse])).mT * self.units
         return point, axes
 
     def _solve(self) -> None:
-        given = self.constraints
-        matrix = np.vstack([given.balances, given.normals[self.tight]])
-        wanted = np.hstack([self.totals, given.bounds[self.tight]])
+        """Solve the equalities for `origin` and `basis`, and restate the inequalities in t."""
+        edits = self.constraints
+        matrix = np.vstack([edits.balances, edits.normals[self.tight]])
+        wanted = np.hstack([self.totals, edits.bounds[self.tight]])
         active = matrix[:, self.gaps].any(1)
         matrix, wanted = matrix[active], wanted[active]
         scaled = matrix[:, self.gaps] * self.units
@@ -173,42 +187,41 @@ class _Slice:
         self.basis = right[rank:].T
         self.basis[np.abs(self.basis).max(1, initial=0) < 1e-12] = 0
 
-        scaled = given.normals[:, self.gaps] * self.units
-        normals, room = scaled @ self.basis, given.bounds - given.normals @ self.origin
+        scaled = edits.normals[:, self.gaps] * self.units
+        normals, room = scaled @ self.basis, edits.bounds - edits.normals @ self.origin
         lengths, sizes = np.linalg.norm(normals, axis=1), np.linalg.norm(scaled, axis=1)
         self.live = lengths > 1e-10 * sizes
         self.normals = normals[self.live] / lengths[self.live, None]
         self.room = room[self.live] / lengths[self.live]
         magnitudes = np.abs(self.origin)
-        beyond = -room > FLAT * sizes + 1e-6 * np.abs(given.normals) @ magnitudes
+        beyond = -room > FLAT * sizes + 1e-6 * np.abs(edits.normals) @ magnitudes
         unmet = np.abs(wanted - matrix @ self.origin) > 1e-13 * np.abs(matrix) @ (
             magnitudes + np.abs(self.guess)
         )
         self.empty = bool(unmet.any() or (beyond & ~self.live).any())
 
     def _stretch(self) -> bool:
-        """Let the balances miss, by as little of their slack as the observed cells need."""
+        """Let the balances miss by as little of their slack as needed. Return if they can."""
         from scipy.optimize import linprog
 
-        given, count = self.constraints, len(self.totals)
-        active = given.balances[:, self.gaps].any(1)
-        misses = np.diag(given.slacks)[active]
-        faces = given.normals[:, self.gaps].any(1)
-        solved = (
-            linprog(
-                np.hstack([np.zeros(len(self.gaps)), np.ones(2 * count)]),
-                np.pad(given.normals[faces][:, self.gaps], ((0, 0), (0, 2 * count))),
-                (given.bounds - given.normals @ self.guess)[faces],
-                np.hstack([given.balances[active][:, self.gaps], -misses, misses]),
-                (given.totals - given.balances @ self.guess)[active],
-                [(None, None)] * len(self.gaps) + [(0, 1)] * (2 * count),
-            )
-            if active.any()
-            else None
+        edits = self.constraints
+        count = len(self.totals)
+        active = edits.balances[:, self.gaps].any(1)
+        misses = np.diag(edits.slacks)[active]
+        faces = edits.normals[:, self.gaps].any(1)
+        if not active.any():
+            return False
+        solved = linprog(
+            np.hstack([np.zeros(len(self.gaps)), np.ones(2 * count)]),
+            np.pad(edits.normals[faces][:, self.gaps], ((0, 0), (0, 2 * count))),
+            (edits.bounds - edits.normals @ self.guess)[faces],
+            np.hstack([edits.balances[active][:, self.gaps], -misses, misses]),
+            (edits.totals - edits.balances @ self.guess)[active],
+            [(None, None)] * len(self.gaps) + [(0, 1)] * (2 * count),
         )
-        if solved is None or not solved.success:
+        if not solved.success:
             return False
         point = self.guess.copy()
         point[self.gaps] += solved.x[: len(self.gaps)]
-        self.totals = given.balances @ point
+        self.totals = edits.balances @ point
         return True

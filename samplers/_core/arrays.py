@@ -15,7 +15,7 @@ SHORT_AXIS = 8
 
 
 def total(array: Array, axis: int = -1) -> Array:
-    """A sum over one axis. XLA's reduction is slow over a very short axis, so add its slices."""
+    """Sum over one axis. XLA's reduction is slow over a very short axis, so add its slices."""
     if 0 < array.shape[axis] <= SHORT_AXIS:
         first, *rest = jnp.unstack(array, axis=axis)
         return sum(rest, first)
@@ -23,13 +23,13 @@ def total(array: Array, axis: int = -1) -> Array:
 
 
 def fold(combine: Callable[[Array, Array], Array], array: Array, start: float) -> Array:
-    """A reduction over the first axis as a loop, whose speed does not depend on the values."""
+    """Reduce over the first axis in a loop, whose speed does not depend on the values."""
     first = jnp.full(array.shape[1:], start, array.dtype)
     return jax.lax.scan(lambda so_far, part: (combine(so_far, part), None), first, array)[0]
 
 
 def apply(matrices: Float[Array, "*batch a b"], vectors: Float[Array, "*batch b"]) -> Array:
-    """Many small matrix-vector products, which a batched `dot` does far more slowly."""
+    """Multiply many small matrices by their vectors, which a batched `dot` does far more slowly."""
     if 0 < vectors.shape[-1] <= SHORT_AXIS:
         columns = zip(jnp.unstack(matrices, axis=-1), jnp.unstack(vectors, axis=-1), strict=True)
         first, *rest = (column * weight[..., None] for column, weight in columns)
@@ -38,7 +38,7 @@ def apply(matrices: Float[Array, "*batch a b"], vectors: Float[Array, "*batch b"
 
 
 def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Array, "a c"]:
-    """A product at full precision. Over a very short axis it is a sum of outer products."""
+    """Multiply two matrices at full precision, as a sum of outer products if the axis is short."""
     if 0 < len(right) <= SHORT_AXIS:
         pairs = zip(jnp.unstack(left, axis=1), jnp.unstack(right), strict=True)
         first, *rest = (column[:, None] * row for column, row in pairs)
@@ -47,42 +47,44 @@ def product(left: Float[Array, "a b"], right: Float[Array, "b c"]) -> Float[Arra
 
 
 def cross(left: Float[Array, "a rows"], right: Float[Array, "b rows"]) -> Float[Array, "a b"]:
-    """left · right′. For a few long sums, matrix-vector products are five times faster."""
+    """Return left · right′. For a few long sums, matrix-vector products are five times faster."""
     if len(right) <= SHORT_AXIS:
-        return jax.lax.map(lambda own: jnp.matmul(left, own, precision="highest"), right).T
+        return jax.lax.map(lambda row: jnp.matmul(left, row, precision="highest"), right).T
     return product(left, right.T)
 
 
 def matmul(left: Array, right: Array) -> Array:
-    """A single-precision product that GPUs may not round further."""
+    """Multiply two matrices in single precision, which GPUs may not round further."""
     return jnp.matmul(left.astype(jnp.float32), right.astype(jnp.float32), precision="highest")
 
 
 def stored(array: Array) -> Array:
-    """The same array, worked out once and for all. XLA would redo the work inside each gather from
-    it, even across an optimisation barrier, but it cannot see through a branch.
+    """Return the array unchanged, but make XLA compute it once and keep it in memory.
+
+    XLA would otherwise recompute it inside each gather from it, even across an optimisation
+    barrier. It cannot see through a branch.
     """
     return jax.lax.cond(jnp.isnan(array.ravel()[:1]).any(), lambda: array * jnp.nan, lambda: array)
 
 
 def columns_of(table: Float[Array, "a b"], index: Int[Array, " rows"]) -> Float[Array, "a rows"]:
-    """`table[:, index]`, without the transposed copy that XLA would make."""
+    """Return `table[:, index]`, without the transposed copy that XLA would make."""
     starts = np.arange(len(table), dtype=np.int32)[:, None] * table.shape[1]
     return pick(table.ravel(), starts + index)
 
 
 def pick(array: Array, index: Array | np.ndarray) -> Array:
-    """`array[index]` for indices known to be in range."""
+    """Return `array[index]` without bounds checks, for indices known to be in range."""
     return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def one_hot(codes: Int[Array, "segments rows"], segments: Segments) -> Float[Array, "total rows"]:
-    """Indicators of each segment's code. A negative code gives none."""
+    """Return an indicator for each level of each column. A negative code sets none."""
     return (pick(codes, segments.owner) == segments.position[:, None]).astype(jnp.float32)
 
 
 def tally(shape: tuple[int, ...], *indices: Array) -> Int[Array, "..."]:
-    """A table of how often each combination of the (broadcast) indices occurs."""
+    """Return the contingency table of the (broadcast) indices."""
     strides = np.cumprod((1, *shape[:0:-1]))[::-1]
     flat = sum(index * int(stride) for index, stride in zip(indices, strides, strict=True))
     counts = jnp.zeros(math.prod(shape), jnp.int32)

@@ -1,4 +1,4 @@
-"""Takes chains of any kernel through their sweeps.
+"""Running the Markov chains of any Gibbs kernel, and filling new rows from posterior draws.
 
 A sweep's random numbers depend on the seed, the chain and the sweep's number alone, so neither
 where a chain runs nor the points at which it pauses can change a result.
@@ -21,19 +21,28 @@ SMALL_STATE = 25_000  # entries, below which compiling takes longer than samplin
 
 
 class SamplingError(RuntimeError):
-    """A chain reached a value that is not finite, so its draws cannot be used."""
+    """Raised when a chain reaches a value that is not finite, so that its draws cannot be used.
+
+    The message names the chain, the sweep and the likely cause, such as extreme values in the data
+    or rules that leave almost no feasible region.
+
+    Examples:
+        >>> import imputax as ix
+        >>> issubclass(ix.SamplingError, RuntimeError)
+        True
+    """
 
 
 def double_precision() -> Any:
-    """Turns 64-bit types on for this thread and this block alone."""
+    """Return a context in which JAX uses 64-bit types, for this thread alone."""
     return jax.enable_x64(True)
 
 
 class Chains:
-    """Some of a run's chains, by number, on one device. Use it under `double_precision`.
+    """Some of a run's chains on one device. Use it under `double_precision`.
 
-    A chain starts at random, except for what its entry of `states` gives. That may be the state
-    of a model with fewer components.
+    `states` has an entry for each chain's number. A chain starts at random, except for the arrays
+    in its entry, which may come from a model with lower truncation levels.
     """
 
     def __init__(
@@ -43,16 +52,19 @@ class Chains:
         states: dict[int, Arrays],
         device: jax.Device,
     ) -> None:
-        self.kernel, self.numbers, self._batched = kernel, list(states), batches_chains(device)
+        self.kernel = kernel
+        self.numbers = list(states)
+        self._batched = batches_chains(device)
+        # Each chain has two keys of two words: one for its sweeps, and one for its start.
         words = seed.generate_state(4 * max(states) + 4).reshape(-1, 2, 2)[self.numbers]
-        starts = [
-            kernel._start(jax.random.wrap_key_data(own, impl=GENERATOR)) for own in words[:, 1]
-        ]
-        begun = [*map(embedded, starts, states.values())]
-        both = jax.tree.map(lambda *own: np.stack(own), *begun), words[:, 0]
-        if not self._batched:
-            (both,) = zip(begun, words[:, 0], strict=True)
-        self._state, self._words, self._data = jax.device_put((*both, kernel._data), device)
+        start_keys = [jax.random.wrap_key_data(pair, impl=GENERATOR) for pair in words[:, 1]]
+        begun = [*map(embedded, map(kernel._start, start_keys), states.values())]
+        if self._batched:
+            state, sweep_words = jax.tree.map(lambda *leaves: np.stack(leaves), *begun), words[:, 0]
+        else:
+            (state,), (sweep_words,) = begun, words[:, 0]
+        on_device = jax.device_put((state, sweep_words, kernel._data), device)
+        self._state, self._words, self._data = on_device
         self._step = _compiled(_batch if self._batched else _sweeps, _is_small(begun[0]))
 
     @property
@@ -62,26 +74,29 @@ class Chains:
         if not self._batched:
             return [state]
         return [
-            jax.tree.map(partial(np.take, indices=at, axis=0), state)
-            for at in range(len(self.numbers))
+            jax.tree.map(partial(np.take, indices=chain, axis=0), state)
+            for chain in range(len(self.numbers))
         ]
 
     def advance(self, begin: int, end: int) -> None:
+        """Run the sweeps numbered from `begin` up to `end`, or raise `SamplingError`."""
         kernel = self.kernel
-        given = (self._words, self._state, self._data, kernel._prior, begin, end)
-        self._state, finite = self._step(kernel._sweep, *given)
-        for at in np.flatnonzero(~np.atleast_1d(finite)):
-            cause = kernel._failure(self.states[at])
-            raise SamplingError(f"chain {self.numbers[at] + 1} stopped by sweep {end}: {cause}")
+        arguments = (self._words, self._state, self._data, kernel._prior, begin, end)
+        self._state, finite = self._step(kernel._sweep, *arguments)
+        for chain in np.flatnonzero(~np.atleast_1d(finite)):
+            cause = kernel._failure(self.states[chain])
+            raise SamplingError(f"chain {self.numbers[chain] + 1} stopped by sweep {end}: {cause}")
 
 
 def _batch(sweep: Callable, words: jax.Array, states: Any, *rest: Any) -> tuple[Any, jax.Array]:
-    return jax.vmap(lambda *own: _sweeps(sweep, *own, *rest))(words, states)
+    """Run `_sweeps` for several chains at once, along the first axis."""
+    return jax.vmap(lambda *chain: _sweeps(sweep, *chain, *rest))(words, states)
 
 
 def _sweeps(
     sweep: Callable, words: jax.Array, state: Any, data: Any, prior: Any, begin: int, end: int
 ) -> tuple[Any, jax.Array]:
+    """Run one chain's sweeps. Return its state, and whether it stayed finite throughout."""
     key = jax.random.wrap_key_data(words, impl=GENERATOR)
 
     def step(number: jax.Array, carry: tuple[Any, jax.Array]) -> tuple[Any, jax.Array]:
@@ -97,14 +112,14 @@ def _sweeps(
 def fill_rows(
     kernel: GibbsKernel, draws: Sequence[Arrays], seed: np.random.SeedSequence
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The kernel's table, completed once from each draw of the parameters."""
+    """Yield the kernel's codes and values, completed once from each draw of the parameters."""
     for parameters, words in zip(
         draws, seed.generate_state(4 * len(draws)).reshape(-1, 2, 2), strict=True
     ):
         with double_precision():
-            first, second = (jax.random.wrap_key_data(own, impl=GENERATOR) for own in words)
-            state = kernel._adopt(kernel._start(first), parameters)
-            state = _compiled(_fill, _is_small(state))(kernel._fill, second, state, kernel._data)
+            start_key, fill_key = (jax.random.wrap_key_data(pair, impl=GENERATOR) for pair in words)
+            state = kernel._adopt(kernel._start(start_key), parameters)
+            state = _compiled(_fill, _is_small(state))(kernel._fill, fill_key, state, kernel._data)
             codes, values = kernel._table(state)
         if not np.isfinite(values).all():
             raise SamplingError(f"the rows could not be filled: {kernel._failure(state)}")
@@ -126,7 +141,10 @@ def _compiled(function: Callable, small: bool) -> Callable:
 
 @cache
 def quick_compiling() -> dict[str, Any]:
-    """XLA's older CPU code generator, where it exists: half the compiling, twice the running."""
+    """Return options for XLA's older CPU code generator, if this version has it.
+
+    It takes half the time to compile and twice the time to run, which suits small tables.
+    """
     options = {"xla_cpu_use_fusion_emitters": False}
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()

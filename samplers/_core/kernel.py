@@ -1,4 +1,4 @@
-"""What every sampler offers: to `numpyro.infer.MCMC`, and to the chain runner."""
+"""The base of every Gibbs sampler, which serves `numpyro.infer.MCMC` and the chain runner."""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -17,11 +17,14 @@ Arrays = dict[str, np.ndarray]  # by their paths in a state
 
 
 def named(state: Any) -> Arrays:
+    """Return a state's arrays on the host, keyed by their dotted paths in it."""
     leaves = jax.tree.leaves_with_path(state)
     return {_name(path): np.asarray(leaf) for path, leaf in leaves}
 
 
 def replaced(state: Any, arrays: Arrays) -> Any:
+    """Return the state with the arrays at these paths replaced, keeping shapes and dtypes."""
+
     def choose(path: Any, leaf: jax.Array) -> jax.Array:
         return jnp.asarray(arrays.get(_name(path), leaf), leaf.dtype).reshape(leaf.shape)
 
@@ -29,11 +32,15 @@ def replaced(state: Any, arrays: Arrays) -> Any:
 
 
 def embedded(state: Any, arrays: Arrays) -> Any:
-    """The state on the host, with these arrays laid over the leading corners of its own."""
+    """Return the state on the host, with these arrays written into the leading corners of its own.
+
+    This continues a chain under higher truncation levels: the added components keep their start.
+    """
 
     def lay(path: Any, leaf: jax.Array) -> np.ndarray:
-        merged, own = np.array(leaf), np.asarray(arrays.get(_name(path), leaf))
-        merged[tuple(map(slice, own.shape))] = own
+        merged = np.array(leaf)
+        corner = np.asarray(arrays.get(_name(path), leaf))
+        merged[tuple(map(slice, corner.shape))] = corner
         return merged
 
     return jax.tree.map_with_path(lay, state)
@@ -44,16 +51,43 @@ def _name(path: Any) -> str:
 
 
 class GibbsState(NamedTuple):
+    """The state of a chain between two sweeps.
+
+    Attributes:
+        z: the current value of each of the model's sample sites, by name.
+        rng_key: the JAX random key for the next sweep.
+
+    Examples:
+        >>> import jax
+        >>> from imputax.samplers import LatentClassGibbs
+        >>> kernel = LatentClassGibbs([[0, 1], [1, -1], [1, 0]], levels=[2, 2], components=3)
+        >>> state = kernel.init(jax.random.key(0))
+        >>> state.z["classes"].shape
+        (3,)
+    """
+
     z: dict[str, jax.Array]  # by the model's site names
     rng_key: Key
 
 
 class GibbsKernel(MCMCKernel):
-    """A blocked-Gibbs sampler for one model and one table, which it is given when it is made.
+    """The base class of the blocked Gibbs samplers, which `numpyro.infer.MCMC` can run.
 
-    A subclass supplies a pure `sweep(key, state, data, prior)` over a `NamedTuple` whose fields
-    are the model's sites. Parameters take JAX's default float type. To fill new rows it also
-    supplies `fill(key, state, data)`, which draws the rows' unknowns given the parameters.
+    A kernel is given its table when it is made, so `MCMC.run` takes only a key. Parameters take
+    JAX's default float type.
+
+    A subclass has a state, which is a `NamedTuple` whose fields are the model's sites, and supplies
+    `_start` and a pure `_sweep(key, state, data, prior)`. For `impute` to fill new rows it also
+    supplies `_fill(key, state, data)`, which draws the rows' unknowns given the parameters, and
+    names those unknowns in `_row_sites`.
+
+    Examples:
+        >>> from numpyro.infer import MCMC
+        >>> from imputax.samplers import GibbsKernel, LatentClassGibbs
+        >>> kernel = LatentClassGibbs([[0, 1], [1, -1], [1, 0]], levels=[2, 2], components=3)
+        >>> isinstance(kernel, GibbsKernel)
+        True
+        >>> mcmc = MCMC(kernel, num_warmup=500, num_samples=100)  # then mcmc.run(key)
     """
 
     _state_type: Any
@@ -68,45 +102,76 @@ class GibbsKernel(MCMCKernel):
     @property
     @abstractmethod
     def model(self) -> Callable[..., None]:
-        """The NumPyro model, with its sizes and priors bound."""
+        """The NumPyro model that this kernel samples from, with its dimensions and prior bound.
+
+        Returns:
+            A function that needs no arguments, for use with `Predictive` or `log_density`.
+
+        Examples:
+            >>> from imputax.samplers import LatentClassGibbs
+            >>> callable(LatentClassGibbs([[0], [-1]], levels=[2], components=3).model)
+            True
+        """
 
     @abstractmethod
     def _start(self, key: Key) -> Any:
-        """A random starting state."""
+        """Draw a random starting state."""
 
     def _sites(self, state: Any) -> dict[str, Any]:
+        """Convert a state to the values of the model's sites."""
         return state._asdict()
 
     def _state(self, sites: dict[str, Any]) -> Any:
+        """Convert the values of the model's sites to a state."""
         return self._state_type(**sites)
 
     def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The completed codes and values, in a kernel that `impute` runs."""
+        """Return the completed codes and values. Only kernels that `impute` runs need this."""
         raise NotImplementedError
 
     def _monitor(self, state: Any) -> Quantities:
-        """The model's own quantities that label switching leaves alone."""
+        """Return the quantities to trace for convergence. Label switching must not change them."""
         return {}
 
     def _parameters(self, state: Any) -> Arrays:
-        """The part of a state that does not belong to any row."""
+        """Return the arrays of a state that do not belong to any row."""
         arrays = named(state).items()
         return {path: array for path, array in arrays if path.split(".")[-1] not in self._row_sites}
 
     def _adopt(self, state: Any, parameters: Arrays) -> Any:
-        """This table's state, with the parameters of a run on another table."""
+        """Return this table's state, with the parameters of a run on another table."""
         return replaced(state, parameters)
 
     def _failure(self, state: Any) -> str:
-        """Why a state that is not finite came about."""
+        """Explain, for an error message, why a state is not finite."""
         return "a value is not finite. Look for extreme values in the data or the prior's settings"
 
     @property
     def sample_field(self) -> str:
+        """The field of `GibbsState` that `MCMC.get_samples` returns.
+
+        Returns:
+            The name "z".
+
+        Examples:
+            >>> from imputax.samplers import LatentClassGibbs
+            >>> LatentClassGibbs([[0], [-1]], levels=[2], components=3).sample_field
+            'z'
+        """
         return "z"
 
     @property
     def default_fields(self) -> tuple[str, ...]:
+        """The fields of `GibbsState` that `MCMC` collects at each sweep.
+
+        Returns:
+            The names of those fields.
+
+        Examples:
+            >>> from imputax.samplers import LatentClassGibbs
+            >>> LatentClassGibbs([[0], [-1]], levels=[2], components=3).default_fields
+            ('z',)
+        """
         return ("z",)
 
     def init(
@@ -117,30 +182,68 @@ class GibbsKernel(MCMCKernel):
         model_args: tuple = (),
         model_kwargs: dict | None = None,
     ) -> GibbsState:
-        """Start a chain for each key: at random, except for the sites in `init_params`."""
+        """Start a chain at random, except for the sites in `init_params`.
+
+        Args:
+            rng_key: a JAX random key, or a vector of keys to start a chain for each.
+            num_warmup: not used, since a Gibbs sampler has nothing to tune.
+            init_params: starting values for some of the model's sites, by name.
+            model_args: must be empty, since the kernel holds its table.
+            model_kwargs: must be empty too.
+
+        Returns:
+            The starting state, with a leading axis of chains if there are several keys.
+
+        Examples:
+            >>> import jax
+            >>> from imputax.samplers import LatentClassGibbs
+            >>> kernel = LatentClassGibbs([[0, 1], [1, -1], [1, 0]], levels=[2, 2], components=3)
+            >>> state = kernel.init(jax.random.key(0), init_params={"class_concentration": 2.0})
+            >>> float(state.z["class_concentration"])
+            2.0
+        """
         if model_args or model_kwargs:
             raise TypeError(f"{type(self).__name__} already holds its table: call run(key) alone")
 
-        def one(key: Key, given: dict[str, Any]) -> GibbsState:
-            first, rest = jax.random.split(fast_key(key))
-            start = self._sites(self._start(first))
-            if unknown := given.keys() - start.keys():
+        def start_chain(key: Key, initial: dict[str, Any]) -> GibbsState:
+            start_key, next_key = jax.random.split(fast_key(key))
+            start = self._sites(self._start(start_key))
+            if unknown := initial.keys() - start.keys():
                 raise ValueError(f"init_params names no site of the model: {sorted(unknown)}")
-            chosen = {name: jnp.asarray(value, start[name].dtype) for name, value in given.items()}
-            return GibbsState(start | chosen, rest)
+            chosen = {
+                name: jnp.asarray(value, start[name].dtype) for name, value in initial.items()
+            }
+            return GibbsState(start | chosen, next_key)
 
         if not jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
             rng_key = jax.random.wrap_key_data(rng_key)
-        return (jax.vmap(one) if rng_key.ndim else one)(rng_key, init_params or {})
+        return (jax.vmap(start_chain) if rng_key.ndim else start_chain)(rng_key, init_params or {})
 
     def sample(
         self, state: GibbsState, model_args: tuple = (), model_kwargs: dict | None = None
     ) -> GibbsState:
-        """One sweep."""
+        """Take one Gibbs sweep, which updates every parameter and every missing cell.
 
-        def one(state: GibbsState) -> GibbsState:
-            own, rest = jax.random.split(state.rng_key)
-            swept = self._sweep(own, self._state(state.z), self._data, self._prior)
-            return GibbsState(self._sites(swept), rest)
+        Args:
+            state: the state that `init` or an earlier sweep returned.
+            model_args: not used.
+            model_kwargs: not used.
 
-        return (jax.vmap(one) if state.rng_key.ndim else one)(state)
+        Returns:
+            The next state.
+
+        Examples:
+            >>> import jax
+            >>> from imputax.samplers import LatentClassGibbs
+            >>> kernel = LatentClassGibbs([[0, 1], [1, -1], [1, 0]], levels=[2, 2], components=3)
+            >>> state = jax.jit(kernel.sample)(kernel.init(jax.random.key(0)))
+            >>> state.z["codes"][0].tolist()  # observed cells never change
+            [0, 1]
+        """
+
+        def sweep_chain(state: GibbsState) -> GibbsState:
+            sweep_key, next_key = jax.random.split(state.rng_key)
+            swept = self._sweep(sweep_key, self._state(state.z), self._data, self._prior)
+            return GibbsState(self._sites(swept), next_key)
+
+        return (jax.vmap(sweep_chain) if state.rng_key.ndim else sweep_chain)(state)

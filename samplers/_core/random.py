@@ -1,4 +1,4 @@
-"""Random numbers that are quick to compile: each call site of a generator is compiled anew."""
+"""Random draws in forms that compile quickly, since XLA compiles a generator anew at each use."""
 
 import math
 from collections.abc import Callable
@@ -15,28 +15,30 @@ Key = PRNGKeyArray
 
 # Philox compiles in a third of the time that JAX's default generator takes on the CPU.
 GENERATOR = "philox4x32"
-ROW_SWEEPS = 40  # in which a new row settles, given the parameters
+ROW_SWEEPS = 40  # the burn-in of a new row's unknowns, given the parameters
 MANY = 2048  # draws, from which they take longer to make than to compile
 
 
 def fast_key(key: Key) -> Key:
-    """A Philox key derived from a key of any kind."""
+    """Derive a Philox key from a key of any kind."""
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=GENERATOR)
 
 
 def repeat(step: Callable[[Key, Any], Any], key: Key, state: Any, times: int = ROW_SWEEPS) -> Any:
-    """A Markov step, taken this many times."""
-    return jax.lax.fori_loop(0, times, lambda i, own: step(jax.random.fold_in(key, i), own), state)
+    """Take a Markov step this many times, each with a key of its own."""
+    return jax.lax.fori_loop(
+        0, times, lambda i, current: step(jax.random.fold_in(key, i), current), state
+    )
 
 
 def uniform(key: Key, shape: tuple[int, ...]) -> Array:
-    """Single-precision uniforms strictly inside (0, 1), for draws that are made once a row."""
+    """Draw single-precision uniforms strictly inside (0, 1), as suits a draw for every row."""
     bits = jax.random.bits(key, shape, jnp.uint32)
     return ((bits >> 9).astype(jnp.float32) + 0.5) * 2.0**-23
 
 
 def normal(key: Key, shape: tuple[int, ...]) -> Array:
-    """Standard normals in the default float type."""
+    """Draw standard normals, in the default float type."""
     if math.prod(shape) < MANY:
         return jax.random.normal(key, shape, jnp.float32).astype(float)
     # Fused with the generator, the inverse would not be vectorised.
@@ -46,11 +48,12 @@ def normal(key: Key, shape: tuple[int, ...]) -> Array:
 def draw_index(
     logits: Float[Array, "choices rows"], uniforms: Float[Array, " rows"]
 ) -> Int[Array, " rows"]:
-    """Invert each row's CDF. A choice of probability zero is never drawn."""
+    """Draw a category for each row by inverting its CDF. One of probability zero is never drawn."""
     weights = jnp.exp(logits - fold(jnp.maximum, logits, -jnp.inf))
 
     def step(carry: tuple[Array, Array], choice: tuple[Array, Array]) -> tuple[Any, None]:
-        (left, drawn), (weight, index) = carry, choice
+        left, drawn = carry
+        weight, index = choice
         return (left - weight, jnp.where((left >= 0) & (weight > 0), index, drawn)), None
 
     start = (uniforms * fold(jnp.add, weights, 0), jnp.zeros(uniforms.shape, jnp.int32))
@@ -59,9 +62,10 @@ def draw_index(
 
 
 def log_gammas(key: Key, shapes: PyTree[Float[Array, "..."]]) -> PyTree[Float[Array, "..."]]:
-    """The logarithm of a Gamma(shape, 1) draw for every entry of every array, in one loop.
+    """Draw log Gamma(shape, 1) for every entry of every array, in one rejection loop.
 
-    Marsaglia and Tsang's method draws Gamma(shape + 1); a factor U^(1/shape) brings it down.
+    Marsaglia and Tsang's method draws Gamma(shape + 1), and a factor U^(1/shape) brings it down.
+    Logarithms keep draws with tiny shapes from underflowing.
     """
     flat, unravel = ravel_pytree(shapes)
     centre, log_centre = (flat + 2 / 3).astype(jnp.float32), jnp.log(flat + 2 / 3)
@@ -75,8 +79,8 @@ def log_gammas(key: Key, shapes: PyTree[Float[Array, "..."]]) -> PyTree[Float[Ar
         proposal = log_centre + log_cube + jnp.log(for_boost) / flat
         drawn = jnp.where((jnp.log(for_test) < bound) & (drawn == jnp.inf), proposal, drawn)
         # Drawn a round ahead: fused with the generator, the lines above are not vectorised.
-        key, own = jax.random.split(key)
-        return key, uniform(own, (3, flat.size)), drawn
+        key, subkey = jax.random.split(key)
+        return key, uniform(subkey, (3, flat.size)), drawn
 
     # An invalid shape yields NaN at once; otherwise the loop would never end.
     pending = jnp.where(jnp.isfinite(centre) & (flat > 0), jnp.inf, jnp.nan).astype(flat.dtype)

@@ -1,8 +1,9 @@
-"""The records that fell on structural zeros, as counts.
+"""Data augmentation for structural zeros: counts of the records that fell on forbidden cells.
 
-Given G ~ Gamma(n, rate = the allowed mass), the number of class k is Poisson(G π_k · the class's
-forbidden mass): together, the paper's negative multinomial. Each count is then split down the
-diagram by binomials. A column that a record's path does not test is integrated out.
+Given G ~ Gamma(n, rate = the allowed mass), the number of such records in class k is Poisson(G π_k
+· the class's forbidden mass). Together these are the negative multinomial of Manrique-Vallier and
+Reiter, section 2.3. Each count is then split down the decision diagram by binomial draws, so the
+records are never stored. A column that a record's path does not test is integrated out.
 """
 
 import math
@@ -25,7 +26,10 @@ NOWHERE, ARRIVALS, EARLY, LATE, FIRST_NODE = range(5)
 
 
 class Splits(NamedTuple):
-    """Binomial splits of one slot's counts between two others, batched in a workable order."""
+    """A schedule of binomial splits, each of which divides one slot's counts between two others.
+
+    A *slot* is a row of the working array of counts. A batch needs only earlier batches' results.
+    """
 
     steps: Int[Array, "batches 5 size"]  # from, left, right, and a node that each side also feeds
     leaves: Int[Array, "2 edges"]  # each edge's slot and level
@@ -34,23 +38,28 @@ class Splits(NamedTuple):
 
 
 def plan_splits(forest: Forest, root: int, columns: Segments) -> Splits:
-    """Each node splits first among its children, and then, off the critical path, by level."""
+    """Schedule the splits that take the augmented records from the root to the FORBIDDEN end.
+
+    A node's count is split first among its children, so that they can go on, and then by level.
+    """
     column, children = np.asarray(forest.column), np.asarray(forest.children)
     planner = _Planner(len(column), root)
     for node in range(len(column) - 1, ALLOWED, -1):
-        own = children[node, : columns.sizes[column[node]]]
+        targets = children[node, : columns.sizes[column[node]]]
         groups = [
             [
                 (columns.starts[column[node]] + level, child)
-                for level in np.flatnonzero(own == child)
+                for level in np.flatnonzero(targets == child)
             ]
-            for child in np.unique(own[own != ALLOWED])
+            for child in np.unique(targets[targets != ALLOWED])
         ]
         planner.split(FIRST_NODE + node, groups, feeds=True)
     return planner.finish()
 
 
 class _Planner:
+    """A builder of `Splits`, which tracks the round after which each slot's count is complete."""
+
     def __init__(self, nodes: int, root: int) -> None:
         self.ready = [0] * (FIRST_NODE + nodes)  # the round after which each slot is complete
         self.ready[FIRST_NODE + root] = 1
@@ -59,9 +68,13 @@ class _Planner:
         self.members: list[tuple[int, int, int]] = []
 
     def split(self, slot: int, groups: list[list[tuple[int, int]]], feeds: bool) -> None:
-        """Halve groups of edges until each stands alone; a lone group `feeds` its child."""
+        """Split a slot in halves until each group of edges, and then each edge, has its own slot.
+
+        If `feeds`, a group that stands alone also passes its count to the node that it leads to.
+        """
         middle = math.ceil(len(groups) / 2)
-        turn, sides, fed = self.ready[slot], [], []
+        turn = self.ready[slot]
+        sides, fed = [], []
         for half in (groups[:middle], groups[middle:]):
             side = len(self.ready)
             self.ready.append(turn + 1)
@@ -83,7 +96,9 @@ class _Planner:
         for turn, step in sorted(self.steps):
             rounds.setdefault(turn, []).append(step)
         size = math.ceil(len(self.steps) / len(rounds))
-        padded = [step for own in rounds.values() for step in own + [(0,) * 5] * (-len(own) % size)]
+        padded = [
+            step for batch in rounds.values() for step in batch + [(0,) * 5] * (-len(batch) % size)
+        ]
         steps = np.reshape(padded, (-1, size, 5)).swapaxes(1, 2)
         indices = (steps, np.transpose(self.leaves), np.transpose(self.members))
         batched, leaves, members = (jnp.asarray(index, jnp.int32) for index in indices)
@@ -99,9 +114,9 @@ def draw_augmented(
     to_forbidden: Float[Array, "nodes classes"],
     splits: Splits,
 ) -> tuple[Float[Array, " classes"], Float[Array, "levels classes"]]:
-    """The augmented records' counts by class, and by level and class.
+    """Draw the augmented records' counts by class, and by level and class.
 
-    `allowed` and `forbidden` are each class's weight times its mass on either side.
+    `allowed` and `forbidden` are each class's weight times its mass on either kind of cell.
     """
     keys = jax.random.split(key, 3)
     means = jnp.exp(log_gammas(keys[0], jnp.asarray(float(rows)))) * forbidden / allowed.sum()

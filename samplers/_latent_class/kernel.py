@@ -32,6 +32,7 @@ from .steps import (
 def sweep(
     key: Key, state: LatentClassState, data: LatentClassData, prior: LatentClassPrior
 ) -> LatentClassState:
+    """Take one Gibbs sweep: the rows' classes and gaps, and then the parameters."""
     keys = jax.random.split(key)
     return update_parameters(keys[1], fill(keys[0], state, data), data, prior)
 
@@ -39,6 +40,7 @@ def sweep(
 def update_parameters(
     key: Key, state: LatentClassState, data: LatentClassData, prior: LatentClassPrior
 ) -> LatentClassState:
+    """Draw the augmented sample, and then the parameters given it and the completed table."""
     keys = jax.random.split(key, 3)
     state, sizes, counts = augment(keys[0], state, data)
     state = update_level_probs(keys[1], state, counts, data, prior)
@@ -46,7 +48,7 @@ def update_parameters(
 
 
 def fill(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClassState:
-    """Each row's class and missing cells, exactly."""
+    """Draw each row's class and missing cells jointly and exactly, given the parameters."""
     keys = jax.random.split(key, 3)
     state = update_classes(keys[0], state, data)
     state = update_free_cells(keys[1], state, data)
@@ -54,7 +56,11 @@ def fill(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClas
 
 
 class LatentClassGibbs(GibbsKernel):
-    """The kernel for `imputax.models.latent_class`. Its draws also hold `augmented`, n0.
+    """The Gibbs sampler for `imputax.models.latent_class`.
+
+    Beside the model's sites, its draws hold `augmented`: the paper's n0, the number of augmented
+    records that fell on structural zeros. Run it with `numpyro.infer.MCMC`, as the example of
+    `MixedMixtureGibbs` does.
 
     Args:
         codes: rows × columns, counted from zero, with −1 for a gap.
@@ -64,6 +70,14 @@ class LatentClassGibbs(GibbsKernel):
         prior: the hyperparameters.
         sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
             several tables share one compiled sweep.
+
+    Examples:
+        >>> import jax
+        >>> from imputax.samplers import LatentClassGibbs
+        >>> codes = [[0, 1], [1, -1], [1, 0]]
+        >>> kernel = LatentClassGibbs(codes, levels=[2, 2], components=3, forbidden=[[1, 1]])
+        >>> kernel.init(jax.random.key(0)).z["codes"].shape
+        (3, 2)
     """
 
     _state_type = LatentClassState
@@ -94,8 +108,8 @@ class LatentClassGibbs(GibbsKernel):
 
     @property
     def model(self) -> Callable[..., None]:
-        sizes = (len(self._plain_data.codes), self._plain_data.columns.sizes, self._components)
-        return partial(latent_class, *sizes, forbidden=self._diagram, prior=self._prior)
+        shape = (len(self._plain_data.codes), self._plain_data.columns.sizes, self._components)
+        return partial(latent_class, *shape, forbidden=self._diagram, prior=self._prior)
 
     def _start(self, key: Key) -> LatentClassState:
         return start(key, self._plain_data._replace(zeros=None), self._components)

@@ -1,4 +1,8 @@
-"""The latent class sampler for tables with skips."""
+"""The latent class sampler for tables with skip patterns.
+
+It adds, for each set of follow-up questions, whether the set applies to each row, and the
+probability ρ that it is blank where it applies.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._constraints.diagram import ALLOWED, Diagram
 from imputax.models._constraints.skips import sample_blank_rates
-from imputax.models._constraints.truncated_multinomial import Forest, follow, plant
+from imputax.models._constraints.truncated_multinomial import Forest, build_forest, follow
 from imputax.models._latent_class.model import LatentClassPrior
 
 from .._constraints.skips import Answers, draw_blank_rates
@@ -18,19 +22,17 @@ from .._core.kernel import Quantities
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat, uniform
 from . import kernel as plain
-from . import state as _latent_state
+from .state import LatentClassData, LatentClassState, prepare
 
 
 class SkippingClassState(NamedTuple):
-    mixture: _latent_state.LatentClassState
+    mixture: LatentClassState
     blank_rates: Float[Array, " skips"]
     applies: Bool[Array, "rows skips"]
 
 
 class SkippingClassData(NamedTuple):
-    table: (
-        _latent_state.LatentClassData
-    )  # in which an answered follow-up holds its row to where it applies
+    table: LatentClassData  # in which an answered follow-up holds its row to where it applies
     conditions: Forest
     roots: Int[Array, " skips"]
     answers: Answers
@@ -39,6 +41,7 @@ class SkippingClassData(NamedTuple):
 def sweep(
     key: Key, state: SkippingClassState, data: SkippingClassData, prior: LatentClassPrior
 ) -> SkippingClassState:
+    """Take one sweep: the rows' classes and gaps, the blank rates, and the mixture's parameters."""
     keys = jax.random.split(key, 3)
     state = update_rows(keys[0], state, data)
     return state._replace(
@@ -48,13 +51,17 @@ def sweep(
 
 
 def update_rows(key: Key, state: SkippingClassState, data: SkippingClassData) -> SkippingClassState:
-    """Each row's class and gaps, proposed exactly as if ρ = 1 and accepted on its blanks."""
-    keys, old = jax.random.split(key), state.mixture
+    """Update each row's class and gaps by Metropolis-Hastings.
+
+    The proposal is their exact conditional if ρ were one. It is accepted on the likelihood of the
+    row's blank follow-ups.
+    """
+    keys = jax.random.split(key)
+    old = state.mixture
     new = plain.fill(keys[0], old, data.table)
     applies = where_applies(new.codes, data)
-    before, after = (
-        data.answers.log_likelihood(state.blank_rates, own) for own in (state.applies, applies)
-    )
+    before = data.answers.log_likelihood(state.blank_rates, state.applies)
+    after = data.answers.log_likelihood(state.blank_rates, applies)
     accept = jnp.log(uniform(keys[1], after.shape)) < after - before
     return state._replace(
         mixture=old._replace(
@@ -66,15 +73,21 @@ def update_rows(key: Key, state: SkippingClassState, data: SkippingClassData) ->
 
 
 def where_applies(codes: Array, data: SkippingClassData) -> Bool[Array, "rows skips"]:
+    """Return whether each set of follow-ups applies to each completed row."""
     return jax.vmap(lambda root: follow(data.conditions, root, codes))(data.roots).T == ALLOWED
 
 
 def fill(key: Key, state: SkippingClassState, data: SkippingClassData) -> SkippingClassState:
+    """Draw new rows' classes and gaps given the parameters, by repeating `update_rows`."""
     return repeat(lambda key, state: update_rows(key, state, data), key, state)
 
 
 class SkippingClassGibbs(plain.LatentClassGibbs):
-    """`completions` has each row's allowed node, and `conditions` where each skip's cells apply."""
+    """The latent class kernel under skip patterns.
+
+    `completions` has the diagram node of each row's allowed completions, and `conditions` the node
+    of the rows to which each set of follow-ups applies.
+    """
 
     _row_sites = (*plain.LatentClassGibbs._row_sites, "applies")
     _sweep = staticmethod(sweep)  # type: ignore[assignment]
@@ -93,44 +106,41 @@ class SkippingClassGibbs(plain.LatentClassGibbs):
         sizes: Sizes | None = None,
     ) -> None:
         self._diagram, self._prior, self._components = diagram, prior, components
-        forest, roots = plant(diagram.nodes, conditions)
-        table = _latent_state.prepare(codes, diagram, completions, sizes)
+        forest, roots = build_forest(diagram.nodes, conditions)
+        table = prepare(codes, diagram, completions, sizes)
         self._data = SkippingClassData(
             table, forest, jnp.asarray(roots), jax.tree.map(jnp.asarray, answers)
         )
 
     @property
-    def _plain_data(self) -> _latent_state.LatentClassData:
+    def _plain_data(self) -> LatentClassData:
         return self._data.table
 
     @property
     def model(self) -> Callable[..., None]:
         table = super().model
 
-        def with_rates(**given: Any) -> None:
-            table(**given)
+        def with_rates(**observed: Any) -> None:
+            table(**observed)
             sample_blank_rates(len(self._data.roots))
 
         return with_rates
 
     def _start(self, key: Key) -> Any:
-        """No row weighs less than one to which all apply, so its first proposal is taken."""
+        """Start with all follow-ups applying: the least likely case, so any move is accepted."""
         applies = jnp.ones_like(self._data.answers.given)
         return SkippingClassState(super()._start(key), jnp.ones(applies.shape[1]), applies)
 
     def _sites(self, state: Any) -> dict[str, Any]:
-        return state.mixture._asdict() | dict(
-            zip(SkippingClassState._fields[1:], state[1:], strict=True)
-        )
+        skips = {"blank_rates": state.blank_rates, "applies": state.applies}
+        return state.mixture._asdict() | skips
 
     def _state(self, sites: dict[str, Any]) -> Any:
-        mixture = _latent_state.LatentClassState._make(
-            sites[name] for name in _latent_state.LatentClassState._fields
-        )
+        mixture = LatentClassState._make(sites[name] for name in LatentClassState._fields)
         return SkippingClassState(mixture, sites["blank_rates"], sites["applies"])
 
     def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The codes are followed by where follow-ups apply."""
+        """Return the completed table, with further codes for where follow-ups apply."""
         codes, values = super()._table(state.mixture)
         return np.hstack([codes, state.applies]), values
 

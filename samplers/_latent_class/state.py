@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, Int
 
 from imputax.models._blocks.layout import Segments
 from imputax.models._constraints.diagram import ALLOWED, FORBIDDEN, Diagram
-from imputax.models._constraints.truncated_multinomial import Forest, plant
+from imputax.models._constraints.truncated_multinomial import Forest, build_forest
 
 from .._blocks.categorical import (
     Gaps,
@@ -41,7 +41,9 @@ class LatentClassState(NamedTuple):
     augmented: Float[Array, ""]
 
 
-class Zeros(NamedTuple):
+class StructuralZeros(NamedTuple):
+    """The structural zeros as decision diagrams, for the whole table and for each row's gaps."""
+
     whole: Forest  # the diagram, whose root is its last node
     splits: Splits | None  # none if it allows every row
     completions: Forest  # what each row's observed cells leave of it
@@ -50,16 +52,18 @@ class Zeros(NamedTuple):
 
 
 class LatentClassData(NamedTuple):
+    """The table as the arrays that a sweep reads."""
+
     columns: Segments
     codes: Int[Array, "rows columns"]  # −1 where missing
     gaps: Gaps  # of the other columns
-    zeros: Zeros | None
+    zeros: StructuralZeros | None
     real_levels: Int[Array, " columns"] | None = None  # if the columns are padded
 
 
 @jax.jit(static_argnames="components")
 def start(key: Key, data: LatentClassData, components: int) -> LatentClassState:
-    """Classes fitted to a random deal of the rows. The first sweep fills the gaps."""
+    """Start from classes fitted to a random partition. The first sweep fills the gaps."""
     keys = jax.random.split(key)
     classes = starting_labels(uniform(keys[0], (len(data.codes) + 1,)), components, START_SHARE)
     positions = data.codes + data.columns.starts
@@ -96,11 +100,11 @@ def prepare(
         )
     columns = Segments(nodes.levels)
     forest, roots = _completion_forest(codes, diagram, completions)
-    whole, (root,) = plant(nodes, [diagram.root])
+    whole, (root,) = build_forest(nodes, [diagram.root])
     splits = None if diagram.root == ALLOWED else plan_splits(whole, root, columns)
     ruled_gaps = find_gaps(missing, nodes.order, sizes=sizes)
     free_gaps = find_gaps(missing, _free_columns(diagram), sizes=sizes, number=2)
-    zeros = Zeros(whole, splits, _padded(forest, sizes), jnp.asarray(roots), ruled_gaps)
+    zeros = StructuralZeros(whole, splits, _padded(forest, sizes), jnp.asarray(roots), ruled_gaps)
     return LatentClassData(columns, jnp.asarray(codes, jnp.int32), free_gaps, zeros)
 
 
@@ -139,7 +143,7 @@ def _completion_forest(
         completions = diagram.nodes.given(diagram.root, codes)
     if (stuck := np.flatnonzero(completions == FORBIDDEN)).size:
         raise ValueError(f"rows {stuck[:5].tolist()} cannot be completed to an allowed combination")
-    return plant(diagram.nodes, completions)
+    return build_forest(diagram.nodes, completions)
 
 
 def _padded(forest: Forest, sizes: Sizes | None) -> Forest:

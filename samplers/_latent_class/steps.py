@@ -1,4 +1,7 @@
-"""The truncated latent class model's steps."""
+"""The Gibbs steps of the truncated latent class model (Manrique-Vallier and Reiter, section 2.3).
+
+Row i has the class z_i. Class k has the weight π_k, and the probabilities λ_jk for column j.
+"""
 
 from collections.abc import Callable
 
@@ -27,7 +30,10 @@ from .state import LatentClassData, LatentClassState
 
 
 def class_logits(state: LatentClassState, data: LatentClassData) -> Callable[[Array, Array], Array]:
-    """log π_k + Σ_observed log λ_jk[x_j] + log P(the gaps are allowed | k), for some rows."""
+    """Return a function that gives some rows' log class probabilities, up to a constant.
+
+    They are log π_k + Σ_observed log λ_jk[x_j] + log P(the gaps take allowed values | k).
+    """
     offsets = stick_log_weights(state.class_sticks)[:, None]
     if data.zeros:
         offsets += jnp.log(masses(data.zeros.completions, jnp.exp(state.level_log_probs))).T
@@ -39,7 +45,7 @@ def class_logits(state: LatentClassState, data: LatentClassData) -> Callable[[Ar
 
 
 def update_classes(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClassState:
-    """z | x^obs, with the missing cells integrated out."""
+    """Draw each row's class given its observed cells, with the missing cells integrated out."""
     logits = class_logits(state, data)
     roots = data.zeros.roots if data.zeros else jnp.zeros_like(state.classes)
     blocks = (data.codes.T, roots, uniform(key, roots.shape))
@@ -48,7 +54,7 @@ def update_classes(key: Key, state: LatentClassState, data: LatentClassData) -> 
 
 
 def update_free_cells(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClassState:
-    """x_j ~ λ_jz, for the missing cells of columns that no rule names."""
+    """Draw x_j ~ λ_jz for the missing cells of the columns that no rule names."""
     columns, rows = data.gaps
     cdfs = level_cdfs(state.level_log_probs, data.columns)
     levels = draw_levels(uniform(key, rows.shape), cdfs, columns, state.classes[rows], data.columns)
@@ -58,17 +64,18 @@ def update_free_cells(key: Key, state: LatentClassState, data: LatentClassData) 
 def update_ruled_cells(
     key: Key, state: LatentClassState, data: LatentClassData
 ) -> LatentClassState:
-    """The other missing cells jointly, ∝ 1{x is allowed} Π λ_jz[x_j]: the paper's step 8."""
+    """Draw the other missing cells jointly, ∝ 1{x is allowed} Π λ_jz[x_j]: the paper's step 8."""
     if data.zeros is None:
         return state
-    forest, (columns, rows) = data.zeros.completions, data.zeros.gaps
+    forest = data.zeros.completions
+    columns, rows = data.zeros.gaps
     probs = jnp.exp(state.level_log_probs)
     fixed = (forest, probs, masses(forest, probs), data.columns)
 
-    def one_column(at: Array, gap: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+    def one_column(nodes: Array, gap: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         uniforms, column, rows = gap
-        drawn, after = descend(uniforms, column, at[rows], state.classes[rows], *fixed)
-        return at.at[rows].set(after, mode="drop"), drawn
+        drawn, after = descend(uniforms, column, nodes[rows], state.classes[rows], *fixed)
+        return nodes.at[rows].set(after, mode="drop"), drawn
 
     gaps = (uniform(key, rows.shape), columns[:, 0], rows)
     _, levels = jax.lax.scan(one_column, data.zeros.roots, gaps)
@@ -78,23 +85,26 @@ def update_ruled_cells(
 def augment(
     key: Key, state: LatentClassState, data: LatentClassData
 ) -> tuple[LatentClassState, Array, Array]:
-    """The counts by class, and by level and class, of the table and its augmented sample."""
+    """Draw the augmented sample. Return the counts by class, and by level and class, with it."""
     n_classes = state.level_log_probs.shape[1]
     sizes = tally((n_classes,), state.classes).astype(float)
     counts = level_counts(state.codes, state.classes, data.columns, n_classes).astype(float)
     if data.zeros is None or data.zeros.splits is None:
         return state, sizes, counts
-    probs, weights = jnp.exp(state.level_log_probs), jnp.exp(stick_log_weights(state.class_sticks))
+    probs = jnp.exp(state.level_log_probs)
+    weights = jnp.exp(stick_log_weights(state.class_sticks))
     allowed, forbidden = (masses(data.zeros.whole, probs, end) for end in (ALLOWED, FORBIDDEN))
     sides = (weights * allowed[-1], weights * forbidden[-1])
-    lost, levels = draw_augmented(key, len(data.codes), *sides, probs, forbidden, data.zeros.splits)
-    return state._replace(augmented=lost.sum()), sizes + lost, counts + levels
+    added_sizes, added_counts = draw_augmented(
+        key, len(data.codes), *sides, probs, forbidden, data.zeros.splits
+    )
+    return state._replace(augmented=added_sizes.sum()), sizes + added_sizes, counts + added_counts
 
 
 def update_level_probs(
     key: Key, state: LatentClassState, counts: Array, data: LatentClassData, prior: LatentClassPrior
 ) -> LatentClassState:
-    """λ_jk ~ Dirichlet(γ + the counts of column j's levels in class k)."""
+    """Draw λ_jk ~ Dirichlet(γ + the counts of column j's levels in class k)."""
     shapes = counts + level_shapes(prior.level_shape, data.columns, data.real_levels)
     return state._replace(level_log_probs=draw_log_probs(key, shapes, data.columns))
 
@@ -102,7 +112,7 @@ def update_level_probs(
 def update_weights(
     key: Key, state: LatentClassState, sizes: Array, prior: LatentClassPrior
 ) -> LatentClassState:
-    """The order of the classes, α, and V_k ~ Beta(1 + ν_k, α + Σ_{h>k} ν_h)."""
+    """Update the classes' order, α, and the sticks V_k ~ Beta(1 + ν_k, α + Σ_{h>k} ν_h)."""
     (sticks,) = update_sticks(
         key, [state.class_concentration], [sizes[None]], [prior.class_concentration]
     )

@@ -1,7 +1,8 @@
-"""The rows that rules took from the HCMM-LD's sample, as sufficient statistics.
+"""Data augmentation for the HCMM-LD under edit rules.
 
-Rows are drawn from the untruncated model until n are allowed. With those that were not, the table
-is a sample from that model, so the parameters have their usual conditionals.
+Rows are drawn from the untruncated model until n of them meet the rules. Those that do not are the
+*augmented* rows. With them the table is a sample from the untruncated model, so the parameters have
+their usual full conditionals.
 """
 
 from typing import NamedTuple
@@ -28,28 +29,32 @@ MOST_DRAWS = 200  # for each row of the table, after which a sweep gives up with
 
 
 class AugmentedRows(NamedTuple):
+    """The sufficient statistics of the augmented rows, which are not themselves kept."""
+
     class_counts: Float[Array, "clusters classes"]
     component_counts: Float[Array, "clusters components"]
     level_counts: Float[Array, "levels classes"]
     moments: Moments
 
 
-def draw_lost(
+def draw_augmented_rows(
     key: Key, state: MixedMixtureState, design: Design, rules: CompiledRules, wanted: Array
 ) -> tuple[AugmentedRows, Array]:
-    """The lost rows' statistics, and whether `wanted` rows were allowed in time."""
-    (rows, p), q = state.codes.shape, state.values.shape[1]
+    """Draw the augmented rows. Also return whether `wanted` rows met the rules within the limit."""
+    rows, p = state.codes.shape
+    q = state.values.shape[1]
     batch = TALLIED_AT_ONCE * min(rows // (3 * TALLIED_AT_ONCE) + 1, MOST_BATCH // TALLIED_AT_ONCE)
     sticks = (state.cluster_sticks[None], state.class_sticks, state.component_sticks)
     slots = [Segments((bound,)) for bound in state.bounds]
     label_cdfs = [
-        level_cdfs(stick_log_weights(own).T, size) for own, size in zip(sticks, slots, strict=True)
+        level_cdfs(stick_log_weights(logits).T, size)
+        for logits, size in zip(sticks, slots, strict=True)
     ]
     cdfs = level_cdfs(state.level_log_probs, design.columns)
     roots = covariance_roots(state.precision_trils) if q else state.precision_trils
 
     def one_batch(carry: tuple[Array, Array, AugmentedRows]) -> tuple[Array, Array, AugmentedRows]:
-        turn, allowed, lost = carry
+        turn, allowed, augmented = carry
         draws = stored(uniform(jax.random.fold_in(key, turn), (3 + p + q, batch)))
         first = jnp.int32(0)
         clusters = draw_levels(draws[0], label_cdfs[0], first, first, slots[0])
@@ -64,18 +69,20 @@ def draw_lost(
         hits = rules.allows(codes.T, fitted(state.coefficients, components, ones) + residuals)
         so_far = allowed + jnp.cumsum(hits, dtype=jnp.int32)
         drawn = (clusters, classes, components, ones.T, residuals)
-        return turn + 1, so_far[-1], _add(lost, drawn, ~hits & (so_far < wanted), p)
+        return turn + 1, so_far[-1], _add(augmented, drawn, ~hits & (so_far < wanted), p)
 
     most = MOST_DRAWS * max(rows, 5000) // batch
-    start = (jnp.int32(0), jnp.int32(0), _nothing(state))
-    _, allowed, lost = jax.lax.while_loop(
+    start = (jnp.int32(0), jnp.int32(0), _no_rows(state))
+    _, allowed, augmented = jax.lax.while_loop(
         lambda carry: (carry[1] < wanted) & (carry[0] < most), one_batch, start
     )
-    return lost, allowed >= wanted
+    return augmented, allowed >= wanted
 
 
-def _nothing(state: MixedMixtureState) -> AugmentedRows:
-    (clusters, classes, components), (_, cells, q) = state.bounds, state.coefficients.shape
+def _no_rows(state: MixedMixtureState) -> AugmentedRows:
+    """Return the statistics of no rows."""
+    clusters, classes, components = state.bounds
+    _, cells, q = state.coefficients.shape
     products = jnp.zeros((components, cells, cells if q else 0), jnp.int32)
     moments = Moments(products, jnp.zeros((components, cells, q)), jnp.zeros((components, q, q)))
     shapes = ((clusters, classes), (clusters, components), state.level_log_probs.shape)
@@ -83,19 +90,23 @@ def _nothing(state: MixedMixtureState) -> AugmentedRows:
 
 
 def _add(
-    lost: AugmentedRows, drawn: tuple[Array, ...], chosen: Array, categorical: int
+    augmented: AugmentedRows, drawn: tuple[Array, ...], chosen: Array, categorical: int
 ) -> AugmentedRows:
-    """The chosen rows are gathered first, so that the others cost nothing."""
-    size, ranks = len(chosen), jnp.cumsum(chosen, dtype=jnp.int32)
-    places = jnp.where(chosen, ranks - 1, size)
+    """Add the `chosen` rows to the statistics. Gathering them first makes the rest free."""
+    size = len(chosen)
+    ranks = jnp.cumsum(chosen, dtype=jnp.int32)
+    positions = jnp.where(chosen, ranks - 1, size)
     packed = (
-        jnp.full(size, size, jnp.int32).at[places].set(np.arange(size, dtype=np.int32), mode="drop")
+        jnp.full(size, size, jnp.int32)
+        .at[positions]
+        .set(np.arange(size, dtype=np.int32), mode="drop")
     )
 
-    def some(part: Array, lost: AugmentedRows) -> AugmentedRows:
+    def add_batch(part: Array, augmented: AugmentedRows) -> AugmentedRows:
         rows = packed.reshape(-1, TALLIED_AT_ONCE)[part]
-        clusters, classes, components, ones, residuals = (own[rows] for own in drawn)
-        real, (products, sums, squares) = (rows < size).astype(jnp.int32), lost.moments
+        clusters, classes, components, ones, residuals = (array[rows] for array in drawn)
+        real = (rows < size).astype(jnp.int32)
+        products, sums, squares = augmented.moments
         residuals = residuals * real[:, None]
         if residuals.size:
             pairs = (components[:, None, None], ones[:, :, None], ones[:, None, :])
@@ -104,10 +115,10 @@ def _add(
             squares = squares.at[components].add(residuals[:, :, None] * residuals[:, None])
         levels = ones[:, 1 : 1 + categorical] - 1
         return AugmentedRows(
-            lost.class_counts.at[clusters, classes].add(real),
-            lost.component_counts.at[clusters, components].add(real),
-            lost.level_counts.at[levels, classes[:, None]].add(real[:, None]),
+            augmented.class_counts.at[clusters, classes].add(real),
+            augmented.component_counts.at[clusters, components].add(real),
+            augmented.level_counts.at[levels, classes[:, None]].add(real[:, None]),
             Moments(products, sums, squares),
         )
 
-    return jax.lax.fori_loop(0, -(-ranks[-1] // TALLIED_AT_ONCE), some, lost)
+    return jax.lax.fori_loop(0, -(-ranks[-1] // TALLIED_AT_ONCE), add_batch, augmented)

@@ -1,4 +1,7 @@
-"""The sampler for the HCMM-LD under rules and skips. docs/mixed_rules.md gives the method."""
+"""The sampler for the HCMM-LD under edit rules and skips. docs/mixed_rules.md gives the method.
+
+A row is *exposed* to the rules if it has a gap in a column that they read.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -23,16 +26,18 @@ from .._core.kernel import Quantities
 from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
 from .._core.random import Key, repeat
 from . import state as plain
-from .augmentation import MOST_DRAWS, draw_lost
-from .constrained_row_steps import Exposed, Rows, move_exposed
+from .augmentation import MOST_DRAWS, draw_augmented_rows
+from .constrained_row_steps import ExposedRows, RowUnknowns, move_exposed
 from .kernel import MixedMixtureGibbs, update_kernels, update_rows
 from .parameter_steps import update_weights
-from .row_steps import Tables, start_classes, tabulate
+from .row_steps import LookupTables, start_classes, tabulate
 
 UNFITTED = -1.0  # in `augmented`: a start, whose parameters are too arbitrary to draw rows from
 
 
 class ConstrainedMixtureState(NamedTuple):
+    """The mixture's state, with the skips' blank rates and the number of augmented rows."""
+
     mixture: plain.MixedMixtureState
     blank_rates: Float[Array, " skips"]
     amounts: Float[Array, "rows amounts"]  # exactly as the rules passed them
@@ -41,8 +46,10 @@ class ConstrainedMixtureState(NamedTuple):
 
 
 class ConstrainedMixtureData(NamedTuple):
+    """The table and its rules as the arrays that a sweep reads."""
+
     table: plain.MixedMixtureData  # in which a gap that the rules read counts as observed
-    exposed: Exposed
+    exposed: ExposedRows
     rules: CompiledRules
     truncating: CompiledRules | None  # the same, unless they allow every row
 
@@ -61,15 +68,20 @@ class Completion(NamedTuple):
 def sweep(
     key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, prior: MixedMixturePrior
 ) -> ConstrainedMixtureState:
-    keys, mixture, lost = jax.random.split(key, 5), state.mixture, None
+    """Take one sweep: the augmented rows, the parameters, the blank rates, and then the rows."""
+    keys = jax.random.split(key, 5)
+    mixture = state.mixture
+    augmented_rows = None
     augmented = jnp.zeros(())
     if data.truncating:
         wanted = jnp.where(state.augmented == UNFITTED, 0, len(mixture.codes))
-        lost, complete = draw_lost(keys[0], mixture, data.table.design, data.rules, wanted)
+        augmented_rows, complete = draw_augmented_rows(
+            keys[0], mixture, data.table.design, data.rules, wanted
+        )
         complete &= jnp.isfinite(state.augmented)
-        augmented = jnp.where(complete, lost.class_counts.sum(), jnp.inf).astype(float)
-    mixture = update_kernels(keys[1], mixture, data.table, prior, lost)
-    mixture = update_weights(keys[2], mixture, prior, lost)
+        augmented = jnp.where(complete, augmented_rows.class_counts.sum(), jnp.inf).astype(float)
+    mixture = update_kernels(keys[1], mixture, data.table, prior, augmented_rows)
+    mixture = update_weights(keys[2], mixture, prior, augmented_rows)
     if state.blank_rates.size:
         applies = state.applies[data.exposed.rows]
         state = state._replace(blank_rates=draw_blank_rates(keys[3], data.exposed.answers, applies))
@@ -78,9 +90,9 @@ def sweep(
 
 
 def update_all_rows(
-    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, tables: Tables
+    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, tables: LookupTables
 ) -> ConstrainedMixtureState:
-    """The gaps that rules read; then, with those held, the steps that know no rules."""
+    """Update the gaps that rules read. Then hold them, and take the unconstrained row steps."""
     keys = jax.random.split(key)
     if data.exposed.rows.size:
         state = update_exposed(keys[0], state, data, tables)
@@ -89,18 +101,26 @@ def update_all_rows(
 
 
 def update_exposed(
-    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, tables: Tables
+    key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData, tables: LookupTables
 ) -> ConstrainedMixtureState:
-    mixture, at, design = state.mixture, data.exposed.rows, data.table.design
+    """Apply `move_exposed` to the exposed rows, and write them back into the state."""
+    mixture = state.mixture
+    indices = data.exposed.rows
+    design = data.table.design
     names = ("classes", "components", "codes", "values")
-    own = {name: getattr(mixture, name)[at] for name in names}
-    means = fitted(mixture.coefficients, own["components"], design.ones_of(own["codes"].T))
-    rows = Rows(**own, means=means, amounts=state.amounts[at], applies=state.applies[at])
-    given = (mixture, state.blank_rates, data.exposed, data.rules, design, tables)
-    rows = move_exposed(key, rows, *given)
+    current = {name: getattr(mixture, name)[indices] for name in names}
+    means = fitted(mixture.coefficients, current["components"], design.ones_of(current["codes"].T))
+    rows = RowUnknowns(
+        **current, means=means, amounts=state.amounts[indices], applies=state.applies[indices]
+    )
+    rows = move_exposed(
+        key, rows, mixture, state.blank_rates, data.exposed, data.rules, design, tables
+    )
 
     def moved(holder: Any, *names: str) -> Any:
-        parts = {n: getattr(holder, n).at[at].set(getattr(rows, n), mode="drop") for n in names}
+        parts = {
+            n: getattr(holder, n).at[indices].set(getattr(rows, n), mode="drop") for n in names
+        }
         return holder._replace(**parts)
 
     return moved(state, "amounts", "applies")._replace(mixture=moved(mixture, *names))
@@ -109,14 +129,16 @@ def update_exposed(
 def fill(
     key: Key, state: ConstrainedMixtureState, data: ConstrainedMixtureData
 ) -> ConstrainedMixtureState:
-    keys, tables = jax.random.split(key), tabulate(state.mixture, data.table)
+    """Draw new rows' labels and gaps given the parameters, by repeating the row steps."""
+    keys = jax.random.split(key)
+    tables = tabulate(state.mixture, data.table)
     state = state._replace(mixture=start_classes(keys[0], state.mixture, data.table, tables))
     return repeat(lambda key, state: update_all_rows(key, state, data, tables), keys[1], state)
 
 
 def find_exposed(
     start: Completion, rules: CompiledRules, answers: Answers, sizes: Sizes | None = None
-) -> Exposed:
+) -> ExposedRows:
     """Collect the rows with a gap that the rules read, with all of those rows' gaps."""
     rows, missing = _exposed_rows(start)
     lengths = padded_lengths(sizes, _exposed_lengths(start))
@@ -131,7 +153,7 @@ def find_exposed(
     balances, totals = np.asarray(rules.recording.balances), np.asarray(rules.recording.totals)
     sums = start.amounts @ balances.T
     exact = abs(sums - totals) <= 1e-12 * abs(start.amounts) @ abs(balances).T
-    return Exposed(
+    return ExposedRows(
         jnp.asarray(np.pad(rows, spare, constant_values=len(missing)), jnp.int32),
         select(start.code_gaps | (start.codes < 0)),
         select(cells[:, : lengths["exposed cells"]], numeric),
@@ -164,7 +186,7 @@ def _exposed_lengths(start: Completion) -> Sizes:
 
 
 class ConstrainedMixtureGibbs(MixedMixtureGibbs):
-    """The kernel for `ruled_mixture`. Gaps that no rule reads are −1 or NaN in the start."""
+    """The kernel for `constrained_mixture`. In `start`, gaps that no rule reads are −1 or NaN."""
 
     _row_sites = (*MixedMixtureGibbs._row_sites, "amounts", "applies", "augmented")
     _sweep = staticmethod(sweep)  # type: ignore[assignment]
@@ -191,10 +213,11 @@ class ConstrainedMixtureGibbs(MixedMixtureGibbs):
 
     @property
     def model(self) -> Callable[..., None]:
-        (rows, numeric), design = self._data.table.values.shape, self._data.table.design
-        sizes = (rows, design.levels, numeric, self._truncation_levels, self._data.rules)
+        rows, numeric = self._data.table.values.shape
+        design = self._data.table.design
+        shape = (rows, design.levels, numeric, self._truncation_levels, self._data.rules)
         return partial(
-            constrained_mixture, *sizes, interactions=design.interactions, prior=self._prior
+            constrained_mixture, *shape, interactions=design.interactions, prior=self._prior
         )
 
     def _start(self, key: Key) -> Any:
@@ -220,13 +243,13 @@ class ConstrainedMixtureGibbs(MixedMixtureGibbs):
         )
 
     def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The codes are followed by where follow-ups apply, and the values by the amounts."""
+        """Return the codes, then where follow-ups apply; and the values, then the amounts."""
         codes, values = super()._table(state.mixture)
         return np.hstack([codes, state.applies]), np.hstack([values, state.amounts])
 
     def _monitor(self, state: Any) -> Quantities:
-        lost = {"rows": float(state.augmented)} if self._data.truncating else {}
-        return super()._monitor(state.mixture) | {"augmented": lost}
+        augmented = {"rows": float(state.augmented)} if self._data.truncating else {}
+        return super()._monitor(state.mixture) | {"augmented": augmented}
 
     def _failure(self, state: Any) -> str:
         if np.isinf(state.augmented):
@@ -239,4 +262,5 @@ class ConstrainedMixtureGibbs(MixedMixtureGibbs):
 
 @jax.jit
 def _applies(rules: CompiledRules, codes: Array, amounts: Array) -> Array:
+    """Return whether each set of follow-ups applies to each row."""
     return rules.circuit.evaluate(codes.T, amounts.T)[1:].T

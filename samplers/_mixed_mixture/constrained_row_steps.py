@@ -1,8 +1,9 @@
-"""The HCMM-LD's step for rows with a gap in a column that rules read.
+"""The HCMM-LD's Metropolis-Hastings step for rows with a gap in a column that rules read.
 
-A round releases a random part of a row's unknowns and proposes them together from the untruncated
-model, so the row can cross between regions that no single cell connects. The Metropolis ratio
-holds the rules and the density of whatever was not drawn.
+A round *releases* a random subset of a row's unknowns and proposes them together from the
+untruncated model, so the row can cross between feasible regions that no single cell connects. The
+acceptance ratio holds the rules' indicator and the density of whatever was not proposed. H^X is a
+row's class, H^Y its component, X its categorical cells and Y its numeric ones.
 """
 
 from typing import NamedTuple
@@ -23,7 +24,7 @@ from .._constraints.balances import solve_balances
 from .._constraints.skips import Answers
 from .._core.arrays import columns_of, map_rows, stored, total
 from .._core.random import Key, draw_index, normal, repeat, uniform
-from .row_steps import Tables
+from .row_steps import LookupTables
 from .state import MixedMixtureState
 
 ROUNDS = 3
@@ -32,7 +33,9 @@ ROUNDS = 3
 EVERYTHING, ALL_GAPS, SOME = np.cumsum([0.35, 0.25, 0.15])
 
 
-class Exposed(NamedTuple):
+class ExposedRows(NamedTuple):
+    """The rows that have a gap in a column that rules read, and where all of their gaps are."""
+
     rows: Int[Array, " rows"]  # padded with a row past the table's end
     code_gaps: Bool[Array, "rows p"]
     value_gaps: Int[Array, "rows most"]  # their columns, padded with q
@@ -41,7 +44,9 @@ class Exposed(NamedTuple):
     answers: Answers
 
 
-class Rows(NamedTuple):
+class RowUnknowns(NamedTuple):
+    """The current or proposed unknowns of the exposed rows."""
+
     classes: Int[Array, " rows"]
     components: Int[Array, " rows"]
     codes: Int[Array, "rows p"]
@@ -52,6 +57,8 @@ class Rows(NamedTuple):
 
 
 class Release(NamedTuple):
+    """Which of each row's unknowns a round proposes anew."""
+
     component: Bool[Array, " rows"]
     codes: Bool[Array, "rows p"]
     cells: Int[Array, "rows most"]  # columns of values, padded with q
@@ -60,34 +67,36 @@ class Release(NamedTuple):
 
 def move_exposed(
     key: Key,
-    rows: Rows,
+    rows: RowUnknowns,
     state: MixedMixtureState,
     blank_rates: Array,
-    exposed: Exposed,
+    exposed: ExposedRows,
     rules: CompiledRules,
     design: Design,
-    tables: Tables,
-) -> Rows:
-    def one_round(key: Key, old: Rows) -> Rows:
+    tables: LookupTables,
+) -> RowUnknowns:
+    """Take `ROUNDS` Metropolis-Hastings steps for every exposed row."""
+
+    def one_round(key: Key, old: RowUnknowns) -> RowUnknowns:
         keys = jax.random.split(key, 5)
         release = choose_release(keys[0], exposed, old.values.shape[1])
         new = propose_levels(keys[1], old, release, state, design, tables)
         new = propose_values(keys[2], old, new, release, state, rules.recording)
-        new, ratio = weigh(keys[3], old, new, release, state, exposed, rules.recording)
+        new, ratio = weigh_proposal(keys[3], old, new, release, state, exposed, rules.recording)
         verdicts = rules.circuit.evaluate(new.codes.T, new.amounts.T)
         new = new._replace(applies=verdicts[1:].T)
-        before, after = (
-            exposed.answers.log_likelihood(blank_rates, own.applies) for own in (old, new)
-        )
+        before = exposed.answers.log_likelihood(blank_rates, old.applies)
+        after = exposed.answers.log_likelihood(blank_rates, new.applies)
         accept = verdicts[0] & (jnp.log(uniform(keys[4], ratio.shape)) < ratio + after - before)
         return jax.tree.map(lambda a, b: jnp.where(accept, a.T, b.T).T, new, old)
 
     return repeat(one_round, key, rows, ROUNDS)
 
 
-def choose_release(key: Key, exposed: Exposed, numeric: int) -> Release:
-    """No choice depends on the state, so each is a Metropolis step of its own."""
-    (rows, p), most = exposed.code_gaps.shape, exposed.value_gaps.shape[1]
+def choose_release(key: Key, exposed: ExposedRows, numeric: int) -> Release:
+    """Choose what each row releases. No choice depends on the state, so each step is valid."""
+    rows, p = exposed.code_gaps.shape
+    most = exposed.value_gaps.shape[1]
     draws = stored(uniform(key, (rows, 3 + p + most)))
     kind, coin, size = draws[:, :1], draws[:, 1:2] < 0.5, draws[:, 2:3]
     local = kind > SOME
@@ -101,12 +110,19 @@ def choose_release(key: Key, exposed: Exposed, numeric: int) -> Release:
 
 
 def propose_levels(
-    key: Key, old: Rows, release: Release, state: MixedMixtureState, design: Design, tables: Tables
-) -> Rows:
-    """H^X, and the released H^Y and X, given the rest of those."""
-    (rows, p), pairs = old.codes.shape, tables.pair_logits
+    key: Key,
+    old: RowUnknowns,
+    release: Release,
+    state: MixedMixtureState,
+    design: Design,
+    tables: LookupTables,
+) -> RowUnknowns:
+    """Propose H^X, and the released H^Y and X, from their distribution given the rest."""
+    rows, p = old.codes.shape
+    pairs = tables.pair_logits
     weights = jnp.column_stack([pairs, jax.nn.logsumexp(pairs, 1)])
-    draws, given = stored(uniform(key, (2 + p, rows))), jnp.where(release.codes, -1, old.codes)
+    draws = stored(uniform(key, (2 + p, rows)))
+    kept_codes = jnp.where(release.codes, -1, old.codes)
 
     def draw(codes: Array, components: Array, uniforms: Array) -> Array:
         likelihoods = log_likelihoods(state.level_log_probs, codes, design.columns)
@@ -114,7 +130,7 @@ def propose_levels(
         return jnp.stack([classes, draw_index(columns_of(pairs.T, classes), uniforms[1])])
 
     held = jnp.where(release.component, pairs.shape[1], old.components)
-    classes, components = map_rows(draw, given.T, held, draws[:2])
+    classes, components = map_rows(draw, kept_codes.T, held, draws[:2])
     levels = draw_levels(draws[2:], tables.cdfs, jnp.arange(p)[:, None], classes, design.columns)
     codes = jnp.where(release.codes, levels.T, old.codes)
     components = jnp.where(release.component, components, old.components)
@@ -124,46 +140,49 @@ def propose_levels(
 
 def propose_values(
     key: Key,
-    old: Rows,
-    new: Rows,
+    old: RowUnknowns,
+    new: RowUnknowns,
     release: Release,
     state: MixedMixtureState,
     recording: RecordedAmounts,
-) -> Rows:
-    """The released Y from their normal given the rest, or by a step that leaves it invariant."""
+) -> RowUnknowns:
+    """Propose the released Y from their conditional normal, or by an autoregressive step in it."""
     if not release.cells.size:
         return new
-    at, residuals = (jnp.arange(len(old.values))[:, None], release.cells), old.values - new.means
-    precisions, kept = gram(state.precision_trils), jnp.sqrt(1 - release.step**2)
+    released = (jnp.arange(len(old.values))[:, None], release.cells)
+    residuals = old.values - new.means
+    precisions = gram(state.precision_trils)
+    kept = jnp.sqrt(1 - release.step**2)
     precision, shift = missing_conditional(precisions, new.components, residuals, release.cells)
     noise = release.step * normal(key, shift.shape)
-    drawn = kept * residuals[at] + draw_normal(precision, (1 - kept) * shift, noise)
-    values = old.values.at[at].set(new.means[at] + drawn, mode="drop")
+    drawn = kept * residuals[released] + draw_normal(precision, (1 - kept) * shift, noise)
+    values = old.values.at[released].set(new.means[released] + drawn, mode="drop")
     moved = _among(release.cells, recording.sources)
     moved |= recording.present(new.codes) != recording.present(old.codes)
-    amounts = jnp.where(moved, recording.own_amounts(new.codes, values), old.amounts)
+    amounts = jnp.where(moved, recording.modelled_amounts(new.codes, values), old.amounts)
     return new._replace(values=values, amounts=amounts)
 
 
-def weigh(
+def weigh_proposal(
     key: Key,
-    old: Rows,
-    new: Rows,
+    old: RowUnknowns,
+    new: RowUnknowns,
     release: Release,
     state: MixedMixtureState,
-    exposed: Exposed,
+    exposed: ExposedRows,
     recording: RecordedAmounts,
-) -> tuple[Rows, Array]:
-    """The proposal with its balances met, and the log ratio of target to proposal."""
-    numeric, trils = old.values.shape[1], state.precision_trils
+) -> tuple[RowUnknowns, Array]:
+    """Solve the proposal's balance edits. Return it, and the log Metropolis-Hastings ratio."""
+    numeric = old.values.shape[1]
+    trils = state.precision_trils
 
-    def density(rows: Rows, hidden: Array) -> Array:
+    def density(rows: RowUnknowns, hidden: Array) -> Array:
         return log_marginal(trils, rows.components, rows.values - rows.means, hidden)
 
     if not numeric:
         return new, jnp.zeros(len(old.classes))
     if not recording.derived.size:
-        before, after = jax.lax.map(lambda own: density(own, release.cells), _stacked(old, new))
+        before, after = jax.lax.map(lambda rows: density(rows, release.cells), _stacked(old, new))
         return new, after - before
 
     # Derived amounts are solved for first, then those that need not be whole, in random order.
@@ -171,8 +190,8 @@ def weigh(
     derived = jnp.zeros(len(recording.sources), bool).at[recording.derived].set(True)
     released = _among(release.cells, recording.sources) & ~derived
 
-    def with_pivots(rows: Rows, fresh: Array) -> tuple[Rows, Array]:
-        """A pivot is not drawn, so its density given the other cells joins the weight."""
+    def with_pivots(rows: RowUnknowns, fresh: Array) -> tuple[RowUnknowns, Array]:
+        """Solve for the pivots. They are not drawn, so their density joins the log weight."""
         priorities = (order + ~recording.whole) * (released & recording.present(rows.codes))
         priorities += 3 * (derived & exposed.amount_gaps)
         solved = solve_balances(
@@ -183,27 +202,28 @@ def weigh(
         behind = recording.values_of(solved.amounts - recording.whole / 2)
         behind += jnp.where(recording.whole, within * stretch, 0)
         columns = jnp.where(pivots, recording.sources, numeric)
-        at = (jnp.arange(len(columns))[:, None], jnp.where(fresh, columns, numeric))
+        pivot_cells = (jnp.arange(len(columns))[:, None], jnp.where(fresh, columns, numeric))
         rows = rows._replace(
-            amounts=solved.amounts, values=rows.values.at[at].set(behind, mode="drop")
+            amounts=solved.amounts, values=rows.values.at[pivot_cells].set(behind, mode="drop")
         )
         solved_cells = jnp.where(_among(columns, release.cells), release.cells, numeric)
         hidden = jnp.stack([release.cells, jnp.full_like(solved_cells, numeric), solved_cells])
-        kept, whole_row, but_pivots = jax.lax.map(lambda own: density(rows, own), hidden)
+        kept, whole_row, but_pivots = jax.lax.map(lambda cells: density(rows, cells), hidden)
         jacobians = stretch / jnp.where(recording.whole, 1, abs(solved.divisors))
         weight = kept + whole_row - but_pivots + total(jnp.where(pivots, jnp.log(jacobians), 0))
         return rows, jnp.where(solved.adds_up | ~fresh, weight, -jnp.inf)
 
     both, (before, after) = jax.lax.map(
-        lambda own: with_pivots(*own), _stacked((old, False), (new, True))
+        lambda case: with_pivots(*case), _stacked((old, False), (new, True))
     )
     return jax.tree.map(lambda pair: pair[1], both), after - before
 
 
 def _stacked(old: tuple, new: tuple) -> tuple:
-    """Two cases for `lax.map`, so that what is done to both is compiled once."""
+    """Stack two cases for `lax.map`, so that what is done to both is compiled once."""
     return jax.tree.map(lambda *pair: jnp.stack(pair), old, new)
 
 
 def _among(lists: Int[Array, "rows size"], wanted: Int[Array, "#rows count"]) -> Array:
+    """Return whether each wanted entry is in its row's list."""
     return (lists[:, :, None] == wanted[..., None, :]).any(1)

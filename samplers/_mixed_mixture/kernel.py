@@ -22,7 +22,7 @@ from .parameter_steps import (
     update_weights,
 )
 from .row_steps import (
-    Tables,
+    LookupTables,
     start_classes,
     tabulate,
     update_classes,
@@ -38,7 +38,7 @@ from .state import MixedMixtureData, MixedMixtureState, prepare, start
 def sweep(
     key: Key, state: MixedMixtureState, data: MixedMixtureData, prior: MixedMixturePrior
 ) -> MixedMixtureState:
-    """One pass over every unknown. A step that has nothing to do in this table is left out."""
+    """Take one Gibbs sweep: the stick-breaking weights, the mixture's kernels, then the rows."""
     keys = jax.random.split(key, 3)
     state = update_weights(keys[0], state, prior)
     state = update_kernels(keys[1], state, data, prior)
@@ -50,11 +50,14 @@ def update_kernels(
     state: MixedMixtureState,
     data: MixedMixtureData,
     prior: MixedMixturePrior,
-    lost: AugmentedRows | None = None,
+    augmented: AugmentedRows | None = None,
 ) -> MixedMixtureState:
-    keys, moments, before = jax.random.split(key, 3), lost and lost.moments, state.coefficients
+    """Draw the classes' level probabilities, and the components' regressions and covariances."""
+    keys = jax.random.split(key, 3)
+    moments = augmented.moments if augmented else None
+    before = state.coefficients
     if data.codes.size:
-        state = update_level_probs(keys[0], state, data, prior, lost)
+        state = update_level_probs(keys[0], state, data, prior, augmented)
     if data.values.size:
         state, residuals = update_regressions(keys[1], state, data, prior, moments)
         moments = moments and moments.after(state.coefficients - before)
@@ -63,8 +66,9 @@ def update_kernels(
 
 
 def update_rows(
-    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
 ) -> MixedMixtureState:
+    """Update each row's labels and gaps. A step with nothing to do in this table is left out."""
     keys = jax.random.split(key, 6)
     state = update_components(keys[0], state, data, tables)
     state = update_classes(keys[1], state, data, tables)
@@ -78,13 +82,17 @@ def update_rows(
 
 
 def fill(key: Key, state: MixedMixtureState, data: MixedMixtureData) -> MixedMixtureState:
-    keys, tables = jax.random.split(key), tabulate(state, data)
+    """Draw new rows' labels and gaps given the parameters, by repeating the row steps."""
+    keys = jax.random.split(key)
+    tables = tabulate(state, data)
     state = start_classes(keys[0], state, data, tables)
     return repeat(lambda key, state: update_rows(key, state, data, tables), keys[1], state)
 
 
 class MixedMixtureGibbs(GibbsKernel):
-    """The kernel for `imputax.models.mixed_mixture`.
+    """The blocked Gibbs sampler for `imputax.models.mixed_mixture`.
+
+    Each draw of the sites `codes` and `values` is a completed table.
 
     Args:
         codes: rows × categorical columns, counted from zero, with −1 for a gap.
@@ -98,13 +106,16 @@ class MixedMixtureGibbs(GibbsKernel):
         sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
             several tables share one compiled sweep.
 
-    >>> from numpyro.infer import MCMC
-    >>> codes, values = [[0], [1], [-1], [1]], [[-1.0], [0.8], [1.1], [np.nan]]
-    >>> kernel = MixedMixtureGibbs(codes, values, levels=[2], components=(2, 3, 3))
-    >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
-    >>> mcmc.run(jax.random.key(0))
-    >>> mcmc.get_samples()["values"].shape
-    (20, 4, 1)
+    Examples:
+        >>> import jax, numpy as np
+        >>> from numpyro.infer import MCMC
+        >>> from imputax.samplers import MixedMixtureGibbs
+        >>> codes, values = [[0], [1], [-1], [1]], [[-1.0], [0.8], [1.1], [np.nan]]
+        >>> kernel = MixedMixtureGibbs(codes, values, levels=[2], components=(2, 3, 3))
+        >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0))
+        >>> mcmc.get_samples()["values"].shape
+        (20, 4, 1)
     """
 
     _state_type = MixedMixtureState
@@ -132,7 +143,8 @@ class MixedMixtureGibbs(GibbsKernel):
 
     @property
     def model(self) -> Callable[..., None]:
-        (rows, numeric), design = self._data.values.shape, self._data.design
+        rows, numeric = self._data.values.shape
+        design = self._data.design
         return partial(
             mixed_mixture,
             rows,

@@ -1,6 +1,7 @@
 """The HCMM-LD's steps for the parameters, given the labels and the completed table.
 
-Under rules, the statistics of the `lost` rows are added to those of the table.
+They follow Murray and Reiter's appendix D, in the notation of `MixedMixturePrior`. Under edit
+rules, the statistics of the `augmented` rows are added to those of the table.
 """
 
 import jax
@@ -21,41 +22,41 @@ from .state import MixedMixtureData, MixedMixtureState
 
 
 def update_weights(
-    key: Key, state: MixedMixtureState, prior: Prior, lost: AugmentedRows | None = None
+    key: Key, state: MixedMixtureState, prior: Prior, augmented: AugmentedRows | None = None
 ) -> MixedMixtureState:
-    """The order of the slots, α, β^X, β^Y and all three levels of sticks."""
+    """Update the order, concentration and sticks of the clusters, classes and components."""
     n_clusters, n_classes, n_components = state.bounds
     class_counts = tally((n_clusters, n_classes), state.clusters, state.classes)
     component_counts = tally((n_clusters, n_components), state.clusters, state.components)
-    if lost:
-        class_counts += lost.class_counts
-        component_counts += lost.component_counts
-    top, x, y = update_sticks(
+    if augmented:
+        class_counts += augmented.class_counts
+        component_counts += augmented.component_counts
+    clusters, classes, components = update_sticks(
         key,
         (state.cluster_concentration, state.class_concentration, state.component_concentration),
         (class_counts.sum(1, dtype=jnp.int32)[None], class_counts, component_counts),
         (prior.cluster_concentration, prior.class_concentration, prior.component_concentration),
     )
     return state._replace(
-        cluster_concentration=top.concentration,
-        cluster_sticks=top.logits[0],
-        clusters=top.relabel(state.clusters),
-        class_concentration=x.concentration,
-        class_sticks=x.logits[top.order],
-        classes=x.relabel(state.classes),
-        level_log_probs=state.level_log_probs[:, x.order],
-        component_concentration=y.concentration,
-        component_sticks=y.logits[top.order],
-        components=y.relabel(state.components),
-        coefficients=state.coefficients[y.order],
-        precision_trils=state.precision_trils[y.order],
+        cluster_concentration=clusters.concentration,
+        cluster_sticks=clusters.logits[0],
+        clusters=clusters.relabel(state.clusters),
+        class_concentration=classes.concentration,
+        class_sticks=classes.logits[clusters.order],
+        classes=classes.relabel(state.classes),
+        level_log_probs=state.level_log_probs[:, classes.order],
+        component_concentration=components.concentration,
+        component_sticks=components.logits[clusters.order],
+        components=components.relabel(state.components),
+        coefficients=state.coefficients[components.order],
+        precision_trils=state.precision_trils[components.order],
     )
 
 
 def level_probs_conditional(
     state: MixedMixtureState, data: MixedMixtureData, prior: Prior
 ) -> Array:
-    """ψ_s^(j) ~ Dirichlet(γ + the counts of column j's levels in class s)."""
+    """Return the shapes of ψ_s^(j) ~ Dirichlet(γ + the counts of column j's levels in class s)."""
     columns = data.design.columns
     counts = level_counts(state.codes, state.classes, columns, state.bounds[1])
     return counts.astype(float) + level_shapes(prior.level_shape, columns, data.real_levels)
@@ -66,16 +67,22 @@ def update_level_probs(
     state: MixedMixtureState,
     data: MixedMixtureData,
     prior: Prior,
-    lost: AugmentedRows | None = None,
+    augmented: AugmentedRows | None = None,
 ) -> MixedMixtureState:
-    shapes = level_probs_conditional(state, data, prior) + (lost.level_counts if lost else 0)
+    """Draw each class's level probabilities ψ from their Dirichlet full conditional."""
+    shapes = level_probs_conditional(state, data, prior) + (
+        augmented.level_counts if augmented else 0
+    )
     return state._replace(level_log_probs=draw_log_probs(key, shapes, data.design.columns))
 
 
 def coefficient_precision_conditional(
     state: MixedMixtureState, counts: Array, prior: Prior
 ) -> tuple[Array, Array]:
-    """τ_v ~ Gamma(a + m/2, b + Σ (B_r − B_0)²/2), over the m cells of the B_r that hold a row."""
+    """Return the shape and rate of τ_v ~ Gamma(a + m/2, b + Σ (B_r − B_0)²/2).
+
+    The sum is over the m design cells of the B_r that hold a row. The rest are integrated out.
+    """
     used = (counts > 0)[..., None]
     squares = (used * (state.coefficients - state.mean_coefficients) ** 2).sum((0, 1))
     shape, rate = prior.coefficient_precision
@@ -87,14 +94,15 @@ def update_regressions(
     state: MixedMixtureState,
     data: MixedMixtureData,
     prior: Prior,
-    lost: Moments | None = None,
+    augmented: Moments | None = None,
 ) -> tuple[MixedMixtureState, Array]:
-    """τ with the unused cells integrated out, then B_0 and every B_r. Also gives the residuals."""
+    """Draw τ, then B_0 and every B_r. Also return the new residuals."""
     keys = jax.random.split(key)
-    design, labels = data.design, state.components
+    design = data.design
+    labels = state.components
     ones = design.ones_of(state.codes.T)
     counts = tally(state.coefficients.shape[:2], labels, ones) + (
-        lost.products[:, 0] if lost else 0
+        augmented.products[:, 0] if augmented else 0
     )
     shape, rate = coefficient_precision_conditional(state, counts, prior)
     precision = jnp.exp(log_gammas(keys[0], shape)) / rate
@@ -108,7 +116,7 @@ def update_regressions(
         counts,
         find_basis(precision, state.precision_trils),
         prior.mean_coefficient_variance,
-        others=lost,
+        others=augmented,
     )
     state = state._replace(
         coefficient_precision=precision, mean_coefficients=mean, coefficients=coefficients
@@ -117,10 +125,14 @@ def update_regressions(
 
 
 def update_covariances(
-    key: Key, state: MixedMixtureState, residuals: Array, prior: Prior, lost: Moments | None = None
+    key: Key,
+    state: MixedMixtureState,
+    residuals: Array,
+    prior: Prior,
+    augmented: Moments | None = None,
 ) -> MixedMixtureState:
-    """The shared scale Σ, then every Σ_r."""
+    """Draw the shared scale Σ, and then every component's covariance Σ_r."""
     settings = wishart_settings(prior, len(state.scale_tril))
-    given = (state.precision_trils, state.components, residuals, settings)
-    scale_tril, trils = draw_covariances(key, *given, lost)
+    current = (state.precision_trils, state.components, residuals, settings)
+    scale_tril, trils = draw_covariances(key, *current, augmented)
     return state._replace(scale_tril=scale_tril, precision_trils=trils)

@@ -1,7 +1,7 @@
 """The HCMM-LD's steps for each row's labels and missing cells, given the parameters.
 
-The cluster Z and the missing numeric cells are integrated out until their own steps, which come
-last.
+A row has a cluster Z, a class H^X for its categorical cells X, and a component H^Y for its numeric
+cells Y. Z and the missing Y are integrated out until their own steps, which come last.
 """
 
 from typing import NamedTuple
@@ -25,8 +25,8 @@ from .state import MixedMixtureData, MixedMixtureState
 RELEASED = 0.75
 
 
-class Tables(NamedTuple):
-    """What all rows look up, worked out once a sweep from the parameters."""
+class LookupTables(NamedTuple):
+    """Lookup tables that the row steps share, computed from the parameters once a sweep."""
 
     class_logits: Float[Array, "clusters classes"]  # log λ_z φ^X_zs
     component_logits: Float[Array, "clusters components"]  # log φ^Y_zr
@@ -36,40 +36,49 @@ class Tables(NamedTuple):
     log_scales: Float[Array, "patterns components"]
 
 
-def tabulate(state: MixedMixtureState, data: MixedMixtureData) -> Tables:
-    x = stick_log_weights(state.cluster_sticks)[:, None] + stick_log_weights(state.class_sticks)
-    y = stick_log_weights(state.component_sticks)
-    return Tables(
-        x.astype(jnp.float32),
-        y.astype(jnp.float32),
-        jnp.log(matmul(jnp.exp(x).T, jnp.exp(y))),
+def tabulate(state: MixedMixtureState, data: MixedMixtureData) -> LookupTables:
+    """Compute the lookup tables for this state's parameters."""
+    class_weights = stick_log_weights(state.cluster_sticks)[:, None] + stick_log_weights(
+        state.class_sticks
+    )
+    component_weights = stick_log_weights(state.component_sticks)
+    return LookupTables(
+        class_weights.astype(jnp.float32),
+        component_weights.astype(jnp.float32),
+        jnp.log(matmul(jnp.exp(class_weights).T, jnp.exp(component_weights))),
         level_cdfs(state.level_log_probs, data.design.columns),
         *marginal_whiteners(state.precision_trils, data.patterns.hidden),
     )
 
 
 def residuals_of(state: MixedMixtureState, data: MixedMixtureData) -> Float[Array, "rows q"]:
+    """Return each row's numeric cells less their regression mean in its component."""
     ones = data.design.ones_of(state.codes.T)
     return state.values - fitted(state.coefficients, state.components, ones)
 
 
-def fit_of(
-    residuals: Array, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+def log_density_of(
+    residuals: Array, state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
 ) -> Array:
+    """Return the log density of each row's observed residuals, without the component's constant."""
     model = as_regressions(state, data, tables)
     return log_fit(model, data.patterns.of_row, state.components, residuals)
 
 
-def as_regressions(state: MixedMixtureState, data: MixedMixtureData, tables: Tables) -> Regressions:
+def as_regressions(
+    state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
+) -> Regressions:
+    """Return the components as a mixture of regressions whose weights depend on a row's class."""
     whitening = (tables.whiteners, tables.log_scales)
     return Regressions(tables.pair_logits.T, data.design.cells, state.coefficients, *whitening)
 
 
 def update_components(
-    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
 ) -> MixedMixtureState:
-    """P(H^Y = r) ∝ P(H^X, H^Y = r) N(y^obs; D(x) B_r, Σ_r)."""
-    model, cell_of = as_regressions(state, data, tables), data.design.cell_of(state.codes.T)
+    """Draw each row's component: P(H^Y = r) ∝ P(H^X, H^Y = r) N(y^obs; D(x) B_r, Σ_r)."""
+    model = as_regressions(state, data, tables)
+    cell_of = data.design.cell_of(state.codes.T)
     drawn = draw_components(key, model, data.patterns, state.classes, cell_of, state.values)
     return state._replace(components=drawn)
 
@@ -79,31 +88,32 @@ def class_logits(
     components: Array,
     state: MixedMixtureState,
     data: MixedMixtureData,
-    tables: Tables,
+    tables: LookupTables,
 ) -> Float[Array, "classes rows"]:
-    """log P(H^X = s, H^Y) + Σ_j log ψ_{s, x_j}^(j), over the cells whose code is not negative."""
+    """Return log P(H^X = s, H^Y) + Σ_j log ψ_{s, x_j}^(j), skipping negative codes."""
     likelihoods = log_likelihoods(state.level_log_probs, codes, data.design.columns)
     return columns_of(tables.pair_logits, components) + likelihoods
 
 
 def update_classes(
-    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
 ) -> MixedMixtureState:
-    """H^X and X^mis together: proposed from P(H^X, X^mis | H^Y, X^obs), accepted on Y's density.
+    """Update each row's class H^X and missing categories X^mis together, by Metropolis-Hastings.
 
-    Some rows keep their X^mis, and so take the paper's Gibbs step, which is never rejected.
+    They are proposed from P(H^X, X^mis | H^Y, X^obs), and accepted on the density of Y. Some rows
+    keep their X^mis, and so take the paper's Gibbs step, which is never rejected.
     """
     keys = jax.random.split(key)
     for_release, for_class, for_test = uniform(keys[0], (3, len(state.classes)))
-    given = jnp.where((for_release < RELEASED)[:, None], data.codes, state.codes)
+    kept_codes = jnp.where((for_release < RELEASED)[:, None], data.codes, state.codes)
 
     def draw(codes: Array, components: Array, uniforms: Array) -> Array:
         return draw_index(class_logits(codes, components, state, data, tables), uniforms)
 
-    classes = map_rows(draw, given.T, state.components, for_class)
-    codes = _with_levels(keys[1], given, classes, data, tables)
+    classes = map_rows(draw, kept_codes.T, state.components, for_class)
+    codes = _with_levels(keys[1], kept_codes, classes, data, tables)
     old, new = (
-        fit_of(residuals_of(state._replace(codes=trial), data), state, data, tables)
+        log_density_of(residuals_of(state._replace(codes=trial), data), state, data, tables)
         for trial in (state.codes, codes)
     )
     accept = jnp.log(for_test) < new - old
@@ -114,9 +124,9 @@ def update_classes(
 
 
 def _with_levels(
-    key: Key, codes: Array, classes: Array, data: MixedMixtureData, tables: Tables
+    key: Key, codes: Array, classes: Array, data: MixedMixtureData, tables: LookupTables
 ) -> Array:
-    """The codes, with each negative one drawn from its row's class."""
+    """Return the codes with each negative one drawn from its row's class."""
     columns, rows = data.gaps
     uniforms = uniform(key, rows.shape)
     levels = draw_levels(uniforms, tables.cdfs, columns, classes[rows], data.design.columns)
@@ -124,10 +134,11 @@ def _with_levels(
 
 
 def start_classes(
-    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
 ) -> MixedMixtureState:
-    """H^X and X^mis given X^obs alone: a start for new rows, and exact for blank ones."""
-    keys, shares = jax.random.split(key), jax.nn.logsumexp(tables.class_logits, 0)[:, None]
+    """Draw H^X and X^mis given X^obs alone: a start for new rows, which is exact for blank ones."""
+    keys = jax.random.split(key)
+    shares = jax.nn.logsumexp(tables.class_logits, 0)[:, None]
 
     def draw(codes: Array, uniforms: Array) -> Array:
         likelihoods = log_likelihoods(state.level_log_probs, codes, data.design.columns)
@@ -140,26 +151,27 @@ def start_classes(
 
 
 def update_missing_levels(
-    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
 ) -> MixedMixtureState:
-    """Each cell of X^mis in turn: proposed from ψ_s^(j), accepted on Y's density."""
+    """Update each cell of X^mis in turn: propose it from its class, and accept on Y's density."""
     proposal = (state.level_log_probs, data.design.columns, state.classes)
-    model, residuals = as_regressions(state, data, tables), residuals_of(state, data)
+    model = as_regressions(state, data, tables)
+    residuals = residuals_of(state, data)
     normals = (model, data.design, data.patterns.of_row, state.components, residuals)
     return state._replace(codes=move_levels(key, state.codes.T, data.gaps, proposal, *normals).T)
 
 
 def update_rounded_values(
-    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: Tables
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
 ) -> MixedMixtureState:
-    """The true values behind rounded ones: proposed evenly over their intervals."""
+    """Update the true values behind rounded ones, proposing uniformly over their intervals."""
     assert data.rounding is not None
     draws = uniform(key, (len(state.values), state.values.shape[1] + 1))
     spread = data.values + (2 * draws[:, 1:] - 1) * data.rounding
     values = jnp.where(data.rounding > 0, spread, state.values)
     residuals = residuals_of(state, data)
     both = jnp.stack([residuals, residuals + values - state.values])
-    old, new = fit_of(both, state, data, tables)
+    old, new = log_density_of(both, state, data, tables)
     accept = jnp.log(draws[:, 0]) < new - old
     return state._replace(values=jnp.where(accept[:, None], values, state.values))
 
@@ -167,21 +179,21 @@ def update_rounded_values(
 def update_missing_values(
     key: Key, state: MixedMixtureState, data: MixedMixtureData
 ) -> MixedMixtureState:
-    """Y^mis ~ N(D(x) B_r, Σ_r) given Y^obs."""
-    residuals, trils = residuals_of(state, data), state.precision_trils
+    """Draw Y^mis from N(D(x) B_r, Σ_r) given Y^obs."""
+    residuals = residuals_of(state, data)
+    trils = state.precision_trils
     drawn = draw_missing(key, state.values, residuals, state.components, trils, data.patterns)
     return state._replace(values=drawn)
 
 
-def cluster_logits(classes: Array, components: Array, tables: Tables) -> Array:
-    """log λ_z φ^X_zs φ^Y_zr."""
-    return columns_of(tables.class_logits, classes) + columns_of(
-        tables.component_logits, components
-    )
+def cluster_logits(classes: Array, components: Array, tables: LookupTables) -> Array:
+    """Return log λ_z φ^X_zs φ^Y_zr for each cluster z, at each row's class s and component r."""
+    of_class = columns_of(tables.class_logits, classes)
+    return of_class + columns_of(tables.component_logits, components)
 
 
-def update_clusters(key: Key, state: MixedMixtureState, tables: Tables) -> MixedMixtureState:
-    """Z | H^X, H^Y."""
+def update_clusters(key: Key, state: MixedMixtureState, tables: LookupTables) -> MixedMixtureState:
+    """Draw each row's cluster Z given its class and component."""
 
     def draw(classes: Array, components: Array, uniforms: Array) -> Array:
         return draw_index(cluster_logits(classes, components, tables), uniforms)

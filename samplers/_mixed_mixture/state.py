@@ -49,11 +49,14 @@ class MixedMixtureState(NamedTuple):
 
     @property
     def bounds(self) -> tuple[int, int, int]:
+        """The truncation levels of the clusters, classes and components."""
         clusters, classes = self.class_sticks.shape
         return clusters, classes + 1, self.component_sticks.shape[1] + 1
 
 
 class MixedMixtureData(NamedTuple):
+    """The table as the arrays that a sweep reads."""
+
     design: Design
     codes: Int[Array, "rows p"]  # −1 where missing
     values: Float[Array, "rows q"]  # NaN where missing
@@ -71,6 +74,7 @@ def prepare(
     rounding: ArrayLike | None = None,
     sizes: Sizes | None = None,
 ) -> MixedMixtureData:
+    """Check the arguments of `MixedMixtureGibbs`, and arrange them for a sweep."""
     codes, values = check_codes(codes, levels), np.asarray(values, float)
     if values.ndim != 2 or len(values) != len(codes):
         raise ValueError("values must be two-dimensional, with the same rows as codes")
@@ -122,18 +126,20 @@ START_SHARES = (0.2, 0.7, 0.2)
 
 @jax.jit(static_argnames="bounds")
 def start(key: Key, data: MixedMixtureData, bounds: tuple[int, int, int]) -> MixedMixtureState:
-    """Rows dealt at random to a random number of slots, with gaps filled at random.
+    """Start with rows assigned at random to a random number of components, and random gaps.
 
-    A sweep begins with the parameters, so those need only be valid.
+    A sweep begins by drawing the parameters, so their starting values need only be valid.
     """
-    (rows, p), q = data.codes.shape, data.values.shape[1]
+    rows, p = data.codes.shape
+    q = data.values.shape[1]
     draws = uniform(key, (rows + 1, 3 + p + q))
     clusters, classes, components = map(starting_labels, draws.T, bounds, START_SHARES)
     levels = data.design.columns.lengths if data.real_levels is None else data.real_levels
     random_codes = (draws[1:, 3 : 3 + p] * levels).astype(jnp.int32)
     noise = 2 * draws[1:, 3 + p :].astype(float) - 1
     recorded = data.values if data.rounding is None else data.values + noise * data.rounding
-    one, cells = jnp.ones(()), data.design.cells.total
+    one = jnp.ones(())
+    cells = data.design.cells.total
     return MixedMixtureState(
         cluster_concentration=one,
         class_concentration=one,

@@ -23,7 +23,7 @@ from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat, uniform
 from .effect_steps import (
-    Fitted,
+    FittedLayer,
     carry_free_cells,
     fit,
     recentre,
@@ -41,13 +41,16 @@ from .probit_steps import (
 from .state import Layer, MultilevelData, MultilevelState, Units, prepare, start
 
 NEW_CLUSTER_SWEEPS = 100
-UNCENTRED = 0.25  # the share of sweeps that add the steps for clusters that say little
+UNCENTRED = 0.25  # the share of sweeps that add the steps for clusters with little information
 
 
 def sweep(
     key: Key, state: MultilevelState, data: MultilevelData, prior: MultilevelPrior
 ) -> MultilevelState:
-    """One pass over every unknown. A step that has nothing to do in this table is left out."""
+    """Take one Gibbs sweep: random and fixed effects, covariances, cut-offs, and then the cells.
+
+    A step that has nothing to do in this table is left out.
+    """
     keys = iter(jax.random.split(key, 8 * len(state)))
     priors = [layer_prior(prior, units.layout, not i) for i, units in enumerate(data.layers)]
     layers = fit(state, data.layers, data.groups)
@@ -63,11 +66,12 @@ def sweep(
         if units.layout.outcomes and (i or not groups):
             layers[i] = update_coefficients(next(keys), layers[i], units, priors[i].variances)
 
-    def uncentred(key: Key, layers: list[Fitted]) -> list[Fitted]:
-        own, layers = jax.random.split(key, len(layers)), list(layers)
-        layers[0] = update_coefficients(own[0], layers[0], data.layers[0], priors[0].variances)
+    def uncentred(key: Key, layers: list[FittedLayer]) -> list[FittedLayer]:
+        subkeys = jax.random.split(key, len(layers))
+        layers = list(layers)
+        layers[0] = update_coefficients(subkeys[0], layers[0], data.layers[0], priors[0].variances)
         for i, group in groups:
-            layers[0], layers[i] = rescale(own[i], layers[0], layers[i], group, priors[i])
+            layers[0], layers[i] = rescale(subkeys[i], layers[0], layers[i], group, priors[i])
         return layers
 
     if groups:
@@ -75,19 +79,21 @@ def sweep(
         layers = jax.lax.cond(now, uncentred, lambda _, same: same, next(keys), layers)
 
     layouts = [units.layout for units in data.layers]
-    conditionals = map(precision_conditional, (own.residuals for own in layers), layouts, priors)
+    conditionals = map(
+        precision_conditional, (fitted.residuals for fitted in layers), layouts, priors
+    )
     trils = draw_precision_trils(next(keys), list(conditionals), layouts)
     swept = []
     for (layer, residuals), tril, units in zip(layers, trils, data.layers, strict=True):
         layer = layer._replace(precision_tril=tril)
         if units.layout.ordinal:
             layer, residuals = update_widths(next(keys), layer, residuals, units, prior.level_width)
-        swept.append(update_cells(keys, Fitted(layer, residuals), units))
+        swept.append(update_cells(keys, FittedLayer(layer, residuals), units))
     return tuple(swept)
 
 
 def fill(key: Key, state: MultilevelState, data: MultilevelData) -> MultilevelState:
-    """The rows' cells, and the vectors of the clusters that are `movable`."""
+    """Draw new rows' gaps, and the vectors of the clusters that are `movable`, given the rest."""
 
     def step(key: Key, state: MultilevelState) -> MultilevelState:
         keys = iter(jax.random.split(key, 4 * len(state)))
@@ -97,7 +103,9 @@ def fill(key: Key, state: MultilevelState, data: MultilevelData) -> MultilevelSt
             if group.carried.size:
                 pair = carry_free_cells(next(keys), *pair, data.layers[0], group)
             layers[0], layers[i] = pair
-        rows, *drawn = (update_cells(keys, *own) for own in zip(layers, data.layers, strict=True))
+        rows, *drawn = (
+            update_cells(keys, *layer) for layer in zip(layers, data.layers, strict=True)
+        )
         each = zip(state[1:], drawn, data.groups, strict=True)
         return rows, *(
             old._replace(values=jnp.where(group.movable, new.values, old.values))
@@ -107,9 +115,9 @@ def fill(key: Key, state: MultilevelState, data: MultilevelData) -> MultilevelSt
     return repeat(step, key, state, NEW_CLUSTER_SWEEPS)
 
 
-def update_cells(keys: Iterator[Key], own: Fitted, units: Units) -> Layer:
-    """One layer's latents and missing numeric cells."""
-    layer, residuals = own
+def update_cells(keys: Iterator[Key], fitted: FittedLayer, units: Units) -> Layer:
+    """Draw one layer's latent normals and missing numeric cells."""
+    layer, residuals = fitted
     if units.layout.levels:
         layer, residuals = update_latents(next(keys), layer, residuals, units)
     if units.gappy_units.size:
@@ -118,15 +126,28 @@ def update_cells(keys: Iterator[Key], own: Fitted, units: Units) -> Layer:
 
 
 class MultilevelGibbs(GibbsKernel):
-    """The kernel for `imputax.models.multilevel`, whose arguments it takes.
+    """The Gibbs sampler for `imputax.models.multilevel`.
 
-    >>> from numpyro.infer import MCMC
-    >>> outcomes = Outcomes([[-1.0], [np.nan], [0.9], [1.1]], [[0], [0], [-1], [1]], levels=[2])
-    >>> kernel = MultilevelGibbs(np.ones((4, 1)), outcomes, [Classification([0, 0, 1, 1])])
-    >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
-    >>> mcmc.run(jax.random.key(0))
-    >>> mcmc.get_samples()["codes"].shape
-    (20, 4, 1)
+    Args:
+        design: rows × fixed covariates, complete, with a column of ones for an intercept.
+        outcomes: the columns that vary by row, with their gaps.
+        classifications: the ways in which the rows fall into clusters.
+        block_diagonal: whether the random effects on different columns are independent.
+        prior: the hyperparameters.
+        sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
+            several tables share one compiled sweep.
+
+    Examples:
+        >>> import jax, numpy as np
+        >>> from numpyro.infer import MCMC
+        >>> from imputax.models import Classification, Outcomes
+        >>> from imputax.samplers import MultilevelGibbs
+        >>> outcomes = Outcomes([[-1.0], [np.nan], [0.9], [1.1]], [[0], [0], [-1], [1]], levels=[2])
+        >>> kernel = MultilevelGibbs(np.ones((4, 1)), outcomes, [Classification([0, 0, 1, 1])])
+        >>> mcmc = MCMC(kernel, num_warmup=50, num_samples=20, progress_bar=False)
+        >>> mcmc.run(jax.random.key(0))
+        >>> mcmc.get_samples()["codes"].shape
+        (20, 4, 1)
     """
 
     _row_sites = ("values",)
@@ -146,13 +167,14 @@ class MultilevelGibbs(GibbsKernel):
         covariates = np.asarray(design, float).T
         if covariates.ndim != 2 or not covariates.size or not np.isfinite(covariates).all():
             raise ValueError("design must be rows × covariates, and finite")
-        rows, responses = covariates.shape[1], Coordinates.of(outcomes)
-        groups = [as_membership(own, rows, responses, block_diagonal) for own in classifications]
+        rows = covariates.shape[1]
+        responses = Coordinates.of(outcomes)
+        groups = [as_membership(each, rows, responses, block_diagonal) for each in classifications]
         layers = [outcomes, *(classification.outcomes for classification in classifications)]
         self._data = prepare(covariates, layers, groups, sizes)
         self._prior = prior or MultilevelPrior()
-        given = (design, outcomes, classifications)
-        self._model = partial(multilevel, *given, block_diagonal=block_diagonal, prior=prior)
+        arguments = (design, outcomes, classifications)
+        self._model = partial(multilevel, *arguments, block_diagonal=block_diagonal, prior=prior)
 
     @property
     def model(self) -> Callable[..., None]:
@@ -164,8 +186,8 @@ class MultilevelGibbs(GibbsKernel):
     def _sites(self, state: MultilevelState) -> dict[str, Any]:
         sites: dict[str, Any] = {}
         for index, (layer, units) in enumerate(zip(state, self._data.layers, strict=True)):
-            own = layer._asdict() | {"values": layer.values.T, "codes": codes_of(layer, units).T}
-            sites |= {site_prefix(index) + name: value for name, value in own.items()}
+            fields = layer._asdict() | {"values": layer.values.T, "codes": codes_of(layer, units).T}
+            sites |= {site_prefix(index) + name: value for name, value in fields.items()}
         return sites
 
     def _state(self, sites: dict[str, Any]) -> MultilevelState:
@@ -176,7 +198,7 @@ class MultilevelGibbs(GibbsKernel):
         return tuple(layer._replace(values=layer.values.T) for layer in layers)
 
     def _table(self, state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' own columns, then each classification's, repeated for its clusters' rows."""
+        """Return the row-level columns, then each classification's, repeated for its members."""
         members = [slice(None), *(np.asarray(group.members)[0] for group in self._data.groups)]
         codes, values = [], []
         for layer, units, rows in zip(state, self._data.layers, members, strict=True):
@@ -188,6 +210,6 @@ class MultilevelGibbs(GibbsKernel):
 
 @jax.jit
 def codes_of(layer: Layer, units: Units) -> jax.Array:
-    """The observed codes, and those that the latents give for the gaps."""
+    """Return the observed codes, with each gap filled by the level that its latents imply."""
     drawn = units.layout.codes_of(layer.values, layer.widths)
     return jnp.where(units.codes < 0, drawn, units.codes)

@@ -12,7 +12,7 @@ from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
 
 
 class Batches(NamedTuple):
-    """Each set's memberships, padded with ones of no weight."""
+    """The sets of clusters, and each set's memberships, padded with memberships of no weight."""
 
     chosen: Bool[Array, "sets clusters"]
     rows: Int[Array, "sets most"]
@@ -63,7 +63,10 @@ def _batch_lengths(matrix: sparse.csr_array, colours: np.ndarray) -> Sizes:
 
 
 def _colour(matrix: sparse.csr_array) -> Int[np.ndarray, " clusters"]:
-    """Greedily: the best-connected cluster first, into the lightest set that can take it."""
+    """Colour the clusters so that no two of one colour share a row.
+
+    It is greedy: the best-connected cluster goes first, to the smallest set that can take it.
+    """
     neighbours, entries = (matrix @ matrix.T).tocsr(), np.diff(matrix.indptr)
     colours, loads = np.full(len(entries), -1), np.zeros(1)
     for cluster in np.argsort(-np.diff(neighbours.indptr), kind="stable"):

@@ -1,4 +1,7 @@
-"""Steps for a layer of normal vectors that stand behind numeric and categorical columns."""
+"""The 4MC model's steps for one layer's covariance, probit latents, cut-offs and missing cells.
+
+A *layer* is the rows or one classification's clusters. Each of its units has one normal vector.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +24,7 @@ WIDTH_PASSES = 3
 
 
 def precision_conditional(residuals: Array, layout: Coordinates, prior: LayerPrior) -> tuple:
-    """Σ⁻¹ ~ Wishart(ν + n, (Λ⁻¹ + Σ e e′)⁻¹) in each block, given its pinned entries."""
+    """Return the parameters of Σ⁻¹ ~ Wishart(ν + n, (Λ⁻¹ + Σ e e′)⁻¹), by block."""
     scatter = cross(residuals, residuals)
     return prior.dfs + residuals.shape[1], (np.diag(prior.rates) + scatter) * layout.linked
 
@@ -29,29 +32,33 @@ def precision_conditional(residuals: Array, layout: Coordinates, prior: LayerPri
 def draw_precision_trils(
     key: Key, conditionals: list[tuple[np.ndarray, Array]], layouts: list[Coordinates]
 ) -> list[Array]:
-    """Bartlett's construction, in which pinning a block of the factor pins one of Bartlett's.
+    """Draw each layer's precision factor, given the entries pinned to identify the probit.
 
-    Takes all layers at once, so that the generators are compiled once.
+    In Bartlett's decomposition, pinning a block of the factor pins a block of Bartlett's own. All
+    layers are drawn at once, so that the generators are compiled once.
     """
     keys = jax.random.split(key)
     pairs = list(zip(conditionals, layouts, strict=True))
     logs = log_gammas(
-        keys[0], [jnp.asarray(dfs - lost_degrees(own)) / 2 for (dfs, _), own in pairs]
+        keys[0], [jnp.asarray(dfs - lost_degrees(layout)) / 2 for (dfs, _), layout in pairs]
     )
     ends = np.cumsum([layout.size**2 for layout in layouts])
-    noises, trils = jnp.split(normal(keys[1], (ends[-1],)), ends[:-1]), []
+    noises = jnp.split(normal(keys[1], (ends[-1],)), ends[:-1])
+    trils = []
     for ((_, rate), layout), log, noise in zip(pairs, logs, noises, strict=True):
         upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(rate)))
         factor = jnp.tril(noise.reshape(rate.shape), -1) + jnp.diag(jnp.exp(log / 2) * 2**0.5)
-        free, (pinned, values) = free_entries(layout), layout.pinned
+        free = free_entries(layout)
+        pinned, values = layout.pinned
         factor = jnp.where(pinned, product(upper.T, jnp.asarray(values)), factor * free)
         trils.append(jnp.where(free, solve_triangular(upper, factor, trans="T"), values))
     return trils
 
 
 def intervals(j: Array, layer: Layer, units: Units) -> tuple[Array, Array]:
-    """Where coordinate j may lie in each unit, given the observed codes and the other latents."""
-    layout, open_ended = units.layout, jnp.full(layer.values.shape[1], jnp.inf)
+    """Return the bounds on coordinate j in each unit, given its codes and other latents."""
+    layout = units.layout
+    open_ended = jnp.full(layer.values.shape[1], jnp.inf)
     if not layout.levels:
         return -open_ended, open_ended
     latent = jnp.maximum(j - layout.first_latent, 0)
@@ -77,50 +84,59 @@ def intervals(j: Array, layer: Layer, units: Units) -> tuple[Array, Array]:
 
 
 def update_latents(key: Key, layer: Layer, residuals: Array, units: Units) -> tuple[Layer, Array]:
-    """Each latent in turn from its normal given the unit's other coordinates, within its bounds."""
-    precision, layout = gram(layer.precision_tril), units.layout
+    """Draw each latent in turn from its truncated normal given the unit's other coordinates."""
+    precision = gram(layer.precision_tril)
+    layout = units.layout
 
-    def one(carry: tuple[Layer, Array], step: tuple[Key, Array]) -> tuple[tuple, None]:
-        (layer, residuals), (key, j) = carry, step
-        old, own = layer.values[j], precision[j, j]
-        mean = old - product(precision[j, None], residuals)[0] / own
-        new = normal_within(key, mean, own, *intervals(j, layer, units))
+    def one_latent(carry: tuple[Layer, Array], step: tuple[Key, Array]) -> tuple[tuple, None]:
+        layer, residuals = carry
+        key, j = step
+        old = layer.values[j]
+        diagonal = precision[j, j]
+        mean = old - product(precision[j, None], residuals)[0] / diagonal
+        new = normal_within(key, mean, diagonal, *intervals(j, layer, units))
         new, change = stored(jnp.stack([new, new - old]))
         layer = layer._replace(values=layer.values.at[j].set(new))
         return (layer, residuals.at[j].add(change)), None
 
     latents = jnp.arange(layout.first_latent, layout.size)
-    return jax.lax.scan(one, (layer, residuals), (jax.random.split(key, len(latents)), latents))[0]
+    return jax.lax.scan(
+        one_latent, (layer, residuals), (jax.random.split(key, len(latents)), latents)
+    )[0]
 
 
 def update_widths(
     key: Key, layer: Layer, residuals: Array, units: Units, prior: Gamma
 ) -> tuple[Layer, Array]:
-    """Each ordinal level's width, stretching the latents with it. Metropolis on its logarithm.
+    """Update the distances between ordinal cut-offs by Metropolis, moving the latents with them.
 
     A cut-off drawn given the latents would be trapped between its two nearest ones.
     """
-    precision, layout = gram(layer.precision_tril), units.layout
-    columns, (places, real) = np.array(layout.ordinal), layout.widths.padded
-    inner = np.arange(1, places.shape[1] + 1)
+    precision = gram(layer.precision_tril)
+    layout = units.layout
+    columns = np.array(layout.ordinal)
+    positions, real = layout.widths.padded
+    inner = np.arange(1, positions.shape[1] + 1)
     draws = uniform(key, (len(columns), WIDTH_PASSES * len(inner), 2))
 
-    def one(carry: tuple[Layer, Array], step: tuple) -> tuple[tuple, None]:
-        (layer, residuals), (column, j, places, real, draws) = carry, step
-        old, codes = layer.widths[places], units.codes[column]
-        within = (layer.values[j] - layout.cutoffs(layer.widths)[column, inner, None]) / old[
-            :, None
-        ]
-        at, above = (
-            real[:, None] & test for test in (codes == inner[:, None], codes > inner[:, None])
-        )
-        reach = jnp.where(at, within, above)  # how far each latent moves for each width's change
+    def one_column(carry: tuple[Layer, Array], step: tuple) -> tuple[tuple, None]:
+        layer, residuals = carry
+        column, j, positions, real, draws = step
+        old = layer.widths[positions]
+        codes = units.codes[column]
+        latent = layer.values[j]
+        within = (latent - layout.cutoffs(layer.widths)[column, inner, None]) / old[:, None]
+        in_level = real[:, None] & (codes == inner[:, None])
+        above = real[:, None] & (codes > inner[:, None])
+        reach = jnp.where(
+            in_level, within, above
+        )  # how far each latent moves for each width's change
         pulls = product(precision[j, None], residuals)
         quadratic = precision[j, j] * cross(reach, reach), cross(reach, pulls)[:, 0]
-        new = _stretch(draws, old, at.sum(1) + prior.shape, prior.rate, *quadratic)
+        new = _stretch(draws, old, in_level.sum(1) + prior.shape, prior.rate, *quadratic)
         change = product((new - old)[None], reach)[0]
         layer = layer._replace(
-            widths=layer.widths.at[jnp.where(real, places, len(layer.widths))].set(
+            widths=layer.widths.at[jnp.where(real, positions, len(layer.widths))].set(
                 new, mode="drop"
             ),
             values=layer.values.at[j].add(change),
@@ -128,15 +144,20 @@ def update_widths(
         return (layer, residuals.at[j].add(change)), None
 
     latents = layout.first_latent + layout.latents.starts[columns]
-    return jax.lax.scan(one, (layer, residuals), (columns, latents, places, real, draws))[0]
+    return jax.lax.scan(one_column, (layer, residuals), (columns, latents, positions, real, draws))[
+        0
+    ]
 
 
 def _stretch(
     draws: Array, old: Array, shapes: Array, rate: float, curvature: Array, slope: Array
 ) -> Array:
-    """For the density Π d^shape exp(−rate d) · exp(−slope′δ − δ′ curvature δ / 2), δ = d − old."""
+    """Take Metropolis steps on the logarithm of each width d in turn.
 
-    def one(widths: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
+    The target is Π d^shape exp(−rate d) · exp(−slope′δ − δ′ curvature δ / 2), where δ = d − old.
+    """
+
+    def one_width(widths: Array, step: tuple[Array, Array]) -> tuple[Array, None]:
         k, (for_move, for_test) = step
         now, a = widths[k], curvature[k, k]
         b = rate + slope[k] + curvature[k] @ (widths - old) - a * now
@@ -146,15 +167,16 @@ def _stretch(
         gain = shapes[k] * move - (trial - now) * (b + a * (trial + now) / 2)
         return widths.at[k].set(jnp.where(jnp.log(for_test) < gain, trial, now)), None
 
-    return jax.lax.scan(one, old, (jnp.arange(len(draws)) % len(old), draws))[0]
+    return jax.lax.scan(one_width, old, (jnp.arange(len(draws)) % len(old), draws))[0]
 
 
 def update_missing(
     key: Key, layer: Layer, residuals: Float[Array, "size units"], units: Units
 ) -> Layer:
-    """ε_M ~ N(Σ_MO Σ_OO⁻¹ ε_O, Σ_MM − Σ_MO Σ_OO⁻¹ Σ_OM), for each unit's missing numeric cells."""
-    own, cells = units.gappy_units[:, None], units.gappy_cells
-    precision, same = gram(layer.precision_tril)[None], jnp.zeros(len(own), jnp.int32)
-    conditional = missing_conditional(precision, same, residuals[:, own[:, 0]].T, cells)
-    change = draw_normal(*conditional, normal(key, cells.shape)) - residuals[cells, own]
-    return layer._replace(values=layer.values.at[cells, own].add(change, mode="drop"))
+    """Draw each unit's missing residuals ε_M ~ N(Σ_MO Σ_OO⁻¹ ε_O, Σ_MM − Σ_MO Σ_OO⁻¹ Σ_OM)."""
+    gappy, cells = units.gappy_units[:, None], units.gappy_cells
+    precision = gram(layer.precision_tril)[None]
+    same = jnp.zeros(len(gappy), jnp.int32)
+    conditional = missing_conditional(precision, same, residuals[:, gappy[:, 0]].T, cells)
+    change = draw_normal(*conditional, normal(key, cells.shape)) - residuals[cells, gappy]
+    return layer._replace(values=layer.values.at[cells, gappy].add(change, mode="drop"))

@@ -1,4 +1,8 @@
-"""What the 4MC model's steps read and write. Units run along the last axis of every array."""
+"""The 4MC model's prepared table, and the state of a chain.
+
+A *layer* is the rows, or one classification's clusters. Its *units* run along the last axis of
+every array. A value is *free* if it is missing or is a probit latent.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -36,6 +40,8 @@ MultilevelState = tuple[Layer, ...]  # the rows first
 
 
 class Units(NamedTuple):
+    """One layer's data: its covariates, its observed codes, and where its gaps are."""
+
     layout: Coordinates
     covariates: Float[Array, "p units"]
     gram: Float[Array, "p p"]
@@ -46,7 +52,10 @@ class Units(NamedTuple):
 
 
 class Centring(NamedTuple):
-    """The covariates as the part that a classification's effects could stand in for, and a rest."""
+    """The covariates split for hierarchical centring, into between- and within-cluster parts.
+
+    The between part is what the classification's random effects could stand in for.
+    """
 
     between: Float[Array, "terms p clusters"]
     within: Float[Array, "p rows"]
@@ -55,6 +64,8 @@ class Centring(NamedTuple):
 
 
 class Group(NamedTuple):
+    """One classification's memberships, and what its random effects' steps need of them."""
+
     members: Int[Array, "slots rows"]
     weights: Float[Array, "slots rows"]
     terms: Float[Array, "terms rows"]
@@ -66,6 +77,8 @@ class Group(NamedTuple):
 
 
 class MultilevelData(NamedTuple):
+    """The table as the arrays that a sweep reads."""
+
     layers: tuple[Units, ...]
     groups: tuple[Group, ...]
     valid: MultilevelState  # a state that agrees with the observed cells
@@ -108,14 +121,17 @@ def _batch_numbers(memberships: Sequence[Membership]) -> list[int]:
 def _units(
     layout: Coordinates,
     design: np.ndarray,
-    given: Outcomes | None,
+    outcomes: Outcomes | None,
     sizes: Sizes | None,
     number: int,
 ) -> tuple[Units, Layer]:
+    """Return one layer's data, and values for its unknowns that agree with the observed cells."""
     count = design.shape[1]
-    given = given or Outcomes(np.empty((count, 0)))
-    numbers = np.asarray(given.values, float)
-    codes = check_codes(np.empty((count, 0)) if given.codes is None else given.codes, given.levels)
+    outcomes = outcomes or Outcomes(np.empty((count, 0)))
+    numbers = np.asarray(outcomes.values, float)
+    codes = check_codes(
+        np.empty((count, 0)) if outcomes.codes is None else outcomes.codes, outcomes.levels
+    )
     if len(numbers) != count or len(codes) != count or np.isinf(numbers).any():
         raise ValueError("outcomes must have a row for each unit and be finite, with NaN for a gap")
     latents, widths = _valid_latents(layout, codes)
@@ -130,60 +146,69 @@ def _units(
 
 
 def _valid_latents(layout: Coordinates, codes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-    """Latents and cut-offs that give the observed codes, and about the observed shares."""
-    rng, latents, widths = np.random.default_rng(0), [], [np.empty(0)]
-    for column, (own, levels) in enumerate(zip(codes.T, layout.levels, strict=True)):
-        shares = np.bincount(own[own >= 0], minlength=levels) + 0.5
+    """Return latents and cut-off widths that give the observed codes, in about their shares."""
+    rng = np.random.default_rng(0)
+    latents, widths = [], [np.empty(0)]
+    for column, (unit_codes, levels) in enumerate(zip(codes.T, layout.levels, strict=True)):
+        shares = np.bincount(unit_codes[unit_codes >= 0], minlength=levels) + 0.5
         shares /= shares.sum()
-        own = np.where(own < 0, rng.choice(levels, len(own), p=shares), own)
+        unit_codes = np.where(
+            unit_codes < 0, rng.choice(levels, len(unit_codes), p=shares), unit_codes
+        )
         if column in layout.ordinal:
             below = np.cumsum(shares)
-            place = below[own] - shares[own] * rng.uniform(0.01, 0.99, len(own))
-            latents.append(ndtri(place) - ndtri(below[0]))
+            quantiles = below[unit_codes] - shares[unit_codes] * rng.uniform(
+                0.01, 0.99, len(unit_codes)
+            )
+            latents.append(ndtri(quantiles) - ndtri(below[0]))
             widths.append(np.diff(ndtri(below[:-1])))
         else:
-            utilities = 0.4 * np.log(shares) + rng.normal(0, 0.7, (len(own), levels))
-            utilities[np.arange(len(own)), own] = utilities.max(1) + 0.1
+            utilities = 0.4 * np.log(shares) + rng.normal(0, 0.7, (len(unit_codes), levels))
+            utilities[np.arange(len(unit_codes)), unit_codes] = utilities.max(1) + 0.1
             latents.append((utilities[:, 1:] - utilities[:, :1]).T)
     return latents, np.concatenate(widths)
 
 
 def _group(
-    own: Membership, covariates: np.ndarray, rows: Units, sizes: Sizes | None, number: int
+    membership: Membership, covariates: np.ndarray, rows: Units, sizes: Sizes | None, number: int
 ) -> Group:
-    sums_of_squares, batches = find_batches(own, sizes, number)
+    sums_of_squares, batches = find_batches(membership, sizes, number)
     return Group._make(
         (
-            own.members.astype(np.int32),
-            own.weights,
-            own.terms,
+            membership.members.astype(np.int32),
+            membership.weights,
+            membership.terms,
             sums_of_squares,
             batches,
-            _centring(own, covariates),
-            _carried(own, rows),
-            np.ones(own.clusters, bool),
+            _centring(membership, covariates),
+            _carried(membership, rows),
+            np.ones(membership.clusters, bool),
         )
     )
 
 
-def _centring(own: Membership, covariates: np.ndarray) -> Centring:
-    """Any split gives an exact step; this one makes `within` zero wherever it can be."""
-    shared = np.linalg.lstsq(own.terms.T, covariates.T)[0]
-    between = np.repeat(shared[..., None], own.clusters, 2)
-    between[0] += own.average(covariates - shared.T @ own.terms)
-    between /= own.weights.sum(0).mean()
+def _centring(membership: Membership, covariates: np.ndarray) -> Centring:
+    """Split the covariates. Any split is exact; this one makes `within` zero wherever it can be."""
+    shared = np.linalg.lstsq(membership.terms.T, covariates.T)[0]
+    between = np.repeat(shared[..., None], membership.clusters, 2)
+    between[0] += membership.average(covariates - shared.T @ membership.terms)
+    between /= membership.weights.sum(0).mean()
     within = covariates.copy()
-    for term, part in zip(own.terms, between, strict=True):
-        within -= term * (part[:, own.members] * own.weights).sum(1)
+    for term, part in zip(membership.terms, between, strict=True):
+        within -= term * (part[:, membership.members] * membership.weights).sum(1)
     between_gram = between[:, None] @ between.mT
     return Centring._make((between, within, between_gram, within @ within.T))
 
 
-def _carried(own: Membership, rows: Units) -> np.ndarray:
-    if len(own.members) > 1 or (own.weights != 1).any():
+def _carried(membership: Membership, rows: Units) -> np.ndarray:
+    """List the responses whose free values would hold the random intercepts in place.
+
+    The step that moves the two together needs single membership with unit weights.
+    """
+    if len(membership.members) > 1 or (membership.weights != 1).any():
         return np.empty(0, np.int32)
-    counts = np.bincount(own.members[0], minlength=own.clusters)
-    free = own.average(np.asarray(rows.free)) * counts
+    counts = np.bincount(membership.members[0], minlength=membership.clusters)
+    free = membership.average(np.asarray(rows.free)) * counts
     latent = np.arange(rows.layout.size) >= rows.layout.first_latent
     held = (free > OUTNUMBERED * (counts - free + 1)).any(1)
     return np.flatnonzero(latent | held).astype(np.int32)
@@ -191,10 +216,11 @@ def _carried(own: Membership, rows: Units) -> np.ndarray:
 
 @jax.jit
 def start(key: Key, data: MultilevelData) -> MultilevelState:
-    """Random effects of a random size, and numeric gaps filled at random."""
+    """Start with random effects of a random scale, and numeric gaps filled at random."""
     layers = []
     for index, (units, layer) in enumerate(zip(data.layers, data.valid, strict=True)):
-        layout, (size, count) = units.layout, layer.values.shape
+        layout = units.layout
+        size, count = layer.values.shape
         noise = normal(jax.random.fold_in(key, index), (size, count + 1))
         effect, seen = (np.arange(size) < end for end in (layout.effects, layout.first_latent))
         spread = jnp.where(effect, 0.3 * jnp.exp(noise[:, 0] / 2), 1)

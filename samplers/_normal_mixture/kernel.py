@@ -38,6 +38,7 @@ WEIGHTS_SHOWN = 3
 def sweep(
     key: Key, state: NormalMixtureState, data: NormalMixtureData, prior: NormalMixturePrior
 ) -> NormalMixtureState:
+    """Take one Gibbs sweep: the rows, the augmented sample, and then the parameters."""
     keys = jax.random.split(key, 5)
     state = row_steps(state, data)(keys[0], state)
     residuals = state.values - state.means[state.components]
@@ -52,16 +53,18 @@ def sweep(
 def row_steps(
     state: NormalMixtureState, data: NormalMixtureData
 ) -> Callable[[Key, NormalMixtureState], NormalMixtureState]:
-    """The steps for each row's component and gaps, under this state's parameters."""
+    """Return a function that updates each row's component and gaps under these parameters."""
     gappy = data.patterns.gappy_rows.size > 0
-    limits, model = data.limits if gappy else None, as_regressions(state, data.patterns)
+    limits = data.limits if gappy else None
+    model = as_regressions(state, data.patterns)
     plain = as_regressions(state, limits.plain) if limits else model
 
     def steps(key: Key, state: NormalMixtureState) -> NormalMixtureState:
         keys = jax.random.split(key, 4)
         if limits and len(data.patterns.hidden) > 1:
             state = update_components(keys[0], state, limits.plain, plain)
-        before, state = state, update_components(keys[1], state, data.patterns, model)
+        before = state
+        state = update_components(keys[1], state, data.patterns, model)
         if gappy:
             state = update_missing(keys[2], state, data.patterns)
         if limits:
@@ -73,21 +76,24 @@ def row_steps(
 
 
 def fill(key: Key, state: NormalMixtureState, data: NormalMixtureData) -> NormalMixtureState:
+    """Draw new rows' components and gaps given the parameters, by repeating the row steps."""
     return repeat(row_steps(state, data), key, state)
 
 
 class Walks(NamedTuple):
-    """A region, and a starting point within it for every row."""
+    """A feasible region, and a hit-and-run state that starts every row within it."""
 
     region: Polytope
     walk: HitAndRunState
 
 
 class NormalMixtureGibbs(GibbsKernel):
-    """The kernel for `imputax.models.normal_mixture`.
+    """The Gibbs sampler for `imputax.models.normal_mixture`.
 
-    Its draws also hold `augmented`, the paper's N − n. That is infinite from the first sweep in
-    which nearly all of the mixture's mass lay outside the region; later draws are then invalid.
+    Beside the model's sites, its draws hold `augmented`: the paper's N − n, the number of augmented
+    records outside the feasible region. It is infinite from the first sweep in which nearly all of
+    the mixture's mass lay outside, and later draws are then invalid. Run it with
+    `numpyro.infer.MCMC`, as the example of `MixedMixtureGibbs` does.
 
     Args:
         values: rows × columns, standardised, with NaN for a gap.
@@ -96,6 +102,14 @@ class NormalMixtureGibbs(GibbsKernel):
         prior: the hyperparameters.
         sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
             several tables share one compiled sweep.
+
+    Examples:
+        >>> import jax, numpy as np
+        >>> from imputax.samplers import NormalMixtureGibbs
+        >>> values = [[-1.0, 0.2], [0.4, np.nan], [0.9, 1.1]]
+        >>> kernel = NormalMixtureGibbs(values, 3, inequalities=([[1.0, -1.0]], [0.0]))  # y0 <= y1
+        >>> kernel.init(jax.random.key(0)).z["values"].shape
+        (3, 2)
     """
 
     _state_type = NormalMixtureState
@@ -129,8 +143,8 @@ class NormalMixtureGibbs(GibbsKernel):
     @property
     def model(self) -> Callable[..., None]:
         region = self._data.limits.region if self._data.limits else None
-        sizes = (*self._data.values.shape, self._components)
-        return partial(normal_mixture, *sizes, inequalities=region, prior=self._prior)
+        shape = (*self._data.values.shape, self._components)
+        return partial(normal_mixture, *shape, inequalities=region, prior=self._prior)
 
     def _start(self, key: Key) -> NormalMixtureState:
         return start(key, self._data.values, self._data.precision_tril, self._components)
@@ -148,7 +162,7 @@ class NormalMixtureGibbs(GibbsKernel):
         )
 
     def _monitor(self, state: NormalMixtureState) -> Quantities:
-        """What the paper's section 3.4 lists."""
+        """Return the quantities that the paper's section 3.4 monitors for convergence."""
         logits, trils = np.asarray(state.component_sticks), np.asarray(state.precision_trils)
         left = np.cumsum(np.append(0, log_expit(-logits)))
         weights = np.exp(left + np.append(log_expit(logits), 0))

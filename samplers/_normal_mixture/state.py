@@ -30,24 +30,32 @@ class NormalMixtureState(NamedTuple):
     augmented: Float[Array, ""]
 
 
-class Limits(NamedTuple):
+class Truncation(NamedTuple):
+    """The feasible region, and what hit-and-run needs for the rows that have gaps."""
+
     region: Polytope
     walk: HitAndRunState  # for `patterns.gappy_rows`; it holds the points of their fixed cells
-    moving: Bool[Array, "gappy q"]
-    plain: Patterns  # that integrate nothing out
+    moving: Bool[Array, "gappy q"]  # those rows' missing cells
+    plain: Patterns  # the same rows, with no cell integrated out
 
 
 class NormalMixtureData(NamedTuple):
+    """The table as the arrays that a sweep reads."""
+
     values: Float[Array, "rows q"]  # with a valid start in each gap
     patterns: Patterns
-    limits: Limits | None
+    limits: Truncation | None
     precision_tril: Float[Array, "q q"]  # of those values, for the start
 
 
 def prepare(
     values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None, sizes: Sizes | None = None
 ) -> NormalMixtureData:
-    """`limits` has a walk for each row of `values`. A gap that it cannot move must be filled."""
+    """Arrange a table, and any feasible region, as the arrays that a sweep reads.
+
+    `limits` has the region and a hit-and-run state for every row. A gap whose value the constraints
+    determine must already be filled in `values`.
+    """
     missing = np.isnan(values)
     if limits is None:
         patterns = find_patterns(missing, sizes=sizes)
@@ -61,19 +69,18 @@ def prepare(
         rows = np.minimum(patterns.gappy_rows, len(values) - 1)
         spare = padded_length(sizes, "axes", round_up(walk.axes.shape[2])) - walk.axes.shape[2]
         axes = np.pad(np.asarray(walk.axes)[rows], ((0, 0), (0, 0), (0, spare), (0, 0)))
-        own = walk._replace(
+        gappy_walk = walk._replace(
             points=walk.points[rows],
             bounds=walk.bounds[rows],
             axes=jnp.asarray(axes),
             dimensions=walk.dimensions[rows],
         )
-        prepared = Limits(region, own, jnp.asarray(missing[rows]), plain)
+        prepared = Truncation(region, gappy_walk, jnp.asarray(missing[rows]), plain)
     centred = filled - filled.mean(0)
     ridge = 1e-10 if jnp.result_type(float) == np.float64 else 1e-5
     few = len(filled) <= 2 * filled.shape[1]
-    covariance = centred.T @ centred / len(filled) + (0.1 if few else ridge) * np.eye(
-        filled.shape[1]
-    )
+    ridge = 0.1 if few else ridge
+    covariance = centred.T @ centred / len(filled) + ridge * np.eye(filled.shape[1])
     tril = np.linalg.cholesky(np.linalg.pinv(covariance, hermitian=True))
     return NormalMixtureData(jnp.asarray(filled), patterns, prepared, jnp.asarray(tril))
 
@@ -106,8 +113,9 @@ def _untied(missing: np.ndarray, walk: HitAndRunState) -> np.ndarray:
 
 @jax.jit(static_argnames="components")
 def start(key: Key, values: Array, precision_tril: Array, components: int) -> NormalMixtureState:
-    """A random number of components near random rows, each shaped like the whole table so that
-    most of the mass starts within the region.
+    """Start with a random number of components, centred near random rows.
+
+    Each is shaped like the whole table, so that most of the mass starts in the feasible region.
     """
     draws = uniform(key, (components + 1,))
     used = jnp.ceil((0.7 + 0.6 * draws[0]) * START_SHARE * components)

@@ -1,4 +1,7 @@
-"""The CDPMMN's steps, numbered as in the paper."""
+"""The CDPMMN's Gibbs steps, numbered S1 to S7 as in Kim et al., sections 3.1 to 3.3.
+
+Row i has the component z_i. Component k has the weight π_k, mean μ_k, covariance Σ_k and N_k rows.
+"""
 
 from typing import NamedTuple
 
@@ -21,7 +24,7 @@ from .._blocks.sticks import update_sticks
 from .._constraints.hit_and_run import HitAndRunState, hit_and_run_step, slice_step
 from .._core.arrays import apply, total
 from .._core.random import Key, log_gammas, normal, uniform
-from .state import Limits, NormalMixtureState
+from .state import NormalMixtureState, Truncation
 
 WALK_STEPS = 3
 WALK_ROWS = 64  # that walk at once; more where the table is large
@@ -31,7 +34,7 @@ MOST_DRAWS = 1000
 
 
 class Moments(NamedTuple):
-    """Each component's count, and its sums of e and e e′ about its current mean."""
+    """Each component's count, and its sums of e and e e′ for residuals e about its current mean."""
 
     sizes: Float[Array, " components"]
     sums: Float[Array, "components q"]
@@ -39,6 +42,7 @@ class Moments(NamedTuple):
 
 
 def as_regressions(state: NormalMixtureState, patterns: Patterns) -> Regressions:
+    """Return the mixture as regressions on an intercept alone, which the shared steps take."""
     log_weights = stick_log_weights(state.component_sticks)[:, None].astype(jnp.float32)
     whitening = marginal_whiteners(state.precision_trils, patterns.hidden)
     return Regressions(log_weights, Segments((1,)), state.means[:, None], *whitening)
@@ -47,28 +51,31 @@ def as_regressions(state: NormalMixtureState, patterns: Patterns) -> Regressions
 def update_components(
     key: Key, state: NormalMixtureState, patterns: Patterns, model: Regressions
 ) -> NormalMixtureState:
-    """S5: P(z = k) ∝ π_k N(y; μ_k, Σ_k), with the cells that the patterns hide integrated out."""
+    """Draw z ∝ π_k N(y; μ_k, Σ_k), with the cells that the patterns hide integrated out (S5)."""
     same = jnp.zeros_like(state.components)
     drawn = draw_components(key, model, patterns, same, same[None], state.values)
     return state._replace(components=drawn)
 
 
 def update_missing(key: Key, state: NormalMixtureState, patterns: Patterns) -> NormalMixtureState:
-    """y^mis ~ N(μ_z, Σ_z) given y^obs."""
-    residuals, trils = state.values - state.means[state.components], state.precision_trils
+    """Draw y^mis from N(μ_z, Σ_z) given y^obs, ignoring any constraints."""
+    residuals = state.values - state.means[state.components]
+    trils = state.precision_trils
     drawn = draw_missing(key, state.values, residuals, state.components, trils, patterns)
     return state._replace(values=drawn)
 
 
 def keep_feasible(
-    old: NormalMixtureState, new: NormalMixtureState, patterns: Patterns, limits: Limits
+    old: NormalMixtureState, new: NormalMixtureState, patterns: Patterns, limits: Truncation
 ) -> tuple[NormalMixtureState, Bool[Array, " gappy"]]:
-    """Metropolis on draws made as if there were no constraints. Also gives the rows it rejected.
+    """Accept the unconstrained draws that are feasible. Also return which gappy rows were not.
 
-    A component that was drawn with the gaps integrated out stands or falls with them. That move
-    is what dissolves a component made of nothing but imputed cells.
+    This is a Metropolis step. A component that was drawn with the gaps integrated out is accepted
+    or rejected with them. That move is what dissolves a component made of nothing but imputed
+    cells.
     """
-    rows, walk = patterns.gappy_rows, limits.walk
+    rows = patterns.gappy_rows
+    walk = limits.walk
     points = jnp.where(limits.moving, limits.region.point_of(new.values[rows]), walk.points)
     inside = (jnp.matmul(points, walk.normals.T, precision="highest") <= walk.bounds).all(1)
     # Where an equality ties the gaps together, a free draw never meets it.
@@ -85,28 +92,37 @@ def walk_missing(
     key: Key,
     state: NormalMixtureState,
     patterns: Patterns,
-    limits: Limits,
+    limits: Truncation,
     chosen: Bool[Array, " gappy"],
 ) -> NormalMixtureState:
-    """S7 for the rejected rows. Rejection does not depend on where a row's gaps stand, so to let
-    it choose the rows leaves the posterior as it is.
+    """Move the gaps of the `chosen` rows, those just rejected, by hit-and-run (S7).
+
+    Rejection does not depend on the current values of a row's gaps, so choosing the rows by it
+    leaves the posterior as it is.
     """
     count = len(chosen)
     size = min(count, max(WALK_ROWS, count // 64))
-    places = jnp.flatnonzero(chosen, size=count + -count % size, fill_value=count).reshape(-1, size)
+    batches = jnp.flatnonzero(chosen, size=count + -count % size, fill_value=count).reshape(
+        -1, size
+    )
 
     def block(turn: Array, values: Array) -> Array:
-        own, walk = places[turn], limits.walk
-        rows = patterns.gappy_rows.at[own].get(mode="fill", fill_value=len(values))
+        batch = batches[turn]
+        walk = limits.walk
+        rows = patterns.gappy_rows.at[batch].get(mode="fill", fill_value=len(values))
         walk = HitAndRunState(
-            walk.points[own], walk.normals, walk.bounds[own], walk.axes[own], walk.dimensions[own]
+            walk.points[batch],
+            walk.normals,
+            walk.bounds[batch],
+            walk.axes[batch],
+            walk.dimensions[batch],
         )
         labels = state.components[rows]
         moved = _walk(
             jax.random.fold_in(key, turn),
             state.values[rows],
             (state.means[labels], state.precision_trils[labels]),
-            limits._replace(walk=walk, moving=limits.moving[own]),
+            limits._replace(walk=walk, moving=limits.moving[batch]),
         )
         return values.at[rows].set(moved, mode="drop")
 
@@ -114,18 +130,21 @@ def walk_missing(
     return state._replace(values=jax.lax.fori_loop(0, blocks, block, state.values))
 
 
-def _walk(key: Key, values: Array, normals: tuple[Array, Array], limits: Limits) -> Array:
-    """Hit-and-run on the scale on which the constraints are linear."""
-    (means, trils), region = normals, limits.region
+def _walk(key: Key, values: Array, normals: tuple[Array, Array], limits: Truncation) -> Array:
+    """Take `WALK_STEPS` hit-and-run steps, on the scale on which the constraints are linear."""
+    means, trils = normals
+    region = limits.region
 
     def value_of(points: Array) -> Array:
         return jnp.where(limits.moving, region.value_of(points), values)
 
     def log_density(points: Array) -> Array:
-        """The normal's, with the Jacobian 1/z of each logarithm."""
-        own = value_of(points)
-        logs = jnp.where(limits.moving & jnp.asarray(region.logged), region.spread * own, 0)
-        return -total(apply(trils.mT, own - means) ** 2) / 2 - total(logs)
+        """Return the normal's log density, with the Jacobian 1/z of each logged column."""
+        standardised = value_of(points)
+        logs = jnp.where(
+            limits.moving & jnp.asarray(region.logged), region.spread * standardised, 0
+        )
+        return -total(apply(trils.mT, standardised - means) ** 2) / 2 - total(logs)
 
     def step(points: Array, key: Key) -> tuple[Array, None]:
         walk = limits.walk._replace(points=points)
@@ -139,7 +158,7 @@ def _walk(key: Key, values: Array, normals: tuple[Array, Array], limits: Limits)
 
 
 def moments_of(residuals: Array, labels: Array, slots: int) -> Moments:
-    """Rows whose label is past the last slot are left out."""
+    """Sum the residuals' moments by component. Rows labelled `slots` are left out."""
     sizes = jax.ops.segment_sum(jnp.ones(len(labels)), labels, slots)
     sums = jax.ops.segment_sum(residuals, labels, slots)
     return Moments(sizes, sums, scatter_matrices(residuals, labels, slots))
@@ -148,11 +167,12 @@ def moments_of(residuals: Array, labels: Array, slots: int) -> Moments:
 def augment(
     key: Key, state: NormalMixtureState, region: Polytope, moments: Moments
 ) -> tuple[NormalMixtureState, Moments]:
-    """S6: draw from the mixture until n records fall inside; add those that fell outside.
+    """Draw from the mixture until n records are feasible, and add the others to the moments (S6).
 
-    If nearly all fall outside, `augmented` becomes infinite, which the runner reports.
+    If nearly all are infeasible, `augmented` becomes infinite, which the chain runner reports.
     """
-    (rows, size), slots = state.values.shape, len(state.means)
+    rows, size = state.values.shape
+    slots = len(state.means)
     batch = min(rows // 3 + 16, MOST_BATCH)
     cdf = jnp.cumsum(jnp.exp(stick_log_weights(state.component_sticks)))[:-1]
     roots = covariance_roots(state.precision_trils)
@@ -164,22 +184,24 @@ def augment(
         residuals = apply_own(roots, labels, 2**0.5 * jax.lax.erf_inv(2 * draws[:, 1:] - 1))
         hits = region.contains(state.means[labels] + residuals)
         so_far = inside + jnp.cumsum(hits, dtype=jnp.int32)
-        lost = moments_of(residuals, jnp.where(~hits & (so_far < rows), labels, slots), slots)
-        return turn + 1, so_far[-1], jax.tree.map(jnp.add, moments, lost)
+        outside = moments_of(residuals, jnp.where(~hits & (so_far < rows), labels, slots), slots)
+        return turn + 1, so_far[-1], jax.tree.map(jnp.add, moments, outside)
 
     most = MOST_DRAWS * max(rows, 1000) // batch
     start = (jnp.int32(0), jnp.int32(0), moments)
     _, inside, moments = jax.lax.while_loop(lambda c: (c[1] < rows) & (c[0] < most), draw, start)
     complete = (inside >= rows) & jnp.isfinite(state.augmented)
-    return state._replace(
-        augmented=jnp.where(complete, moments.sizes.sum() - rows, jnp.inf)
-    ), moments
+    augmented = jnp.where(complete, moments.sizes.sum() - rows, jnp.inf)
+    return state._replace(augmented=augmented), moments
 
 
 def scales_conditional(
     state: NormalMixtureState, sizes: Array, prior: Prior
 ) -> tuple[Array, Array]:
-    """S3: φ_j ~ Gamma(a + K f/2, b + Σ_k (Σ_k⁻¹)_jj / 2), over the K occupied components."""
+    """Return the shape and rate of φ_j ~ Gamma(a + K f/2, b + Σ_k (Σ_k⁻¹)_jj / 2).
+
+    The sum is over the K occupied components. The empty ones are integrated out.
+    """
     df = degrees_of_freedom(prior, "covariance_df", len(state.scales), 1)
     diagonals = jnp.where(sizes[:, None] > 0, total(state.precision_trils**2), 0)
     shape = prior.scale.shape + df * (sizes > 0).sum() / 2
@@ -189,6 +211,7 @@ def scales_conditional(
 def update_scales(
     key: Key, state: NormalMixtureState, sizes: Array, prior: Prior
 ) -> NormalMixtureState:
+    """Draw the diagonal φ of the covariances' prior scale (S3)."""
     shape, rate = scales_conditional(state, sizes, prior)
     return state._replace(scales=jnp.exp(log_gammas(key, shape)) / rate)
 
@@ -196,7 +219,10 @@ def update_scales(
 def normals_conditional(
     state: NormalMixtureState, moments: Moments, prior: Prior
 ) -> tuple[Array, ...]:
-    """S1: Σ_k⁻¹ ~ Wishart(f + N_k, Φ_k⁻¹), μ_k ~ N(N_k ȳ_k / (N_k + h), Σ_k / (N_k + h))."""
+    """Return the degrees of freedom, rates, means and weights of the normal-Wishart posteriors.
+
+    Σ_k⁻¹ ~ Wishart(f + N_k, Φ_k⁻¹), and μ_k ~ N(N_k ȳ_k / (N_k + h), Σ_k / (N_k + h)).
+    """
     sizes, weights = moments.sizes[:, None], moments.sizes[:, None] + prior.mean_weight
     shift = moments.sums / jnp.maximum(sizes, 1)
     average = state.means + shift
@@ -212,6 +238,7 @@ def normals_conditional(
 def update_normals(
     key: Key, state: NormalMixtureState, moments: Moments, prior: Prior
 ) -> NormalMixtureState:
+    """Draw each component's covariance and mean (S1)."""
     keys = jax.random.split(key)
     dfs, rates, centres, weights = normals_conditional(state, moments, prior)
     trils = wishart_trils(bartlett_factors(keys[0], dfs, len(state.scales)), rates)
@@ -222,7 +249,7 @@ def update_normals(
 def update_weights(
     key: Key, state: NormalMixtureState, sizes: Array, prior: Prior
 ) -> NormalMixtureState:
-    """S4 and S2: the order of the components, α, and v_k ~ Beta(1 + N_k, α + Σ_{g>k} N_g)."""
+    """Update the components' order, α (S4), and v_k ~ Beta(1 + N_k, α + Σ_{g>k} N_g) (S2)."""
     (sticks,) = update_sticks(
         key, [state.component_concentration], [sizes[None]], [prior.component_concentration]
     )

@@ -11,19 +11,19 @@ from imputax.models import Fixed
 from ..._table.encoding import Encoding
 
 
-class Places(NamedTuple):
-    """Positions among the table's `categorical` and `numeric` columns."""
+class ColumnPositions(NamedTuple):
+    """The positions of some columns among the table's `categorical` and `numeric` ones, by kind."""
 
     nominal: list[int]
     ordinal: list[int]
     numeric: list[int]
 
     @classmethod
-    def of(cls, table: Encoding, names: Sequence[Hashable]) -> "Places":
-        codes = [place for place, own in enumerate(table.categorical) if own.name in names]
-        ordinal = [place for place in codes if table.categorical[place].choice.kind == "ordinal"]
-        numeric = [place for place, own in enumerate(table.numeric) if own.name in names]
-        return cls([place for place in codes if place not in ordinal], ordinal, numeric)
+    def of(cls, table: Encoding, names: Sequence[Hashable]) -> "ColumnPositions":
+        codes = [j for j, column in enumerate(table.categorical) if column.name in names]
+        ordinal = [j for j in codes if table.categorical[j].choice.kind == "ordinal"]
+        numeric = [j for j, column in enumerate(table.numeric) if column.name in names]
+        return cls([j for j in codes if j not in ordinal], ordinal, numeric)
 
     @property
     def categorical(self) -> list[int]:
@@ -33,26 +33,32 @@ class Places(NamedTuple):
 def as_fixed(
     table: Encoding, names: Sequence[Hashable], weights: Mapping[Hashable, float], radius: float
 ) -> Fixed:
-    """An amount with a spike is an indicator and a number, which share its weight."""
-    places = Places.of(table, names)
-    parts = [table.categorical[j] for j in places.categorical]
-    parts += [table.numeric[j] for j in places.numeric]
+    """Return the named columns as the model's fixed columns.
+
+    An amount with a spike at zero is an indicator and a number, which share its weight.
+    """
+    positions = ColumnPositions.of(table, names)
+    parts = [table.categorical[j] for j in positions.categorical]
+    parts += [table.numeric[j] for j in positions.numeric]
     # Without the dither of the modelled values, so that equal values are at distance zero.
-    values = [table.numeric[j].scale.standardise(table.numeric[j].amounts) for j in places.numeric]
+    values = [
+        table.numeric[j].scale.standardise(table.numeric[j].amounts) for j in positions.numeric
+    ]
     return Fixed(
-        table.codes[:, places.categorical],
+        table.codes[:, positions.categorical],
         np.nan_to_num(np.reshape(values, (-1, len(table.data))).T.astype(np.float32)),
-        [table.levels[j] for j in places.categorical],
+        [table.levels[j] for j in positions.categorical],
         radius,
-        range(len(places.nominal), len(places.categorical)),
+        range(len(positions.nominal), len(positions.categorical)),
         np.array([weights.get(part.name, 0) / parts.count(part) for part in parts]),
     )
 
 
-def cutoffs_of(table: Encoding, places: Places, spacing: str) -> list[np.ndarray]:
+def cutoffs_of(table: Encoding, positions: ColumnPositions, spacing: str) -> list[np.ndarray]:
+    """Return each ordinal column's cut-offs: even, or normal quantiles of its observed shares."""
     cutoffs = []
-    for place in places.ordinal:
-        counts = np.bincount(table.origin.codes[:, place] + 1)[1:]
+    for j in positions.ordinal:
+        counts = np.bincount(table.origin.codes[:, j] + 1)[1:]
         even = np.linspace(-3, 3, len(counts) - 1) * (len(counts) > 2)
         cutoffs.append(even if spacing == "even" else ndtri(counts.cumsum()[:-1] / counts.sum()))
     return cutoffs

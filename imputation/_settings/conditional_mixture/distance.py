@@ -16,10 +16,11 @@ MOST_ROWS = 2000  # among which distances are measured
 def select_columns(
     fixed: Sequence[Column], targets: Sequence[Column], relevance: float, redundancy: float
 ) -> list[Column]:
-    """Forward selection by most relevance and least redundancy, in mutual information.
+    """Choose fixed columns by forward selection, for most relevance and least redundancy.
 
-    It stops when no column left explains `relevance` of any target's entropy, or when each column
-    left has over `redundancy` of its own explained by a chosen one.
+    Both are measured by mutual information. Selection stops when no remaining column explains
+    `relevance` of any target's entropy, or when a chosen column explains over `redundancy` of the
+    entropy of each remaining one.
     """
     codes = [_discrete(column) for column in fixed]
     with_targets = np.array([[_information(a, b) for b in map(_discrete, targets)] for a in codes])
@@ -33,11 +34,11 @@ def select_columns(
         scores, repeated = best - np.mean(overlaps, 0)[:, 0], np.max(overlaps, 0)[:, 1]
         if (explained[left] < relevance).all() or (repeated[left] > redundancy).all():
             break
-    return [fixed[place] for place in sorted(chosen)]
+    return [fixed[j] for j in sorted(chosen)]
 
 
 def _discrete(column: Column) -> np.ndarray:
-    """Codes from zero, with −1 for a gap. A spike at zero is a bin of its own."""
+    """Return a column as codes, with −1 for a gap. Numbers are binned, with a spike as one bin."""
     if not isinstance(column, Numbers):
         return column.codes()
     edges = np.nanquantile(column.amounts, np.arange(1, BINS) / BINS)
@@ -48,12 +49,12 @@ def _discrete(column: Column) -> np.ndarray:
 
 
 def _information(first: np.ndarray, second: np.ndarray) -> tuple[float, float]:
-    """I(A, B) over the rows that have both, and that as a share of B's entropy."""
+    """Return the mutual information where both are observed, and its share of H(`second`)."""
     seen = (first >= 0) & (second >= 0)
     first, second = first[seen].astype(np.int64), second[seen]
-    own = _entropy(second)
-    information = _entropy(first) + own - _entropy(first * (second.max() + 1) + second)
-    return information, information / own if own else 0.0
+    entropy = _entropy(second)
+    information = _entropy(first) + entropy - _entropy(first * (second.max() + 1) + second)
+    return information, information / entropy if entropy else 0.0
 
 
 def _entropy(codes: np.ndarray) -> float:
@@ -62,20 +63,22 @@ def _entropy(codes: np.ndarray) -> float:
 
 
 def neighbour_shares(fixed: Fixed) -> tuple[np.ndarray, np.ndarray]:
-    """The distances between rows, rising, and the share of pairs that lie within each.
+    """Return the distinct distances between rows, rising, and the share of pairs within each.
 
-    A large table is stood in for by a fixed random sample of its rows.
+    A large table is represented by a fixed random sample of its rows.
     """
     space, locations = locate(fixed)
     if len(locations) > MOST_ROWS:
         locations = np.random.default_rng(0).choice(locations, MOST_ROWS, replace=False)
     distances = np.zeros((len(locations),) * 2, np.int32)
-    for own, step, reach in zip(locations.T, *map(np.asarray, space[2:4]), strict=True):
-        places = np.rint(own * step).astype(np.int32)
-        distances += np.minimum(np.abs(places[:, None] - places), reach)
+    for coordinates, step, reach in zip(
+        locations.T, np.asarray(space.steps), np.asarray(space.reach), strict=True
+    ):
+        points = np.rint(coordinates * step).astype(np.int32)
+        distances += np.minimum(np.abs(points[:, None] - points), reach)
     counts = np.bincount(distances.ravel())
     counts[0] -= len(locations)
     within = np.cumsum(counts) / max(counts.sum(), 1)
-    found = np.flatnonzero(counts)
+    occurring = np.flatnonzero(counts)
     slack = 2 * locations.shape[1]  # which the sampler allows too
-    return np.minimum(found / PARTS, 1), within[np.minimum(found + slack, len(within) - 1)]
+    return np.minimum(occurring / PARTS, 1), within[np.minimum(occurring + slack, len(within) - 1)]

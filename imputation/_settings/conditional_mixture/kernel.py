@@ -1,4 +1,8 @@
-"""The CMM-Mix kernel for a table: one independent model for each of its parts."""
+"""The CMM-Mix kernel for a table, which runs an independent model for each part.
+
+A *part* is a set of columns that is never observed together with another such set. A row *informs*
+a part if it has a value in one of the columns that only that part has.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -23,15 +27,15 @@ from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._core.random import Key, uniform
 
 from ..._table.encoding import Encoding
-from .arrays import Places, cutoffs_of
+from .arrays import ColumnPositions, cutoffs_of
 from .parts import Part
 
 BULK = 0.95  # of the rows, whose components count as occupied
 REFILLED = 0.4  # the share of sweeps that redraw a part's columns in the rows that lack them all
 
 
-class Others(NamedTuple):
-    """The rows that do not inform a part. They are imputed from it, and nothing more."""
+class UninformingRows(NamedTuple):
+    """The unknowns of the rows that do not inform a part, which are only imputed from it."""
 
     components: jax.Array
     codes: jax.Array
@@ -39,12 +43,15 @@ class Others(NamedTuple):
     ranks: jax.Array
 
     @classmethod
-    def of(cls, state: ConditionalMixtureState) -> "Others":
+    def of(cls, state: ConditionalMixtureState) -> "UninformingRows":
         return cls._make(getattr(state, name) for name in cls._fields)
 
 
 def sweep_each(key: Key, states: tuple, data: tuple, prior: ConditionalMixturePrior) -> tuple:
-    """Both tuples hold each part's informing rows, and then each part's others or `None`."""
+    """Take one sweep of every part.
+
+    `states` and `data` hold each part's informing rows, and then each part's other rows or `None`.
+    """
     count = len(states) // 2
     keys = jax.random.split(key, (count, 3))
     swept = [sweep(keys[j, 0], states[j], data[j], prior) for j in range(count)]
@@ -53,15 +60,21 @@ def sweep_each(key: Key, states: tuple, data: tuple, prior: ConditionalMixturePr
 
 
 def _refill(
-    keys: Key, state: ConditionalMixtureState, others: Others | None, data: ConditionalMixtureData
-) -> Others | None:
-    def draw(others: Others) -> Others:
-        return Others.of(fill(keys[1], state._replace(**others._asdict()), data, 1))
+    keys: Key,
+    state: ConditionalMixtureState,
+    others: UninformingRows | None,
+    data: ConditionalMixtureData,
+) -> UninformingRows | None:
+    """In a random share of sweeps, redraw the rows that do not inform a part."""
 
-    return others and jax.lax.cond(uniform(keys[2], ()) < REFILLED, draw, lambda own: own, others)
+    def draw(others: UninformingRows) -> UninformingRows:
+        return UninformingRows.of(fill(keys[1], state._replace(**others._asdict()), data, 1))
+
+    return others and jax.lax.cond(uniform(keys[2], ()) < REFILLED, draw, lambda same: same, others)
 
 
 def fill_each(key: Key, states: tuple, data: tuple) -> tuple:
+    """Draw new rows' gaps from every part, given its parameters."""
     count = len(states) // 2
     return (*map(fill, jax.random.split(key, count), states, data), *states[count:])
 
@@ -69,10 +82,10 @@ def fill_each(key: Key, states: tuple, data: tuple) -> tuple:
 def part_sizes(table: Encoding, parts: Sequence[Part], sizes: Sizes) -> Sizes:
     """Return the lengths that `PartsGibbs` needs for this table."""
     needed: Sizes = {}
-    for rows, places, number in _subtables(table, parts):
+    for rows, positions, number in _subtables(table, parts):
         if len(rows):
-            codes, values = table.codes[rows], table.values[rows][:, places.numeric]
-            nominal, ordinal = codes[:, places.nominal], codes[:, places.ordinal]
+            codes, values = table.codes[rows], table.values[rows][:, positions.numeric]
+            nominal, ordinal = codes[:, positions.nominal], codes[:, positions.ordinal]
             needed |= needed_sizes(nominal, values, ordinal, sizes, number)
     return needed
 
@@ -81,7 +94,7 @@ class Subtable(NamedTuple):
     """One part's columns, in the rows that inform it or in the rest."""
 
     rows: np.ndarray
-    places: Places
+    positions: ColumnPositions
     number: int  # for its padded sizes; subtables without rows are not counted
 
 
@@ -91,13 +104,15 @@ def _subtables(table: Encoding, parts: Sequence[Part]) -> list[Subtable]:
     split = len(parts) > 1 and table.origin is table
     informing = [part.rows(table) | (not split) for part in parts]
     row_sets = [np.flatnonzero(mask) for mask in (*informing, *(~mask for mask in informing))]
-    places = [Places.of(table, part.names) for part in parts] * 2
+    positions = [ColumnPositions.of(table, part.names) for part in parts] * 2
     numbers = np.cumsum([len(rows) > 0 for rows in row_sets]).tolist()
-    return [*map(Subtable, row_sets, places, numbers)]
+    return [*map(Subtable, row_sets, positions, numbers)]
 
 
 class PartsGibbs(GibbsKernel):
-    _row_sites = Others._fields
+    """The conditional mixture's kernel as `impute` runs it, with one model for each part."""
+
+    _row_sites = UninformingRows._fields
     _sweep = staticmethod(sweep_each)
     _fill = staticmethod(fill_each)
     _keeps_many_draws = True
@@ -113,21 +128,25 @@ class PartsGibbs(GibbsKernel):
         prior: ConditionalMixturePrior,
         sizes: Sizes | None = None,
     ) -> None:
-        """`fitted` is `fixed` for the rows whose ranges set the distance."""
+        """`fixed` has this table's fixed columns, and `fitted` those that define the distance."""
         self._encoding, self._prior, self._components = table, prior, components
-        values, locations = table.smoothed(), locate(fitted, fixed)[1]
+        values = table.smoothed()
+        _, locations = locate(fitted, fixed)
         self._subtables = _subtables(table, parts)
 
-        def prepared(rows: np.ndarray, own: Places, number: int) -> ConditionalMixtureData:
-            codes, given = table.codes[rows], {"codes": fixed.codes, "values": fixed.values}
+        def prepared(
+            rows: np.ndarray, positions: ColumnPositions, number: int
+        ) -> ConditionalMixtureData:
+            codes = table.codes[rows]
+            fixed_codes, fixed_values = np.asarray(fixed.codes), np.asarray(fixed.values)
             data = prepare(
-                codes[:, own.nominal],
-                values[rows][:, own.numeric],
-                [table.levels[j] for j in own.nominal],
-                fixed._replace(**{name: np.asarray(part)[rows] for name, part in given.items()}),
-                codes[:, own.ordinal],
-                cutoffs_of(table, own, spacing),
-                table.rounding[rows][:, own.numeric],
+                codes[:, positions.nominal],
+                values[rows][:, positions.numeric],
+                [table.levels[j] for j in positions.nominal],
+                fixed._replace(codes=fixed_codes[rows], values=fixed_values[rows]),
+                codes[:, positions.ordinal],
+                cutoffs_of(table, positions, spacing),
+                table.rounding[rows][:, positions.numeric],
                 sizes,
                 number,
             )
@@ -140,20 +159,20 @@ class PartsGibbs(GibbsKernel):
         raise NotImplementedError("each part has a model of its own")
 
     def _start(self, key: Key) -> tuple:
-        each, count = (
-            zip(jax.random.split(key, len(self._data)), self._data, strict=True),
-            len(self._data) // 2,
-        )
-        states = [data and start(own, data, self._components) for own, data in each]
-        return (*states[:count], *(own and Others.of(own) for own in states[count:]))
+        count = len(self._data) // 2
+        keyed = zip(jax.random.split(key, len(self._data)), self._data, strict=True)
+        states = [data and start(subkey, data, self._components) for subkey, data in keyed]
+        return (*states[:count], *(state and UninformingRows.of(state) for state in states[count:]))
 
     def _table(self, states: tuple) -> tuple[np.ndarray, np.ndarray]:
-        """Informing rows go last, so that they fill the gaps of a column that parts share."""
+        """Merge the parts. Informing rows are written last, so they fill shared columns' gaps."""
         codes, values = self._encoding.codes.copy(), self._encoding.values.copy()
-        for state, (rows, own, _) in reversed([*zip(states, self._subtables, strict=True)]):
+        for state, (rows, positions, _) in reversed([*zip(states, self._subtables, strict=True)]):
             if state:
-                codes[np.ix_(rows, own.categorical)] = np.hstack([state.codes, state.ranks])
-                values[np.ix_(rows, own.numeric)] = np.asarray(state.values)[:, : len(own.numeric)]
+                codes[np.ix_(rows, positions.categorical)] = np.hstack([state.codes, state.ranks])
+                values[np.ix_(rows, positions.numeric)] = np.asarray(state.values)[
+                    :, : len(positions.numeric)
+                ]
         return np.where(self._encoding.codes < 0, codes, self._encoding.codes), values
 
     def _monitor(self, states: tuple) -> Quantities:
@@ -167,6 +186,10 @@ class PartsGibbs(GibbsKernel):
 
 
 def _in_use(labels: jax.Array) -> int:
-    """Every neighbourhood's last component gets a few rows, however high the truncation."""
+    """Count the largest components that together hold `BULK` of the rows.
+
+    A plain count would mislead: every neighbourhood's last component gets a few rows, however high
+    the truncation level.
+    """
     sizes = np.sort(np.bincount(labels))[::-1]
     return 1 + int(np.searchsorted(sizes.cumsum(), BULK * len(labels)))

@@ -1,4 +1,7 @@
-"""Sets of columns that are never observed together, as in files that have been stacked."""
+"""Finding sets of columns that are never observed together, as in data fusion.
+
+The data say nothing of how such sets are related, so each is modelled separately, as one *part*.
+"""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -14,30 +17,32 @@ SHARED = 0.8
 
 
 class Part(NamedTuple):
-    own: list[Hashable]
+    """The columns of one separate model: those that only it has, and those that all parts share."""
+
+    exclusive: list[Hashable]
     shared: list[Hashable]
 
     @property
     def names(self) -> list[Hashable]:
-        return self.own + self.shared
+        return self.exclusive + self.shared
 
     def rows(self, table: Encoding) -> np.ndarray:
-        """Whether each row informs this part."""
-        gaps = np.concatenate([table.by_name[name].gaps for name in self.own])
-        return np.bincount(gaps, minlength=len(table.data)) < len(self.own)
+        """Mark the rows that inform this part: those with a value in an exclusive column."""
+        gaps = np.concatenate([table.by_name[name].gaps for name in self.exclusive])
+        return np.bincount(gaps, minlength=len(table.data)) < len(self.exclusive)
 
 
 def split_parts(columns: Sequence[Column], rows: int) -> tuple[list[Part], list[tuple]]:
-    """The parts, and the names of any pairs within a part that are still never seen together."""
+    """Return the parts, and the pairs of columns within a part that are never observed together."""
     from scipy.sparse.csgraph import connected_components  # slow to import
 
     seen = np.ones((len(columns), rows), np.float32)
-    for own, column in zip(seen, columns, strict=True):
-        own[column.gaps] = 0
+    for observed, column in zip(seen, columns, strict=True):
+        observed[column.gaps] = 0
     together = seen @ seen.T > 0
     shared = together.all(1) & (seen.mean(1) >= SHARED)
     count, labels = connected_components(together & ~shared & ~shared[:, None], directed=False)
-    sets = [own for label in range(count) if (own := (labels == label) & ~shared).any()]
+    sets = [members for label in range(count) if (members := (labels == label) & ~shared).any()]
     if len(sets) < 2:
         sets, shared = [np.ones(len(columns), bool)], np.zeros(len(columns), bool)
 
@@ -45,5 +50,5 @@ def split_parts(columns: Sequence[Column], rows: int) -> tuple[list[Part], list[
         return [column.name for column in itertools.compress(columns, chosen)]
 
     apart = np.argwhere(np.triu(~together & (labels[:, None] == labels)))
-    parts = [Part(among(own), among(shared)) for own in sets]
+    parts = [Part(among(members), among(shared)) for members in sets]
     return parts, [(columns[a].name, columns[b].name) for a, b in apart]

@@ -21,7 +21,7 @@ from ..._table.encoding import Encoding
 from ..base import SingleMixture, check_prior, in_steps
 from ..distribution_query import DistributionQuery
 from ..fixed_columns import as_names, fixed_columns
-from .arrays import Places, as_fixed
+from .arrays import ColumnPositions, as_fixed
 from .distance import neighbour_shares, select_columns
 from .kernel import PartsGibbs, part_sizes
 from .parts import Part, split_parts
@@ -33,7 +33,10 @@ LOCAL_COMPONENTS = 10  # that a row's neighbourhood holds on average, by default
 
 @dataclass(frozen=True)
 class ConditionalMixture(SingleMixture):
-    """CMM-Mix: a mixture for some columns given others, which are not modelled as random.
+    """The conditional mixture (CMM-Mix), which models some columns given complete, fixed ones.
+
+    The fixed columns, such as design variables, are not modelled as random. Rows that are close in
+    them, by Gower's distance, share mixture components. Pass it to `impute` as `model`.
 
     Attributes:
         fixed: the complete columns to condition on.
@@ -43,13 +46,21 @@ class ConditionalMixture(SingleMixture):
             default the columns have equal weights.
         select: whether to choose the distance's columns by mutual information. By default they are
             chosen if there are five or more.
-        relevance: t1. Selection stops when no column left explains this share of a target.
-        redundancy: t2. It also stops when chosen columns explain this share of each one left.
+        relevance: the paper's t1. Selection stops when no remaining fixed column explains this
+            share of the entropy of a column that is modelled.
+        redundancy: the paper's t2. Selection also stops when a chosen column explains over this
+            share of the entropy of each remaining one.
         radius: d*, the size of a neighbourhood. By default it is found from `neighbours`.
         neighbours: the share of the rows that are a row's neighbours, on average.
         cutoffs: an ordinal column's fixed cut-offs: "quantiles" of the standard normal at its
             observed shares, or "even" from −3 to 3 as in the paper.
         prior: the hyperparameters.
+
+    Examples:
+        >>> import imputax as ix
+        >>> model = ix.ConditionalMixture(["age", "region"], neighbours=0.3)
+        >>> model.fixed
+        ('age', 'region')
     """
 
     fixed: Sequence[Hashable]
@@ -105,7 +116,9 @@ class ConditionalMixture(SingleMixture):
             chosen = fixed
             if random and (len(fixed) >= MANY_FIXED if self.select is None else self.select):
                 # Only neighbourhoods tie nominal columns to fixed ones, so those come first.
-                nominal = [own for own in random if own.labels and own.choice.kind != "ordinal"]
+                nominal = [
+                    column for column in random if column.labels and column.choice.kind != "ordinal"
+                ]
                 chosen = select_columns(fixed, nominal or random, self.relevance, self.redundancy)
             weights = {column.name: 1 for column in chosen}
         if not any(weights.get(column.name) for column in fixed):
@@ -128,15 +141,13 @@ class ConditionalMixture(SingleMixture):
         return part_sizes(table, self._parts(table.origin), sizes)
 
     def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        places = Places.of(table, [column.name for column in self._roles(table)[1]])
-        normals = len(places.numeric + places.ordinal)
+        positions = ColumnPositions.of(table, [column.name for column in self._roles(table)[1]])
+        normals = len(positions.numeric + positions.ordinal)
         return sizes_for_any(len(table.data), len(table.categorical), normals)
 
     def _remarks(self, table: Encoding) -> list[str]:
-        fixed, (parts, apart) = (
-            self._fixed(table),
-            split_parts(self._roles(table)[1], len(table.data)),
-        )
+        fixed = self._fixed(table)
+        parts, apart = split_parts(self._roles(table)[1], len(table.data))
         radii, shares = neighbour_shares(fixed)
         share = shares[radii <= fixed.radius + 1e-5].max(initial=0)
         used = [name for name, weight in (self.weights or {}).items() if weight]
@@ -145,7 +156,7 @@ class ConditionalMixture(SingleMixture):
             f"within which a row has {share:.0%} of the others on average."
         ]
         if parts[1:]:
-            sets = "; ".join(listing(part.own) for part in parts)
+            sets = "; ".join(listing(part.exclusive) for part in parts)
             remarks.append(f"Never seen together, so independent given the rest: {sets}.")
         if apart:
             remarks.append(f"Never seen together, so related by the prior alone: {listing(apart)}.")
@@ -156,8 +167,8 @@ class ConditionalMixture(SingleMixture):
     ) -> PartsGibbs:
         assert self.components
         fixed_columns(table, self.fixed)
-        given = (self._parts(table.origin), self._fixed(table), self._fixed(table.origin))
-        return PartsGibbs(table, *given, self.components, self.cutoffs, self.prior, sizes)
+        layout = (self._parts(table.origin), self._fixed(table), self._fixed(table.origin))
+        return PartsGibbs(table, *layout, self.components, self.cutoffs, self.prior, sizes)
 
     def _distribution(
         self, table: Encoding, draws: list, question: DistributionQuery
@@ -166,12 +177,15 @@ class ConditionalMixture(SingleMixture):
         return Posterior(table, *roles, self.cutoffs, question).summarise(draws)
 
     def _roles(self, table: Encoding) -> tuple[list[Column], list[Column]]:
+        """Return the fixed columns that vary, and the columns that are modelled as random."""
         fixed = fixed_columns(table, self.fixed)
         return fixed, [column for column in table.modelled if column not in fixed]
 
     def _fixed(self, table: Encoding) -> Fixed:
+        """Return the fixed columns as the model's arrays. The settings must be resolved."""
         assert self.weights is not None
         return as_fixed(table, self.fixed, self.weights, self.radius or 0)
 
     def _parts(self, table: Encoding) -> list[Part]:
+        """Return the sets of random columns that are modelled separately."""
         return split_parts(self._roles(table)[1], len(table.data))[0]

@@ -1,4 +1,4 @@
-"""Columns that have one value a cluster."""
+"""Recognising cluster-level columns: those that have one value in each cluster."""
 
 import math
 from collections.abc import Sequence
@@ -14,34 +14,40 @@ from .groups import Group
 CHANCE = 1e-4
 
 
-def donors(column: Column, members: np.ndarray) -> np.ndarray:
-    """For each cluster, a row in which the column is observed, or −1."""
+def observed_rows(column: Column, members: np.ndarray) -> np.ndarray:
+    """Return, for each cluster, a row in which the column is observed, or −1 if there is none."""
     seen = np.delete(np.arange(len(members)), column.gaps)[::-1]
     rows = np.full(members.max() + 1, -1)
     rows[members[seen]] = seen
     return rows
 
 
-def home_of(column: Column, groups: Sequence[Group], members: Sequence[np.ndarray]) -> int | None:
-    """The group within whose clusters the column is constant: as declared, or else the coarsest."""
+def cluster_level_of(
+    column: Column, groups: Sequence[Group], members: Sequence[np.ndarray]
+) -> int | None:
+    """Return the index of the group within whose clusters a column is constant, or `None`.
+
+    A group that declares the column constant comes first, and then the one with the fewest
+    clusters.
+    """
     labels = pd.factorize(column.source)[0]
     labels[column.gaps] = -1
     counts = np.bincount(labels[labels >= 0])
-    surprise = -math.log((counts**2).sum() / counts.sum() ** 2)  # of two rows that agree
-    found = {}
-    for place, (group, slots) in enumerate(zip(groups, members, strict=True)):
+    surprise = -math.log((counts**2).sum() / counts.sum() ** 2)  # −log P(two rows match)
+    candidates = {}
+    for index, (group, slots) in enumerate(zip(groups, members, strict=True)):
         declared = column.name in (group.constant or ())
         if slots.shape[1] > 1 or not (declared or group.constant is None):
             continue
-        own = donors(column, slots[:, 0])
-        differs = (labels >= 0) & (labels != labels[own][slots[:, 0]])
+        examples = observed_rows(column, slots[:, 0])
+        differs = (labels >= 0) & (labels != labels[examples][slots[:, 0]])
         if declared and differs.any():
             raise DataError(
                 f"column {column.name!r} is declared constant within {group._name!r}, but rows "
                 f"{listing(column.source.index[differs])} differ from others of their cluster; "
                 "correct them, or take it out of constant"
             )
-        repeats = counts.sum() - np.count_nonzero(own >= 0)
+        repeats = counts.sum() - np.count_nonzero(examples >= 0)
         if declared or (not differs.any() and repeats * surprise > -math.log(CHANCE)):
-            found[place] = (not declared, len(own))
-    return min(found, key=found.__getitem__, default=None)
+            candidates[index] = (not declared, len(examples))
+    return min(candidates, key=candidates.__getitem__, default=None)

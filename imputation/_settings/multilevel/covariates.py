@@ -11,6 +11,8 @@ from ..._table.encoding import Encoding
 
 
 class Covariate(NamedTuple):
+    """One column of the design matrix, centred and scaled."""
+
     name: str
     values: np.ndarray
     centre: float  # a covariate in its own units is `centre + spread * values`
@@ -20,28 +22,30 @@ class Covariate(NamedTuple):
 def covariates(
     table: Encoding, names: Sequence[Hashable], linear: Sequence[Hashable]
 ) -> list[Covariate]:
-    """Numbers on their modelled scale, and an indicator for each level but the first.
+    """Return the design's columns: numbers on their modelled scale, and dummies for levels.
 
-    A column of numbers in `linear` is a straight line even if it has few values. All are centred,
-    and numbers scaled, as in the fitted rows.
+    The first level is the reference. A column of numbers in `linear` enters as a straight line even
+    if it has few values. All are centred, and numbers scaled, as in the fitted rows.
     """
-    found = []
-    for name in (own.name for own in table.modelled if own.name in names):
+    design = []
+    for name in (column.name for column in table.modelled if column.name in names):
         straight = name in linear and holds_numbers(table.origin.by_name[name].source)
-        own, fitted = (_raw(part.by_name[name], straight) for part in (table, table.origin))
-        for label, values in own.items():
+        raw, fitted = (_raw(part.by_name[name], straight) for part in (table, table.origin))
+        for label, values in raw.items():
             unit = np.abs(fitted[label]).max()
             shrunk = fitted[label] / unit
             centre = shrunk.mean() * unit
             spread = 1.0 if values.dtype == bool else shrunk.std() * unit
             # Single precision drops the last digits, in which a change of units would show.
             standard = ((values - centre) / spread).astype(np.float32)
-            found.append(Covariate(label, standard, centre, spread))
-    return found
+            design.append(Covariate(label, standard, centre, spread))
+    return design
 
 
 def _raw(column: Column, straight: bool) -> dict[str, np.ndarray]:
-    name, levels = str(column.name), enumerate(column.labels[1:], 1)
+    """Return one column's covariates by name, before centring and scaling."""
+    name = str(column.name)
+    levels = enumerate(column.labels[1:], 1)
     indicators = {f"{name}={label}": column.codes() == level for level, label in levels}
     if not isinstance(column, Numbers):
         return {name: np.array(column.labels, float)[column.codes()]} if straight else indicators

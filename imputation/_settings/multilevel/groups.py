@@ -17,6 +17,9 @@ from ..fixed_columns import as_names, check_present
 class Group:
     """One classification of the rows into clusters, for `Multilevel`.
 
+    Use it in place of a column's name for multiple membership, random slopes, or to declare the
+    cluster-level columns.
+
     Attributes:
         columns: the column of cluster ids, or several if a row can be in several clusters. A blank
             is an unused slot.
@@ -24,6 +27,15 @@ class Group:
             have equal shares.
         slopes: the complete columns whose effect varies by cluster. Each is also a fixed effect.
         constant: the columns that have one value a cluster. By default they are recognised.
+
+    Examples:
+        Pupils who changed school belong to two, in proportion to the time spent in each.
+
+        >>> import imputax as ix
+        >>> ix.Group(["school1", "school2"], weights=["time1", "time2"])
+        Group(['school1', 'school2'], weights=['time1', 'time2'])
+        >>> ix.Group("school", slopes="age", constant="size")
+        Group('school', slopes=['age'], constant=['size'])
     """
 
     columns: Any
@@ -49,8 +61,10 @@ class Group:
 
     def __repr__(self) -> str:
         settings = ((name, getattr(self, name)) for name in ("weights", "slopes", "constant"))
-        given = "".join(f", {name}={list(own)!r}" for name, own in settings if own is not None)
-        return f"Group({list(self.columns) if self.columns[1:] else self.columns[0]!r}{given})"
+        options = "".join(
+            f", {name}={list(names)!r}" for name, names in settings if names is not None
+        )
+        return f"Group({list(self.columns) if self.columns[1:] else self.columns[0]!r}{options})"
 
     @property
     def _name(self) -> str:
@@ -60,13 +74,18 @@ class Group:
 def memberships(
     group: Group, data: pd.DataFrame, fitted: pd.DataFrame | None = None
 ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
-    """Each slot's cluster, counted from zero with −1 for none; its weight, if one is given; and
-    each cluster's number among those of the `fitted` rows, or −1 if it is new.
+    """Read a group's clusters and weights from a table, and check them.
+
+    Returns:
+        The cluster in each of a row's slots, counted from zero, with −1 for an unused slot; the
+        slots' weights, or `None` if the group names none; and each cluster's number among those
+        of the `fitted` rows, or −1 if it is new.
     """
     check_present([*group.columns, *(group.weights or ())], data, "a group")
     frames = [data] if fitted is None or fitted is data else [fitted, data]
     numbers = _cluster_numbers([[frame[name] for name in group.columns] for frame in frames])
-    members, known = numbers[-len(data) :], numbers[: len(frames[0])].max()
+    members = numbers[-len(data) :]
+    known = numbers[: len(frames[0])].max()
     present = np.unique(members[members >= 0])
     members = np.where(members >= 0, np.searchsorted(present, members), -1)
     weights = None
@@ -101,7 +120,7 @@ def _weights(column: pd.Series) -> np.ndarray:
 
 
 def _cluster_numbers(frames: Sequence[Sequence[pd.Series]]) -> np.ndarray:
-    """Numbered in order of appearance, so that the ids' dtypes and values change nothing."""
+    """Number the clusters in order of appearance, so that the ids' dtypes change nothing."""
     factors = [
         [pd.factorize(column.astype(object).mask(is_missing(column))) for column in columns]
         for columns in frames
@@ -112,11 +131,14 @@ def _cluster_numbers(frames: Sequence[Sequence[pd.Series]]) -> np.ndarray:
     def identities(codes: np.ndarray, labels: pd.Index) -> np.ndarray:
         return np.array([*(_identity(label, mixed) for label in labels), None], object)[codes]
 
-    ids = np.vstack([np.column_stack([identities(*column) for column in own]) for own in factors])
+    ids = np.vstack(
+        [np.column_stack([identities(*column) for column in frame]) for frame in factors]
+    )
     return pd.factorize(ids.ravel())[0].reshape(ids.shape)
 
 
 def _identity(label: Any, mixed: bool) -> Hashable:
+    """Return a canonical form of a cluster id, so that 7, 7.0 and, if `mixed`, "7" are equal."""
     if isinstance(label, str):
         for parse in (int, float) if mixed else ():
             try:

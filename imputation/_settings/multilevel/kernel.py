@@ -1,4 +1,4 @@
-"""The 4MC kernel for a table: its columns sorted into layers, and its parameters given names."""
+"""The 4MC kernel for a table: its columns sorted into row and cluster levels, and back again."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,11 +17,13 @@ from imputax.samplers._multilevel.state import MultilevelState, needed_sizes
 
 from ..._table.columns import Column
 from ..._table.encoding import Encoding
-from .cluster_level import donors
+from .cluster_level import observed_rows
 from .covariates import Covariate
 
 
 class Clusters(NamedTuple):
+    """One group as read from a table: memberships, random slopes and cluster-level columns."""
+
     name: str
     members: np.ndarray
     weights: np.ndarray | None
@@ -51,6 +53,8 @@ def layer_sizes_for_any(rows: int, numeric: int) -> Sizes:
 
 
 class TableGibbs(MultilevelGibbs):
+    """The multilevel kernel as `impute` runs it, with parameters named for the table's columns."""
+
     def __init__(
         self,
         table: Encoding,
@@ -82,74 +86,74 @@ class TableGibbs(MultilevelGibbs):
         )
 
     def _parameters(self, state: MultilevelState) -> Arrays:
-        return {name: own for name, own in named(state).items() if name != "0.values"}
+        """Keep all but the rows' values: new rows in a fitted cluster need its random effects."""
+        return {name: array for name, array in named(state).items() if name != "0.values"}
 
     def _adopt(self, state: MultilevelState, parameters: Arrays) -> MultilevelState:
-        """Clusters that were fitted take their vectors from the run, and keep them."""
-        own, groups = dict(parameters), []
+        """Give the clusters that were fitted their vectors from the run, and hold them fixed."""
+        adopted = dict(parameters)
+        groups = []
         for layer, (fitted, group) in enumerate(
             zip(self._fitted, self._data.groups, strict=True), 1
         ):
-            name, spare = f"{layer}.values", len(group.movable) - len(fitted)
+            name = f"{layer}.values"
+            spare = len(group.movable) - len(fitted)
             fitted = np.pad(fitted, (0, spare), constant_values=-1)
-            own[name] = np.where(fitted >= 0, own[name][:, fitted], state[layer].values)
+            adopted[name] = np.where(fitted >= 0, adopted[name][:, fitted], state[layer].values)
             groups.append(group._replace(movable=jnp.asarray(fitted < 0)))
         self._data = self._data._replace(groups=tuple(groups))
-        return super()._adopt(state, own)
+        return super()._adopt(state, adopted)
 
     def _name_responses(self, varying: list[Column]) -> list[tuple[str, float, float]]:
-        """Each response's name, and the centre and spread that give its own units."""
+        """Return each response's name, and the centre and spread that restore its own units."""
         table = self._encoding
-        found = [
-            (
-                f"log({own.name})" if own.scale.log else str(own.name),
-                own.scale.centre,
-                own.scale.spread,
-            )
-            for own in table.numeric
-            if own in varying
-        ]
+        responses = []
+        for numbers in table.numeric:
+            if numbers in varying:
+                name = f"log({numbers.name})" if numbers.scale.log else str(numbers.name)
+                responses.append((name, numbers.scale.centre, numbers.scale.spread))
         for column, swap in zip(table.categorical, self._swaps, strict=True):
             if column in varying:
                 names = [f"{column.name}={column.labels[level]}" for level in swap[1:-1]]
                 ordinal = column.choice.kind == "ordinal"
-                found += [(name, 0.0, 1.0) for name in ([str(column.name)] if ordinal else names)]
-        return found
+                responses += [
+                    (name, 0.0, 1.0) for name in ([str(column.name)] if ordinal else names)
+                ]
+        return responses
 
     def _table(self, state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
-        own_codes, own_values = super()._table(state)
+        layer_codes, layer_values = super()._table(state)
         codes, values = self._encoding.codes.copy(), self._encoding.values.copy()
-        for place, drawn in zip(self._code_places, own_codes.T, strict=True):
-            codes[:, place] = self._swaps[place][drawn]
-        values[:, self._value_places] = own_values
+        for j, drawn in zip(self._code_places, layer_codes.T, strict=True):
+            codes[:, j] = self._swaps[j][drawn]
+        values[:, self._value_places] = layer_values
         return codes, values
 
     def _monitor(self, state: MultilevelState) -> Quantities:
-        """Fixed effects and variances in the columns' own units; latents have none."""
+        """Return fixed effects, variances and intraclass correlations, in original units."""
         if not self._responses:
             return {}
         names, centres, spreads = map(np.array, zip(*self._responses, strict=True))
         standard = np.asarray(state[0].coefficients) * spreads
-        slopes = standard[1:] / np.array([own.spread for own in self._design])[:, None]
-        intercepts = standard[0] + centres - np.array([own.centre for own in self._design]) @ slopes
-        terms = ["Intercept", *(own.name for own in self._design)]
+        design = self._design
+        slopes = standard[1:] / np.array([term.spread for term in design])[:, None]
+        intercepts = standard[0] + centres - np.array([term.centre for term in design]) @ slopes
+        terms = ["Intercept", *(term.name for term in design)]
         coefficients = {
             f"{name} ~ {term}": value
-            for name, own in zip(names, np.vstack([intercepts, slopes]).T, strict=True)
-            for term, value in zip(terms, own, strict=True)
+            for name, values in zip(names, np.vstack([intercepts, slopes]).T, strict=True)
+            for term, value in zip(terms, values, strict=True)
         }
-        residual, *effects = ((np.linalg.inv(own.precision_tril) ** 2).sum(0) for own in state)
-        whole = residual + sum(own[: len(names)] for own in effects)
+        residual, *effects = ((np.linalg.inv(layer.precision_tril) ** 2).sum(0) for layer in state)
+        whole = residual + sum(effect[: len(names)] for effect in effects)
         variances = dict(zip(np.char.add(names, " | residual"), residual * spreads**2, strict=True))
         shares = {}
-        for (group, own_slopes), own in zip(self._slopes.items(), effects, strict=True):
+        for (group, random_slopes), effect in zip(self._slopes.items(), effects, strict=True):
             for j, name in enumerate(names):
-                intercept, *rest = own[j :: len(names)][: 1 + len(own_slopes)] * spreads[j] ** 2
-                variances[f"{name} | {group}"], shares[f"{name} | {group}"] = (
-                    intercept,
-                    own[j] / whole[j],
-                )
-                for slope, value in zip(own_slopes, rest, strict=True):
+                by_term = effect[j :: len(names)][: 1 + len(random_slopes)] * spreads[j] ** 2
+                variances[f"{name} | {group}"] = by_term[0]
+                shares[f"{name} | {group}"] = effect[j] / whole[j]
+                for slope, value in zip(random_slopes, by_term[1:], strict=True):
                     variances[f"{name} ~ {slope.name} | {group}"] = value / slope.spread**2
         return {"coefficient": coefficients, "variance": variances, "icc": shares}
 
@@ -175,7 +179,7 @@ def _outcomes(
     def by_unit(cells: np.ndarray, column: Column, gap: float) -> np.ndarray:
         if members is None:
             return cells
-        rows = donors(column, members[:, 0])
+        rows = observed_rows(column, members[:, 0])
         return np.append(cells, gap)[np.pad(rows, (0, units - len(rows)), constant_values=-1)]
 
     numeric, categorical = (
@@ -203,7 +207,10 @@ def _level_swaps(table: Encoding) -> list[np.ndarray]:
 
 
 def _swapped(codes: np.ndarray, column: Column) -> np.ndarray:
-    """A permutation that is its own inverse, followed by −1 so that a gap stays one."""
+    """Return the codes with the commonest and first swapped, then −1 so that a gap stays a gap.
+
+    The permutation is its own inverse. Ordinal and binary columns keep their order.
+    """
     swap: np.ndarray = np.append(np.arange(len(column.labels)), -1)
     if column.choice.kind != "ordinal" and len(column.labels) > 2:
         commonest = int(np.bincount(codes[codes >= 0]).argmax())

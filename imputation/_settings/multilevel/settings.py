@@ -16,7 +16,7 @@ from ..._table.columns import Column, Numbers
 from ..._table.encoding import Cells, Encoding
 from ..base import Model, check_prior
 from ..fixed_columns import as_names, check_present, fixed_columns
-from .cluster_level import donors, home_of
+from .cluster_level import cluster_level_of, observed_rows
 from .covariates import Covariate, covariates
 from .groups import Group, memberships
 from .kernel import Clusters, TableGibbs, layer_sizes, layer_sizes_for_any
@@ -27,13 +27,23 @@ MOST_COEFFICIENTS = 5000  # which are drawn together
 
 @dataclass(frozen=True)
 class Multilevel(Model):
-    """Yucel, Ding, Uludag and Tomaskovic-Devey's 4MC model, for rows that lie in clusters.
+    """Yucel, Ding, Uludag and Tomaskovic-Devey's model (4MC), for rows that lie in clusters.
+
+    It is a multivariate linear mixed model, with probit latents for the categorical columns. The
+    clusters may be nested or crossed, and a row may belong to several. Pass it to `impute` as
+    `model`.
 
     Attributes:
         groups: the classifications, nested or crossed. Each is a column's name or a `Group`.
         fixed: the complete columns to condition on. All other columns are outcomes.
         block_diagonal: whether the random effects on different columns are independent.
         prior: the hyperparameters.
+
+    Examples:
+        >>> import imputax as ix
+        >>> model = ix.Multilevel(["school", ix.Group("district", slopes="age")], fixed=["sex"])
+        >>> model.groups
+        (Group('school'), Group('district', slopes=['age']))
     """
 
     groups: Sequence[Any]
@@ -42,11 +52,8 @@ class Multilevel(Model):
     prior: MultilevelPrior = field(default_factory=MultilevelPrior, kw_only=True)
 
     def __post_init__(self) -> None:
-        given = self.groups if isinstance(self.groups, list | tuple) else [self.groups]
-        groups = tuple(
-            own if isinstance(own, Group) else Group(**own) if isinstance(own, dict) else Group(own)
-            for own in given
-        )
+        listed = self.groups if isinstance(self.groups, list | tuple) else [self.groups]
+        groups = tuple(map(_as_group, listed))
         if not groups:
             raise ValueError("Multilevel needs at least one group")
         as_names([name for group in groups for name in group.columns], "groups")
@@ -68,16 +75,18 @@ class Multilevel(Model):
         return list(dict.fromkeys([*self.fixed, *slopes]))
 
     def _reserved_columns(self) -> dict[Hashable, str]:
-        weights = {name: "membership weights" for own in self.groups for name in own.weights or ()}
-        return weights | {name: "cluster ids" for own in self.groups for name in own.columns}
+        weights = {
+            name: "membership weights" for group in self.groups for name in group.weights or ()
+        }
+        return weights | {name: "cluster ids" for group in self.groups for name in group.columns}
 
     def _resolved(self, table: Encoding) -> Self:
-        design, varying, groups = self._sorted(table)
+        design, varying, groups = self._layers(table)
         sizes = [_coordinates(varying)] + [
-            _coordinates(varying) * (1 + len(own.slopes)) + _coordinates(own.constant)
-            for own in groups
+            _coordinates(varying) * (1 + len(clusters.slopes)) + _coordinates(clusters.constant)
+            for clusters in groups
         ]
-        widest = max(_coordinates(own) for own in [varying, *(group.constant for group in groups)])
+        widest = max(map(_coordinates, [varying, *(group.constant for group in groups)]))
         if max(sizes) > MOST_COORDINATES or widest * (1 + len(design)) > MOST_COEFFICIENTS:
             largest = max(table.modelled, key=lambda column: len(column.labels))
             raise DataError(
@@ -86,55 +95,57 @@ class Multilevel(Model):
                 f"{MOST_COORDINATES:,} and {MOST_COEFFICIENTS:,}. Each level counts: merge levels, "
                 f"or make a column such as {largest.name!r} a group, or declare it 'ignore'"
             )
-        if lone := [own.name for own in groups if len(own.fitted) < 2]:
+        if lone := [clusters.name for clusters in groups if len(clusters.fitted) < 2]:
             raise DataError(f"{listing(lone)} has only one cluster; take it out of groups")
         if math.isinf(self.prior.coefficient_variance):
             _check_estimable(design, varying)
-        settled = (
-            replace(group, constant=[column.name for column in own.constant])
-            if own.constant
+        resolved = (
+            replace(group, constant=[column.name for column in clusters.constant])
+            if clusters.constant
             else group
-            for group, own in zip(self.groups, groups, strict=True)
+            for group, clusters in zip(self.groups, groups, strict=True)
         )
-        return replace(self, groups=tuple(settled))
+        return replace(self, groups=tuple(resolved))
 
     def _memory(self, table: Encoding, region: Region | None) -> float:
-        design, varying, groups = self._sorted(table)
-        size, rows = _coordinates(varying), len(table.data)
+        design, varying, groups = self._layers(table)
+        size = _coordinates(varying)
+        rows = len(table.data)
         return 8.0 * (rows * (5 * size + len(groups) * len(design)) + 3 * (size * len(design)) ** 2)
 
     def _remarks(self, table: Encoding) -> list[str]:
-        return [
-            f"{own.name} has {own.members.max() + 1:,} clusters"
-            + (
-                f", with one value each of {listing((c.name for c in own.constant), 20)}"
-                if own.constant
-                else ""
-            )
-            + "."
-            for own in self._sorted(table)[2]
-        ]
+        remarks = []
+        for clusters in self._layers(table)[2]:
+            remark = f"{clusters.name} has {clusters.members.max() + 1:,} clusters"
+            if constant := [column.name for column in clusters.constant]:
+                remark += f", with one value each of {listing(constant, 20)}"
+            remarks.append(remark + ".")
+        return remarks
 
     def _kernel(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> TableGibbs:
-        return TableGibbs(table, *self._sorted(table), self.block_diagonal, self.prior, sizes)
+        return TableGibbs(table, *self._layers(table), self.block_diagonal, self.prior, sizes)
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        _, varying, groups = self._sorted(table)
+        _, varying, groups = self._layers(table)
         return layer_sizes(table, varying, groups, sizes)
 
     def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
         return layer_sizes_for_any(*table.values.shape)
 
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
-        """A gap in a cluster whose value is known takes that very value."""
+        """Fill a cluster-level gap with the cluster's observed value exactly, where it has one."""
         copies = []
-        for own, fitted in zip(self._sorted(table)[2], self._sorted(table.origin)[2], strict=True):
-            for column, before in zip(own.constant, fitted.constant, strict=True):
-                clusters = own.members[column.gaps, 0]
-                earlier = np.append(donors(before, fitted.members[:, 0]), -1)[own.fitted[clusters]]
-                now = donors(column, own.members[:, 0])[clusters]
+        for group, fitted in zip(
+            self._layers(table)[2], self._layers(table.origin)[2], strict=True
+        ):
+            for column, before in zip(group.constant, fitted.constant, strict=True):
+                clusters = group.members[column.gaps, 0]
+                earlier = np.append(observed_rows(before, fitted.members[:, 0]), -1)[
+                    group.fitted[clusters]
+                ]
+                now = observed_rows(column, group.members[:, 0])[clusters]
                 for source, rows in ((before.source, earlier), (column.source, now)):
                     if (known := rows >= 0).any():
                         values = source.iloc[rows[known]].astype(object).astype(column.source.dtype)
@@ -147,15 +158,18 @@ class Multilevel(Model):
 
         return finish
 
-    def _sorted(self, table: Encoding) -> tuple[list[Covariate], list[Column], list[Clusters]]:
-        """The covariates, the outcomes that vary by row, and each group with its own columns."""
-        origin, fixed = table.origin, fixed_columns(table, self._conditioning_columns())
+    def _layers(self, table: Encoding) -> tuple[list[Covariate], list[Column], list[Clusters]]:
+        """Return the covariates, the row-level outcomes, and each group's clusters and columns."""
+        origin = table.origin
+        fixed = fixed_columns(table, self._conditioning_columns())
         check_present(
-            [n for own in self.groups for n in own.constant or ()], origin.data, "constant"
+            [name for group in self.groups for name in group.constant or ()],
+            origin.data,
+            "constant",
         )
         fitted = [memberships(group, origin.data)[0] for group in self.groups]
-        homes = {
-            table.by_name[column.name]: home_of(column, self.groups, fitted)
+        levels = {
+            table.by_name[column.name]: cluster_level_of(column, self.groups, fitted)
             for column in origin.modelled
             if column.name not in self._conditioning_columns()
         }
@@ -164,30 +178,43 @@ class Multilevel(Model):
                 group._name,
                 *memberships(group, table.data, origin.data),
                 slopes=covariates(table, group.slopes or (), group.slopes or ()),
-                constant=[column for column, home in homes.items() if home == place],
+                constant=[column for column, level in levels.items() if level == index],
             )
-            for place, group in enumerate(self.groups)
+            for index, group in enumerate(self.groups)
         ]
         linear = [name for group in self.groups for name in group.slopes or ()]
-        varying = [column for column, home in homes.items() if home is None]
+        varying = [column for column, level in levels.items() if level is None]
         return covariates(table, [column.name for column in fixed], linear), varying, groups
 
 
+def _as_group(entry: Any) -> Group:
+    """Accept a `Group`, a settings file's table of its arguments, or a column's name."""
+    if isinstance(entry, Group):
+        return entry
+    return Group(**entry) if isinstance(entry, dict) else Group(entry)
+
+
 def _coordinates(columns: Sequence[Column]) -> int:
+    """Count the coordinates that these columns take in a unit's normal vector."""
     return sum(
-        isinstance(own, Numbers) + (1 if own.choice.kind == "ordinal" else len(own.labels[1:]))
-        for own in columns
+        isinstance(column, Numbers)
+        + (1 if column.choice.kind == "ordinal" else len(column.labels[1:]))
+        for column in columns
     )
 
 
 def _check_estimable(design: Sequence[Covariate], varying: Sequence[Column]) -> None:
-    """Under a flat prior, each numeric outcome's observed rows must determine every effect."""
-    for column in (own for own in varying if isinstance(own, Numbers)):
+    """Check that each numeric outcome's observed rows identify every effect under a flat prior."""
+    for column in varying:
+        if not isinstance(column, Numbers):
+            continue
         seen = ~np.isnan(column.amounts)
-        matrix = np.column_stack([np.ones(seen.sum()), *(own.values[seen] for own in design)])
+        matrix = np.column_stack([np.ones(seen.sum()), *(term.values[seen] for term in design)])
         lengths = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))[1:]
         lengths = np.pad(lengths, (0, len(design) - len(lengths)))
-        if aliased := [own.name for own, size in zip(design, lengths, strict=True) if size < 1e-4]:
+        if aliased := [
+            term.name for term, size in zip(design, lengths, strict=True) if size < 1e-4
+        ]:
             raise DataError(
                 f"where {column.name!r} is observed, {listing(aliased)} is collinear with other "
                 "fixed columns; take it out of fixed, or give coefficient_variance a finite value"

@@ -90,7 +90,9 @@ def test_the_diagnostics_hold_the_parameters_in_the_columns_units(result):
     for name, truth in truths.items():
         assert abs(found.loc[name, "mean"] - truth) < 3.5 * found.loc[name, "sd"], name
     assert found.loc["coefficient[score ~ Intercept]", "ess_bulk"] > 100
-    parts = found["mean"][[f"variance[score | {own}]" for own in ("pupil", "school", "residual")]]
+    parts = found["mean"][
+        [f"variance[score | {level}]" for level in ("pupil", "school", "residual")]
+    ]
     assert found.loc["icc[score | pupil]", "mean"] == pytest.approx(
         parts.iloc[0] / parts.sum(), abs=0.05
     )

@@ -25,8 +25,8 @@ LEVEL = 1e-4
 def test_log_gammas_follow_their_distribution_for_any_shape(x64):
     shapes = np.array([1 / 23, 0.5, 1, 3.7, 250, 2e6])
     draws = jax.jit(log_gammas)(key_of(0), jnp.tile(shapes[:, None], DRAWS))
-    for shape, own in zip(shapes, draws, strict=True):
-        assert stats.kstest(special.gammainc(shape, np.exp(own)), "uniform").pvalue > LEVEL
+    for shape, sample in zip(shapes, draws, strict=True):
+        assert stats.kstest(special.gammainc(shape, np.exp(sample)), "uniform").pvalue > LEVEL
 
 
 def test_log_gammas_neither_underflow_nor_hang():
@@ -76,13 +76,13 @@ def test_binomials_follow_their_distribution_for_any_count(wide):
         count, prob = jnp.tile(cases.T[..., None], 5 * DRAWS)
         draws = np.asarray(jax.jit(binomial)(key_of(0), count, prob), float)
     jitter = np.random.default_rng(0).random(5 * DRAWS)
-    for (count, prob), own in zip(cases, draws, strict=True):
+    for (count, prob), sample in zip(cases, draws, strict=True):
         law = stats.binom(int(count), prob) if count < 1e9 else None
         if law:
-            values, places = np.unique(own, return_inverse=True)
+            values, places = np.unique(sample, return_inverse=True)
             uniforms = law.cdf(values)[places] - jitter * law.pmf(values)[places]
         else:
-            uniforms = stats.norm.cdf(own, count * prob, (count * prob * (1 - prob)) ** 0.5)
+            uniforms = stats.norm.cdf(sample, count * prob, (count * prob * (1 - prob)) ** 0.5)
         assert stats.kstest(uniforms, "uniform").pvalue > LEVEL
 
 
@@ -120,8 +120,8 @@ def test_products_by_label_match_plain_loops(columns):
     rng = np.random.default_rng(0)
     labels = rng.choice(6, 203, p=[0.6, 0, 0.01, 0.19, 0.1, 0.1])
     rows, matrices = rng.normal(size=(203, columns)), rng.normal(size=(6, columns, columns))
-    squares = [rows[labels == own].T @ rows[labels == own] for own in range(5)]
+    squares = [rows[labels == label].T @ rows[labels == label] for label in range(5)]
     found = jax.jit(scatter_matrices, static_argnums=2)(rows, labels, 5)
     np.testing.assert_allclose(found, squares, atol=1e-4)
-    products = [matrices[own] @ row for own, row in zip(labels, rows, strict=True)]
+    products = [matrices[label] @ row for label, row in zip(labels, rows, strict=True)]
     np.testing.assert_allclose(jax.jit(apply_own)(matrices, labels, rows), products, atol=1e-4)

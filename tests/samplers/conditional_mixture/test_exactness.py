@@ -67,16 +67,18 @@ def claims_of(data, locations):
 
 def summarise(sites, data):
     state = ConditionalMixtureState(**{"ranks": None} | sites)
-    claims, own = claims_of(data, state.locations), (state.components, np.arange(7))
-    white = jnp.einsum("rab,ra->rb", state.precision_trils[own[0]], steps.residuals_of(state, data))
+    claims, assigned = claims_of(data, state.locations), (state.components, np.arange(7))
+    white = jnp.einsum(
+        "rab,ra->rb", state.precision_trils[assigned[0]], steps.residuals_of(state, data)
+    )
     return {
         "concentration": jnp.log(state.component_concentration)[None],
         "sticks": jnp.tanh(state.component_sticks / 2),
         "locations": state.locations,
         "neighbours": (claims < 0).sum(1),
-        "own weight": jnp.exp(local_log_weights(claims, state.component_sticks)[own]),
+        "own weight": jnp.exp(local_log_weights(claims, state.component_sticks)[assigned]),
         "labels": state.components,
-        "own level": jnp.exp(state.level_log_probs[state.codes[:, 0], own[0]]),
+        "own level": jnp.exp(state.level_log_probs[state.codes[:, 0], assigned[0]]),
         "tau": jnp.log(state.coefficient_precision),
         "mean sizes": jnp.tanh(state.mean_coefficients**2).mean(1),
         "spreads": jnp.tanh((state.coefficients - state.mean_coefficients) ** 2).mean((0, 2)),
@@ -95,10 +97,12 @@ def test_sweeps_leave_the_prior_as_it_is_but_not_with_the_printed_update_of_the_
         def as_printed(key, space, points, locations, *rest):
             """Uniform over the locations that keep a component's own rows as neighbours."""
             trial = space.spread(uniform(key, locations.shape)).astype(float)
-            own = sites["components"][kernel._data.patterns.blocks.ravel()] == np.arange(4)[:, None]
-            own &= kernel._data.patterns.blocks.ravel() < 7
+            is_member = (
+                sites["components"][kernel._data.patterns.blocks.ravel()] == np.arange(4)[:, None]
+            )
+            is_member &= kernel._data.patterns.blocks.ravel() < 7
             old, new = (all_claims(space, points, at) < 0 for at in (locations, trial))
-            printed = jnp.where((old & new | ~own).all(1, keepdims=True), trial, locations)
+            printed = jnp.where((old & new | ~is_member).all(1, keepdims=True), trial, locations)
             found = printed, all_claims(space, points, printed)
             exact = right(key, space, points, locations, *rest)
             return jax.tree.map(lambda a, b: jnp.where(planted, a, b), found, exact)
@@ -240,8 +244,10 @@ def test_a_rows_component(problem):
         return logs[:, 0] + weights[:, 0]
 
     found = np.asarray(logits(state._replace(locations=locations)))
-    labels = [np.array([own, 0, 1, 1, 0, 1, 0], np.int32) for own in range(4)]
-    expected = np.array([density(locations=locations, components=own) for own in labels])
+    labels = [np.array([first, 0, 1, 1, 0, 1, 0], np.int32) for first in range(4)]
+    expected = np.array(
+        [density(locations=locations, components=labelling) for labelling in labels]
+    )
     assert found[1] == expected[1] == -np.inf
     assert_differ_by_a_constant(found[[0, 2, 3]], expected[[0, 2, 3]])
 
@@ -255,20 +261,23 @@ def test_the_posterior_agrees_with_enumeration():
     total, sums = 0, np.zeros(5)
     for locations in itertools.product(range(4), repeat=3):
         gaps = np.abs(places[:, None] - locations)
-        sets = [np.flatnonzero(own <= 1) if own.min() <= 1 else [own.argmin()] for own in gaps]
+        sets = [
+            np.flatnonzero(distances <= 1) if distances.min() <= 1 else [distances.argmin()]
+            for distances in gaps
+        ]
         labels = np.array(list(itertools.product(*sets)))
         weights = stats.gamma.pdf(alphas, 4, scale=1 / 3) * alphas
         for h in range(2):
-            taken = ((labels == h) & [own[-1] != h for own in sets]).sum(1)[:, None]
-            passed = ((labels > h) & [h in own for own in sets]).sum(1)[:, None]
+            taken = ((labels == h) & [neighbours[-1] != h for neighbours in sets]).sum(1)[:, None]
+            passed = ((labels > h) & [h in neighbours for neighbours in sets]).sum(1)[:, None]
             weights = weights * alphas * special.beta(1 + taken, alphas + passed)
         counts = np.stack(
             [((labels[:, :6, None] == range(3)) & (seen == x)[:, None]).sum(1) for x in (0, 1)]
         )
         weights = weights * special.beta(*(0.7 + counts)).prod(1)[:, None]
-        own = 0.7 + counts[:, np.arange(len(labels)), labels[:, 6]]
+        shapes = 0.7 + counts[:, np.arange(len(labels)), labels[:, 6]]
         each = (
-            own[1] / own.sum(0),
+            shapes[1] / shapes.sum(0),
             labels[:, 0] == labels[:, 2],
             locations[0] in (0, 3),
             locations[2] == 1,

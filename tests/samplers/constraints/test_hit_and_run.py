@@ -56,8 +56,8 @@ def test_the_truncated_normal_is_exact_anywhere():
         (1e4, 1e4 + 1e-4),
     ]
     draws = jax.jit(truncated_normal)(key_of(0), *jnp.tile(np.transpose(ends)[..., None], 40_000))
-    for (low, high), own in zip(ends, draws, strict=True):
-        assert stats.kstest(np.asarray(own), stats.truncnorm(low, high).cdf).pvalue > LEVEL
+    for (low, high), sample in zip(ends, draws, strict=True):
+        assert stats.kstest(np.asarray(sample), stats.truncnorm(low, high).cdf).pvalue > LEVEL
 
 
 @pytest.mark.parametrize("sliced", [False, True])
@@ -70,8 +70,8 @@ def test_rows_with_different_gaps_match_rejection_on_an_unbounded_region(sliced)
         return slice_step(key, state, lambda y: -(((y - MEAN) @ TRIL) ** 2).sum(1) / 2)
 
     found = walk(start, 120, by_slices) if sliced else walk(start, 120)
-    for row, own in zip(rows[:3], found, strict=False):
-        assert_same_law(own, by_rejection(row, *region))
+    for row, sample in zip(rows[:3], found, strict=False):
+        assert_same_law(sample, by_rejection(row, *region))
     assert (found[3] == rows[3]).all()
 
 

@@ -51,13 +51,13 @@ def cell_masses(sites):
 
 
 def summarise(sites):
-    own = sites["level_log_probs"][sites["codes"] + STARTS, sites["classes"][:, None]]
+    row_log_probs = sites["level_log_probs"][sites["codes"] + STARTS, sites["classes"][:, None]]
     return {
         "concentration": jnp.log(sites["class_concentration"])[None],
         "sticks": jnp.tanh(sites["class_sticks"] / 2),
         "level probs": jnp.exp(sites["level_log_probs"]),
         "allowed mass": jnp.log(cell_masses(sites)[POSSIBLE].sum(0) + 0.01),
-        "own level probs": jnp.exp(own),
+        "own level probs": jnp.exp(row_log_probs),
         "classes": sites["classes"],
         "same class": (sites["classes"][:, None] == sites["classes"]).mean()[None],
         "codes": sites["codes"],
@@ -129,11 +129,13 @@ def test_classes_with_the_missing_cells_integrated_out(problem, row):
     logits = _latent_steps.class_logits(LatentClassState(**sites, augmented=0), data)
     fitting = CELLS[((sites["codes"][row] == CELLS) | GAPS[row]).all(1)]
 
-    def at(own, cell):
-        changes = {"classes": own, "codes": cell}
+    def at(label, cell):
+        changes = {"classes": label, "codes": cell}
         return density(sites | {name: sites[name].at[row].set(v) for name, v in changes.items()})
 
-    expected = [special.logsumexp([at(own, cell) for cell in fitting]) for own in range(CLASSES)]
+    expected = [
+        special.logsumexp([at(label, cell) for cell in fitting]) for label in range(CLASSES)
+    ]
     assert_differ_by_a_constant(logits(data.codes.T, data.zeros.roots)[:, row], expected)
 
 
@@ -172,13 +174,13 @@ def test_the_augmented_sample_is_the_negative_multinomial(problem, rows):
     assert stats.kstest(law.cdf(totals) - jitter * law.pmf(totals), "uniform").pvalue > 1e-4
     # Every path tests the first column of the order, so its levels' counts are complete.
     first = kernel._diagram.nodes.order[0]
-    own = counts[:, STARTS[first] : STARTS[first] + LEVELS[first]]
-    np.testing.assert_array_equal(own.sum(1), sizes)
+    first_counts = counts[:, STARTS[first] : STARTS[first] + LEVELS[first]]
+    np.testing.assert_array_equal(first_counts.sum(1), sizes)
     shares = [
         cells[~POSSIBLE & (CELLS[:, first] == level)].sum(0) for level in range(LEVELS[first])
     ]
     expected = np.ravel(shares) / np.sum(shares) * totals.sum()
-    assert stats.chisquare(own.sum(0).ravel(), expected).pvalue > 1e-4
+    assert stats.chisquare(first_counts.sum(0).ravel(), expected).pvalue > 1e-4
 
 
 def test_the_posterior_agrees_with_nuts():
@@ -187,7 +189,7 @@ def test_the_posterior_agrees_with_nuts():
     )
     codes[-4:] = np.where(GAPS[:4], -1, CELLS[POSSIBLE][[0, 14, 7, 0]])
     fits = ((codes[:, None] == CELLS) | (codes[:, None] < 0)).all(2) & POSSIBLE
-    open_cells = np.array([np.ptp(CELLS[own], axis=0) > 0 for own in fits])
+    open_cells = np.array([np.ptp(CELLS[fitting_cells], axis=0) > 0 for fitting_cells in fits])
 
     def marginalised():
         concentration = numpyro.sample("alpha", dist.Gamma(3, 2))

@@ -122,11 +122,11 @@ def test_coefficient_precision(problem):
 @pytest.mark.parametrize("term", range(4))
 def test_a_term_of_the_coefficients_with_its_mean(problem, term):
     state, design = problem.state, problem.data.design
-    own = np.flatnonzero(design.cells.owner == term)
+    in_term = np.flatnonzero(design.cells.owner == term)
     cell = design.cell_of(state.codes.T)[term]
-    counts = tally((BOUNDS[2], len(own)), state.components, cell)[..., None].astype(float)
-    without = state._replace(coefficients=state.coefficients.at[:, own].set(0))
-    sums = jnp.zeros((BOUNDS[2], len(own), Q)).at[state.components, cell]
+    counts = tally((BOUNDS[2], len(in_term)), state.components, cell)[..., None].astype(float)
+    without = state._replace(coefficients=state.coefficients.at[:, in_term].set(0))
+    sums = jnp.zeros((BOUNDS[2], len(in_term), Q)).at[state.components, cell]
     sums = sums.add(rows.residuals_of(without, problem.data))
     basis = _regression.find_basis(state.coefficient_precision, state.precision_trils)
     precision, shift = _regression.mean_conditional(basis, counts, sums, 0.7)
@@ -137,12 +137,13 @@ def test_a_term_of_the_coefficients_with_its_mean(problem, term):
         return first - (tightness * (basis.into(coefficients) - centre) ** 2).sum() / 2
 
     points = [
-        (other.mean_coefficients[own], other.coefficients[:, own]) for other in problem.others
+        (other.mean_coefficients[in_term], other.coefficients[:, in_term])
+        for other in problem.others
     ]
     expected = [
         problem.joint(
-            mean_coefficients=state.mean_coefficients.at[own].set(mean),
-            coefficients=state.coefficients.at[:, own].set(coefficients),
+            mean_coefficients=state.mean_coefficients.at[in_term].set(mean),
+            coefficients=state.coefficients.at[:, in_term].set(coefficients),
         )
         for mean, coefficients in points
     ]

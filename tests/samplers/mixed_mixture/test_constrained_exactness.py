@@ -18,7 +18,7 @@ from imputax.samplers._core.random import repeat
 from imputax.samplers._latent_class.skips_kernel import SkippingClassGibbs
 from imputax.samplers._mixed_mixture import constrained_kernel as _ruled_mixture
 from imputax.samplers._mixed_mixture import state as _mixed_state
-from imputax.samplers._mixed_mixture.augmentation import _add, _nothing
+from imputax.samplers._mixed_mixture.augmentation import _add, _no_rows
 from imputax.samplers._mixed_mixture.constrained_kernel import (
     Completion,
     ConstrainedMixtureGibbs,
@@ -93,7 +93,7 @@ def every_kind_of_rule():
 
 
 def make_kernel(copies):
-    code_gaps, amount_gaps = (np.tile(own, (copies, 1)) for own in (CODE_GAPS, AMOUNT_GAPS))
+    code_gaps, amount_gaps = (np.tile(gaps, (copies, 1)) for gaps in (CODE_GAPS, AMOUNT_GAPS))
     unread, value_gaps = code_gaps & (np.arange(4) == 3), amount_gaps[:, :4] | (np.arange(4) == 3)
     gaps = (code_gaps & ~unread, value_gaps, amount_gaps)
     start = Completion(-1 * unread, 0.0 * value_gaps, 0.0 * amount_gaps, *gaps)
@@ -150,21 +150,26 @@ def summarise(kernel, sites):
 
 @pytest.fixture(scope="module")
 def z_scores(kernel):
-    draw_lost = _ruled_mixture.draw_lost
+    draw_augmented_rows = _ruled_mixture.draw_augmented_rows
 
     def sweep(key, sites, planted):
         keys = jax.random.split(key)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(
                 _ruled_mixture,
-                "draw_lost",
-                lambda *own: draw_lost(*own[:-1], own[-1] * (1 - planted)),
+                "draw_augmented_rows",
+                lambda *args: draw_augmented_rows(*args[:-1], args[-1] * (1 - planted)),
             )
             swept = kernel._sites(kernel._sweep(keys[1], *observe(keys[0], kernel, sites), PRIOR))
         return {name: swept[name] for name in sites}
 
     return geweke(
-        kernel.model, ["table"], sweep, lambda own: summarise(kernel, own), replicates=2000, steps=4
+        kernel.model,
+        ["table"],
+        sweep,
+        lambda sites: summarise(kernel, sites),
+        replicates=2000,
+        steps=4,
     )
 
 
@@ -183,16 +188,20 @@ def test_the_rows_step_keeps_their_distribution_and_would_not_without_the_jacobi
 
     @jax.jit
     def move(planted):
-        monkeypatch.setattr(RecordedAmounts, "stretch", lambda *own: stretch(*own) ** (1 - planted))
+        monkeypatch.setattr(
+            RecordedAmounts, "stretch", lambda *args: stretch(*args) ** (1 - planted)
+        )
         tables = tabulate(state.mixture, data.table)
-        return repeat(lambda k, own: update_exposed(k, own, data, tables), key_of(3), state, 10)
+        return repeat(
+            lambda k, current: update_exposed(k, current, data, tables), key_of(3), state, 10
+        )
 
     def z_scores(moved):
         before, after = (
             np.column_stack(
-                [own.mixture.components, own.mixture.codes, np.tanh(own.mixture.values)]
+                [each.mixture.components, each.mixture.codes, np.tanh(each.mixture.values)]
             )
-            for own in (state, moved)
+            for each in (state, moved)
         )
         changes = (after - before).reshape(2048, -1)
         changes = changes[:, changes.any(0)]
@@ -220,7 +229,7 @@ def test_lost_rows_count_exactly_as_rows_of_the_table_would(kernel):
     rows = ("clusters", "classes", "components", "codes", "values")
     kept = state._replace(**{name: getattr(state, name)[:5] for name in rows})
     drawn = (*state[-5:-2], whole.design.ones_of(state.codes.T).T, residuals_of(state, whole))
-    lost = _add(_nothing(state), tuple(own[5:] for own in drawn), jnp.ones(64, bool), 4)
+    lost = _add(_no_rows(state), tuple(array[5:] for array in drawn), jnp.ones(64, bool), 4)
     step = jax.jit(update_kernels)
     expected, found = (
         step(key_of(1), state, whole, PRIOR),
@@ -245,8 +254,8 @@ def test_a_rows_weight_differs_from_the_models_density_by_a_constant(kernel):
         return _gaussian.log_marginal(state.precision_trils, state.components, moved, cells)[0]
 
     assert_differ_by_a_constant(
-        [density(sites["table"].at[0, -1].set(own)) for own in values],
-        [weight(own, 4) for own in values],
+        [density(sites["table"].at[0, -1].set(value)) for value in values],
+        [weight(value, 4) for value in values],
     )
     covariance = np.linalg.inv(_gaussian.gram(state.precision_trils)[state.components[0]])
     marginal = stats.multivariate_normal(cov=covariance[:3, :3]).logpdf(residuals[0, :3])
@@ -348,6 +357,6 @@ def test_skips_in_latent_classes_agree_with_importance_sampling():
     (no, yes), seen = cells.sum(1), cells[1, 1, 1] * cells[1, 0, 1]
     blanks = [no[1] + yes[1] * rate, no.sum(0) + yes[1] * rate]
     weights = seen * no[0] * no[1] * cells[1, 1, 1] * (1 - rate) * blanks[0] * blanks[1]
-    expected = [rate, *(yes[1] * rate / own for own in blanks), no[0] / blanks[1]]
+    expected = [rate, *(yes[1] * rate / blank for blank in blanks), no[0] / blanks[1]]
     found = [draws["blank_rates"], draws["codes"][:, 5:, 0], draws["codes"][:, 6, 2] == 0]
     assert_agree(found, expected, weights, precision=0.02)

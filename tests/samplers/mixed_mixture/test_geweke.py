@@ -31,8 +31,8 @@ GRID = 1.5  # the first numeric column is recorded to this
 def summarise(sites, data):
     """Bounded or light-tailed functions of every site, and of their agreement with each other."""
     state = MixedMixtureState(**sites)
-    own = state.precision_trils[state.components]
-    white = jnp.einsum("rab,ra->rb", own, residuals_of(state, data))
+    row_trils = state.precision_trils[state.components]
+    white = jnp.einsum("rab,ra->rb", row_trils, residuals_of(state, data))
     deviations = (state.coefficients - state.mean_coefficients) ** 2 * state.coefficient_precision
     levels = state.codes + data.design.columns.starts
     labels = jnp.stack([state.clusters, state.classes, state.components])

@@ -47,8 +47,8 @@ def make_kernel(block_diagonal=False):
     """Two numbers, a nominal and an ordinal column; crossed schools with columns of their own."""
     values = [[0, 0], [GAP, GAP], [0, GAP], [0, 0], [GAP, 0], [0, 0]]
     codes = [[0, 0], [0, -1], [-1, 0], [0, 0], [0, 0], [0, 0]]
-    own = Outcomes([[0], [GAP], [0]], [[0], [0], [-1]], levels=[3], ordinal=[0])
-    groups = [TEACHERS, Classification([0, 1, 0, 2, 0, 1], outcomes=own)]
+    of_schools = Outcomes([[0], [GAP], [0]], [[0], [0], [-1]], levels=[3], ordinal=[0])
+    groups = [TEACHERS, Classification([0, 1, 0, 2, 0, 1], outcomes=of_schools)]
     outcomes = Outcomes(values, codes, levels=[3, 4], ordinal=[1])
     return MultilevelGibbs(DESIGN, outcomes, groups, block_diagonal=block_diagonal, prior=PRIOR)
 
@@ -56,8 +56,8 @@ def make_kernel(block_diagonal=False):
 def summarise(kernel, sites):
     found, state = {}, kernel._state(sites)
     fitted = effects.fit(state, kernel._data.layers, kernel._data.groups)
-    for index, (own, units) in enumerate(zip(fitted, kernel._data.layers, strict=True)):
-        layer, layout = own.layer, units.layout
+    for index, (fitted_layer, units) in enumerate(zip(fitted, kernel._data.layers, strict=True)):
+        layer, layout = fitted_layer.layer, units.layout
         free = np.tril(layout.linked) & ~layout.pinned[0]
         parts = {
             "coefficients": layer.coefficients,
@@ -67,7 +67,7 @@ def summarise(kernel, sites):
             "values": layer.values.mean(1) / 2,
             "value sizes": (layer.values**2).mean(1) / 4,
             "pairs": (layer.values[:, 1:] * layer.values[:, :-1]).mean(1) / 2,
-            "fit": ((layer.precision_tril.T @ own.residuals) ** 2).mean(1) / 2,
+            "fit": ((layer.precision_tril.T @ fitted_layer.residuals) ** 2).mean(1) / 2,
         }
         found |= {f"{index} {name}": jnp.tanh(part) for name, part in parts.items() if part.size}
     return found
@@ -93,9 +93,11 @@ def test_sweeps_leave_the_prior_as_it_is_unless_all_clusters_move_at_once(x64):
         )
         layers = tuple(
             units._replace(
-                codes=jnp.where(units.codes < 0, -1, units.layout.codes_of(own.values, own.widths))
+                codes=jnp.where(
+                    units.codes < 0, -1, units.layout.codes_of(layer.values, layer.widths)
+                )
             )
-            for units, own in zip(kernel._data.layers, kernel._state(sites), strict=True)
+            for units, layer in zip(kernel._data.layers, kernel._state(sites), strict=True)
         )
         groups = (teachers._replace(batches=batches), schools._replace(carried=jnp.arange(5)))
         data = kernel._data._replace(layers=layers, groups=groups)
@@ -131,7 +133,7 @@ class Problem:
         changes = np.random.default_rng(0).normal(0, 0.3, (4, *shift.shape))
         precision, flat = np.reshape(precision, (shift.size, -1)), changes.reshape(4, -1)
         assert_differ_by_a_constant(
-            [own @ np.ravel(shift) - own @ precision @ own / 2 for own in flat],
+            [change @ np.ravel(shift) - change @ precision @ change / 2 for change in flat],
             [self.joint(**sites_after(change)) for change in changes],
         )
 
@@ -185,7 +187,7 @@ def test_covariances(problem, layer, prefix):
     layout, site = problem.data.layers[layer].layout, f"{prefix}precision_tril"
     prior, residuals = layer_prior(PRIOR, layout, not layer), problem.fitted[layer].residuals
     dfs, rate = map(np.asarray, _probit.precision_conditional(residuals, layout, prior))
-    powers, points = dfs - np.tril(layout.linked).sum(1), [own[site] for own in problem.others]
+    powers, points = dfs - np.tril(layout.linked).sum(1), [other[site] for other in problem.others]
     assert_differ_by_a_constant(
         [powers @ np.log(np.diag(p)) - np.trace(p.T @ rate @ p) / 2 for p in points],
         [problem.joint(**{site: point}) for point in points],
@@ -209,7 +211,7 @@ def test_the_posterior_agrees_with_quadrature():
     weights = np.zeros((6, 3))
     np.add.at(weights, (np.arange(6)[:, None], np.array(TEACHERS.members)), TEACHERS.weights)
     grid = np.exp(np.linspace(-5, 5, 120))
-    psi, sigma = (own.reshape(-1, 1, 1) for own in np.meshgrid(grid, grid))
+    psi, sigma = (axis.reshape(-1, 1, 1) for axis in np.meshgrid(grid, grid))
     covariances = 2 * DESIGN @ DESIGN.T + psi * weights @ weights.T + sigma * np.eye(6)
     solved = np.linalg.solve(covariances[:, :5, :5], values[:5, None])[..., 0]
     logs = -(solved @ values[:5] + np.linalg.slogdet(covariances[:, :5, :5])[1]) / 2

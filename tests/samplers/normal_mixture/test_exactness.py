@@ -140,7 +140,7 @@ def test_the_components_conditional(problem):
     kernel, state, _, density = problem
     same, model = jnp.zeros(5, jnp.int32), steps.as_regressions(state, kernel._data.patterns)
     logits = component_logits(model, 0, same, same[None], state.values.T.astype(jnp.float32))
-    expected = [density({"components": state.components.at[4].set(own)}) for own in range(3)]
+    expected = [density({"components": state.components.at[4].set(label)}) for label in range(3)]
     assert_differ_by_a_constant(logits[:, 4], expected)
 
 
@@ -152,8 +152,8 @@ def test_the_truncated_models_density_has_the_right_constant(problem):
     inside = stats.norm.cdf(0.3, state.means @ np.array(region[0][0]), spreads)
     mass = np.exp(stick_log_weights(state.component_sticks)) @ inside
     bound, loose = (
-        joint(NormalMixtureGibbs(values, 3, inequalities=own, prior=PRIOR).model, sites)
-        for own in (region, (region[0], [1e6]))
+        joint(NormalMixtureGibbs(values, 3, inequalities=bounded, prior=PRIOR).model, sites)
+        for bounded in (region, (region[0], [1e6]))
     )
     assert bound - loose == pytest.approx(-5 * np.log(mass), abs=0.02)
 
