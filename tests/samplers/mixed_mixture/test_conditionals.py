@@ -14,14 +14,12 @@ from scipy import special, stats
 
 from imputax.models import MixedMixturePrior
 from imputax.models._mixed_mixture.model import wishart_settings
-from imputax.samplers import (
-    MixedMixtureGibbs,
-    _components,
-    _covariances,
-    _gaussian,
-    _regression,
-    _sticks,
-)
+from imputax.samplers import MixedMixtureGibbs
+from imputax.samplers._blocks import components as _components
+from imputax.samplers._blocks import covariances as _covariances
+from imputax.samplers._blocks import gaussian as _gaussian
+from imputax.samplers._blocks import regression as _regression
+from imputax.samplers._blocks import sticks as _sticks
 from imputax.samplers._core.arrays import tally
 from imputax.samplers._mixed_mixture import parameter_steps as parameters
 from imputax.samplers._mixed_mixture import row_steps as rows
