@@ -38,7 +38,7 @@ def find_header(top: Sequence[Sequence[str]], header: int | None, notes: list[st
         return header
 
     cells = _classify(top)
-    guess = _first_wide_row(cells.filled)
+    guess = _first_wide_row(cells)
     rival = None  # another row that may be the header
     for row in range(guess + 1, len(top) - 1):
         verdict = None if top[row] == top[guess] else _challenge(cells, guess, row)
@@ -77,9 +77,14 @@ def _classify(top: Sequence[Sequence[str]]) -> _Cells:
     return _Cells(filled[:, used], numbers[:, used], (words & ~numbers)[:, used], note_rows)
 
 
-def _first_wide_row(filled: np.ndarray) -> int:
+def _first_wide_row(cells: _Cells) -> int:
     """Return the first row that fills most of the table's width, or all but its first column."""
-    if reaches := sorted(np.flatnonzero(row)[-1] + 1 for row in filled if row.any()):
+    filled = cells.filled
+    # Lines of prose can outnumber the rows of a short table, and must not set its width.
+    prose = np.logical_and.accumulate((filled.sum(1) < 2) & ~cells.numbers.any(1))
+    wide_with_numbers = (filled.sum(1) > 1) & cells.numbers.any(1)
+    table = filled[~prose] if wide_with_numbers.sum() > 1 else filled
+    if reaches := sorted(np.flatnonzero(row)[-1] + 1 for row in table if row.any()):
         width = reaches[len(reaches) * 3 // 4]
         for number, row in enumerate(filled):
             if row.sum() > width / 2 or (row.sum() == width - 1 > 0 and not row[0]):
@@ -96,7 +101,8 @@ def _challenge(
     after_blank = not filled[row - 1].any()
     under_notes = note_rows[above].all()
     added = filled[row] & ~filled[guess]
-    if not words[row].any() or not (after_blank or under_notes or added.any()):
+    before_numbers = not numbers[guess : row + 1].any() and numbers[row + 1].any()
+    if not words[row].any() or not (after_blank or under_notes or added.any() or before_numbers):
         return None
     # Rows of a single cell may be footnotes, which say nothing about the columns.
     below = row + 1 + np.flatnonzero(filled[row + 1 :].sum(1) >= min(filled[row].sum(), 2))
@@ -117,6 +123,9 @@ def _challenge(
             return "surely"
         if under_notes or (after_blank and not like_data.any()):
             return "probably"
+        # One row of words under the header gives units, or is a respondent. Several are suspect.
+        if before_numbers and len(above) > 1 and not words[below][:, headed].any():
+            return "probably" if headed[columns].all() else "possibly"
         return "possibly" if after_blank else None
     if guess_is_short and words[row, first] and not filled[above, last].any():
         starts_column = len(above) > 1 and names_only and filled[below, last].mean() > 0.5

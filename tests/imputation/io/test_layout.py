@@ -36,6 +36,7 @@ def assert_table(table, rows):
     [
         ([[f"Note {number}"] for number in range(30)], PEOPLE),
         ([[f"Note {number}"] for number in range(30)], PAIRS),
+        ([[f"Note {number}"] for number in range(30)], YEARS),
         (FACTS, PEOPLE),
         ([["Survey"], [], *FACTS, []], PEOPLE),
         ([[None, "a note in the second column"]], [["a", "b"], [1, 2], [3, 4]]),
@@ -55,6 +56,8 @@ def test_notes_above_the_table_are_skipped(save, above, rows):
         ([["Source:", "census"], ["Year:", 2020]], PAIRS),
         ([["# exported", " by hand", " in 2020", " twice"]], PEOPLE),
         ([["Source:", "census"], ["Contact:", "office"], []], [row[:2] for row in WORDS]),
+        ([["Title", "Survey"], ["Author", "Ann"]], [["a", "b"], [1, 2], [3, 4]]),
+        ([["Survey"], ["of wages"]], [["wage"], [1.5], [2.5]]),
         (FACTS, WORDS),
         ([*FACTS, []], YEARS),
         ([[f"Note {number}"] for number in range(30)], WORDS),
