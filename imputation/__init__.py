@@ -1,73 +1,12 @@
 """Bayesian multiple imputation on JAX.
 
 The public names are those in `__all__` here, in `models`, `samplers` and `sklearn`.
+They are listed in `__init__.pyi`, and each is imported when it is first used.
 """
 
 from importlib.metadata import version as _version
 
-from imputax.models import (
-    ConditionalMixturePrior,
-    LatentClassPrior,
-    MixedMixturePrior,
-    MultilevelPrior,
-    NormalMixturePrior,
-)
-from imputax.samplers._core.chains import SamplingError
+import lazy_loader as _lazy_loader
 
-from . import models, samplers
-from ._analysis.hypotheses import PooledTest, pool_chi_square
-from ._analysis.rubin import imputations_needed, pool
-from ._core.errors import (
-    CheckpointError,
-    ConvergenceWarning,
-    DataError,
-    ImputaxWarning,
-    RuleError,
-    ViolationError,
-)
-from ._fuse import fuse
-from ._impute import impute
-from ._io.reading import read_table
-from ._results.imputations import Imputations
-from ._results.load import load
-from ._rules.ruleset import Rules
-from ._settings.conditional_mixture.settings import ConditionalMixture
-from ._settings.latent_class import LatentClass
-from ._settings.mixed_mixture import MixedMixture
-from ._settings.multilevel.groups import Group
-from ._settings.multilevel.settings import Multilevel
-from ._settings.normal_mixture import NormalMixture
-
+__getattr__, __dir__, __all__ = _lazy_loader.attach_stub(__name__, __file__)
 __version__ = _version("imputax")
-__all__ = [
-    "CheckpointError",
-    "ConditionalMixture",
-    "ConditionalMixturePrior",
-    "ConvergenceWarning",
-    "DataError",
-    "Group",
-    "Imputations",
-    "ImputaxWarning",
-    "LatentClass",
-    "LatentClassPrior",
-    "MixedMixture",
-    "MixedMixturePrior",
-    "Multilevel",
-    "MultilevelPrior",
-    "NormalMixture",
-    "NormalMixturePrior",
-    "PooledTest",
-    "RuleError",
-    "Rules",
-    "SamplingError",
-    "ViolationError",
-    "fuse",
-    "imputations_needed",
-    "impute",
-    "load",
-    "models",
-    "pool",
-    "pool_chi_square",
-    "read_table",
-    "samplers",
-]

@@ -9,11 +9,13 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from ._core.editions import EDITION
 from ._core.errors import check_count
 from ._core.files import check_output
 from ._core.frames import as_frame
+from ._core.signals import exiting_on_sigterm
 from ._engine.checkpoint import Checkpoint
-from ._engine.executor import Clock, Runner, exiting_on_sigterm
+from ._engine.executor import Clock, Runner
 from ._engine.messages import describe_model
 from ._engine.plan import FaultBlanking
 from ._engine.progress import Progress
@@ -116,7 +118,8 @@ def impute(
             request = replace(request, seed=resumed_seed)
 
         blanking = FaultBlanking.of(on_violation, reliability, request.seed)
-        job = plan_job(data, by, model, kinds, rules._rules, blanking)
+        edition = folder.edition() if folder else EDITION
+        job = plan_job(data, by, model, kinds, rules._rules, blanking, edition)
         settings = _settings_as_json(request, model, kinds, rules, on_violation, reliability, by)
         if folder:
             folder.begin(data, settings, runner.platform)

@@ -8,10 +8,13 @@ from ._latent_class.model import LatentClassPrior, latent_class
 from ._mixed_mixture.model import MixedMixturePrior, mixed_mixture
 from ._multilevel.model import Classification, MultilevelPrior, multilevel
 from ._normal_mixture.model import NormalMixturePrior, normal_mixture
+from ._sequential_regression.equations import Equations
+from ._sequential_regression.model import SequentialRegressionPrior, sequential_regression
 
 __all__ = [
     "Classification",
     "ConditionalMixturePrior",
+    "Equations",
     "Fixed",
     "Gamma",
     "LatentClassPrior",
@@ -19,9 +22,11 @@ __all__ = [
     "MultilevelPrior",
     "NormalMixturePrior",
     "Outcomes",
+    "SequentialRegressionPrior",
     "conditional_mixture",
     "latent_class",
     "mixed_mixture",
     "multilevel",
     "normal_mixture",
+    "sequential_regression",
 ]

@@ -7,6 +7,7 @@ from ._latent_class.kernel import LatentClassGibbs
 from ._mixed_mixture.kernel import MixedMixtureGibbs
 from ._multilevel.kernel import MultilevelGibbs
 from ._normal_mixture.kernel import NormalMixtureGibbs
+from ._sequential_regression.kernel import SequentialRegressionGibbs
 
 __all__ = [
     "ConditionalMixtureGibbs",
@@ -17,6 +18,7 @@ __all__ = [
     "MixedMixtureGibbs",
     "MultilevelGibbs",
     "NormalMixtureGibbs",
+    "SequentialRegressionGibbs",
     "hit_and_run_init",
     "hit_and_run_step",
 ]

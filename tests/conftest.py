@@ -22,6 +22,7 @@ def pytest_configure(config):
     """
     if getattr(config.option, "numprocesses", None) and not hasattr(config, "workerinput"):
         return
+    os.environ["IMPUTAX_CACHE"] = USERS_ENVIRONMENT["IMPUTAX_CACHE"] = "off"
     gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects that stay
     jax.config.update("jax_traceback_in_locations_limit", 0)
     flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]

@@ -1,4 +1,7 @@
-"""The commands of the command line, and the exit code that each kind of error gets."""
+"""The commands of the command line, and the exit code that each kind of error gets.
+
+Each command imports what it needs when it runs, so that `--help` does not wait for JAX.
+"""
 
 import operator
 import os
@@ -14,13 +17,9 @@ import typer
 import imputax
 
 from .._core.files import check_output
-from .._engine.executor import exiting_on_sigterm
-from .._fuse import stack
-from .._io.writing import check_writable, write_table
-from .demo import run_demo
+from .._core.signals import exiting_on_sigterm
 from .file_options import Reading, reads_files
 from .running import dask_executor, keep_compiled_code
-from .settings_file import read_spec
 
 BAD_INPUT = 2
 FAILED = 1
@@ -95,7 +94,7 @@ def impute(
     device: Annotated[str | None, typer.Option(help="cpu, gpu, or such as gpu:0,1.")] = None,
     record: Annotated[Path | None, typer.Option(help="Describe the run in this JSON file.")] = None,
     compile_cache: Annotated[
-        Path | None, typer.Option(help="Keep compiled code in this folder for later jobs.")
+        Path | None, typer.Option(help="Keep compiled code in this folder, not the usual one.")
     ] = None,
     progress: Annotated[bool, typer.Option(help="Report on standard error.")] = True,
 ) -> None:
@@ -103,6 +102,9 @@ def impute(
 
     Exits with 3, after writing them, if the chains have not converged.
     """
+    from .._fuse import stack
+    from .._io.writing import check_writable, write_table
+
     settings = _settings(spec, rules)
     settings["on_violation"] = on_violation
     names = [source.name for source in sources]
@@ -182,6 +184,8 @@ def pool(
     family: Annotated[str, typer.Option(help="gaussian, logistic or poisson.")] = "gaussian",
 ) -> None:
     """Fit a regression to each completed table, and pool by Rubin's rules."""
+    from .._io.writing import write_table
+
     result = reading.result(source)
     if output:
         check_output(output, [source], ".csv")
@@ -208,11 +212,15 @@ def write_report(
 @app.command()
 def demo(m: Tables = 20, seed: Annotated[int, typer.Option(help="The seed.")] = 1) -> None:
     """Impute a real survey, check convergence and pool a regression."""
+    from .demo import run_demo
+
     run_demo(m, seed)
 
 
 def _settings(spec: Path | None, files: list[Path] | None) -> dict[str, Any]:
     """Return the settings file's arguments for `impute`, with the rule files' rules added."""
+    from .settings_file import read_spec
+
     settings = read_spec(spec) if spec else {}
     sets = [settings.get("rules"), *map(imputax.Rules.read, files or [])]
     sets = [rules for rules in sets if rules]
@@ -237,6 +245,8 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.showwarning = _show_warning
         try:
             app(arguments, prog_name="imputax")
+        except SystemExit:
+            raise  # before the clauses below import the samplers for their error
         except OSError as error:
             _fail(f"{error.filename}: {error.strerror}" if error.filename else error, BAD_INPUT)
         except (ValueError, ModuleNotFoundError) as error:

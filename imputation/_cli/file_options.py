@@ -5,15 +5,14 @@ import inspect
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-import pandas as pd
 import typer
 
-from .._io.reading import read_table
-from .._results.imputations import Imputations
-from .._results.load import load
-from .._results.run_file import is_saved_run
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .._results.imputations import Imputations
 
 
 @dataclass(frozen=True)
@@ -35,8 +34,12 @@ class Reading:
         bool, typer.Option("--keep-empty-rows", help="Impute rows with no cell filled.")
     ] = False
 
-    def table(self, path: Path) -> pd.DataFrame:
+    def table(self, path: Path) -> "pd.DataFrame":
         """Read a table, with its rows numbered from one as in R, for messages and the long form."""
+        import pandas as pd
+
+        from .._io.reading import read_table
+
         codes: dict[str, Any] = {
             "missing": _by_column(self.missing),
             "not_missing": _by_column(self.not_missing),
@@ -46,8 +49,12 @@ class Reading:
             table = table.reset_index()
         return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
-    def result(self, path: Path) -> Imputations:
+    def result(self, path: Path) -> "Imputations":
         """Read completed tables, from a saved run or from a file in the long form."""
+        from .._results.imputations import Imputations
+        from .._results.load import load
+        from .._results.run_file import is_saved_run
+
         return load(path) if is_saved_run(path) else Imputations.from_long(self.table(path))
 
 

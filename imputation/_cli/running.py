@@ -1,11 +1,10 @@
 """What the command line sets up for a run, and a program would set up for itself."""
 
+import os
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
-
-import jax
 
 from .._core.files import check_output, extra
 
@@ -21,8 +20,7 @@ def dask_executor(address: str | None) -> Iterator[Executor | None]:
 
 
 def keep_compiled_code(folder: Path) -> None:
-    """Turn on JAX's persistent compilation cache in this folder, for the whole process."""
+    """Move the cache of compiled code to this folder, for the whole process."""
     folder.mkdir(parents=True, exist_ok=True)
     check_output(folder / "trial", [])
-    jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    os.environ["IMPUTAX_CACHE"] = str(folder)

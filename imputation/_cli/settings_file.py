@@ -40,7 +40,11 @@ def _model(name: Any = None, **settings: Any) -> Model:
 
 def _build(settings_class: Any, settings: dict[str, Any], where: str) -> Any:
     """Build a dataclass from a TOML table, and its dataclass fields from the nested tables."""
-    factories = {field.name: field.default_factory for field in dataclasses.fields(settings_class)}
+    factories = {
+        field.name: field.default_factory
+        for field in dataclasses.fields(settings_class)
+        if field.repr
+    }
     _check_keys(settings, factories, where)
     nested = {
         name: _build(factories[name], value, f"[model.{name}]")

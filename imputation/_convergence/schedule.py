@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 RECORD_EVERY = 5  # sweeps between records of the monitored quantities
-FIRST_SWEEPS = 600  # the shortest run that is tried
 GROWTH = 1.3  # from each run length to the next
 MOST_SWEEPS = 10_000  # a chain
 WARMUP_SHARE = 1 / 3
@@ -31,25 +30,23 @@ class Schedule(NamedTuple):
         """The sweep after which the traces count towards the verdict.
 
         That is the end of the warm-up, or sooner if less than two thirds of the run would be left,
-        as when
-        a user asks for a long warm-up and a few close draws.
+        as when a user asks for a long warm-up and a few close draws.
         """
         return min(self.warmup, math.ceil(self.sweeps * WARMUP_SHARE))
 
 
-def schedules(draws: int, warmup: int | None, thin: int | None) -> list[Schedule]:
+def schedules(draws: int, warmup: int | None, thin: int | None, first: int) -> list[Schedule]:
     """Return the schedules to try, from short to long, for `draws` imputations from each chain.
 
-    A given `warmup` or `thin` is kept, and the other grows. Since all schedules are known in
-    advance,
-    the chains keep the draws of each as they pass, and need no more sweeps once they have
-    converged.
+    The shortest has about `first` sweeps. A given `warmup` or `thin` is kept, and the other grows.
+    Since all schedules are known in advance, the chains keep the draws of each as they pass, and
+    need no more sweeps once they have converged.
     """
     if warmup is not None and thin is not None:
         return [Schedule(warmup, thin, draws)]
     most = max(MOST_SWEEPS, 100 * draws)
-    steps = max(0, math.ceil(math.log(most / FIRST_SWEEPS, GROWTH)))
-    lengths = [min(FIRST_SWEEPS * GROWTH**step, most) for step in range(steps + 1)]
+    steps = max(0, math.ceil(math.log(most / first, GROWTH)))
+    lengths = [min(first * GROWTH**step, most) for step in range(steps + 1)]
     if thin is not None:
         return [Schedule(round(length), thin, draws) for length in lengths]
     return list(

@@ -59,16 +59,9 @@ class Statistics:
     def __call__(self, codes: np.ndarray, values: np.ndarray) -> Quantities:
         """Return the statistics of one completed table, from its level codes and numeric values."""
         values = np.where(self.unknown, values, self.table.values)
-        means, spreads = {}, {}
-        for label, index in self.moments.items():
-            amounts = values[:, index]
-            scale = self.table.numeric[index].scale
-            if index in self.indicators:
-                amounts = amounts[codes[:, self.indicators[index]] == 1]
-            amounts = amounts[~np.isnan(amounts)]  # a skipped cell
-            amounts = amounts if len(amounts) else np.zeros(1)
-            means[label] = amounts.mean() * scale.spread + scale.centre
-            spreads[label] = amounts.std() * scale.spread
+        columns = self._amounts(codes, values).items()
+        means = {label: amounts.mean() for label, amounts in columns}
+        spreads = {label: amounts.std() for label, amounts in columns}
         by_column = np.ascontiguousarray(codes.T)
         shares = {
             label: np.count_nonzero(by_column[index] == level) / len(codes)
@@ -80,18 +73,43 @@ class Statistics:
         }
         return {"mean": means, "sd": spreads, "share": shares, "correlation": correlations}
 
-    def sampling_variances(self, typical: Quantities) -> Quantities:
-        """Return each statistic's approximate complete-data variance, at its `typical` value.
+    def sampling_variances(self, codes: np.ndarray, values: np.ndarray) -> Quantities:
+        """Return each statistic's complete-data variance, estimated from one completed table.
 
-        These are the usual large-sample formulas under simple random sampling and normality.
+        It is the variance of the statistic's influence function, over the number of rows. Unlike
+        the formulas for normal data, that holds for skewed columns and for outliers. Only the
+        table's gaps are read.
         """
-        rows = len(self.table.data)
-        return {
-            "mean": {label: sd**2 / rows for label, sd in typical["sd"].items()},
-            "sd": {label: sd**2 / (2 * rows) for label, sd in typical["sd"].items()},
-            "share": {label: p * (1 - p) / rows for label, p in typical["share"].items()},
-            "correlation": {k: (1 - r**2) ** 2 / rows for k, r in typical["correlation"].items()},
+        values, rows = np.where(self.unknown, values, self.table.values), len(codes)
+        codes = np.where(self.table.codes < 0, codes, self.table.codes)
+        means, spreads = {}, {}
+        for label, amounts in self._amounts(codes, values).items():
+            squares = (amounts - amounts.mean()) ** 2
+            means[label] = squares.mean() / len(amounts)
+            spreads[label] = squares.var() / (4 * len(amounts) * squares.mean() or 1)
+        shares = {
+            label: np.var(codes[:, index] == level) / rows
+            for label, (index, level) in self.shares.items()
         }
+        scores = _unit_rows(self._scores(codes.T, np.nan_to_num(values)))
+        correlations = {}
+        for label, pair in self.pairs.items():
+            x, y = scores[list(pair)]
+            correlations[label] = np.sum((x * y - (x @ y) * (x**2 + y**2) / 2) ** 2)
+        return {"mean": means, "sd": spreads, "share": shares, "correlation": correlations}
+
+    def _amounts(self, codes: np.ndarray, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Return each watched numeric column on its modelled scale, without zeros or skips."""
+        columns = {}
+        for label, index in self.moments.items():
+            amounts, scale = values[:, index], self.table.numeric[index].scale
+            if index in self.indicators:
+                amounts = amounts[codes[:, self.indicators[index]] == 1]
+            amounts = amounts[~np.isnan(amounts)]
+            columns[label] = (
+                amounts if len(amounts) else np.zeros(1)
+            ) * scale.spread + scale.centre
+        return columns
 
     def _scores(self, by_column: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return a row of numbers for each numeric and categorical column, to be correlated."""

@@ -12,8 +12,10 @@ import pandas as pd
 
 from imputax.samplers._core.kernel import Quantities
 
-LEAST_RECORDS = 4  # ArviZ needs this many for any diagnostic
-_one_at_a_time = threading.RLock()  # strata are judged in threads, and warning filters are global
+from .mixing import bulk_ess, r_hat
+
+LEAST_RECORDS = 4  # of a chain, for any diagnostic
+_one_at_a_time = threading.RLock()  # warning filters are global
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,10 @@ class Traces:
         mixing.loc[~moving] = 1.0, chains * records
         if moving.any():
             values = self.values[..., moving]
-            # ArviZ wants two chains for R-hat, so a lone chain is cut in two.
+            # R-hat needs two chains, so a lone chain is cut in two.
             halves = values[0, : records // 2 * 2].reshape(2, records // 2, -1)
-            with arviz_module() as az:
-                r_hat = az.rhat(az.convert_to_dataset({"x": values if chains > 1 else halves}))
-                ess = az.ess(az.convert_to_dataset({"x": values}))
-            mixing.loc[moving] = np.column_stack([r_hat["x"], ess["x"]])
+            r_hats = r_hat(values if chains > 1 else halves)
+            mixing.loc[moving] = np.column_stack([r_hats, bulk_ess(values)])
         return mixing
 
     def summary(self) -> pd.DataFrame:

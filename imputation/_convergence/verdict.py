@@ -13,6 +13,7 @@ MOST_R_HAT = 1.1
 LEAST_ESS = 50
 SHARE_THAT_MUST_PASS = 0.9
 NEGLIGIBLE = 0.01  # the share of a statistic's variance that is due to its gaps
+FAR_SHORT, LITTLE_PROGRESS = 2.5, 0.8
 
 
 @dataclass(frozen=True)
@@ -26,12 +27,16 @@ class Verdict:
         autocorrelation_time: the sweeps per effective draw that nine statistics in ten stay under.
         disagreements: in words, the failed criteria on R-hat and ESS, which a longer run mends.
         crowding: in words, that a chain's imputations are correlated, which more thinning mends.
+        shortfall: the factor by which the worst of the criteria on R-hat and ESS is missed.
+        stalled: whether the run was ended because it had stopped improving.
     """
 
     pooled_r_hat: pd.Series
     autocorrelation_time: float  # in sweeps
     disagreements: tuple[str, ...] = ()
     crowding: tuple[str, ...] = ()
+    shortfall: float = 0.0
+    stalled: bool = False
 
     @property
     def problems(self) -> tuple[str, ...]:
@@ -84,7 +89,17 @@ def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
         crowding.append(
             f"draws are {thin} sweeps apart, but stay correlated for {autocorrelation_time:.0f}"
         )
-    return Verdict(pooled, autocorrelation_time, tuple(disagreements), tuple(crowding))
+    r_hat = max(pooled.max(), mixing.r_hat.quantile(SHARE_THAT_MUST_PASS))
+    shortfall = float(max(LEAST_ESS / ess, (r_hat - 1) / (MOST_R_HAT - 1)))
+    return Verdict(pooled, autocorrelation_time, tuple(disagreements), tuple(crowding), shortfall)
+
+
+def has_stalled(verdict: Verdict, earlier: Verdict) -> bool:
+    """Return whether a run is far from converging, and hardly nearer than at a third of its length.
+
+    Chains that are merely slow would have cut their shortfall to about a third in that time.
+    """
+    return verdict.shortfall > max(FAR_SHORT, LITTLE_PROGRESS * earlier.shortfall)
 
 
 def _worst(badness: pd.Series, limit: float) -> str:

@@ -3,7 +3,7 @@
 from .._core.errors import ConvergenceWarning, listing, warn
 from .._table.encoding import Encoding
 from .._table.kinds import LOST_SPIKE
-from .messages import describe_pressure
+from .messages import describe_pressure, describe_remedy
 from .plan import Plan
 from .run_chains import Run
 
@@ -46,6 +46,6 @@ def warn_about_run(run: Run) -> None:
     if run.verdict.problems:
         warn(
             f"the chains have not converged after {run.schedule.sweeps:,} sweeps each: "
-            f"{'; '.join(run.verdict.problems)}. Raise warmup and thin",
+            f"{'; '.join(run.verdict.problems)}. {describe_remedy(run)}",
             ConvergenceWarning,
         )

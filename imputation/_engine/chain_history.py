@@ -89,9 +89,9 @@ class ChainHistory:
         )
 
 
-def traces_of(histories: Sequence[ChainHistory], after: int) -> Traces:
+def traces_of(histories: Sequence[ChainHistory], after: int, until: float = np.inf) -> Traces:
     """Return the chains' monitored quantities after a sweep, or else at their last record."""
-    recorded = list(histories[0].records)
+    recorded = [sweep for sweep in histories[0].records if sweep <= until]
     sweeps = [
         sweep for sweep in recorded if sweep > after and sweep % RECORD_EVERY == 0
     ] or recorded[-1:]

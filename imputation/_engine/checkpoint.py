@@ -18,12 +18,13 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
+from .._core.editions import EDITION
 from .._core.errors import CheckpointError, DataError, listing, warn
 from .._io.archive import Format
 from .chain_history import ChainHistory
 
 _REMEDY = "delete that file to redo its part of the run"
-JOB = Format("imputax checkpoint", 1, "an imputax checkpoint", "choose another folder")
+JOB = Format("imputax checkpoint", 2, "an imputax checkpoint", "choose another folder")
 CHAIN = Format("imputax chain", 1, f"a chain's checkpoint; {_REMEDY}", _REMEDY, zipfile.ZIP_STORED)
 COST = 0.02  # the most of a run's time that goes to saving
 LEAST_SECONDS = 2.0  # between saves
@@ -33,8 +34,7 @@ class Checkpoint:
     """A checkpoint's folder, which a `with` block locks against other runs.
 
     `job.zip` identifies the job by its settings and a hash of each column. There is one more file
-    for
-    each stratum, attempt (a truncation level that was tried) and chain.
+    for each stratum, attempt (a truncation level that was tried) and chain.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -61,6 +61,10 @@ class Checkpoint:
         """Return the seed of the run that the folder holds, or `None` if it holds none."""
         return self._stored().get("settings", {}).get("seed")
 
+    def edition(self) -> int:
+        """Return the edition of the defaults under which the folder's run was begun, or will be."""
+        return self._stored().get("edition", EDITION)
+
     def begin(self, data: pd.DataFrame, settings: Mapping[str, Any], platform: str) -> None:
         """Claim the folder for this job, or check that it is this job's."""
         tools = {name: version(name) for name in ("imputax", "jax")} | {"device": platform}
@@ -71,7 +75,7 @@ class Checkpoint:
             raise CheckpointError(f"{self.folder} has lost {self._job.name}; choose another folder")
         else:
             with self._writing():
-                JOB.write(self._job, stored := job | {"tools": tools}, {})
+                JOB.write(self._job, stored := job | {"tools": tools, "edition": EDITION}, {})
         identity = json.dumps([stored[part] for part in job])
         self._job_hash = hashlib.sha256(identity.encode()).hexdigest()
         for draft in (*self.folder.glob(".chain-*.part"), *self.folder.glob(".job.zip.*.part")):
@@ -115,7 +119,8 @@ class Checkpoint:
         """Return what `job.zip` holds, or nothing for a new folder."""
 
         def build(contents: dict[str, Any]) -> dict[str, Any]:
-            return {part: dict(contents[part]) for part in ("data", "settings", "tools")}
+            parts = {part: dict(contents[part]) for part in ("data", "settings", "tools")}
+            return parts | {"edition": contents.get("edition", 1)}  # format 1 names none
 
         with self._reading():
             return JOB.read(self._job, {}, build) if self._job.exists() else {}

@@ -4,31 +4,43 @@ from collections.abc import Callable, Collection, Hashable, Sequence
 
 from .._core.series import holds_numbers
 from .._regions.linear.system import is_linear
+from .._regions.ranges import is_range
 from .._rules.tree import Rule
 from .._settings.base import Model
 from .._settings.latent_class import LatentClass
 from .._settings.mixed_mixture import MixedMixture
 from .._settings.normal_mixture import NormalMixture
+from .._settings.sequential_regression.settings import MOST_EQUATIONS, SequentialRegression
+from .._settings.sequential_regression.specification import count_equations, split_columns
 from .._table.columns import Categories
 from .._table.encoding import Encoding
+
+# Beyond these a mixture is quicker, and has rows enough to learn the relations by itself.
+MOST_ROWS = 5000
+MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
 
 
 def default_model(
     table: Encoding,
     rules: Sequence[Rule],
     encode_as_numbers: Callable[[Collection[Hashable]], Encoding],
+    edition: int,
 ) -> tuple[Encoding, Model]:
     """Return the table as it is to be modelled, and the model that suits its columns and rules.
 
-    That is `LatentClass` if every column is categorical, `NormalMixture` if every column is
-    numeric and every rule linear, and otherwise `MixedMixture`.
+    That is `SequentialRegression` unless something speaks for a mixture. The mixture is
+    `LatentClass` if every column is categorical, `NormalMixture` if every column is numeric and
+    every rule linear, and otherwise `MixedMixture`.
 
     Args:
         table: the table, encoded by its declared and inferred kinds.
         rules: the rules that the model must enforce.
         encode_as_numbers: encodes the table again, with the named columns taken as numbers
             however few their values.
+        edition: that of the defaults.
     """
+    if edition > 1 and not _reason_for_mixture(table, rules):
+        return table, SequentialRegression()
     linear = all(map(is_linear, rules))
     if rules and linear and _is_numeric_but_for_counts(table):
         # Hit-and-run crosses thin regions best, so counts do not keep a table from NormalMixture.
@@ -39,6 +51,32 @@ def default_model(
     if linear and not table.categorical:
         return table, NormalMixture()
     return table, MixedMixture()
+
+
+def describe_default(model: Model, table: Encoding, rules: Sequence[Rule]) -> str:
+    """Return a sentence on which model was chosen, and why."""
+    if isinstance(model, SequentialRegression):
+        reason = (
+            "it keeps each column's order and shape, and is only as complex as the data support"
+        )
+    else:
+        reason = _reason_for_mixture(table, rules) or "the checkpoint was begun with it"
+    return f"{type(model).__name__} is chosen, since {reason}."
+
+
+def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
+    """Return why a table should have a mixture, or nothing if it should not."""
+    nominal, ordered = split_columns(table)
+    utilities = count_equations(table) - len(ordered)
+    if joint := [rule for rule in rules if not is_range(rule, table)]:
+        return f"it can enforce rules such as {joint[0]!r}"
+    if utilities > MOST_UTILITIES:
+        return f"the nominal columns have {utilities + len(nominal):,} levels in all"
+    if count_equations(table) > MOST_EQUATIONS:
+        return f"the table has {len(table.modelled):,} columns to model"
+    if len(table.data) > MOST_ROWS and len(nominal) > len(ordered):
+        return f"the table has over {MOST_ROWS:,} rows, and most of its columns are nominal"
+    return ""
 
 
 def _is_numeric_but_for_counts(table: Encoding) -> bool:

@@ -1,12 +1,10 @@
 """Where a job's chains run, with its devices, checkpoint and progress, and how it is stopped."""
 
 import copy
-import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from typing import Any, Self
 
 from imputax.samplers._core.devices import cores
@@ -153,24 +151,3 @@ class Clock:
         now = time.monotonic()
         self.seconds[stage] = now - self._last
         self._last = now
-
-
-@contextmanager
-def exiting_on_sigterm() -> Iterator[None]:
-    """Make SIGTERM raise `SystemExit`, so that a checkpoint is saved as it is on Ctrl-C.
-
-    A handler that the program has set is left in place.
-    """
-    main = threading.current_thread() is threading.main_thread()
-    if not main or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
-        yield
-        return
-
-    def leave(number: int, _: object) -> None:
-        raise SystemExit(128 + number)
-
-    signal.signal(signal.SIGTERM, leave)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

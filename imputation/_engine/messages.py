@@ -6,6 +6,7 @@ from typing import NamedTuple
 from .._core.attrs import NOTES
 from .._settings.base import Model
 from .._table.encoding import Encoding
+from .default_model import describe_default
 from .plan import Plan
 from .run_chains import Request, Run
 
@@ -25,9 +26,11 @@ class Outcome(NamedTuple):
         return "\n".join(self.lines)
 
 
-def describe_plan(plan: Plan) -> str:
+def describe_plan(plan: Plan, is_default: bool = False) -> str:
     """Return each column's kind, and what is to be said of the rules, model and blanked cells."""
     lines = [_describe_table(plan.table), *([plan.region.describe()] if plan.region else [])]
+    if is_default and plan.has_gaps:
+        lines.append(describe_default(plan.model, plan.table, plan.rules))
     lines += plan.model._resolved(plan.table)._remarks(plan.table)
     if len(plan.changes):
         rows = plan.changes.position.nunique()
@@ -65,7 +68,7 @@ def describe_model(model: Model) -> str:
     for field in dataclasses.fields(model):
         factory = field.default_factory
         default = field.default if factory is dataclasses.MISSING else factory()
-        if (value := getattr(model, field.name)) != default:
+        if field.repr and (value := getattr(model, field.name)) != default:
             changed.append(f"{field.name}={value!r}")
     return f"{type(model).__name__}({', '.join(changed)})"
 
@@ -83,6 +86,7 @@ def describe_run(run: Run | None, request: Request) -> Outcome:
     lines = []
     if verdict.problems:
         lines.append(f"Not converged: {'; '.join(verdict.problems)}.")
+        lines += [f"{describe_remedy(run)}."] * verdict.stalled
     else:
         lines.append(
             f"Converged: the largest r_hat_pooled is {verdict.pooled_r_hat.max():.3f}, and the "
@@ -91,6 +95,17 @@ def describe_run(run: Run | None, request: Request) -> Outcome:
     if run.pressed:
         lines.append(describe_pressure(run))
     return Outcome(settings, lines, converged=not verdict.problems)
+
+
+def describe_remedy(run: Run) -> str:
+    """Return what to do about chains that have not converged."""
+    if not run.verdict.stalled:
+        return "Raise warmup and thin"
+    return (
+        "The run was ended because it had stopped improving. Look at the columns named: drop one "
+        "that others determine or state its rule, merge rare levels, correct wild values, or try "
+        "another model. Giving both warmup and thin forces a longer run"
+    )
 
 
 def describe_pressure(run: Run) -> str:

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from imputax.samplers._blocks.categorical import LEVELS
 from imputax.samplers._core.chains import double_precision
 from imputax.samplers._core.kernel import GibbsKernel
 from imputax.samplers._core.padded_sizes import Sizes, padded_length
@@ -68,13 +67,17 @@ class PaddedTable:
         """Keep only the entries of the kernel's arrays that `cells_of` needs, to save memory."""
         return codes[self._unknown[0]].astype(np.int16), values[self._unknown[1]]
 
-    def cells_of(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
-        """Decode packed arrays into the imputed cells of the real rows."""
+    def unpack(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Undo `pack`, with zeros for the entries that it left out."""
         arrays = []
         for packed, unknown in zip((codes, values), self._unknown, strict=True):
             arrays.append(np.zeros(unknown.shape + packed.shape[1:], packed.dtype))
             arrays[-1][unknown] = packed
-        cells = self.plan.cells(arrays[0], arrays[1], rng)
+        return arrays[0], arrays[1]
+
+    def cells_of(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
+        """Decode packed arrays into the imputed cells of the real rows."""
+        cells = self.plan.cells(*self.unpack(codes, values), rng)
         return {
             column.name: cells[column.name][: len(column.gaps)] for column in self.real.table.filled
         }
@@ -101,7 +104,11 @@ def kernel_for_new_rows(plan: Plan, model: Model, fitted: Sizes | None) -> Gibbs
 
 def _sizes_for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> Sizes | None:
     """Keep the run's padded levels, which shape its parameters. Pad a few rows generously."""
-    levels = {key: length for key, length in (fitted or {}).items() if key.startswith(LEVELS)}
+    levels = {
+        key: length
+        for key, length in (fitted or {}).items()
+        if key.startswith(model._parameter_sizes)
+    }
     if len(table.data) > FEW_ROWS:
         return levels or None
     return levels | model._sizes_for_new_rows(table)
@@ -145,7 +152,8 @@ def agree(plans: Sequence[Plan]) -> Sizes:
     One length can depend on another, so the tables are asked again until no length grows. A
     checkpoint of strata resumes only if the same lengths are chosen as when it was written.
     """
-    sizes = {"rows": max(len(plan.table.data) for plan in plans)}
+    rows = max(len(plan.table.data) for plan in plans)
+    sizes = {"rows": rows} if plans[0].model._pads_with_blank_rows else {}
     padded = [PaddedTable(plan, sizes).plan for plan in plans]
     models = [plan.model._resolved(plan.table) for plan in plans]
     for plan, model in zip(plans, models, strict=True):

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._core.editions import EDITION
 from .._core.errors import DataError, nearest
 from .._regions.base import Region
 from .._regions.error_localisation import localise
@@ -113,6 +114,7 @@ def make_plan(
     rules: Sequence[Rule],
     blanking: FaultBlanking | None,
     blank: Blanked | None = None,
+    edition: int = EDITION,
 ) -> Plan:
     """Return the plan for fitting a model to a table.
 
@@ -123,10 +125,13 @@ def make_plan(
         rules: what every completed row must meet.
         blanking: how to blank faulty cells, or `None` to raise a `ViolationError` for them.
         blank: observed cells that are to count as gaps from the start.
+        edition: that of the defaults by which kinds and the model are chosen.
     """
 
     def prepare(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
-        table, chosen = _encode_for_model(data, model, kinds, {**(blank or {}), **blanked}, rules)
+        table, chosen = _encode_for_model(
+            data, model, kinds, {**(blank or {}), **blanked}, rules, edition
+        )
         bind(rules, data)  # a column that the table lacks is named before the model has its say
         region = chosen._region(table, rules) if rules else None
         if region and (uncapped := region.uncapped()):
@@ -218,6 +223,7 @@ def _encode_for_model(
     kinds: Kinds | None,
     blanked: Blanked,
     rules: Sequence[Rule],
+    edition: int,
 ) -> tuple[Encoding, Model]:
     """Encode the table for its model, which is the default one if the user names none."""
     reserved = model._reserved_columns() if model else {}
@@ -229,7 +235,7 @@ def _encode_for_model(
     if counts := _counts_in_balances(table, rules):
         table = encode_as_numbers(counts)
     if model is None:
-        table, model = default_model(table, rules, encode_as_numbers)
+        table, model = default_model(table, rules, encode_as_numbers, edition)
     model._resolved(table)  # settings that do not fit are an error even if nothing is missing
     return table, model
 

@@ -7,16 +7,17 @@ A Dirichlet process mixture is sampled with a finite number of components, its t
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 
 from imputax.samplers._core.devices import cores
-from imputax.samplers._core.kernel import Arrays
+from imputax.samplers._core.kernel import Arrays, Quantities
 from imputax.samplers._core.padded_sizes import Sizes
 
 from .._convergence.schedule import Schedule, schedules
 from .._convergence.traces import Traces
-from .._convergence.verdict import Verdict, judge
+from .._convergence.verdict import Verdict, has_stalled, judge
 from .._settings.base import Model
 from .._table.limits import check_memory
 from .chain_history import ChainHistory, Draw, SweepTarget, traces_of
@@ -27,6 +28,7 @@ from .tasks import Job
 
 FULL = 0.85  # the mean share of occupied components at which a truncation level is too low
 MOST_RAISES = 3
+PATIENCE = 6  # times a model's shortest run, before which no run is given up
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,9 @@ def sample(
     histories = [ChainHistory() for _ in range(request.chains)]
     model = table.settled()
     raises = 0 if plan.model._truncation_levels() else MOST_RAISES  # a user's level is kept
-    candidates = schedules(math.ceil(request.m / request.chains), request.warmup, request.thin)
+    candidates = schedules(
+        math.ceil(request.m / request.chains), request.warmup, request.thin, model._first_sweeps
+    )
     for attempt in range(raises + 1):
         job = _job(table, model, request, attempt, runner)
         histories = runner.resumed(
@@ -83,6 +87,9 @@ def sample(
             run = _judge(job, histories, schedule, attempt)
             mendable = run.verdict.disagreements if request.thin else run.verdict.problems
             if not mendable or (run.pressed and attempt < raises):
+                break
+            if _has_stalled(job, histories, run):
+                run = replace(run, verdict=replace(run.verdict, stalled=True))
                 break
         if not run.pressed or attempt == raises:
             break
@@ -135,7 +142,7 @@ def _judge(job: Job, histories: Sequence[ChainHistory], schedule: Schedule, atte
     traces = traces_of(histories, schedule.judged_after)
     means = traces.means()
     thin = schedule.thin if schedule.draws > 1 else None
-    verdict = judge(traces, job.statistics.sampling_variances(means), thin)
+    verdict = judge(traces, _sampling_variances(job, histories), thin)
     pressed = {
         name: mean
         for name, mean in means.get("occupied", {}).items()
@@ -147,6 +154,25 @@ def _judge(job: Job, histories: Sequence[ChainHistory], schedule: Schedule, atte
     return Run(
         model, schedule, traces, verdict, pressed, attempt, states, posterior, job.table.sizes
     )
+
+
+def _sampling_variances(job: Job, histories: Sequence[ChainHistory]) -> Quantities:
+    """Return the statistics' complete-data variances: the mean over the chains' latest tables."""
+    tables = (job.table.unpack(*history.draws[history.sweeps][:2]) for history in histories)
+    by_chain = [job.statistics.sampling_variances(*job.table.completed(*each)) for each in tables]
+    return {
+        quantity: {label: fmean(each[quantity][label] for each in by_chain) for label in labels}
+        for quantity, labels in by_chain[0].items()
+    }
+
+
+def _has_stalled(job: Job, histories: Sequence[ChainHistory], run: Run) -> bool:
+    """Return whether a run that is already long has stopped getting nearer to convergence."""
+    sweeps = run.schedule.sweeps
+    if sweeps < PATIENCE * job.model._first_sweeps:
+        return False
+    earlier = traces_of(histories, sweeps // 9, until=sweeps // 3)
+    return has_stalled(run.verdict, judge(earlier, _sampling_variances(job, histories), None))
 
 
 def _tables(

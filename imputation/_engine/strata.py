@@ -69,6 +69,7 @@ def plan_whole(
     kinds: Kinds | None,
     rules: Sequence[Rule],
     blanking: FaultBlanking | None,
+    edition: int,
 ) -> Plan:
     """Return the plan of the whole table, which fixes the choices that all strata share.
 
@@ -87,7 +88,7 @@ def plan_whole(
         blanking = blanking._replace(
             reliability={**dict.fromkeys(by, BY_RELIABILITY), **blanking.reliability}
         )
-    return make_plan(data, model, {**by_kinds, **(kinds or {})}, rules, blanking)
+    return make_plan(data, model, {**by_kinds, **(kinds or {})}, rules, blanking, edition=edition)
 
 
 def plan_strata(whole: Plan, by: Sequence[Hashable]) -> dict[Hashable, Plan]:

@@ -85,10 +85,11 @@ def plan_job(
     kinds: Mapping[Hashable, str] | None,
     rules: Sequence[Rule],
     blanking: FaultBlanking | None,
+    edition: int,
 ) -> WholeTableJob | StratifiedJob:
     """Make every choice that precedes sampling, for the whole table or for the strata of `by`."""
     if not by:
-        plan = make_plan(data, model, kinds, rules, blanking)
-        return WholeTableJob(plan, describe_plan(plan))
-    plan = plan_whole(by, data, model, kinds, rules, blanking)
-    return StratifiedJob(plan, describe_plan(plan), tuple(by), plan_strata(plan, by))
+        plan = make_plan(data, model, kinds, rules, blanking, edition=edition)
+        return WholeTableJob(plan, describe_plan(plan, model is None))
+    plan = plan_whole(by, data, model, kinds, rules, blanking, edition)
+    return StratifiedJob(plan, describe_plan(plan, model is None), tuple(by), plan_strata(plan, by))

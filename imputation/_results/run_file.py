@@ -9,8 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-import imputax.models as models
-
 from .._convergence.schedule import Schedule
 from .._convergence.traces import Traces
 from .._convergence.verdict import Verdict
@@ -21,14 +19,13 @@ from .._engine.run_chains import Request, Run
 from .._io.archive import MANIFEST, Format
 from .._rules.parser import parse_rule
 from .._settings.base import named_models
-from .._settings.multilevel.groups import Group
 from .._table.columns import Numbers, build_column
 from .._table.encoding import Encoding
 from .._table.kinds import Choice
 from .._table.scale import Scale
 from .tables import CompletedTables
 
-RUN = Format("imputax run", 1, "a saved imputax run", "save the run again")
+RUN = Format("imputax run", 2, "a saved imputax run", "save the run again")
 
 
 class Stored(NamedTuple):
@@ -52,9 +49,10 @@ class Stored(NamedTuple):
 
 def _classes() -> dict[str, Any]:
     """The only classes that a file may name. Their names and fields are part of the format."""
-    priors = [getattr(models, name) for name in models.__all__ if name.endswith("Prior")]
-    records = (Choice, Draw, Group, Request, Run, Scale, Schedule, Traces, Verdict, models.Gamma)
-    return named_models() | {kind.__name__: kind for kind in (*priors, *records)}
+    models = named_models()
+    in_settings = [kind for model in models.values() for kind in model._stored_classes()]
+    records = (Choice, Draw, Request, Run, Scale, Schedule, Traces, Verdict)
+    return models | {kind.__name__: kind for kind in (*in_settings, *records)}
 
 
 def write_run(stored: Stored, path: str | os.PathLike[str]) -> None:

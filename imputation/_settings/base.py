@@ -1,5 +1,6 @@
 """The interface between `impute` and a model: what the shared code asks of its settings."""
 
+import importlib
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
@@ -9,6 +10,7 @@ from typing import ClassVar, Self
 import pandas as pd
 
 from imputax.samplers import GibbsKernel
+from imputax.samplers._blocks.categorical import LEVELS
 from imputax.samplers._core.padded_sizes import Sizes
 
 from .._core.errors import RuleError, check_count
@@ -22,6 +24,11 @@ class Model(ABC):
     """The base of every model: a frozen dataclass of settings."""
 
     _numbers_only: ClassVar[bool] = False  # whether numbers with few distinct values stay numeric
+    _first_sweeps: ClassVar[int] = 600  # the length at which a run is first judged
+    # Whether strata must be given blank rows to share compiled code, or the kernel pads itself.
+    _pads_with_blank_rows: ClassVar[bool] = True
+    # The padded sizes that shape the parameters, and that new rows must therefore keep.
+    _parameter_sizes: ClassVar[tuple[str, ...]] = (LEVELS,)
 
     @classmethod
     def _stored_classes(cls) -> tuple[type, ...]:
@@ -130,11 +137,18 @@ class SingleMixture(Model):
         return replace(self, components=levels[self._slots])
 
 
-def named_models(base: type[Model] = Model) -> dict[str, type[Model]]:
+def named_models() -> dict[str, type[Model]]:
     """Return every model that can be run, by the name of its class."""
+    package = importlib.import_module("imputax")
+    for name in package.__all__:
+        getattr(package, name)  # a model's class exists only once its export has been used
+    return _concrete_subclasses()
+
+
+def _concrete_subclasses(base: type[Model] = Model) -> dict[str, type[Model]]:
     models = {} if inspect.isabstract(base) else {base.__name__: base}
-    for model in base.__subclasses__():
-        models |= named_models(model)
+    for subclass in base.__subclasses__():
+        models |= _concrete_subclasses(subclass)
     return models
 
 

@@ -69,6 +69,18 @@ class Scale:
         """Return values in the column's units on the model's scale."""
         return ((np.log(values) if self.log else values) - self.centre) / self.spread
 
+    def inverse(self, amounts: np.ndarray) -> np.ndarray:
+        """Return the standardised values that `restore` takes to these amounts, tails included."""
+        if self.log:
+            inside = np.log(np.clip(amounts, self.least, self.high))
+            linked = inside + np.maximum(amounts / self.high - 1, 0)
+        elif self.never_negative and self.low > 0:
+            bent = self.low * (1 + np.log(np.clip(amounts, self.least, self.low) / self.low))
+            linked = np.where(amounts < self.low, bent, amounts)
+        else:
+            linked = amounts
+        return (linked - self.centre) / self.spread
+
     def restore(self, standard: np.ndarray) -> np.ndarray:
         """Return values on the model's scale in the column's units, within its bounds."""
         return np.clip(self._unlink(standard * self.spread + self.centre), *self.ends)

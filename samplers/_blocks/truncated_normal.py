@@ -47,3 +47,22 @@ def normal_within(key: Key, mean: Array, precision: Array, low: Array, high: Arr
     root = jnp.sqrt(precision)
     ends = (((end - mean) * root).astype(jnp.float32) for end in (low, high))
     return jnp.clip(mean + truncated_normal(key, *ends) / root, low, high)
+
+
+def inverted_truncated_normal(
+    uniforms: Float[Array, "..."], low: Float[Array, "..."], high: Float[Array, "..."]
+) -> Array:
+    """Turn uniforms into standard normals within bounds, with no loop to compile.
+
+    Beyond `TAIL` standard deviations it inverts a Rayleigh tail, whose density differs from the
+    normal's by under 2% over a region that has a probability of 10⁻¹⁵.
+    """
+    mirrored = low < -high
+    near, far = jnp.where(mirrored, -high, low), jnp.where(mirrored, -low, high)
+    above_near, above_far = erfc(near / 2**0.5) / 2, erfc(far / 2**0.5) / 2
+    above = above_far + uniforms * (above_near - above_far)
+    central = -ndtri(jnp.minimum(above, 1 - jnp.finfo(above.dtype).epsneg))
+    reach = jnp.exp((near - far) * (near + far) / 2)
+    tail = jnp.sqrt(near**2 - 2 * jnp.log(reach + uniforms * (1 - reach)))
+    drawn = jnp.clip(jnp.where(near > TAIL, tail, central), near, far)
+    return jnp.where(mirrored, -drawn, drawn)

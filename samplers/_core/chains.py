@@ -5,7 +5,7 @@ where a chain runs nor the points at which it pauses can change a result.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from .compiling import Compiling, quick_compiling, run_compiled
 from .devices import batches_chains
 from .kernel import Arrays, GibbsKernel, embedded
 from .random import GENERATOR, Key
@@ -65,7 +66,7 @@ class Chains:
             (state,), (sweep_words,) = begun, words[:, 0]
         on_device = jax.device_put((state, sweep_words, kernel._data), device)
         self._state, self._words, self._data = on_device
-        self._step = _compiled(_batch if self._batched else _sweeps, _is_small(begun[0]))
+        self._device, self._compiling = device, _compiling(kernel, begun[0])
 
     @property
     def states(self) -> list[Any]:
@@ -81,20 +82,25 @@ class Chains:
     def advance(self, begin: int, end: int) -> None:
         """Run the sweeps numbered from `begin` up to `end`, or raise `SamplingError`."""
         kernel = self.kernel
-        arguments = (self._words, self._state, self._data, kernel._prior, begin, end)
-        self._state, finite = self._step(kernel._sweep, *arguments)
+        self._state, finite = run_compiled(
+            _batch if self._batched else _sweeps,
+            kernel._sweep,
+            self._compiling,
+            self._device,
+            *(self._state, self._words, self._data, kernel._prior, begin, end),
+        )
         for chain in np.flatnonzero(~np.atleast_1d(finite)):
             cause = kernel._failure(self.states[chain])
             raise SamplingError(f"chain {self.numbers[chain] + 1} stopped by sweep {end}: {cause}")
 
 
-def _batch(sweep: Callable, words: jax.Array, states: Any, *rest: Any) -> tuple[Any, jax.Array]:
+def _batch(sweep: Callable, states: Any, words: jax.Array, *rest: Any) -> tuple[Any, jax.Array]:
     """Run `_sweeps` for several chains at once, along the first axis."""
-    return jax.vmap(lambda *chain: _sweeps(sweep, *chain, *rest))(words, states)
+    return jax.vmap(lambda *chain: _sweeps(sweep, *chain, *rest))(states, words)
 
 
 def _sweeps(
-    sweep: Callable, words: jax.Array, state: Any, data: Any, prior: Any, begin: int, end: int
+    sweep: Callable, state: Any, words: jax.Array, data: Any, prior: Any, begin: int, end: int
 ) -> tuple[Any, jax.Array]:
     """Run one chain's sweeps. Return its state, and whether it stayed finite throughout."""
     key = jax.random.wrap_key_data(words, impl=GENERATOR)
@@ -119,35 +125,23 @@ def fill_rows(
         with double_precision():
             start_key, fill_key = (jax.random.wrap_key_data(pair, impl=GENERATOR) for pair in words)
             state = kernel._adopt(kernel._start(start_key), parameters)
-            state = _compiled(_fill, _is_small(state))(kernel._fill, fill_key, state, kernel._data)
+            how, device = _compiling(kernel, state), jax.local_devices()[0]
+            state, _ = run_compiled(_fill, kernel._fill, how, device, state, fill_key, kernel._data)
             codes, values = kernel._table(state)
         if not np.isfinite(values).all():
             raise SamplingError(f"the rows could not be filled: {kernel._failure(state)}")
         yield codes, values
 
 
-def _fill(fill: Callable, key: Key, state: Any, data: Any) -> Any:
-    return fill(key, state, data)
+def _fill(fill: Callable, state: Any, key: Key, data: Any) -> tuple[Any, jax.Array]:
+    return fill(key, state, data), jnp.array(True)
 
 
 def _is_small(state: Any) -> bool:
     return sum(leaf.size for leaf in jax.tree.leaves(state)) < SMALL_STATE
 
 
-@cache
-def _compiled(function: Callable, small: bool) -> Callable:
-    return jax.jit(function, static_argnums=0, compiler_options=quick_compiling() if small else {})
-
-
-@cache
-def quick_compiling() -> dict[str, Any]:
-    """Return options for XLA's older CPU code generator, if this version has it.
-
-    It takes half the time to compile and twice the time to run, which suits small tables.
-    """
-    options = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+def _compiling(kernel: GibbsKernel, state: Any) -> Compiling:
+    if kernel._compiling is not None:
+        return kernel._compiling
+    return Compiling(tuple(quick_compiling().items()) if _is_small(state) else ())

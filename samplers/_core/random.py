@@ -87,3 +87,25 @@ def log_gammas(key: Key, shapes: PyTree[Float[Array, "..."]]) -> PyTree[Float[Ar
     start = (key, jnp.full((3, flat.size), jnp.nan, jnp.float32), pending)
     *_, drawn = jax.lax.while_loop(lambda carry: jnp.any(carry[2] == jnp.inf), attempt, start)
     return unravel(drawn)
+
+
+def as_normal(uniforms: Array) -> Array:
+    """Turn draws of `uniform` into standard normals, by inversion."""
+    return 2**0.5 * jax.lax.erf_inv(2 * uniforms - 1)
+
+
+def try_log_gammas(
+    uniforms: Float[Array, "3 draws"], shapes: Float[Array, " draws"]
+) -> tuple[Float[Array, " draws"], Array]:
+    """Make one attempt at each draw of `log_gammas`, with no loop to compile.
+
+    Returns:
+        The logarithms, and whether each attempt succeeded. At least 95% do, whatever the chain's
+        state, so a Gibbs step may keep its old value when one does not.
+    """
+    centre, noise = shapes + 2 / 3, as_normal(uniforms[0])
+    step = noise * jax.lax.rsqrt(9 * centre)
+    log_cube = 3 * jnp.log1p(step)  # NaN for a negative cube, which fails the test
+    bound = noise**2 / 2 + centre * (log_cube - step * (3 + step * (3 + step)))
+    logs = jnp.log(centre) + log_cube + jnp.log(uniforms[2]) / shapes
+    return logs, jnp.log(uniforms[1]) < bound

@@ -8,7 +8,7 @@ import pytest
 
 import imputax as ix
 from imputax._cli.app import main
-from imputax.samplers._core import chains as _chains
+from imputax.samplers._core.compiling import programs_made
 from tests.conftest import assert_keeps_promises
 from tests.stored_files import CASES, FOLDER, make_table
 
@@ -76,9 +76,9 @@ def test_new_rows_and_replicates_follow_the_fit(name):
     assert_meets_rules(name, filled)
     assert_keeps_relations(pd.concat([table[new.isna().any(axis=1)] for table in filled]))
     assert filled.long().equals(result.impute(new, on_violation="blank").long())
-    compiled = _chains._compiled(_chains._fill, False)._cache_size()
+    compiled = programs_made()
     result[:1].impute(make_table(2, 100)[CASES[name][0]], on_violation="blank")
-    assert _chains._compiled(_chains._fill, False)._cache_size() == compiled
+    assert programs_made() == compiled
 
 
 @pytest.mark.parametrize("name", ["latent_class", "multilevel"])
@@ -143,6 +143,6 @@ def test_new_rows_with_more_gaps_in_ordinal_latents_are_not_compiled_again():
     length = {"m": 2, "chains": 1, "warmup": 4, "thin": 4}
     result = ix.impute(blanked([0.2] * 4), model, seed=1, progress=False, **length)
     result.impute(blanked([0.2, 0, 0, 0]))
-    compiled = _chains._compiled(_chains._fill, False)._cache_size()
+    compiled = programs_made()
     assert result.impute(blanked([0.6] * 4))[0].notna().all(axis=None)
-    assert _chains._compiled(_chains._fill, False)._cache_size() == compiled > 0
+    assert programs_made() == compiled > 0

@@ -1,0 +1,100 @@
+"""Rules that each limit a single column, such as `0 <= age <= 120` or `grade in (1, 2, 3)`.
+
+They need nothing from a sampler. A range narrows the support of its column's margin. A rule on a
+categorical column holds by itself, since only levels that passed it in some row are imputed.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+
+import numpy as np
+
+from .._core.errors import RuleError
+from .._rules.check import bind, broken
+from .._rules.skips import normal_form
+from .._rules.tree import Compare, Join, Missing, Not, Rule, atoms, names, naming
+from .._table.columns import Numbers
+from .._table.encoding import Cells, Encoding
+from .base import Region
+
+STRICT = 1e-6  # how far inside a strict bound the support ends, relative to the amounts' size
+
+
+def is_range(rule: Rule, table: Encoding) -> bool:
+    """Return whether a rule names one imputed column, and allows an interval if that is numeric."""
+    columns = [table.by_text.get(name) for name in names(rule.tree)]
+    if len(columns) != 1 or columns[0] is None or columns[0].choice.kind == "ignore":
+        return False
+    if isinstance(columns[0], Numbers):
+        return _limits(rule, columns[0]) is not None
+    return not any(isinstance(atom, Missing) for atom in atoms(rule.tree))
+
+
+class Ranges(Region):
+    """The rows in which each column is within its own limits."""
+
+    def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
+        super().__init__(table, rules)
+        for rule in rules:
+            if not is_range(rule, table.origin):
+                with naming(rule):
+                    raise RuleError(
+                        "SequentialRegression enforces only ranges and sets of levels, each on one "
+                        "modelled column; use MixedMixture, or name no model"
+                    )
+
+    def limits(self, rules: Sequence[Rule] | None = None) -> dict[Hashable, tuple[float, float]]:
+        """Return the least and the most that the rules allow each numeric column."""
+        limits = {column.name: (-np.inf, np.inf) for column in self.table.numeric}
+        for rule in self.rules if rules is None else rules:
+            column = self.table.origin.by_text[names(rule.tree)[0]]
+            if isinstance(column, Numbers) and (stated := _limits(rule, column)):
+                least, most = limits[column.name]
+                limits[column.name] = max(least, stated[0]), min(most, stated[1])
+        return limits
+
+    def stuck_rows(self) -> np.ndarray:
+        return np.empty(0, int)
+
+    def stuck_without(self, rows: np.ndarray, blanks: np.ndarray, roughly: bool) -> np.ndarray:
+        table, editable = self.table, [str(column.name) for column in self.editable]
+        gaps = {column.name: column.gaps for column in table.columns}
+        values = bind(self.rules, table.with_known_levels(table.data), gaps)
+        faulty: dict[str, list[int]] = {}
+        for row, rule in broken(self.rules, values, pending=True):
+            faulty.setdefault(names(rule.tree)[0], []).append(row)
+        stuck = np.zeros(len(rows), bool)
+        for name, faulty_rows in faulty.items():
+            is_kept = ~blanks[:, editable.index(name)] if name in editable else True
+            stuck |= np.isin(rows, faulty_rows) & is_kept
+        return stuck
+
+    def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
+        return lambda rules: all(least <= most for least, most in self.limits(rules).values())
+
+    def describe(self) -> str:
+        return f"{len(self.rules):,} rules, each on one column."
+
+    def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return codes, values
+
+    def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
+        return self.table.decode(codes, values)
+
+
+def _limits(rule: Rule, column: Numbers) -> tuple[float, float] | None:
+    """Return the interval that a rule on one numeric column allows; `None` if it is no interval."""
+    tree, least, most = normal_form(rule.tree), -np.inf, np.inf
+    for part in tree.parts if isinstance(tree, Join) and tree.every else [tree]:
+        atom = part.part if isinstance(part, Not) else part
+        if not isinstance(atom, Compare) or atom.equal or atom.denominator:
+            return None
+        ((_, weight),) = atom.form.terms
+        if not weight:
+            return None
+        bound, is_strict = -atom.form.constant / weight, isinstance(part, Not)
+        inset = is_strict * STRICT * max(abs(bound), column.scale.high - column.scale.low)
+        if (weight > 0) != is_strict:
+            most = min(most, bound - inset)
+        else:
+            least = max(least, bound + inset)
+    return least, most

@@ -1,0 +1,142 @@
+"""Making a table's `Specification`, guided by a quick multivariate normal fit."""
+
+import numpy as np
+
+from imputax.models._sequential_regression.equations import CURVES, PRODUCT_LIMIT
+
+from ..._table.columns import Column, Numbers
+from ..._table.encoding import Encoding
+from ..._table.margin_fitting import bent, ordinal_margin, power_margin, reaching
+from ..._table.margins import Margin
+from ..._table.normal_fit import RIDGE, NormalFit, fit_normal
+from .specification import Specification, product_count, recorded, split_columns
+
+# The normal fit takes as many rows as hold this many cells, within these limits.
+GUIDE_CELLS, LEAST_GUIDE_ROWS = 30_000, 600
+MOST_BENDING_CELLS = 200_000
+EM_STEPS = 5
+NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
+
+
+def specify(table: Encoding) -> Specification:
+    """Choose a table's margins, the sequence of its columns, and the products to consider.
+
+    Complete columns come first, so that the gaps are modelled given them whatever their own
+    distribution. Nominal columns come before ordered ones, whose means they then shift.
+    """
+    (nominal, ordered), rows = split_columns(table), len(table.data)
+    levels = [*map(_levels_in_model_order, nominal)]
+    indicators = np.reshape(
+        [
+            np.where(column.codes() < 0, np.nan, column.codes() == level)
+            for column, order in zip(nominal, levels, strict=True)
+            for level in order[1:]
+        ],
+        (-1, rows),
+    )
+    shares = np.nansum(indicators, 1) / np.maximum((~np.isnan(indicators)).sum(1), 1)
+    numbers = np.reshape([*map(recorded, ordered)], (-1, rows))
+    observed = [each[~np.isnan(each)] for each in numbers]
+    first_margins = [*map(_first_margin, ordered, observed)]
+    margins, values, fit = _fit_margins(indicators - shares[:, None], numbers, first_margins)
+
+    gaps = np.array([len(column.gaps) for column in nominal + ordered])
+    is_ordered = np.arange(len(gaps)) >= len(nominal)
+    sequence = np.argsort(np.lexsort((gaps, is_ordered, gaps > NEARLY_COMPLETE * rows)))
+    places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
+    pairs, screened = _screen_products(
+        values, fit, places, product_count(len(shares), len(ordered))
+    )
+    return Specification(
+        levels=levels,
+        shares=shares,
+        margins=margins,
+        curves=np.clip([len(np.unique(each)) - 2 for each in observed], 0, CURVES).astype(int),
+        sequence=sequence,
+        spreads=_residual_sds(fit.covariance, places)[len(shares) :],
+        pairs=pairs,
+        screened=screened,
+    )
+
+
+def _levels_in_model_order(column: Column) -> np.ndarray:
+    """Return the commonest level, which needs no utility, and then the others from the rarest."""
+    codes = column.codes()
+    counts = np.bincount(codes[codes >= 0], minlength=len(column.labels))
+    return np.roll(np.argsort(counts, kind="stable"), 1)
+
+
+def _first_margin(column: Column, observed: np.ndarray) -> Margin:
+    if not isinstance(column, Numbers):
+        return ordinal_margin(observed, len(column.labels))
+    if len(np.unique(observed)) < 2:  # in a stratum, of a column that varies in the whole table
+        observed = np.append(observed, [column.scale.low, column.scale.high])
+    least, most = column.support
+    return power_margin(observed, (0.0 if column.labels else least, most))
+
+
+def _fit_margins(
+    indicators: np.ndarray, numbers: np.ndarray, margins: list[Margin]
+) -> tuple[list[Margin], np.ndarray, NormalFit]:
+    """Bend the margins of the columns with gaps, and let their tails reach what is predicted.
+
+    Returns:
+        The margins, some rows on their latent scales, and the normal fit to those rows.
+    """
+    width = len(indicators) + len(numbers)
+    shuffled = np.random.default_rng(0).permutation(numbers.shape[1])
+    guide = np.sort(shuffled[: max(LEAST_GUIDE_ROWS, GUIDE_CELLS // max(width, 1))])
+    many = np.sort(shuffled[: max(LEAST_GUIDE_ROWS, MOST_BENDING_CELLS // max(width, 1))])
+
+    def on_latent_scales(margins: list[Margin], rows: np.ndarray) -> np.ndarray:
+        scores = [margin.scores(each[rows]) for margin, each in zip(margins, numbers, strict=True)]
+        return np.vstack([indicators[:, rows], *scores]).T
+
+    fit = fit_normal(on_latent_scales(margins, guide), EM_STEPS)
+    if len(many) > len(guide):
+        fit = fit_normal(on_latent_scales(margins, many), 0, fit)
+    margins = list(margins)
+    for place, each in enumerate(numbers):
+        seen, column = ~np.isnan(each[many]), len(indicators) + place
+        if np.isnan(each).any() and len(np.unique(each[many][seen])) > 2:
+            predicted = fit.means[seen, column], fit.sds[seen, column]
+            margin = bent(margins[place], each[many][seen], *predicted)
+            margins[place] = margin.with_ties(each[~np.isnan(each)])
+
+    values = on_latent_scales(margins, guide)
+    fit = fit_normal(values, 3, fit)
+    predicted_gaps = np.where(np.isnan(values), fit.means, 0).T[len(indicators) :]
+    extremes = (predicted_gaps.min(1, initial=0), predicted_gaps.max(1, initial=0))
+    return [*map(reaching, margins, *extremes)], values, fit
+
+
+def _residual_sds(covariance: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return each variable's standard deviation given those before it in the sequence."""
+    order = np.argsort(places, kind="stable")
+    root = np.linalg.cholesky(covariance[np.ix_(order, order)] + RIDGE * np.eye(len(order)))
+    return np.diag(root)[np.argsort(order)]
+
+
+def _screen_products(
+    values: np.ndarray, fit: NormalFit, places: np.ndarray, most: int
+) -> tuple[np.ndarray, int]:
+    """Rank the products by their largest score test in any later column that has gaps.
+
+    Returns:
+        The best pairs, and how many coefficients the other pairs would have had.
+    """
+    gaps, earlier = np.isnan(values), places[:, None] < places
+    completed = np.where(gaps, fit.means, values)
+    factors = np.clip(completed, -PRODUCT_LIMIT, PRODUCT_LIMIT)
+    strengths = np.zeros(earlier.shape)
+    for column in np.flatnonzero(gaps.any(0)):
+        seen, before = ~gaps[:, column], earlier[:, column]
+        design = np.column_stack([np.ones(seen.sum()), completed[seen][:, before]])
+        response, predictors = completed[seen, column], factors[seen][:, before]
+        slopes = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ response)
+        weighted = predictors.T * (response - design @ slopes)
+        tests = (weighted @ predictors) ** 2 / (weighted**2 @ predictors**2 + 1e-9)
+        strengths[np.ix_(before, before)] = np.maximum(strengths[np.ix_(before, before)], tests)
+    pairs = np.argwhere(earlier & earlier.any(1))
+    pairs = pairs[np.argsort(-strengths[tuple(pairs.T)].round(6), kind="stable")]
+    return pairs[:most], int(earlier[pairs[most:, 1]].sum())

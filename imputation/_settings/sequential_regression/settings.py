@@ -1,0 +1,120 @@
+"""The settings of the sequential regression model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+from weakref import WeakKeyDictionary
+
+from imputax.models import SequentialRegressionPrior
+from imputax.samplers._core.padded_sizes import Sizes, numbered
+
+from ..._core.errors import DataError
+from ..._core.series import numbers_like
+from ..._regions.base import Region
+from ..._regions.ranges import Ranges
+from ..._rules.tree import Rule
+from ..._table.columns import Numbers
+from ..._table.encoding import Cells, Encoding
+from ..._table.margins import Margin
+from ..base import Model, check_prior
+from .choices import specify
+from .kernel import ROWS, TableGibbs
+from .specification import LENGTHS, Specification, count_equations, split_columns
+
+MOST_EQUATIONS = 600
+NEW_ROWS = 512  # for which room is made, so that batches of new rows share compiled code
+
+# A job asks for its table's choices several times, and they take a moment to make.
+_specified: WeakKeyDictionary[Encoding, Specification] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class SequentialRegression(Model):
+    """A chain of regressions, one for each column given those before it, that form a joint model.
+
+    Ratings, counts, skewed amounts, caps and heaps are each a monotone function of a normal
+    variable. Each regression has curves and products, which are shrunk away unless the data
+    support them. It enforces rules on single columns, such as ranges.
+
+    Attributes:
+        prior: the hyperparameters.
+
+    Examples:
+        >>> import imputax as ix
+        >>> wider = ix.SequentialRegressionPrior(slope_scale=2.0)
+        >>> ix.SequentialRegression(prior=wider).prior.slope_scale
+        2.0
+    """
+
+    prior: SequentialRegressionPrior = field(
+        default_factory=SequentialRegressionPrior, kw_only=True
+    )
+    _specification: Specification | None = field(
+        default=None, repr=False, compare=False, kw_only=True
+    )
+
+    _first_sweeps = 200
+    _pads_with_blank_rows = False
+    _parameter_sizes = LENGTHS
+
+    def __post_init__(self) -> None:
+        check_prior(self.prior, SequentialRegressionPrior)
+
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        return SequentialRegressionPrior, Specification, Margin
+
+    def _resolved(self, table: Encoding) -> Self:
+        if (count := count_equations(table)) > MOST_EQUATIONS:
+            raise DataError(
+                f"SequentialRegression would need {count:,} equations, one for each ordered column "
+                f"and each further level of a nominal one, over its limit of {MOST_EQUATIONS}; "
+                "merge rare levels, or use MixedMixture"
+            )
+        if table not in _specified:
+            _specified[table] = specify(table)
+        return replace(self, _specification=_specified[table])
+
+    @property
+    def _chosen(self) -> Specification:
+        assert self._specification, "the settings must be resolved first"
+        return self._specification
+
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return Ranges(table, rules)
+
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> TableGibbs:
+        limits = region.limits() if isinstance(region, Ranges) else {}
+        margins = [
+            margin.within(*limits[column.name]) if column.name in limits else margin
+            for column, margin in zip(split_columns(table)[1], self._chosen.margins, strict=True)
+        ]
+        return TableGibbs(table, self._chosen, margins, self.prior, sizes)
+
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        return numbered(self._chosen.lengths() | {ROWS: len(table.data)})
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        return {ROWS: NEW_ROWS}
+
+    def _memory(self, table: Encoding, region: Region | None) -> float:
+        count = count_equations(table)
+        return 50.0 * len(table.data) * count + 32.0 * (6 * count) ** 2
+
+    def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
+        """Round away the last digits that going through the table's scales has disturbed."""
+        pairs = zip(split_columns(table)[1], self._chosen.margins, strict=True)
+        numeric = [(column, margin) for column, margin in pairs if isinstance(column, Numbers)]
+
+        def round_amounts(cells: Cells) -> Cells:
+            return cells | {
+                column.name: numbers_like(
+                    column.source, margin.rounded(cells[column.name].to_numpy(float)), column.whole
+                )
+                for column, margin in numeric
+                if column.name in cells
+            }
+
+        return round_amounts

@@ -1,0 +1,119 @@
+"""What is chosen from a table before sampling: its margins, its sequence and its products.
+
+A saved run stores these choices, so that it goes on under the model that it was made with.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from imputax.models._sequential_regression.equations import Equations
+from imputax.samplers._core.padded_sizes import Sizes, padded_lengths, round_up
+
+from ..._table.columns import Categories, Column, Numbers
+from ..._table.encoding import Encoding
+from ..._table.margins import MOST_TIES, Margin
+
+LENGTHS = ("utilities", "ordered columns", "products")  # among the padded sizes
+MOST_PRODUCTS = 48
+DITHER = 2e-3  # keeps a residual variance positive when columns are exactly collinear
+
+
+def split_columns(table: Encoding) -> tuple[list[Column], list[Column]]:
+    """Return the modelled columns that are nominal or binary, and those that have an order."""
+    nominal: list[Column] = [
+        column
+        for column in table.modelled
+        if isinstance(column, Categories)
+        and (column.choice.kind == "nominal" or len(column.labels) == 2)
+    ]
+    return nominal, [column for column in table.modelled if column not in nominal]
+
+
+def count_equations(table: Encoding) -> int:
+    """Return the number of latent variables: one an ordered column, L − 1 for L nominal levels."""
+    nominal, ordered = split_columns(table)
+    return sum(len(column.labels) - 1 for column in nominal) + len(ordered)
+
+
+def recorded(column: Column) -> np.ndarray:
+    """Return an ordered column's amounts or codes, with NaN for the gaps."""
+    numbers = np.nan_to_num(column.amounts) if isinstance(column, Numbers) else column.codes() * 1.0
+    numbers[column.gaps] = np.nan
+    return numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The choices for one table. Columns are counted as `split_columns` lists them.
+
+    Attributes:
+        levels: for each nominal column, its levels in the order of the model's codes.
+        shares: the share of rows at each of those codes but zero.
+        margins: for each ordered column, its map to the latent scale.
+        curves: how many curves each ordered column has.
+        sequence: each column's place in the sequence.
+        spreads: each ordered column's residual standard deviation under a linear model.
+        pairs: the products, as `Equations.of` takes them.
+        screened: how many coefficients of other products were screened out.
+    """
+
+    levels: list[np.ndarray]
+    shares: np.ndarray
+    margins: list[Margin]
+    curves: np.ndarray
+    sequence: np.ndarray
+    spreads: np.ndarray
+    pairs: np.ndarray
+    screened: int
+
+    def without_curves(self) -> "Specification":
+        """Return the same choices with linear terms alone."""
+        return replace(self, curves=0 * self.curves, pairs=self.pairs[:0], screened=0)
+
+    def lengths(self) -> Sizes:
+        """Return the numbers of utilities, ordered columns and products, each rounded up."""
+        counts = len(self.shares), len(self.margins)
+        return dict(zip(LENGTHS, (*map(_rounded, counts), product_count(*counts)), strict=True))
+
+    def equations(self, sizes: Sizes | None = None) -> Equations:
+        """Return the model's equations, padded to at least `sizes`."""
+        utilities, numeric, products = padded_lengths(sizes, self.lengths()).values()
+        return Equations.of(
+            [*map(len, self.levels)],
+            [margin.ties().tolist() for margin in self.margins],
+            sequence=self.sequence.tolist(),
+            shares=self.shares.tolist(),
+            spreads=self.spreads.tolist(),
+            pairs=self.pairs.tolist(),
+            screened=self.screened,
+            curves=self.curves.tolist(),
+            padded=(utilities, numeric, MOST_TIES, products),
+        )
+
+    def arrays(self, table: Encoding) -> tuple[np.ndarray, np.ndarray]:
+        """Return a table's codes and latent values, as the kernel takes them."""
+        nominal, ordered = split_columns(table)
+        codes = np.empty((len(table.data), len(nominal)), np.int32)
+        for place, (column, levels) in enumerate(zip(nominal, self.levels, strict=True)):
+            codes[:, place] = np.append(np.argsort(levels), -1)[column.codes()]
+        values = np.random.default_rng(0).uniform(-DITHER, DITHER, (len(codes), len(ordered)))
+        for place, (column, margin) in enumerate(zip(ordered, self.margins, strict=True)):
+            # Dither must not carry a value into a neighbour's tie.
+            ends = np.unique(margin.ties()[:, :2])
+            scores = margin.scores(recorded(column))
+            dithered = scores + values[:, place]
+            stays = np.searchsorted(ends, dithered) == np.searchsorted(ends, scores)
+            values[:, place] = np.where(stays, dithered, scores)
+        return codes, values
+
+
+def product_count(utilities: int, ordered: int) -> int:
+    """Return how many products are considered: twice the latent variables, within limits."""
+    count = _rounded(utilities) + _rounded(ordered)
+    return min(count * (count - 1) // 2, 2 * count, MOST_PRODUCTS)
+
+
+def _rounded(count: int) -> int:
+    """Round up a number of latent variables, so that more tables share compiled code."""
+    return round_up(max(2, count + count % 2), 8)

@@ -1,0 +1,1 @@
+"""The NumPyro model and priors of the sequential regression model."""

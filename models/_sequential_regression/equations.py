@@ -1,0 +1,187 @@
+"""The regressions that make up the sequential model: their responses and their terms.
+
+Every column is a function of latent normal variables, and each latent variable has an equation.
+
+- A numeric or ordinal column has one latent variable. Its value is that variable, except within
+  a *tie*: an interval whose points all give one value, such as a rating's level or a cap.
+- A nominal column of L levels has L − 1 utilities, as in a sequential probit. Its code is the
+  number of the first positive utility, counting from one, or zero if none is positive.
+
+An equation's terms are functions of the values of the columns that come before its own: an
+intercept, each value or indicator, some curves in each numeric value, and products of pairs.
+Arrays hold the utilities first, and have the rows along their last axis.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+KNOTS = np.array([-1.2, -0.4, 0.4, 1.2])  # of the curves, in standard deviations
+CURVES = len(KNOTS)
+PRODUCT_LIMIT = 2.5  # a factor is held within this, so that no product explodes outside the data
+# The families of terms. Each learns for itself how many of its coefficients are large.
+FAMILIES = ("intercept", "slope", "level", "bend", "wiggle", "product")
+PADDING = -1  # the column of an equation that only rounds up the arrays' shapes
+
+
+def _curve_weights() -> np.ndarray:
+    """Return the piecewise linear curves as weights on 1, x and the hinges max(x − knot, 0).
+
+    For a standard normal x they are uncorrelated with x and with each other, have unit variance,
+    and run from the smoothest to the roughest.
+    """
+    x = np.linspace(-6, 6, 1201)
+    density = np.exp(-(x**2) / 2) / np.exp(-(x**2) / 2).sum()
+    basis = np.vstack([np.ones_like(x), x, np.maximum(x - KNOTS[:, None], 0)])
+    gram = (basis * density) @ basis.T
+    residuals = np.hstack([-np.linalg.solve(gram[:2, :2], gram[:2, 2:]).T, np.eye(CURVES)])
+    variances, axes = np.linalg.eigh(residuals @ gram @ residuals.T)
+    return ((axes * np.sign(axes[-1]) / np.sqrt(variances)).T @ residuals)[::-1].astype(np.float32)
+
+
+_CURVE_WEIGHTS = _curve_weights()
+
+
+class Equations(NamedTuple):
+    """The structure of the sequential regressions. Make it with `Equations.of`.
+
+    Attributes:
+        columns: for each equation, its column's place in the sequence.
+        levels: for each utility, the code that it stands for.
+        ties: the lower end, the upper end and the value of each numeric column's ties.
+        centres: what is taken off each value or indicator before it enters a term.
+        spreads: each equation's residual standard deviation under its linear terms, roughly. It
+            is the unit of the priors of its curves and products, which can explain no more.
+        pairs: the two values or indicators that each product multiplies.
+        allowed: whether each term may enter each equation.
+        screened: how many coefficients of other products were screened out as negligible. They
+            count towards the prior weight on leaving a product out.
+
+    Examples:
+        >>> from imputax.models import Equations
+        >>> rating = [(-float("inf"), -0.5, -1.0), (-0.5, 0.5, 0.0), (0.5, float("inf"), 1.0)]
+        >>> Equations.of(levels=[3], ties=[[], rating]).columns.tolist()
+        [0, 0, 1, 2]
+    """
+
+    columns: Int[np.ndarray, " equations"]
+    levels: Int[np.ndarray, " utilities"]
+    ties: Float[np.ndarray, "3 ties numeric"]
+    centres: Float[np.ndarray, " equations"]
+    spreads: Float[np.ndarray, " equations"]
+    pairs: Int[np.ndarray, "2 products"]
+    allowed: Bool[np.ndarray, "terms equations"]
+    screened: Float[np.ndarray, ""]
+
+    @classmethod
+    def of(
+        cls,
+        levels: Sequence[int],
+        ties: Sequence[Sequence[tuple[float, float, float]]],
+        *,
+        sequence: Sequence[int] | None = None,
+        shares: Sequence[float] | None = None,
+        spreads: Sequence[float] | None = None,
+        pairs: Sequence[tuple[int, int]] = (),
+        screened: int = 0,
+        curves: Sequence[int] | None = None,
+        padded: tuple[int, int, int, int] = (0, 0, 0, 0),
+    ) -> "Equations":
+        """Lay out the equations of some nominal columns and some numeric ones.
+
+        Args:
+            levels: the number of levels of each nominal column.
+            ties: for each numeric column, its ties as (lower end, upper end, value).
+            sequence: each column's place in the sequence, the nominal columns' first. By default
+                the columns stay in that order.
+            shares: the share of rows at each code but zero, by which indicators are centred.
+            spreads: those of the numeric columns' equations; one by default.
+            pairs: the products, by position among all the indicators and then the numeric columns.
+            screened: the number of coefficients that the products left out would have had.
+            curves: how many of the four curves each numeric column has. By default it has all.
+            padded: the least numbers of utilities, numeric columns, ties and products to hold.
+
+        Returns:
+            The equations, with unused entries wherever `padded` asks for more.
+        """
+        nominal, numeric, used = len(levels), len(ties), sum(levels) - len(levels)
+        needed = (used, numeric, max(map(len, ties), default=0), len(pairs))
+        utilities, width, most_ties, products = np.maximum(needed, padded)
+        places = np.arange(nominal + numeric) if sequence is None else np.asarray(sequence)
+        real = np.r_[:used, utilities : utilities + numeric]
+
+        columns = np.full(utilities + width, PADDING, np.int32)
+        columns[real] = np.repeat(places, [*(count - 1 for count in levels), *[1] * numeric])
+        codes = np.zeros(utilities, np.int32)
+        codes[:used] = [code for count in levels for code in range(1, count)]
+        table = np.full((3, most_ties, width), np.nan, np.float32)
+        for column, intervals in enumerate(ties):
+            table[:, : len(intervals), column] = np.reshape(intervals, (-1, 3)).T
+        centres = np.zeros(len(columns), np.float32)
+        centres[:used] = 0 if shares is None else shares
+        units = np.ones(len(columns), np.float32)
+        units[real[used:]] = 1 if spreads is None else spreads
+        factors = np.zeros((2, products), np.int32)
+        factors[:, : len(pairs)] = real[np.reshape(pairs, (-1, 2)).astype(int).T]
+
+        earlier = (columns[:, None] < columns) & (columns[:, None] != PADDING)
+        counts = np.pad([CURVES] * numeric if curves is None else curves, (0, width - numeric))
+        curved = (np.arange(CURVES)[:, None] < counts)[..., None] & earlier[utilities:]
+        crossed = earlier[factors].all(0) & (np.arange(products) < len(pairs))[:, None]
+        allowed = np.vstack([columns != PADDING, earlier, *curved, crossed])
+        return cls(
+            columns, codes, table, centres, units, factors, allowed, np.array(screened, np.float32)
+        )
+
+    @property
+    def families(self) -> Int[np.ndarray, " terms"]:
+        """Each term's position in `FAMILIES`."""
+        utilities, numeric = len(self.levels), self.ties.shape[2]
+        names = ["intercept", *["level"] * utilities, *["slope"] * numeric, *["bend"] * numeric]
+        names += ["wiggle"] * numeric * (CURVES - 1) + ["product"] * self.pairs.shape[1]
+        return np.array([*map(FAMILIES.index, names)])
+
+    @property
+    def has_free_variance(self) -> Bool[Array, " equations"]:
+        """Whether each equation is a numeric column's. A utility's variance is fixed at one."""
+        return (self.columns != PADDING) & (np.arange(len(self.columns)) >= len(self.levels))
+
+    def is_passed_over(self, latents: Float[Array, "equations rows"]) -> Bool[Array, "_ rows"]:
+        """Return whether an earlier utility of each utility's column is positive."""
+        columns = self.columns[: len(self.levels)]
+        earlier = (columns[:, None] == columns) & (self.levels[:, None] > self.levels)
+        positive = latents[: len(self.levels)] > 0
+        return earlier.astype(latents.dtype) @ positive.astype(latents.dtype) > 0
+
+    def indicators(self, latents: Float[Array, "equations rows"]) -> Float[Array, "utilities rows"]:
+        """Return one for each nominal column's first positive utility, and zero for the rest."""
+        chosen = (latents[: len(self.levels)] > 0) & ~self.is_passed_over(latents)
+        return chosen.astype(latents.dtype)
+
+    def values(self, latents: Float[Array, "equations rows"]) -> Float[Array, "numeric rows"]:
+        """Return the numeric columns' values: their latent variables, or the values of ties."""
+        values = numeric = latents[len(self.levels) :]
+        for low, high, value in zip(*self.ties[..., None], strict=True):
+            values = jnp.where((numeric > low) & (numeric <= high), value, values)
+        return values
+
+    def terms(
+        self, indicators: Float[Array, "utilities rows"], values: Float[Array, "numeric rows"]
+    ) -> Float[Array, "terms rows"]:
+        """Return the design matrix that all equations share, with a row for each term."""
+        rows = values.shape[1]
+        linear = jnp.concatenate([indicators, values]) - self.centres[:, None]
+        constant, slope, *bends = _CURVE_WEIGHTS.T[..., None, None]
+        curves = constant + slope * values
+        for knot, bend in zip(KNOTS.tolist(), bends, strict=True):
+            curves += bend * jnp.maximum(values - knot, 0)
+        factors = jnp.clip(linear, -PRODUCT_LIMIT, PRODUCT_LIMIT)
+        first, second = (
+            factors.at[side].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for side in self.pairs
+        )
+        ones = jnp.ones((1, rows), values.dtype)
+        return jnp.concatenate([ones, linear, curves.reshape(-1, rows), first * second])

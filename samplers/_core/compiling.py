@@ -1,0 +1,148 @@
+"""Compiling a function once for each shape of its arguments, and reusing that in later processes.
+
+JAX's own persistent cache is a global setting, and a library must leave those alone. So programs
+are compiled ahead of time here, and kept in the folder that code_cache.py manages.
+"""
+
+import hashlib
+import os
+import platform
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, lru_cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.experimental import serialize_executable
+
+import imputax.models
+
+from . import code_cache
+
+
+class Compiling(NamedTuple):
+    """How a kernel's programs are compiled and found again.
+
+    Attributes:
+        options: XLA's options, as (name, value) pairs.
+        is_set_by_shapes: whether the library's source and the arrays' shapes alone decide the
+            program. It can then be found in the cache without tracing it first.
+    """
+
+    options: tuple[tuple[str, Any], ...] = ()
+    is_set_by_shapes: bool = False
+
+
+def run_compiled(
+    function: Callable, step: Callable, how: Compiling, device: Any, state: Any, *others: Any
+) -> tuple[Any, jax.Array]:
+    """Call `function(step, state, *others)`, which returns a state of that form and one array."""
+    leaves, structure = jax.tree.flatten((state, *others))
+    types = tuple(map(jax.typeof, leaves))
+    program = _program(function, step, how, device, structure, types, jax.enable_x64.value)
+    *new_leaves, extra = program(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(state), new_leaves), extra
+
+
+def programs_made() -> int:
+    """Return how many programs this process has compiled or loaded."""
+    return _program.cache_info().misses
+
+
+@lru_cache(maxsize=256)
+def _program(
+    function: Callable,
+    step: Callable,
+    how: Compiling,
+    device: Any,
+    structure: Any,
+    types: tuple,
+    is_double: bool,
+) -> Callable:
+    def on_leaves(*leaves: Any) -> list[jax.Array]:
+        return jax.tree.leaves(function(step, *jax.tree.unflatten(structure, leaves)))
+
+    @cache
+    def lowered() -> jax.stages.Lowered:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        shapes = (
+            jax.ShapeDtypeStruct(
+                each.shape, each.dtype, sharding=sharding, weak_type=each.weak_type
+            )
+            for each in types
+        )
+        return jax.jit(on_leaves, keep_unused=True).lower(*shapes)
+
+    # A user who has turned on JAX's cache has chosen where compiled code is kept.
+    folder = None if jax.config.values["jax_compilation_cache_dir"] else code_cache.cache_folder()
+    if folder is None:
+        return lowered().compile(dict(how.options))
+
+    if how.is_set_by_shapes and step.__module__.startswith("imputax."):
+        names = [f"{each.__module__}.{each.__qualname__}" for each in (function, step)]
+        identity = repr((names, _source_digest(), structure, types, is_double))
+    else:
+        identity = lowered().as_text()
+    key = hashlib.sha256(repr((identity, how.options, _machine(device))).encode()).hexdigest()
+    if stored := code_cache.read(folder, key):
+        outputs = structure.children()[0].num_leaves + 1
+        if program := _loaded(stored, len(types), outputs, device):
+            return program
+    compiled = lowered().compile(dict(how.options))
+    # Some devices' programs cannot be stored.
+    with suppress(ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
+        code_cache.write(folder, key, serialize_executable.serialize(compiled)[0])
+    return compiled
+
+
+def _loaded(stored: bytes, inputs: int, outputs: int, device: Any) -> Callable | None:
+    """Return a stored program, or `None` if this JAX cannot load it."""
+    # jaxlib links its LAPACK routines only when it first lowers a call to one.
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
+    trees = jax.tree.structure(((0,) * inputs, {})), jax.tree.structure([0] * outputs)
+    try:
+        return serialize_executable.deserialize_and_load(stored, *trees, device.client, [device])
+    except Exception:  # whatever the cause, compiling afresh gives the same program
+        return None
+
+
+def _machine(device: Any) -> tuple:
+    """Return all else that a program depends on. A home folder may be shared by unlike machines."""
+    try:
+        with open("/proc/cpuinfo") as file:
+            lines = file.read(20_000).split("\n\n")[0].splitlines()
+        processor = [line for line in lines if line.startswith(("model name", "flags", "Features"))]
+    except OSError:
+        processor = [platform.node()]
+    return (
+        [*map(version, ("jax", "jaxlib")), platform.python_version(), platform.machine()],
+        [device.platform, device.id, device.device_kind, device.client.platform_version],
+        processor,
+        os.environ.get("XLA_FLAGS"),
+    )
+
+
+@cache
+def _source_digest() -> str:
+    digest = hashlib.sha256()
+    for folder in (Path(imputax.models.__file__).parent, Path(__file__).parents[1]):
+        for path in sorted(folder.rglob("*.py")):
+            digest.update(path.read_bytes())
+    return digest.hexdigest() + version("imputax")
+
+
+@cache
+def quick_compiling() -> dict[str, Any]:
+    """Return the options for XLA's older CPU code generator, or none where it no longer exists.
+
+    It compiles in half the time, and its code runs at half the speed or less.
+    """
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options

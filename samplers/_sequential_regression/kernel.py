@@ -1,0 +1,214 @@
+"""The Gibbs sampler for the sequential regression model."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float
+
+from imputax.models._sequential_regression.equations import FAMILIES, Equations
+from imputax.models._sequential_regression.model import (
+    NEGLIGIBLE,
+    PRIOR_COUNTS,
+    PRIOR_SDS,
+    SequentialRegressionPrior,
+    sequential_regression,
+)
+
+from .._core.arrays import matmul, stored
+from .._core.compiling import Compiling
+from .._core.kernel import GibbsKernel, Quantities
+from .._core.random import Key, repeat, uniform
+from . import parameter_steps, row_steps
+from .parameter_steps import CrossProducts
+from .state import SequentialRegressionData, SequentialRegressionState, prepare
+
+SHORT_SHARE = 0.3  # of the rows, whose gaps take short steps in a sweep
+JUMPS, MOVES_A_JUMP = 20, 3  # in which a new row settles
+
+
+def sweep(
+    key: Key,
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    prior: SequentialRegressionPrior,
+) -> SequentialRegressionState:
+    """Update the rows and then the parameters.
+
+    All the random numbers come from one call, since each call of a generator is compiled anew.
+    """
+    data = jax.tree.map(jnp.asarray, data)
+    equations, count = data.equations, len(state.residual_sds)
+    shapes = [_row_draws(state), (4, 3 * count + state.weights.size), (1,)]
+    shapes += [(number, *state.coefficients.shape) for number in (2, 3)]
+    ends = np.cumsum([*map(math.prod, shapes)])
+    pieces = jnp.split(uniform(key, (ends[-1],)), ends[:-1])
+    for_rows, for_gammas, for_first, for_single, for_joint = map(jnp.reshape, pieces, shapes)
+
+    state, products = update_rows(for_rows, state, data)
+    state, products = parameter_steps.draw_scales_and_weights(
+        for_gammas, state, products, equations, prior
+    )
+    first = (parameter_steps.STRIDE * for_first[0]).astype(jnp.int32)
+    state, products = parameter_steps.draw_terms_singly(
+        for_single, first, state, products, equations, prior
+    )
+    return parameter_steps.draw_terms_jointly(for_joint, state, products, equations, prior)
+
+
+def update_rows(
+    uniforms: Float[Array, "blocks draws rows"],
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+) -> tuple[SequentialRegressionState, CrossProducts]:
+    """Update each block's latent variables and gaps, and sum the rows' cross products."""
+    equations, (terms, count) = data.equations, state.coefficients.shape
+    fit = row_steps.Regressions.of(state, equations)
+
+    def update(sums: Array, inputs: Any) -> tuple[Array, Array]:
+        uniforms, latents, block = inputs
+        is_short, by_cell = uniforms[0] < SHORT_SHARE, uniforms[1:].reshape(5, count, -1)
+        rows = row_steps.redraw_latents(by_cell[:2], latents, block, fit)
+        rows = row_steps.move_gaps(by_cell[2:4], is_short, rows, block, fit)
+        design = equations.terms(rows.indicators, equations.values(rows.latents))
+        residuals = stored(row_steps.ordinary_residuals(by_cell[4], rows))
+        stacked = jnp.concatenate([design, residuals, rows.weights < 1]) * block.is_real
+        return sums + matmul(stacked, stacked.T), rows.latents
+
+    nothing = jnp.zeros((terms + 2 * count, terms + 2 * count))
+    sums, latents = jax.lax.scan(update, nothing, (uniforms, state.latents, data.blocks))
+    sds, (squares, outliers) = state.residual_sds, jnp.diag(sums)[terms:].reshape(2, count)
+    design, residuals = sums[:terms, :terms], sums[:terms, terms : terms + count]
+    products = CrossProducts(design, residuals * sds, squares * sds**2, outliers)
+    return state._replace(latents=latents), products
+
+
+def fill(
+    key: Key, state: SequentialRegressionState, data: SequentialRegressionData
+) -> SequentialRegressionState:
+    """Let the rows' unknowns settle under fixed parameters, by jumps and local moves in turn."""
+    data = jax.tree.map(jnp.asarray, data)
+    fit = row_steps.Regressions.of(state, data.equations)
+    blocks, count, size = state.latents.shape
+
+    def local_moves(key: Key, state: SequentialRegressionState) -> SequentialRegressionState:
+        return update_rows(uniform(key, _row_draws(state)), state, data)[0]
+
+    def jump_and_settle(key: Key, state: SequentialRegressionState) -> SequentialRegressionState:
+        first, rest = jax.random.split(key)
+        inputs = (uniform(first, (blocks, 3, count, size)), state.latents, data.blocks)
+        latents = jax.lax.map(lambda each: row_steps.redraw_forwards(fit, *each), inputs)
+        return repeat(local_moves, rest, state._replace(latents=latents), MOVES_A_JUMP)
+
+    return repeat(jump_and_settle, key, state, JUMPS)
+
+
+def _row_draws(state: SequentialRegressionState) -> tuple[int, ...]:
+    """Return the shape of the uniforms that `update_rows` takes."""
+    blocks, count, size = state.latents.shape
+    return blocks, 1 + 5 * count, size
+
+
+class SequentialRegressionGibbs(GibbsKernel):
+    """The sampler for `imputax.models.sequential_regression`, given a table with gaps.
+
+    Args:
+        codes: rows × nominal columns, with −1 for a gap.
+        values: rows × numeric columns on their latent scale, with NaN for a gap. A value within
+            a tie stands for the whole of it.
+        equations: the columns, their sequence and the terms.
+        prior: the hyperparameters.
+        least_rows: the number of rows to make room for, so that tables can share compiled code.
+
+    Examples:
+        >>> import numpy as np
+        >>> from imputax.models import Equations
+        >>> from imputax.samplers import SequentialRegressionGibbs
+        >>> codes, values = [[0], [1], [-1]], [[0.3], [np.nan], [-1.2]]
+        >>> kernel = SequentialRegressionGibbs(codes, values, Equations.of([2], [[]]))
+        >>> kernel.sample_field
+        'z'
+    """
+
+    _state_type = SequentialRegressionState
+    _sweep = staticmethod(sweep)
+    _fill = staticmethod(fill)
+    _row_sites = ("latents",)
+    _compiling = Compiling((("xla_backend_optimization_level", 1),), is_set_by_shapes=True)
+
+    def __init__(
+        self,
+        codes: ArrayLike,
+        values: ArrayLike,
+        equations: Equations,
+        *,
+        prior: SequentialRegressionPrior | None = None,
+        least_rows: int = 0,
+    ) -> None:
+        self._codes, self._values = np.asarray(codes, np.int32), np.asarray(values, float)
+        self._prior = prior or SequentialRegressionPrior()
+        self._data, self._slots, self._first_latents = prepare(
+            self._codes, self._values, equations, least_rows
+        )
+
+    @property
+    def model(self) -> Callable[..., None]:
+        """The NumPyro model, with its sizes and priors bound."""
+        equations = self._data.equations
+        return partial(sequential_regression, len(self._slots), equations, prior=self._prior)
+
+    def _start(self, key: Key) -> SequentialRegressionState:
+        """Start with no relations, so that the first sweep fills the gaps with noise."""
+        equations = self._data.equations
+        is_linear = PRIOR_SDS[equations.families, :1] > NEGLIGIBLE
+        floats = jax.dtypes.canonicalize_dtype(float)
+        return SequentialRegressionState._make(
+            (
+                (PRIOR_COUNTS / PRIOR_COUNTS.sum(1, keepdims=True)).astype(floats),
+                (2 * is_linear * equations.allowed).astype(np.int32),
+                np.zeros(equations.allowed.shape, floats),
+                np.ones(len(equations.columns), floats),
+                np.full(len(equations.columns), 0.02, floats),
+                self._first_latents,
+            )
+        )
+
+    def _sites(self, state: SequentialRegressionState) -> dict[str, Any]:
+        return state._asdict() | {"latents": self._rows(state.latents)}
+
+    def _state(self, sites: dict[str, Any]) -> SequentialRegressionState:
+        blocks, count, size = self._first_latents.shape
+        rows = jnp.zeros((blocks * size, count), jnp.float32)
+        rows = rows.at[self._slots].set(sites["latents"].astype(jnp.float32))
+        latents = rows.reshape(blocks, size, count).transpose(0, 2, 1)
+        equations = self._data.equations
+        used = {
+            "coefficients": sites["coefficients"] * equations.allowed,
+            "residual_sds": jnp.where(equations.has_free_variance, sites["residual_sds"], 1),
+            "latents": latents,
+        }
+        return SequentialRegressionState(**sites | used)
+
+    def _rows(self, latents: Any) -> Any:
+        """Return the latent variables as rows × equations, in the table's order."""
+        return latents.transpose(0, 2, 1).reshape(-1, latents.shape[1])[self._slots]
+
+    def _table(self, state: SequentialRegressionState) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nominal columns' codes, and the numeric columns' latent variables."""
+        latents, levels = self._rows(np.asarray(state.latents)), self._data.equations.levels
+        codes = np.zeros(self._codes.shape, np.int32)
+        nominal = np.cumsum(levels == 1) - 1
+        for utility in np.flatnonzero(levels)[::-1]:
+            codes[latents[:, utility] > 0, nominal[utility]] = levels[utility]
+        return codes, latents[:, len(levels) : len(levels) + self._values.shape[1]].astype(float)
+
+    def _monitor(self, state: SequentialRegressionState) -> Quantities:
+        equations = self._data.equations
+        is_used = ((state.normals > 0) & equations.allowed).sum(1)
+        used = dict(zip(FAMILIES, np.bincount(equations.families, is_used, 6), strict=True))
+        return {"terms": {"curves": used["bend"] + used["wiggle"], "products": used["product"]}}

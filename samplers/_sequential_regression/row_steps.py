@@ -1,0 +1,221 @@
+"""The sequential model's steps for one block of rows, given the parameters.
+
+A missing cell is the response of its own equation and a predictor in the later ones, so its
+conditional is not normal once they have curves or products. It takes a Metropolis-Hastings move
+whose proposal would be the exact conditional if they had none.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.model import OUTLIER_SCALE
+
+from .._blocks.truncated_normal import inverted_truncated_normal
+from .._core.arrays import matmul, stored
+from .._core.random import as_normal
+from .state import NO_MOVE, RowBlocks, SequentialRegressionState
+
+CARRIED = 4  # how many of a row's other gaps a move carries along
+SHORT_STEP = 0.35  # in conditional standard deviations
+
+
+class Regressions(NamedTuple):
+    """The parameters in the forms that the row steps use, each equation over its residual sd."""
+
+    equations: Equations
+    inverse_sds: Float[Array, "equations 1"]
+    coefficients: Float[Array, "equations terms"]
+    slopes: Float[Array, "equations equations"]  # of the residuals on the values, by linear terms
+
+    outlier_shares: Float[Array, "equations 1"]
+
+    @classmethod
+    def of(cls, state: SequentialRegressionState, equations: Equations) -> "Regressions":
+        inverse_sds = 1 / state.residual_sds[:, None]
+        coefficients = state.coefficients.T * inverse_sds
+        count = len(inverse_sds)
+        responses = jnp.eye(count) * (jnp.arange(count) >= len(equations.levels)) * inverse_sds
+        slopes = responses - coefficients[:, 1 : 1 + count]
+        shares = (state.outlier_shares * equations.has_free_variance)[:, None]
+        arrays = (inverse_sds, coefficients, slopes, shares)
+        return cls(equations, *(jnp.asarray(array, jnp.float32) for array in arrays))
+
+    def residuals(self, latents: Array, indicators: Array) -> Float[Array, "equations rows"]:
+        """Return the standardised residuals, whose squares sum to −2 log density + constant."""
+        terms = self.equations.terms(indicators, self.equations.values(latents))
+        return latents * self.inverse_sds - matmul(self.coefficients, terms)
+
+
+class Rows(NamedTuple):
+    """A block's latent variables, with what follows from them."""
+
+    latents: Float[Array, "equations rows"]
+    indicators: Float[Array, "utilities rows"]
+    residuals: Float[Array, "equations rows"]  # over their standard deviations
+    weights: Float[Array, "equations rows"]  # 1, or 1 / OUTLIER_SCALE for an outlier
+
+
+def redraw_latents(
+    uniforms: Float[Array, "2 equations rows"], latents: Array, block: RowBlocks, fit: Regressions
+) -> Rows:
+    """Draw which residuals are outliers, and then each latent variable from its normal, within the
+    interval that its observed value or its column's current level leaves.
+
+    Predictors are values, which this leaves as they are, so all the draws are independent.
+    """
+    equations = fit.equations
+    indicators = equations.indicators(latents)
+    unbounded = equations.is_passed_over(latents) | (indicators > 0)
+    tiny, infinity = np.finfo(np.float32).tiny, np.float32(np.inf)
+    low = jnp.concatenate([jnp.where(indicators > 0, tiny, -infinity), block.low])
+    high = jnp.concatenate([jnp.where(unbounded, infinity, 0), block.high])
+    # Fused with the joining of the bounds, the inversion below would not be vectorised.
+    high, low = stored(jnp.stack([high, low]))
+
+    residuals, weight = fit.residuals(latents, indicators), np.float32(1 / OUTLIER_SCALE)
+    ordinary = (1 - fit.outlier_shares) * jnp.exp((weight**2 - 1) * residuals**2 / 2)
+    outlying = fit.outlier_shares * weight
+    weights = jnp.where(uniforms[0] * (ordinary + outlying) < outlying, weight, 1)
+    means = latents * fit.inverse_sds - residuals
+    ends = ((end * fit.inverse_sds - means) * weights for end in (low, high))
+    drawn = (
+        means + stored(inverted_truncated_normal(uniforms[1], *ends)) / weights
+    ) / fit.inverse_sds
+    latents = jnp.where(jnp.isnan(low), latents, jnp.clip(drawn, low, high))
+    return Rows(latents, indicators, (latents * fit.inverse_sds - means) * weights, weights)
+
+
+def move_gaps(
+    uniforms: Float[Array, "2 moves rows"],
+    is_short: Bool[Array, " rows"],
+    rows: Rows,
+    block: RowBlocks,
+    fit: Regressions,
+) -> Rows:
+    """Give each missing cell a Metropolis-Hastings move. Every row takes its t-th move at once.
+
+    A move also shifts the row's latest numeric gaps by their regression on the moving cell, which
+    keeps columns in a nearly exact relation from holding each other in place. These directions are
+    conjugate (Gram-Schmidt in the metric of the linear terms) and do not depend on the row's state.
+
+    Rows that are `is_short` take autoregressive steps of part of a standard deviation, which can
+    follow a relation that curves away from the linear one.
+    """
+    equations, utilities = fit.equations, len(fit.equations.levels)
+    noises, weights = as_normal(uniforms[0]), rows.weights
+
+    size = jnp.where(is_short, jnp.float32(SHORT_STEP), 1)
+    pull = 1 - jnp.sqrt(1 - size**2)
+
+    def move(turn: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
+        rows, directions, images = carry
+        moving = equations.columns[:, None] == block.moves[turn]
+        is_nominal = _column_sums(moving[:utilities]) > 0
+        flipped, indicators, possible = _propose_level(
+            uniforms[0, turn], rows, moving[:utilities], equations.levels[:, None]
+        )
+
+        # `direction` is the change in the numeric latents, and `image` that in the residuals.
+        direction = moving[utilities:].astype(jnp.float32)
+        image = weights * matmul(
+            fit.slopes, jnp.concatenate([indicators - rows.indicators, direction])
+        )
+        overlaps = _column_sums(images * image)
+        for overlap, earlier, earlier_image in zip(overlaps, directions, images, strict=True):
+            direction, image = direction - overlap * earlier, image - overlap * earlier_image
+        is_numeric = ~is_nominal & (block.moves[turn] != NO_MOVE)
+        square, slope = _column_sums(jnp.stack([image * image, image * rows.residuals]))
+        unit = jnp.where(is_numeric, jax.lax.rsqrt(square), 0)
+        step = size * noises[turn] - pull * slope * unit
+
+        shifted = rows.latents[utilities:] + jnp.where(is_numeric, step * unit, 1) * direction
+        latents = jnp.concatenate([flipped, shifted])
+        proposal = Rows(latents, indicators, weights * fit.residuals(latents, indicators), weights)
+        squares = (rows.residuals - proposal.residuals) * (rows.residuals + proposal.residuals)
+        gain, slope_back = _column_sums(jnp.stack([squares, image * proposal.residuals]))
+        noise_back = (pull * slope_back * unit - step) / size
+        gain += jnp.where(is_numeric, noises[turn] ** 2 - noise_back**2, 0)
+        accepted = possible & (2 * jnp.log(uniforms[1, turn]) < gain)
+
+        rows = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, rows)
+        replaced = (jnp.arange(CARRIED)[:, None, None] == turn % CARRIED) & is_numeric
+        directions = jnp.where(replaced, direction * unit, directions)
+        return rows, directions, jnp.where(replaced, image * unit, images)
+
+    images = jnp.zeros((CARRIED, *rows.latents.shape), jnp.float32)
+    start = (rows, images[:, utilities:], images)
+    return jax.lax.fori_loop(jnp.int32(0), block.most_moves, move, start)[0]
+
+
+def ordinary_residuals(uniforms: Float[Array, "equations rows"], rows: Rows) -> Array:
+    """Draw the part of each residual that has the ordinary variance, given the whole of it.
+
+    An outlier's residual is an ordinary one plus a shift. Given the shifts all rows count equally,
+    so the equations can share X′X.
+    """
+    return rows.residuals * rows.weights + jnp.sqrt(1 - rows.weights**2) * as_normal(uniforms)
+
+
+def redraw_forwards(
+    fit: Regressions, uniforms: Float[Array, "3 equations rows"], latents: Array, block: RowBlocks
+) -> Array:
+    """Propose all of a row's gaps at once, each given the columns before it alone, and accept them
+    by the likelihood of the other columns. For a wholly blank row that is an exact draw.
+
+    It takes a pass over the row for each equation, so it serves new rows and not the sweep.
+    """
+    equations, shares = fit.equations, fit.outlier_shares
+    is_missing = (equations.columns[:, None, None] == block.moves).any(1)
+    errors = as_normal(uniforms[0]) * jnp.where(uniforms[1] < shares, np.float32(OUTLIER_SCALE), 1)
+
+    def residuals(latents: Array) -> Array:
+        return fit.residuals(latents, equations.indicators(latents))
+
+    def settle(_: Array, latents: Array) -> Array:
+        drawn = latents + (errors - residuals(latents)) / fit.inverse_sds
+        return jnp.where(is_missing, drawn, latents)
+
+    def log_likelihood(latents: Array) -> Array:
+        halves = residuals(latents) ** 2 / 2
+        outlying = jnp.log(shares / OUTLIER_SCALE) - halves / OUTLIER_SCALE**2
+        return _column_sums(jnp.logaddexp(jnp.log1p(-shares) - halves, outlying) * ~is_missing)
+
+    proposal = jax.lax.fori_loop(0, len(latents), settle, latents)
+    new, old = jax.lax.map(log_likelihood, jnp.stack([proposal, latents]))
+    return jnp.where(jnp.log(uniforms[2, 0]) < new - old, proposal, latents)
+
+
+def _propose_level(
+    uniforms: Float[Array, " rows"],
+    rows: Rows,
+    moving: Bool[Array, "utilities rows"],
+    levels: Int[np.ndarray, "utilities 1"],
+) -> tuple[Array, Array, Bool[Array, " rows"]]:
+    """Pick another level at random, and reach it by changing the signs of its utility and of the
+    current level's. Picking the old level then undoes the change, so the proposal is symmetric.
+
+    Returns:
+        The utilities, the indicators, and whether the level was reached. It is not if a utility
+        that the current level passed over is positive and stands in the way.
+    """
+    current = moving & (rows.indicators > 0)
+    others, code = _column_sums(jnp.stack([moving, current * levels]))
+    code = code + 1 + jnp.floor(uniforms * others)
+    code = jnp.where(code > others, code - others - 1, code)
+    chosen, utilities = moving & (levels == code), rows.latents[: len(levels)]
+    in_the_way = moving & ~current & (utilities > 0) & ((levels <= code) | (code == 0))
+    return (
+        jnp.where(current | chosen, -utilities, utilities),
+        jnp.where(moving, chosen, rows.indicators),
+        _column_sums(in_the_way) == 0,
+    )
+
+
+def _column_sums(array: Array) -> Array:
+    """Sum over the last axis but one, as a product: XLA's reductions are far slower there."""
+    return matmul(jnp.ones(array.shape[-2]), array)

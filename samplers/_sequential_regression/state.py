@@ -1,0 +1,119 @@
+"""What the sequential model's steps read and write: the prepared table and the chain's state.
+
+Rows are sorted by their number of gaps and cut into blocks. A block is small enough to stay in the
+processor's cache, and takes only as many moves as the most incomplete of its rows needs.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from imputax.models._sequential_regression.equations import Equations
+
+from .._core.padded_sizes import round_up
+
+NO_MOVE = -2
+MOST_LEVEL_MOVES = 3  # a sweep, for one missing nominal cell
+BLOCK_ROWS = ((1024, 128), (math.inf, 256))  # for tables of up to so many rows
+
+
+class SequentialRegressionState(NamedTuple):
+    """The sites of `imputax.models.sequential_regression`, with the latent variables in blocks."""
+
+    weights: Float[Array, "families normals"]
+    normals: Int[Array, "terms equations"]
+    coefficients: Float[Array, "terms equations"]
+    residual_sds: Float[Array, " equations"]
+    outlier_shares: Float[Array, " equations"]
+    latents: Float[Array, "blocks equations rows"]
+
+
+class RowBlocks(NamedTuple):
+    """What is known of each row. Indexing every field by one number gives one block."""
+
+    low: Float[Array, "blocks numeric rows"]  # a latent variable's bounds; NaN for a gap
+    high: Float[Array, "blocks numeric rows"]
+    moves: Int[Array, "blocks moves rows"]  # the columns whose gaps are to be moved, in turn
+    most_moves: Int[Array, " blocks"]
+    is_real: Bool[Array, "blocks rows"]  # false for the rows that fill up the last blocks
+
+
+class SequentialRegressionData(NamedTuple):
+    """The table as the steps see it."""
+
+    equations: Equations
+    blocks: RowBlocks
+
+
+class PreparedTable(NamedTuple):
+    """The data, and what is needed on the host to start a chain and to read its rows."""
+
+    data: SequentialRegressionData
+    slots: Int[np.ndarray, " rows"]  # where each of the table's rows lies among the blocks' rows
+    start: Float[np.ndarray, "blocks equations rows"]  # agrees with the observed cells
+
+
+def prepare(
+    codes: Int[np.ndarray, "rows nominal"],
+    values: Float[np.ndarray, "rows numeric"],
+    equations: Equations,
+    least_rows: int = 0,
+) -> PreparedTable:
+    """Arrange a table, in which a gap is −1 or NaN, in blocks that hold at least `least_rows`."""
+    utilities, numeric = len(equations.levels), values.shape[1]
+    columns = equations.columns
+    nominal = columns[:utilities][equations.levels == 1]
+
+    values = values.T.astype(np.float32)
+    low, high = np.zeros((2, len(columns) - utilities, len(codes)), np.float32)
+    low[:numeric] = high[:numeric] = values
+    for lower, upper in zip(*equations.ties[:2, :, :numeric, None], strict=True):
+        tied = (values > lower) & (values <= upper)
+        # The lower end itself belongs to the interval below.
+        low[:numeric] = np.where(tied, np.nextafter(lower, np.inf), low[:numeric])
+        high[:numeric] = np.where(tied, upper, high[:numeric])
+
+    start = np.zeros((len(columns), len(codes)), np.float32)
+    start[utilities : utilities + numeric] = np.nan_to_num(values)
+    for column, column_codes in zip(nominal, codes.T, strict=True):
+        chosen = equations.levels[columns[:utilities] == column, None] == column_codes
+        start[columns == column] = np.where(chosen, 1, -1)
+
+    # Numeric gaps go first, the most tightly bound last: later moves carry the latest ones along.
+    order = np.argsort(_tightest_correlations(values), kind="stable")
+    repeats = np.minimum([np.sum(columns == column) for column in nominal], MOST_LEVEL_MOVES)
+    repeated = np.repeat(np.arange(len(nominal)), repeats.astype(int))
+    moving = np.concatenate([columns[utilities + order], nominal[repeated]])
+    gaps = np.vstack([np.isnan(values[order]), codes.T[repeated] < 0])
+    first = np.argsort(~gaps, 0, kind="stable")
+    moves = np.full(start.shape, NO_MOVE, np.int32)
+    moves[: len(gaps)] = np.where(np.take_along_axis(gaps, first, 0), moving[first], NO_MOVE)
+
+    rows = max(len(codes), least_rows)
+    size = next(size for most, size in BLOCK_ROWS if rows <= most)
+    count = round_up(math.ceil(rows / size))
+    slots = np.argsort(np.argsort(-gaps.sum(0), kind="stable"))
+
+    def in_blocks(array: np.ndarray, filler: float = 0) -> np.ndarray:
+        whole = np.full((*array.shape[:-1], count * size), filler, array.dtype)
+        whole[..., slots] = array
+        return np.ascontiguousarray(
+            np.moveaxis(whole.reshape(*array.shape[:-1], count, size), -2, 0)
+        )
+
+    moves = in_blocks(moves, NO_MOVE)
+    most_moves = (moves != NO_MOVE).sum(1).max(1).astype(np.int32)
+    is_real = in_blocks(np.ones(len(codes), bool))
+    blocks = RowBlocks._make((in_blocks(low), in_blocks(high), moves, most_moves, is_real))
+    return PreparedTable(SequentialRegressionData(equations, blocks), slots, in_blocks(start))
+
+
+def _tightest_correlations(values: Float[np.ndarray, "numeric rows"]) -> np.ndarray:
+    """Return each column's largest absolute correlation with another, over the rows with both."""
+    seen, filled = (~np.isnan(values)).astype(float), np.nan_to_num(values).astype(float)
+    squares = filled**2 @ seen.T
+    correlations = filled @ filled.T / np.sqrt(squares * squares.T + 1e-12)
+    np.fill_diagonal(correlations, 0)
+    return np.abs(correlations).max(1, initial=0).round(6)
