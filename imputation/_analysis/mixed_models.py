@@ -1,9 +1,57 @@
-"""A linear mixed model's degrees of freedom, by the level of each term."""
+"""A linear mixed model's variances on the outcome's scale, and its degrees of freedom by level.
+
+statsmodels' `MixedLM` holds the random effects' variances and covariances as ratios to the
+residual variance, both in `params` and in `cov_params()`.
+"""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+
+
+def mixed_estimates(fit: Any) -> np.ndarray:
+    """Return the fixed effects, then the variances and covariances, as the summary shows them."""
+    covariances = np.asarray(fit.cov_re)[np.tril_indices(fit.k_re)]
+    return np.r_[fit.fe_params, covariances, fit.vcomp]
+
+
+def mixed_covariance(fit: Any) -> np.ndarray:
+    """Return the covariance of `mixed_estimates`, by the delta method.
+
+    Each variance is τ = γσ², with γ its ratio. The residual variance σ² is profiled out of the
+    likelihood, so it moves with γ, and given γ it has the variance 2σ⁴/n. The summary instead
+    multiplies γ's standard error by σ, which does not have the units of a variance.
+    """
+    model = fit.model
+    ratios = np.asarray(fit.params)[fit.k_fe :]
+    profile = np.asarray(fit.cov_params())
+    random = slice(fit.k_fe, None)
+    jacobian = np.eye(len(profile))
+    jacobian[random, random] *= fit.scale
+    jacobian[random, random] += np.outer(ratios, _residual_variance_slopes(fit))
+    covariance = jacobian @ profile @ jacobian.T
+    rows = model.n_totobs - (fit.k_fe if model.reml else 0)
+    covariance[random, random] += np.outer(ratios, ratios) * 2 * fit.scale**2 / rows
+    # At a boundary the Hessian may be indefinite, and then there is no standard error.
+    undefined = np.flatnonzero(np.diag(profile) < 0)
+    covariance[undefined, undefined] = np.nan
+    return covariance
+
+
+def _residual_variance_slopes(fit: Any) -> np.ndarray:
+    """Return the derivative of the profiled σ² with respect to each ratio."""
+    from scipy.optimize import approx_fprime
+    from statsmodels.regression.mixed_linear_model import MixedLMParams
+
+    def residual_variance(ratios: np.ndarray) -> float:
+        point = MixedLMParams.from_packed(ratios, fit.k_fe, fit.k_re, False, False)
+        return fit.model.get_scale(np.asarray(fit.fe_params), point.cov_re, point.vcomp)
+
+    ratios = np.asarray(fit.params)[fit.k_fe :]
+    errors = np.sqrt(np.abs(np.diag(fit.cov_params())[fit.k_fe :]))
+    with np.errstate(divide="ignore"):  # a variance of exactly zero is inverted
+        return approx_fprime(ratios, residual_variance, np.where(errors > 0, 1e-5 * errors, 1e-8))
 
 
 def mixed_dof(fit: Any) -> np.ndarray:

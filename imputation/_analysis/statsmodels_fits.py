@@ -9,7 +9,7 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .degrees_of_freedom import cluster_count, complete_data_dof
 from .estimates import RETURN_A_PAIR, Estimates, UnreadableResult, is_a, unwrapped, with_errors
-from .mixed_models import mixed_dof
+from .mixed_models import mixed_covariance, mixed_dof, mixed_estimates
 
 REFUSED = {
     "RegularizedResults": "a regularised fit has no standard errors; fit the terms without penalty",
@@ -31,8 +31,8 @@ def read_fit(result: Any) -> Estimates:
         "knots": _knots(fit.model),
     }
     if is_a(fit, "MixedLMResults"):
-        covariance = np.asarray(fit.cov_params())
-        values = pd.Series(fit.params, terms)
+        covariance = mixed_covariance(fit)
+        values = pd.Series(mixed_estimates(fit), terms)
         return Estimates(values, np.diag(covariance), covariance, mixed_dof(fit), **details)
     values = pd.Series(np.ravel(fit.params), terms, float)
     errors = np.array(fit.bse, float).ravel()

@@ -59,6 +59,19 @@ def case(name, analysis, terms=None, rtol=1e-5, error_rtol=None):
         case(
             "gee", lambda t: smf.gee("died ~ a + b", "site", t, family=sm.families.Binomial()).fit()
         ),
+        # R takes the variances as known in the fixed effects' errors.
+        case(
+            "mixed",
+            lambda t: smf.mixedlm("y ~ a + b + level", t, groups=t.site).fit(),
+            rtol=1e-3,
+            error_rtol=0.01,
+        ),
+        case(
+            "random slopes",
+            lambda t: smf.mixedlm("y ~ a + b", t, groups=t.site, re_formula="a").fit(),
+            rtol=5e-3,
+            error_rtol=0.03,
+        ),
         case("cox breslow", lambda t: smf.phreg("time ~ a + b", t, status=t.died).fit()),
         case("cox efron", survival(lifelines.CoxPHFitter), rtol=1e-3),
         case(

@@ -216,12 +216,23 @@ def test_a_bayesian_mixed_model_gives_its_posterior_means_and_deviations(method)
         ),
     ],
 )
-def test_a_mixed_models_dof_go_by_level(formula, settings, dof):
+def test_a_mixed_models_variances_are_its_summarys_and_dof_go_by_level(formula, settings, dof):
     fit = mixed(formula, **settings)
     pooled, shown = EQUAL.pool(constant(fit)), fit.summary().tables[1]
     assert list(pooled.index) == list(shown.index)
+    np.testing.assert_allclose(pooled.estimate, shown["Coef."].astype(float), atol=6e-4)
     np.testing.assert_allclose(pooled.std_error[: fit.k_fe], fit.bse_fe)
     np.testing.assert_allclose(pooled.df, df_of(dof))
+
+
+def test_a_variances_error_has_the_units_of_a_variance():
+    metres, decimetres = (EQUAL.pool(constant(mixed(f"I({k} * y) ~ b"))) for k in (1, 10))
+    np.testing.assert_allclose(decimetres.std_error / metres.std_error, [10, 10, 100], 1e-4)
+    # In a balanced one-way layout, the variance is a difference of two scaled chi-squares.
+    fit = mixed("y ~ 1")
+    between = fit.scale + 10 * fit.cov_re.iloc[0, 0]
+    exact = np.sqrt(2 * between**2 / (SITES - 1) + 2 * fit.scale**2 / (N - SITES)) / 10
+    assert EQUAL.pool(constant(fit)).std_error["Group Var"] == pytest.approx(exact, 1e-3)
 
 
 SURVIVAL = T[["time", "died", "a", "b"]]
