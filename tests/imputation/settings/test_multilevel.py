@@ -102,7 +102,8 @@ def test_a_mixed_model_can_be_pooled(result):
     def analysis(table):
         return smf.mixedlm("score ~ year + sex", table, groups="pupil").fit()
 
-    pooled, before = result[:5].pool(analysis), analysis(FULL).params
+    pooled, fit = result[:5].pool(analysis), analysis(FULL)
+    before = np.r_[fit.fe_params, fit.cov_re.iloc[0, 0]]
     assert list(pooled.index) == ["Intercept", "sex[T.girl]", "year", "pupil Var"]
     assert (pooled.conf_low < before).all()
     assert (before < pooled.conf_high).all()
