@@ -17,6 +17,7 @@ from imputax._engine import executor as _batch
 from imputax._engine.checkpoint import Checkpoint
 
 FOLDER = Path(__file__).parent / "data" / "runs"
+CHECKPOINTS = FOLDER.with_name("checkpoints")
 ROWS = 150
 
 

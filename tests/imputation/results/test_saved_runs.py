@@ -10,7 +10,7 @@ import imputax as ix
 from imputax._cli.app import main
 from imputax.samplers._core.compiling import programs_made
 from tests.conftest import assert_keeps_promises
-from tests.stored_files import CASES, FOLDER, make_table
+from tests.stored_files import CASES, FOLDER, ROWS, make_questionnaire, make_table
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning"),
@@ -56,6 +56,8 @@ def test_a_file_of_strata_opens_whole():
     assert result.long().to_csv(index=False, lineterminator="\n") == expected.decode()
     assert [len(stratum[0]) for stratum in result.strata.values()] == [85, 65]
     assert len(result.extend(2, progress=False)) == 6
+    new = make_table(1, 30)[["region", "owner", "loan"]].assign(half=[1, 2] * 15)
+    assert_keeps_promises(new, result.impute(new))
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -81,15 +83,32 @@ def test_new_rows_and_replicates_follow_the_fit(name):
     assert programs_made() == compiled
 
 
-@pytest.mark.parametrize("name", ["latent_class", "multilevel"])
+@pytest.mark.parametrize("name", CASES)
 def test_a_saved_run_goes_on(name):
     result = opened(name)
     longer = result.extend(3, progress=False)
     assert (len(result), len(longer)) == (6, 9)
     assert longer[:6].long().equals(result.long())
     assert longer.to_arviz().posterior.draw[-1] == 700
-    assert_keeps_promises(make_table(0)[CASES[name][0]], longer)
+    given = result.long().iloc[:ROWS, 2:].drop(columns="lender", errors="ignore")
+    assert_keeps_promises(given.set_axis(result[0].index), [each[given.columns] for each in longer])
     assert_meets_rules(name, longer)
+    assert_keeps_relations(pd.concat(list(longer[6:])))
+
+
+def test_a_run_that_the_first_defaults_made_keeps_their_model_and_kinds():
+    result, data = opened("default"), make_questionnaire()
+    expected = gzip.decompress((FOLDER / "1" / "default.csv.gz").read_bytes()).decode()
+    assert result.long().to_csv(index=False, lineterminator="\n") == expected
+    longer = result.extend(2, progress=False)
+    assert type(longer.model) is ix.MixedMixture
+    numeric = [longer.kinds[name] for name in ("respondent", "rating", "visits", "percent")]
+    assert numeric == ["continuous", "ordinal", "semicontinuous", "continuous"]
+    assert longer[:4].long().equals(result.long())
+    assert len(longer) == 6
+    assert_keeps_promises(data, longer)
+    new = data[:40].assign(rating=np.nan, percent=np.nan)
+    assert_keeps_promises(new, result.impute(new))
 
 
 def test_levels_are_matched_by_label_and_the_rules_still_apply():
