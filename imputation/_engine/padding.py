@@ -116,8 +116,6 @@ def _sizes_for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> 
 
 def _build_kernel(plan: Plan, model: Model, sizes: Sizes | None) -> GibbsKernel:
     with double_precision():
-        if sizes is None:
-            return model._kernel(plan.table, plan.region)
         return model._kernel(plan.table, plan.region, sizes)
 
 

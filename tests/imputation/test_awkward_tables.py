@@ -52,6 +52,7 @@ def make_table():
 @pytest.mark.parametrize(
     ("model", "columns"),
     [
+        (ix.SequentialRegression(), [*MIXED, "job"]),
         (ix.MixedMixture((2, 10, 4)), MIXED),
         (ix.LatentClass(10), LEVELS),
         (ix.NormalMixture(4), NUMBERS),

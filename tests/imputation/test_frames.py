@@ -54,7 +54,7 @@ class Noise(Model):
     def _resolved(self, table):
         return self
 
-    def _kernel(self, table, region):
+    def _kernel(self, table, region, sizes=None):
         return NoiseKernel(table)
 
 

@@ -4,7 +4,6 @@ import doctest
 import os
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +11,7 @@ import pytest
 import imputax as ix
 from imputax._cli.app import main
 from imputax._convergence import schedule as _schedule
-from imputax.samplers import MixedMixtureGibbs
+from imputax.samplers import SequentialRegressionGibbs
 from tests.conftest import assert_keeps_promises, make_survey
 
 FORMULA = "np.log(wage) ~ age + sex + degree"
@@ -62,7 +61,7 @@ def test_diagnostics_show_every_kind_of_quantity(result):
     judged = ["mean[log(wage)]", "sd[log(savings)]", "share[degree=low]"]
     assert (diagnostics.r_hat_pooled[judged] < 1.1).all()
     assert diagnostics.index.str.startswith("correlation").any()
-    assert diagnostics.r_hat_pooled[["occupied[classes]", "concentration[clusters]"]].isna().all()
+    assert diagnostics.r_hat_pooled[["terms[curves]", "terms[products]"]].isna().all()
     trace = result.to_arviz().posterior["mean"].sel(mean_of="log(wage)")
     assert trace.sizes["chain"] == 4
     assert diagnostics.at["mean[log(wage)]", "mean"] == pytest.approx(float(trace.mean()))
@@ -97,7 +96,7 @@ def test_a_run_that_is_too_short_is_not_converged(survey):
 
 
 def test_at_its_cap_a_run_warns_and_names_the_worst(survey, monkeypatch):
-    monkeypatch.setattr(_schedule, "FIRST_SWEEPS", 50)
+    monkeypatch.setattr(ix.SequentialRegression, "_first_sweeps", 50)
     monkeypatch.setattr(_schedule, "MOST_SWEEPS", 100)
     with pytest.warns(ix.ConvergenceWarning, match=r"after 100 sweeps each: .*\[.*\] \(\d"):
         assert not ix.impute(survey, m=4, seed=1, progress=False).converged
@@ -121,13 +120,13 @@ def test_a_saved_run_goes_on_as_an_unbroken_one_would(survey, tmp_path):
 
 
 def test_a_chain_that_goes_non_finite_is_an_error(survey, monkeypatch):
-    start = MixedMixtureGibbs._start
+    start = SequentialRegressionGibbs._start
 
     def poisoned(kernel, key):
         state = start(kernel, key)
-        return state._replace(values=state.values.at[0, 0].set(jnp.nan))
+        return state._replace(residual_sds=np.nan * state.residual_sds)
 
-    monkeypatch.setattr(MixedMixtureGibbs, "_start", poisoned)
+    monkeypatch.setattr(SequentialRegressionGibbs, "_start", poisoned)
     with pytest.raises(ix.SamplingError, match="not finite"):
         ix.impute(survey, progress=False)
 
@@ -135,7 +134,7 @@ def test_a_chain_that_goes_non_finite_is_an_error(survey, monkeypatch):
 def test_the_command_line_imputes_and_pools(survey, tmp_path, capsys):
     source, output, spec = tmp_path / "in.csv", tmp_path / "out.csv", tmp_path / "spec.toml"
     survey.assign(code=[f"{row:05}" for row in range(len(survey))]).to_csv(source, index=False)
-    spec.write_text('[model]\nname = "MixedMixture"\n[kinds]\ndegree = "nominal"')
+    spec.write_text('[model]\nname = "SequentialRegression"\n[kinds]\ndegree = "nominal"')
     arguments = ["impute", str(source), "-o", str(output), "-m", "4", "--seed", "1"]
     for extra, code in ((["--warmup", "2", "--thin", "1"], 3), (["--spec", str(spec)], 0)):
         with pytest.raises(SystemExit) as stop:

@@ -72,9 +72,10 @@ def test_draws_must_be_as_far_apart_as_they_stay_correlated():
 
 
 def test_schedules_rise_to_the_cap_and_keep_what_the_user_set():
-    lengths = [schedule.sweeps for schedule in schedules(5, None, None)]
+    lengths = [schedule.sweeps for schedule in schedules(5, None, None, 200)]
     assert lengths == sorted(set(lengths))
+    assert lengths[0] == pytest.approx(200, abs=5)
     assert lengths[-1] == pytest.approx(MOST_SWEEPS, abs=5)
-    assert {schedule.warmup for schedule in schedules(5, 77, None)} == {77}
-    assert {schedule.thin for schedule in schedules(5, None, 7)} == {7}
-    assert [list(schedule.draw_at) for schedule in schedules(3, 10, 4)] == [[14, 18, 22]]
+    assert {schedule.warmup for schedule in schedules(5, 77, None, 200)} == {77}
+    assert {schedule.thin for schedule in schedules(5, None, 7, 200)} == {7}
+    assert [list(schedule.draw_at) for schedule in schedules(3, 10, 4, 200)] == [[14, 18, 22]]

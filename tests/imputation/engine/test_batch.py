@@ -11,7 +11,6 @@ import sys
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from pathlib import Path
 
 import jax
 import numpy as np
@@ -20,18 +19,17 @@ import pytest
 
 import imputax as ix
 from imputax._cli.app import main
-from imputax._convergence import schedule as _schedule
 from imputax._engine import checkpoint as _checkpoint
 from imputax._engine import executor as _executor
 from imputax._engine.checkpoint import Checkpoint
-from tests.stored_files import checkpointed_job
+from tests.stored_files import CHECKPOINTS, checkpointed_job
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning"),
     pytest.mark.usefixtures("brief"),
 ]
 DATA, SETTINGS = checkpointed_job()
-STORED = Path(__file__).parents[2] / "data" / "checkpoints" / "1"
+STORED = CHECKPOINTS / "1"
 # Short tasks, so that the run outlasts three signals. A background shell would ignore Ctrl-C.
 COMMAND = """
 import signal
@@ -92,7 +90,7 @@ def test_a_command_that_is_killed_again_and_again_writes_what_an_unbroken_one_do
 @pytest.mark.filterwarnings("ignore:.*truncation may limit")
 def test_a_run_resumes_from_every_point_of_its_growing_length_and_bounds(tmp_path, monkeypatch):
     """The bounds are raised once, and the length several times."""
-    monkeypatch.setattr(_schedule, "FIRST_SWEEPS", 20)
+    monkeypatch.setattr(ix.LatentClass, "_first_sweeps", 20)
     monkeypatch.setattr(_executor, "LOCAL_TASK_SECONDS", 0)
     monkeypatch.setattr(Checkpoint, "due", lambda _: True)
     monkeypatch.setattr("imputax._engine.run_chains.MOST_RAISES", 1)
@@ -104,7 +102,8 @@ def test_a_run_resumes_from_every_point_of_its_growing_length_and_bounds(tmp_pat
         copies.append(shutil.copytree(checkpoint.folder, tmp_path / str(len(copies))))
 
     def run(folder):
-        return ix.impute(DATA, m=4, chains=2, seed=1, checkpoint=folder, progress=False)
+        model = ix.LatentClass()
+        return ix.impute(DATA, model, m=4, chains=2, seed=1, checkpoint=folder, progress=False)
 
     with monkeypatch.context() as patch:
         patch.setattr(Checkpoint, "write", write_and_copy)
@@ -121,7 +120,9 @@ def test_a_run_resumes_from_every_point_of_its_growing_length_and_bounds(tmp_pat
 
 @pytest.fixture
 def folder(tmp_path):
-    return shutil.copytree(STORED, tmp_path / "checkpoint")
+    for path in STORED.glob("*.zip"):
+        shutil.copy(path, tmp_path)
+    return tmp_path
 
 
 def contents(folder):
@@ -137,6 +138,7 @@ def test_a_checkpoint_of_format_1_goes_on(folder):
     first = pd.read_csv(STORED / "first_table.csv", dtype=str)
     assert result[2].astype(str).to_numpy().tolist() == first.to_numpy().tolist()
     assert result.to_arviz().posterior.draw[-1] == 60
+    assert "LatentClass is chosen, since the checkpoint was begun with it" in result.summary()
 
 
 @pytest.mark.parametrize(

@@ -56,7 +56,7 @@ def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
     )
     export = jax.export.export(jax.jit(partial(_chains._batch, kernel._sweep)), platforms=["cuda"])
     code = export(
-        np.zeros((2, 2), np.uint32), states, kernel._data, kernel._prior, 0, 5
+        states, np.zeros((2, 2), np.uint32), kernel._data, kernel._prior, 0, 5
     ).mlir_module()
     assert not re.search(r"callback|lapack_|infeed|outfeed|stablehlo\.(send|recv)", code)
     products = [line for line in code.splitlines() if "dot_general" in line and "xf32>" in line]

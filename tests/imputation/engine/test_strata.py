@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
+from imputax._core.editions import EDITION
 from imputax._engine import strata as _strata
 from imputax._engine.padding import PaddedTable, agree, alike
 from imputax.samplers._core import chains as _chains
@@ -121,7 +122,7 @@ def test_a_stratum_that_cannot_be_imputed_is_named(firms, change, message):
 
 
 def plans_of(data, by, model=None, rules=(), **_):
-    whole = _strata.plan_whole(by, data, model, None, ix.Rules(rules)._rules, None)
+    whole = _strata.plan_whole(by, data, model, None, ix.Rules(rules)._rules, None, EDITION)
     return _strata._stratum_plans(whole, by, _strata.stratum_rows(data, by))
 
 
