@@ -19,7 +19,7 @@ class NormalFit(NamedTuple):
 def fit_normal(values: np.ndarray, steps: int, start: NormalFit | None = None) -> NormalFit:
     """Take some EM steps on rows × columns of about unit variance, with NaN for the gaps."""
     (rows, width), gaps = values.shape, np.isnan(values)
-    most = max(gaps.sum(1).max(), 1)
+    most = max(gaps.sum(1).max(), min(width, 1))
     missing = np.argsort(~gaps, 1, kind="stable")[:, :most]
     missing = np.where(np.take_along_axis(gaps, missing, 1), missing, width + np.arange(most))
     cells = (missing[..., None] * (width + most) + missing[:, None]).ravel()
