@@ -74,7 +74,7 @@ def rewrite(path, **changes):
         (lambda path: path.write_bytes(path.read_bytes()[:-200]), "truncated or damaged"),
         (lambda path: path.write_text("a,b\n1,2"), "not a saved imputax run"),
         (lambda path: rewrite(path, format="other"), "not a saved imputax run"),
-        (lambda path: rewrite(path, version=2), "has format 2.*upgrade imputax"),
+        (lambda path: rewrite(path, version=3), "has format 3.*upgrade imputax"),
         (lambda path: rewrite(path, data={"$": "eval", "of": ["1"]}), "truncated or damaged"),
     ],
 )

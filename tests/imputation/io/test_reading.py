@@ -150,7 +150,8 @@ def test_numbers_keep_their_digits_and_their_gaps_have_many_spellings():
     ],
 )
 def test_marks_and_overrides(content, options, expected):
-    assert read(content, **options).iloc[:, 0].tolist() == expected
+    cells = read(content, **options).iloc[:, 0].tolist()
+    assert [np.nan if isinstance(c, float) and np.isnan(c) else c for c in cells] == expected
 
 
 def test_na_and_none_among_labels_are_reported_and_can_be_overridden():

@@ -228,7 +228,8 @@ def test_a_guard_is_no_skip_and_a_lost_spike_is_named():
 
 def test_numbers_alone_get_the_model_that_can_enforce_their_rules():
     data = make_people(120).query("work != 'none'")[["age", "commute"]]
-    assert plan_of(data, ["age >= 1"]).model == ix.NormalMixture()
+    assert plan_of(data, ["age >= 1"]).model == ix.SequentialRegression()
+    assert plan_of(data, ["age + commute >= 1"]).model == ix.NormalMixture()
     assert plan_of(data, ["if age < 5 then commute < 9"]).model == ix.MixedMixture()
 
 

@@ -22,6 +22,11 @@ def opened(name):
     return ix.load(FOLDER / "1" / f"{name}.imputax")
 
 
+def dtypes_of(table):
+    """Text is `object` under pandas 2 and `str` under pandas 3, whichever wrote the file."""
+    return {name: "str" if dtype == "object" else dtype for name, dtype in table.dtypes.items()}
+
+
 def assert_meets_rules(name, tables):
     rules = ix.Rules(CASES[name][1].get("rules", []))
     assert all(rules.check(table).empty for table in tables)
@@ -41,7 +46,7 @@ def test_a_file_of_format_1_opens_whole_and_saves_again(name, tmp_path):
     expected = gzip.decompress((FOLDER / "1" / f"{name}.csv.gz").read_bytes()).decode()
     for result in (opened(name), ix.load(tmp_path / "again")):
         assert result.long().to_csv(index=False, lineterminator="\n") == expected
-        assert result[0].dtypes.equals(make_table(0)[CASES[name][0]].dtypes)
+        assert dtypes_of(result[0]) == dtypes_of(make_table(0)[CASES[name][0]])
         assert type(result.model) is type(CASES[name][1]["model"])
         assert "seed=1, chains=2, warmup=600, thin=20" in result.summary()
         assert result.diagnostics().r_hat_pooled.notna().any()
@@ -106,7 +111,8 @@ def test_a_run_that_the_first_defaults_made_keeps_their_model_and_kinds():
     assert numeric == ["continuous", "ordinal", "semicontinuous", "continuous"]
     assert longer[:4].long().equals(result.long())
     assert len(longer) == 6
-    assert_keeps_promises(data, longer)
+    assert dtypes_of(longer[5]) == dtypes_of(data)
+    assert_keeps_promises(data.astype(result[0].dtypes), longer)
     new = data[:40].assign(rating=np.nan, percent=np.nan)
     assert_keeps_promises(new, result.impute(new))
 
