@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 
+from .._core.errors import RuleError
 from .._core.series import holds_numbers
 from .._regions.linear.system import is_linear
 from .._regions.ranges import is_range
+from .._regions.ruled_columns import RuledColumns
 from .._rules.tree import Rule
 from .._settings.base import Model
 from .._settings.latent_class import LatentClass
@@ -12,12 +14,13 @@ from .._settings.mixed_mixture import MixedMixture
 from .._settings.normal_mixture import NormalMixture
 from .._settings.sequential_regression.settings import MOST_EQUATIONS, SequentialRegression
 from .._settings.sequential_regression.specification import count_equations, split_columns
-from .._table.columns import Categories
+from .._table.columns import Categories, Column, Numbers
 from .._table.encoding import Encoding
 
 # Beyond these a mixture is quicker, and has rows enough to learn the relations by itself.
 MOST_ROWS = 5000
 MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
+MOST_RATINGS = 12
 
 
 def default_model(
@@ -68,15 +71,28 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
     """Return why a table should have a mixture, or nothing if it should not."""
     nominal, ordered = split_columns(table)
     utilities = count_equations(table) - len(ordered)
-    if joint := [rule for rule in rules if not is_range(rule, table)]:
-        return f"it can enforce rules such as {joint[0]!r}"
     if utilities > MOST_UTILITIES:
         return f"the nominal columns have {utilities + len(nominal):,} levels in all"
     if count_equations(table) > MOST_EQUATIONS:
         return f"the table has {len(table.modelled):,} columns to model"
     if len(table.data) > MOST_ROWS and len(nominal) > len(ordered):
         return f"the table has over {MOST_ROWS:,} rows, and most of its columns are nominal"
+    if not (linking := [rule for rule in rules if not is_range(rule, table)]):
+        return ""
+    if not any(map(_is_rating, table.modelled)):
+        return f"it is truncated exactly to rules such as {linking[0]!r}"
+    try:
+        RuledColumns(table, rules)
+    except RuleError:
+        return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
     return ""
+
+
+def _is_rating(column: Column) -> bool:
+    """Return whether a column has a few values in an order, which a mixture would not keep."""
+    if isinstance(column, Numbers):
+        return column.whole and column.source.nunique() <= MOST_RATINGS
+    return column.choice.kind == "ordinal" and len(column.labels) > 2
 
 
 def _is_numeric_but_for_counts(table: Encoding) -> bool:

@@ -136,7 +136,7 @@ def make_plan(
         region = chosen._region(table, rules) if rules else None
         if region and (uncapped := region.uncapped()):
             table, region = uncapped, chosen._region(uncapped, rules)
-        return table, chosen, region
+        return table, chosen._within(region), region
 
     return _edit(data, prepare, blanking)
 

@@ -8,10 +8,9 @@ from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
 
-from .._core.errors import RuleError
 from .._rules.check import bind, broken
 from .._rules.skips import normal_form
-from .._rules.tree import Compare, Join, Missing, Not, Rule, atoms, names, naming
+from .._rules.tree import Compare, Join, Missing, Not, Rule, atoms, names
 from .._table.columns import Numbers
 from .._table.encoding import Cells, Encoding
 from .base import Region
@@ -29,28 +28,19 @@ def is_range(rule: Rule, table: Encoding) -> bool:
     return not any(isinstance(atom, Missing) for atom in atoms(rule.tree))
 
 
+def limits(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, tuple[float, float]]:
+    """Return the least and the most that some ranges allow each numeric column that they name."""
+    allowed: dict[Hashable, tuple[float, float]] = {}
+    for rule in rules:
+        column = table.by_text[names(rule.tree)[0]]
+        if isinstance(column, Numbers) and (stated := _limits(rule, column)):
+            least, most = allowed.get(column.name, stated)
+            allowed[column.name] = max(least, stated[0]), min(most, stated[1])
+    return allowed
+
+
 class Ranges(Region):
     """The rows in which each column is within its own limits."""
-
-    def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
-        super().__init__(table, rules)
-        for rule in rules:
-            if not is_range(rule, table.origin):
-                with naming(rule):
-                    raise RuleError(
-                        "SequentialRegression enforces only ranges and sets of levels, each on one "
-                        "modelled column; use MixedMixture, or name no model"
-                    )
-
-    def limits(self, rules: Sequence[Rule] | None = None) -> dict[Hashable, tuple[float, float]]:
-        """Return the least and the most that the rules allow each numeric column."""
-        limits = {column.name: (-np.inf, np.inf) for column in self.table.numeric}
-        for rule in self.rules if rules is None else rules:
-            column = self.table.origin.by_text[names(rule.tree)[0]]
-            if isinstance(column, Numbers) and (stated := _limits(rule, column)):
-                least, most = limits[column.name]
-                limits[column.name] = max(least, stated[0]), min(most, stated[1])
-        return limits
 
     def stuck_rows(self) -> np.ndarray:
         return np.empty(0, int)
@@ -69,7 +59,8 @@ class Ranges(Region):
         return stuck
 
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
-        return lambda rules: all(least <= most for least, most in self.limits(rules).values())
+        table = self.table.origin
+        return lambda rules: all(least <= most for least, most in limits(table, rules).values())
 
     def describe(self) -> str:
         return f"{len(self.rules):,} rules, each on one column."

@@ -54,6 +54,10 @@ class Model(ABC):
             + _models_that_define("_region", "and")
         )
 
+    def _within(self, region: Region | None) -> Self:
+        """Return these settings with whatever `_resolved` must know of the compiled rules."""
+        return self
+
     @abstractmethod
     def _kernel(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None

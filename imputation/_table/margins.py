@@ -42,8 +42,8 @@ class Margin:
 
     def intervals(self, recorded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper latent values that each recorded value stands for."""
-        low = self._latent(recorded - self.half_width)
-        high = self._latent(recorded + self.half_width)
+        low = self.latent(recorded - self.half_width)
+        high = self.latent(recorded + self.half_width)
         return (
             np.where(self.censored[0] & (recorded <= self.support[0]), -np.inf, low),
             np.where(self.censored[1] & (recorded >= self.support[1]), np.inf, high),
@@ -108,8 +108,8 @@ class Margin:
             amounts = np.where(np.abs(amounts - tie) <= 1.001 * self.half_width, tie, amounts)
         return amounts
 
-    def _latent(self, amounts: np.ndarray) -> np.ndarray:
-        """Interpolate between the knots, and go on in a straight line outside them."""
+    def latent(self, amounts: np.ndarray) -> np.ndarray:
+        """Return amounts' latent values: between the knots, or in a straight line outside them."""
         below = np.minimum(amounts - self.amounts[0], 0) / self.tail_slope(0)
         above = np.maximum(amounts - self.amounts[-1], 0) / self.tail_slope(-1)
         return np.interp(amounts, self.amounts, self.latents) + below + above

@@ -83,7 +83,7 @@ def prior_counts(equations: Equations) -> Float[Array, "families normals"]:
 
 def sequential_regression(
     rows: int, equations: Equations, *, prior: SequentialRegressionPrior | None = None
-) -> None:
+) -> Array:
     """The NumPyro model of a table's latent variables under sequential regressions.
 
     The sites are "weights" (of the normals in each family's prior), "normals" (which of them
@@ -94,6 +94,9 @@ def sequential_regression(
         rows: the number of rows.
         equations: the columns, their sequence and the terms.
         prior: the hyperparameters.
+
+    Returns:
+        The latent variables, as rows × equations.
 
     Examples:
         >>> from jax.random import key
@@ -116,7 +119,8 @@ def sequential_regression(
     sds = jnp.where(free, numpyro.sample("residual_sds", half_normal.mask(free).to_event()), 1)
     beta = dist.Beta(1, 1 / prior.outlier_odds).expand(free.shape)
     shares = free * numpyro.sample("outlier_shares", beta.mask(free).to_event())
-    numpyro.sample("latents", LatentRows(equations, coefficients * allowed, sds, shares, rows))
+    latent_rows = LatentRows(equations, coefficients * allowed, sds, shares, rows)
+    return numpyro.sample("latents", latent_rows)
 
 
 class LatentRows(dist.Distribution):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +91,14 @@ def update_rows(
 def fill(
     key: Key, state: SequentialRegressionState, data: SequentialRegressionData
 ) -> SequentialRegressionState:
-    """Let the rows' unknowns settle under fixed parameters, by jumps and local moves in turn."""
+    """Let the rows' unknowns settle under fixed parameters."""
+    return repeat(lambda key, state: jump(key, state, data), key, state, JUMPS)
+
+
+def jump(
+    key: Key, state: SequentialRegressionState, data: SequentialRegressionData
+) -> SequentialRegressionState:
+    """Propose all of each row's gaps afresh, and then give them some local moves."""
     data = jax.tree.map(jnp.asarray, data)
     fit = row_steps.Regressions.of(state, data.equations)
     blocks, count, size = state.latents.shape
@@ -99,13 +106,10 @@ def fill(
     def local_moves(key: Key, state: SequentialRegressionState) -> SequentialRegressionState:
         return update_rows(uniform(key, _row_draws(state)), state, data)[0]
 
-    def jump_and_settle(key: Key, state: SequentialRegressionState) -> SequentialRegressionState:
-        first, rest = jax.random.split(key)
-        inputs = (uniform(first, (blocks, 3, count, size)), state.latents, data.blocks)
-        latents = jax.lax.map(lambda each: row_steps.redraw_forwards(fit, *each), inputs)
-        return repeat(local_moves, rest, state._replace(latents=latents), MOVES_A_JUMP)
-
-    return repeat(jump_and_settle, key, state, JUMPS)
+    first, rest = jax.random.split(key)
+    inputs = (uniform(first, (blocks, 3, count, size)), state.latents, data.blocks)
+    latents = jax.lax.map(lambda each: row_steps.redraw_forwards(fit, *each), inputs)
+    return repeat(local_moves, rest, state._replace(latents=latents), MOVES_A_JUMP)
 
 
 def _row_draws(state: SequentialRegressionState) -> tuple[int, ...]:
@@ -138,7 +142,7 @@ class SequentialRegressionGibbs(GibbsKernel):
     _state_type = SequentialRegressionState
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
-    _row_sites = ("latents",)
+    _row_sites: ClassVar[tuple[str, ...]] = ("latents",)
     _compiling = Compiling((("xla_backend_optimization_level", 1),), is_set_by_shapes=True)
 
     def __init__(
@@ -151,20 +155,19 @@ class SequentialRegressionGibbs(GibbsKernel):
         least_rows: int = 0,
     ) -> None:
         self._codes, self._values = np.asarray(codes, np.int32), np.asarray(values, float)
-        self._prior = prior or SequentialRegressionPrior()
+        self._equations, self._prior = equations, prior or SequentialRegressionPrior()
         self._data, self._slots, self._first_latents = prepare(
             self._codes, self._values, equations, least_rows
         )
 
     @property
-    def model(self) -> Callable[..., None]:
+    def model(self) -> Callable[..., Any]:
         """The NumPyro model, with its sizes and priors bound."""
-        equations = self._data.equations
-        return partial(sequential_regression, len(self._slots), equations, prior=self._prior)
+        return partial(sequential_regression, len(self._slots), self._equations, prior=self._prior)
 
     def _start(self, key: Key) -> SequentialRegressionState:
         """Start with no relations, so that the first sweep fills the gaps with noise."""
-        equations = self._data.equations
+        equations = self._equations
         is_linear = PRIOR_SDS[equations.families, :1] > NEGLIGIBLE
         floats = jax.dtypes.canonicalize_dtype(float)
         return SequentialRegressionState._make(
@@ -186,7 +189,7 @@ class SequentialRegressionGibbs(GibbsKernel):
         rows = jnp.zeros((blocks * size, count), jnp.float32)
         rows = rows.at[self._slots].set(sites["latents"].astype(jnp.float32))
         latents = rows.reshape(blocks, size, count).transpose(0, 2, 1)
-        equations = self._data.equations
+        equations = self._equations
         used = {
             "coefficients": sites["coefficients"] * equations.allowed,
             "residual_sds": jnp.where(equations.has_free_variance, sites["residual_sds"], 1),
@@ -196,11 +199,12 @@ class SequentialRegressionGibbs(GibbsKernel):
 
     def _rows(self, latents: Any) -> Any:
         """Return the latent variables as rows × equations, in the table's order."""
-        return latents.transpose(0, 2, 1).reshape(-1, latents.shape[1])[self._slots]
+        blocks, count, size = latents.shape
+        return latents.transpose(0, 2, 1).reshape(blocks * size, count)[self._slots]
 
     def _table(self, state: SequentialRegressionState) -> tuple[np.ndarray, np.ndarray]:
         """Return the nominal columns' codes, and the numeric columns' latent variables."""
-        latents, levels = self._rows(np.asarray(state.latents)), self._data.equations.levels
+        latents, levels = self._rows(np.asarray(state.latents)), self._equations.levels
         codes = np.zeros(self._codes.shape, np.int32)
         nominal = np.cumsum(levels == 1) - 1
         for utility in np.flatnonzero(levels)[::-1]:
@@ -208,7 +212,7 @@ class SequentialRegressionGibbs(GibbsKernel):
         return codes, latents[:, len(levels) : len(levels) + self._values.shape[1]].astype(float)
 
     def _monitor(self, state: SequentialRegressionState) -> Quantities:
-        equations = self._data.equations
+        equations = self._equations
         is_used = ((state.normals > 0) & equations.allowed).sum(1)
         used = dict(zip(FAMILIES, np.bincount(equations.families, is_used, 6), strict=True))
         return {"terms": {"curves": used["bend"] + used["wiggle"], "products": used["product"]}}

@@ -31,7 +31,6 @@ class Regressions(NamedTuple):
     inverse_sds: Float[Array, "equations 1"]
     coefficients: Float[Array, "equations terms"]
     slopes: Float[Array, "equations equations"]  # of the residuals on the values, by linear terms
-
     outlier_shares: Float[Array, "equations 1"]
 
     @classmethod
@@ -49,6 +48,12 @@ class Regressions(NamedTuple):
         """Return the standardised residuals, whose squares sum to −2 log density + constant."""
         terms = self.equations.terms(indicators, self.equations.values(latents))
         return latents * self.inverse_sds - matmul(self.coefficients, terms)
+
+    def log_densities(self, latents: Array, indicators: Array) -> Float[Array, "equations rows"]:
+        """Return each residual's log density, outlier or not, but for a constant."""
+        halves, shares = self.residuals(latents, indicators) ** 2 / 2, self.outlier_shares
+        outlying = jnp.log(shares / OUTLIER_SCALE) - halves / OUTLIER_SCALE**2
+        return jnp.logaddexp(jnp.log1p(-shares) - halves, outlying)
 
 
 class Rows(NamedTuple):
@@ -173,17 +178,12 @@ def redraw_forwards(
     is_missing = (equations.columns[:, None, None] == block.moves).any(1)
     errors = as_normal(uniforms[0]) * jnp.where(uniforms[1] < shares, np.float32(OUTLIER_SCALE), 1)
 
-    def residuals(latents: Array) -> Array:
-        return fit.residuals(latents, equations.indicators(latents))
-
     def settle(_: Array, latents: Array) -> Array:
-        drawn = latents + (errors - residuals(latents)) / fit.inverse_sds
-        return jnp.where(is_missing, drawn, latents)
+        residuals = fit.residuals(latents, equations.indicators(latents))
+        return jnp.where(is_missing, latents + (errors - residuals) / fit.inverse_sds, latents)
 
     def log_likelihood(latents: Array) -> Array:
-        halves = residuals(latents) ** 2 / 2
-        outlying = jnp.log(shares / OUTLIER_SCALE) - halves / OUTLIER_SCALE**2
-        return _column_sums(jnp.logaddexp(jnp.log1p(-shares) - halves, outlying) * ~is_missing)
+        return _column_sums(fit.log_densities(latents, equations.indicators(latents)) * ~is_missing)
 
     proposal = jax.lax.fori_loop(0, len(latents), settle, latents)
     new, old = jax.lax.map(log_likelihood, jnp.stack([proposal, latents]))

@@ -96,18 +96,23 @@ def prepare(
     count = round_up(math.ceil(rows / size))
     slots = np.argsort(np.argsort(-gaps.sum(0), kind="stable"))
 
-    def in_blocks(array: np.ndarray, filler: float = 0) -> np.ndarray:
-        whole = np.full((*array.shape[:-1], count * size), filler, array.dtype)
-        whole[..., slots] = array
-        return np.ascontiguousarray(
-            np.moveaxis(whole.reshape(*array.shape[:-1], count, size), -2, 0)
-        )
+    def blocked(array: np.ndarray, filler: float = 0) -> np.ndarray:
+        return in_blocks(array, slots, count, size, filler)
 
-    moves = in_blocks(moves, NO_MOVE)
+    moves = blocked(moves, NO_MOVE)
     most_moves = (moves != NO_MOVE).sum(1).max(1).astype(np.int32)
-    is_real = in_blocks(np.ones(len(codes), bool))
-    blocks = RowBlocks._make((in_blocks(low), in_blocks(high), moves, most_moves, is_real))
-    return PreparedTable(SequentialRegressionData(equations, blocks), slots, in_blocks(start))
+    is_real = blocked(np.ones(len(codes), bool))
+    blocks = RowBlocks._make((blocked(low), blocked(high), moves, most_moves, is_real))
+    return PreparedTable(SequentialRegressionData(equations, blocks), slots, blocked(start))
+
+
+def in_blocks(
+    array: np.ndarray, slots: np.ndarray, count: int, size: int, filler: float = 0
+) -> np.ndarray:
+    """Put the rows on an array's last axis in their slots, in `count` blocks of `size`."""
+    whole = np.full((*array.shape[:-1], count * size), filler, array.dtype)
+    whole[..., slots] = array
+    return np.ascontiguousarray(np.moveaxis(whole.reshape(*array.shape[:-1], count, size), -2, 0))
 
 
 def _tightest_correlations(values: Float[np.ndarray, "numeric rows"]) -> np.ndarray:

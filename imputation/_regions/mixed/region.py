@@ -36,6 +36,16 @@ class MixedRegion(Region):
     def layout(self) -> Layout:
         return Layout(self.table.origin, self.compiled, self.follow_ups.conditions)
 
+    @property
+    def given_amounts(self) -> np.ndarray:
+        """A mask of the numeric columns whose amounts the sampler gives in their own units."""
+        return self.layout.read_amounts
+
+    @property
+    def uncapped_amounts(self) -> np.ndarray:
+        """A mask of the numeric columns in which the sampler may pass the inferred caps."""
+        return self.layout.balanced
+
     def like(self, table: Encoding) -> Region:
         region = copy.copy(self)
         region.table = table
@@ -94,7 +104,7 @@ class MixedRegion(Region):
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         codes, values, amounts, applies = self.layout.widen(codes, values)
         cells = self.table.decode(codes, np.nan_to_num(values))
-        for index in np.flatnonzero(self.layout.read_amounts):
+        for index in np.flatnonzero(self.given_amounts):
             if (column := self.table.numeric[index]).name in cells:
                 drawn = amounts[column.gaps, index]
                 cells[column.name] = numbers_like(column.source, drawn, column.whole)
@@ -151,7 +161,7 @@ class MixedRegion(Region):
     def _support(self, index: int, observed: np.ndarray, capped: bool) -> int:
         """Return the wire for the range of a column's amounts, widened to hold those observed."""
         column, unit = self.table.numeric[index], np.eye(len(self.table.numeric))[index]
-        low, high = column.support_in(self.layout.balanced[index] or not capped)
+        low, high = column.support_in(self.uncapped_amounts[index] or not capped)
         seen = observed[(observed != 0 if column.labels else True) & ~np.isnan(observed)]
         low, high = seen.min(initial=low), seen.max(initial=high)
         logic = self.logic

@@ -1,5 +1,7 @@
 """Making a table's `Specification`, guided by a quick multivariate normal fit."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from imputax.models._sequential_regression.equations import CURVES, PRODUCT_LIMIT
@@ -18,13 +20,13 @@ EM_STEPS = 5
 NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
 
 
-def specify(table: Encoding) -> Specification:
+def specify(table: Encoding, totals: tuple[Hashable, ...]) -> Specification:
     """Choose a table's margins, the sequence of its columns, and the products to consider.
 
     Complete columns come first, so that the gaps are modelled given them whatever their own
     distribution. Nominal columns come before ordered ones, whose means they then shift.
     """
-    (nominal, ordered), rows = split_columns(table), len(table.data)
+    (nominal, ordered), rows = split_columns(table, totals), len(table.data)
     levels = [*map(_levels_in_model_order, nominal)]
     indicators = np.reshape(
         [
@@ -56,6 +58,7 @@ def specify(table: Encoding) -> Specification:
         spreads=_residual_sds(fit.covariance, places)[len(shares) :],
         pairs=pairs,
         screened=screened,
+        totals=totals,
     )
 
 

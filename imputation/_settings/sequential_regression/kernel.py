@@ -1,4 +1,6 @@
-"""The sequential model's kernel for a table: its latent variables go back through the margins."""
+"""A table on the sequential model's latent scales, and the kernel that samples it."""
+
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -7,43 +9,95 @@ from imputax.samplers import SequentialRegressionGibbs
 from imputax.samplers._core.padded_sizes import Sizes, padded_length
 from imputax.samplers._sequential_regression.state import SequentialRegressionState
 
-from ..._table.columns import Numbers
+from ..._table.columns import Column, Numbers
 from ..._table.encoding import Encoding
-from ..._table.margins import Margin
-from .specification import Specification, split_columns
+from .specification import Specification, recorded, split_columns
 
 ROWS = "rows in blocks"  # among the padded sizes
+DITHER = 2e-3  # keeps a residual variance positive when columns are exactly collinear
 
 
-class TableGibbs(SequentialRegressionGibbs):
-    """The sampler for an encoded table, whose draws it gives in that table's codes and scales."""
+class LatentTable:
+    """The way from an encoded table to a kernel's arrays, and back.
+
+    Args:
+        table: the table.
+        specification: the choices made for it, or for the table that was fitted.
+        limits: for any numeric column, the least and the most that its rules allow.
+        sizes: the lengths to which the arrays are padded.
+    """
 
     def __init__(
         self,
         table: Encoding,
         specification: Specification,
-        margins: list[Margin],
-        prior: SequentialRegressionPrior,
+        limits: Mapping[Hashable, tuple[float, float]],
         sizes: Sizes | None,
     ) -> None:
-        equations = specification.equations(sizes)
-        rows = padded_length(sizes, ROWS, 0)
-        super().__init__(*specification.arrays(table), equations, prior=prior, least_rows=rows)
-        self._encoding, self._levels, self._margins = table, specification.levels, margins
-        self._nominal, self._ordered = split_columns(table)
+        self.table, self.levels = table, specification.levels
+        self.nominal, self.ordered = split_columns(table, specification.totals)
+        self.margins = [
+            margin.within(*limits[column.name]) if column.name in limits else margin
+            for column, margin in zip(self.ordered, specification.margins, strict=True)
+        ]
+        self.equations = specification.equations(sizes)
+        self.least_rows = padded_length(sizes, ROWS, 0)
+        self._fitted_margins = specification.margins
 
-    def _table(self, state: SequentialRegressionState) -> tuple[np.ndarray, np.ndarray]:
-        table, (drawn_codes, latents) = self._encoding, super()._table(state)
-        codes, values = table.codes.copy(), np.nan_to_num(table.values)
-        for column, levels, drawn in zip(self._nominal, self._levels, drawn_codes.T, strict=True):
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nominal columns' codes and the ordered ones' latent values."""
+        rows = len(self.table.data)
+        codes = np.empty((rows, len(self.nominal)), np.int32)
+        for place, (column, levels) in enumerate(zip(self.nominal, self.levels, strict=True)):
+            codes[:, place] = np.append(np.argsort(levels), -1)[column.codes()]
+        values = np.random.default_rng(0).uniform(-DITHER, DITHER, (rows, len(self.ordered)))
+        for place, margin in enumerate(self._fitted_margins):
+            # Dither must not carry a value into a neighbour's tie.
+            ends = np.unique(margin.ties()[:, :2])
+            scores = margin.scores(recorded(self.ordered[place]))
+            dithered = scores + values[:, place]
+            stays = np.searchsorted(ends, dithered) == np.searchsorted(ends, scores)
+            values[:, place] = np.where(stays, dithered, scores)
+        return codes, values
+
+    def decode(
+        self, drawn_codes: np.ndarray, latents: np.ndarray, given: Mapping[Column, np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the completed table's codes, its standardised values, and its amounts.
+
+        `given` holds the amounts or codes of any ordered columns that the kernel records itself.
+        """
+        table = self.table
+        codes, values, amounts = (
+            table.codes.copy(),
+            np.nan_to_num(table.values),
+            table.amounts.copy(),
+        )
+        for column, levels, drawn in zip(self.nominal, self.levels, drawn_codes.T, strict=True):
             codes[column.gaps, table.categorical.index(column)] = levels[drawn[column.gaps]]
-        for column, margin, drawn in zip(self._ordered, self._margins, latents.T, strict=True):
-            if not len(gaps := column.gaps):
-                continue
-            amounts = margin.rounded(margin.restore(drawn[gaps]))
+        imputed = {column: drawn[column.gaps] for column, drawn in given.items()}
+        for column, margin, drawn in zip(self.ordered, self.margins, latents.T, strict=True):
+            if len(column.gaps) and column not in imputed:
+                imputed[column] = margin.rounded(margin.restore(drawn[column.gaps]))
+        for column, drawn in imputed.items():
             if column.labels:
                 is_spiked = isinstance(column, Numbers)
-                codes[gaps, table.categorical.index(column)] = amounts > 0 if is_spiked else amounts
+                codes[column.gaps, table.categorical.index(column)] = (
+                    drawn > 0 if is_spiked else drawn
+                )
             if isinstance(column, Numbers):
-                values[gaps, table.numeric.index(column)] = column.scale.inverse(amounts)
-        return codes, values
+                cells = column.gaps, table.numeric.index(column)
+                values[cells], amounts[cells] = column.scale.inverse(drawn), drawn
+        return codes, values, amounts
+
+
+class TableGibbs(SequentialRegressionGibbs):
+    """The sampler for an encoded table, whose draws it gives in that table's codes and scales."""
+
+    def __init__(self, latent: LatentTable, prior: SequentialRegressionPrior) -> None:
+        rows = latent.least_rows
+        super().__init__(*latent.arrays(), latent.equations, prior=prior, least_rows=rows)
+        self._latent = latent
+
+    def _table(self, state: SequentialRegressionState) -> tuple[np.ndarray, np.ndarray]:
+        return self._latent.decode(*super()._table(state), {})[:2]

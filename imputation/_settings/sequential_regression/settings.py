@@ -1,31 +1,34 @@
 """The settings of the sequential regression model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 from weakref import WeakKeyDictionary
 
 from imputax.models import SequentialRegressionPrior
+from imputax.samplers import GibbsKernel
 from imputax.samplers._core.padded_sizes import Sizes, numbered
 
 from ..._core.errors import DataError
 from ..._core.series import numbers_like
 from ..._regions.base import Region
-from ..._regions.ranges import Ranges
+from ..._regions.ranges import Ranges, is_range, limits
+from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import Rule
 from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
 from ..._table.margins import Margin
 from ..base import Model, check_prior
 from .choices import specify
-from .kernel import ROWS, TableGibbs
+from .kernel import ROWS, LatentTable, TableGibbs
+from .ruled_kernel import RuledTableGibbs
 from .specification import LENGTHS, Specification, count_equations, split_columns
 
 MOST_EQUATIONS = 600
 NEW_ROWS = 512  # for which room is made, so that batches of new rows share compiled code
 
 # A job asks for its table's choices several times, and they take a moment to make.
-_specified: WeakKeyDictionary[Encoding, Specification] = WeakKeyDictionary()
+_specified: WeakKeyDictionary[Encoding, dict[tuple, Specification]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,7 @@ class SequentialRegression(Model):
 
     Ratings, counts, skewed amounts, caps and heaps are each a monotone function of a normal
     variable. Each regression has curves and products, which are shrunk away unless the data
-    support them. It enforces rules on single columns, such as ranges.
+    support them. It enforces ranges, totals, skips and rules that link columns.
 
     Attributes:
         prior: the hyperparameters.
@@ -50,6 +53,11 @@ class SequentialRegression(Model):
         default_factory=SequentialRegressionPrior, kw_only=True
     )
     _specification: Specification | None = field(
+        default=None, repr=False, compare=False, kw_only=True
+    )
+
+    # The columns that rules give as sums of others; `None` unless some rule links columns.
+    _totals: tuple[Hashable, ...] | None = field(
         default=None, repr=False, compare=False, kw_only=True
     )
 
@@ -71,9 +79,10 @@ class SequentialRegression(Model):
                 f"and each further level of a nominal one, over its limit of {MOST_EQUATIONS}; "
                 "merge rare levels, or use MixedMixture"
             )
-        if table not in _specified:
-            _specified[table] = specify(table)
-        return replace(self, _specification=_specified[table])
+        known, totals = _specified.setdefault(table, {}), self._totals or ()
+        if totals not in known:
+            known[totals] = specify(table, totals)
+        return replace(self, _specification=known[totals])
 
     @property
     def _chosen(self) -> Specification:
@@ -81,17 +90,22 @@ class SequentialRegression(Model):
         return self._specification
 
     def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
-        return Ranges(table, rules)
+        are_ranges = all(is_range(rule, table.origin) for rule in rules)
+        return (Ranges if are_ranges else RuledColumns)(table, rules)
+
+    def _within(self, region: Region | None) -> Self:
+        return replace(self, _totals=region.totals if isinstance(region, RuledColumns) else None)
 
     def _kernel(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> TableGibbs:
-        limits = region.limits() if isinstance(region, Ranges) else {}
-        margins = [
-            margin.within(*limits[column.name]) if column.name in limits else margin
-            for column, margin in zip(split_columns(table)[1], self._chosen.margins, strict=True)
-        ]
-        return TableGibbs(table, self._chosen, margins, self.prior, sizes)
+    ) -> GibbsKernel:
+        ranges = (
+            region.ranges if isinstance(region, RuledColumns) else region.rules if region else ()
+        )
+        latent = LatentTable(table, self._chosen, limits(table.origin, ranges), sizes)
+        if isinstance(region, RuledColumns):
+            return RuledTableGibbs(latent, region, self.prior)
+        return TableGibbs(latent, self.prior)
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         return numbered(self._chosen.lengths() | {ROWS: len(table.data)})
@@ -105,6 +119,8 @@ class SequentialRegression(Model):
 
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Round away the last digits that going through the table's scales has disturbed."""
+        if self._totals is not None:  # the kernel gives the amounts themselves
+            return super()._postprocessor(table)
         pairs = zip(split_columns(table)[1], self._chosen.margins, strict=True)
         numeric = [(column, margin) for column, margin in pairs if isinstance(column, Numbers)]
 

@@ -3,6 +3,7 @@
 A saved run stores these choices, so that it goes on under the model that it was made with.
 """
 
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,18 +17,23 @@ from ..._table.margins import MOST_TIES, Margin
 
 LENGTHS = ("utilities", "ordered columns", "products")  # among the padded sizes
 MOST_PRODUCTS = 48
-DITHER = 2e-3  # keeps a residual variance positive when columns are exactly collinear
 
 
-def split_columns(table: Encoding) -> tuple[list[Column], list[Column]]:
-    """Return the modelled columns that are nominal or binary, and those that have an order."""
+def split_columns(
+    table: Encoding, totals: Collection[Hashable] = ()
+) -> tuple[list[Column], list[Column]]:
+    """Return the modelled columns that are nominal or binary, and those that have an order.
+
+    The `totals` are sums of other columns, and so have no equation.
+    """
     nominal: list[Column] = [
         column
         for column in table.modelled
         if isinstance(column, Categories)
         and (column.choice.kind == "nominal" or len(column.labels) == 2)
     ]
-    return nominal, [column for column in table.modelled if column not in nominal]
+    ordered = [column for column in table.modelled if column not in nominal]
+    return nominal, [column for column in ordered if column.name not in totals]
 
 
 def count_equations(table: Encoding) -> int:
@@ -56,6 +62,7 @@ class Specification:
         spreads: each ordered column's residual standard deviation under a linear model.
         pairs: the products, as `Equations.of` takes them.
         screened: how many coefficients of other products were screened out.
+        totals: the names of the columns that rules give as sums of others.
     """
 
     levels: list[np.ndarray]
@@ -66,6 +73,7 @@ class Specification:
     spreads: np.ndarray
     pairs: np.ndarray
     screened: int
+    totals: tuple[Hashable, ...]
 
     def without_curves(self) -> "Specification":
         """Return the same choices with linear terms alone."""
@@ -90,22 +98,6 @@ class Specification:
             curves=self.curves.tolist(),
             padded=(utilities, numeric, MOST_TIES, products),
         )
-
-    def arrays(self, table: Encoding) -> tuple[np.ndarray, np.ndarray]:
-        """Return a table's codes and latent values, as the kernel takes them."""
-        nominal, ordered = split_columns(table)
-        codes = np.empty((len(table.data), len(nominal)), np.int32)
-        for place, (column, levels) in enumerate(zip(nominal, self.levels, strict=True)):
-            codes[:, place] = np.append(np.argsort(levels), -1)[column.codes()]
-        values = np.random.default_rng(0).uniform(-DITHER, DITHER, (len(codes), len(ordered)))
-        for place, (column, margin) in enumerate(zip(ordered, self.margins, strict=True)):
-            # Dither must not carry a value into a neighbour's tie.
-            ends = np.unique(margin.ties()[:, :2])
-            scores = margin.scores(recorded(column))
-            dithered = scores + values[:, place]
-            stays = np.searchsorted(ends, dithered) == np.searchsorted(ends, scores)
-            values[:, place] = np.where(stays, dithered, scores)
-        return codes, values
 
 
 def product_count(utilities: int, ordered: int) -> int:

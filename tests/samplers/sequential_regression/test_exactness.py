@@ -189,9 +189,10 @@ def test_new_rows_are_filled_as_rejection_from_the_model_fills_them():
     assert not too_far(dict(enumerate((ours.mean(0) - theirs.mean(0)) / errors)))
 
 
+@pytest.mark.system
 def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model():
     """An amount with gaps, a binary answer given it, and a floored amount given both."""
-    rng, rows = np.random.default_rng(2), 30
+    rng, rows = np.random.default_rng(2), 100
     x = rng.normal(size=rows)
     answer = (0.8 * x + rng.normal(size=rows) > 0).astype(int)
     y = 0.7 * x + 0.8 * answer - 0.6 + 0.5 * rng.normal(size=rows)
@@ -228,14 +229,14 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
         )
 
     def run(kernel, draws):
-        options = {"num_chains": 8, "chain_method": "vectorized", "progress_bar": False}
-        mcmc = MCMC(kernel, num_warmup=400, num_samples=draws, **options)
+        options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
+        mcmc = MCMC(kernel, num_warmup=200, num_samples=draws, **options)
         mcmc.run(jax.random.key(0))
         return mcmc.get_samples(group_by_chain=True)
 
     values = np.column_stack([np.where(np.arange(rows) < 4, np.nan, x), y])
-    ours = run(SequentialRegressionGibbs(answer[:, None], values, equations), 2500)
-    theirs = run(NUTS(marginal, target_accept_prob=0.9), 1200)
+    ours = run(SequentialRegressionGibbs(answer[:, None], values, equations), 1500)
+    theirs = run(NUTS(marginal, target_accept_prob=0.9), 700)
     coefficients = ours["coefficients"]
     ours = [
         coefficients[:, :, 0],

@@ -1,0 +1,71 @@
+"""Rules that link several columns, in the form that the sequential regressions enforce."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._core.errors import RuleError, listing
+from .._rules.tree import Rule, names
+from .._table.columns import Column
+from .._table.encoding import Encoding
+from .mixed.region import MixedRegion
+from .ranges import is_range
+
+
+class RuledColumns(MixedRegion):
+    """The rows that any rules and skips allow, provided that each balance is a plain total.
+
+    Attributes:
+        ranges: the rules on one column that no other rule reads. Its margin enforces them.
+        outputs: the wire that is true where the other rules hold, then that of each follow-up set.
+        ruled: the names of the columns that those wires read.
+        totals: the names of the columns that the balances give as sums of others.
+    """
+
+    def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
+        super().__init__(table, rules)
+        wires, conditions = self.compiled.wires, self.follow_ups.conditions
+        ranges = [rule for rule in rules if is_range(rule, table.origin)]
+        linking = [wire for rule, wire in wires.items() if rule not in ranges]
+        codes, amounts = self.logic.reads([*linking, *conditions])
+        read: list[Column] = [table.categorical[index] for index in codes]
+        self.ruled = [
+            column.name for column in [*read, *itertools.compress(table.numeric, amounts)]
+        ]
+        self.ranges = [
+            rule for rule in ranges if table.by_text[names(rule.tree)[0]].name not in self.ruled
+        ]
+        allowed = self.logic.every(wire for rule, wire in wires.items() if rule not in self.ranges)
+        self.outputs = [allowed, *conditions]
+        self.totals = tuple(table.numeric[index].name for index in self.layout.derived)
+        if not _are_nested_sums(self.sums[:, 1:]):
+            raise RuleError(
+                f"SequentialRegression cannot enforce the balances for {listing(self.totals)}: the "
+                "parts of each must have equal weights, and two may share parts only if one holds "
+                "all of the other's; use NormalMixture or MixedMixture, or name no model"
+            )
+
+    @property
+    def sums(self) -> np.ndarray:
+        """Each total, as weights on one and on the table's numeric columns."""
+        weights = -self.layout.balances
+        weights[:, self.layout.derived] = 0
+        return np.column_stack([self.layout.totals, weights])
+
+    @property
+    def given_amounts(self) -> np.ndarray:
+        return np.ones(len(self.table.numeric), bool)
+
+    @property
+    def uncapped_amounts(self) -> np.ndarray:
+        return np.zeros(len(self.table.numeric), bool)
+
+
+def _are_nested_sums(weights: np.ndarray) -> bool:
+    """Return whether moving an amount from one part to another can reach every completion."""
+    signs = np.sign(weights)
+    sizes, overlaps = np.abs(signs).sum(1), np.abs(signs) @ np.abs(signs).T
+    is_nested = np.abs(signs @ signs.T) == np.minimum(sizes, sizes[:, None])
+    is_even = np.allclose(weights, signs * np.abs(weights).max(1, keepdims=True, initial=0))
+    return bool(is_even and (is_nested | (overlaps == 0)).all())
