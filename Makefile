@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-system lint docs bench studies notebooks gpu clean
+.PHONY: setup demo test test-system lint docs bench everyday studies notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -31,6 +31,9 @@ docs: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks.run $(ARGS)
+
+everyday: setup
+	$(BIN)/python -m benchmarks.everyday $(ARGS)
 
 studies: setup
 	$(BIN)/pip install --quiet "miceforest>=6" "lightgbm<4.7"

@@ -13,7 +13,7 @@ MICE = """
 suppressMessages(library(mice))
 given <- commandArgs(TRUE)
 d <- read.csv(given[1], na.strings = "", stringsAsFactors = TRUE)
-fit <- mice(d, m = as.integer(given[2]), printFlag = FALSE, seed = as.integer(given[3]) + 1)
+fit <- mice(d, as.integer(given[2]), METHOD, printFlag = FALSE, seed = as.integer(given[3]) + 1)
 write.csv(complete(fit, "long")[names(d)], row.names = FALSE, file = given[1])
 """
 
@@ -56,7 +56,11 @@ def through_r(
 
 
 def mice(data: pd.DataFrame, m: int, seed: int) -> list[pd.DataFrame]:
-    return through_r(MICE, "mice", data, m, seed)
+    return through_r(MICE.replace("METHOD", "NULL"), "mice", data, m, seed)
+
+
+def mice_cart(data: pd.DataFrame, m: int, seed: int) -> list[pd.DataFrame]:
+    return through_r(MICE.replace("METHOD", '"cart"'), "mice", data, m, seed)
 
 
 def miceforest(data: pd.DataFrame, m: int, seed: int) -> list[pd.DataFrame]:

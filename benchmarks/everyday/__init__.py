@@ -1,0 +1,1 @@
+"""The default beside mice on ordinary public tables; docs/everyday.md has the method."""
