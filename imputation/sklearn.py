@@ -8,6 +8,7 @@ import pandas as pd
 
 from ._core.series import holds_numbers
 from ._impute import impute
+from ._results.single_run import SingleRun
 from ._settings.base import Model
 
 try:
@@ -109,6 +110,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> Any:
         """Fill the gaps of other rows from the fitted model, without refitting.
 
+        A value that no training row has is kept. For a number the model is shown the nearest that
+        it knows, and for a label the rest of the row is drawn without it.
+
         Args:
             X: rows with the same columns as the training rows.
 
@@ -125,7 +129,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         rows = self._frame(X, reset=False)
-        return _like(X, self.imputations_.impute(rows, on_violation=self.on_violation)[0])
+        run = self.imputations_._run()
+        assert isinstance(run, SingleRun)
+        return _like(X, run.impute(rows, self.on_violation, None, None, new_labels=True)[0])
 
     def _frame(self, X: Any, reset: bool) -> pd.DataFrame:
         """Return `X` as a DataFrame. Its columns are noted if `reset`, and else checked."""

@@ -28,7 +28,9 @@ class Outcome(NamedTuple):
 
 def describe_plan(plan: Plan, is_default: bool = False) -> str:
     """Return each column's kind, and what is to be said of the rules, model and blanked cells."""
-    lines = [_describe_table(plan.table), *([plan.region.describe()] if plan.region else [])]
+    lines = [_describe_table(plan.table, plan.model._takes_logs)]
+    lines += [variable.remark() for variable in plan.table.one_hot]
+    lines += [plan.region.describe()] if plan.region else []
     if is_default and plan.has_gaps:
         lines.append(describe_default(plan.model, plan.table, plan.rules))
     lines += plan.model._resolved(plan.table)._remarks(plan.table)
@@ -38,13 +40,13 @@ def describe_plan(plan: Plan, is_default: bool = False) -> str:
     return "\n".join(lines)
 
 
-def _describe_table(table: Encoding) -> str:
+def _describe_table(table: Encoding, logs: bool) -> str:
     rows = [("column", "kind", "gaps", "")] + [
         (
             str(column.name),
             column.choice.kind + " (declared)" * column.choice.declared,
             f"{len(column.gaps):,}",
-            column.describe(),
+            column.describe(logs),
         )
         for column in table.columns
     ]

@@ -22,7 +22,9 @@ from .._settings.base import Model
 from .._table.columns import Categories
 from .._table.encoding import Cells, Encoding, encode
 from .._table.kinds import Kinds
+from .column_roles import bounded_above, infer_roles
 from .default_model import default_model
+from .unseen_values import blame_unseen_values, rows_below_floor, with_stand_ins
 
 # Blanking can change a column's kind, and with it what is possible, so it is repeated.
 MOST_PASSES = 5
@@ -88,7 +90,7 @@ class Plan(NamedTuple):
         return (
             self.region.cells(codes, values, rng)
             if self.region
-            else self.table.decode(codes, values)
+            else self.table.decode(codes, values, rng)
         )
 
     def broken(self, data: pd.DataFrame, gaps: Blanked | None = None) -> list[tuple[int, Rule]]:
@@ -127,6 +129,8 @@ def make_plan(
         blank: observed cells that are to count as gaps from the start.
         edition: that of the defaults by which kinds and the model are chosen.
     """
+    if edition > 1:
+        kinds, rules = infer_roles(data, model, kinds, rules)
 
     def prepare(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
         table, chosen = _encode_for_model(
@@ -134,24 +138,48 @@ def make_plan(
         )
         bind(rules, data)  # a column that the table lacks is named before the model has its say
         region = chosen._region(table, rules) if rules else None
-        if region and (uncapped := region.uncapped()):
-            table, region = uncapped, chosen._region(uncapped, rules)
+        if region and (ends := region.wider_ends()):
+            table = table.with_ends(ends)
+            region = chosen._region(table, rules)
         return table, chosen._within(region), region
 
     return _edit(data, prepare, blanking)
 
 
 def plan_new_rows(
-    fitted: Plan, data: pd.DataFrame, blanking: FaultBlanking | None, blank: Blanked
+    fitted: Plan,
+    data: pd.DataFrame,
+    blanking: FaultBlanking | None,
+    blank: Blanked,
+    new_labels: bool = False,
 ) -> Plan:
     """Return the plan for other rows, under a fitted plan's kinds, scales, model and rules.
 
-    The cells in `blank` count as gaps.
+    The cells in `blank` count as gaps. A label that no fitted row has is refused, unless
+    `new_labels`.
     """
+    model, rules = fitted.model, fitted.rules
 
     def prepare(blanked: Blanked) -> tuple[Encoding, Model, Region | None]:
-        table = fitted.table.like(data, {**blank, **blanked})
-        return table, fitted.model, fitted.region.like(table) if fitted.region else None
+        encoded = fitted.table.like(data, {**blank, **blanked})
+        if not new_labels:
+            encoded.refuse_unseen()
+        table = with_stand_ins(encoded, rules, model._conditioning_columns())
+        if fitted.region is None:
+            return table, model, None
+        region = fitted.region.like(table)
+        stuck: list[np.ndarray] = []
+        while table is not encoded and len(stuck) < 2 and len(rows := region.stuck_rows()):
+            stuck.append(rows)  # perhaps because of a stand-in
+            table = with_stand_ins(encoded, rules, model._conditioning_columns(), stuck)
+            region = fitted.region.like(table)
+        if ends := region.wider_ends():
+            table = table.with_ends(ends)
+            region = model._region(table.origin, rules).like(table)
+        for row in np.intersect1d(region.stuck_rows(), rows_below_floor(table)):
+            for rule in region.conflict(row):
+                blame_unseen_values(table, row, rule)
+        return table, model, region
 
     return _edit(data, prepare, blanking)
 
@@ -168,7 +196,10 @@ def plan_blanked(fitted: Plan, data: pd.DataFrame, rows: np.ndarray, gaps: Blank
     random = [
         column.name
         for column in fitted.table.columns
-        if (column in fitted.table.modelled or str(column.name) in follow_ups)
+        if (
+            fitted.table.variable_of(column.name) in fitted.table.modelled
+            or str(column.name) in follow_ups
+        )
         and column.name not in fixed
     ]
     blank = {name: np.union1d(gaps.get(name, rows), rows) for name in random}
@@ -227,9 +258,10 @@ def _encode_for_model(
 ) -> tuple[Encoding, Model]:
     """Encode the table for its model, which is the default one if the user names none."""
     reserved = model._reserved_columns() if model else {}
+    uncapped = bounded_above(data, rules)
 
     def encode_as_numbers(columns: Collection[Hashable]) -> Encoding:
-        return encode(data, kinds, blanked, columns, reserved)
+        return encode(data, kinds, blanked, columns, reserved, uncapped, edition)
 
     table = encode_as_numbers(data.columns if model and model._numbers_only else ())
     if counts := _counts_in_balances(table, rules):

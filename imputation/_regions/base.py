@@ -1,7 +1,7 @@
 """The interface of rules that are compiled for a sampler, and the errors that all forms share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from .._core.errors import RuleError, ViolationError, listing
 from .._rules.check import FALSE, report
 from .._rules.skips import Routing
 from .._rules.tree import Rule
-from .._table.columns import Column
+from .._table.columns import Column, Numbers
 from .._table.encoding import Cells, Encoding
 from .follow_ups import FollowUps
 
@@ -63,9 +63,14 @@ class Region(ABC):
         """Return the warnings that these rules call for."""
         return []
 
-    def uncapped(self) -> Encoding | None:
-        """Return the table without any inferred bounds that make a row stuck, or else `None`."""
-        return None
+    def wider_ends(self) -> dict[Hashable, tuple[float, float]]:
+        """Return new bounds for the columns whose inferred ones the rules force a row to pass."""
+        held = ((column, column.ends_holding(forced)) for column, forced in self.forced_amounts())
+        return {column.name: ends for column, ends in held if ends != column.scale.ends}
+
+    def forced_amounts(self) -> Iterable[tuple[Numbers, np.ndarray]]:
+        """Yield numeric columns, each with amounts that its bounds must hold lest a row stick."""
+        return ()
 
     def like(self, table: Encoding) -> "Region":
         """Return the same rules for other rows of the same columns."""

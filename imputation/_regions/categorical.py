@@ -142,4 +142,4 @@ class LevelRegion(Region):
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         codes, applies = np.hsplit(codes, [len(self.table.levels)])
-        return self.follow_ups.blanked(self.table, self.table.decode(codes, values), applies)
+        return self.follow_ups.blanked(self.table, self.table.decode(codes, values, rng), applies)

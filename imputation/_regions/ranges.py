@@ -69,7 +69,7 @@ class Ranges(Region):
         return codes, values
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
-        return self.table.decode(codes, values)
+        return self.table.decode(codes, values, rng)
 
 
 def _limits(rule: Rule, column: Numbers) -> tuple[float, float] | None:

@@ -15,6 +15,7 @@ from .._rules.tree import Atom, Member, names
 from .._rules.values import Values
 from .._table.columns import Categories, Column, Constant
 from .._table.encoding import Encoding
+from .._table.one_hot import Dummy
 
 MOST_CELLS = 1_000_000  # of the columns that one comparison joins
 
@@ -47,12 +48,14 @@ def combinations(columns: list[Column], most: int) -> list[Values]:
 
 def _levels(column: Column) -> pd.Series:
     """Return one cell of each of a column's levels, in the order of their codes."""
-    if not isinstance(column, Categories | Constant):
+    if not isinstance(column, Categories | Constant | Dummy):
         raise RuleError(
             f"the model cannot enforce a rule on {column.name!r}, which is not modelled; "
             "declare its kind, or drop the rule"
         )
-    cells = column.levels if isinstance(column, Categories) else column.value
+    cells = column.value if isinstance(column, Constant) else column.levels
+    if isinstance(column, Dummy):  # its rules name it alone, and have passed both of its values
+        cells = cells[:1]
     levels = pd.Series(cells, name=column.name, dtype=column.source.dtype)
     # A rule may name a level that only blanked cells, or other strata, have.
     levels.attrs = {KNOWN_LEVELS: {str(column.name): Values(column.source).levels}}

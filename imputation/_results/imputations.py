@@ -247,7 +247,7 @@ class Imputations(Poolable):
             As many completed tables of the new rows as this result has. They hold no run.
 
         Raises:
-            DataError: if the rows lack a column, or hold a level or stratum that was not fitted.
+            DataError: if the rows lack a column, or hold a label or stratum that was not fitted.
             ViolationError: if rows cannot meet the rules.
 
         Examples:

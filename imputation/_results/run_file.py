@@ -19,9 +19,9 @@ from .._engine.run_chains import Request, Run
 from .._io.archive import MANIFEST, Format
 from .._rules.parser import parse_rule
 from .._settings.base import named_models
-from .._table.columns import Numbers, build_column
-from .._table.encoding import Encoding
-from .._table.kinds import Choice
+from .._table.columns import Numbers
+from .._table.encoding import Encoding, encode_column
+from .._table.kinds import Choice, OneHotSet
 from .._table.scale import Scale
 from .tables import CompletedTables
 
@@ -51,7 +51,7 @@ def _classes() -> dict[str, Any]:
     """The only classes that a file may name. Their names and fields are part of the format."""
     models = named_models()
     in_settings = [kind for model in models.values() for kind in model._stored_classes()]
-    records = (Choice, Draw, Request, Run, Scale, Schedule, Traces, Verdict)
+    records = (Choice, Draw, OneHotSet, Request, Run, Scale, Schedule, Traces, Verdict)
     return models | {kind.__name__: kind for kind in (*in_settings, *records)}
 
 
@@ -110,7 +110,7 @@ def _fit(contents: dict[str, Any]) -> Fit:
     data, fit = contents["data"], contents["fit"]
     columns = []
     for (_, source), (choice, gaps, scale) in zip(data.items(), fit["columns"], strict=True):
-        column = build_column(source, np.isin(np.arange(len(data)), gaps), choice)
+        column = encode_column(source, np.isin(np.arange(len(data)), gaps), choice)
         columns.append(replace(column, scale=scale) if isinstance(column, Numbers) else column)
     table, model = Encoding(data, columns), fit["model"]
     rules = tuple(parse_rule(*rule) for rule in fit["rules"])

@@ -85,11 +85,12 @@ class SingleRun:
         on_violation: str,
         reliability: Mapping[Hashable, float] | None,
         seed: int | None,
+        new_labels: bool = False,
     ) -> CompletedTables:
         """Fill the gaps of other rows, once from the parameters behind each table."""
         seed = self.seed if seed is None else seed
         blanking = FaultBlanking.of(on_violation, reliability, seed)
-        plan = plan_new_rows(self.fit.plan, new_rows, blanking, {})
+        plan = plan_new_rows(self.fit.plan, new_rows, blanking, {}, new_labels)
         draws = self.fit.fill(plan, self.tables.draws, [seed, _NEW_ROWS])
         return CompletedTables.checked(plan, draws)
 

@@ -13,6 +13,7 @@ from .._core.errors import listing
 from .._core.series import blank, filled, is_missing
 from .._engine.chain_history import Draw
 from .._engine.plan import Plan
+from .._engine.unseen_values import blame_unseen_values
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
         for table in tables if plan.rules else ():
             if violations := plan.broken(table):
                 row, rule = violations[0]
+                blame_unseen_values(plan.table, row, rule)
                 raise SamplingError(f"row {listing(data.index[[row]])} came out breaking {rule!r}")
         return tables
 

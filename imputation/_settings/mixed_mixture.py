@@ -158,7 +158,9 @@ class MixedMixture(Model):
 
     def _interaction_positions(self, table: Encoding) -> list[list[int]]:
         """Check the interactions, and return them by position among the categorical columns."""
-        positions = {column.name: j for j, column in enumerate(table.categorical)}
+        positions = {
+            part.name: j for j, each in enumerate(table.categorical) for part in each.parts
+        }
         for term in self.interactions:
             for name in term:
                 if name not in table.data.columns:
@@ -169,9 +171,11 @@ class MixedMixture(Model):
                         f"the interaction {term} needs categorical columns that vary, and "
                         f"{name!r} is not one; remove it, or declare it 'nominal'"
                     )
-            if (cells := math.prod(table.levels[positions[name]] for name in term)) > MOST_CELLS:
+            if (
+                cells := math.prod(table.levels[j] for j in {positions[name] for name in term})
+            ) > MOST_CELLS:
                 raise DataError(
                     f"the interaction {term} has {cells:,} cells, over the limit of "
                     f"{MOST_CELLS:,}; cross fewer columns, or merge levels"
                 )
-        return [[positions[name] for name in term] for term in self.interactions]
+        return [[*dict.fromkeys(positions[name] for name in term)] for term in self.interactions]

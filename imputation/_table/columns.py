@@ -12,8 +12,10 @@ from pandas.api import types
 
 from .._core.errors import DataError, listing, nearest
 from .._core.series import as_amounts, holding, holds_numbers, is_whole, numbers_like
-from .kinds import CATEGORICAL, Choice, is_skewed
+from .kinds import CATEGORICAL, LOST_SPIKE, UNBOUNDED, Choice, is_skewed
 from .scale import Scale
+
+MOST_POINTS = 20  # of a rating scale or a small count
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +39,16 @@ class Column:
         """The levels that the column's codes stand for; none if it has no codes."""
         return []
 
+    @property
+    def parts(self) -> tuple["Column", ...]:
+        """The table's columns that this variable stands for: itself, unless it is a one-hot set."""
+        return (self,)
+
+    @property
+    def unseen(self) -> np.ndarray:
+        """The positions of the cells, in new rows, that hold none of the fitted levels."""
+        return np.empty(0, int)
+
     def codes(self) -> np.ndarray:
         """Return each row's level as a number from zero, with −1 for a gap."""
         raise NotImplementedError
@@ -49,8 +61,8 @@ class Column:
         """Return other rows of this variable, encoded alike, in a dtype that can hold the draws."""
         return replace(self, source=source, gaps=np.flatnonzero(missing))
 
-    def describe(self) -> str:
-        """Return the remark on this column in a run's summary."""
+    def describe(self, logs: bool = True) -> str:
+        """Return the remark on this column in a run's summary, for a model that may take `logs`."""
         return "passed through" + (f": {self.choice.reason}" if self.choice.reason else "")
 
 
@@ -64,12 +76,10 @@ class Constant(Column):
         return self.value.take(np.zeros(len(self.gaps), int))
 
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
-        if not holds_numbers(self.source):
-            match_levels(self.name, list(self.value), source[~missing])
         source, value = holding(source, self.value) if missing.any() else (source, self.value)
         return replace(self, source=source, gaps=np.flatnonzero(missing), value=value)
 
-    def describe(self) -> str:
+    def describe(self, logs: bool = True) -> str:
         return "constant: kept out of the model, gaps take its one value"
 
 
@@ -84,6 +94,10 @@ class Categories(Column):
     def labels(self) -> list[Any]:
         return pd.Series(self.levels).tolist()
 
+    @property
+    def unseen(self) -> np.ndarray:
+        return np.setdiff1d(np.flatnonzero(self.observed_codes < 0), self.gaps)
+
     def codes(self) -> np.ndarray:
         return self.observed_codes
 
@@ -92,13 +106,13 @@ class Categories(Column):
 
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
         codes = np.full(len(source), -1)
-        codes[~missing] = match_levels(self.name, self.labels, source[~missing])
+        codes[~missing] = match_levels(self.labels, source[~missing])
         gaps = np.flatnonzero(missing)
         source, levels = holding(source, self.levels) if len(gaps) else (source, self.levels)
         return replace(self, source=source, gaps=gaps, observed_codes=codes, levels=levels)
 
-    def describe(self) -> str:
-        return f"{len(self.levels)} levels"
+    def describe(self, logs: bool = True) -> str:
+        return ", ".join(filter(None, [f"{len(self.levels)} levels", self.choice.reason]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,8 +135,10 @@ class Numbers(Column):
         elif types.is_integer_dtype(source.dtype) and not self.whole and missing.any():
             source = source.astype("Float64")
         amounts = np.where(missing, np.nan, as_amounts(source))
-        amounts[(amounts == 0) & bool(self.labels)] = np.nan
         positive = self.scale.log or bool(self.labels)
+        if positive and not self.choice.declared:  # the model is shown the nearest that it can take
+            amounts[(amounts <= 0) & np.isfinite(amounts)] = 0 if self.labels else self.scale.low
+        amounts[(amounts == 0) & bool(self.labels)] = np.nan
         if (outside := np.isinf(amounts) | (positive & (amounts <= 0))).any():
             raise DataError(
                 f"column {self.name!r} was fitted as {self.choice.kind}, so it cannot hold "
@@ -133,21 +149,44 @@ class Numbers(Column):
     @property
     def support(self) -> tuple[float, float]:
         """The bounds of an imputed amount, apart from a semicontinuous column's zero."""
-        return self.support_in(balance=False)
+        return max(self.floor, self.scale.ends[0]), self.scale.ends[1]
 
-    def support_in(self, balance: bool) -> tuple[float, float]:
-        """Return the bounds of an imputed amount.
-
-        In a `balance` (a rule that is an equality, such as parts summing to a total) the bounds
-        that were
-        inferred from heaps at the column's extremes do not apply, since the rule may force a value
-        beyond.
-        """
+    @property
+    def floor(self) -> float:
+        """The least amount that the column's sign allows, whatever its observed range."""
         scale = self.scale
-        positive = scale.log or (scale.never_negative and scale.low > 0)
-        least = (1.0 if self.whole else scale.least) if positive else 0.0
-        least = least if positive or scale.never_negative else -np.inf
-        return (least, np.inf) if balance else (max(least, scale.ends[0]), scale.ends[1])
+        if scale.log or (scale.never_negative and scale.low > 0):
+            return 1.0 if self.whole else scale.least
+        return 0.0 if scale.never_negative else -np.inf
+
+    @property
+    def firm_ends(self) -> tuple[float, float]:
+        """The inferred bounds that hold even in a balance, or under `NormalMixture`'s rules."""
+        return self.scale.ends if self.choice.bounds else UNBOUNDED
+
+    def ends_holding(self, amounts: np.ndarray) -> tuple[float, float]:
+        """Return the inferred bounds, given way where the rules force these amounts beyond them.
+
+        A short scale is lengthened just enough. Any other bound that is passed is dropped.
+        """
+        low, high = self.scale.ends
+        amounts = amounts[~np.isnan(amounts) & ((amounts != 0) | (not self.labels))]
+        slack = 1e-9 * (self.scale.high - self.scale.low)
+        least, most = amounts.min(initial=low), amounts.max(initial=high)
+        below, above = least < low - slack, most > high + slack
+        if not self.choice.bounds:
+            return UNBOUNDED if below or above else (low, high)
+        if not self.whole or self.scale.high - self.scale.low > MOST_POINTS:
+            least, most = UNBOUNDED
+        return (least if below else low), (most if above else high)
+
+    def with_ends(self, ends: tuple[float, float]) -> "Numbers":
+        """Return the column with the bounds that `ends_holding` gave."""
+        choice = self.choice
+        if choice.bounds:
+            reason = LOST_SPIKE if choice.reason == LOST_SPIKE else "the rules widen its range"
+            choice = choice._replace(bounds=ends, reason=reason)
+        return replace(self, choice=choice, scale=replace(self.scale, ends=ends))
 
     def _restore(self, values: np.ndarray | None) -> np.ndarray:
         """Return the model's draws in the column's units, with positive counts at least one."""
@@ -156,13 +195,14 @@ class Numbers(Column):
         positive = self.scale.log or (self.scale.never_negative and self.scale.low > 0)
         return np.maximum(restored, 1) if self.whole and positive else restored
 
-    def describe(self) -> str:
+    def describe(self, logs: bool = True) -> str:
         low, high = self.scale.ends
+        is_logged = self.scale.log and logs
         notes = {
-            "log scale": self.scale.log,
-            "never negative": self.scale.never_negative and not self.scale.log and low <= 0,
-            f"at least {low:g}": low > -np.inf and low != 0,
-            f"at most {high:g}": high < np.inf,
+            "log scale": is_logged,
+            "never negative": self.floor >= 0 and not is_logged and low <= 0,
+            f"{'otherwise ' * bool(self.labels)}at least {low:.15g}": low > -np.inf and low != 0,
+            f"at most {high:.15g}": high < np.inf,
             "whole numbers": self.whole,
             self.choice.reason: bool(self.choice.reason),
         }
@@ -188,9 +228,9 @@ class SpikedNumbers(Numbers):
     def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
         return numbers_like(self.source, codes * self._restore(values), self.whole)
 
-    def describe(self) -> str:
+    def describe(self, logs: bool = True) -> str:
         zeros = (self.codes() == 0).sum() / (len(self.amounts) - len(self.gaps))
-        return f"{zeros:.0%} zeros, {super().describe()}"
+        return f"{zeros:.0%} zeros observed, {super().describe(logs)}"
 
 
 def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
@@ -243,16 +283,30 @@ def _inheriting(source: pd.Series, missing: np.ndarray, choice: Choice) -> Colum
     )
 
 
-def match_levels(name: Hashable, labels: list[Any], cells: pd.Series) -> np.ndarray:
-    """Return the code of each cell's level, matched by label; refuse a level never fitted."""
-    codes = pd.Index(labels, dtype=object, tupleize_cols=False).get_indexer(cells.astype(object))
-    if (codes < 0).any():
-        unknown = cells[codes < 0].astype(object).unique()
+def match_levels(labels: list[Any], cells: pd.Series) -> np.ndarray:
+    """Return the code of each cell's level, matched by label; −1 for a level never fitted."""
+    return pd.Index(labels, dtype=object, tupleize_cols=False).get_indexer(cells.astype(object))
+
+
+def is_number(cell: Any) -> bool:
+    """Return whether a cell is a finite number, and no boolean."""
+    return isinstance(cell, Real) and not isinstance(cell, bool) and bool(np.isfinite(float(cell)))
+
+
+def refuse_unseen(fitted: Column, column: Column, numbers_too: bool) -> None:
+    """Refuse a label in new rows that no fitted row has, and if `numbers_too` any such level."""
+    if not isinstance(fitted, Categories | Constant):
+        return
+    labels = list(fitted.value) if isinstance(fitted, Constant) else fitted.labels
+    cells = column.source.iloc[np.delete(np.arange(len(column.source)), column.gaps)]
+    unknown = list(cells[match_levels(labels, cells) < 0].astype(object).unique())
+    if all(map(is_number, labels)) and not (numbers_too and fitted.labels):
+        unknown = [cell for cell in unknown if not is_number(cell)]
+    if unknown:
         raise DataError(
-            f"no fitted row of {name!r} has the level {listing(unknown)}; "
+            f"no fitted row of {fitted.name!r} has the level {listing(unknown)}; "
             f"{nearest(unknown[0], labels)}"
         )
-    return codes
 
 
 def _factorize(observed: pd.Series) -> np.ndarray:
@@ -280,5 +334,8 @@ def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
         never_negative=spiked or (not choice.declared and observed.min() >= 0),
         heaps=not choice.declared,
     )
+    if choice.bounds:
+        ends = max(scale.ends[0], choice.bounds[0]), min(scale.ends[1], choice.bounds[1])
+        choice, scale = choice._replace(bounds=ends), replace(scale, ends=ends)
     column_type = SpikedNumbers if has_zeros else Numbers
     return column_type(source, choice, gaps, amounts, scale, is_whole(observed))

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from .._core.attrs import KNOWN_LEVELS
+from .._core.editions import EDITION
 from .._core.errors import DataError, listing
 from .._core.series import holds_numbers, is_missing
-from .columns import Categories, Column, Constant, Numbers, build_column
-from .kinds import Kinds, as_numbers, choose_kinds
+from .columns import Categories, Column, Constant, Numbers, build_column, refuse_unseen
+from .kinds import Choice, Kinds, as_numbers, choose_kinds
 from .limits import check_columns, check_size
+from .one_hot import Dummy, OneHot, place_weights
 from .scale import NEGLIGIBLE
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
@@ -33,6 +35,8 @@ def encode(
     blanked: Mapping[Hashable, np.ndarray] | None = None,
     numbers: Collection[Hashable] = (),
     reserved: Mapping[Hashable, str] | None = None,
+    uncapped: Collection[Hashable] = (),
+    edition: int = EDITION,
 ) -> "Encoding":
     """Decide each column's kind, and return the table as arrays for a model.
 
@@ -43,6 +47,8 @@ def encode(
         numbers: columns that are taken as numeric however few their values.
         reserved: columns that the model reads itself, each with what it holds. They are not
             encoded.
+        uncapped: columns that are not to be taken for percentages or shares.
+        edition: that of the defaults by which kinds are inferred.
     """
     check_table(data)
     unused = (
@@ -52,27 +58,33 @@ def encode(
     )
     check_columns(len(data.columns) - len(unused))
     missing = [is_missing(source, (blanked or {}).get(name)) for name, source in data.items()]
-    parts = zip(
-        data.items(), missing, choose_kinds(data, missing, kinds, reserved or {}), strict=True
-    )
+    choices = choose_kinds(data, missing, kinds, reserved or {}, uncapped, edition)
     columns = [
-        build_column(source, gaps, as_numbers(choice, source, gaps) if name in numbers else choice)
-        for (name, source), gaps, choice in parts
+        encode_column(source, gaps, as_numbers(choice, source, gaps) if name in numbers else choice)
+        for (name, source), gaps, choice in zip(data.items(), missing, choices, strict=True)
     ]
     check_size(table := Encoding(data, columns))
     return table
+
+
+def encode_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
+    """Return the encoding of a column of any kind, whose gaps the mask `missing` marks."""
+    return (Dummy.of if choice.one_hot else build_column)(source, missing, choice)
 
 
 class Encoding:
     """A table as two arrays: level codes for categorical columns, and values for numeric ones.
 
     A semicontinuous column is in both, as an indicator of a non-zero amount and as that amount.
+    A one-hot set is one categorical variable, which takes the place of its dummies.
 
     Attributes:
         data: the table.
         columns: how each of its columns is encoded, whether or not it is modelled.
         origin: the encoding from which the levels and scales come: this one, unless it holds new
             rows.
+        one_hot: the variable of each one-hot set.
+        modelled: what the model sees: no column that is constant or passed through.
         categorical: the columns of `codes`.
         levels: the number of levels of each.
         codes: rows × categorical columns, with −1 for a gap.
@@ -89,7 +101,12 @@ class Encoding:
         self.origin = origin or self
         self.by_name = {column.name: column for column in columns}
         self.by_text = {str(column.name): column for column in columns}  # as rules name them
-        self.categorical = [column for column in self.columns if column.labels]
+        self.one_hot = self._one_hot_variables()
+        self.by_name |= {variable.name: variable for variable in self.one_hot}
+        in_place_of = {variable.parts[0]: variable for variable in self.one_hot}
+        variables = [in_place_of.get(column, column) for column in columns]
+        self.modelled = [each for each in variables if each.labels or isinstance(each, Numbers)]
+        self.categorical = [column for column in self.modelled if column.labels]
         self.numeric = [column for column in self.columns if isinstance(column, Numbers)]
         self.levels = tuple(len(column.labels) for column in self.categorical)
         self.codes = np.empty((len(data), len(self.categorical)), np.int32)
@@ -97,10 +114,44 @@ class Encoding:
             self.codes[:, index] = column.codes()
         self.values, self.rounding = _standardised(self.numeric, len(data))
 
+    def _one_hot_variables(self) -> list[OneHot]:
+        codings = dict.fromkeys(column.choice.one_hot for column in self.columns)
+        fitted = [] if self.origin is self else self.origin.one_hot
+        by_name = {variable.name: variable for variable in fitted}
+        return [
+            OneHot.of(
+                [
+                    each
+                    for each in self.columns
+                    if isinstance(each, Dummy) and each.choice.one_hot == coding
+                ],
+                by_name.get(coding.name),
+            )
+            for coding in codings
+            if coding
+        ]
+
+    def variable_of(self, name: Hashable) -> Column:
+        """Return the named column or, for a dummy, the variable of its one-hot set."""
+        column = self.by_name[name]
+        return self.by_name[column.choice.one_hot.name] if column.choice.one_hot else column
+
+    def with_ends(self, ends: Mapping[Hashable, tuple[float, float]]) -> "Encoding":
+        """Return this table, and its origin, with other bounds on some numeric columns."""
+        changed = {c.name: c.with_ends(ends[c.name]) for c in self.numeric if c.name in ends}
+        columns = [changed.get(column.name, column) for column in self.columns]
+        return Encoding(
+            self.data, columns, None if self.origin is self else self.origin.with_ends(ends)
+        )
+
     def like(self, data: pd.DataFrame, blanked: Mapping[Hashable, np.ndarray]) -> "Encoding":
-        """Encode other rows with this table's levels and scales. Extra columns are left alone."""
+        """Encode other rows with this table's levels and scales. Extra columns are left alone.
+
+        A value that is none of its column's levels has the code of a gap, but is not imputed.
+        """
         check_table(data)
-        if absent := [column.name for column in self.modelled if column.name not in data.columns]:
+        needed = (part.name for column in (*self.modelled, *self.one_hot) for part in column.parts)
+        if absent := [name for name in dict.fromkeys(needed) if name not in data.columns]:
             raise DataError(
                 f"the new rows lack the columns {listing(absent)}; add them, if only blank"
             )
@@ -115,10 +166,15 @@ class Encoding:
                 columns.append(column)
         return Encoding(data, columns, self)
 
+    def refuse_unseen(self, numbers_too: bool = False) -> None:
+        """Refuse new rows with a label that no fitted row has, and if `numbers_too` any level."""
+        for column in self.columns:
+            refuse_unseen(self.origin.by_name[column.name], column, numbers_too)
+
     def with_known_levels(self, data: pd.DataFrame) -> pd.DataFrame:
         """Return new rows with the fitted levels declared, since rules may name ones they lack."""
         known = {
-            column.name: column.source.astype("category").dtype
+            column.name: _with_levels_of(column.source.astype("category").dtype, data[column.name])
             for column in (self.origin.columns if self.origin is not self else ())
             if isinstance(column, Categories | Constant)
             and not holds_numbers(column.source)
@@ -160,18 +216,13 @@ class Encoding:
         return [name for name, column in self.by_text.items() if len(column.gaps) == len(self.data)]
 
     @property
-    def modelled(self) -> list[Column]:
-        """The columns that the model sees: all but constant ones and those passed through."""
-        return [column for column in self.columns if column.labels or isinstance(column, Numbers)]
-
-    @property
     def filled(self) -> list[Column]:
         """The columns that have gaps and are not passed through."""
         modelled = set(self.modelled)
         return [
             column
             for column in self.columns
-            if len(column.gaps) and (column in modelled or type(column) is Constant)
+            if len(column.gaps) and (column in modelled or isinstance(column, Constant | Dummy))
         ]
 
     def smoothed(self) -> np.ndarray:
@@ -184,17 +235,58 @@ class Encoding:
             values[seen, index] += rng.uniform(*ends)
         return values.astype(np.float32).astype(float)
 
-    def decode(self, codes: np.ndarray, values: np.ndarray) -> Cells:
-        """Return the cells that fill each column's gaps, from the model's completed arrays."""
+    def decode(
+        self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator | None = None
+    ) -> Cells:
+        """Return the cells that fill each column's gaps, from the model's completed arrays.
+
+        `rng` redraws any level of a one-hot set that a row's observed zeros exclude.
+        """
         codes_of = dict(zip(self.categorical, codes.T, strict=True))
         values_of: dict[Column, np.ndarray] = dict(zip(self.numeric, values.T, strict=True))
-        return {
+        cells = {
             column.name: column.decode(
                 codes_of[column][column.gaps] if column in codes_of else None,
                 values_of[column][column.gaps] if column in values_of else None,
             )
             for column in self.filled
+            if not isinstance(column, Dummy)
         }
+        for variable in self.one_hot:
+            places = variable.drawn_places(codes_of.get(variable))
+            rows = np.flatnonzero(variable.possible.sum(1) > 1)
+            rows = rows[(places[rows] < 0) | ~variable.possible[rows, places[rows]]]
+            if len(rows):
+                weights = self._place_weights(variable, rows) * variable.possible[rows]
+                noise = (rng or np.random.default_rng(0)).exponential(size=weights.shape)
+                places[rows] = (weights / noise).argmax(1)
+            cells |= variable.dummy_cells(places)
+        return cells
+
+    def _place_weights(self, variable: OneHot, rows: np.ndarray) -> np.ndarray:
+        """Return these rows' relative chances of a set's levels, given their other columns."""
+        origin, index = self.origin, self.one_hot.index(variable)
+        fitted = origin._features(origin.one_hot[index], slice(None, None))
+        return place_weights(origin.one_hot[index], fitted, self._features(variable, rows))
+
+    def _features(self, variable: OneHot, rows: np.ndarray | slice) -> np.ndarray:
+        """Return the other columns' values and indicators of common levels, with 0 for a gap."""
+        features = [np.nan_to_num(self.values[rows])]
+        for column, codes, fitted in zip(
+            self.categorical, self.codes[rows].T, self.origin.codes.T, strict=True
+        ):
+            shares = np.bincount(fitted[fitted >= 0]) / np.count_nonzero(fitted >= 0)
+            common = np.flatnonzero((shares > 0.05) & (column is not variable))
+            features.append(((codes[:, None] == common) - shares[common]) * (codes[:, None] >= 0))
+        return np.hstack(features)
+
+
+def _with_levels_of(dtype: Any, cells: pd.Series) -> pd.CategoricalDtype:
+    """Return a categorical dtype with any further labels of these cells after its own."""
+    labels = cells.dropna().astype(object).unique()
+    if not (further := [label for label in labels if label not in dtype.categories]):
+        return dtype
+    return pd.CategoricalDtype([*dtype.categories, *further], dtype.ordered)
 
 
 def _standardised(columns: list[Numbers], rows: int) -> tuple[np.ndarray, np.ndarray]:

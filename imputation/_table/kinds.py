@@ -1,11 +1,11 @@
 """Deciding what kind of variable each column is.
 
-A kind is continuous, positive (modelled on the log scale), semicontinuous (a point mass at zero
+A kind is continuous, positive (a skewed amount), semicontinuous (a point mass at zero
 beside positive amounts), ordinal, nominal, or "ignore" for a column that is passed through.
 """
 
 import re
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,8 @@ import pandas as pd
 from pandas.api import types
 
 from .._core.errors import DataError, listing, nearest, warn
-from .._core.series import as_floats, holds_numbers, is_whole
+from .._core.series import as_amounts, as_floats, holds_numbers, is_whole
+from .caps import natural_cap
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
 CATEGORICAL = ("ordinal", "nominal")
@@ -23,14 +24,30 @@ KINDS = (*NUMERIC, *CATEGORICAL, "ignore")
 FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
 MOST_LABELS = 2000  # beyond which text is an identifier, however often each one repeats
 SKEWED = 0.5  # the skewness above which a logarithm is considered
+UNBOUNDED = (-np.inf, np.inf)
 LOST_SPIKE = "its zeros are not modelled apart"
-_ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
+ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
 _AMOUNT = re.compile(
     r"[-+−(]?[$€£¥]? ?[-+−]?(\d+([,. ']\d{3})*[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥]?\)?"
 )
 _CLOCK = r"\d{1,2}:\d\d(:\d\d(\.\d+)?)? ?([AaPp][Mm]|Z|[-+]\d\d:?\d\d)?"
 _MOMENT = rf"\d{{1,4}}[-/. ]\w{{1,9}}[-/. ]\d{{1,4}}([ T]{_CLOCK})?|{_CLOCK}"
 _LABELS = ("string", "boolean", "bytes", "categorical", "mixed", "mixed-integer")
+
+
+class OneHotSet(NamedTuple):
+    """Columns of 0 and 1 that code one nominal variable. A reference level has 0 in them all."""
+
+    columns: tuple[Hashable, ...]
+    has_reference: bool
+
+    @property
+    def name(self) -> str:
+        return f"{self.columns[0]}..{self.columns[-1]}"
+
+    @property
+    def ones(self) -> str:
+        return "at most one" if self.has_reference else "exactly one"
 
 
 class Choice(NamedTuple):
@@ -41,12 +58,17 @@ class Choice(NamedTuple):
         reason: for the summary, why an inferred kind is not the obvious one.
         declared: whether the user or the model set the kind, so that it was not inferred.
         inherited: in a stratum, the whole column's levels or scale, so that rules read both alike.
+        bounds: the inferred range of an amount, which holds in every stratum and under every rule.
+            It is `None` for a declared kind, and under the first edition of the defaults.
+        one_hot: the set to which the column belongs, if that is modelled as one nominal column.
     """
 
     kind: str
     reason: str = ""
     declared: bool = False
     inherited: Any = None
+    bounds: tuple[float, float] | None = None
+    one_hot: OneHotSet | None = None
 
 
 Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices
@@ -57,11 +79,14 @@ def choose_kinds(
     missing: list[np.ndarray],
     declared: Kinds | None,
     reserved: Mapping[Hashable, str],
+    uncapped: Collection[Hashable],
+    edition: int,
 ) -> list[Choice]:
     """Return each column's kind: the declared one after checking it, or else an inferred one.
 
     `missing` has a mask of each column's gaps. The `reserved` columns, such as cluster identifiers,
-    are read by the model itself; each maps to a description of what it holds.
+    are read by the model itself; each maps to a description of what it holds. The `uncapped`
+    ones are not taken for percentages or shares. `edition` is that of the defaults.
     """
     if not isinstance(declared, Mapping | None):
         raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
@@ -75,23 +100,38 @@ def choose_kinds(
             raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
         if name in reserved and kind != "ignore":
             raise DataError(f"column {name!r} holds {reserved[name]}, so it cannot be {kind}")
-    return [
-        Choice("ignore", reserved[name], declared=True)
-        if name in reserved
-        else _choose(name, column, gaps, declared.get(name))
-        for (name, column), gaps in zip(data.items(), missing, strict=True)
-    ]
+    choices = []
+    for (name, column), gaps in zip(data.items(), missing, strict=True):
+        if name in reserved:
+            choices.append(Choice("ignore", reserved[name], declared=True))
+            continue
+        choice = _choose(name, column, gaps, declared.get(name))
+        if edition > 1 and name not in declared and holds_numbers(column):
+            choice = _with_bounds(choice, name, as_amounts(column)[~gaps], name not in uncapped)
+        choices.append(choice)
+    return choices
+
+
+def _with_bounds(choice: Choice, name: Hashable, observed: np.ndarray, may_cap: bool) -> Choice:
+    """Add the range of a column's few values, or the cap of a percentage or share."""
+    if choice.kind in CATEGORICAL:
+        return choice._replace(bounds=(observed.min(), observed.max()))
+    if choice.kind == "ignore":
+        return choice
+    cap = natural_cap(name, observed) if may_cap else np.inf
+    reason = {1: "taken as a share", 100: "taken as a percentage", np.inf: ""}[cap]
+    return choice._replace(bounds=(-np.inf, cap), reason=reason)
 
 
 def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice:
     """Return the nearest kind that a model of numeric columns alone can take."""
-    if choice.declared or not holds_numbers(column):
+    if choice.declared or choice.one_hot or not holds_numbers(column):
         return choice
     if choice.kind == "semicontinuous":
-        return Choice("continuous", LOST_SPIKE)
+        return Choice("continuous", LOST_SPIKE, bounds=choice.bounds)
     # Two levels with gaps are no number; a count with few values is, and comes back whole.
     if choice.kind == "ordinal" or (choice.kind == "nominal" and not missing.any()):
-        return Choice("continuous")
+        return Choice("continuous", bounds=choice.bounds)
     return choice
 
 
@@ -153,9 +193,9 @@ def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
     evidence = len(values) / len(distinct) / (1 if whole else 2)
     if binary or any(len(distinct) <= most and evidence >= rows for most, rows in FEW_VALUES):
         return Choice("nominal" if len(distinct) <= 2 else "ordinal")
-    if whole and _ID_NAME.search(str(name)):
+    if whole and ID_NAME.search(str(name)):
         return Choice("ignore", "an identifier")
-    if complete and len(values) > 20 and values[0] in (0, 1) and (np.diff(values) == 1).all():
+    if complete and is_row_number(values):
         return Choice("ignore", "a row number")
     if distinct[0] > 0 and is_skewed(values):
         return Choice("positive")
@@ -164,6 +204,11 @@ def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
         if spike or is_skewed(values[values > 0]):
             return Choice("semicontinuous")
     return Choice("continuous")
+
+
+def is_row_number(values: np.ndarray) -> bool:
+    """Return whether the values count the rows, from zero or one."""
+    return len(values) > 20 and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def is_skewed(positive: np.ndarray) -> bool:
@@ -188,7 +233,7 @@ def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
     texts = observed.drop_duplicates().astype(str).str.strip()
     if many and texts.str.fullmatch(_MOMENT).mean() > 0.9:
         return Choice("ignore", "dates or times")
-    if not _ID_NAME.search(str(name)):
+    if not ID_NAME.search(str(name)):
         _refuse_numbers_as_text(name, observed)
     unique = distinct == len(observed) >= 5
     if unique or (many and distinct > min(len(observed) / 2, MOST_LABELS)):

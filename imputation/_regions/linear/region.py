@@ -1,10 +1,11 @@
 """Linear rules on numeric columns, compiled to a polytope with a starting point for every row.
 
 The normal mixture is truncated to the polytope, and a hit-and-run sampler moves each row's missing
-cells within it (Kim et al. 2014).
+cells within it (Kim et al. 2014). The columns' inferred bounds are no part of the polytope: as
+without rules, a draw beyond one is put on it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import jax.numpy as jnp
@@ -19,9 +20,11 @@ from imputax.samplers._normal_mixture.kernel import Walks
 from ..._core.errors import RuleError, listing
 from ..._core.series import numbers_like
 from ..._rules.tree import Rule
+from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
+from ..._table.kinds import UNBOUNDED
 from ..base import Region
-from .rounding import settle, tidy
+from .rounding import censor, settle, tidy
 from .space import Space
 from .system import AT_MOST, System, linear_lines
 
@@ -61,6 +64,12 @@ class LinearRegion(Region):
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
         amounts = np.full((1, len(self.ruled)), np.nan) if row is None else self.amounts[[row]]
         return lambda rules: not self._stuck(self._space(rules, signs=row is not None), amounts)[0]
+
+    def forced_amounts(self) -> Iterator[tuple[Numbers, np.ndarray]]:
+        is_stuck = np.isnan(self._bounded[1]).any(1)
+        for index in np.flatnonzero(np.isfinite(self._ends).any(0)):
+            column = self.table.numeric[index]
+            yield column, np.r_[column.amounts, self._start[2][is_stuck, index]]
 
     def describe(self) -> str:
         names = np.array([column.name for column in self.table.numeric], object)
@@ -139,7 +148,7 @@ class LinearRegion(Region):
         return codes, full
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
-        cells = self.table.decode(*self.completed(codes, values))
+        cells = self.table.decode(*self.completed(codes, values), rng)
         return cells | self._ruled_cells(self._drawn_amounts(values), rng)
 
     def _drawn_amounts(self, values: np.ndarray) -> np.ndarray:
@@ -155,9 +164,10 @@ class LinearRegion(Region):
 
     def _ruled_cells(self, drawn: np.ndarray, rng: np.random.Generator) -> Cells:
         """Return the imputed cells of the ruled columns, rounded so that the rules hold exactly."""
-        space, interiors, _ = self._start
-        inside = np.where(self._moving, space.amounts_of(interiors.points), drawn)
-        settled = settle(space.system, drawn, self._moving & self.ruled, self.whole, inside, rng)
+        (system, inside), gaps = self._bounded, self._moving & self.ruled
+        inside = np.where(self._moving, inside, drawn)
+        drawn = censor(system, drawn, gaps, self._ends, inside)
+        settled = settle(system, drawn, gaps, self.whole, inside, rng)
         if (failed := np.isnan(settled).any(1)).any():
             rows = listing(self.table.data.index[self.incomplete[failed]])
             raise SamplingError(f"the draws for rows {rows} could not be rounded within the rules")
@@ -186,6 +196,31 @@ class LinearRegion(Region):
         return space, interiors, starts
 
     @cached_property
+    def _ends(self) -> np.ndarray:
+        """2 × columns: the inferred bounds of the ruled columns."""
+        ends = np.transpose([column.firm_ends for column in self.table.numeric])
+        return np.where(self.ruled, ends, np.array(UNBOUNDED)[:, None])
+
+    @cached_property
+    def _bounded(self) -> tuple[System, np.ndarray]:
+        """The rules and inferred bounds, and each incomplete row's point in both, or NaN."""
+        space, interiors, starts = self._start
+        inside = space.amounts_of(interiors.points)
+        if not np.isfinite(self._ends).any():
+            return space.system, inside
+
+        def is_beyond(rows: np.ndarray) -> np.ndarray:
+            return ((rows < self._ends[0]) | (rows > self._ends[1])).any(1)
+
+        bounded = self._space(self.rules, ends=True)
+        if len(rows := np.flatnonzero(is_beyond(inside) | is_beyond(starts))):
+            within, completions = self._complete(bounded, self.amounts[self.incomplete[rows]])
+            fallback = np.where(is_beyond(starts[rows])[:, None], np.nan, starts[rows])
+            is_found = ~np.isnan(completions).any(1, keepdims=True)
+            inside[rows] = np.where(is_found, bounded.amounts_of(within.points), fallback)
+        return bounded.system, inside
+
+    @cached_property
     def _expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self._start[0].expansion()
 
@@ -200,10 +235,13 @@ class LinearRegion(Region):
         full[self.incomplete] = part
         return full
 
-    def _space(self, rules: Sequence[Rule], signs: bool = True, ceilings: bool = False) -> Space:
+    def _space(
+        self, rules: Sequence[Rule], signs: bool = True, ceilings: bool = False, ends: bool = False
+    ) -> Space:
         """Return the coordinates for some rules, with the bounds that the columns' kinds imply.
 
         `signs` keeps positive columns non-negative, and `ceilings` bounds log-scale ones above.
+        `ends` adds the bounds that were inferred from the columns' values.
         """
         lines = [self.lines[rule] for rule in rules]
         identity = np.eye(len(self.ruled))
@@ -215,6 +253,9 @@ class LinearRegion(Region):
                 lines.append(np.append(-identity[index], [0, 0, AT_MOST]))
             if ceilings and scale.log and not capped[index]:
                 lines.append(np.append(identity[index], [CEILING * scale.high, 0, AT_MOST]))
+            for sign, end in zip((-1, 1), self._ends[:, index], strict=True):
+                if ends and np.isfinite(end):
+                    lines.append(np.append(sign * identity[index], [sign * end, 0, AT_MOST]))
         return Space(self.table, self.ruled, System.of(lines, len(identity)), logs=signs)
 
     def _complete(self, space: Space, amounts: np.ndarray) -> tuple[Interiors, np.ndarray]:

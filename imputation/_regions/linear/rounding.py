@@ -64,6 +64,29 @@ def settle(
     return settled
 
 
+def censor(
+    system: System, rows: np.ndarray, gaps: np.ndarray, ends: np.ndarray, inside: np.ndarray
+) -> np.ndarray:
+    """Return the rows with each cell that is beyond its column's `ends` put on them.
+
+    The row's other `gaps` make up its equalities. If that breaks a rule, the row is instead drawn
+    towards its point `inside`, which meets the rules and the ends, just as far as it must be.
+    """
+    is_beyond = (gaps & ((rows < ends[0]) | (rows > ends[1]))).any(1)
+    drawn, free, inside = rows[is_beyond], gaps[is_beyond], inside[is_beyond]
+    trial, totals = drawn, drawn @ system.constraints.balances.T
+    for _ in range(TRIES if len(drawn) else 0):
+        clipped = np.where(free, np.clip(trial, *ends), trial)
+        free = free & (clipped == trial)
+        trial = _rebalance(system, clipped, free, totals, clip=False)
+    excess = np.abs(drawn - np.clip(drawn, *ends)) * gaps[is_beyond]
+    share = (excess / np.maximum(np.abs(drawn - inside), 1e-300)).max(1, keepdims=True, initial=0)
+    passed = system.holds(trial) & _adds_up(system, trial, totals).all(1)
+    rows = rows.copy()
+    rows[is_beyond] = np.where(passed[:, None], trial, drawn + share.clip(0, 1) * (inside - drawn))
+    return rows
+
+
 def tidy(system: System, rows: np.ndarray, deduced: np.ndarray) -> np.ndarray:
     """Round cells that the rules determine to 14 digits, in the rows that then still pass."""
     size = np.abs(rows).max(1, keepdims=True)
@@ -79,7 +102,7 @@ def _adds_up(system: System, rows: np.ndarray, totals: np.ndarray) -> np.ndarray
 
 
 def _rebalance(
-    system: System, rows: np.ndarray, free: np.ndarray, totals: np.ndarray
+    system: System, rows: np.ndarray, free: np.ndarray, totals: np.ndarray, clip: bool = True
 ) -> np.ndarray:
     """Spread each equality's discrepancy over the free cells, in proportion to their sizes."""
     normals, bounds, balances, *_ = system.constraints
@@ -92,7 +115,7 @@ def _rebalance(
         rows = rows + sizes * (np.linalg.pinv(scaled / lengths, 1e-11) @ misses)[..., 0]
     # A bound of zero has no tolerance, so a cell that misses one by rounding error is put on it.
     for normal, bound in zip(normals, bounds, strict=True):
-        if np.count_nonzero(normal) == 1:
+        if clip and np.count_nonzero(normal) == 1:
             column = np.argmax(normal != 0)
             beyond = free[:, column] & (rows[:, column] * normal[column] > bound)
             rows[beyond, column] = bound / normal[column] + 0.0

@@ -59,9 +59,9 @@ class Layout:
             int,
         )
         stated = self.logic.parts(self.logic.every(rules.wires.values()))
-        floors = map(self._floor, np.flatnonzero(self.balanced).tolist())
+        bounds = [wire for j in np.flatnonzero(self.balanced).tolist() for wire in self._bounds(j)]
         allowed = self.logic.every(
-            [*(wire for wire in stated if not self._is_redundant(wire)), *floors]
+            [*(wire for wire in stated if not self._is_redundant(wire)), *bounds]
         )
         self.outputs = [allowed, *conditions]
         tested, self.read_amounts = self.logic.reads(self.outputs)
@@ -159,7 +159,7 @@ class Layout:
     def _derive(self, balances: np.ndarray, totals: np.ndarray) -> tuple[np.ndarray, ...]:
         """Choose the derived columns; return them, and the balances and totals solved for them."""
         whole = np.array([column.whole for column in self.columns], bool)
-        signed = np.array([column.support_in(True)[0] < 0 for column in self.columns], bool)
+        signed = np.array([column.floor < 0 for column in self.columns], bool)
         sizes = np.array(
             [-np.inf if column.labels else column.scale.high for column in self.columns]
         )
@@ -191,20 +191,23 @@ class Layout:
         below = np.multiply(ends, line.weights[index]) <= line.bound
         return not self.balanced[index] and bool((below ^ bool(wire % 2)).all())
 
-    def _floor(self, index: int) -> int:
-        """Return the wire for the lower bound of an amount in a balance.
+    def _bounds(self, index: int) -> list[int]:
+        """Return the wires for the bounds of an amount in a balance.
 
         Other amounts are clipped to their bounds. Clipping this one would upset the balance.
         """
         column = self.columns[index]
         negated = -np.eye(len(self.columns))[index]
-        floor = self.logic.line(negated, -column.support_in(True)[0])
+        low, high = column.firm_ends
+        floor = self.logic.line(negated, -max(column.floor, low))
+        wires = [self.logic.line(-negated, high)] if high < np.inf else []
         if self.indicators[index] < 0:
-            return floor
+            return [floor, *wires]
         if index in self.derived:
-            return self.logic.line(negated, 0)
+            wires += [self.logic.either([self.logic.line(-negated, 0), floor])] if low > 0 else []
+            return [self.logic.line(negated, 0), *wires]
         zero = self.logic.among(int(self.indicators[index]), np.array([True, False]))
-        return self.logic.either([zero, floor])
+        return [self.logic.either([zero, floor]), *wires]
 
     def _recording(self) -> RecordedAmounts:
         """Return the map from the sampler's values to amounts in the columns' units."""

@@ -1,8 +1,7 @@
 """Rules and skips on a mixed table: the rows that can meet them, and the cells of each draw."""
 
 import copy
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,9 @@ from imputax.models._constraints.circuit import ALWAYS
 from ..._core.errors import listing
 from ..._core.series import numbers_like
 from ..._rules.tree import Rule
+from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
+from ..._table.kinds import UNBOUNDED
 from ..base import Region
 from ..follow_ups import FollowUps, check_routing
 from .circuit import MixedRules
@@ -43,7 +44,7 @@ class MixedRegion(Region):
 
     @property
     def uncapped_amounts(self) -> np.ndarray:
-        """A mask of the numeric columns in which the sampler may pass the inferred caps."""
+        """A mask of the numeric columns whose draws the sampler does not clip to their bounds."""
         return self.layout.balanced
 
     def like(self, table: Encoding) -> Region:
@@ -65,21 +66,19 @@ class MixedRegion(Region):
             if len(column.gaps)
         ]
 
-    def uncapped(self) -> Encoding | None:
-        if not len(stuck := self.stuck_rows()):
-            return None
-        search = self._search(stuck, None, self.rules, capped=False)
-        freed = {}
-        for column, amounts in zip(self.table.numeric, search.amounts[search.done].T, strict=True):
-            low, high = column.scale.ends
-            drawn = amounts[np.isin(stuck[search.done], column.gaps)]
-            if (((drawn < low) & (drawn != 0)) | (drawn > high)).any():
-                freed[column.name] = replace(
-                    column, scale=replace(column.scale, ends=(-np.inf, np.inf))
-                )
-        return (
-            Encoding(self.table.data, [*(self.table.by_name | freed).values()]) if freed else None
-        )
+    def forced_amounts(self) -> Iterator[tuple[Numbers, np.ndarray]]:
+        stuck, layout = self.stuck_rows(), self.layout
+        search = self._search(stuck, None, self.rules, capped=False) if len(stuck) else None
+        for index in np.flatnonzero(layout.read_amounts):
+            column = self.table.numeric[index]
+            # In a balance the bounds are tested of whole rows, so observed amounts must pass too.
+            is_tested = self.uncapped_amounts[index] and column.firm_ends != UNBOUNDED
+            forced = column.amounts if is_tested else np.empty(0)
+            if search:
+                forced = np.r_[
+                    forced, search.amounts[search.done & np.isin(stuck, column.gaps), index]
+                ]
+            yield column, forced
 
     def stuck_rows(self) -> np.ndarray:
         return np.flatnonzero(~self.start.done)
@@ -103,7 +102,7 @@ class MixedRegion(Region):
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         codes, values, amounts, applies = self.layout.widen(codes, values)
-        cells = self.table.decode(codes, np.nan_to_num(values))
+        cells = self.table.decode(codes, np.nan_to_num(values), rng)
         for index in np.flatnonzero(self.given_amounts):
             if (column := self.table.numeric[index]).name in cells:
                 drawn = amounts[column.gaps, index]
@@ -121,10 +120,8 @@ class MixedRegion(Region):
         """Search for completions of these rows under some rules, after blanking `blanks`.
 
         Only `real` rows must keep their answered follow-ups and stay within the columns' ranges;
-        the
-        others test whether the rules are consistent. Unless `capped`, bounds inferred from heaps at
-        a
-        column's extremes do not apply.
+        the others test whether the rules are consistent. Unless `capped`, inferred bounds do not
+        apply.
         """
         table, logic = self.table, self.logic
         codes, amounts = table.codes[rows], table.amounts[rows]
@@ -161,7 +158,8 @@ class MixedRegion(Region):
     def _support(self, index: int, observed: np.ndarray, capped: bool) -> int:
         """Return the wire for the range of a column's amounts, widened to hold those observed."""
         column, unit = self.table.numeric[index], np.eye(len(self.table.numeric))[index]
-        low, high = column.support_in(self.uncapped_amounts[index] or not capped)
+        ends = column.firm_ends if self.uncapped_amounts[index] else column.scale.ends
+        low, high = (max(column.floor, ends[0]), ends[1]) if capped else (column.floor, np.inf)
         seen = observed[(observed != 0 if column.labels else True) & ~np.isnan(observed)]
         low, high = seen.min(initial=low), seen.max(initial=high)
         logic = self.logic

@@ -59,8 +59,8 @@ class Posterior:
         self.table, self.query, self.fixed = table, query, fixed
         cells, self.shares = query.cells()
         check_present([query.column, *cells.columns], table.data, "the question")
-        self.target = table.by_name[query.column]
-        holding = [number for number, part in enumerate(parts) if query.column in part.names]
+        self.target = table.variable_of(query.column)
+        holding = [number for number, part in enumerate(parts) if self.target.name in part.names]
         if not holding or query.column in cells:
             raise DataError(
                 f"{query.column!r} is fixed, given or not modelled, so it has no distribution"
@@ -71,8 +71,20 @@ class Posterior:
 
         if (gaps := cells.isna().any()).any():
             raise DataError(f"the question has a gap in {listing(cells.columns[gaps])}")
-        unknown = {column.name: np.nan for column in table.modelled if column.name not in cells}
+        unknown = {column.name: np.nan for column in table.columns if column.name not in cells}
         asked = table.like(cells.join(pd.DataFrame(unknown, cells.index)), {})
+        asked.refuse_unseen(numbers_too=True)
+        for variable in asked.one_hot:
+            given = [part.name for part in variable.parts if part.name in cells]
+            if given and (
+                len(variable.gaps)
+                or variable.name == self.target.name
+                or set(given) - set(query.given)
+            ):
+                raise DataError(
+                    f"{listing(given)} is of the one-hot set {variable.name}, which is modelled "
+                    "as one column; give the dummy that is 1, and ask about another column"
+                )
         self.cells = as_fixed(asked, [column.name for column in fixed_columns], {}, 0)
         nominal = [table.categorical[j] for j in self.positions.nominal]
         self.design, self.multipliers = design_of([len(c.labels) for c in nominal], self.cells)
@@ -116,6 +128,9 @@ class Posterior:
                 {name.removeprefix(prefix): draw[name] for name in draw} for draw in draws
             )
             curves = [self._of_draw(draw, *space, index) for draw in part_draws]
+        if self.target.name != self.query.column:  # a dummy, of whose set these are the levels
+            ones = np.array(curves)[:, index == str(self.query.column)].sum(1)
+            curves, index = list(np.c_[1 - ones, ones]), pd.Index([0, 1], name=self.query.column)
         tail = (1 - self.query.confidence) / 2
         low, high = np.quantile(curves, [tail, 1 - tail], axis=0)
         return pd.DataFrame({name: np.mean(curves, 0), "conf_low": low, "conf_high": high}, index)

@@ -16,7 +16,7 @@ CHANCE = 1e-4
 
 def observed_rows(column: Column, members: np.ndarray) -> np.ndarray:
     """Return, for each cluster, a row in which the column is observed, or −1 if there is none."""
-    seen = np.delete(np.arange(len(members)), column.gaps)[::-1]
+    seen = np.delete(np.arange(len(members)), np.r_[column.gaps, column.unseen])[::-1]
     rows = np.full(members.max() + 1, -1)
     rows[members[seen]] = seen
     return rows
@@ -36,7 +36,7 @@ def cluster_level_of(
     surprise = -math.log((counts**2).sum() / counts.sum() ** 2)  # −log P(two rows match)
     candidates = {}
     for index, (group, slots) in enumerate(zip(groups, members, strict=True)):
-        declared = column.name in (group.constant or ())
+        declared = any(part.name in (group.constant or ()) for part in column.parts)
         if slots.shape[1] > 1 or not (declared or group.constant is None):
             continue
         examples = observed_rows(column, slots[:, 0])

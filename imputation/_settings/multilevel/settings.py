@@ -100,7 +100,9 @@ class Multilevel(Model):
         if math.isinf(self.prior.coefficient_variance):
             _check_estimable(design, varying)
         resolved = (
-            replace(group, constant=[column.name for column in clusters.constant])
+            replace(
+                group, constant=[part.name for each in clusters.constant for part in each.parts]
+            )
             if clusters.constant
             else group
             for group, clusters in zip(self.groups, groups, strict=True)
@@ -141,6 +143,8 @@ class Multilevel(Model):
             self._layers(table)[2], self._layers(table.origin)[2], strict=True
         ):
             for column, before in zip(group.constant, fitted.constant, strict=True):
+                if column not in table.columns:  # a one-hot set, whose codes are drawn exactly
+                    continue
                 clusters = group.members[column.gaps, 0]
                 earlier = np.append(observed_rows(before, fitted.members[:, 0]), -1)[
                     group.fitted[clusters]

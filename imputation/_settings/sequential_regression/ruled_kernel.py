@@ -32,14 +32,19 @@ class RuledTableGibbs(RuledRegressionGibbs):
                 return region.start.amounts[:, table.numeric.index(column)]
             return region.start.codes[:, table.categorical.index(column)]
 
+        def unknown(column: Column) -> np.ndarray:
+            return np.r_[column.gaps, column.unseen]
+
         codes, values = latent.arrays()
         for column in nominal:
             place = latent.nominal.index(column)
             codes[:, place] = np.argsort(latent.levels[place])[start(column)]
         for column, place in zip(ordered, rules.ordered, strict=True):
-            values[column.gaps, place] = latent.margins[place].latent(start(column)[column.gaps])
+            values[unknown(column), place] = latent.margins[place].latent(
+                start(column)[unknown(column)]
+            )
         rows = np.arange(len(table.data))
-        is_gap = [np.isin(rows, column.gaps) for column in nominal + self._amount_columns]
+        is_gap = [np.isin(rows, unknown(column)) for column in nominal + self._amount_columns]
         super().__init__(
             codes,
             values,

@@ -63,6 +63,7 @@ class SequentialRegression(Model):
 
     _first_sweeps = 200
     _pads_with_blank_rows = False
+    _takes_logs = False
     _parameter_sizes = LENGTHS
 
     def __post_init__(self) -> None:

@@ -45,7 +45,7 @@ def count_equations(table: Encoding) -> int:
 def recorded(column: Column) -> np.ndarray:
     """Return an ordered column's amounts or codes, with NaN for the gaps."""
     numbers = np.nan_to_num(column.amounts) if isinstance(column, Numbers) else column.codes() * 1.0
-    numbers[column.gaps] = np.nan
+    numbers[column.gaps] = numbers[column.unseen] = np.nan
     return numbers
 
 

@@ -1,0 +1,103 @@
+"""The kinds that a column's values cannot show by themselves: identifiers and one-hot sets.
+
+They depend on the other columns, and on which columns the rules and the model name.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
+
+import pandas as pd
+
+from .._core.errors import RuleError
+from .._core.series import is_missing
+from .._rules.check import FALSE, truth
+from .._rules.parser import parse_rule, write_name
+from .._rules.tree import Missing, Rule, atoms, names
+from .._rules.values import Values
+from .._settings.base import Model
+from .._table.encoding import check_table, encode
+from .._table.identifiers import find_identifiers
+from .._table.kinds import Choice, Kinds, OneHotSet
+from .._table.limits import MOST_COLUMNS
+from .._table.one_hot_sets import find_one_hot_sets
+
+MOST_PARTLY_KNOWN = 0.02  # of the rows, for a set still to be modelled as one column
+MOST_SUMMED = 8  # dummies in a rule that is a sum, whose truth is tabled for every combination
+IMPLIED = 0  # the line number of a rule that the user did not write
+
+
+def infer_roles(
+    data: pd.DataFrame, model: Model | None, kinds: Kinds | None, rules: Sequence[Rule]
+) -> tuple[Kinds | None, Sequence[Rule]]:
+    """Return the kinds with identifiers and one-hot sets added, and the rules with implied ones.
+
+    A set is normally modelled as one nominal column. If a rule ties one of its dummies to another
+    column, or many of its rows are partly blank, only the dummies themselves can hold what is
+    known. They then stay apart, under a rule that makes them one-hot.
+    """
+    check_table(data)
+    if not isinstance(kinds, Mapping | None):
+        return kinds, rules  # `encode` names the fault
+    roles: dict[Hashable, str | Choice] = dict(kinds or {})
+    taken = [*model._conditioning_columns(), *model._reserved_columns()] if model else []
+    free = [name for name in data.columns if name not in roles and name not in taken]
+    if len(free) > MOST_COLUMNS:
+        return kinds, rules  # likewise
+    named = {name for rule in rules for name in names(rule.tree)}
+    roles |= find_identifiers(data, [name for name in free if str(name) not in named])
+    tied = {name for rule in rules if not _is_on_one_column(rule) for name in names(rule.tree)}
+    implied: list[Rule] = []
+    for coding in find_one_hot_sets(data, [] if model and model._numbers_only else free):
+        dummies = data[list(coding.columns)]
+        as_one = dict.fromkeys(coding.columns, Choice("nominal", one_hot=coding))
+        stated = _one_hot_rules(coding)
+        is_tied = not tied.isdisjoint(map(str, coding.columns))
+        partly_known = len(encode(dummies, as_one).one_hot[0].partly_known) / len(data)
+        if not is_tied and not (
+            partly_known > MOST_PARTLY_KNOWN and _can_enforce(model, dummies, stated)
+        ):
+            roles |= as_one
+        elif any(is_missing(column).any() for _, column in dummies.items()):
+            reason = f"one-hot: a rule keeps {coding.ones} 1 in {coding.name}"
+            roles |= dict.fromkeys(coding.columns, Choice("nominal", reason))
+            implied += stated
+    return roles, (*rules, *implied)
+
+
+def bounded_above(data: pd.DataFrame, rules: Sequence[Rule]) -> list[Hashable]:
+    """Return the columns for which a rule on that column alone states an upper limit."""
+    bounded = set()
+    for rule in filter(_is_on_one_column, rules):
+        (name,) = names(rule.tree)
+        try:
+            if truth(rule.tree, {name: Values(pd.Series([1e100], name=name))}) == FALSE:
+                bounded.add(name)
+        except RuleError:  # it names labels, so it limits no amount
+            continue
+    return [name for name in data.columns if str(name) in bounded]
+
+
+def _is_on_one_column(rule: Rule) -> bool:
+    is_skip = any(isinstance(atom, Missing) for atom in atoms(rule.tree))
+    return len(names(rule.tree)) == 1 and not is_skip
+
+
+def _one_hot_rules(coding: OneHotSet) -> list[Rule]:
+    """Return rules that allow a set exactly one 1, or with a reference level at most one."""
+    columns = [write_name(str(name)) for name in coding.columns]
+    if len(columns) <= MOST_SUMMED:
+        texts = [f"{' + '.join(columns)} {'<=' if coding.has_reference else '=='} 1"]
+    else:
+        texts = [
+            f"if {name} == 1 then {' and '.join(f'{other} == 0' for other in columns[:place])}"
+            for place, name in enumerate(columns[1:], 1)
+        ]
+        texts += [] if coding.has_reference else [" or ".join(f"{name} == 1" for name in columns)]
+    return [rule for text in texts if (rule := parse_rule(text, IMPLIED))]
+
+
+def _can_enforce(model: Model | None, dummies: pd.DataFrame, rules: Sequence[Rule]) -> bool:
+    """Return whether the model takes these rules. The default is chosen so that it does."""
+    try:
+        return model is None or bool(model._region(encode(dummies, None), rules))
+    except RuleError:
+        return False
