@@ -10,15 +10,15 @@ from collections.abc import Hashable
 import numpy as np
 from scipy.special import ndtr
 
-from .column_names import CHANGE, MEASURE, PERCENTAGE, SHARE, words
+from .column_names import CHANGE, MEASURE, ORDER, PERCENTAGE, SHARE, words
 
 LEAST_ROWS = 20  # for the values alone to show a cap
 LEAST_LOST = 3  # the rows that a normal curve would put beyond the cap, where there are none
 NEAR = 0.015  # of a cap, within which the largest value is near it in any case
 TOP_ROWS = 10  # whose spread shows how closely the largest value can be expected to near a cap
-# The share of the way from 0 to each cap that a column must span. Few other amounts lie within
-# 0 and 1, whereas many lie within 0 and 100.
-SPANS = {1.0: 0.6, 100.0: 0.9}
+# The share of the way from 0 to each cap that a column must span without its two largest values,
+# which may be a long tail. Few other amounts lie within 0 and 1, whereas many lie within 0 and 100.
+SPANS = {1.0: 0.5, 100.0: 0.85}
 
 
 def natural_cap(name: Hashable, observed: np.ndarray) -> float:
@@ -26,12 +26,13 @@ def natural_cap(name: Hashable, observed: np.ndarray) -> float:
     if observed.min() < 0 or observed.max() > 100:
         return np.inf
     cap, hints = (1.0 if observed.max() <= 1 else 100.0), words(name)
-    is_named = bool(hints & (PERCENTAGE | SHARE)) and not hints & CHANGE
-    if is_named and hints & SHARE and not hints & PERCENTAGE and "price" not in hints:
-        return cap
-    if is_named and hints & PERCENTAGE:  # small percentages stay under 1 too
+    if hints & CHANGE:
+        return np.inf
+    if hints & PERCENTAGE:  # small percentages stay under 1 too
         return cap if _shows_cap(observed, cap) else 100.0
-    return cap if not hints & (MEASURE | CHANGE) and _shows_cap(observed, cap) else np.inf
+    if hints & SHARE and "price" not in hints:
+        return cap
+    return cap if not hints & (MEASURE | ORDER) and _shows_cap(observed, cap) else np.inf
 
 
 def _shows_cap(observed: np.ndarray, cap: float) -> bool:
@@ -39,7 +40,7 @@ def _shows_cap(observed: np.ndarray, cap: float) -> bool:
     if len(observed) < LEAST_ROWS:
         return False
     top = np.sort(observed)[-TOP_ROWS:]
-    if np.ptp(observed) >= SPANS[cap] * cap:
+    if top[-3] - observed.min() >= SPANS[cap] * cap:
         return True
     lost = len(observed) * ndtr((observed.mean() - cap) / observed.std())
     step = np.diff(np.unique(observed)).min()

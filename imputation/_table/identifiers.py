@@ -15,6 +15,7 @@ from .column_names import MEASURE, ORDER, UNIT, words
 from .kinds import FEW_VALUES, ID_NAME, UNBOUNDED, Choice, is_row_number
 
 LEAST_NEIGHBOURS = 14  # pairs one step apart, beside which an amount would have about 7 ties
+OLDEST = 120  # up to which runs of equal values may be those of a file sorted by age
 YEARS = (1800, 2100)
 FALSE_RELATION = 1e-3  # the chance that an identifier is taken to be related to some column
 MOST_ROWS = 5000  # on which relations are tested
@@ -40,7 +41,8 @@ def find_identifiers(data: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hash
         what = "a row number" if is_row_number(values) else "an identifier"
         if (related := _related_column(values, others)) is None:
             choices[name] = Choice("ignore", what)
-        elif hints & UNIT or is_row_number(values):  # as in a file that was sorted, then numbered
+        elif hints & UNIT or str(name).endswith("id") or is_row_number(values):
+            # A file is often sorted and then numbered.
             advice = "declare it 'continuous' to use it"
             choices[name] = Choice("ignore", f"{what}, though related to {related!r}; {advice}")
         else:
@@ -59,7 +61,7 @@ def _looks_like_identifiers(values: np.ndarray) -> bool:
     if len(distinct) <= FEW_VALUES[-1][0] or not 0 <= distinct[0] <= distinct[-1] < np.inf:
         return False
     is_complete, steps = len(seen) == len(values), np.diff(distinct)
-    in_runs = np.count_nonzero(np.diff(seen)) == len(steps)
+    in_runs = np.count_nonzero(np.diff(seen)) == len(steps) and distinct[-1] > OLDEST
     is_unique = len(distinct) >= 0.99 * len(seen)
     if not is_whole(distinct) or not (is_unique or in_runs or np.ptp(counts) == 0):
         return False
