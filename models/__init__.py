@@ -1,4 +1,4 @@
-"""What is assumed: one NumPyro model and its priors for each paper."""
+"""What is assumed: each model as a NumPyro function, with its prior."""
 
 from ._blocks.outcomes import Outcomes
 from ._blocks.priors import Gamma

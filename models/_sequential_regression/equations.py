@@ -106,6 +106,11 @@ class Equations(NamedTuple):
 
         Returns:
             The equations, with unused entries wherever `padded` asks for more.
+
+        Examples:
+            >>> from imputax.models import Equations
+            >>> Equations.of(levels=[3], ties=[[]], sequence=[1, 0]).columns.tolist()
+            [1, 1, 0]
         """
         nominal, numeric, used = len(levels), len(ties), sum(levels) - len(levels)
         needed = (used, numeric, max(map(len, ties), default=0), len(pairs))
@@ -138,7 +143,17 @@ class Equations(NamedTuple):
 
     @property
     def families(self) -> Int[np.ndarray, " terms"]:
-        """Each term's position in `FAMILIES`."""
+        """Each term's position in `FAMILIES`.
+
+        Returns:
+            For each term, 0 if it is the intercept, 1 a slope, 2 a level, 3 a column's smoothest
+            curve, 4 another curve, and 5 a product.
+
+        Examples:
+            >>> from imputax.models import Equations
+            >>> Equations.of(levels=[2], ties=[[]]).families.tolist()
+            [0, 2, 1, 3, 4, 4, 4]
+        """
         utilities, numeric = len(self.levels), self.ties.shape[2]
         names = ["intercept", *["level"] * utilities, *["slope"] * numeric, *["bend"] * numeric]
         names += ["wiggle"] * numeric * (CURVES - 1) + ["product"] * self.pairs.shape[1]
@@ -146,23 +161,72 @@ class Equations(NamedTuple):
 
     @property
     def has_free_variance(self) -> Bool[Array, " equations"]:
-        """Whether each equation is a numeric column's. A utility's variance is fixed at one."""
+        """Whether each equation is a numeric column's. A utility's variance is fixed at one.
+
+        Returns:
+            A mask of the equations.
+
+        Examples:
+            >>> from imputax.models import Equations
+            >>> Equations.of(levels=[3], ties=[[]]).has_free_variance.tolist()
+            [False, False, True]
+        """
         return (self.columns != PADDING) & (np.arange(len(self.columns)) >= len(self.levels))
 
     def is_passed_over(self, latents: Float[Array, "equations rows"]) -> Bool[Array, "_ rows"]:
-        """Return whether an earlier utility of each utility's column is positive."""
+        """Return whether an earlier utility of each utility's column is positive.
+
+        Args:
+            latents: equations × rows, the utilities first.
+
+        Returns:
+            A mask of utilities × rows: those that have no say in their column's level.
+
+        Examples:
+            >>> import numpy as np
+            >>> from imputax.models import Equations
+            >>> Equations.of([3], []).is_passed_over(np.array([[0.4], [1.2]])).tolist()
+            [[False], [True]]
+        """
         columns = self.columns[: len(self.levels)]
         earlier = (columns[:, None] == columns) & (self.levels[:, None] > self.levels)
         positive = latents[: len(self.levels)] > 0
         return earlier.astype(latents.dtype) @ positive.astype(latents.dtype) > 0
 
     def indicators(self, latents: Float[Array, "equations rows"]) -> Float[Array, "utilities rows"]:
-        """Return one for each nominal column's first positive utility, and zero for the rest."""
+        """Return one for each nominal column's first positive utility, and zero for the rest.
+
+        Args:
+            latents: equations × rows, the utilities first.
+
+        Returns:
+            Utilities × rows.
+
+        Examples:
+            >>> import numpy as np
+            >>> from imputax.models import Equations
+            >>> Equations.of([3], []).indicators(np.array([[0.4], [1.2]])).tolist()
+            [[1.0], [0.0]]
+        """
         chosen = (latents[: len(self.levels)] > 0) & ~self.is_passed_over(latents)
         return chosen.astype(latents.dtype)
 
     def values(self, latents: Float[Array, "equations rows"]) -> Float[Array, "numeric rows"]:
-        """Return the numeric columns' values: their latent variables, or the values of ties."""
+        """Return the numeric columns' values: their latent variables, or the values of ties.
+
+        Args:
+            latents: equations × rows, the utilities first.
+
+        Returns:
+            Numeric columns × rows.
+
+        Examples:
+            >>> import numpy as np
+            >>> from imputax.models import Equations
+            >>> capped = Equations.of([], [[(1.0, np.inf, 1.5)]])
+            >>> capped.values(np.array([[0.5, 2.0]])).tolist()
+            [[0.5, 1.5]]
+        """
         values = numeric = latents[len(self.levels) :]
         for low, high, value in zip(*self.ties[..., None], strict=True):
             values = jnp.where((numeric > low) & (numeric <= high), value, values)
@@ -171,7 +235,22 @@ class Equations(NamedTuple):
     def terms(
         self, indicators: Float[Array, "utilities rows"], values: Float[Array, "numeric rows"]
     ) -> Float[Array, "terms rows"]:
-        """Return the design matrix that all equations share, with a row for each term."""
+        """Return the design matrix that all equations share, with a row for each term.
+
+        Args:
+            indicators: utilities × rows, as `indicators` gives them.
+            values: numeric columns × rows, as `values` gives them.
+
+        Returns:
+            Terms × rows: the intercept, the indicators, the values, the curves and the products.
+
+        Examples:
+            >>> import numpy as np
+            >>> from imputax.models import Equations
+            >>> ones = np.ones((1, 9), np.float32)
+            >>> Equations.of([2], [[]]).terms(ones, ones).shape
+            (7, 9)
+        """
         rows = values.shape[1]
         linear = jnp.concatenate([indicators, values]) - self.centres[:, None]
         constant, slope, *bends = _CURVE_WEIGHTS.T[..., None, None]

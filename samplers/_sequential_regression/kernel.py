@@ -162,7 +162,6 @@ class SequentialRegressionGibbs(GibbsKernel):
 
     @property
     def model(self) -> Callable[..., Any]:
-        """The NumPyro model, with its sizes and priors bound."""
         return partial(sequential_regression, len(self._slots), self._equations, prior=self._prior)
 
     def _start(self, key: Key) -> SequentialRegressionState:
