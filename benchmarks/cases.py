@@ -39,7 +39,7 @@ def time_sweeps(
     editing = FaultBlanking({}, np.random.default_rng(0))
     table = PaddedTable(make_plan(data, model, kinds, rules._rules if rules else (), editing))
     kernel, device = (
-        table.kernel(table.settled()),
+        table.kernel(table.resolved_model()),
         find_devices(os.environ.get("IMPUTAX_DEVICE"))[0],
     )
     with double_precision(), threadpool_limits(1, "blas"):

@@ -94,12 +94,14 @@ def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
     return Verdict(pooled, autocorrelation_time, tuple(disagreements), tuple(crowding), shortfall)
 
 
-def has_stalled(verdict: Verdict, earlier: Verdict) -> bool:
+def has_stalled(verdict: Verdict, earlier: Verdict, room: float) -> bool:
     """Return whether a run is far from converging, and hardly nearer than at a third of its length.
 
-    Chains that are merely slow would have cut their shortfall to about a third in that time.
+    Chains that are merely slow would have cut their shortfall to about a third in that time. A
+    short run overstates its ESS and so hides such progress. The shortfall must therefore also be
+    more than could be made up in `room`, the factor by which the run may yet grow.
     """
-    return verdict.shortfall > max(FAR_SHORT, LITTLE_PROGRESS * earlier.shortfall)
+    return verdict.shortfall > max(FAR_SHORT, room, LITTLE_PROGRESS * earlier.shortfall)
 
 
 def _worst(badness: pd.Series, limit: float) -> str:

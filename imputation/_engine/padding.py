@@ -43,7 +43,7 @@ class PaddedTable:
             gaps = {column.name: column.gaps for column in real.table.columns}
             self.plan = plan_blanked(real, data.iloc[rows % count], rows[count:], gaps)
 
-    def settled(self) -> Model:
+    def resolved_model(self) -> Model:
         """Return the resolved settings, with default truncation levels raised to shared ones."""
         model = self.real.model._resolved(self.real.table.origin)
         shared = {
@@ -124,7 +124,7 @@ def _default_levels(plan: Plan, resolved: Model) -> dict[str, int]:
     return {} if plan.model._truncation_levels() else resolved._scaled_levels()
 
 
-def alike(plans: Sequence[Plan]) -> list[list[int]]:
+def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
     """Group the plans' indices into sets that can share compiled code, each with its largest first.
 
     The tables of a set model the same columns, and have similar numbers of rows.
@@ -144,7 +144,7 @@ def alike(plans: Sequence[Plan]) -> list[list[int]]:
     return [indices for known in sets.values() for indices in known]
 
 
-def agree(plans: Sequence[Plan]) -> Sizes:
+def common_sizes(plans: Sequence[Plan]) -> Sizes:
     """Return padded sizes that suit all of these tables: the largest that any of them needs.
 
     One length can depend on another, so the tables are asked again until no length grows. A

@@ -67,7 +67,7 @@ def sample(
     """
     table = PaddedTable(plan, sizes)
     histories = [ChainHistory() for _ in range(request.chains)]
-    model = table.settled()
+    model = table.resolved_model()
     raises = 0 if plan.model._truncation_levels() else MOST_RAISES  # a user's level is kept
     candidates = schedules(
         math.ceil(request.m / request.chains), request.warmup, request.thin, model._first_sweeps
@@ -88,7 +88,7 @@ def sample(
             mendable = run.verdict.disagreements if request.thin else run.verdict.problems
             if not mendable or (run.pressed and attempt < raises):
                 break
-            if _has_stalled(job, histories, run):
+            if _has_stalled(job, histories, run, candidates[-1].sweeps):
                 run = replace(run, verdict=replace(run.verdict, stalled=True))
                 break
         if not run.pressed or attempt == raises:
@@ -166,13 +166,14 @@ def _sampling_variances(job: Job, histories: Sequence[ChainHistory]) -> Quantiti
     }
 
 
-def _has_stalled(job: Job, histories: Sequence[ChainHistory], run: Run) -> bool:
+def _has_stalled(job: Job, histories: Sequence[ChainHistory], run: Run, most: int) -> bool:
     """Return whether a run that is already long has stopped getting nearer to convergence."""
     sweeps = run.schedule.sweeps
-    if sweeps < PATIENCE * job.model._first_sweeps:
+    if not PATIENCE * job.model._first_sweeps <= sweeps < most:
         return False
-    earlier = traces_of(histories, sweeps // 9, until=sweeps // 3)
-    return has_stalled(run.verdict, judge(earlier, _sampling_variances(job, histories), None))
+    traces = traces_of(histories, sweeps // 9, until=sweeps // 3)
+    earlier = judge(traces, _sampling_variances(job, histories), None)
+    return has_stalled(run.verdict, earlier, most / sweeps)
 
 
 def _tables(

@@ -21,7 +21,7 @@ from .._settings.fixed_columns import check_present
 from .._table.columns import inheritance
 from .._table.kinds import Choice, Kinds
 from .executor import Runner, StoppedError
-from .padding import agree, alike
+from .padding import common_sizes, similar_tables
 from .plan import FaultBlanking, Plan, make_plan
 
 LEAST_ROWS = 10
@@ -165,9 +165,11 @@ def shared_sizes(plans: Sequence[Plan], runner: Runner) -> list[Sizes | None]:
     """
     sampled = [index for index, plan in enumerate(plans) if plan.has_gaps]
     sizes: dict[int, Sizes] = {}
-    for similar in alike([plans[index] for index in sampled]):
+    for similar in similar_tables([plans[index] for index in sampled]):
         if len(indices := [sampled[member] for member in similar]) > 1:
-            sizes |= dict.fromkeys(indices, runner.call(agree, [plans[index] for index in indices]))
+            sizes |= dict.fromkeys(
+                indices, runner.call(common_sizes, [plans[index] for index in indices])
+            )
     return [sizes.get(index) for index in range(len(plans))]
 
 

@@ -50,7 +50,7 @@ def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
     table = PaddedTable(
         make_plan(make_table(0)[columns], *given, FaultBlanking({}, np.random.default_rng(0)))
     )
-    kernel = table.kernel(table.settled())
+    kernel = table.kernel(table.resolved_model())
     states = jax.eval_shape(
         jax.vmap(kernel._start), jax.random.split(jax.random.key(0, impl=_chains.GENERATOR))
     )

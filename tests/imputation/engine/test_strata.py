@@ -10,7 +10,7 @@ import pytest
 import imputax as ix
 from imputax._core.editions import EDITION
 from imputax._engine import strata as _strata
-from imputax._engine.padding import PaddedTable, agree, alike
+from imputax._engine.padding import PaddedTable, common_sizes, similar_tables
 from imputax.samplers._core import chains as _chains
 from tests.conftest import assert_keeps_promises
 from tests.imputation.regions.test_mixed_rules import RULES, make_people
@@ -135,10 +135,10 @@ def test_every_models_strata_get_kernels_of_one_shape(name):
     if name == "normal_mixture":
         settings = {"rules": settings["rules"][:1], "model": ix.NormalMixture()}
     plans = plans_of(data, ["half"], **settings)
-    assert alike(plans) == [[0, 1]]
-    tables = [PaddedTable(plan, agree(plans)) for plan in plans]
+    assert similar_tables(plans) == [[0, 1]]
+    tables = [PaddedTable(plan, common_sizes(plans)) for plan in plans]
     first, second = (
-        jax.tree.map(np.shape, table.kernel(table.settled())._data) for table in tables
+        jax.tree.map(np.shape, table.kernel(table.resolved_model())._data) for table in tables
     )
     assert jax.tree.flatten(first) == jax.tree.flatten(second)
 

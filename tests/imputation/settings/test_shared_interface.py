@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import imputax as ix
-from imputax._engine.padding import PaddedTable, agree
+from imputax._engine.padding import PaddedTable, common_sizes
 from imputax._engine.plan import FaultBlanking, make_plan
 from imputax.samplers import LatentClassGibbs
 from tests.stored_files import CASES, MIXED, make_table
@@ -21,7 +21,7 @@ def plan_of(data, model, rules=(), **_):
 def test_strata_get_the_sizes_that_saved_checkpoints_were_written_with(monkeypatch):
     monkeypatch.setattr(ix.MixedMixture, "_kernel", None)  # no kernel is needed to learn them
     plans = [plan_of(make_table(0, rows)[MIXED], ix.MixedMixture()) for rows in (900, 500)]
-    assert agree(plans) == {
+    assert common_sizes(plans) == {
         "rows": 900,
         "slots 1": 30,
         "slots 2": 20,
@@ -51,7 +51,7 @@ def test_a_kernel_pads_its_arrays_to_the_sizes_that_it_is_given():
 def test_a_kernels_parameters_hold_nothing_of_its_rows(name):
     columns, settings = CASES[name]
     table = PaddedTable(plan_of(make_table(0, 97)[columns], **settings))
-    kernel = table.kernel(table.settled())
+    kernel = table.kernel(table.resolved_model())
     with jax.enable_x64(True):
         shapes = jax.eval_shape(kernel._start, jax.random.key(0))
     parameters = kernel._parameters(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes))
