@@ -10,7 +10,7 @@ import numpy as np
 from imputax.models import Gamma, NormalMixturePrior
 from imputax.samplers import NormalMixtureGibbs
 from imputax.samplers._core.padded_sizes import Sizes
-from imputax.samplers._normal_mixture.kernel import Walks
+from imputax.samplers._normal_mixture.kernel import FeasibleStart
 from imputax.samplers._normal_mixture.state import needed_sizes, sizes_for_any
 
 from .._core.errors import DataError, listing
@@ -92,7 +92,7 @@ class NormalMixture(SingleMixture):
 
 def _kernel_inputs(
     table: Encoding, region: Region | None
-) -> tuple[np.ndarray, Walks | None, np.ndarray]:
+) -> tuple[np.ndarray, FeasibleStart | None, np.ndarray]:
     """Return the dithered values, their feasible region, and the positions of their columns.
 
     A column that the balance edits determine from the others is left out.

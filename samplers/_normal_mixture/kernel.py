@@ -80,7 +80,7 @@ def fill(key: Key, state: NormalMixtureState, data: NormalMixtureData) -> Normal
     return repeat(row_steps(state, data), key, state)
 
 
-class Walks(NamedTuple):
+class FeasibleStart(NamedTuple):
     """A feasible region, and a hit-and-run state that starts every row within it."""
 
     region: Polytope
@@ -122,7 +122,7 @@ class NormalMixtureGibbs(GibbsKernel):
         values: ArrayLike,
         components: int,
         *,
-        inequalities: tuple[ArrayLike, ArrayLike] | Walks | None = None,
+        inequalities: tuple[ArrayLike, ArrayLike] | FeasibleStart | None = None,
         prior: NormalMixturePrior | None = None,
         sizes: Sizes | None = None,
     ) -> None:
@@ -132,8 +132,10 @@ class NormalMixtureGibbs(GibbsKernel):
         if components < 1:
             raise ValueError(f"components must be a positive integer, not {components!r}")
         walks = inequalities
-        if not isinstance(walks, Walks | None):
-            walks = Walks(as_polytope(walks, values.shape[1]), hit_and_run_init(values, walks))
+        if not isinstance(walks, FeasibleStart | None):
+            walks = FeasibleStart(
+                as_polytope(walks, values.shape[1]), hit_and_run_init(values, walks)
+            )
             values = np.where(np.asarray(walks.walk.axes).any((1, 2)), np.nan, walks.walk.points)
         self._data = prepare(values, walks, sizes)
         self._prior = prior or NormalMixturePrior()

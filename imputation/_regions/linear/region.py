@@ -15,7 +15,7 @@ from imputax.models._constraints.polytope import Polytope
 from imputax.samplers._constraints.hit_and_run import HitAndRunState
 from imputax.samplers._constraints.interior import Interiors, clearly_empty, find_interiors
 from imputax.samplers._core.chains import SamplingError
-from imputax.samplers._normal_mixture.kernel import Walks
+from imputax.samplers._normal_mixture.kernel import FeasibleStart
 
 from ..._core.errors import RuleError, listing
 from ..._core.series import numbers_like
@@ -82,7 +82,7 @@ class LinearRegion(Region):
 
     def model_inputs(
         self, dither: Callable[[], np.ndarray]
-    ) -> tuple[np.ndarray, Walks, np.ndarray]:
+    ) -> tuple[np.ndarray, FeasibleStart, np.ndarray]:
         """Return the sampler's data, its polytope and hit-and-run starts, and the columns it draws.
 
         Columns that the equalities determine are left out. A gap that the rules fix at one value
@@ -139,7 +139,7 @@ class LinearRegion(Region):
             pending &= ~accepted
             if not pending.any():
                 break
-        walks = Walks(region, HitAndRunState._make(map(jnp.asarray, walk)))
+        walks = FeasibleStart(region, HitAndRunState._make(map(jnp.asarray, walk)))
         return np.where(moving[:, free], np.nan, values), walks, free
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from imputax.samplers import HitAndRunState, NormalMixtureGibbs
 from imputax.samplers._blocks.components import component_logits
 from imputax.samplers._normal_mixture import kernel as _normal_mixture
 from imputax.samplers._normal_mixture import steps as steps
-from imputax.samplers._normal_mixture.kernel import Walks
+from imputax.samplers._normal_mixture.kernel import FeasibleStart
 from imputax.samplers._normal_mixture.state import NormalMixtureState
 from tests.exactness import (
     assert_differ_by_a_constant,
@@ -56,7 +56,7 @@ def kernel_for(case):
         axes[0], dimensions[0] = [[1, -1], [0, 0]], 1
     bounds = jnp.tile(region.bounds, (5, 1))
     walk = HitAndRunState(jnp.ones((5, 2)), region.normals, bounds, axes, jnp.asarray(dimensions))
-    return NormalMixtureGibbs(values, 3, inequalities=Walks(region, walk), prior=PRIOR)
+    return NormalMixtureGibbs(values, 3, inequalities=FeasibleStart(region, walk), prior=PRIOR)
 
 
 def summarise(sites):
