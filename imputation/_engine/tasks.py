@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from imputax.samplers._core.chains import Chains, double_precision
+from imputax.samplers._core.chains import Chains, SamplingError, double_precision
 from imputax.samplers._core.devices import batches_chains, find_devices
 from imputax.samplers._core.kernel import Arrays, GibbsKernel, named
 
@@ -82,6 +82,8 @@ class Job:
         kernel = self.kernel
         sweep = history.sweeps
         arrays = kernel._table(state)
+        if not np.isfinite(arrays[1]).all():
+            raise SamplingError(f"a chain stopped by sweep {sweep}: {kernel._failure(state)}")
         if sweep in target.draws:
             history.draws[sweep] = (*self.table.pack(*arrays), kernel._parameters(state))
         if sweep % RECORD_EVERY == 0 or sweep < RECORD_EVERY:

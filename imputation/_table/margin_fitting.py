@@ -157,6 +157,10 @@ def _pieces(
     heaps = distinct[is_heap]
     edges = _spaced(np.r_[first, last, heaps - half, heaps + half, distinct[cuts] + half], half)
     edges = edges[(edges >= first - 1e-3 * half) & (edges <= last + 1e-3 * half)]
+    # Amounts that differ only by rounding error can fall on one latent value.
+    edges = edges[
+        np.diff(np.interp(edges, margin.amounts, margin.latents), prepend=-np.inf) > 1e-12
+    ]
 
     widths = np.diff(np.interp(edges, margin.amounts, margin.latents))
     piece = np.searchsorted(edges, heaps) - 1

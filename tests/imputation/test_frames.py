@@ -1,12 +1,14 @@
 """Any frame gives either a `DataError` or tables that keep the promises.
 
-A model that draws noise stands in for the samplers, which see only arrays and compile slowly.
+The default model's tables are all padded to one shape. A model that draws noise stands in for the
+mixtures, which see only arrays and compile slowly.
 """
 
 import subprocess
 import sys
 from dataclasses import dataclass
 from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,8 @@ from hypothesis import strategies as st
 import imputax as ix
 from imputax._engine import run_chains as _run
 from imputax._settings.base import Model
+from imputax._settings.sequential_regression import specification
+from imputax._table import limits
 from imputax.samplers import GibbsKernel
 from tests.conftest import assert_keeps_promises
 
@@ -58,8 +62,15 @@ class Noise(Model):
         return NoiseKernel(table)
 
 
-def impute(data, **more):
-    return ix.impute(data, Noise(), m=2, chains=1, warmup=0, thin=1, seed=0, progress=False, **more)
+NOISE = Noise()
+
+
+def impute(data, model=NOISE):
+    return ix.impute(data, model, m=2, chains=1, warmup=0, thin=4, seed=0, progress=False)
+
+
+def one_shape():
+    return mock.patch.object(specification, "_rounded", lambda count: max(count, 12))
 
 
 WORDS = st.sampled_from(["a", "b", "None", "01", "é ü", "=1", ""])
@@ -102,12 +113,14 @@ def frames(draw):
     )
 
 
+@pytest.mark.parametrize("model", [NOISE, None], ids=["noise", "default"])
 @settings(max_examples=150, derandomize=True, deadline=None, database=None)
 @given(frames())
-def test_any_frame_is_refused_or_keeps_the_promises(tmp_path_factory, data):
+def test_any_frame_is_refused_or_keeps_the_promises(tmp_path_factory, model, data):
     before = data.copy()
     try:
-        result = impute(data)
+        with one_shape():
+            result = impute(data, model)
     except ix.DataError:
         return
     finally:
@@ -115,6 +128,22 @@ def test_any_frame_is_refused_or_keeps_the_promises(tmp_path_factory, data):
     assert_keeps_promises(data, result, [k for k, kind in result.kinds.items() if kind == "ignore"])
     result.save(path := tmp_path_factory.getbasetemp() / "run")
     pd.testing.assert_frame_equal(ix.load(path)[1], result[1], check_exact=True)
+
+
+@pytest.mark.parametrize("residue", [0.1 + 0.2 - 0.3, 1e-30])
+def test_values_that_differ_by_rounding_error_alone_are_imputed(residue):
+    rng = np.random.default_rng(0)
+    change = np.r_[rng.normal(size=60), [0, residue] * 20]
+    data = pd.DataFrame({"change": change, "x": change + rng.normal(size=100)})
+    data.loc[::7, "change"] = np.nan
+    with one_shape():
+        assert_keeps_promises(data, impute(data, None))
+
+
+def test_a_draw_that_is_not_finite_is_an_error_and_not_a_gap(monkeypatch):
+    monkeypatch.setattr(NoiseKernel, "_table", lambda k, _: (k.table.codes, k.table.values))
+    with pytest.raises(ix.SamplingError, match="not finite"):
+        impute(pd.DataFrame({"x": [*np.linspace(0.1, 7, 30), np.nan]}))
 
 
 def test_more_columns_than_rows_get_a_warning():
@@ -160,7 +189,7 @@ resource.setrlimit(resource.RLIMIT_DATA, (3 * 10**9,) * 2)
 import numpy as np, imputax
 data = np.random.default_rng(0).normal(size=(20_000, 200))
 data[0] = np.nan
-imputax.impute(data)
+imputax.impute(data, imputax.NormalMixture())
 """
 
 
@@ -171,3 +200,12 @@ def test_a_job_beyond_the_memory_is_refused_under_a_cap_on_memory_and_time():
     )
     assert "DataError: this job needs about" in done.stderr
     assert "3.0 GB is all there is" in done.stderr
+
+
+def test_the_default_model_is_refused_beyond_the_memory_before_it_is_compiled(monkeypatch):
+    monkeypatch.setattr(_run, "Job", None)
+    monkeypatch.setattr(limits, "memory_limit", lambda: limits.BASE_MEMORY + 10**7)
+    data = np.random.default_rng(0).normal(size=(12_000, 10))
+    data[0] = np.nan
+    with pytest.raises(ix.DataError, match=r"needs about 0\.5 GB"):
+        ix.impute(data)
