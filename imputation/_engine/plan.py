@@ -214,8 +214,7 @@ def _edit(
     """Blank faulty cells until every row can meet the rules, or raise an error naming the rows.
 
     `prepare` gives the table, model and region with some cells blanked. A row is faulty if it
-    breaks
-    a rule, or if no values for its gaps could meet all the rules.
+    breaks a rule, or if no values for its gaps could meet all the rules.
     """
     if blanking:
         _check_reliability(blanking.reliability, data)

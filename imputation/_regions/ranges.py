@@ -10,10 +10,11 @@ import numpy as np
 
 from .._rules.check import bind, broken
 from .._rules.skips import normal_form
-from .._rules.tree import Compare, Join, Missing, Not, Rule, atoms, names
+from .._rules.tree import Compare, Join, Missing, Not, Rule, atoms, names, naming
 from .._table.columns import Numbers
 from .._table.encoding import Cells, Encoding
 from .base import Region
+from .truth_tables import truth_table
 
 STRICT = 1e-6  # how far inside a strict bound the support ends, relative to the amounts' size
 
@@ -41,6 +42,14 @@ def limits(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, tuple[float
 
 class Ranges(Region):
     """The rows in which each column is within its own limits."""
+
+    def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
+        super().__init__(table, rules)
+        for rule in rules:
+            if not isinstance(table.origin.by_text[names(rule.tree)[0]], Numbers):
+                with naming(rule):
+                    for atom in atoms(rule.tree):
+                        truth_table(atom, table.origin)  # refuses a level that the column lacks
 
     def stuck_rows(self) -> np.ndarray:
         return np.empty(0, int)

@@ -172,13 +172,17 @@ class Encoding:
             refuse_unseen(self.origin.by_name[column.name], column, numbers_too)
 
     def with_known_levels(self, data: pd.DataFrame) -> pd.DataFrame:
-        """Return new rows with the fitted levels declared, since rules may name ones they lack."""
+        """Return rows with the fitted levels declared, since rules may name ones that they lack.
+
+        New rows may lack any level. The fitted rows lack only those whose cells were all blanked.
+        """
         known = {
             column.name: _with_levels_of(column.source.astype("category").dtype, data[column.name])
-            for column in (self.origin.columns if self.origin is not self else ())
+            for column in self.origin.columns
             if isinstance(column, Categories | Constant)
             and not holds_numbers(column.source)
             and column.name in data.columns
+            and (self.origin is not self or column.source.iloc[column.gaps].notna().any())
         }
         return data.astype(dict.fromkeys(known, object)).astype(known)
 
