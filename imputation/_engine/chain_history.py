@@ -46,8 +46,7 @@ class SweepTarget:
         """Return whether this sweep's parameters are kept for posterior inference.
 
         The stride doubles as the run grows, so the number that is kept stays bounded, and a longer
-        run
-        needs only sweeps that a shorter one kept.
+        run needs only sweeps that a shorter one kept.
         """
         stride = RECORD_EVERY
         while self.until * self.chains >= 3 * LEAST_KEPT * stride:

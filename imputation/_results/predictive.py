@@ -71,8 +71,7 @@ def summarise_check(completed: pd.DataFrame, replicated: pd.DataFrame) -> pd.Dat
     """Return each statistic's means, the sd of its differences, and a two-sided p-value.
 
     The p-value is twice the smaller of the shares of positive and of negative differences, with
-    ties
-    counted half to each.
+    ties counted half to each.
     """
     differences = replicated - completed
     above = (differences > 0).mean() + (differences == 0).mean() / 2

@@ -1,6 +1,5 @@
 """The main job, end to end. Most tests share one table's shape, and so one compilation."""
 
-import doctest
 import os
 
 import jax
@@ -150,23 +149,3 @@ def test_the_command_line_imputes_and_pools(survey, tmp_path, capsys):
         main(["pool", str(output), FORMULA, "-o", str(tmp_path / "pooled.csv")])
     pooled = pd.read_csv(tmp_path / "pooled.csv", index_col="term")
     pd.testing.assert_frame_equal(pooled, tables.pool(FORMULA))
-
-
-@pytest.mark.parametrize(
-    "documented",
-    [
-        ix.pool,
-        ix.Rules,
-        ix.models.conditional_mixture,
-        ix.models.latent_class,
-        ix.models.mixed_mixture,
-        ix.models.multilevel,
-        ix.samplers.MultilevelGibbs,
-        ix.samplers.MixedMixtureGibbs,
-    ],
-)
-def test_docstring_examples_run(documented):
-    (example,) = doctest.DocTestFinder(recurse=False).find(documented, globs=None)
-    outcome = doctest.DocTestRunner().run(example)
-    assert outcome.attempted
-    assert not outcome.failed

@@ -1,5 +1,8 @@
 """The command line's errors and settings."""
 
+import subprocess
+import sys
+
 import pytest
 
 import imputax as ix
@@ -61,3 +64,32 @@ def test_a_spec_holds_a_model_with_its_prior(tmp_path):
     prior = ix.MixedMixturePrior(class_concentration=(1, 2))
     expected = ix.MixedMixture((2, 3, 4), interactions=[("a", "b")], prior=prior)
     assert read_spec(tmp_path / "spec.toml")["model"] == expected
+
+
+def test_a_spec_holds_the_default_models_prior_but_not_its_private_choices(tmp_path):
+    spec = tmp_path / "spec.toml"
+    spec.write_text('[model]\nname = "SequentialRegression"\nprior.slope_scale = 2.0')
+    prior = ix.SequentialRegressionPrior(slope_scale=2.0)
+    assert read_spec(spec)["model"] == ix.SequentialRegression(prior=prior)
+    spec.write_text('[model]\nname = "SequentialRegression"\n_specification = 1')
+    with pytest.raises(ValueError, match="no setting '_specification'"):
+        read_spec(spec)
+    spec.write_text('[model]\nname = "SequentialRegression"\nprior.slope_scale = -1')
+    with pytest.raises(ValueError, match="slope_scale"):
+        read_spec(spec)
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["impute", "--help"], ["--version"]])
+def test_help_waits_for_no_large_library(arguments):
+    program = "from imputax._cli.app import run; run()"
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-c", program, *arguments],
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0
+    assert "Usage" in done.stdout or ix.__version__ in done.stdout
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported
+    assert not imported & {"jax", "numpy", "pandas", "scipy"}

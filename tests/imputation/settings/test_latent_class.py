@@ -32,9 +32,8 @@ def homes():
     return full.mask(rng.random(full.shape) < 0.25)
 
 
-def test_it_is_the_default_and_no_table_breaks_a_rule(homes):
-    result = ix.impute(homes, rules=RULES, seed=1, progress=False)
-    assert isinstance(result.model, ix.LatentClass)
+def test_no_table_breaks_a_rule(homes):
+    result = ix.impute(homes, ix.LatentClass(), rules=RULES, seed=1, progress=False)
     assert_keeps_promises(homes, result)
     assert ix.Rules(RULES).check(result.long()).empty
     assert "4 rules forbid 28 of 48" in result.summary()

@@ -113,13 +113,12 @@ def test_ranges_and_ratios_hold_on_the_log_scale_and_lost_mass_is_reported(monke
         ix.impute(data, ix.NormalMixture(2), rules=rules, progress=False)
 
 
-def test_without_rules_it_is_the_default_and_follows_a_curve():
+def test_without_rules_it_follows_a_curve():
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, 400)
     data = pd.DataFrame({"x": x, "y": x**2 - 1 + rng.normal(0, 0.2, 400), "z": 3 * x})
     data = data.mask((rng.random(data.shape) < 0.25) & [True, True, False])
-    result = ix.impute(data, seed=1, progress=False)
-    assert isinstance(result.model, ix.NormalMixture)
+    result = ix.impute(data, ix.NormalMixture(), seed=1, progress=False)
     assert "augmented[rows]" not in result.diagnostics().index
     square = result.pool("y ~ I(x**2)").iloc[1]
     assert abs(square.estimate - 1) < 3 * square.std_error < 0.1
