@@ -193,12 +193,14 @@ def plan_blanked(fitted: Plan, data: pd.DataFrame, rows: np.ndarray, gaps: Blank
     """
     fixed = fitted.model._conditioning_columns()
     follow_ups = fitted.region.routing.conditions if fitted.region else {}
+    corrected = set(fitted.changes.column)  # blanking may have left such a column constant
     random = [
         column.name
         for column in fitted.table.columns
         if (
             fitted.table.variable_of(column.name) in fitted.table.modelled
             or str(column.name) in follow_ups
+            or column.name in corrected
         )
         and column.name not in fixed
     ]
