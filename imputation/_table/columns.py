@@ -200,8 +200,8 @@ class Numbers(Column):
         is_logged = self.scale.log and logs
         notes = {
             "log scale": is_logged,
-            "never negative": self.floor >= 0 and not is_logged and low <= 0,
-            f"{'otherwise ' * bool(self.labels)}at least {low:.15g}": low > -np.inf and low != 0,
+            "never negative": self.floor >= 0 and not is_logged and (low <= 0 or bool(self.labels)),
+            f"at least {low:.15g}": low > -np.inf and low != 0 and not self.labels,
             f"at most {high:.15g}": high < np.inf,
             "whole numbers": self.whole,
             self.choice.reason: bool(self.choice.reason),

@@ -62,7 +62,9 @@ def find_one_hot_sets(data: pd.DataFrame, names: Iterable[Hashable]) -> list[One
             if start in left and (members := _full_set(start, later, overlap, ones, gaps)):
                 take(members, has_reference=False)
     for pool in itertools.chain(pools(by_stem), pools(by_gaps)):
-        for members in _exclusive_runs(pool, overlap):
+        for run in _exclusive_runs(pool, overlap):
+            if len(members := _without_gap_flags(run, ones, gaps)) < 2:
+                continue
             if _expected_overlaps(cells[members]) >= LEAST_OVERLAPS + math.log(
                 len(pool) / len(members)
             ):
@@ -79,14 +81,20 @@ def _full_set(
         if not clashes[index]:
             members.append(index)
             clashes |= overlap[index]
-    if len(members) < 2:
+    if len(members := _without_gap_flags(members, ones, gaps)) < 2:
         return []
     complete = ~gaps[members].any(0)
     if complete.sum() < LEAST_ROWS or not ones[members][:, complete].any(0).all():
         return []
     # A column that is nearly always 1 and one that is nearly always 0 can fit by chance.
     rarer = complete.sum() - ones[members][:, complete].sum(1).max()
-    return members if rarer >= 2 or (gaps[members] == gaps[start]).all() else []
+    return members if rarer >= 2 or (gaps[members] == gaps[members[0]]).all() else []
+
+
+def _without_gap_flags(members: list[int], ones: np.ndarray, gaps: np.ndarray) -> list[int]:
+    """Leave out a column such as "refused", which is 1 only in rows where others are blank."""
+    complete = ~gaps[members].any(0)
+    return [index for index in members if gaps[index].any() or ones[index, complete].any()]
 
 
 def _exclusive_runs(pool: list[int], overlap: np.ndarray) -> list[list[int]]:

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import imputax as ix
+from imputax._engine.messages import describe_plan
+from imputax._engine.plan import make_plan
 from tests.conftest import assert_keeps_promises
 
 ROWS = 240
@@ -81,18 +83,35 @@ def test_a_stratum_is_given_only_its_own_levels():
     assert all((table.party_a == (party == 0)).all() for table in result)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [pytest.param(None, marks=pytest.mark.system), ix.SequentialRegression()],
-    ids=["by rule", "redrawn"],
-)
-def test_partly_blank_rows_keep_what_they_show(model):
+def partly_blank(rate):
     party, data = make_voters()
-    data[PARTY] = data[PARTY].mask(np.random.default_rng(1).random((ROWS, 3)) < 0.3)
-    result = ix.impute(data, model, **SHORT)
+    data[PARTY] = data[PARTY].mask(np.random.default_rng(1).random((ROWS, 3)) < rate)
+    return party, data
+
+
+@pytest.mark.system
+def test_many_partly_blank_rows_are_kept_one_hot_by_a_rule():
+    party, data = partly_blank(0.3)
+    result = ix.impute(data, **SHORT)
     assert_one_hot(data, result)
     assert share_right(party, data, result) > 0.8
-    assert ("partly blank rows" if model else "a rule keeps exactly one 1") in result.summary()
+    assert "a rule keeps exactly one 1" in result.summary()
+
+
+def test_a_level_that_the_observed_zeros_exclude_is_redrawn_from_the_rest_of_the_row():
+    """Every draw is of the first level, so all the skill is the redrawing's."""
+    party, data = partly_blank(0.55)
+    plan = make_plan(data.assign(site=np.arange(ROWS) % 9), ix.Multilevel(["site"]), None, (), None)
+    assert "partly blank rows" in describe_plan(plan)
+    draws = 0 * plan.table.codes, np.nan_to_num(plan.table.values)
+    cells = plan.cells(*draws, np.random.default_rng(0))
+    table = data.copy()
+    for name in cells:
+        table.loc[data[name].isna(), name] = cells[name]
+    assert_one_hot(data, [table])
+    redrawn = (data.party_a == 0) & data.party_b.isna() & data.party_c.isna()
+    assert redrawn.sum() >= 10
+    assert (table[PARTY].to_numpy().argmax(1) == party)[redrawn].mean() > 0.8
 
 
 @pytest.mark.parametrize(

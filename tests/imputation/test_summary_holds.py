@@ -35,11 +35,8 @@ CLAIMS = {
     r"at most ([-\d.e+]+)": lambda cells, most: (
         cells.max() <= float(most) + 1e-13 * abs(float(most))
     ),
-    r"(?<!otherwise )at least ([-\d.e+]+)": lambda cells, least: (
+    r"at least ([-\d.e+]+)": lambda cells, least: (
         cells.min() >= float(least) - 1e-13 * abs(float(least))
-    ),
-    r"otherwise at least ([-\d.e+]+)": lambda cells, least: (
-        cells[cells != 0].min() >= float(least) - 1e-13 * float(least)
     ),
     r"never negative|log scale": lambda cells: cells.min() >= 0,
     r"whole numbers": lambda cells: (cells % 1 == 0).all(),

@@ -145,6 +145,15 @@ def test_one_hot_sets_are_found_whatever_their_names_and_order():
     assert sets_in(data) == {("abc", False), ("defg", False), ("ijk", True)}
 
 
+@pytest.mark.parametrize("levels", ["abc", "bc"])
+def test_a_flag_for_the_gaps_is_no_level(levels):
+    rng = np.random.default_rng(0)
+    refused = rng.random(ROWS) < 0.2
+    data = dummies(rng, "abc")[[*levels]].mask(np.c_[[refused] * len(levels)].T)
+    data = data.assign(refused=refused).add_prefix("p_")
+    assert sets_in(data) == {("p_" + "p_".join(levels), levels == "bc")}
+
+
 @pytest.mark.parametrize("chance", [0.02, 0.05, 0.1, 0.3])
 def test_the_answers_to_a_multiple_choice_question_are_no_set(chance):
     for seed in range(20):
