@@ -34,7 +34,10 @@ warnings.filterwarnings("ignore", "IProgress not found")
 warnings.formatwarning = lambda message, category, *_: f"{category.__name__}: {message}\\n"
 %config InlineBackend.print_figure_kwargs = {"dpi": 72, "bbox_inches": "tight"}
 """
-PROGRESS = re.compile(r"Compiling \.\.\.|Sampling\b|\s*(warmup|sample): |\s*\d+%\|")
+PROGRESS = re.compile(
+    r"Compiling \.\.\.|Sampling\b|\s*(warmup|sample): |\s*\d+%\|"
+    r"|.* slow_operation_alarm\.cc|\[Compiling module |\*{32}$"  # XLA's, on a busy machine
+)
 
 
 def without_progress(text: str) -> str:
