@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from benchmarks.common import RESULTS
 from benchmarks.everyday.scores import cell_scores, estimate_scores
@@ -87,6 +88,7 @@ def main() -> None:
     parser.add_argument("--held-out", action="store_true", help="run the tables kept aside")
     parser.add_argument("--method", choices=["imputax", *RIVALS], help="all by default")
     arguments = parser.parse_args()
+    threadpool_limits(1)
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     tables = HELD_OUT if arguments.held_out else DEVELOPMENT

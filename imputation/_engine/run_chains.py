@@ -4,6 +4,7 @@ A Dirichlet process mixture is sampled with a finite number of components, its t
 (Ishwaran and James 2001). That is harmless only while some of the components stay empty.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -51,10 +52,11 @@ class Run:
     traces: Traces
     verdict: Verdict
     pressed: dict[str, float]  # the mean occupancy of each truncation level that is too low
-    attempt: int  # how many times the levels were raised, which selects the chains' seed
+    attempt: int  # how many times the settings were changed, which selects the chains' seed
     states: list[Arrays]  # each chain's last state
     posterior: list[Arrays]  # many draws of the parameters, if the kernel keeps them
     sizes: Sizes | None = None  # the lengths to which a stratum was padded
+    simplified: str = ""  # what was left out of the model so that the chains could agree
 
 
 def sample(
@@ -62,8 +64,8 @@ def sample(
 ) -> tuple[Run, list[Draw]]:
     """Run the chains until they converge or reach the longest schedule; return the run and m draws.
 
-    The inner loop lengthens the run. If a default truncation level fills up, the outer loop doubles
-    it and begins another attempt from the chains' current states.
+    If a default truncation level fills up, it is doubled, and another attempt begins from the
+    chains' current states. If the chains cannot agree, one begins afresh with any simpler settings.
     """
     table = PaddedTable(plan, sizes)
     histories = [ChainHistory() for _ in range(request.chains)]
@@ -72,32 +74,49 @@ def sample(
     candidates = schedules(
         math.ceil(request.m / request.chains), request.warmup, request.thin, model._first_sweeps
     )
-    for attempt in range(raises + 1):
+    change = ""
+    for attempt in itertools.count():
         job = _job(table, model, request, attempt, runner)
-        histories = runner.resumed(
-            attempt, [ChainHistory(state=history.state) for history in histories]
-        )
-        for step, schedule in enumerate(candidates):
-            if schedule.sweeps < max(history.sweeps for history in histories):
-                continue  # the run that is being resumed went past this length
-            draws = frozenset(sweep for later in candidates[step:] for sweep in later.draw_at)
-            runner.advance(
-                job, attempt, histories, SweepTarget(schedule.sweeps, draws, request.chains)
-            )
-            run = _judge(job, histories, schedule, attempt)
-            mendable = run.verdict.disagreements if request.thin else run.verdict.problems
-            if not mendable or (run.pressed and attempt < raises):
-                break
-            if _has_stalled(job, histories, run, candidates[-1].sweeps):
-                run = replace(run, verdict=replace(run.verdict, stalled=True))
-                break
-        if not run.pressed or attempt == raises:
+        histories = runner.resumed(attempt, histories)
+        run = _lengthen(job, histories, candidates, request, runner, attempt, attempt < raises)
+        if run.pressed and attempt < raises:
+            model = model._with_doubled_levels(run.pressed)
+            filled, levels = " and ".join(run.pressed), model._truncation_levels()
+            runner.progress.say(f"The {filled} filled up; going on with {levels}.")
+            histories = [ChainHistory(state=history.state) for history in histories]
+        elif run.verdict.disagreements and len(candidates) > 1 and (simpler := model._simpler()):
+            model, change = simpler
+            runner.progress.say(f"The chains did not agree, so {change}; starting again.")
+            histories = [ChainHistory() for _ in histories]
+        else:
             break
-        model = model._with_doubled_levels(run.pressed)
-        filled, levels = " and ".join(run.pressed), model._truncation_levels()
-        runner.progress.say(f"The {filled} filled up; going on with {levels}.")
+    run = replace(run, simplified=change)
     rng = np.random.default_rng(request.seed)
     return run, _tables(job, histories, run.schedule.draw_at, request.m, rng)
+
+
+def _lengthen(
+    job: Job,
+    histories: list[ChainHistory],
+    candidates: list[Schedule],
+    request: Request,
+    runner: Runner,
+    attempt: int,
+    may_raise: bool,
+) -> Run:
+    """Run to each schedule in turn, until the chains converge, stall or need a higher level."""
+    for step, schedule in enumerate(candidates):
+        if schedule.sweeps < max(history.sweeps for history in histories):
+            continue  # the run that is being resumed went past this length
+        draws = frozenset(sweep for later in candidates[step:] for sweep in later.draw_at)
+        runner.advance(job, attempt, histories, SweepTarget(schedule.sweeps, draws, request.chains))
+        run = _judge(job, histories, schedule, attempt)
+        mendable = run.verdict.disagreements if request.thin else run.verdict.problems
+        if not mendable or (run.pressed and may_raise):
+            break
+        if _has_stalled(job, histories, run, candidates[-1].sweeps):
+            return replace(run, verdict=replace(run.verdict, stalled=True))
+    return run
 
 
 def continue_run(
@@ -118,7 +137,8 @@ def continue_run(
     )
     longer = _judge(job, histories, schedule, run.attempt)
     draws = _tables(job, histories, later, m, np.random.default_rng([request.seed, old.sweeps]))
-    return replace(longer, posterior=run.posterior + longer.posterior), draws
+    posterior = run.posterior + longer.posterior
+    return replace(longer, posterior=posterior, simplified=run.simplified), draws
 
 
 def _job(table: PaddedTable, model: Model, request: Request, attempt: int, runner: Runner) -> Job:
@@ -173,7 +193,8 @@ def _has_stalled(job: Job, histories: Sequence[ChainHistory], run: Run, most: in
         return False
     traces = traces_of(histories, sweeps // 9, until=sweeps // 3)
     earlier = judge(traces, _sampling_variances(job, histories), None)
-    return has_stalled(run.verdict, earlier, most / sweeps)
+    # Where there are simpler settings to try, they are not kept waiting for the longest run.
+    return has_stalled(run.verdict, earlier, 1 if job.model._simpler() else most / sweeps)
 
 
 def _tables(

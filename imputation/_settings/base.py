@@ -105,6 +105,10 @@ class Model(ABC):
         able = _models_that_define("_distribution", "or")
         raise TypeError(f"distribution needs a {able}, not a {type(self).__name__}")
 
+    def _simpler(self) -> tuple[Self, str] | None:
+        """Return the settings to try if the chains cannot agree, with the change in words."""
+        return None
+
     def _truncation_levels(self) -> dict[str, int]:
         """Return the truncation levels set so far, by their labels in the kernel's `_monitor`."""
         return {}

@@ -40,6 +40,8 @@ class SequentialRegression(Model):
     support them. It enforces ranges, totals, skips and rules that link columns.
 
     Attributes:
+        nonlinear: whether the regressions have curves and products. By default they do, unless the
+            chains then cannot agree: the run starts again without them, and its summary says so.
         prior: the hyperparameters.
 
     Examples:
@@ -49,6 +51,7 @@ class SequentialRegression(Model):
         2.0
     """
 
+    nonlinear: bool | None = None
     prior: SequentialRegressionPrior = field(
         default_factory=SequentialRegressionPrior, kw_only=True
     )
@@ -68,6 +71,8 @@ class SequentialRegression(Model):
 
     def __post_init__(self) -> None:
         check_prior(self.prior, SequentialRegressionPrior)
+        if not isinstance(self.nonlinear, bool | None):
+            raise TypeError(f"nonlinear must be True, False or None, not {self.nonlinear!r}")
 
     @classmethod
     def _stored_classes(cls) -> tuple[type, ...]:
@@ -88,7 +93,11 @@ class SequentialRegression(Model):
     @property
     def _chosen(self) -> Specification:
         assert self._specification, "the settings must be resolved first"
-        return self._specification
+        return self._specification.linear() if self.nonlinear is False else self._specification
+
+    def _simpler(self) -> tuple[Self, str] | None:
+        change = "curves and products were left out"
+        return (replace(self, nonlinear=False), change) if self.nonlinear is None else None
 
     def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         are_ranges = all(is_range(rule, table.origin) for rule in rules)

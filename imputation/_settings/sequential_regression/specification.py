@@ -75,7 +75,7 @@ class Specification:
     screened: int
     totals: tuple[Hashable, ...]
 
-    def without_curves(self) -> "Specification":
+    def linear(self) -> "Specification":
         """Return the same choices with linear terms alone."""
         return replace(self, curves=0 * self.curves, pairs=self.pairs[:0], screened=0)
 
