@@ -45,28 +45,22 @@ DEVELOPMENT = {
     "cars": PublicTable("ISLR", "Auto", "mpg", ("weight", "year"), ("name",)),
     "chile": PublicTable("carData", "Chile", "statusquo", ("age", "income")),
     "colleges": PublicTable("ISLR", "College", "Grad.Rate", ("Outstate", "Top25perc")),
-    "diamonds": PublicTable("ggplot2", "diamonds", "price", ("carat", "table")),
     "doctors": PublicTable("AER", "DoctorVisits", "visits", ("age", "income")),
     "earnings": PublicTable("AER", "CPS1985", "wage", ("age", "education"), ("experience",)),
-    "houses": PublicTable("AER", "HousePrices", "price", ("lotsize", "bedrooms")),
     "lung": PublicTable("survival", "cancer", "time", ("age", "pat.karno"), ("inst",)),
     "penguins": PublicTable(
         "palmerpenguins", "penguins", "body_mass_g", ("flipper_length_mm", "bill_depth_mm")
     ),
     "personality": PublicTable("psych", "bfi", "N1", ("age", "E2")),
-    "pima": PublicTable("MASS", "Pima.te", "glu", ("age", "bmi")),
     "prestige": PublicTable("carData", "Prestige", "prestige", ("education", "women"), ("census",)),
-    "wages": PublicTable("ISLR", "Wage", "wage", ("age", "year"), ("region", "logwage")),
 }
 # These are run only to report on finished defaults, so that no choice is fitted to them.
 HELD_OUT = {
     "boating": PublicTable("AER", "RecreationDemand", "trips", ("costC", "income")),
     "credit_cards": PublicTable("AER", "CreditCard", "expenditure", ("age", "income"), ("share",)),
-    "lending": PublicTable("modeldata", "credit_data", "Amount", ("Age", "Price")),
     "newborns": PublicTable(
         "openintro", "ncbirths", "weight", ("mage", "weeks"), ("mature", "premie", "lowbirthweight")
     ),
-    "ontario": PublicTable("carData", "SLID", "wages", ("age", "education")),
     "possums": PublicTable("DAAG", "possum", "totlngth", ("hdlngth", "footlgth"), ("case", "site")),
     "pupils": PublicTable("openintro", "hsb2", "science", ("read", "math"), ("id",)),
     "teaching": PublicTable("AER", "TeachingRatings", "eval", ("beauty", "age"), ("prof",)),

@@ -12,9 +12,11 @@ intercept, each value or indicator, some curves in each numeric value, and produ
 Arrays hold the utilities first, and have the rows along their last axis.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -24,6 +26,7 @@ CURVES = len(KNOTS)
 PRODUCT_LIMIT = 2.5  # a factor is held within this, so that no product explodes outside the data
 # The families of terms. Each learns for itself how many of its coefficients are large.
 FAMILIES = ("intercept", "slope", "level", "bend", "wiggle", "product")
+TIES_AT_ONCE = 6  # in one pass over the rows
 PADDING = -1  # the column of an equation that only rounds up the arrays' shapes
 
 
@@ -122,7 +125,8 @@ class Equations(NamedTuple):
         columns[real] = np.repeat(places, [*(count - 1 for count in levels), *[1] * numeric])
         codes = np.zeros(utilities, np.int32)
         codes[:used] = [code for count in levels for code in range(1, count)]
-        table = np.full((3, most_ties, width), np.nan, np.float32)
+        passes = max(math.ceil(most_ties / TIES_AT_ONCE), 1)
+        table = np.full((3, passes * TIES_AT_ONCE, width), np.nan, np.float32)
         for column, intervals in enumerate(ties):
             table[:, : len(intervals), column] = np.reshape(intervals, (-1, 3)).T
         centres = np.zeros(len(columns), np.float32)
@@ -227,10 +231,16 @@ class Equations(NamedTuple):
             >>> capped.values(np.array([[0.5, 2.0]])).tolist()
             [[0.5, 1.5]]
         """
-        values = numeric = latents[len(self.levels) :]
-        for low, high, value in zip(*self.ties[..., None], strict=True):
-            values = jnp.where((numeric > low) & (numeric <= high), value, values)
-        return values
+        numeric = latents[len(self.levels) :]
+
+        def apply_ties(turn: Array, values: Array) -> Array:
+            ties = jax.lax.dynamic_slice_in_dim(self.ties, turn * TIES_AT_ONCE, TIES_AT_ONCE, 1)
+            for low, high, value in zip(*ties[..., None], strict=True):
+                values = jnp.where((numeric > low) & (numeric <= high), value, values)
+            return values
+
+        passes = (self.ties[0, ::TIES_AT_ONCE] < np.inf).any(1).sum()  # unused ties are NaN
+        return jax.lax.fori_loop(0, passes, apply_ties, numeric)
 
     def terms(
         self, indicators: Float[Array, "utilities rows"], values: Float[Array, "numeric rows"]
@@ -251,16 +261,32 @@ class Equations(NamedTuple):
             >>> Equations.of([2], [[]]).terms(ones, ones).shape
             (7, 9)
         """
-        rows = values.shape[1]
-        linear = jnp.concatenate([indicators, values]) - self.centres[:, None]
+        linear, hinges, products = self._pieces(indicators, values)
         constant, slope, *bends = _CURVE_WEIGHTS.T[..., None, None]
-        curves = constant + slope * values
-        for knot, bend in zip(KNOTS.tolist(), bends, strict=True):
-            curves += bend * jnp.maximum(values - knot, 0)
+        curves = constant + slope * values + sum(map(jnp.multiply, bends, hinges))
+        ones = jnp.ones((1, values.shape[1]), values.dtype)
+        return jnp.concatenate([ones, linear, *curves, products])
+
+    def _pieces(
+        self, indicators: Float[Array, "utilities rows"], values: Float[Array, "numeric rows"]
+    ) -> tuple[Array, Float[Array, "knots numeric rows"], Float[Array, "products rows"]]:
+        """Return what the terms are made of: the linear terms, the hinges and the products."""
+        linear = jnp.concatenate([indicators, values]) - self.centres[:, None]
         factors = jnp.clip(linear, -PRODUCT_LIMIT, PRODUCT_LIMIT)
         first, second = (
             factors.at[side].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for side in self.pairs
         )
-        ones = jnp.ones((1, rows), values.dtype)
-        return jnp.concatenate([ones, linear, curves.reshape(-1, rows), first * second])
+        hinges = jnp.maximum(values - KNOTS.astype(np.float32)[:, None, None], 0)
+        return linear, hinges, first * second
+
+    def _on_pieces(self, coefficients: Float[Array, "terms equations"]) -> list[Array]:
+        """Return the same regressions as intercepts, and coefficients on each of `_pieces`."""
+        count, numeric = len(self.columns), self.ties.shape[2]
+        ends = np.cumsum([1, count, CURVES * numeric])
+        intercepts, linear, curves, products = jnp.split(coefficients, ends)
+        curves = curves.reshape(CURVES, numeric, count)
+        parts = sum(map(jnp.multiply, _CURVE_WEIGHTS[..., None, None], curves))
+        slopes = jnp.pad(parts[1], ((count - numeric, 0), (0, 0)))
+        hinges = parts[2:].reshape(-1, count)
+        return [intercepts + parts[0].sum(0), linear + slopes, hinges, products]

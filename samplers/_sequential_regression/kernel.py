@@ -47,7 +47,7 @@ def sweep(
     shapes = [_row_draws(state), (4, 3 * count + state.weights.size), (1,)]
     shapes += [(number, *state.coefficients.shape) for number in (2, 3)]
     ends = np.cumsum([*map(math.prod, shapes)])
-    pieces = jnp.split(uniform(key, (ends[-1],)), ends[:-1])
+    pieces = jnp.split(stored(uniform(key, (ends[-1],))), ends[:-1])
     for_rows, for_gammas, for_first, for_single, for_joint = map(jnp.reshape, pieces, shapes)
 
     state, products = update_rows(for_rows, state, data)
@@ -70,21 +70,21 @@ def update_rows(
     equations, (terms, count) = data.equations, state.coefficients.shape
     fit = row_steps.Regressions.of(state, equations)
 
-    def update(sums: Array, inputs: Any) -> tuple[Array, Array]:
+    def update(sums: CrossProducts, inputs: Any) -> tuple[CrossProducts, Array]:
         uniforms, latents, block = inputs
         is_short, by_cell = uniforms[0] < SHORT_SHARE, uniforms[1:].reshape(5, count, -1)
         rows = row_steps.redraw_latents(by_cell[:2], latents, block, fit)
         rows = row_steps.move_gaps(by_cell[2:4], is_short, rows, block, fit)
-        design = equations.terms(rows.indicators, equations.values(rows.latents))
-        residuals = stored(row_steps.ordinary_residuals(by_cell[4], rows))
-        stacked = jnp.concatenate([design, residuals, rows.weights < 1]) * block.is_real
-        return sums + matmul(stacked, stacked.T), rows.latents
+        design = equations.terms(rows.indicators, equations.values(rows.latents)) * block.is_real
+        residuals = row_steps.ordinary_residuals(by_cell[4], rows)
+        by_row = jnp.stack([residuals**2, rows.weights < 1])
+        added = matmul(design, design.T), matmul(design, residuals.T), *matmul(by_row, block.is_real)
+        return CrossProducts._make(map(jnp.add, sums, added)), rows.latents
 
-    nothing = jnp.zeros((terms + 2 * count, terms + 2 * count))
+    nothing = CrossProducts._make(map(jnp.zeros, [(terms, terms), (terms, count), count, count]))
     sums, latents = jax.lax.scan(update, nothing, (uniforms, state.latents, data.blocks))
-    sds, (squares, outliers) = state.residual_sds, jnp.diag(sums)[terms:].reshape(2, count)
-    design, residuals = sums[:terms, :terms], sums[:terms, terms : terms + count]
-    products = CrossProducts(design, residuals * sds, squares * sds**2, outliers)
+    sds = state.residual_sds
+    products = sums._replace(residuals=sums.residuals * sds, squares=sums.squares * sds**2)
     return state._replace(latents=latents), products
 
 

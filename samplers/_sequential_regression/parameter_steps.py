@@ -19,7 +19,7 @@ from imputax.models._sequential_regression.model import (
     prior_counts,
 )
 
-from .._core.arrays import pick, total
+from .._core.arrays import pick, stored, total
 from .._core.random import as_normal, try_log_gammas
 from .state import SequentialRegressionState
 
@@ -64,7 +64,8 @@ def draw_scales_and_weights(
         (prior_counts(equations) + counts).ravel(),
     ]
     logs, succeeded = try_log_gammas(uniforms[:3], jnp.concatenate(shapes))
-    gammas = jnp.exp(logs) + jnp.finfo(float).tiny
+    gammas, succeeded = stored(jnp.stack([jnp.exp(logs) + jnp.finfo(float).tiny, succeeded]))
+    succeeded = succeeded > 0
     halved, outlying, ordinary = gammas[: 3 * count].reshape(3, count)
     is_drawn = succeeded[: 3 * count].reshape(3, count)
 
@@ -169,8 +170,9 @@ def draw_terms_jointly(
         return solve_triangular(root, whitened, lower=True, trans="T")
 
     changes = each_matrix(change, matrices + jnp.eye(size) * vectors[:, 1, None], vectors)
-    placed = (chosen.T[:, None] == jnp.arange(terms)[:, None]) * (changes * allowed).T[:, None]
-    return state._replace(coefficients=state.coefficients + placed.sum(0))
+    coefficients = state.coefficients.at[chosen, jnp.arange(count)[:, None]]
+    added = coefficients.add(changes * allowed, mode="promise_in_bounds", unique_indices=True)
+    return state._replace(coefficients=added)
 
 
 def _prior_sds(

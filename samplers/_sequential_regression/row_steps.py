@@ -5,6 +5,7 @@ conditional is not normal once they have curves or products. It takes a Metropol
 whose proposal would be the exact conditional if they had none.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -29,25 +30,28 @@ class Regressions(NamedTuple):
 
     equations: Equations
     inverse_sds: Float[Array, "equations 1"]
-    coefficients: Float[Array, "equations terms"]
+    coefficients: list[Float[Array, "equations _"]]  # as `Equations._on_pieces` gives them
     slopes: Float[Array, "equations equations"]  # of the residuals on the values, by linear terms
     outlier_shares: Float[Array, "equations 1"]
 
     @classmethod
     def of(cls, state: SequentialRegressionState, equations: Equations) -> "Regressions":
         inverse_sds = 1 / state.residual_sds[:, None]
-        coefficients = state.coefficients.T * inverse_sds
-        count = len(inverse_sds)
+        scaled, count = state.coefficients * inverse_sds.T, len(inverse_sds)
+        coefficients = [each.T for each in equations._on_pieces(scaled)]
         responses = jnp.eye(count) * (jnp.arange(count) >= len(equations.levels)) * inverse_sds
-        slopes = responses - coefficients[:, 1 : 1 + count]
+        slopes = responses - scaled[1 : 1 + count].T
         shares = (state.outlier_shares * equations.has_free_variance)[:, None]
         arrays = (inverse_sds, coefficients, slopes, shares)
-        return cls(equations, *(jnp.asarray(array, jnp.float32) for array in arrays))
+        return cls(equations, *jax.tree.map(lambda array: array.astype(jnp.float32), arrays))
 
     def residuals(self, latents: Array, indicators: Array) -> Float[Array, "equations rows"]:
         """Return the standardised residuals, whose squares sum to −2 log density + constant."""
-        terms = self.equations.terms(indicators, self.equations.values(latents))
-        return latents * self.inverse_sds - matmul(self.coefficients, terms)
+        pieces = self.equations._pieces(indicators, self.equations.values(latents))
+        means, *others = self.coefficients
+        for coefficients, piece in zip(others, pieces, strict=True):
+            means += matmul(coefficients, piece.reshape(-1, latents.shape[1]))
+        return latents * self.inverse_sds - means
 
     def log_densities(self, latents: Array, indicators: Array) -> Float[Array, "equations rows"]:
         """Return each residual's log density, outlier or not, but for a constant."""
@@ -218,4 +222,6 @@ def _propose_level(
 
 def _column_sums(array: Array) -> Array:
     """Sum over the last axis but one, as a product: XLA's reductions are far slower there."""
-    return matmul(jnp.ones(array.shape[-2]), array)
+    *batch, count, rows = array.shape
+    ones = np.kron(np.eye(math.prod(batch)), np.ones(count))
+    return matmul(ones, array.reshape(-1, rows)).reshape(*batch, rows)
