@@ -8,13 +8,14 @@ from collections.abc import Hashable, Mapping, Sequence
 import pandas as pd
 
 from .._core.errors import RuleError
-from .._core.series import is_missing
+from .._core.series import holds_numbers, is_missing
 from .._rules.check import FALSE, truth
 from .._rules.parser import parse_rule, write_name
-from .._rules.tree import Missing, Rule, atoms, names
+from .._rules.tree import Compare, Missing, Rule, atoms, names
 from .._rules.values import Values
 from .._settings.base import Model
-from .._table.encoding import check_table, encode
+from .._table.columns import Categories
+from .._table.encoding import Encoding, check_table, encode
 from .._table.identifiers import find_identifiers
 from .._table.kinds import Choice, Kinds, OneHotSet
 from .._table.limits import MOST_COLUMNS
@@ -61,6 +62,29 @@ def infer_roles(
             roles |= dict.fromkeys(coding.columns, Choice("nominal", reason))
             implied += stated
     return roles, (*rules, *implied)
+
+
+def summed_items(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, Choice]:
+    """Return the kinds that make amounts of the ratings and yes-or-no items in any total.
+
+    Each keeps its range. Dummies whose sum is a constant are left as they are.
+    """
+    kinds = {}
+    for rule in rules:
+        if not (isinstance(rule.tree, Compare) and rule.tree.equal):
+            continue
+        columns = [table.by_text[name] for name in names(rule.tree) if name in table.by_text]
+        items = [column for column in columns if isinstance(column, Categories)]
+        is_scale = [len(column.labels) > 2 for column in items]
+        if (
+            len(columns) > 2
+            and (any(is_scale) or any(column in table.numeric for column in columns))
+            and all(holds_numbers(item.source) and not item.choice.one_hot for item in items)
+        ):
+            for item in items:
+                ends = float(min(item.labels)), float(max(item.labels))
+                kinds[item.name] = Choice("continuous", "in a total", bounds=ends)
+    return kinds
 
 
 def bounded_above(data: pd.DataFrame, rules: Sequence[Rule]) -> list[Hashable]:

@@ -22,7 +22,7 @@ from .._settings.base import Model
 from .._table.columns import Categories
 from .._table.encoding import Cells, Encoding, encode
 from .._table.kinds import Kinds
-from .column_roles import bounded_above, infer_roles
+from .column_roles import bounded_above, infer_roles, summed_items
 from .default_model import default_model
 from .unseen_values import blame_unseen_values, rows_below_floor, with_stand_ins
 
@@ -265,6 +265,9 @@ def _encode_for_model(
         return encode(data, kinds, blanked, columns, reserved, uncapped, edition)
 
     table = encode_as_numbers(data.columns if model and model._numbers_only else ())
+    if (model._sums_as_numbers if model else edition > 1) and (items := summed_items(table, rules)):
+        kinds = {**(kinds or {}), **items}
+        table = encode_as_numbers(())
     if counts := _counts_in_balances(table, rules):
         table = encode_as_numbers(counts)
     if model is None:

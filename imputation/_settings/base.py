@@ -24,6 +24,7 @@ class Model(ABC):
     """The base of every model: a frozen dataclass of settings."""
 
     _numbers_only: ClassVar[bool] = False  # whether numbers with few distinct values stay numeric
+    _sums_as_numbers: ClassVar[bool] = False  # the same, for the columns of a total alone
     _takes_logs: ClassVar[bool] = True  # whether skewed amounts are modelled as their logarithms
     _first_sweeps: ClassVar[int] = 600  # the length at which a run is first judged
     # Whether strata must be given blank rows to share compiled code, or the kernel pads itself.

@@ -14,6 +14,7 @@ Arrays hold the utilities first, and have the rows along their last axis.
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -286,7 +287,7 @@ class Equations(NamedTuple):
         ends = np.cumsum([1, count, CURVES * numeric])
         intercepts, linear, curves, products = jnp.split(coefficients, ends)
         curves = curves.reshape(CURVES, numeric, count)
-        parts = sum(map(jnp.multiply, _CURVE_WEIGHTS[..., None, None], curves))
+        parts = reduce(jnp.add, map(jnp.multiply, _CURVE_WEIGHTS[..., None, None], curves))
         slopes = jnp.pad(parts[1], ((count - numeric, 0), (0, 0)))
         hinges = parts[2:].reshape(-1, count)
         return [intercepts + parts[0].sum(0), linear + slopes, hinges, products]

@@ -142,6 +142,5 @@ def _is_small(state: Any) -> bool:
 
 
 def _compiling(kernel: GibbsKernel, state: Any) -> Compiling:
-    if kernel._compiling is not None:
-        return kernel._compiling
-    return Compiling(tuple(quick_compiling().items()) if _is_small(state) else ())
+    options = quick_compiling() if _is_small(state) else {}
+    return Compiling(tuple(options.items()), kernel._is_set_by_shapes)

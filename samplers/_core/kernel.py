@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
-from .compiling import Compiling
 from .random import Key, fast_key
 
 # A quantity's name, then its label, as in {"occupied": {"classes": 12}}.
@@ -98,7 +97,7 @@ class GibbsKernel(MCMCKernel):
     _prior: Any
     # The fields of a state that describe this table's rows, and so do not carry over to new rows.
     _row_sites: ClassVar[tuple[str, ...]] = ("codes", "values")
-    _compiling: ClassVar[Compiling | None] = None  # by default it follows the size of the state
+    _is_set_by_shapes: ClassVar[bool] = False  # as in `Compiling`
     _keeps_many_draws = False  # whether the parameters themselves are of interest
 
     @property

@@ -21,7 +21,6 @@ from imputax.models._sequential_regression.model import (
 )
 
 from .._core.arrays import matmul, stored
-from .._core.compiling import Compiling
 from .._core.kernel import GibbsKernel, Quantities
 from .._core.random import Key, repeat, uniform
 from . import parameter_steps, row_steps
@@ -78,7 +77,11 @@ def update_rows(
         design = equations.terms(rows.indicators, equations.values(rows.latents)) * block.is_real
         residuals = row_steps.ordinary_residuals(by_cell[4], rows)
         by_row = jnp.stack([residuals**2, rows.weights < 1])
-        added = matmul(design, design.T), matmul(design, residuals.T), *matmul(by_row, block.is_real)
+        added = (
+            matmul(design, design.T),
+            matmul(design, residuals.T),
+            *matmul(by_row, block.is_real),
+        )
         return CrossProducts._make(map(jnp.add, sums, added)), rows.latents
 
     nothing = CrossProducts._make(map(jnp.zeros, [(terms, terms), (terms, count), count, count]))
@@ -143,7 +146,7 @@ class SequentialRegressionGibbs(GibbsKernel):
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
     _row_sites: ClassVar[tuple[str, ...]] = ("latents",)
-    _compiling = Compiling((("xla_backend_optimization_level", 1),), is_set_by_shapes=True)
+    _is_set_by_shapes = True
 
     def __init__(
         self,

@@ -224,4 +224,4 @@ def _column_sums(array: Array) -> Array:
     """Sum over the last axis but one, as a product: XLA's reductions are far slower there."""
     *batch, count, rows = array.shape
     ones = np.kron(np.eye(math.prod(batch)), np.ones(count))
-    return matmul(ones, array.reshape(-1, rows)).reshape(*batch, rows)
+    return matmul(jnp.asarray(ones), array.reshape(-1, rows)).reshape(*batch, rows)

@@ -64,7 +64,8 @@ class SequentialRegression(Model):
         default=None, repr=False, compare=False, kw_only=True
     )
 
-    _first_sweeps = 200
+    _first_sweeps = 150
+    _sums_as_numbers = True
     _pads_with_blank_rows = False
     _takes_logs = False
     _parameter_sizes = LENGTHS

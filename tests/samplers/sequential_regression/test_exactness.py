@@ -47,6 +47,7 @@ GAPS = np.array([[1, 1, 1, 0], [1, 0, 1, 0], [0, 1, 0, 1], [0, 1, 0, 0], [0, 0, 
 MODEL = partial(sequential_regression, len(GAPS), EQUATIONS, prior=PRIOR)
 
 
+@pytest.mark.system
 def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error_does_not():
     codes, values = np.where(GAPS[:, :1], -1, 0), np.where(GAPS[:, 1:], np.nan, 0)
     data, slots, _ = prepare(codes, values, EQUATIONS)
@@ -229,14 +230,18 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
         )
 
     def run(kernel, draws):
-        options = {"num_chains": 4, "chain_method": "sequential", "progress_bar": False}
-        mcmc = MCMC(kernel, num_warmup=200, num_samples=draws, **options)
-        mcmc.run(jax.random.key(0))
-        return mcmc.get_samples(group_by_chain=True)
+        @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
+        def chain(key):
+            mcmc = MCMC(kernel, num_warmup=300, num_samples=draws, progress_bar=False)
+            mcmc.run(key)
+            return mcmc.get_samples()
+
+        chains = [chain(jax.random.key(seed)) for seed in range(8)]
+        return jax.tree.map(lambda *draws: np.stack(draws), *chains)
 
     values = np.column_stack([np.where(np.arange(rows) < 4, np.nan, x), y])
-    ours = run(SequentialRegressionGibbs(answer[:, None], values, equations), 1500)
-    theirs = run(NUTS(marginal, target_accept_prob=0.9), 700)
+    ours = run(SequentialRegressionGibbs(answer[:, None], values, equations), 2500)
+    theirs = run(NUTS(marginal, target_accept_prob=0.9), 1000)
     coefficients = ours["coefficients"]
     ours = [
         coefficients[:, :, 0],
@@ -256,4 +261,5 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
         "x share",
         "y share",
     ]
+    from tests.exactness import mean_and_error as me; print(np.round([*me(np.dstack(ours)),*me(np.dstack([theirs[name] for name in names]))],3).T)
     assert_same_means(np.dstack(ours), np.dstack([theirs[name] for name in names]), 0.03)
