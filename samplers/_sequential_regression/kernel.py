@@ -75,8 +75,8 @@ def update_rows(
         rows = row_steps.redraw_latents(by_cell[:2], latents, block, fit)
         rows = row_steps.move_gaps(by_cell[2:4], is_short, rows, block, fit)
         design = equations.terms(rows.indicators, equations.values(rows.latents)) * block.is_real
-        residuals = row_steps.ordinary_residuals(by_cell[4], rows)
-        by_row = jnp.stack([residuals**2, rows.weights < 1])
+        residuals, squares = row_steps.split_residuals(by_cell[4], rows)
+        by_row = jnp.stack([squares, rows.weights < 1])
         added = (
             matmul(design, design.T),
             matmul(design, residuals.T),

@@ -1,7 +1,7 @@
 """The sequential model's steps for the parameters, given every row's latent variables.
 
 The equations are then independent regressions on one design matrix X, so each step serves all of
-them at once from X′X, and from X′e and e′e for the residuals e.
+them at once from X′X, and from X′e and a sum of squares for the residuals e.
 """
 
 from typing import NamedTuple
@@ -33,7 +33,7 @@ class CrossProducts(NamedTuple):
 
     design: Float[Array, "terms terms"]  # X′X
     residuals: Float[Array, "terms equations"]  # X′e
-    squares: Float[Array, " equations"]  # e′e
+    squares: Float[Array, " equations"]  # S: e′e, and the outliers' shifts in the same units
     outliers: Float[Array, " equations"]  # how many residuals are outliers
 
 
@@ -46,10 +46,10 @@ def draw_scales_and_weights(
 ) -> tuple[SequentialRegressionState, CrossProducts]:
     """Draw all that comes from gamma variables. If one's draw fails, the old value stays.
 
-    - 1/σ² ~ Gamma((n − 1)/2, e′e/2) is the conditional under a flat prior on the residual sd σ. It
-      is accepted by the ratio of the half-normal prior.
+    - 1/σ² ~ Gamma((n + outliers − 1)/2, S/2) is the conditional under a flat prior on the residual
+      sd σ, since each outlier has a shift too. The half-normal prior's ratio accepts it.
     - A probit has no σ. Its utilities and its p coefficients are instead multiplied by g, with
-      g² ~ Gamma((n + p)/2, (e′e + Σβ²/s²)/2), which speeds their mixing (Liu and Wu, 1999).
+      g² ~ Gamma((n + p)/2, (S + Σβ²/s²)/2), which speeds their mixing (Liu and Wu, 1999).
     - The share of outliers is Beta(1 + outliers, 1 / odds + the other rows).
     - Each family's weights are Dirichlet(prior + the counts of its coefficients' normals).
     """
@@ -58,7 +58,7 @@ def draw_scales_and_weights(
     is_chosen = (state.normals[..., None] == jnp.arange(normals)) & equations.allowed[..., None]
     counts = (equations.families == jnp.arange(families)[:, None]) @ is_chosen.sum(1, float)
     shapes = [
-        (rows + jnp.where(is_free, -1, equations.allowed.sum(0))) / 2,
+        (rows + jnp.where(is_free, products.outliers - 1, equations.allowed.sum(0))) / 2,
         1 + products.outliers,
         1 / prior.outlier_odds + rows - products.outliers,
         (prior_counts(equations) + counts).ravel(),

@@ -161,13 +161,18 @@ def move_gaps(
     return jax.lax.fori_loop(jnp.int32(0), block.most_moves, move, start)[0]
 
 
-def ordinary_residuals(uniforms: Float[Array, "equations rows"], rows: Rows) -> Array:
+def split_residuals(uniforms: Float[Array, "equations rows"], rows: Rows) -> tuple[Array, Array]:
     """Draw the part of each residual that has the ordinary variance, given the whole of it.
 
-    An outlier's residual is an ordinary one plus a shift. Given the shifts all rows count equally,
-    so the equations can share X′X.
+    An outlier's residual is an ordinary one plus a normal shift. Given the shifts all rows count
+    equally, so the equations can share X′X.
+
+    Returns:
+        The ordinary parts, and the sum of the squares of both parts, each over its variance.
     """
-    return rows.residuals * rows.weights + jnp.sqrt(1 - rows.weights**2) * as_normal(uniforms)
+    noises = as_normal(uniforms) * (rows.weights < 1)
+    ordinary = rows.residuals * rows.weights + jnp.sqrt(1 - rows.weights**2) * noises
+    return ordinary, rows.residuals**2 + noises**2
 
 
 def redraw_forwards(

@@ -240,13 +240,14 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
         return jax.tree.map(lambda *draws: np.stack(draws), *chains)
 
     values = np.column_stack([np.where(np.arange(rows) < 4, np.nan, x), y])
-    ours = run(SequentialRegressionGibbs(answer[:, None], values, equations), 2500)
-    theirs = run(NUTS(marginal, target_accept_prob=0.9), 1000)
+    ours = run(SequentialRegressionGibbs(answer[:, None], values, equations), 1500)
+    theirs = run(NUTS(marginal, target_accept_prob=0.9), 700)
+    theirs["gaps"] = np.tanh(theirs["gaps"])  # an outlier's long tail would hide small errors
     coefficients = ours["coefficients"]
     ours = [
         coefficients[:, :, 0],
         coefficients[:, :, [2, 2, 1], [0, 2, 2]],
-        ours["latents"][:, :, :4, 1],
+        np.tanh(ours["latents"][:, :, :4, 1]),
         ours["residual_sds"][..., 1:],
         ours["outlier_shares"][..., 1:],
     ]
@@ -261,5 +262,4 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
         "x share",
         "y share",
     ]
-    from tests.exactness import mean_and_error as me; print(np.round([*me(np.dstack(ours)),*me(np.dstack([theirs[name] for name in names]))],3).T)
     assert_same_means(np.dstack(ours), np.dstack([theirs[name] for name in names]), 0.03)
