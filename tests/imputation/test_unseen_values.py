@@ -61,7 +61,9 @@ def test_the_transformer_keeps_unseen_values_and_draws_the_rest(model):
     for rows in (many, strange):
         assert_keeps_promises(rows, [imputer.transform(rows)])
     # Seven children count as the four that were fitted, and the east may be like either region.
-    assert abs(imputer.transform(many.assign(rent=1.0)).spending.median() - 12) < 1.5
+    seven, four, three = (imputer.transform(many.assign(children=n)).spending for n in (7, 4, 3))
+    assert seven.equals(four)
+    assert not seven.equals(three)
     assert 0.25 < (imputer.transform(strange).spending > 11).mean() < 0.75
 
     assert_keeps_promises(many, imputer.imputations_.impute(many))
