@@ -72,8 +72,9 @@ def update_rows(
     def update(sums: CrossProducts, inputs: Any) -> tuple[CrossProducts, Array]:
         uniforms, latents, block = inputs
         is_short, by_cell = uniforms[0] < SHORT_SHARE, uniforms[1:].reshape(5, count, -1)
-        rows = row_steps.redraw_latents(by_cell[:2], latents, block, fit)
-        rows = row_steps.move_gaps(by_cell[2:4], is_short, rows, block, fit)
+        rows = row_steps.draw_outliers(by_cell[0], latents, fit)
+        rows = row_steps.move_gaps(by_cell[1:3], is_short, rows, block, fit)
+        rows = row_steps.redraw_latents(by_cell[3], rows, block, fit)
         design = equations.terms(rows.indicators, equations.values(rows.latents)) * block.is_real
         residuals, squares = row_steps.split_residuals(by_cell[4], rows)
         by_row = jnp.stack([squares, rows.weights < 1])

@@ -2,7 +2,8 @@
 
 A missing cell is the response of its own equation and a predictor in the later ones, so its
 conditional is not normal once they have curves or products. It takes a Metropolis-Hastings move
-whose proposal would be the exact conditional if they had none.
+whose proposal would be the exact conditional if they had none. The utilities are integrated out of
+these moves, since they would hold a row's levels in place, and are drawn afresh afterwards.
 """
 
 import math
@@ -31,7 +32,7 @@ class Regressions(NamedTuple):
     equations: Equations
     inverse_sds: Float[Array, "equations 1"]
     coefficients: list[Float[Array, "equations _"]]  # as `Equations._on_pieces` gives them
-    slopes: Float[Array, "equations equations"]  # of the residuals on the values, by linear terms
+    slopes: Float[Array, "numeric equations"]  # of the residuals on the values, by linear terms
     outlier_shares: Float[Array, "equations 1"]
 
     @classmethod
@@ -39,8 +40,7 @@ class Regressions(NamedTuple):
         inverse_sds = 1 / state.residual_sds[:, None]
         scaled, count = state.coefficients * inverse_sds.T, len(inverse_sds)
         coefficients = [each.T for each in equations._on_pieces(scaled)]
-        responses = jnp.eye(count) * (jnp.arange(count) >= len(equations.levels)) * inverse_sds
-        slopes = responses - scaled[1 : 1 + count].T
+        slopes = (jnp.eye(count) * inverse_sds - scaled[1 : 1 + count].T)[len(equations.levels) :]
         shares = (state.outlier_shares * equations.has_free_variance)[:, None]
         arrays = (inverse_sds, coefficients, slopes, shares)
         return cls(equations, *jax.tree.map(lambda array: array.astype(jnp.float32), arrays))
@@ -63,40 +63,46 @@ class Regressions(NamedTuple):
 class Rows(NamedTuple):
     """A block's latent variables, with what follows from them."""
 
-    latents: Float[Array, "equations rows"]
+    latents: Float[Array, "equations rows"]  # a utility is zero while it is integrated out
     indicators: Float[Array, "utilities rows"]
     residuals: Float[Array, "equations rows"]  # over their standard deviations
     weights: Float[Array, "equations rows"]  # 1, or 1 / OUTLIER_SCALE for an outlier
 
 
-def redraw_latents(
-    uniforms: Float[Array, "2 equations rows"], latents: Array, block: RowBlocks, fit: Regressions
+def draw_outliers(
+    uniforms: Float[Array, "equations rows"], latents: Array, fit: Regressions
 ) -> Rows:
-    """Draw which residuals are outliers, and then each latent variable from its normal, within the
-    interval that its observed value or its column's current level leaves.
+    """Draw which residuals are outliers, and of the utilities keep only the levels they give."""
+    indicators = fit.equations.indicators(latents)
+    latents = jnp.concatenate([jnp.zeros_like(indicators), latents[len(indicators) :]])
+    residuals, weight = fit.residuals(latents, indicators), np.float32(1 / OUTLIER_SCALE)
+    ordinary = (1 - fit.outlier_shares) * jnp.exp((weight**2 - 1) * residuals**2 / 2)
+    outlying = fit.outlier_shares * weight
+    weights = jnp.where(uniforms * (ordinary + outlying) < outlying, weight, 1)
+    return Rows(latents, indicators, residuals * weights, weights)
+
+
+def redraw_latents(
+    uniforms: Float[Array, "equations rows"], rows: Rows, block: RowBlocks, fit: Regressions
+) -> Rows:
+    """Draw each latent variable from its normal, within the interval that its observed value or
+    its column's current level leaves.
 
     Predictors are values, which this leaves as they are, so all the draws are independent.
     """
-    equations = fit.equations
-    indicators = equations.indicators(latents)
-    unbounded = equations.is_passed_over(latents) | (indicators > 0)
+    latents, indicators, residuals, weights = rows
+    unbounded = fit.equations.is_passed_over(indicators) | (indicators > 0)
     tiny, infinity = np.finfo(np.float32).tiny, np.float32(np.inf)
     low = jnp.concatenate([jnp.where(indicators > 0, tiny, -infinity), block.low])
     high = jnp.concatenate([jnp.where(unbounded, infinity, 0), block.high])
     # Fused with the joining of the bounds, the inversion below would not be vectorised.
     high, low = stored(jnp.stack([high, low]))
 
-    residuals, weight = fit.residuals(latents, indicators), np.float32(1 / OUTLIER_SCALE)
-    ordinary = (1 - fit.outlier_shares) * jnp.exp((weight**2 - 1) * residuals**2 / 2)
-    outlying = fit.outlier_shares * weight
-    weights = jnp.where(uniforms[0] * (ordinary + outlying) < outlying, weight, 1)
-    means = latents * fit.inverse_sds - residuals
-    ends = ((end * fit.inverse_sds - means) * weights for end in (low, high))
-    drawn = (
-        means + stored(inverted_truncated_normal(uniforms[1], *ends)) / weights
-    ) / fit.inverse_sds
-    latents = jnp.where(jnp.isnan(low), latents, jnp.clip(drawn, low, high))
-    return Rows(latents, indicators, (latents * fit.inverse_sds - means) * weights, weights)
+    scales = fit.inverse_sds * weights
+    means = latents * scales - residuals
+    drawn = stored(inverted_truncated_normal(uniforms, low * scales - means, high * scales - means))
+    latents = jnp.where(jnp.isnan(low), latents, jnp.clip((means + drawn) / scales, low, high))
+    return Rows(latents, indicators, latents * scales - means, weights)
 
 
 def move_gaps(
@@ -124,41 +130,50 @@ def move_gaps(
     def move(turn: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
         rows, directions, images = carry
         moving = equations.columns[:, None] == block.moves[turn]
-        is_nominal = _column_sums(moving[:utilities]) > 0
-        flipped, indicators, possible = _propose_level(
-            uniforms[0, turn], rows, moving[:utilities], equations.levels[:, None]
+        indicators, is_nominal = _propose_level(
+            uniforms[0, turn], rows.indicators, moving[:utilities], equations.levels[:, None]
         )
 
-        # `direction` is the change in the numeric latents, and `image` that in the residuals.
-        direction = moving[utilities:].astype(jnp.float32)
-        image = weights * matmul(
+        # `direction` is the change in the numeric latents, and `image` that in their residuals.
+        direction, old = moving[utilities:].astype(jnp.float32), rows.residuals[utilities:]
+        image = weights[utilities:] * matmul(
             fit.slopes, jnp.concatenate([indicators - rows.indicators, direction])
         )
         overlaps = _column_sums(images * image)
         for overlap, earlier, earlier_image in zip(overlaps, directions, images, strict=True):
             direction, image = direction - overlap * earlier, image - overlap * earlier_image
         is_numeric = ~is_nominal & (block.moves[turn] != NO_MOVE)
-        square, slope = _column_sums(jnp.stack([image * image, image * rows.residuals]))
+        square, slope = _column_sums(jnp.stack([image * image, image * old]))
         unit = jnp.where(is_numeric, jax.lax.rsqrt(square), 0)
         step = size * noises[turn] - pull * slope * unit
 
         shifted = rows.latents[utilities:] + jnp.where(is_numeric, step * unit, 1) * direction
-        latents = jnp.concatenate([flipped, shifted])
+        latents = jnp.concatenate([rows.latents[:utilities], shifted])
         proposal = Rows(latents, indicators, weights * fit.residuals(latents, indicators), weights)
-        squares = (rows.residuals - proposal.residuals) * (rows.residuals + proposal.residuals)
-        gain, slope_back = _column_sums(jnp.stack([squares, image * proposal.residuals]))
+        new = proposal.residuals[utilities:]
+        gain, slope_back = _column_sums(jnp.stack([(old - new) * (old + new), image * new]))
         noise_back = (pull * slope_back * unit - step) / size
         gain += jnp.where(is_numeric, noises[turn] ** 2 - noise_back**2, 0)
-        accepted = possible & (2 * jnp.log(uniforms[1, turn]) < gain)
+        accepted = jnp.log(uniforms[1, turn]) < gain / 2 + _log_probit_ratio(proposal, rows, fit)
 
         rows = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, rows)
         replaced = (jnp.arange(CARRIED)[:, None, None] == turn % CARRIED) & is_numeric
         directions = jnp.where(replaced, direction * unit, directions)
         return rows, directions, jnp.where(replaced, image * unit, images)
 
-    images = jnp.zeros((CARRIED, *rows.latents.shape), jnp.float32)
-    start = (rows, images[:, utilities:], images)
-    return jax.lax.fori_loop(jnp.int32(0), block.most_moves, move, start)[0]
+    nothing = jnp.zeros((CARRIED, *rows.latents[utilities:].shape), jnp.float32)
+    return jax.lax.fori_loop(jnp.int32(0), block.most_moves, move, (rows, nothing, nothing))[0]
+
+
+def _log_probit_ratio(new: Rows, old: Rows, fit: Regressions) -> Float[Array, " rows"]:
+    """Return the log of the ratio of the probabilities of the nominal columns' levels."""
+
+    def probabilities(rows: Rows) -> Array:
+        against = (2 * rows.indicators - 1) * rows.residuals[: len(rows.indicators)]
+        is_passed_over = fit.equations.is_passed_over(rows.indicators)
+        return jnp.where(is_passed_over, 1, jax.lax.erfc(against * 0.5**0.5) / 2) + 1e-30
+
+    return _column_sums(jnp.log(probabilities(new) / probabilities(old)))
 
 
 def split_residuals(uniforms: Float[Array, "equations rows"], rows: Rows) -> tuple[Array, Array]:
@@ -201,28 +216,15 @@ def redraw_forwards(
 
 def _propose_level(
     uniforms: Float[Array, " rows"],
-    rows: Rows,
+    indicators: Float[Array, "utilities rows"],
     moving: Bool[Array, "utilities rows"],
     levels: Int[np.ndarray, "utilities 1"],
-) -> tuple[Array, Array, Bool[Array, " rows"]]:
-    """Pick another level at random, and reach it by changing the signs of its utility and of the
-    current level's. Picking the old level then undoes the change, so the proposal is symmetric.
-
-    Returns:
-        The utilities, the indicators, and whether the level was reached. It is not if a utility
-        that the current level passed over is positive and stands in the way.
-    """
-    current = moving & (rows.indicators > 0)
-    others, code = _column_sums(jnp.stack([moving, current * levels]))
+) -> tuple[Array, Bool[Array, " rows"]]:
+    """Return indicators with another level picked at random, and whether a nominal cell moves."""
+    others, code = _column_sums(jnp.stack([moving, moving * indicators * levels]))
     code = code + 1 + jnp.floor(uniforms * others)
     code = jnp.where(code > others, code - others - 1, code)
-    chosen, utilities = moving & (levels == code), rows.latents[: len(levels)]
-    in_the_way = moving & ~current & (utilities > 0) & ((levels <= code) | (code == 0))
-    return (
-        jnp.where(current | chosen, -utilities, utilities),
-        jnp.where(moving, chosen, rows.indicators),
-        _column_sums(in_the_way) == 0,
-    )
+    return jnp.where(moving, levels == code, indicators), others > 0
 
 
 def _column_sums(array: Array) -> Array:

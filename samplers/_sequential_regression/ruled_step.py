@@ -117,6 +117,6 @@ def _is_largest(ranks: Array) -> Array:
     return (ranks > 0) & (ranks == ranks.max(0, initial=0))
 
 
-def _norms(slopes: Float[Array, "equations equations"]) -> Float[Array, "equations 1"]:
+def _norms(slopes: Float[Array, "numeric equations"]) -> Float[Array, "equations 1"]:
     """Return each value's inverse standard deviation given all the others, by the linear terms."""
     return jnp.sqrt((slopes**2).sum(0) + 1e-6)[:, None]
