@@ -83,7 +83,14 @@ CASES = {
         {"model": ix.LatentClass(12), "rules": ["if owner == false then lender is missing"]},
     ),
 }
-
+# With the models that no released format holds yet.
+ALL_CASES = CASES | {
+    "sequential_regression": (MIXED, {"model": ix.SequentialRegression()}),
+    "ruled_regression": (
+        CASES["ruled_mixture"][0],
+        CASES["ruled_mixture"][1] | {"model": ix.SequentialRegression()},
+    ),
+}
 
 SHORT = {"m": 4, "chains": 2, "warmup": 20, "thin": 20, "seed": 7, "progress": False}
 

@@ -79,7 +79,7 @@ def test_a_command_that_is_killed_again_and_again_writes_what_an_unbroken_one_do
         assert not (tmp_path / "resumed.csv").exists()
     said = start(resuming).communicate()[1]
     assert "Wrote 4 tables" in said
-    assert any((tmp_path / "cache").iterdir())
+    assert any((tmp_path / "cache").rglob("*.program"))
     seed = json.loads((tmp_path / "record.json").read_text())["seed"]
     start([*command, "-o", "whole.csv", "--save=whole", f"--seed={seed}"]).communicate()
     for suffix in (".csv", ""):

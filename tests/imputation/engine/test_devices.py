@@ -14,7 +14,7 @@ import imputax as ix
 from imputax._engine.padding import PaddedTable
 from imputax._engine.plan import FaultBlanking, make_plan
 from imputax.samplers._core import chains as _chains
-from tests.stored_files import CASES, make_table
+from tests.stored_files import ALL_CASES, make_table
 
 SEVERAL = """
 import warnings
@@ -43,9 +43,9 @@ assert found.long().equals(expected.long())
 """
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", ALL_CASES)
 def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
-    columns, settings = CASES[name]
+    columns, settings = ALL_CASES[name]
     given = (settings["model"], None, ix.Rules(settings.get("rules", ()))._rules)
     table = PaddedTable(
         make_plan(make_table(0)[columns], *given, FaultBlanking({}, np.random.default_rng(0)))

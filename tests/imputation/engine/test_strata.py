@@ -14,7 +14,7 @@ from imputax._engine.padding import PaddedTable, common_sizes, similar_tables
 from imputax.samplers._core import chains as _chains
 from tests.conftest import assert_keeps_promises
 from tests.imputation.regions.test_mixed_rules import RULES, make_people
-from tests.stored_files import CASES, make_table
+from tests.stored_files import ALL_CASES, make_table
 
 SHORT = {"m": 4, "chains": 2, "warmup": 300, "thin": 10, "seed": 1, "progress": False}
 SLOPES = {"mills": 2.0, "mines": -2.0, "shops": 0.0, "farms": 1.0}
@@ -126,9 +126,9 @@ def plans_of(data, by, model=None, rules=(), **_):
     return _strata._stratum_plans(whole, by, _strata.stratum_rows(data, by))
 
 
-@pytest.mark.parametrize("name", [*CASES])
+@pytest.mark.parametrize("name", ALL_CASES)
 def test_every_models_strata_get_kernels_of_one_shape(name):
-    columns, settings = CASES[name]
+    columns, settings = ALL_CASES[name]
     data = make_table(0, 420)[columns].assign(half=np.repeat(["a", "b"], [250, 170]))
     if name == "multilevel":
         data["site"] = data.site.mask((data.half == "b") & (data.site == "s3"), "s4")
