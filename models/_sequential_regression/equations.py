@@ -196,7 +196,8 @@ class Equations(NamedTuple):
         columns = self.columns[: len(self.levels)]
         earlier = (columns[:, None] == columns) & (self.levels[:, None] > self.levels)
         positive = latents[: len(self.levels)] > 0
-        return earlier.astype(latents.dtype) @ positive.astype(latents.dtype) > 0
+        factors = earlier.astype(latents.dtype), positive.astype(latents.dtype)
+        return jnp.matmul(*factors, precision="highest") > 0
 
     def indicators(self, latents: Float[Array, "equations rows"]) -> Float[Array, "utilities rows"]:
         """Return one for each nominal column's first positive utility, and zero for the rest.

@@ -67,7 +67,7 @@ class RowRules(NamedTuple):
         observed: Float[Array, "amounts rows"],
     ) -> tuple[Bool[Array, " rows"], Bool[Array, "skips rows"]]:
         """Return whether each row is allowed, and whether each set of follow-ups applies to it."""
-        codes = self.codes[:, :1] + self.codes[:, 1:] @ indicators
+        codes = self.codes[:, :1] + jnp.matmul(self.codes[:, 1:], indicators, precision="highest")
         outputs = self.circuit.evaluate(jnp.vstack([codes, amounts]).astype(jnp.int32), amounts)
         is_outside = jnp.isnan(observed) & ((amounts < self.bounds[0]) | (amounts > self.bounds[1]))
         return outputs[0] & ~is_outside.any(0), outputs[1:]

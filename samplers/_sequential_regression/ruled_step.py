@@ -90,7 +90,7 @@ def _propose(
     nominal, utilities = len(rules.codes), rules.codes.shape[1] - 1
     is_member = rules.codes[:, 1:] != 0
     chances = 2 * is_member / (1 + is_member.sum(1, keepdims=True))
-    is_flipped = noises[:utilities] < chances.T @ roles[0, :nominal]
+    is_flipped = noises[:utilities] < jnp.matmul(chances.T, roles[0, :nominal], precision="highest")
     flipped = jnp.where(is_flipped, -1, 1) * rows.latents[:utilities]
 
     is_moving, is_first, is_partner = roles[:, nominal:]

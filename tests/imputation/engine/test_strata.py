@@ -161,7 +161,7 @@ def test_a_ruled_column_can_take_what_only_other_strata_have():
     data["size"] = data.adults + data.children
     data.loc[0, ["children", "size"]] = [2, np.nan]
     rules = ["size == adults + children", "if site_id == 202 then children >= 1"]
-    first = plans_of(data, ["site_id"], rules=rules)[0].table.by_name["size"]
+    first = plans_of(data, ["site_id"], ix.LatentClass(), rules)[0].table.by_name["size"]
     assert first.labels == [1, 2, 3]
 
 

@@ -90,7 +90,7 @@ def test_a_second_process_compiles_nothing_and_gives_the_same_tables(tmp_path):
         return json.loads(done.stdout)
 
     count, tables = run("0", "default", "narrow", "mixture")
-    assert count == 2
+    assert count == 3  # a prior is part of its program
     assert tables["narrow"] != tables["default"]
     assert run("0", "mixture", "narrow", "default") == [0, tables]
     count, others = run("1", "default")
