@@ -23,6 +23,7 @@ nav:
       - Fusing surveys: fusion.md
       - Batch runs: batch.md
   - The models:
+      - SequentialRegression: sequential_regression.md
       - MixedMixture: mixed_mixture.md
       - MixedMixture under rules: mixed_rules.md
       - LatentClass: latent_class.md
@@ -30,6 +31,7 @@ nav:
       - ConditionalMixture: conditional_mixture.md
       - Multilevel: multilevel.md
   - Evidence:
+      - Everyday tables: everyday.md
       - Coverage and bias: studies.md
       - Speed and memory: measurements.md
   - Reference:

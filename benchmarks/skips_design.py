@@ -63,7 +63,12 @@ def complete_cases(blanked: pd.DataFrame, seed: int) -> pd.DataFrame:
     return known[known.commute.notna() | (known.employed == "no")]
 
 
-RIVALS = {"clipped": clipped, "complete_cases": complete_cases}
+def sequential(blanked: pd.DataFrame, seed: int) -> ix.Imputations:
+    """The model that a table with ratings would get, which is not renormalised to the rules."""
+    return ix.impute(blanked, ix.SequentialRegression(), rules=RULES, seed=seed, progress=False)
+
+
+RIVALS = {"clipped": clipped, "sequential": sequential, "complete_cases": complete_cases}
 
 
 def draw(population: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
