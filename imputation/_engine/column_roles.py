@@ -67,7 +67,8 @@ def infer_roles(
 def summed_items(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, Choice]:
     """Return the kinds that make amounts of the ratings and yes-or-no items in any total.
 
-    Each keeps its range. Dummies whose sum is a constant are left as they are.
+    Each keeps its range and its order, also if it was declared ordinal. Dummies whose sum is a
+    constant are left as they are.
     """
     kinds = {}
     for rule in rules:

@@ -47,16 +47,17 @@ def test_many_levels_or_many_nominal_rows_get_a_mixture(rows, levels, edition, e
     assert type(make_plan(data, None, None, (), None, edition=edition).model) is expected
 
 
-def test_new_rows_follow_the_fit_and_batches_share_their_code(result):
-    full, data = make_survey(500, seed=1)
+def test_new_rows_follow_the_fit_and_batches_share_their_code(survey, result):
+    _, data = make_survey(500, seed=1)
     new = data.assign(wage=np.nan).iloc[::-1, ::-1]
     filled = result.impute(new)
     assert_keeps_promises(new, filled)
     pooled = filled.pool(FORMULA)[1:]
     assert (abs(pooled.estimate - SLOPES) < 3 * pooled.std_error).all()
-    wages = np.log([table.wage.sort_index() for table in filled])
-    low, high = np.sort(wages, 0)[[0, -1]]
-    covered = ((low < np.log(full.wage)) & (np.log(full.wage) < high)).mean()
+    # On the fitted rows, so that the chance spread of one sample's residuals does not count.
+    known = survey[survey.wage.notna()]
+    low, high = np.sort([t.wage for t in result.impute(known.assign(wage=np.nan))], 0)[[0, -1]]
+    covered = ((low < known.wage) & (known.wage < high)).mean()
     assert covered == pytest.approx(19 / 21, abs=0.05)  # of 21 exchangeable draws
 
     compiled = programs_made()

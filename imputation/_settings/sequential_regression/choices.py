@@ -6,7 +6,7 @@ import numpy as np
 
 from imputax.models._sequential_regression.equations import CURVES, PRODUCT_LIMIT
 
-from ..._table.columns import Column, Numbers
+from ..._table.columns import Column, Numbers, SpikedNumbers
 from ..._table.encoding import Encoding
 from ..._table.margin_fitting import bent, ordinal_margin, power_margin, reaching
 from ..._table.margins import Margin
@@ -17,16 +17,21 @@ from .specification import Specification, product_count, recorded, split_columns
 GUIDE_CELLS, LEAST_GUIDE_ROWS = 30_000, 600
 MOST_BENDING_CELLS = 200_000
 EM_STEPS = 5
+LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
+ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern of their own
 NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
 
 
-def specify(table: Encoding, totals: tuple[Hashable, ...]) -> Specification:
+def specify(
+    table: Encoding, totals: tuple[Hashable, ...], two_part: tuple[Hashable, ...] | None
+) -> Specification:
     """Choose a table's margins, the sequence of its columns, and the products to consider.
 
     Complete columns come first, so that the gaps are modelled given them whatever their own
-    distribution. Nominal columns come before ordered ones, whose means they then shift.
+    distribution. Nominal columns come before ordered ones, whose means they then shift. If
+    `two_part` is `None`, the data decide which spikes at zero get a regression of their own.
     """
-    (nominal, ordered), rows = split_columns(table, totals), len(table.data)
+    (nominal, ordered), rows = split_columns(table, totals, two_part or ()), len(table.data)
     levels = [*map(_levels_in_model_order, nominal)]
     indicators = np.reshape(
         [
@@ -37,12 +42,24 @@ def specify(table: Encoding, totals: tuple[Hashable, ...]) -> Specification:
         (-1, rows),
     )
     shares = np.nansum(indicators, 1) / np.maximum((~np.isnan(indicators)).sum(1), 1)
-    numbers = np.reshape([*map(recorded, ordered)], (-1, rows))
+    numbers = np.reshape([recorded(column, column in nominal) for column in ordered], (-1, rows))
     observed = [each[~np.isnan(each)] for each in numbers]
     first_margins = [*map(_first_margin, ordered, observed)]
     margins, values, fit = _fit_margins(indicators - shares[:, None], numbers, first_margins)
+    if two_part is None:
+        completed = np.where(np.isnan(values), fit.means, values)
+        two_part = tuple(
+            column.name
+            for place, (column, margin) in enumerate(
+                zip(ordered, margins, strict=True), len(shares)
+            )
+            if isinstance(column, SpikedNumbers)
+            and _is_two_part(values[:, place], margin, np.delete(completed, place, 1))
+        )
+        if two_part:
+            return specify(table, totals, two_part)
 
-    gaps = np.array([len(column.gaps) for column in nominal + ordered])
+    gaps = np.r_[[len(column.gaps) for column in nominal], np.isnan(numbers).sum(1)]
     is_ordered = np.arange(len(gaps)) >= len(nominal)
     sequence = np.argsort(np.lexsort((gaps, is_ordered, gaps > NEARLY_COMPLETE * rows)))
     places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
@@ -59,6 +76,7 @@ def specify(table: Encoding, totals: tuple[Hashable, ...]) -> Specification:
         pairs=pairs,
         screened=screened,
         totals=totals,
+        two_part=two_part,
     )
 
 
@@ -75,7 +93,27 @@ def _first_margin(column: Column, observed: np.ndarray) -> Margin:
     if len(np.unique(observed)) < 2:  # in a stratum, of a column that varies in the whole table
         observed = np.append(observed, [column.scale.low, column.scale.high])
     least, most = column.support
-    return power_margin(observed, (0.0 if column.labels else least, most))
+    return power_margin(observed, (min(least, observed.min()) if column.labels else least, most))
+
+
+def _is_two_part(scores: np.ndarray, margin: Margin, others: np.ndarray) -> bool:
+    """Return whether what predicts a column's positive amounts fails to predict its zeros.
+
+    If the zeros were amounts censored from below (a tobit), and the other columns had the multiple
+    correlation R with the positive ones, the zeros' predictions would lie lower by at least 1.6 R
+    standard deviations. Under 1.5 R calls for a separate regression (Cragg, 1971).
+    """
+    zero = margin.scores(np.zeros(1))[0]
+    is_positive, is_zero = scores > zero, scores <= zero
+    design = np.column_stack([np.ones(len(others)), others])
+    rows, terms = design[is_positive].shape
+    if rows < ROWS_A_TERM * terms or is_zero.mean() < LEAST_ZEROS or not scores[is_positive].var():
+        return False
+    predicted = design @ np.linalg.lstsq(design[is_positive], scores[is_positive])[0]
+    unexplained = (scores - predicted)[is_positive].var() / scores[is_positive].var()
+    r_squared = 1 - unexplained * (rows - 1) / (rows - terms)
+    gap = predicted[is_positive].mean() - predicted[is_zero].mean()
+    return r_squared > LEAST_R_SQUARED and gap < 1.5 * r_squared**0.5 * predicted.std()
 
 
 def _fit_margins(

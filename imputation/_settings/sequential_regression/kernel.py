@@ -35,7 +35,9 @@ class LatentTable:
         sizes: Sizes | None,
     ) -> None:
         self.table, self.levels = table, specification.levels
-        self.nominal, self.ordered = split_columns(table, specification.totals)
+        self.nominal, self.ordered = split_columns(
+            table, specification.totals, specification.two_part
+        )
         self.margins = [
             margin.within(*limits[column.name]) if column.name in limits else margin
             for column, margin in zip(self.ordered, specification.margins, strict=True)
@@ -54,7 +56,8 @@ class LatentTable:
         for place, margin in enumerate(self._fitted_margins):
             # Dither must not carry a value into a neighbour's tie.
             ends = np.unique(margin.ties()[:, :2])
-            scores = margin.scores(recorded(self.ordered[place]))
+            column = self.ordered[place]
+            scores = margin.scores(recorded(column, column in self.nominal))
             dithered = scores + values[:, place]
             stays = np.searchsorted(ends, dithered) == np.searchsorted(ends, scores)
             values[:, place] = np.where(stays, dithered, scores)
@@ -80,7 +83,7 @@ class LatentTable:
             if len(column.gaps) and column not in imputed:
                 imputed[column] = margin.rounded(margin.restore(drawn[column.gaps]))
         for column, drawn in imputed.items():
-            if column.labels:
+            if column.labels and column not in self.nominal:
                 is_spiked = isinstance(column, Numbers)
                 codes[column.gaps, table.categorical.index(column)] = (
                     drawn > 0 if is_spiked else drawn

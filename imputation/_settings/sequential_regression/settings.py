@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 from weakref import WeakKeyDictionary
 
 from imputax.models import SequentialRegressionPrior
@@ -28,7 +28,7 @@ MOST_EQUATIONS = 600
 NEW_ROWS = 512  # for which room is made, so that batches of new rows share compiled code
 
 # A job asks for its table's choices several times, and they take a moment to make.
-_specified: WeakKeyDictionary[Encoding, dict[tuple, Specification]] = WeakKeyDictionary()
+_specified: WeakKeyDictionary[Encoding, dict[tuple | None, Specification]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -86,9 +86,10 @@ class SequentialRegression(Model):
                 f"and each further level of a nominal one, over its limit of {MOST_EQUATIONS}; "
                 "merge rare levels, or use MixedMixture"
             )
-        known, totals = _specified.setdefault(table, {}), self._totals or ()
+        known, totals = _specified.setdefault(table, {}), self._totals
         if totals not in known:
-            known[totals] = specify(table, totals)
+            # Rules that link columns read each amount as one variable, zeros and all.
+            known[totals] = specify(table, totals or (), None if totals is None else ())
         return replace(self, _specification=known[totals])
 
     @property
@@ -135,13 +136,16 @@ class SequentialRegression(Model):
         pairs = zip(split_columns(table)[1], self._chosen.margins, strict=True)
         numeric = [(column, margin) for column, margin in pairs if isinstance(column, Numbers)]
 
-        def round_amounts(cells: Cells) -> Cells:
-            return cells | {
-                column.name: numbers_like(
-                    column.source, margin.rounded(cells[column.name].to_numpy(float)), column.whole
-                )
+        def rounded(column: Numbers, margin: Margin, cells: Any) -> Any:
+            amounts = cells.to_numpy(float)
+            is_zero = (amounts == 0) & bool(column.labels)
+            return numbers_like(column.source, ~is_zero * margin.rounded(amounts), column.whole)
+
+        return lambda cells: (
+            cells
+            | {
+                column.name: rounded(column, margin, cells[column.name])
                 for column, margin in numeric
                 if column.name in cells
             }
-
-        return round_amounts
+        )

@@ -20,11 +20,12 @@ MOST_PRODUCTS = 48
 
 
 def split_columns(
-    table: Encoding, totals: Collection[Hashable] = ()
+    table: Encoding, totals: Collection[Hashable] = (), two_part: Collection[Hashable] = ()
 ) -> tuple[list[Column], list[Column]]:
     """Return the modelled columns that are nominal or binary, and those that have an order.
 
-    The `totals` are sums of other columns, and so have no equation.
+    The `totals` are sums of other columns, and so have no equation. A `two_part` column is in
+    both lists: as whether it is zero, and as its amount where it is not.
     """
     nominal: list[Column] = [
         column
@@ -33,6 +34,7 @@ def split_columns(
         and (column.choice.kind == "nominal" or len(column.labels) == 2)
     ]
     ordered = [column for column in table.modelled if column not in nominal]
+    nominal += [column for column in ordered if column.name in two_part]
     return nominal, [column for column in ordered if column.name not in totals]
 
 
@@ -42,9 +44,12 @@ def count_equations(table: Encoding) -> int:
     return sum(len(column.labels) - 1 for column in nominal) + len(ordered)
 
 
-def recorded(column: Column) -> np.ndarray:
-    """Return an ordered column's amounts or codes, with NaN for the gaps."""
-    numbers = np.nan_to_num(column.amounts) if isinstance(column, Numbers) else column.codes() * 1.0
+def recorded(column: Column, is_two_part: bool) -> np.ndarray:
+    """Return an ordered column's amounts or codes, with NaN for gaps and for two-part zeros."""
+    if not isinstance(column, Numbers):
+        numbers = column.codes() * 1.0
+    else:
+        numbers = column.amounts.copy() if is_two_part else np.nan_to_num(column.amounts)
     numbers[column.gaps] = numbers[column.unseen] = np.nan
     return numbers
 
@@ -63,6 +68,7 @@ class Specification:
         pairs: the products, as `Equations.of` takes them.
         screened: how many coefficients of other products were screened out.
         totals: the names of the columns that rules give as sums of others.
+        two_part: the names of the columns whose zeros have a regression of their own.
     """
 
     levels: list[np.ndarray]
@@ -74,6 +80,7 @@ class Specification:
     pairs: np.ndarray
     screened: int
     totals: tuple[Hashable, ...]
+    two_part: tuple[Hashable, ...]
 
     def linear(self) -> "Specification":
         """Return the same choices with linear terms alone."""

@@ -1,9 +1,12 @@
 """A margin is a rising map whose ties, caps and rounding give back the column's own shape."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
+from imputax._settings.sequential_regression.choices import specify
+from imputax._table.encoding import encode
 from imputax._table.margin_fitting import bent, ordinal_margin, power_margin
 
 ROWS = 2000
@@ -61,3 +64,12 @@ def test_a_nearly_exact_sum_keeps_a_skewed_column_straight():
     spread = parts.std()
     margin = bent(margin, observed, (parts - parts.mean()) / spread, np.full(ROWS, 0.01 / spread))
     assert np.corrcoef(margin.scores(observed), parts)[0, 1] > 0.995
+
+
+@pytest.mark.parametrize(("is_censored", "two_part"), [(True, ()), (False, ("amount",))])
+def test_zeros_get_their_own_regression_unless_they_are_censored_amounts(is_censored, two_part):
+    rng = np.random.default_rng(2)
+    size = NORMAL + rng.normal(size=ROWS)
+    amount = np.maximum(size, 0) if is_censored else np.exp(size) * (rng.random(ROWS) < 0.5)
+    data = pd.DataFrame({"x": NORMAL, "amount": np.where(rng.random(ROWS) < 0.2, np.nan, amount)})
+    assert specify(encode(data, None), (), None).two_part == two_part
