@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Collection, Hashable, Sequence
 
+import numpy as np
+
 from .._core.errors import RuleError
 from .._core.series import holds_numbers
 from .._regions.linear.system import is_linear
 from .._regions.ranges import is_range
 from .._regions.ruled_columns import RuledColumns
+from .._rules.check import FALSE, UNKNOWN, bind, truth
 from .._rules.tree import Rule
 from .._settings.base import Model
 from .._settings.latent_class import LatentClass
@@ -21,6 +24,7 @@ from .._table.encoding import Encoding
 MOST_ROWS = 5000
 MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
 MOST_RATINGS = 12
+NOISE, MOST_NEAR_A_LIMIT = 0.5, 0.01  # in standard deviations, and the share of rows that it breaks
 
 
 def default_model(
@@ -82,10 +86,32 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
     if not any(map(_is_rating, table.modelled)):
         return f"it is truncated exactly to rules such as {linking[0]!r}"
     try:
-        RuledColumns(table, rules)
+        region = RuledColumns(table, rules)
     except RuleError:
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
+    if tight := _tight_rules(region, linking):
+        return f"it is truncated exactly to {tight[0]!r}, near whose limit many rows lie"
     return ""
+
+
+def _tight_rules(region: RuledColumns, rules: Sequence[Rule]) -> list[Rule]:
+    """Return the rules, other than totals and skips, that noise in the amounts would often break.
+
+    The sequential regressions are not renormalised to such a rule, and would be biased near it.
+    """
+    table, rng = region.table, np.random.default_rng(0)
+    noisy = table.data.copy()
+    for column, amounts in zip(table.numeric, table.amounts.T, strict=True):
+        if not _is_rating(column):
+            noise = rng.normal(0, NOISE * np.nanstd(amounts), len(amounts))
+            noisy[column.name] = amounts + noise * (amounts != 0)
+    values, tight = bind(rules, table.with_known_levels(noisy)), []
+    for rule in rules:
+        for clause in () if region.compiled.balances[rule] else region.routing.clauses[rule]:
+            truths = truth(clause, values)
+            if (truths == FALSE).sum() > MOST_NEAR_A_LIMIT * (truths != UNKNOWN).sum():
+                tight.append(rule)
+    return tight
 
 
 def _is_rating(column: Column) -> bool:

@@ -23,6 +23,7 @@ from .._core.random import as_normal
 from .state import NO_MOVE, RowBlocks, SequentialRegressionState
 
 CARRIED = 4  # how many of a row's other gaps a move carries along
+LEAST_UTILITY = 1e-12  # of a chosen level; far from underflow, which rescaling could then cause
 SHORT_STEP = 0.35  # in conditional standard deviations
 
 
@@ -92,7 +93,7 @@ def redraw_latents(
     """
     latents, indicators, residuals, weights = rows
     unbounded = fit.equations.is_passed_over(indicators) | (indicators > 0)
-    tiny, infinity = np.finfo(np.float32).tiny, np.float32(np.inf)
+    tiny, infinity = np.float32(LEAST_UTILITY), np.float32(np.inf)
     low = jnp.concatenate([jnp.where(indicators > 0, tiny, -infinity), block.low])
     high = jnp.concatenate([jnp.where(unbounded, infinity, 0), block.high])
     # Fused with the joining of the bounds, the inversion below would not be vectorised.

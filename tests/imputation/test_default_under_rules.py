@@ -90,6 +90,18 @@ def test_a_total_of_few_values_or_of_yes_or_no_items_is_still_a_total():
     assert chosen(answers, [TOTAL]) == (ix.SequentialRegression, ("total",))
 
 
+@pytest.mark.parametrize(
+    ("least", "model"),
+    [(5, ix.SequentialRegression), (38, ix.MixedMixture)],
+    ids=["loose", "tight"],
+)
+def test_a_mixture_takes_a_rule_near_whose_limit_many_rows_lie(least, model):
+    full = questionnaire(1000, 4)[0].dropna()[[*ITEMS, "hours"]]
+    data = full[(full.q1 < 3) | (full.hours >= least)]
+    data = data.mask(np.random.default_rng(0).random(data.shape) < 0.2)
+    assert chosen(data, [f"if q1 >= 3 then hours >= {least}"])[0] is model
+
+
 def test_a_mixture_takes_the_balances_that_are_not_nested_sums():
     full, data = questionnaire(300, 3)
     data = data[ITEMS].assign(score=full.q1 + 7 * full.q2 + full.q3)

@@ -15,7 +15,7 @@ from imputax.models import Equations, SequentialRegressionPrior, sequential_regr
 from imputax.models._sequential_regression.model import OUTLIER_SCALE, PRIOR_COUNTS, PRIOR_SDS
 from imputax.samplers import SequentialRegressionGibbs
 from imputax.samplers._sequential_regression import parameter_steps
-from imputax.samplers._sequential_regression.kernel import sweep
+from imputax.samplers._sequential_regression.kernel import sweep, update_rows
 from imputax.samplers._sequential_regression.state import SequentialRegressionState, prepare
 from tests.exactness import (
     assert_differ_by_a_constant,
@@ -160,6 +160,17 @@ def test_the_joint_draw_of_coefficients_follows_the_models_density(drawn, monkey
         -(noises**2 * moved).sum((1, 2)) / 2,
         [joint(model, sites | {"coefficients": each}) for each in draws],
     )
+
+
+def test_a_level_that_the_regression_all_but_excludes_survives_rescaling():
+    kernel = SequentialRegressionGibbs(
+        np.ones((128, 1), int), np.zeros((128, 0)), Equations.of([2], [])
+    )
+    state, data = kernel._start(key_of(0)), jax.tree.map(jnp.asarray, kernel._data)
+    state = state._replace(coefficients=state.coefficients - 1e6 * data.equations.allowed)
+    uniforms = jax.random.uniform(key_of(1), (1, 6, 128), jnp.float32, 0.01, 0.99)
+    latents = jax.jit(update_rows)(uniforms, state, data)[0].latents
+    assert (latents * 1e-6 > 0).all()
 
 
 def test_new_rows_are_filled_as_rejection_from_the_model_fills_them():
