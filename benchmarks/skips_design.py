@@ -54,7 +54,7 @@ def clipped(blanked: pd.DataFrame, seed: int) -> list[pd.DataFrame]:
             commute=lambda table: table.commute.clip(2),
             score=own.score.clip(np.where(own.degree == "yes", 88, -np.inf), 100),
         )
-        for own in ix.impute(blanked, seed=seed, progress=False)
+        for own in ix.impute(blanked, ix.MixedMixture(), seed=seed, progress=False)
     ]
 
 

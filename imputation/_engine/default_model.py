@@ -22,6 +22,7 @@ from .._table.encoding import Encoding
 
 # Beyond these a mixture is quicker, and has rows enough to learn the relations by itself.
 MOST_ROWS = 5000
+MOST_WORK = 2e7  # rows × regressions², at which a sweep takes about half a second
 MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
 MOST_RATINGS = 12
 NOISE, MOST_NEAR_A_LIMIT = 0.5, 0.01  # in standard deviations, and the share of rows that it breaks
@@ -81,6 +82,8 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
         return f"the table has {len(table.modelled):,} columns to model"
     if len(table.data) > MOST_ROWS and len(nominal) > len(ordered):
         return f"the table has over {MOST_ROWS:,} rows, and most of its columns are nominal"
+    if len(table.data) > max(MOST_ROWS, MOST_WORK / max(count_equations(table), 1) ** 2):
+        return f"the table has over {MOST_ROWS:,} rows, and the regressions would be slow on it"
     if not (linking := [rule for rule in rules if not is_range(rule, table)]):
         return ""
     if not any(map(_is_rating, table.modelled)):

@@ -102,6 +102,14 @@ def test_a_mixture_takes_a_rule_near_whose_limit_many_rows_lie(least, model):
     assert chosen(data, [f"if q1 >= 3 then hours >= {least}"])[0] is model
 
 
+@pytest.mark.parametrize(
+    ("columns", "model"), [(40, ix.SequentialRegression), (50, ix.LatentClass)]
+)
+def test_a_mixture_takes_a_table_too_large_for_the_regressions(columns, model):
+    ratings = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (10_000, columns)))
+    assert chosen(ratings, [])[0] is model
+
+
 def test_a_mixture_takes_the_balances_that_are_not_nested_sums():
     full, data = questionnaire(300, 3)
     data = data[ITEMS].assign(score=full.q1 + 7 * full.q2 + full.q3)
