@@ -1,8 +1,9 @@
 """The choice of a model for a table whose user names none."""
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 
 import numpy as np
+import pandas as pd
 
 from .._core.errors import RuleError
 from .._core.series import holds_numbers
@@ -26,6 +27,7 @@ MOST_WORK = 2e7  # rows × regressions², at which a sweep takes about half a se
 MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
 MOST_RATINGS = 12
 NOISE, MOST_NEAR_A_LIMIT = 0.5, 0.01  # in standard deviations, and the share of rows that it breaks
+MOST_FORBIDDEN = 0.5  # of the rows, if the columns were unrelated
 
 
 def default_model(
@@ -94,6 +96,8 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
     if tight := _tight_rules(region, linking):
         return f"it is truncated exactly to {tight[0]!r}, near whose limit many rows lie"
+    if _share_forbidden(region, linking) > MOST_FORBIDDEN:
+        return "it is truncated exactly to the rules, which forbid most combinations of values"
     return ""
 
 
@@ -108,13 +112,36 @@ def _tight_rules(region: RuledColumns, rules: Sequence[Rule]) -> list[Rule]:
         if not _is_rating(column):
             noise = rng.normal(0, NOISE * np.nanstd(amounts), len(amounts))
             noisy[column.name] = amounts + noise * (amounts != 0)
-    values, tight = bind(rules, table.with_known_levels(noisy)), []
+    return [
+        rule
+        for rule, truths in _truths(region, rules, noisy)
+        if (truths == FALSE).sum() > MOST_NEAR_A_LIMIT * (truths != UNKNOWN).sum()
+    ]
+
+
+def _share_forbidden(region: RuledColumns, rules: Sequence[Rule]) -> float:
+    """Return the share of rows that would break such a rule if each column were drawn by itself.
+
+    Regressions can learn so many impossible combinations only through extreme coefficients.
+    """
+    table, rng = region.table, np.random.default_rng(0)
+    unrelated = table.data.copy()
+    for variable in table.modelled:
+        rows = rng.choice(np.delete(np.arange(len(unrelated)), variable.gaps), len(unrelated))
+        for part in variable.parts:
+            unrelated[part.name] = part.source.array.take(rows)
+    is_broken = [truths == FALSE for _, truths in _truths(region, rules, unrelated)]
+    return float(np.mean(np.any(is_broken, 0)))
+
+
+def _truths(
+    region: RuledColumns, rules: Sequence[Rule], data: pd.DataFrame
+) -> Iterator[tuple[Rule, np.ndarray]]:
+    """Yield each clause of the rules, other than totals and skips, as its truth in each row."""
+    values = bind(rules, region.table.with_known_levels(data))
     for rule in rules:
         for clause in () if region.compiled.balances[rule] else region.routing.clauses[rule]:
-            truths = truth(clause, values)
-            if (truths == FALSE).sum() > MOST_NEAR_A_LIMIT * (truths != UNKNOWN).sum():
-                tight.append(rule)
-    return tight
+            yield rule, truth(clause, values)
 
 
 def _is_rating(column: Column) -> bool:

@@ -1,5 +1,7 @@
 """The default keeps the order of ratings under totals, skips and rules that link columns."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,6 +110,14 @@ def test_a_mixture_takes_a_rule_near_whose_limit_many_rows_lie(least, model):
 def test_a_mixture_takes_a_table_too_large_for_the_regressions(columns, model):
     ratings = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (10_000, columns)))
     assert chosen(ratings, [])[0] is model
+
+
+@pytest.mark.parametrize(("items", "model"), [(2, ix.SequentialRegression), (4, ix.LatentClass)])
+def test_a_mixture_takes_rules_that_forbid_most_combinations(items, model):
+    """Were the columns unrelated, each further one would break a rule in about a third of rows."""
+    data = pd.DataFrame(np.tile([[1.0], [2], [3], [4]], (150, items)), columns=[*"abcd"[:items]])
+    rules = [f"if {a} == {k} then {b} == {k}" for a, b in pairwise(data) for k in (3, 4)]
+    assert chosen(data, rules)[0] is model
 
 
 def test_a_mixture_takes_the_balances_that_are_not_nested_sums():

@@ -90,7 +90,9 @@ def test_it_prints_what_it_chose(survey, capsys):
 def test_a_run_that_is_too_short_is_not_converged(survey):
     assert not short_run(survey, warmup=0, thin=1).converged
     with pytest.warns(ix.ConvergenceWarning, match=r"(mean|sd|share|correlation)\["):
-        result = ix.impute(survey, seed=1, chains=8, m=80, warmup=0, thin=5, progress=False)
+        result = ix.impute(
+            survey, ix.MixedMixture(), seed=1, chains=8, m=80, warmup=0, thin=5, progress=False
+        )
     assert not result.converged
 
 

@@ -18,6 +18,8 @@ from tests.exactness import assert_same_means
 
 CODES = np.array([0, 0, 0, 0, 1, 1, 1, -1, -1, 1, 0, -1])
 VALUES = np.array([-1.2, -0.9, -1.5, 1.0, 1.3, 0.8, 1.9, -1.0, 1.4, np.nan, np.nan, np.nan])
+pytestmark = pytest.mark.system
+
 PRIOR = MixedMixturePrior(
     cluster_concentration=(6, 4),
     class_concentration=(6, 4),
