@@ -21,6 +21,7 @@ fit <- mitml::panImpute(d, formula = y1 + y2 ~ 1 + (1 | first), n.burn = 1000, n
                         m = as.integer(given[2]), silent = TRUE)
 write.csv(do.call(rbind, mitml::mitmlComplete(fit, "all")), given[1], row.names = FALSE)
 """
+JOMO = PAN.replace("panImpute", "jomoImpute")
 
 
 def population() -> pd.DataFrame:
@@ -41,7 +42,11 @@ def pan(blanked: pd.DataFrame, seed: int) -> list[pd.DataFrame]:
     return through_r(PAN, "mitml", blanked, 20, seed)
 
 
-RIVALS = {"first_firm_only": first_firm_only, "pan": pan}
+def jomo(blanked: pd.DataFrame, seed: int) -> list[pd.DataFrame]:
+    return through_r(JOMO, "mitml", blanked, 20, seed)
+
+
+RIVALS = {"first_firm_only": first_firm_only, "pan": pan, "jomo": jomo}
 
 
 def _weights(table: pd.DataFrame) -> np.ndarray:

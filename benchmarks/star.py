@@ -33,8 +33,9 @@ def pans_model() -> tuple[pd.DataFrame, Any, dict]:
     import imputax as ix
 
     data = pd.read_csv(data_file("star_long.csv.gz"))[["id", "gr", "cltype", "read", "math"]]
+    prior = ix.MultilevelPrior(coefficient_variance=np.inf, effect_scale=0.05, residual_scale=0.01)
     model = ix.Multilevel(
-        ["id"], ["gr", "cltype"], prior=ix.MultilevelPrior(coefficient_variance=np.inf)
+        ["id"], ["gr", "cltype"], nonlinear=False, cluster_means=False, prior=prior
     )
     return data, model, dict.fromkeys(["read", "math"], "continuous")
 

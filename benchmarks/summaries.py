@@ -5,7 +5,17 @@ import pandas as pd
 
 from benchmarks.common import RESULTS
 
-DESIGNS = ("sipp", "sipp_mcar", "census", "plants", "plants_mar", "fusion", "members", "skips")
+DESIGNS = (
+    "sipp",
+    "sipp_mcar",
+    "census",
+    "plants",
+    "plants_mar",
+    "fusion",
+    "members",
+    "dropout",
+    "skips",
+)
 NAMES = {"default": "imputax", "iterative": "IterativeImputer"}
 
 

@@ -119,8 +119,12 @@ def impute(
 
         blanking = FaultBlanking.of(on_violation, reliability, request.seed)
         edition = folder.edition() if folder else EDITION
+        model = model and model._in_edition(edition)
         job = plan_job(data, by, model, kinds, rules._rules, blanking, edition)
-        settings = _settings_as_json(request, model, kinds, rules, on_violation, reliability, by)
+        described = describe_model(model, edition) if model else None
+        settings = _settings_as_json(
+            request, described, kinds, rules, on_violation, reliability, by
+        )
         if folder:
             folder.begin(data, settings, runner.platform)
         runner.progress.say(job.choices)
@@ -164,7 +168,7 @@ def _opened(checkpoint: str | os.PathLike[str] | None) -> Iterator[Checkpoint | 
 
 def _settings_as_json(
     request: Request,
-    model: Model | None,
+    model: str | None,
     kinds: Mapping[Hashable, str] | None,
     rules: Rules,
     on_violation: str,
@@ -173,7 +177,7 @@ def _settings_as_json(
 ) -> dict[str, Any]:
     """Return the arguments that decide the tables, as a checkpoint and a record keep them."""
     return asdict(request) | {
-        "model": model and describe_model(model),
+        "model": model,
         "kinds": {str(name): kind for name, kind in (kinds or {}).items()},
         "rules": list(rules),
         "on_violation": on_violation,

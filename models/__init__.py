@@ -6,7 +6,9 @@ from ._conditional_mixture.model import ConditionalMixturePrior, conditional_mix
 from ._conditional_mixture.neighbourhoods import Fixed
 from ._latent_class.model import LatentClassPrior, latent_class
 from ._mixed_mixture.model import MixedMixturePrior, mixed_mixture
-from ._multilevel.model import Classification, MultilevelPrior, multilevel
+from ._multilevel.classifications import Classification
+from ._multilevel.model import multilevel
+from ._multilevel.prior import MultilevelPrior
 from ._normal_mixture.model import NormalMixturePrior, normal_mixture
 from ._sequential_regression.equations import Equations
 from ._sequential_regression.model import SequentialRegressionPrior, sequential_regression

@@ -1,9 +1,11 @@
 """What was chosen and how the run went, in words."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from .._core.attrs import NOTES
+from .._core.editions import EDITION, with_defaults
 from .._settings.base import Model
 from .._table.encoding import Encoding
 from .default_model import describe_default
@@ -63,14 +65,16 @@ def _describe_table(table: Encoding, logs: bool) -> str:
     return "\n".join([*notes, f"{len(table.data):,} rows, {cells:,} gaps", *lines])
 
 
-def describe_model(model: Model) -> str:
+def describe_model(model: Model, edition: int = EDITION) -> str:
     """Return the model as a user would write it, without the settings that are at their default."""
     assert dataclasses.is_dataclass(model)
-    changed = []
+    changed, former = [], model._first_defaults if edition == 1 else {}
     for field in dataclasses.fields(model):
         factory = field.default_factory
         default = field.default if factory is dataclasses.MISSING else factory()
-        if field.repr and (value := getattr(model, field.name)) != default:
+        if isinstance(other := former.get(field.name, default), Mapping):
+            other = with_defaults(default, other)
+        if field.repr and (value := getattr(model, field.name)) != other:
             changed.append(f"{field.name}={value!r}")
     return f"{type(model).__name__}({', '.join(changed)})"
 

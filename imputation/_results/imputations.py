@@ -194,7 +194,7 @@ class Imputations(Poolable):
 
         Args:
             column: a column that is not fixed.
-            given: values of fixed and nominal columns. No row needs to have that combination.
+            given: values of other columns, of any kind. No row needs to have that combination.
             shares: the population's shares or counts, indexed by the fixed columns to average over.
             at: the points of a density. By default they span the observed values.
             confidence: the level of the credible intervals.

@@ -12,6 +12,7 @@ import pandas as pd
 from .._convergence.schedule import Schedule
 from .._convergence.traces import Traces
 from .._convergence.verdict import Verdict
+from .._core.editions import EDITION
 from .._engine.chain_history import Draw
 from .._engine.fitted_model import Fit
 from .._engine.plan import Plan
@@ -73,6 +74,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         "request": fit.request,
         "choices": fit.choices,
         "run": fit.run,
+        "edition": EDITION,
     }
     contents["attrs"] = {k: v for k, v in stored.data.attrs.items() if str(k).startswith("imputax")}
     if stored.strata:
@@ -112,7 +114,9 @@ def _fit(contents: dict[str, Any]) -> Fit:
     for (_, source), (choice, gaps, scale) in zip(data.items(), fit["columns"], strict=True):
         column = encode_column(source, np.isin(np.arange(len(data)), gaps), choice)
         columns.append(replace(column, scale=scale) if isinstance(column, Numbers) else column)
-    table, model = Encoding(data, columns), fit["model"]
+    edition = fit.get("edition", 1)  # format 1 names none, and lacks the settings added since
+    table, model = Encoding(data, columns), fit["model"]._in_edition(edition)
+    run = fit["run"] and replace(fit["run"], model=fit["run"].model._in_edition(edition))
     rules = tuple(parse_rule(*rule) for rule in fit["rules"])
     plan = Plan(table, model, model._region(table, rules) if rules else None, contents["changes"])
-    return Fit(plan, fit["request"], fit["choices"], fit["run"])
+    return Fit(plan, fit["request"], fit["choices"], run)

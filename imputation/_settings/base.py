@@ -5,7 +5,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import pandas as pd
 
@@ -13,6 +13,7 @@ from imputax.samplers import GibbsKernel
 from imputax.samplers._blocks.categorical import LEVELS
 from imputax.samplers._core.padded_sizes import Sizes
 
+from .._core.editions import with_defaults
 from .._core.errors import RuleError, check_count
 from .._regions.base import Region
 from .._rules.tree import Rule
@@ -31,6 +32,12 @@ class Model(ABC):
     _pads_with_blank_rows: ClassVar[bool] = True
     # The padded sizes that shape the parameters, and that new rows must therefore keep.
     _parameter_sizes: ClassVar[tuple[str, ...]] = (LEVELS,)
+    # The defaults that runs and checkpoints of the first edition had, where today's differ.
+    _first_defaults: ClassVar[dict[str, Any]] = {}
+
+    def _in_edition(self, edition: int) -> Self:
+        """Return these settings as they were understood under an edition of the defaults."""
+        return with_defaults(self, self._first_defaults) if edition == 1 else self
 
     @classmethod
     def _stored_classes(cls) -> tuple[type, ...]:
@@ -172,6 +179,13 @@ def check_prior(prior: object, kind: type) -> None:
     """Raise a `TypeError` unless the prior is of the model's kind."""
     if not isinstance(prior, kind):
         raise TypeError(f"prior must be a {kind.__name__}, not {prior!r}")
+
+
+def check_switches(settings: Model, *names: str) -> None:
+    """Raise a `TypeError` unless these settings are true or false, which a text never is."""
+    for name in names:
+        if (value := getattr(settings, name)) not in (True, False):
+            raise TypeError(f"{name} must be True or False, not {value!r}")
 
 
 def in_steps(wanted: float, least: int, most: int, step: int = 10) -> int:

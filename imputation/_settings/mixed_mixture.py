@@ -17,15 +17,15 @@ from imputax.samplers._mixed_mixture.constrained_kernel import (
 )
 from imputax.samplers._mixed_mixture.state import needed_sizes, sizes_for_any
 
-from .._core.errors import DataError, check_count, nearest
+from .._core.errors import DataError, check_count
 from .._regions.base import Region
 from .._regions.mixed.region import MixedRegion
 from .._rules.tree import Rule
 from .._table.encoding import Encoding
 from .base import Model, check_prior, in_steps
+from .interactions import as_interactions, interaction_positions
 
 _LEVELS = ("clusters", "classes", "components")
-MOST_CELLS = 10_000
 
 
 @dataclass(frozen=True)
@@ -60,13 +60,7 @@ class MixedMixture(Model):
                 raise ValueError(f"components must be (kz, kx, ky), not {self.components!r}")
             counts = tuple(check_count("each of components", k) for k in self.components)
             object.__setattr__(self, "components", counts)
-        for term in self.interactions:
-            if not isinstance(term, tuple | list) or not 2 <= len(set(term)) == len(term):
-                raise ValueError(
-                    "interactions must be a list of sets of two or more columns, "
-                    f"like [('sex', 'married')]; found {term!r}"
-                )
-        object.__setattr__(self, "interactions", tuple(map(tuple, self.interactions)))
+        object.__setattr__(self, "interactions", as_interactions(self.interactions))
         check_prior(self.prior, MixedMixturePrior)
 
     @classmethod
@@ -74,7 +68,7 @@ class MixedMixture(Model):
         return (MixedMixturePrior, Gamma)
 
     def _resolved(self, table: Encoding) -> Self:
-        self._interaction_positions(table)
+        interaction_positions(table, self.interactions)
         if self.components:
             return self
         root = math.sqrt(len(table.data))
@@ -89,7 +83,7 @@ class MixedMixture(Model):
     def _memory(self, table: Encoding, region: Region | None) -> float:
         """Add each component's D′D for the augmented rows, if the rules truncate the model."""
         cells = Design(
-            table.levels, tuple(map(tuple, self._interaction_positions(table)))
+            table.levels, tuple(map(tuple, interaction_positions(table, self.interactions)))
         ).cells.total
         truncates = isinstance(region, MixedRegion) and region.layout.outputs[0] != ALWAYS
         components = self._truncation_levels()["components"]
@@ -104,7 +98,11 @@ class MixedMixture(Model):
             layout = region.layout
             free = layout.free_codes
             start, rounding = layout.narrow(table, region.start)
-            if any(j not in free for term in self._interaction_positions(table) for j in term):
+            if any(
+                j not in free
+                for term in interaction_positions(table, self.interactions)
+                for j in term
+            ):
                 raise DataError("an interaction holds a total that the balances give; drop it")
             return ConstrainedMixtureGibbs(
                 start,
@@ -113,7 +111,8 @@ class MixedMixture(Model):
                 [table.levels[j] for j in free],
                 self.components,
                 interactions=[
-                    [*map(free.index, term)] for term in self._interaction_positions(table)
+                    [*map(free.index, term)]
+                    for term in interaction_positions(table, self.interactions)
                 ],
                 prior=self.prior,
                 rounding=rounding,
@@ -124,7 +123,7 @@ class MixedMixture(Model):
             table.smoothed(),
             table.levels,
             self.components,
-            interactions=self._interaction_positions(table),
+            interactions=interaction_positions(table, self.interactions),
             prior=self.prior,
             rounding=table.rounding,
             sizes=sizes,
@@ -155,27 +154,3 @@ class MixedMixture(Model):
     def _with_truncation_levels(self, levels: Mapping[str, int]) -> Self:
         clusters, classes, components = {**self._truncation_levels(), **levels}.values()
         return replace(self, components=(clusters, classes, components))
-
-    def _interaction_positions(self, table: Encoding) -> list[list[int]]:
-        """Check the interactions, and return them by position among the categorical columns."""
-        positions = {
-            part.name: j for j, each in enumerate(table.categorical) for part in each.parts
-        }
-        for term in self.interactions:
-            for name in term:
-                if name not in table.data.columns:
-                    hint = nearest(name, table.data.columns)
-                    raise DataError(f"the interaction {term} names no column {name!r}; {hint}")
-                if name not in positions:
-                    raise DataError(
-                        f"the interaction {term} needs categorical columns that vary, and "
-                        f"{name!r} is not one; remove it, or declare it 'nominal'"
-                    )
-            if (
-                cells := math.prod(table.levels[j] for j in {positions[name] for name in term})
-            ) > MOST_CELLS:
-                raise DataError(
-                    f"the interaction {term} has {cells:,} cells, over the limit of "
-                    f"{MOST_CELLS:,}; cross fewer columns, or merge levels"
-                )
-        return [[*dict.fromkeys(positions[name] for name in term)] for term in self.interactions]

@@ -16,15 +16,19 @@ from numpyro.distributions import constraints
 from .._blocks.distributions import (
     LogDirichlets,
     StickLogit,
+    log_normalise,
     product_categorical,
     sample_precision_trils,
 )
 from .._blocks.layout import Design, Segments
 from .._blocks.priors import Gamma, degrees_of_freedom, dirichlet_shapes, settle
+from .._blocks.shrinkage import sample_term_scales
 from .neighbourhoods import Fixed, Space, all_claims, local_log_weights, locate
 
 _THIRD = 1.5**2 / 3  # the paper's v / 3
 _VAGUE = Gamma(0.5, 0.5)
+INTERCEPT_MEDIAN, TERM_MEDIAN = 1.0, 0.25  # of the learned √h
+FURTHEST = 6.0  # standard deviations, at which a number is cut off in the nominal regression
 
 
 @jax.tree_util.register_static
@@ -34,7 +38,7 @@ class ConditionalMixturePrior:
 
     Below, q is the number of numeric and ordinal columns, β_h are component h's regression
     coefficients, β_0 their common mean and τ² their variance about it. Every default but
-    `slope_scale` is the paper's.
+    `slope_scale` and `mean_coefficient_variance` is the paper's.
 
     Attributes:
         component_concentration: the gamma prior (shape, rate) of the concentration α.
@@ -43,7 +47,8 @@ class ConditionalMixturePrior:
         intercept_scale: b_τ for the intercept.
         slope_scale: b_τ for the other coefficients. The paper has 0.75 here too.
         largest_variance: the bound on each τ².
-        mean_coefficient_variance: h, the variance of each entry of β_0.
+        mean_coefficient_variance: h, the variance of each entry of β_0. The paper has 0.75. `None`
+            learns it for each term and column, under a half-Cauchy prior on √h.
         covariance_df: ν in Σ_h ~ InverseWishart(ν, S); `None` is q + 2.
         scale_df: a_S in S ~ Wishart(a_S, B_S); `None` is q + 2.
         scale: the diagonal of B_S; `None` is 0.75 / a_S.
@@ -61,7 +66,7 @@ class ConditionalMixturePrior:
     intercept_scale: float = _THIRD
     slope_scale: float = 0.01
     largest_variance: float = 6.0
-    mean_coefficient_variance: float = _THIRD
+    mean_coefficient_variance: float | None = None
     covariance_df: float | None = None
     scale_df: float | None = None
     scale: float | None = None
@@ -131,15 +136,35 @@ class GammaAbove(dist.Distribution):
 
 
 def design_of(
-    levels: Sequence[int], fixed: Fixed
+    levels: Sequence[int], fixed: Fixed, interactions: Sequence[Sequence[int]] = ()
 ) -> tuple[Design, Float[np.ndarray, "terms rows"]]:
-    """Return the design of main effects, and each row's multiplier for each of its terms.
+    """Return the design, and each row's multiplier for each of its terms.
 
     The multiplier is the value of a numeric fixed column, and one for every other term.
     """
     values = np.asarray(fixed.values, float).T
-    design = Design(tuple(map(int, (*levels, *fixed.levels))), covariates=len(values))
-    return design, np.vstack([np.ones((1 + len(design.levels), values.shape[1])), values])
+    every, crossed = (*levels, *fixed.levels), tuple(tuple(map(int, term)) for term in interactions)
+    if not {j for term in crossed for j in term} <= set(range(len(every))):
+        raise ValueError("interactions must list positions among the nominal and then fixed codes")
+    design = Design(tuple(map(int, every)), crossed, len(values))
+    return design, np.vstack([np.ones((len(design.terms) - len(values), values.shape[1])), values])
+
+
+def fixed_design(
+    fixed: Fixed, nominal: int, interactions: Sequence[Sequence[int]] = ()
+) -> Float[np.ndarray, "cells rows"]:
+    """Return the design on which the nominal columns are regressed: the terms that hold none."""
+    crossed = [[j - nominal for j in term] for term in interactions if min(term) >= nominal]
+    design, multipliers = design_of((), fixed, crossed)
+    ones = design.strides @ np.asarray(fixed.codes, int).T + design.cells.starts[:, None]
+    matrix = np.zeros((design.cells.total, ones.shape[1]), np.float32)
+    np.put_along_axis(matrix, ones, np.clip(multipliers, -FURTHEST, FURTHEST), 0)
+    return matrix
+
+
+def term_medians(design: Design) -> Float[np.ndarray, " terms"]:
+    """Return the medians of the learned √h's priors."""
+    return np.where(np.arange(len(design.terms)) > 0, TERM_MEDIAN, INTERCEPT_MEDIAN)
 
 
 def cutoff_table(cutoffs: Sequence[ArrayLike]) -> Float[np.ndarray, "ordinal widest+1"]:
@@ -167,6 +192,8 @@ def conditional_mixture(
     components: int,
     *,
     cutoffs: Sequence[ArrayLike] = (),
+    interactions: Sequence[Sequence[int]] = (),
+    nominal_regression: bool = False,
     prior: ConditionalMixturePrior | None = None,
     codes: Int[Array, "rows nominal"] | None = None,
     values: Float[Array, "rows q"] | None = None,
@@ -179,6 +206,11 @@ def conditional_mixture(
         numeric: the number of numeric columns.
         components: the truncation level N.
         cutoffs: each ordinal column's cut-offs. Its levels are the deterministic site `ranks`.
+        interactions: sets of categorical columns to cross in the regressions, by position among the
+            nominal columns followed by the fixed codes.
+        nominal_regression: whether a nominal level's probability in component h is proportional to
+            ψ_h exp(f′γ), with f the fixed columns' design and standard normal `level_slopes` γ.
+            The paper has ψ_h alone.
         prior: the hyperparameters.
         codes: the nominal columns, counted from zero, if they are to be conditioned on.
         values: likewise the numeric columns, followed by the ordinal columns' latents.
@@ -199,7 +231,7 @@ def conditional_mixture(
     """
     prior = prior or ConditionalMixturePrior()
     space, row_locations = locate(fixed)
-    design, multipliers = design_of(levels, fixed)
+    design, multipliers = design_of(levels, fixed, interactions)
     columns = Segments(tuple(levels))
     size = numeric + len(cutoffs)
 
@@ -208,17 +240,24 @@ def conditional_mixture(
     locations = numpyro.sample("locations", Locations(space, components))
     shapes = dirichlet_shapes(prior.level_shape, columns) * jnp.ones(components)
     level_log_probs = numpyro.sample("level_log_probs", LogDirichlets(shapes, columns))
+    shifts = None
+    if nominal_regression and len(levels):
+        terms = fixed_design(fixed, len(levels), interactions)
+        standard = dist.Normal().expand((columns.total, len(terms))).to_event()
+        shifts = numpyro.sample("level_slopes", standard) @ terms
     if size:
-        coefficients = _coefficients(prior, (components, design.cells.total, size))
+        coefficients = _coefficients(prior, components, design, size)
         trils = sample_precision_trils(wishart_settings(prior, size), components, size)
 
     claims = all_claims(space, space.place(jnp.asarray(row_locations)), locations)
     with numpyro.plate("rows", len(row_locations)):
         weights = dist.CategoricalLogits(local_log_weights(claims, sticks).T, validate_args=False)
         labels = numpyro.sample("components", weights)
-        drawn = numpyro.sample(
-            "codes", product_categorical(level_log_probs, labels, columns), obs=codes
-        )
+        log_probs = level_log_probs[:, labels]
+        if shifts is not None:
+            log_probs = log_normalise(log_probs + shifts, columns)
+        of_rows = product_categorical(log_probs, jnp.arange(len(labels)), columns)
+        drawn = numpyro.sample("codes", of_rows, obs=codes)
         if size:
             ones = design.ones_of(jnp.hstack([drawn, jnp.asarray(fixed.codes, jnp.int32)]).T)
             means = (coefficients[labels, ones] * multipliers[..., None]).sum(0)
@@ -227,11 +266,16 @@ def conditional_mixture(
             numpyro.deterministic("ranks", ranks_of(latents, cutoff_table(cutoffs)))
 
 
-def _coefficients(prior: ConditionalMixturePrior, shape: tuple[int, int, int]) -> Array:
+def _coefficients(prior: ConditionalMixturePrior, components: int, design: Design, q: int) -> Array:
     """Sample the matrix normals β_0 ~ MN(0, I, h I) and β_h ~ MN(β_0, diag τ², I), and τ²."""
+    shape = (components, design.cells.total, q)
     bounded = GammaAbove(*precision_prior(prior, shape[1]), 1 / prior.largest_variance)
     precision = numpyro.sample("coefficient_precision", bounded.to_event())
-    centred = dist.Normal(0.0, prior.mean_coefficient_variance**0.5).expand(shape[1:])
+    if prior.mean_coefficient_variance is None:
+        scales = sample_term_scales("term_scales", term_medians(design), q)[design.cells.owner]
+    else:
+        scales = prior.mean_coefficient_variance**0.5
+    centred = dist.Normal(0.0, scales).expand(shape[1:])
     mean = numpyro.sample("mean_coefficients", centred.to_event())
     each = dist.Normal(mean, precision[:, None] ** -0.5).expand(shape)
     return numpyro.sample("coefficients", each.to_event())

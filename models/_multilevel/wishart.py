@@ -1,5 +1,7 @@
 """A Wishart precision with the constraints that latent normals and independent blocks need."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -27,15 +29,18 @@ class PinnedWishartCholesky(dist.Distribution):
     """The Cholesky factor of a blockwise Wishart(df, diag(1 / rates)), given its pinned entries.
 
     Pinned entries are fixed to identify the probit model. By Bartlett's decomposition the free ones
-    are independent: chi on the diagonal, and normal below it.
+    are independent: chi on the diagonal, and normal below it. A factor that `is_relative` is to
+    multiply a pinned one, so its own pinned blocks are the identity.
     """
 
     support = constraints.lower_cholesky
     pytree_data_fields = ("dfs", "rates")
-    pytree_aux_fields = ("layout",)
+    pytree_aux_fields = ("layout", "is_relative")
 
-    def __init__(self, dfs: np.ndarray, rates: np.ndarray, layout: Coordinates) -> None:
-        self.dfs, self.rates, self.layout = dfs, rates, layout
+    def __init__(
+        self, dfs: Any, rates: Any, layout: Coordinates, is_relative: bool = False
+    ) -> None:
+        self.dfs, self.rates, self.layout, self.is_relative = dfs, rates, layout, is_relative
         super().__init__(event_shape=(layout.size, layout.size))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -44,7 +49,8 @@ class PinnedWishartCholesky(dist.Distribution):
         chis = jnp.sqrt(self._squares().sample(keys[0], sample_shape))[..., None]
         factor = jnp.where(diagonal, chis, jax.random.normal(keys[1], self.shape(sample_shape)))
         scaled = factor / jnp.sqrt(self.rates)[:, None]
-        return jnp.where(free_entries(self.layout), scaled, self.layout.pinned[1])
+        pinned = diagonal if self.is_relative else self.layout.pinned[1]
+        return jnp.where(free_entries(self.layout), scaled, pinned)
 
     def log_prob(self, value: Array) -> Array:
         roots = jnp.sqrt(self.rates)[:, None]

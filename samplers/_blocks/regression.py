@@ -87,7 +87,7 @@ def mean_conditional(
     basis: Basis,
     counts: Float[Array, "components cells 1"],
     sums: Coefficients,
-    variance: float,
+    variance: Float[Array, " q"] | float,
     spreads: Float[Array, "cells 1"] | float = 1.0,
 ) -> tuple[Array, Array]:
     """Return the precision and shift of one term's B_0, with the components' B_r integrated out.
@@ -129,7 +129,7 @@ def draw_coefficients(
     cells: Segments,
     counts: Num[Array, "components cells"],
     basis: Basis,
-    variance: float,
+    variance: Float[Array, "terms q"] | float,
     multipliers: Float[Array, "terms rows"] | None = None,
     spreads: Float[Array, " cells"] | None = None,
     others: Moments | None = None,
@@ -144,7 +144,7 @@ def draw_coefficients(
 
     def one_term(carry: tuple[Array, Array], term: tuple) -> tuple[tuple, tuple[Array, Array]]:
         residuals, other_sums = carry
-        cell, positions, real, multiplier = term
+        cell, positions, real, multiplier, of_term = term
         old, count = coefficients[:, positions], counts[:, positions, None].astype(float)
         flat_cell = labels * cells.widest + cell
         spread = 1.0 if spreads is None else spreads[positions, None]
@@ -152,7 +152,10 @@ def draw_coefficients(
         added = sums.add(_times(residuals, multiplier), mode="promise_in_bounds")
         added = added.reshape(old.shape) + (other_sums[:, positions] if others else 0)
         statistics = (basis, count, added + count * old)
-        mean = draw_normal(*mean_conditional(*statistics, variance, spread), noise[0, positions])
+        conditional = mean_conditional(
+            *statistics, variance if of_term is None else of_term, spread
+        )
+        mean = draw_normal(*conditional, noise[0, positions])
         centre, precision = coefficient_conditional(*statistics, mean, spread)
         new = basis.out_of(centre + noise[1:, positions] * jax.lax.rsqrt(precision))
         change = pick((new - old).reshape(-1, size), flat_cell)
@@ -161,7 +164,8 @@ def draw_coefficients(
             other_sums -= jnp.matmul(products, (new - old) * real[:, None], precision="highest")
         return (residuals - _times(change, multiplier), other_sums), (mean, new)
 
-    terms = (cell_of, *map(jnp.asarray, cells.padded), multipliers)
+    by_term = variance if jnp.ndim(variance) else None
+    terms = (cell_of, *map(jnp.asarray, cells.padded), multipliers, by_term)
     start = (residuals, others.sums if others else jnp.zeros(0))
     (residuals, _), drawn = jax.lax.scan(one_term, start, terms)
     means, new = drawn

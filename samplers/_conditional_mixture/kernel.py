@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -60,7 +61,7 @@ def update_cells(
 
 
 def fill(
-    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, times: int = ROW_SWEEPS
+    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, times: Any = ROW_SWEEPS
 ) -> ConditionalMixtureState:
     """Draw the rows' components and gaps given the parameters, in `times` passes."""
     model = as_regressions(state, data)
@@ -92,6 +93,9 @@ class ConditionalMixtureGibbs(GibbsKernel):
         components: the truncation level N.
         ranks: rows × ordinal columns, counted from zero, with −1 for a gap.
         cutoffs: each ordinal column's cut-offs on its latent normal, in rising order.
+        interactions: sets of categorical columns to cross, by position among the nominal columns
+            followed by the fixed codes.
+        nominal_regression: whether the nominal columns have a regression on the fixed ones.
         prior: the hyperparameters.
         rounding: how far each true value may lie from the recorded one, as for `MixedMixtureGibbs`.
         sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
@@ -122,21 +126,26 @@ class ConditionalMixtureGibbs(GibbsKernel):
         *,
         ranks: ArrayLike | None = None,
         cutoffs: Sequence[ArrayLike] = (),
+        interactions: Sequence[Sequence[int]] = (),
+        nominal_regression: bool = False,
         prior: ConditionalMixturePrior | None = None,
         rounding: ArrayLike | None = None,
         sizes: Sizes | None = None,
     ) -> None:
         if not 1 <= components <= MOST_COMPONENTS:
             raise ValueError(f"components must be from 1 to {MOST_COMPONENTS}, not {components!r}")
-        self._data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding, sizes)
+        terms: dict = {"interactions": interactions, "nominal_regression": nominal_regression}
+        self._data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding, sizes, **terms)
         self._prior = prior or ConditionalMixturePrior()
         self._components = int(components)
         shape = (tuple(levels), np.shape(values)[1], self._components)
-        self._model = partial(conditional_mixture, fixed, *shape, cutoffs=cutoffs, prior=prior)
+        self._model = partial(
+            conditional_mixture, fixed, *shape, cutoffs=cutoffs, prior=prior, **terms
+        )
 
     @property
     def model(self) -> Callable[..., None]:
         return self._model
 
     def _start(self, key: Key) -> ConditionalMixtureState:
-        return start(key, self._data, self._components)
+        return start(key, self._data, self._components, self._prior)

@@ -1,7 +1,7 @@
 """What CMM-Mix's steps read and write: the prepared table, and the state of a chain."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
 from imputax.models._blocks.layout import Design, Segments
-from imputax.models._conditional_mixture.model import cutoff_table, design_of, ranks_of
+from imputax.models._conditional_mixture.model import (
+    ConditionalMixturePrior,
+    cutoff_table,
+    design_of,
+    fixed_design,
+    ranks_of,
+)
 from imputax.models._conditional_mixture.neighbourhoods import (
     Fixed,
     Space,
@@ -23,10 +29,14 @@ from .._blocks.categorical import Gaps, check_codes, find_gaps, gap_sizes, gap_s
 from .._blocks.patterns import Patterns, find_patterns, pattern_sizes, pattern_sizes_for_any
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, draw_index, uniform
+from .level_regression import LevelRegression
 
 
 class ConditionalMixtureState(NamedTuple):
-    """One value for each site of `conditional_mixture`, with the table's gaps filled."""
+    """One value for each site of `conditional_mixture`, with the table's gaps filled.
+
+    A site that the model does not have is `None`.
+    """
 
     component_concentration: Float[Array, ""]
     component_sticks: Float[Array, " components-1"]
@@ -41,6 +51,8 @@ class ConditionalMixtureState(NamedTuple):
     codes: Int[Array, "rows nominal"]
     values: Float[Array, "rows q"]
     ranks: Int[Array, "rows ordinal"]
+    level_slopes: Any = None  # levels × the fixed columns' cells
+    term_scales: Any = None  # terms × q
 
 
 class Intervals(NamedTuple):
@@ -66,6 +78,7 @@ class ConditionalMixtureData(NamedTuple):
     intervals: Intervals
     gaps: Gaps
     patterns: Patterns
+    regression: LevelRegression | None
 
 
 def prepare(
@@ -78,6 +91,9 @@ def prepare(
     rounding: ArrayLike | None,
     sizes: Sizes | None = None,
     number: int = 1,
+    *,
+    interactions: Sequence[Sequence[int]] = (),
+    nominal_regression: bool = False,
 ) -> ConditionalMixtureData:
     """Check the arguments of `ConditionalMixtureGibbs`, and arrange them for a sweep."""
     codes, numbers = check_codes(codes, levels), np.asarray(values, float)
@@ -105,10 +121,15 @@ def prepare(
     ) / 2
 
     space, locations = locate(fixed)
-    design, multipliers = design_of(levels, fixed)
+    design, multipliers = design_of(levels, fixed, interactions)
+    nominal, regression = Segments(tuple(map(int, levels))), None
+    if nominal_regression and len(levels):
+        regression = LevelRegression.of(
+            fixed_design(fixed, len(levels), interactions), codes, nominal
+        )
     fields = (
         design,
-        Segments(tuple(map(int, levels))),
+        nominal,
         space,
         locations,
         fixed_codes,
@@ -119,6 +140,7 @@ def prepare(
         Intervals._make((bounded.astype(np.int32), low.T[bounded], high.T[bounded])),
         find_gaps(codes < 0, sizes=sizes, number=number),
         find_patterns(missing, sizes=sizes, number=number),
+        regression,
     )
     return jax.tree.map(jnp.asarray, ConditionalMixtureData._make(fields))
 
@@ -138,7 +160,9 @@ def sizes_for_any(rows: int, categorical: int, normals: int) -> Sizes:
 
 
 @jax.jit(static_argnames="components")
-def start(key: Key, data: ConditionalMixtureData, components: int) -> ConditionalMixtureState:
+def start(
+    key: Key, data: ConditionalMixtureData, components: int, prior: ConditionalMixturePrior
+) -> ConditionalMixtureState:
     """Start with locations at random rows, and each row in one of its first few neighbours.
 
     A sweep begins by drawing the other parameters, so their starting values need only be valid.
@@ -153,6 +177,7 @@ def start(key: Key, data: ConditionalMixtureData, components: int) -> Conditiona
     draws = draws[1 : rows + 1]
     random_codes = (draws[:, 2 : 2 + p] * data.nominal.lengths).astype(jnp.int32)
     values = jnp.where(jnp.isnan(data.values), 4 * draws[:, 2 + p :] - 2, data.values)
+    is_learned = q > 0 and prior.mean_coefficient_variance is None
     return ConditionalMixtureState(
         component_concentration=jnp.ones(()),
         component_sticks=sticks,
@@ -167,4 +192,6 @@ def start(key: Key, data: ConditionalMixtureData, components: int) -> Conditiona
         codes=jnp.where(data.codes < 0, random_codes, data.codes),
         values=values,
         ranks=ranks_of(values, data.cutoffs),
+        level_slopes=data.regression and jnp.zeros(data.regression.spreads.shape),
+        term_scales=jnp.full((len(data.design.terms), q), 0.5, float) if is_learned else None,
     )

@@ -7,10 +7,16 @@ D, and the covariance Σ_h.
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from imputax.models._conditional_mixture.model import ConditionalMixturePrior as Prior
-from imputax.models._conditional_mixture.model import precision_prior, ranks_of, wishart_settings
+from imputax.models._conditional_mixture.model import (
+    precision_prior,
+    ranks_of,
+    term_medians,
+    wishart_settings,
+)
 from imputax.models._conditional_mixture.neighbourhoods import local_log_weights
 
 from .._blocks.categorical import draw_log_probs, level_counts, log_likelihoods
@@ -19,9 +25,11 @@ from .._blocks.covariances import draw_covariances
 from .._blocks.gaussian import gram, marginal_whiteners
 from .._blocks.missing_levels import move_levels
 from .._blocks.regression import draw_coefficients, find_basis, fitted
+from .._blocks.term_scales import update_term_scales
 from .._blocks.truncated_normal import normal_within
-from .._core.arrays import pick, total
+from .._core.arrays import matmul, pick, total
 from .._core.random import Key, draw_index, log_gammas, uniform
+from .level_regression import draw_shifted_log_probs, log_normalisers, row_log_probs, update_slopes
 from .local_process import move_locations, stick_counts, update_local_sticks
 from .state import ConditionalMixtureData, ConditionalMixtureState
 
@@ -50,9 +58,16 @@ def level_probs_conditional(
 def update_level_probs(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
 ) -> ConditionalMixtureState:
-    """Draw each component's level probabilities ψ from their Dirichlet full conditional."""
+    """Draw each component's level probabilities ψ, and then any slopes on the fixed columns."""
     shapes = level_probs_conditional(state, data, prior)
-    return state._replace(level_log_probs=draw_log_probs(key, shapes, data.nominal))
+    if data.regression is None:
+        return state._replace(level_log_probs=draw_log_probs(key, shapes, data.nominal))
+    keys, labels = jax.random.split(key), state.components
+    current = (state.level_log_probs, labels, matmul(state.level_slopes, data.regression.design))
+    log_probs = draw_shifted_log_probs(keys[0], shapes, prior.level_shape, *current, data.nominal)
+    given = (log_probs, labels, state.codes.T, data.regression, data.nominal)
+    slopes = update_slopes(keys[1], state.level_slopes, *given)
+    return state._replace(level_log_probs=log_probs, level_slopes=slopes)
 
 
 def cell_sizes(
@@ -80,8 +95,8 @@ def coefficient_precision_conditional(
 def update_regressions(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
 ) -> ConditionalMixtureState:
-    """Draw τ², β_0 and every β_h, then S and every Σ_h. A τ² beyond its bound is rejected."""
-    keys = jax.random.split(key, 3)
+    """Draw τ², β_0 and every β_h, then S, every Σ_h and h. A τ² beyond its bound is rejected."""
+    keys = jax.random.split(key, 4)
     sizes = cell_sizes(state, data)
     q = len(state.scale_tril)
     shape, rate = coefficient_precision_conditional(state, sizes, prior)
@@ -96,12 +111,17 @@ def update_regressions(
         data.design.cells,
         sizes,
         find_basis(jnp.ones(q), state.precision_trils),
-        prior.mean_coefficient_variance,
+        prior.mean_coefficient_variance or state.term_scales**2,
         data.multipliers,
         1 / precision,
     )
     current = (state.precision_trils, state.components, residuals, wishart_settings(prior, q))
     scale_tril, trils = draw_covariances(keys[2], *current)
+    if state.term_scales is not None:
+        cells = data.design.cells
+        in_term = jnp.asarray(cells.owner == np.arange(len(cells))[:, None], float)
+        given = (mean, in_term, jnp.asarray(term_medians(data.design)))
+        state = state._replace(term_scales=update_term_scales(keys[3], state.term_scales, *given))
     return state._replace(
         coefficient_precision=precision,
         mean_coefficients=mean,
@@ -121,7 +141,7 @@ def as_regressions(state: ConditionalMixtureState, data: ConditionalMixtureData)
 def row_log_likelihoods(
     state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
 ) -> Array:
-    """Return log N(W, Z; D β_h, Σ_h) + Σ_j log ψ_{h, x_j}^(j), as components × rows.
+    """Return log N(W, Z; D β_h, Σ_h) + Σ_j log P(x_j | h, f) + a constant, by component and row.
 
     Rows are in the order of `patterns.blocks`, padding included. The cells that a row's pattern
     hides are integrated out. If that is all of (W, Z), so are its missing nominal cells.
@@ -135,6 +155,9 @@ def row_log_likelihoods(
         values, multipliers = state.values[rows].T, data.multipliers[:, rows]
         inputs = (0 * rows, cell_of[:, rows], values.astype(jnp.float32), multipliers)
         nominal = log_likelihoods(state.level_log_probs, codes[:, rows], data.nominal)
+        if data.regression:
+            shifts = matmul(state.level_slopes, data.regression.design[:, rows])
+            nominal -= log_normalisers(state.level_log_probs, shifts, codes[:, rows], data.nominal)
         return nominal + component_logits(model, pattern, *inputs)
 
     by_block = jax.lax.map(one_block, (patterns.of_block, patterns.blocks))
@@ -180,10 +203,14 @@ def update_allocation(
 def update_missing_levels(
     key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
 ) -> ConditionalMixtureState:
-    """Update each missing nominal cell: propose it from ψ_h, and accept on (W, Z)'s density."""
+    """Update each missing nominal cell: propose it given (h, f), and accept on (W, Z)'s density."""
     labels = state.components
     codes = regressors(state, data)
     proposal = (state.level_log_probs, data.nominal, labels)
+    if data.regression:
+        shifts = matmul(state.level_slopes, data.regression.design)
+        by_row = row_log_probs(state.level_log_probs, labels, shifts, data.nominal)
+        proposal = (by_row, data.nominal, jnp.arange(len(labels), dtype=jnp.int32))
     normals = (model, data.design, data.patterns.of_row, labels, residuals_of(state, data))
     moved = move_levels(key, codes, data.gaps, proposal, *normals)
     return state._replace(codes=moved[: len(data.nominal)].T)

@@ -120,7 +120,7 @@ class GibbsKernel(MCMCKernel):
 
     def _sites(self, state: Any) -> dict[str, Any]:
         """Convert a state to the values of the model's sites."""
-        return state._asdict()
+        return {name: value for name, value in state._asdict().items() if value is not None}
 
     def _state(self, sites: dict[str, Any]) -> Any:
         """Convert the values of the model's sites to a state."""

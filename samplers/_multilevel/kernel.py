@@ -7,38 +7,37 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import solve_triangular
 from jax.typing import ArrayLike
 
 from imputax.models._blocks.outcomes import Coordinates, Outcomes
-from imputax.models._multilevel.model import (
-    Classification,
+from imputax.models._multilevel.classifications import Classification, lay_out
+from imputax.models._multilevel.model import covariance_group, multilevel, site_prefix
+from imputax.models._multilevel.prior import (
+    LayerPrior,
     MultilevelPrior,
-    as_membership,
+    ShrunkTerms,
+    coefficient_variances,
     layer_prior,
-    multilevel,
-    site_prefix,
 )
 
+from .._blocks.term_scales import update_term_scales
 from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
-from .._core.random import Key, repeat, uniform
-from .effect_steps import (
-    FittedLayer,
-    carry_free_cells,
-    fit,
-    recentre,
-    rescale,
-    update_coefficients,
-    update_effects,
-)
-from .probit_steps import (
+from .._core.random import Key, normal, repeat, uniform
+from .coefficient_steps import recentre, update_coefficients
+from .covariance_steps import (
+    draw_cluster_factors,
     draw_precision_trils,
     precision_conditional,
-    update_latents,
-    update_missing,
-    update_widths,
+    update_common_precision,
+    update_covariance_df,
+    update_wishart_scales,
 )
-from .state import Layer, MultilevelData, MultilevelState, Units, prepare, start
+from .effect_steps import carry_free_cells, redraw_unobserved_effects, rescale, update_effects
+from .fitted_layer import FittedLayer, fit
+from .probit_steps import update_latents, update_missing, update_widths
+from .state import Group, Layer, MultilevelData, MultilevelState, Units, prepare, start
 
 NEW_CLUSTER_SWEEPS = 100
 UNCENTRED = 0.25  # the share of sweeps that add the steps for clusters with little information
@@ -51,73 +50,134 @@ def sweep(
 
     A step that has nothing to do in this table is left out.
     """
-    keys = iter(jax.random.split(key, 8 * len(state)))
+    keys = iter(jax.random.split(key, 8 * (len(state) + len(data.groups))))
     priors = [layer_prior(prior, units.layout, not i) for i, units in enumerate(data.layers)]
-    layers = fit(state, data.layers, data.groups)
-    groups = list(enumerate(data.groups, 1)) if data.layers[0].layout.size else []
-
-    for i, group in groups:
-        pair = update_effects(next(keys), layers[0], layers[i], group)
-        pair = recentre(next(keys), *pair, group.centring, priors[0].variances)
-        if group.carried.size:
-            pair = carry_free_cells(next(keys), *pair, data.layers[0], group)
-        layers[0], layers[i] = pair
-    for i, units in enumerate(data.layers):
-        if units.layout.outcomes and (i or not groups):
-            layers[i] = update_coefficients(next(keys), layers[i], units, priors[i].variances)
-
-    def uncentred(key: Key, layers: list[FittedLayer]) -> list[FittedLayer]:
-        subkeys = jax.random.split(key, len(layers))
-        layers = list(layers)
-        layers[0] = update_coefficients(subkeys[0], layers[0], data.layers[0], priors[0].variances)
-        for i, group in groups:
-            layers[0], layers[i] = rescale(subkeys[i], layers[0], layers[i], group, priors[i])
-        return layers
-
-    if groups:
-        now = uniform(next(keys), ()) < UNCENTRED
-        layers = jax.lax.cond(now, uncentred, lambda _, same: same, next(keys), layers)
-
-    layouts = [units.layout for units in data.layers]
-    conditionals = map(
-        precision_conditional, (fitted.residuals for fitted in layers), layouts, priors
-    )
-    trils = draw_precision_trils(next(keys), list(conditionals), layouts)
+    layers = update_means(keys, fit(state, data.layers, data.groups), data, priors)
     swept = []
-    for (layer, residuals), tril, units in zip(layers, trils, data.layers, strict=True):
-        layer = layer._replace(precision_tril=tril)
+    for layer, residuals, units in update_covariances(keys, layers, priors):
+        if data.shrunk and units.layout.outcomes:
+            given = (layer.term_scales, layer.coefficients, *data.shrunk)
+            layer = layer._replace(term_scales=update_term_scales(next(keys), *given))
         if units.layout.ordinal:
             layer, residuals = update_widths(next(keys), layer, residuals, units, prior.level_width)
-        swept.append(update_cells(keys, FittedLayer(layer, residuals), units))
+        swept.append(update_cells(keys, FittedLayer(layer, residuals, units)))
     return tuple(swept)
 
 
+def _acting(data: MultilevelData) -> list[Group]:
+    """Return the groups whose effects have some outcome to act on."""
+    return [group for group in data.groups if data.layers[group.place.target].layout.outcomes]
+
+
+def update_means(
+    keys: Iterator[Key], layers: list[FittedLayer], data: MultilevelData, priors: list[LayerPrior]
+) -> list[FittedLayer]:
+    """Draw the random effects, and the fixed effects with and without re-centring."""
+    groups, layers = _acting(data), list(layers)
+    variances = {
+        i: coefficient_variances(priors[i], data.shrunk, fitted.layer.term_scales)
+        for i, fitted in enumerate(layers)
+        if fitted.units.layout.outcomes
+    }
+    for group in groups:
+        target, source = group.place.target, group.place.source
+        pair = update_effects(next(keys), layers[target], layers[source], group)
+        pair = recentre(next(keys), *pair, group, variances[target])
+        if group.unobserved[0].size:
+            pair = redraw_unobserved_effects(next(keys), *pair, group)
+        if group.carried.size:
+            pair = carry_free_cells(next(keys), *pair, group)
+        layers[target], layers[source] = pair
+    for i in variances:
+        if i or not groups:
+            layers[i] = update_coefficients(next(keys), layers[i], variances[i])
+
+    def uncentred(key: Key, layers: list[FittedLayer]) -> list[FittedLayer]:
+        subkeys, layers = iter(jax.random.split(key, 1 + len(groups))), list(layers)
+        if 0 in variances:
+            layers[0] = update_coefficients(next(subkeys), layers[0], variances[0])
+        for group in groups:
+            target, source = group.place.target, group.place.source
+            pair = rescale(next(subkeys), layers[target], layers[source], group, priors[source])
+            layers[target], layers[source] = pair
+        return layers
+
+    if not groups:
+        return layers
+    now = uniform(next(keys), ()) < UNCENTRED
+    return jax.lax.cond(now, uncentred, lambda _, same: same, next(keys), layers)
+
+
+def update_covariances(
+    keys: Iterator[Key], layers: list[FittedLayer], priors: list[LayerPrior]
+) -> list[FittedLayer]:
+    """Draw Σ and each Ψ, any clusters' own Σ_c, and then the learned scales of their priors."""
+    plain = {i: each for i, each in enumerate(layers) if each.units.covariance_of is None}
+    conditionals = [
+        precision_conditional(layer, residuals, units.layout, priors[i])
+        for i, (layer, residuals, units) in plain.items()
+    ]
+    layouts = [fitted.units.layout for fitted in plain.values()]
+    trils = iter(draw_precision_trils(next(keys), conditionals, layouts))
+    updated = []
+    for (layer, residuals, units), prior in zip(layers, priors, strict=True):
+        if units.covariance_of is None:
+            layer = layer._replace(precision_tril=next(trils))
+        else:
+            layer = update_covariance_df(next(keys), layer, residuals, units)
+            factors = draw_cluster_factors(next(keys), layer, residuals, units)
+            layer = layer._replace(cluster_factors=factors)
+            layer = update_common_precision(next(keys), layer, units.layout, prior)
+        if layer.wishart_scales is not None:
+            layer = update_wishart_scales(next(keys), layer, prior)
+        updated.append(FittedLayer(layer, residuals, units))
+    return updated
+
+
 def fill(key: Key, state: MultilevelState, data: MultilevelData) -> MultilevelState:
-    """Draw new rows' gaps, and the vectors of the clusters that are `movable`, given the rest."""
+    """Draw new rows' gaps, and the unknowns of the clusters that are `movable`, given the rest.
+
+    New clusters' effects start from their prior, and move together with their rows' free cells, so
+    that a cluster with few observed values gets all the spread that it should.
+    """
+
+    def with_cells(keys: Iterator[Key], layers: list[FittedLayer]) -> MultilevelState:
+        rows, *clusters = (update_cells(keys, fitted) for fitted in layers)
+        return rows, *(
+            new._replace(values=jnp.where(group.movable, new.values, old.values))
+            for old, new, group in zip(state[1:], clusters, data.groups, strict=False)
+        )
 
     def step(key: Key, state: MultilevelState) -> MultilevelState:
-        keys = iter(jax.random.split(key, 4 * len(state)))
+        keys = iter(jax.random.split(key, 4 * (len(state) + len(data.groups))))
         layers = fit(state, data.layers, data.groups)
-        for i, group in enumerate(data.groups, 1) if data.layers[0].layout.size else ():
-            pair = update_effects(next(keys), layers[0], layers[i], group)
-            if group.carried.size:
-                pair = carry_free_cells(next(keys), *pair, data.layers[0], group)
-            layers[0], layers[i] = pair
-        rows, *drawn = (
-            update_cells(keys, *layer) for layer in zip(layers, data.layers, strict=True)
-        )
-        each = zip(state[1:], drawn, data.groups, strict=True)
-        return rows, *(
-            old._replace(values=jnp.where(group.movable, new.values, old.values))
-            for old, new, group in each
-        )
+        for group in _acting(data):
+            target, source = group.place.target, group.place.source
+            pair = update_effects(next(keys), layers[target], layers[source], group)
+            if group.batches is None:
+                every = jnp.arange(len(group.terms) * data.layers[target].layout.outcomes)
+                pair = carry_free_cells(next(keys), *pair, group._replace(carried=every))
+            layers[target], layers[source] = pair
+        if data.covariance_place:
+            layer, movable = layers[0].layer, data.groups[data.covariance_place.source - 1].movable
+            drawn = draw_cluster_factors(next(keys), *layers[0])
+            factors = jnp.where(movable[:, None, None], drawn, layer.cluster_factors)
+            layers[0] = layers[0]._replace(layer=layer._replace(cluster_factors=factors))
+        return with_cells(keys, layers)
 
-    return repeat(step, key, state, NEW_CLUSTER_SWEEPS)
+    keys, begun = iter(jax.random.split(key, 4 * len(state))), [state[0]]
+    for layer, group, units in zip(state[1:], data.groups, data.layers[1:], strict=False):
+        noise = normal(next(keys), layer.values.shape)
+        drawn = solve_triangular(layer.precision_tril, noise, trans="T", lower=True)
+        is_new = (np.arange(len(noise)) < units.layout.effects)[:, None] & group.movable
+        begun.append(layer._replace(values=jnp.where(is_new, drawn, layer.values)))
+    first = with_cells(keys, fit(tuple(begun), data.layers, data.groups))
+    return repeat(step, next(keys), first, NEW_CLUSTER_SWEEPS)
 
 
-def update_cells(keys: Iterator[Key], fitted: FittedLayer, units: Units) -> Layer:
+def update_cells(keys: Iterator[Key], fitted: FittedLayer) -> Layer:
     """Draw one layer's latent normals and missing numeric cells."""
-    layer, residuals = fitted
+    layer, residuals, units = fitted
     if units.layout.levels:
         layer, residuals = update_latents(next(keys), layer, residuals, units)
     if units.gappy_units.size:
@@ -133,6 +193,10 @@ class MultilevelGibbs(GibbsKernel):
         outcomes: the columns that vary by row, with their gaps.
         classifications: the ways in which the rows fall into clusters.
         block_diagonal: whether the random effects on different columns are independent.
+        shrunk: terms of the design whose coefficients are shrunk, as for the model.
+        nesting: pairs (finer, coarser) of classifications, as for the model.
+        random_covariances: the position of a classification whose clusters each have a residual
+            covariance of their own.
         prior: the hyperparameters.
         sizes: the least lengths of the kernel's arrays, by name. `impute` uses them to let
             several tables share one compiled sweep.
@@ -161,6 +225,9 @@ class MultilevelGibbs(GibbsKernel):
         classifications: Sequence[Classification],
         *,
         block_diagonal: bool = False,
+        shrunk: Sequence[tuple[Sequence[int], float]] = (),
+        nesting: Sequence[tuple[int, int]] = (),
+        random_covariances: int | None = None,
         prior: MultilevelPrior | None = None,
         sizes: Sizes | None = None,
     ) -> None:
@@ -169,12 +236,21 @@ class MultilevelGibbs(GibbsKernel):
             raise ValueError("design must be rows × covariates, and finite")
         rows = covariates.shape[1]
         responses = Coordinates.of(outcomes)
-        groups = [as_membership(each, rows, responses, block_diagonal) for each in classifications]
+        groups = lay_out(classifications, rows, responses, block_diagonal, nesting)
         layers = [outcomes, *(classification.outcomes for classification in classifications)]
-        self._data = prepare(covariates, layers, groups, sizes)
+        terms = ShrunkTerms.of(shrunk, len(covariates))
+        varying = covariance_group(groups, random_covariances)
         self._prior = prior or MultilevelPrior()
-        arguments = (design, outcomes, classifications)
-        self._model = partial(multilevel, *arguments, block_diagonal=block_diagonal, prior=prior)
+        self._data = prepare(covariates, layers, groups, self._prior, terms, varying, sizes)
+        self._model = partial(
+            multilevel,
+            *(design, outcomes, classifications),
+            block_diagonal=block_diagonal,
+            shrunk=shrunk,
+            nesting=nesting,
+            random_covariances=random_covariances,
+            prior=prior,
+        )
 
     @property
     def model(self) -> Callable[..., None]:
@@ -188,18 +264,19 @@ class MultilevelGibbs(GibbsKernel):
         for index, (layer, units) in enumerate(zip(state, self._data.layers, strict=True)):
             fields = layer._asdict() | {"values": layer.values.T, "codes": codes_of(layer, units).T}
             sites |= {site_prefix(index) + name: value for name, value in fields.items()}
-        return sites
+        return {name: value for name, value in sites.items() if value is not None}
 
     def _state(self, sites: dict[str, Any]) -> MultilevelState:
         layers = (
-            Layer(*(sites[site_prefix(index) + name] for name in Layer._fields))
+            Layer._make(sites.get(site_prefix(index) + name) for name in Layer._fields)
             for index in range(len(self._data.layers))
         )
         return tuple(layer._replace(values=layer.values.T) for layer in layers)
 
     def _table(self, state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
         """Return the row-level columns, then each classification's, repeated for its members."""
-        members = [slice(None), *(np.asarray(group.members)[0] for group in self._data.groups)]
+        groups = self._data.groups[: len(state) - 1]
+        members = [slice(None), *(np.asarray(group.members)[0] for group in groups)]
         codes, values = [], []
         for layer, units, rows in zip(state, self._data.layers, members, strict=True):
             numeric = slice(units.layout.effects, units.layout.first_latent)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy import sparse
 
-from imputax.models._multilevel.model import Membership
+from imputax.models._multilevel.classifications import Membership
 
 from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
 

@@ -1,4 +1,4 @@
-"""The 4MC model's steps for one layer's covariance, probit latents, cut-offs and missing cells.
+"""The 4MC model's steps for one layer's probit latents, cut-offs and missing cells.
 
 A *layer* is the rows or one classification's clusters. Each of its units has one normal vector.
 """
@@ -6,53 +6,18 @@ A *layer* is the rows or one classification's clusters. Each of its units has on
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from imputax.models._blocks.outcomes import Coordinates
 from imputax.models._blocks.priors import Gamma
-from imputax.models._multilevel.model import LayerPrior
-from imputax.models._multilevel.wishart import free_entries, lost_degrees
 
-from .._blocks.gaussian import draw_normal, gram, missing_conditional
+from .._blocks.gaussian import draw_normal, missing_conditional
 from .._blocks.truncated_normal import normal_within
 from .._core.arrays import cross, pick, product, stored
-from .._core.random import Key, log_gammas, normal, uniform
+from .._core.random import Key, normal, uniform
+from .precisions import precision_of
 from .state import Layer, Units
 
 WIDTH_PASSES = 3
-
-
-def precision_conditional(residuals: Array, layout: Coordinates, prior: LayerPrior) -> tuple:
-    """Return the parameters of Σ⁻¹ ~ Wishart(ν + n, (Λ⁻¹ + Σ e e′)⁻¹), by block."""
-    scatter = cross(residuals, residuals)
-    return prior.dfs + residuals.shape[1], (np.diag(prior.rates) + scatter) * layout.linked
-
-
-def draw_precision_trils(
-    key: Key, conditionals: list[tuple[np.ndarray, Array]], layouts: list[Coordinates]
-) -> list[Array]:
-    """Draw each layer's precision factor, given the entries pinned to identify the probit.
-
-    In Bartlett's decomposition, pinning a block of the factor pins a block of Bartlett's own. All
-    layers are drawn at once, so that the generators are compiled once.
-    """
-    keys = jax.random.split(key)
-    pairs = list(zip(conditionals, layouts, strict=True))
-    logs = log_gammas(
-        keys[0], [jnp.asarray(dfs - lost_degrees(layout)) / 2 for (dfs, _), layout in pairs]
-    )
-    ends = np.cumsum([layout.size**2 for layout in layouts])
-    noises = jnp.split(normal(keys[1], (ends[-1],)), ends[:-1])
-    trils = []
-    for ((_, rate), layout), log, noise in zip(pairs, logs, noises, strict=True):
-        upper = jnp.flip(jnp.linalg.cholesky(jnp.flip(rate)))
-        factor = jnp.tril(noise.reshape(rate.shape), -1) + jnp.diag(jnp.exp(log / 2) * 2**0.5)
-        free = free_entries(layout)
-        pinned, values = layout.pinned
-        factor = jnp.where(pinned, product(upper.T, jnp.asarray(values)), factor * free)
-        trils.append(jnp.where(free, solve_triangular(upper, factor, trans="T"), values))
-    return trils
 
 
 def intervals(j: Array, layer: Layer, units: Units) -> tuple[Array, Array]:
@@ -85,15 +50,15 @@ def intervals(j: Array, layer: Layer, units: Units) -> tuple[Array, Array]:
 
 def update_latents(key: Key, layer: Layer, residuals: Array, units: Units) -> tuple[Layer, Array]:
     """Draw each latent in turn from its truncated normal given the unit's other coordinates."""
-    precision = gram(layer.precision_tril)
+    precision = precision_of(layer, units)
     layout = units.layout
 
     def one_latent(carry: tuple[Layer, Array], step: tuple[Key, Array]) -> tuple[tuple, None]:
         layer, residuals = carry
         key, j = step
         old = layer.values[j]
-        diagonal = precision[j, j]
-        mean = old - product(precision[j, None], residuals)[0] / diagonal
+        diagonal = precision.diagonal(j)
+        mean = old - precision.pulls(j, residuals) / diagonal
         new = normal_within(key, mean, diagonal, *intervals(j, layer, units))
         new, change = stored(jnp.stack([new, new - old]))
         layer = layer._replace(values=layer.values.at[j].set(new))
@@ -112,7 +77,7 @@ def update_widths(
 
     A cut-off drawn given the latents would be trapped between its two nearest ones.
     """
-    precision = gram(layer.precision_tril)
+    precision = precision_of(layer, units)
     layout = units.layout
     columns = np.array(layout.ordinal)
     positions, real = layout.widths.padded
@@ -131,8 +96,8 @@ def update_widths(
         reach = jnp.where(
             in_level, within, above
         )  # how far each latent moves for each width's change
-        pulls = product(precision[j, None], residuals)
-        quadratic = precision[j, j] * cross(reach, reach), cross(reach, pulls)[:, 0]
+        pulls = precision.pulls(j, residuals)[None]
+        quadratic = cross(reach * precision.diagonal(j), reach), cross(reach, pulls)[:, 0]
         new = _stretch(draws, old, in_level.sum(1) + prior.shape, prior.rate, *quadratic)
         change = product((new - old)[None], reach)[0]
         layer = layer._replace(
@@ -175,8 +140,7 @@ def update_missing(
 ) -> Layer:
     """Draw each unit's missing residuals ε_M ~ N(Σ_MO Σ_OO⁻¹ ε_O, Σ_MM − Σ_MO Σ_OO⁻¹ Σ_OM)."""
     gappy, cells = units.gappy_units[:, None], units.gappy_cells
-    precision = gram(layer.precision_tril)[None]
-    same = jnp.zeros(len(gappy), jnp.int32)
-    conditional = missing_conditional(precision, same, residuals[:, gappy[:, 0]].T, cells)
+    precisions = precision_of(layer, units).by_unit(units.gappy_units)
+    conditional = missing_conditional(*precisions, residuals[:, gappy[:, 0]].T, cells)
     change = draw_normal(*conditional, normal(key, cells.shape)) - residuals[cells, gappy]
     return layer._replace(values=layer.values.at[cells, gappy].add(change, mode="drop"))

@@ -5,7 +5,7 @@ every array. A value is *free* if it is missing or is a probit latent.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 from scipy.special import ndtri
 
 from imputax.models._blocks.outcomes import Coordinates, Outcomes
-from imputax.models._multilevel.model import Membership
+from imputax.models._multilevel.classifications import EffectPlace, Membership
+from imputax.models._multilevel.prior import MultilevelPrior, ShrunkTerms, layer_prior
 
 from .._blocks.categorical import check_codes
 from .._blocks.patterns import find_gappy_rows, gappy_row_sizes
@@ -25,15 +26,23 @@ from .memberships import Batches, batch_sizes, find_batches
 # A cluster's effect and its imputed cells hold each other in place once they outnumber its
 # observed cells by about this much.
 OUTNUMBERED = 4
+MANY_BLANK = 8  # rows without a value, from which their cluster's effects are drawn afresh
 
 
 class Layer(NamedTuple):
-    """The unknowns of the rows, or of one classification's clusters."""
+    """The unknowns of the rows, or of one classification's clusters.
+
+    Those that the model does not have are `None`.
+    """
 
     coefficients: Float[Array, "p outcomes"]
     precision_tril: Float[Array, "size size"]
     widths: Float[Array, " widths"]
     values: Float[Array, "size units"]
+    term_scales: Any = None  # shrunk terms × outcomes
+    wishart_scales: Any = None  # one for each coordinate that is no latent
+    covariance_df: Any = None
+    cluster_factors: Any = None  # clusters × size × size
 
 
 MultilevelState = tuple[Layer, ...]  # the rows first
@@ -44,11 +53,12 @@ class Units(NamedTuple):
 
     layout: Coordinates
     covariates: Float[Array, "p units"]
-    gram: Float[Array, "p p"]
+    gram: Float[Array, "*covariances p p"]
     codes: Int[Array, "columns units"]  # −1 where missing
     free: Array  # size × units: whether a value is latent or missing
     gappy_units: Int[Array, " gappy"]  # those that lack a numeric cell, padded past the end
     gappy_cells: Int[Array, "gappy most"]
+    covariance_of: Int[Array, " units"] | None  # each unit's cluster, under random covariances
 
 
 class Centring(NamedTuple):
@@ -60,19 +70,24 @@ class Centring(NamedTuple):
     between: Float[Array, "terms p clusters"]
     within: Float[Array, "p rows"]
     between_gram: Float[Array, "terms terms p p"]
-    within_gram: Float[Array, "p p"]
+    within_gram: Float[Array, "*covariances p p"]
 
 
 class Group(NamedTuple):
-    """One classification's memberships, and what its random effects' steps need of them."""
+    """One classification's memberships, and what its random effects' steps need of them.
 
+    Where the effects act on a finer classification's outcomes, its clusters stand for the rows.
+    """
+
+    place: EffectPlace
     members: Int[Array, "slots rows"]
     weights: Float[Array, "slots rows"]
     terms: Float[Array, "terms rows"]
     sizes: Float[Array, "terms clusters"]  # Σ (w z)²
     batches: Batches | None  # none if no two clusters share a row
     centring: Centring
-    carried: Int[Array, " some"]  # the responses whose free cells move with the intercepts
+    carried: Int[Array, " some"]  # the effects, by term and response, that free cells move with
+    unobserved: tuple[Array, Array]  # some clusters, and their effects that no value informs
     movable: Bool[Array, " clusters"]  # with new rows, the fitted clusters keep their effects
 
 
@@ -81,6 +96,8 @@ class MultilevelData(NamedTuple):
 
     layers: tuple[Units, ...]
     groups: tuple[Group, ...]
+    shrunk: ShrunkTerms | None
+    covariance_place: EffectPlace | None  # that of the group whose clusters have their own Σ
     valid: MultilevelState  # a state that agrees with the observed cells
 
 
@@ -88,18 +105,60 @@ def prepare(
     covariates: np.ndarray,
     outcomes: Sequence[Outcomes | None],
     memberships: Sequence[Membership],
+    prior: MultilevelPrior,
+    shrunk: ShrunkTerms | None,
+    varying: Membership | None,
     sizes: Sizes | None = None,
 ) -> MultilevelData:
-    """Arrange a table for a sweep. `outcomes` has the rows' first, then each classification's."""
-    layouts = [Coordinates.of(outcomes[0]), *(membership.layout for membership in memberships)]
-    designs = [covariates, *(membership.average(covariates) for membership in memberships)]
-    inputs = enumerate(zip(layouts, designs, outcomes, strict=True), 1)
-    layers, valid = zip(*(_units(*layer, sizes, number) for number, layer in inputs), strict=True)
-    groups = [
-        _group(membership, covariates, layers[0], sizes, number)
-        for membership, number in zip(memberships, _batch_numbers(memberships), strict=True)
-    ]
-    return jax.tree.map(jnp.asarray, MultilevelData(layers, tuple(groups), valid))
+    """Arrange a table for a sweep. `outcomes` has the rows' first, then each classification's.
+
+    `varying` is the classification whose clusters each have a residual covariance, if any.
+    """
+    of_rows = memberships[: len(outcomes) - 1]
+    layouts = [Coordinates.of(outcomes[0]), *(membership.layout for membership in of_rows)]
+    designs = [covariates, *(membership.average(covariates) for membership in of_rows)]
+    varyings = [varying if layouts[0].size else None, *[None] * len(of_rows)]
+    layers, valid = [], []
+    for index, layout in enumerate(layouts):
+        given = (designs[index], outcomes[index], varyings[index], sizes, index + 1)
+        units, layer = _units(layout, *given)
+        layers.append(units)
+        learned = len(layer_prior(prior, layout, not index).scale_rates)
+        valid.append(_with_hyperparameters(layer, layout, learned, shrunk, varyings[index]))
+    groups = tuple(
+        _group(each, layers[each.place.target], varyings[each.place.target], sizes, number)
+        for each, number in zip(memberships, _batch_numbers(memberships), strict=True)
+    )
+    place = varyings[0].place if varyings[0] else None
+    data = MultilevelData(tuple(layers), groups, shrunk, place, tuple(valid))
+    return jax.tree.map(jnp.asarray, data)
+
+
+def _with_hyperparameters(
+    layer: Layer,
+    layout: Coordinates,
+    learned: int,
+    shrunk: ShrunkTerms | None,
+    varying: Membership | None,
+) -> Layer:
+    """Add starting values for the learned scales, and for any clusters' covariances."""
+    if shrunk and layout.size:  # wide, since a term that is real is slow to leave a narrow scale
+        layer = layer._replace(term_scales=np.ones((len(shrunk.medians), layout.outcomes)))
+    if learned:
+        layer = layer._replace(wishart_scales=np.full(learned, 0.5))
+    if varying:
+        factors = np.tile(np.eye(layout.size), (varying.clusters, 1, 1))
+        layer = layer._replace(covariance_df=np.array(10.0), cluster_factors=factors)
+    return layer
+
+
+def _gram(design: np.ndarray, varying: Membership | None) -> np.ndarray:
+    """Return X′X, for each cluster if they have covariances of their own."""
+    if varying is None:
+        return design @ design.T
+    sizes = np.bincount(varying.members[0], minlength=varying.clusters)
+    parts = np.split(design[:, np.argsort(varying.members[0])], sizes.cumsum()[:-1], axis=1)
+    return np.array([part @ part.T for part in parts])
 
 
 def needed_sizes(outcomes: Sequence[Outcomes | None], memberships: Sequence[Membership]) -> Sizes:
@@ -122,6 +181,7 @@ def _units(
     layout: Coordinates,
     design: np.ndarray,
     outcomes: Outcomes | None,
+    varying: Membership | None,
     sizes: Sizes | None,
     number: int,
 ) -> tuple[Units, Layer]:
@@ -139,10 +199,12 @@ def _units(
     missing = np.isnan(values)
     free = missing | (np.arange(layout.size) >= layout.first_latent)[:, None]
     gaps = find_gappy_rows(missing.T, sizes=sizes, number=number)
-    units = (layout, design, design @ design.T, codes.T, free, *gaps)
+    covariance_of = varying.members[0].astype(np.int32) if varying else None
+    units = (layout, design, _gram(design, varying), codes.T, free, *gaps, covariance_of)
     coefficients = np.zeros((len(design), layout.outcomes))
     tril = np.where(*layout.pinned, np.eye(layout.size))
-    return Units._make(units), Layer._make((coefficients, tril, widths, np.nan_to_num(values)))
+    unknowns: tuple = (coefficients, tril, widths, np.nan_to_num(values))
+    return Units._make(units), Layer(*unknowns)
 
 
 def _valid_latents(layout: Coordinates, codes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -170,24 +232,32 @@ def _valid_latents(layout: Coordinates, codes: np.ndarray) -> tuple[list[np.ndar
 
 
 def _group(
-    membership: Membership, covariates: np.ndarray, rows: Units, sizes: Sizes | None, number: int
+    membership: Membership,
+    rows: Units,
+    varying: Membership | None,
+    sizes: Sizes | None,
+    number: int,
 ) -> Group:
     sums_of_squares, batches = find_batches(membership, sizes, number)
     return Group._make(
         (
+            membership.place,
             membership.members.astype(np.int32),
             membership.weights,
             membership.terms,
             sums_of_squares,
             batches,
-            _centring(membership, covariates),
+            _centring(membership, np.asarray(rows.covariates), varying),
             _carried(membership, rows),
+            _unobserved(membership, rows),
             np.ones(membership.clusters, bool),
         )
     )
 
 
-def _centring(membership: Membership, covariates: np.ndarray) -> Centring:
+def _centring(
+    membership: Membership, covariates: np.ndarray, varying: Membership | None
+) -> Centring:
     """Split the covariates. Any split is exact; this one makes `within` zero wherever it can be."""
     shared = np.linalg.lstsq(membership.terms.T, covariates.T)[0]
     between = np.repeat(shared[..., None], membership.clusters, 2)
@@ -197,21 +267,34 @@ def _centring(membership: Membership, covariates: np.ndarray) -> Centring:
     for term, part in zip(membership.terms, between, strict=True):
         within -= term * (part[:, membership.members] * membership.weights).sum(1)
     between_gram = between[:, None] @ between.mT
-    return Centring._make((between, within, between_gram, within @ within.T))
+    return Centring._make((between, within, between_gram, _gram(within, varying)))
 
 
 def _carried(membership: Membership, rows: Units) -> np.ndarray:
-    """List the responses whose free values would hold the random intercepts in place.
+    """List the effects that free values would hold in place, counted by term and then response.
 
-    The step that moves the two together needs single membership with unit weights.
+    The step that moves the two together needs single membership.
     """
-    if len(membership.members) > 1 or (membership.weights != 1).any():
+    if len(membership.members) > 1:
         return np.empty(0, np.int32)
-    counts = np.bincount(membership.members[0], minlength=membership.clusters)
-    free = membership.average(np.asarray(rows.free)) * counts
-    latent = np.arange(rows.layout.size) >= rows.layout.first_latent
+    layout = rows.layout
+    counts = np.bincount(membership.members[0], membership.weights[0], membership.clusters)
+    free = membership.average(np.asarray(rows.free)[layout.effects :]) * counts
+    latent = np.arange(layout.outcomes) >= layout.numeric
     held = (free > OUTNUMBERED * (counts - free + 1)).any(1)
-    return np.flatnonzero(latent | held).astype(np.int32)
+    return np.flatnonzero(np.tile(latent | held, len(membership.terms))).astype(np.int32)
+
+
+def _unobserved(membership: Membership, rows: Units) -> tuple:
+    """List the larger clusters in which a response is never observed, and their effects on it."""
+    layout, start = rows.layout, membership.place.start
+    numbers = np.asarray(rows.free)[layout.effects : layout.first_latent]
+    is_seen = np.vstack([~numbers, np.asarray(rows.codes)[layout.latents.owner] >= 0])
+    sizes = np.bincount(membership.members[membership.weights > 0], minlength=membership.clusters)
+    is_blank = (membership.average(is_seen) == 0) & (sizes >= MANY_BLANK)
+    effects = np.tile(is_blank.T, len(membership.terms))
+    after = membership.layout.size - start - effects.shape[1]
+    return tuple(find_gappy_rows(np.pad(effects, ((0, 0), (start, after)))))
 
 
 @jax.jit

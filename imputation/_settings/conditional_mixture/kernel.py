@@ -4,7 +4,7 @@ A *part* is a set of columns that is never observed together with another such s
 a part if it has a value in one of the columns that only that part has.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -32,6 +32,7 @@ from .parts import Part
 
 BULK = 0.95  # of the rows, whose components count as occupied
 REFILLED = 0.4  # the share of sweeps that redraw a part's columns in the rows that lack them all
+CATCH_UP = 10  # passes in such a redraw, if it must allow for observed cells of shared columns
 
 
 class UninformingRows(NamedTuple):
@@ -65,10 +66,16 @@ def _refill(
     others: UninformingRows | None,
     data: ConditionalMixtureData,
 ) -> UninformingRows | None:
-    """In a random share of sweeps, redraw the rows that do not inform a part."""
+    """In a random share of sweeps, redraw the rows that do not inform a part.
+
+    One pass is an exact draw for rows that are wholly blank. Others start from a draw under
+    earlier parameters, which takes several passes to forget.
+    """
 
     def draw(others: UninformingRows) -> UninformingRows:
-        return UninformingRows.of(fill(keys[1], state._replace(**others._asdict()), data, 1))
+        is_blank = (data.codes < 0).all() & jnp.isnan(data.values).all()
+        passes = jnp.where(is_blank, 1, CATCH_UP)
+        return UninformingRows.of(fill(keys[1], state._replace(**others._asdict()), data, passes))
 
     return others and jax.lax.cond(uniform(keys[2], ()) < REFILLED, draw, lambda same: same, others)
 
@@ -109,6 +116,23 @@ def _subtables(table: Encoding, parts: Sequence[Part]) -> list[Subtable]:
     return [*map(Subtable, row_sets, positions, numbers)]
 
 
+class Structure(NamedTuple):
+    """The form of the model for one table, which the sampler and `distribution` share."""
+
+    parts: Sequence[Part]
+    fixed_names: Sequence[Hashable]
+    fitted: Fixed  # the fitted rows' fixed columns, which define the distance
+    interactions: Sequence[Sequence[int]]  # by position among the table's categorical columns
+    nominal_regression: bool
+    spacing: str  # of the ordinal columns' cut-offs
+
+    def interactions_of(self, table: Encoding, positions: ColumnPositions) -> list[list[int]]:
+        """Return the interactions that one part's design can hold, by position in that design."""
+        regressors = positions.nominal + ColumnPositions.of(table, self.fixed_names).categorical
+        held = (term for term in self.interactions if set(term) <= set(regressors))
+        return [[*map(regressors.index, term)] for term in held]
+
+
 class PartsGibbs(GibbsKernel):
     """The conditional mixture's kernel as `impute` runs it, with one model for each part."""
 
@@ -120,19 +144,16 @@ class PartsGibbs(GibbsKernel):
     def __init__(
         self,
         table: Encoding,
-        parts: Sequence[Part],
+        structure: Structure,
         fixed: Fixed,
-        fitted: Fixed,
         components: int,
-        spacing: str,
         prior: ConditionalMixturePrior,
         sizes: Sizes | None = None,
     ) -> None:
-        """`fixed` has this table's fixed columns, and `fitted` those that define the distance."""
         self._encoding, self._prior, self._components = table, prior, components
         values = table.smoothed()
-        _, locations = locate(fitted, fixed)
-        self._subtables = _subtables(table, parts)
+        _, locations = locate(structure.fitted, fixed)
+        self._subtables = _subtables(table, structure.parts)
 
         def prepared(
             rows: np.ndarray, positions: ColumnPositions, number: int
@@ -145,10 +166,12 @@ class PartsGibbs(GibbsKernel):
                 [table.levels[j] for j in positions.nominal],
                 fixed._replace(codes=fixed_codes[rows], values=fixed_values[rows]),
                 codes[:, positions.ordinal],
-                cutoffs_of(table, positions, spacing),
+                cutoffs_of(table, positions, structure.spacing),
                 table.rounding[rows][:, positions.numeric],
                 sizes,
                 number,
+                interactions=structure.interactions_of(table, positions),
+                nominal_regression=structure.nominal_regression,
             )
             return data._replace(locations=jnp.asarray(locations[rows]))
 
@@ -161,7 +184,9 @@ class PartsGibbs(GibbsKernel):
     def _start(self, key: Key) -> tuple:
         count = len(self._data) // 2
         keyed = zip(jax.random.split(key, len(self._data)), self._data, strict=True)
-        states = [data and start(subkey, data, self._components) for subkey, data in keyed]
+        states = [
+            data and start(subkey, data, self._components, self._prior) for subkey, data in keyed
+        ]
         return (*states[:count], *(state and UninformingRows.of(state) for state in states[count:]))
 
     def _table(self, states: tuple) -> tuple[np.ndarray, np.ndarray]:

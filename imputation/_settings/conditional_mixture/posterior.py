@@ -1,16 +1,12 @@
-"""One column's distribution given fixed and nominal values: CMM-Mix's equations (5) to (7)."""
+"""One column's distribution given other columns: CMM-Mix's equations (5) to (7)."""
 
-import itertools
 import math
-from collections.abc import Sequence
 
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import logsumexp, ndtr
+from scipy.special import ndtr
 
-from imputax.models import Fixed
-from imputax.models._conditional_mixture.model import design_of
 from imputax.models._conditional_mixture.neighbourhoods import (
     Space,
     all_claims,
@@ -23,14 +19,13 @@ from ..._core.errors import DataError, listing
 from ..._table.columns import Column, Numbers
 from ..._table.encoding import Encoding
 from ..distribution_query import DistributionQuery
-from ..fixed_columns import check_present
-from .arrays import ColumnPositions, as_fixed, cutoffs_of
-from .parts import Part
+from ..fixed_columns import check_present, fixed_columns
+from .arrays import as_fixed
+from .conditioning import ConditionedPart
+from .kernel import Structure
 
 GRID = 101
-# The nominal columns that are not given are summed over; past this many combinations, sampled.
-MOST_COMBINATIONS = 256
-NEGLIGIBLE_WEIGHT = 1e-7
+WEIGHING = 24  # particles a cell, by which the cells' shares are reweighted
 
 
 @jax.jit
@@ -43,20 +38,12 @@ def _log_weights(
 class Posterior:
     """A checked query for one column's distribution, which can be evaluated at each draw.
 
-    A *cell* is one combination of the fixed columns' values. The nominal columns whose level the
-    query gives are in `given`, and the rest, which are summed over, are in `open`.
+    A *cell* is one combination of the fixed columns' values.
     """
 
-    def __init__(
-        self,
-        table: Encoding,
-        fixed_columns: Sequence[Column],
-        fixed: Fixed,
-        parts: Sequence[Part],
-        spacing: str,
-        query: DistributionQuery,
-    ) -> None:
-        self.table, self.query, self.fixed = table, query, fixed
+    def __init__(self, table: Encoding, structure: Structure, query: DistributionQuery) -> None:
+        self.table, self.query, self.fixed = table, query, structure.fitted
+        parts, fixed = structure.parts, fixed_columns(table, structure.fixed_names)
         cells, self.shares = query.cells()
         check_present([query.column, *cells.columns], table.data, "the question")
         self.target = table.variable_of(query.column)
@@ -65,15 +52,21 @@ class Posterior:
             raise DataError(
                 f"{query.column!r} is fixed, given or not modelled, so it has no distribution"
             )
-        self.part = max(holding, key=lambda p: sum(name in cells for name in parts[p].exclusive))
-        self.positions = ColumnPositions.of(table, parts[self.part].names)
-        self._check_given(cells, fixed_columns)
+        self._check_given(cells, fixed)
 
         if (gaps := cells.isna().any()).any():
             raise DataError(f"the question has a gap in {listing(cells.columns[gaps])}")
         unknown = {column.name: np.nan for column in table.columns if column.name not in cells}
         asked = table.like(cells.join(pd.DataFrame(unknown, cells.index)), {})
         asked.refuse_unseen(numbers_too=True)
+        for column in asked.numeric:
+            is_given = column.name in query.given and table.by_name[column.name] not in fixed
+            if is_given and (column.scale.log or column.labels):
+                value = query.given[column.name]
+                if value < 0 or (value == 0 and not column.labels):
+                    raise DataError(
+                        f"{column.name!r} is {column.choice.kind}, so it cannot be {value}"
+                    )
         for variable in asked.one_hot:
             given = [part.name for part in variable.parts if part.name in cells]
             if given and (
@@ -85,29 +78,33 @@ class Posterior:
                     f"{listing(given)} is of the one-hot set {variable.name}, which is modelled "
                     "as one column; give the dummy that is 1, and ask about another column"
                 )
-        self.cells = as_fixed(asked, [column.name for column in fixed_columns], {}, 0)
-        nominal = [table.categorical[j] for j in self.positions.nominal]
-        self.design, self.multipliers = design_of([len(c.labels) for c in nominal], self.cells)
-        known = asked.codes[0, self.positions.nominal]
-        self.given = {j: int(level) for j, level in enumerate(known) if level >= 0}
-        if isinstance(self.target, Numbers) and self.target in nominal:
-            self.given[nominal.index(self.target)] = 1
-        self.open = [j for j in range(len(nominal)) if j not in self.given]
-        self.cutoffs = cutoffs_of(table, self.positions, spacing)
+        self.cells = as_fixed(asked, structure.fixed_names, {}, 0)
+        given_names = {table.variable_of(name).name for name in query.given}
 
-    def _check_given(self, cells: pd.DataFrame, fixed_columns: Sequence[Column]) -> None:
-        if absent := [column.name for column in fixed_columns if column.name not in cells]:
+        def conditioned(number: int, names: set, least: int = WEIGHING) -> ConditionedPart:
+            return ConditionedPart(asked, self.cells, structure, number, names, least)
+
+        number = max(holding, key=lambda p: len(given_names & {*parts[p].exclusive}))
+        self.part = conditioned(number, given_names, 1)
+        # Another part's given columns bear on the target only through the cells' shares.
+        self.others = [
+            (conditioned(other, given_names), conditioned(other, given_names & {*part.shared}))
+            for other, part in enumerate(parts)
+            if other != number and len(cells) > 1 and given_names & {*part.exclusive}
+        ]
+        j = table.categorical.index(self.target) if self.target.labels else None
+        if isinstance(self.target, Numbers) and j is not None:  # the positive part of a spike
+            self.part.levels[self.part.positions.nominal.index(j)] = 1
+
+    def _check_given(self, cells: pd.DataFrame, fixed: list[Column]) -> None:
+        if absent := [column.name for column in fixed if column.name not in cells]:
             raise DataError(
                 f"the fixed columns {listing(absent, 20)} need a value in given, or population "
                 "shares to be averaged over"
             )
         for column in self.table.modelled:
-            allowed = column.choice.kind == "nominal" and column.name in self.query.given
-            if column.name in cells and column not in fixed_columns and not allowed:
-                raise DataError(
-                    "only fixed and nominal columns can be given, and only fixed ones can index "
-                    f"shares; {column.name!r} is {column.choice.kind} and not fixed"
-                )
+            if column.name in cells and column not in fixed and column.name not in self.query.given:
+                raise DataError(f"only fixed columns can index shares, and {column.name!r} is not")
 
     def summarise(self, draws: list) -> pd.DataFrame:
         """Return the posterior mean and credible interval of each density or probability."""
@@ -123,11 +120,7 @@ class Posterior:
             name, index = "probability", pd.Index(self.target.labels, name=self.target.name)
         with double_precision():
             space = locate(self.fixed, self.cells)
-            prefix = f"{self.part}."
-            part_draws = (
-                {name.removeprefix(prefix): draw[name] for name in draw} for draw in draws
-            )
-            curves = [self._of_draw(draw, *space, index) for draw in part_draws]
+            curves = [self._of_draw(draw, *space, index) for draw in draws]
         if self.target.name != self.query.column:  # a dummy, of whose set these are the levels
             ones = np.array(curves)[:, index == str(self.query.column)].sum(1)
             curves, index = list(np.c_[1 - ones, ones]), pd.Index([0, 1], name=self.query.column)
@@ -137,69 +130,39 @@ class Posterior:
 
     def _of_draw(self, draw: dict, space: Space, cells: np.ndarray, index: pd.Index) -> np.ndarray:
         """Return the density or probability at each entry of `index`, for one posterior draw."""
-        starts = self.design.columns.starts
-        table = self.table
-        log_probs = draw["level_log_probs"].astype(float)
-        # A component's weight in a cell: the cell's share · p_h(f) · Π ψ_h of the given levels.
-        logs = np.asarray(
-            _log_weights(space, cells, draw["locations"].astype(float), draw["component_sticks"])
-        )
+
+        def of_part(part: ConditionedPart) -> tuple[dict, np.ndarray]:
+            """Return a part's parameters, and the log weights p_h(f) as components × cells."""
+            prefix = f"{part.number}."
+            found = {
+                name.removeprefix(prefix): array.astype(float)
+                for name, array in draw.items()
+                if name.startswith(prefix)
+            }
+            weights = _log_weights(space, cells, found["locations"], found["component_sticks"])
+            return found, np.asarray(weights)
+
+        def log_evidence(part: ConditionedPart) -> np.ndarray:
+            found, _ = part.particles(*of_part(part))
+            return np.log(np.bincount(found.cells, found.shares, len(cells)) + 1e-300)
+
+        parameters, logs = of_part(self.part)
         logs = logs + np.log(self.shares)
-        logs += log_probs[[starts[j] + level for j, level in self.given.items()]].sum(0)[:, None]
-        weights = np.exp(logs - logsumexp(logs))
+        for with_exclusive, shared_alone in self.others:
+            logs += log_evidence(with_exclusive) - log_evidence(shared_alone)
+        table, positions = self.table, self.part.positions
         if isinstance(self.target, Numbers):
-            coordinate = self.positions.numeric.index(table.numeric.index(self.target))
-            return self._density(index.to_numpy(), *self._normals(draw, weights, coordinate))
+            coordinate = positions.numeric.index(table.numeric.index(self.target))
+            found, sds = self.part.particles(parameters, logs, normal=coordinate)
+            return self._density(index.to_numpy(), found.shares, found.means[-1], sds)
         j = table.categorical.index(self.target)
-        if j in self.positions.nominal:
-            start = starts[self.positions.nominal.index(j)]
-            return np.exp(log_probs[start : start + len(index)]) @ weights.sum(1)
-        rank = self.positions.ordinal.index(j)
-        weights, means, sds = self._normals(draw, weights, len(self.positions.numeric) + rank)
-        below = [weights @ ndtr((cutoff - means) / sds) for cutoff in self.cutoffs[rank]]
-        return np.diff([0, *below, weights.sum()])
-
-    def _normals(self, draw: dict, weights: np.ndarray, coordinate: int) -> list[np.ndarray]:
-        """Return one coordinate's normal mixture: its weights, means and standard deviations."""
-        coefficients = draw["coefficients"][..., coordinate].astype(float)
-        design = self.design
-        known = np.zeros((len(design.levels), len(self.shares)), int)
-        known[len(self.positions.nominal) :] = np.transpose(self.cells.codes)
-        for j, level in self.given.items():
-            known[j] = level
-        multipliers = self.multipliers.copy()
-        multipliers[1 + np.array(self.open, int)] = 0
-        ones = np.asarray(design.ones_of(jax.numpy.asarray(known)))
-        means = (coefficients[:, ones] * multipliers).sum(1)
-
-        levels, chances = self._combinations(np.exp(draw["level_log_probs"].astype(float)))
-        shifts = np.take_along_axis(coefficients.T[:, None], 1 + levels, 0).sum(0)
-        component, cell = np.nonzero(weights > NEGLIGIBLE_WEIGHT * weights.max())
-        parts = (
-            weights[component, cell] * chances[:, component],
-            means[component, cell] + shifts[:, component],
-        )
-        sds = np.linalg.norm(np.linalg.inv(draw["precision_trils"])[..., coordinate], axis=1)
-        return [part.ravel() for part in np.broadcast_arrays(*parts, sds[component])]
-
-    def _combinations(self, probs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the combinations of the open columns' levels, and their probabilities.
-
-        The levels are columns × combinations × components. Too many to list are sampled.
-        """
-        starts, sizes = self.design.columns.starts, self.design.levels
-        ranges = [range(starts[j], starts[j] + sizes[j]) for j in self.open]
-        if math.prod(map(len, ranges)) <= MOST_COMBINATIONS:
-            every = np.array(list(itertools.product(*ranges)), int).T
-            return np.repeat(every[..., None], probs.shape[1], 2), probs[every].prod(0)
-        rng = np.random.default_rng(0)
-        levels = []
-        for span in ranges:  # a Latin hypercube, the same for every draw
-            quantiles = (
-                rng.permutation(MOST_COMBINATIONS)[:, None, None] + 0.5
-            ) / MOST_COMBINATIONS
-            levels.append(span.start + (probs[span].cumsum(0)[:-1] < quantiles).sum(1))
-        return np.array(levels), np.full(levels[0].shape, 1 / MOST_COMBINATIONS)
+        if j in positions.nominal:
+            found, _ = self.part.particles(parameters, logs, nominal=positions.nominal.index(j))
+            return np.bincount(found.codes[positions.nominal.index(j)], found.shares, len(index))
+        rank = positions.ordinal.index(j)
+        found, sds = self.part.particles(parameters, logs, normal=len(positions.numeric) + rank)
+        below = ndtr((self.part.cutoffs[rank][:, None] - found.means[-1]) / sds) @ found.shares
+        return np.diff([0, *below, 1])
 
     def _density(self, points: np.ndarray, *normals: np.ndarray) -> np.ndarray:
         """Return a normal mixture's density at points in the target column's own units."""

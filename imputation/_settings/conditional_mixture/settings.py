@@ -4,26 +4,28 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
 from imputax.models import ConditionalMixturePrior, Fixed, Gamma
+from imputax.models._blocks.layout import Design
 from imputax.models._conditional_mixture.neighbourhoods import MOST_COMPONENTS
 from imputax.samplers._conditional_mixture.state import sizes_for_any
 from imputax.samplers._core.padded_sizes import Sizes
 
 from ..._core.errors import DataError, listing
 from ..._regions.base import Region
-from ..._table.columns import Column
+from ..._table.columns import Column, Constant
 from ..._table.encoding import Encoding
-from ..base import SingleMixture, check_prior, in_steps
+from ..base import SingleMixture, check_prior, check_switches, in_steps
 from ..distribution_query import DistributionQuery
 from ..fixed_columns import as_names, fixed_columns
+from ..interactions import as_interactions, interaction_positions
 from .arrays import ColumnPositions, as_fixed
 from .distance import neighbour_shares, select_columns
-from .kernel import PartsGibbs, part_sizes
+from .kernel import PartsGibbs, Structure, part_sizes
 from .parts import Part, split_parts
 from .posterior import Posterior
 
@@ -42,6 +44,10 @@ class ConditionalMixture(SingleMixture):
         fixed: the complete columns to condition on.
         components: the truncation level N. By default it follows the neighbourhoods' size, and is
             raised if the chains fill it.
+        interactions: sets of categorical columns, fixed or nominal, to cross in the regressions,
+            such as `[("sex", "married")]`.
+        nominal_regression: whether a nominal column has a regression on the fixed columns. In the
+            paper it depends on them through the distance alone.
         weights: the weight in Gower's distance of some fixed columns; the rest get none. By
             default the columns have equal weights.
         select: whether to choose the distance's columns by mutual information. By default they are
@@ -65,6 +71,8 @@ class ConditionalMixture(SingleMixture):
 
     fixed: Sequence[Hashable]
     components: int | None = field(default=None, kw_only=True)
+    interactions: Sequence[Sequence[Hashable]] = field(default=(), kw_only=True)
+    nominal_regression: bool = field(default=True, kw_only=True)
     weights: Mapping[Hashable, float] | None = field(default=None, kw_only=True)
     select: bool | None = field(default=None, kw_only=True)
     relevance: float = field(default=0.05, kw_only=True)
@@ -75,10 +83,16 @@ class ConditionalMixture(SingleMixture):
     prior: ConditionalMixturePrior = field(default_factory=ConditionalMixturePrior, kw_only=True)
 
     _slots = "components"
+    _first_defaults: ClassVar[dict[str, Any]] = {
+        "nominal_regression": False,
+        "prior": {"mean_coefficient_variance": 0.75},
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "fixed", as_names(self.fixed, "fixed"))
+        object.__setattr__(self, "interactions", as_interactions(self.interactions))
+        check_switches(self, "nominal_regression")
         check_prior(self.prior, ConditionalMixturePrior)
         for name in ("relevance", "redundancy", "radius", "neighbours"):
             share = 0 if name == "radius" and self.radius is None else getattr(self, name)
@@ -111,11 +125,12 @@ class ConditionalMixture(SingleMixture):
 
     def _resolved(self, table: Encoding) -> Self:
         fixed, random = self._roles(table)
+        self._check_interactions(table)
         weights = self.weights
         if weights is None:
             chosen = fixed
             if random and (len(fixed) >= MANY_FIXED if self.select is None else self.select):
-                # Only neighbourhoods tie nominal columns to fixed ones, so those come first.
+                # The paper ties nominal columns to fixed ones by the distance alone.
                 nominal = [
                     column for column in random if column.labels and column.choice.kind != "ordinal"
                 ]
@@ -134,8 +149,33 @@ class ConditionalMixture(SingleMixture):
         components = self.components or in_steps(LOCAL_COMPONENTS / share, 30, 60)
         return replace(self, components=components, weights=weights, select=None, radius=radius)
 
+    def _varying_interactions(self, table: Encoding) -> list[Sequence[Hashable]]:
+        """Leave out the interactions with a column that is constant, as it may be in a stratum."""
+        constant = {column.name for column in table.columns if isinstance(column, Constant)}
+        return [term for term in self.interactions if constant.isdisjoint(term)]
+
+    def _check_interactions(self, table: Encoding) -> None:
+        """Refuse an interaction that no regression can hold."""
+        every = interaction_positions(table, self._varying_interactions(table))
+        for term, positions in zip(self._varying_interactions(table), every, strict=True):
+            random = [table.categorical[j] for j in positions]
+            random = [column for column in random if column.name not in self.fixed]
+            if ordinal := [column.name for column in random if column.choice.kind == "ordinal"]:
+                raise DataError(
+                    f"the interaction {term} holds {listing(ordinal)}, which is modelled as an "
+                    "outcome of the regressions; fix it if it is complete, or declare it 'nominal'"
+                )
+            names = {column.name for column in random}
+            if not any(names <= set(part.names) for part in self._parts(table)):
+                raise DataError(
+                    f"the interaction {term} crosses columns that are never seen together; drop it"
+                )
+
     def _memory(self, table: Encoding, region: Region | None) -> float:
-        return super()._memory(table, region) + 32 * len(table.data) * (self.components or 0)
+        crossed = interaction_positions(table, self._varying_interactions(table))
+        cells = Design(table.levels, tuple(map(tuple, crossed))).cells.total
+        by_row = 32 * (self.components or 0) + 12 * cells * self.nominal_regression
+        return super()._memory(table, region) + len(table.data) * by_row
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         return part_sizes(table, self._parts(table.origin), sizes)
@@ -167,14 +207,20 @@ class ConditionalMixture(SingleMixture):
     ) -> PartsGibbs:
         assert self.components
         fixed_columns(table, self.fixed)
-        layout = (self._parts(table.origin), self._fixed(table), self._fixed(table.origin))
-        return PartsGibbs(table, *layout, self.components, self.cutoffs, self.prior, sizes)
+        layout = (self._structure(table.origin), self._fixed(table))
+        return PartsGibbs(table, *layout, self.components, self.prior, sizes)
+
+    def _structure(self, table: Encoding) -> Structure:
+        terms = (
+            interaction_positions(table, self._varying_interactions(table)),
+            self.nominal_regression,
+        )
+        return Structure(self._parts(table), self.fixed, self._fixed(table), *terms, self.cutoffs)
 
     def _distribution(
         self, table: Encoding, draws: list, question: DistributionQuery
     ) -> pd.DataFrame:
-        roles = (self._roles(table)[0], self._fixed(table), self._parts(table))
-        return Posterior(table, *roles, self.cutoffs, question).summarise(draws)
+        return Posterior(table, self._structure(table), question).summarise(draws)
 
     def _roles(self, table: Encoding) -> tuple[list[Column], list[Column]]:
         """Return the fixed columns that vary, and the columns that are modelled as random."""

@@ -1,5 +1,6 @@
 """Recognising cluster-level columns: those that have one value in each cluster."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from .groups import Group
 
 # A column is recognised as constant only if chance would make it so less often than this.
 CHANCE = 1e-4
+NESTED = 0.75  # the share of a group's clusters that must each lie within one of a coarser group
 
 
 def observed_rows(column: Column, members: np.ndarray) -> np.ndarray:
@@ -51,3 +53,17 @@ def cluster_level_of(
         if declared or (not differs.any() and repeats * surprise > -math.log(CHANCE)):
             candidates[index] = (not declared, len(examples))
     return min(candidates, key=candidates.__getitem__, default=None)
+
+
+def nested_pairs(members: Sequence[np.ndarray]) -> list[tuple[int, int]]:
+    """Return the pairs (finer, coarser) of groups, by index, given each group's rows × slots.
+
+    A few clusters may straddle coarser ones, as pupils do who change school.
+    """
+    single = {index: slots[:, 0] for index, slots in enumerate(members) if slots.shape[1] == 1}
+    return [
+        (finer, coarser)
+        for finer, coarser in itertools.permutations(single, 2)
+        if single[finer].max() > single[coarser].max()
+        and (pd.Series(single[coarser]).groupby(single[finer]).nunique() == 1).mean() >= NESTED
+    ]

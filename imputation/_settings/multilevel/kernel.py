@@ -1,14 +1,14 @@
 """The 4MC kernel for a table: its columns sorted into row and cluster levels, and back again."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from imputax.models import Classification, MultilevelPrior, Outcomes
+from imputax.models import Classification, Outcomes
 from imputax.models._blocks.outcomes import Coordinates
-from imputax.models._multilevel.model import as_membership
+from imputax.models._multilevel.classifications import EffectPlace, lay_out
 from imputax.samplers import MultilevelGibbs
 from imputax.samplers._blocks.patterns import pattern_sizes_for_any
 from imputax.samplers._core.kernel import Arrays, Quantities, named
@@ -17,6 +17,7 @@ from imputax.samplers._multilevel.state import MultilevelState, needed_sizes
 
 from ..._table.columns import Column
 from ..._table.encoding import Encoding
+from .added_terms import Term
 from .cluster_level import observed_rows
 from .covariates import Covariate
 
@@ -40,7 +41,7 @@ def layer_sizes(
     responses = Coordinates.of(outcomes)
     needed = needed_sizes(
         [outcomes, *(classification.outcomes for classification in classifications)],
-        [as_membership(each, len(table.data), responses, False) for each in classifications],
+        lay_out(classifications, len(table.data), responses, False),
     )
     for number, group in enumerate(groups, 1):
         needed |= numbered({"clusters": group.members.max() + 1}, number)
@@ -61,10 +62,11 @@ class TableGibbs(MultilevelGibbs):
         design: list[Covariate],
         varying: list[Column],
         groups: Sequence[Clusters],
-        block_diagonal: bool,
-        prior: MultilevelPrior,
-        sizes: Sizes | None = None,
+        terms: Sequence[Term],
+        sizes: Sizes | None,
+        **settings: Any,
     ) -> None:
+        """`terms` follow the main effects in the design. `settings` go to `MultilevelGibbs`."""
         self._encoding = table
         self._design = design
         layers = [varying, *(group.constant for group in groups)]
@@ -74,16 +76,15 @@ class TableGibbs(MultilevelGibbs):
         self._slopes = {group.name: group.slopes for group in groups}
         self._fitted = [group.fitted for group in groups]
         self._responses = self._name_responses(varying)
-        matrix = np.column_stack([np.ones(len(table.data)), *(term.values for term in design)])
-        outcomes, classifications = _layers(table, varying, groups, sizes)
-        super().__init__(
-            matrix,
-            outcomes,
-            classifications,
-            block_diagonal=block_diagonal,
-            prior=prior,
-            sizes=sizes,
-        )
+        columns = [np.ones(len(table.data)), *(each.values for each in design)]
+        columns += [term.values for term in terms]
+        ends = np.cumsum([1 + len(design), *(term.values.shape[1] for term in terms)])
+        shrunk = [
+            (range(*ends[k : k + 2]), term.median) for k, term in enumerate(terms) if term.median
+        ]
+        layers_of_outcomes = _layers(table, varying, groups, sizes)
+        matrix = np.column_stack(columns).astype(np.float32)
+        super().__init__(matrix, *layers_of_outcomes, shrunk=shrunk, sizes=sizes, **settings)
 
     def _parameters(self, state: MultilevelState) -> Arrays:
         """Keep all but the rows' values: new rows in a fitted cluster need its random effects."""
@@ -92,15 +93,23 @@ class TableGibbs(MultilevelGibbs):
     def _adopt(self, state: MultilevelState, parameters: Arrays) -> MultilevelState:
         """Give the clusters that were fitted their vectors from the run, and hold them fixed."""
         adopted = dict(parameters)
-        groups = []
-        for layer, (fitted, group) in enumerate(
-            zip(self._fitted, self._data.groups, strict=True), 1
-        ):
-            name = f"{layer}.values"
-            spare = len(group.movable) - len(fitted)
-            fitted = np.pad(fitted, (0, spare), constant_values=-1)
-            adopted[name] = np.where(fitted >= 0, adopted[name][:, fitted], state[layer].values)
-            groups.append(group._replace(movable=jnp.asarray(fitted < 0)))
+        movable = {}
+        for layer, fitted in enumerate(self._fitted, 1):
+            name, values = f"{layer}.values", state[layer].values
+            fitted = np.pad(fitted, (0, values.shape[1] - len(fitted)), constant_values=-1)
+            adopted[name] = np.where(fitted >= 0, adopted[name][:, fitted], values)
+            movable[layer] = jnp.asarray(fitted < 0)
+            if self._data.covariance_place == EffectPlace(layer):
+                known, factors = (fitted >= 0)[:, None, None], adopted["0.cluster_factors"]
+                adopted["0.cluster_factors"] = np.where(
+                    known, factors[fitted], np.eye(len(factors[0]))
+                )
+        # `fill` reads neither list, and their lengths would make it compile again for other gaps.
+        none = jnp.zeros(0, jnp.int32)
+        groups = (
+            each._replace(movable=movable[each.place.source], carried=none, unobserved=(none, none))
+            for each in self._data.groups
+        )
         self._data = self._data._replace(groups=tuple(groups))
         return super()._adopt(state, adopted)
 
@@ -134,8 +143,8 @@ class TableGibbs(MultilevelGibbs):
         if not self._responses:
             return {}
         names, centres, spreads = map(np.array, zip(*self._responses, strict=True))
-        standard = np.asarray(state[0].coefficients) * spreads
         design = self._design
+        standard = np.asarray(state[0].coefficients)[: 1 + len(design)] * spreads
         slopes = standard[1:] / np.array([term.spread for term in design])[:, None]
         intercepts = standard[0] + centres - np.array([term.centre for term in design]) @ slopes
         terms = ["Intercept", *(term.name for term in design)]

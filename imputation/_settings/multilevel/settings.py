@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 
 from imputax.models import Gamma, MultilevelPrior
 from imputax.samplers._core.padded_sizes import Sizes
@@ -14,9 +15,12 @@ from ..._core.errors import DataError, listing
 from ..._regions.base import Region
 from ..._table.columns import Column, Numbers
 from ..._table.encoding import Cells, Encoding
-from ..base import Model, check_prior
+from ..base import Model, check_prior, check_switches
 from ..fixed_columns import as_names, check_present, fixed_columns
-from .cluster_level import cluster_level_of, observed_rows
+from ..interactions import as_interactions
+from .added_terms import Term, curves_and_products
+from .cluster_level import cluster_level_of, nested_pairs, observed_rows
+from .cluster_means import Placement, affordable_means, cluster_means
 from .covariates import Covariate, covariates
 from .groups import Group, memberships
 from .kernel import Clusters, TableGibbs, layer_sizes, layer_sizes_for_any
@@ -36,6 +40,14 @@ class Multilevel(Model):
     Attributes:
         groups: the classifications, nested or crossed. Each is a column's name or a `Group`.
         fixed: the complete columns to condition on. All other columns are outcomes.
+        interactions: sets of fixed columns to cross, beyond the pairs that `nonlinear` brings, such
+            as `[("arm", "wave", "sex")]`.
+        nonlinear: whether the fixed part has each pair of fixed columns' product, and a curve in
+            each numeric one. Those that the data do not support are shrunk to nearly nothing.
+        cluster_means: whether the fixed columns' means in a row's clusters are predictors too.
+        coarser_effects: whether a cluster-level column has random effects of the coarser groups.
+        random_covariances: a group's column, if each of its clusters is to have a residual
+            covariance matrix of its own. `True` names the only group.
         block_diagonal: whether the random effects on different columns are independent.
         prior: the hyperparameters.
 
@@ -48,8 +60,20 @@ class Multilevel(Model):
 
     groups: Sequence[Any]
     fixed: Sequence[Hashable] = ()
+    interactions: Sequence[Sequence[Hashable]] = field(default=(), kw_only=True)
+    nonlinear: bool = field(default=True, kw_only=True)
+    cluster_means: bool = field(default=True, kw_only=True)
+    coarser_effects: bool = field(default=True, kw_only=True)
+    random_covariances: Hashable = field(default=False, kw_only=True)
     block_diagonal: bool = field(default=False, kw_only=True)
     prior: MultilevelPrior = field(default_factory=MultilevelPrior, kw_only=True)
+
+    _first_defaults: ClassVar[dict[str, Any]] = {
+        "nonlinear": False,
+        "cluster_means": False,
+        "coarser_effects": False,
+        "prior": {"effect_scale": 0.05, "residual_scale": 0.01},
+    }
 
     def __post_init__(self) -> None:
         listed = self.groups if isinstance(self.groups, list | tuple) else [self.groups]
@@ -60,11 +84,37 @@ class Multilevel(Model):
         as_names([name for group in groups for name in group.constant or ()], "constant")
         object.__setattr__(self, "groups", groups)
         object.__setattr__(self, "fixed", as_names(self.fixed, "fixed"))
+        object.__setattr__(self, "interactions", as_interactions(self.interactions))
         check_prior(self.prior, MultilevelPrior)
+        check_switches(self, "nonlinear", "cluster_means", "coarser_effects")
+        self._covariance_group()
+        for term in self.interactions:
+            if others := [name for name in term if name not in self._conditioning_columns()]:
+                raise ValueError(
+                    f"the interaction {term} holds {listing(others)}, which is not fixed; only "
+                    "complete columns can be crossed, so add it to fixed if it is one"
+                )
         if both := [
             name for name in self._conditioning_columns() if name in self._reserved_columns()
         ]:
             raise ValueError(f"{listing(both)} is in a group, so it cannot be fixed or a slope too")
+
+    def _covariance_group(self) -> int | None:
+        """Return the index of the group that `random_covariances` names, if it names one."""
+        name = self.random_covariances
+        if name is False or name is None:
+            return None
+        single = {
+            group.columns[0]: k for k, group in enumerate(self.groups) if not group.columns[1:]
+        }
+        if name is True and len(self.groups) == len(single) == 1:
+            return 0
+        if name is True or not isinstance(name, Hashable) or name not in single:
+            raise ValueError(
+                "random_covariances must name a group in which each row has one cluster, not "
+                f"{name!r}; there is {listing(single) or 'none'}"
+            )
+        return single[name]
 
     @classmethod
     def _stored_classes(cls) -> tuple[type, ...]:
@@ -95,6 +145,13 @@ class Multilevel(Model):
                 f"{MOST_COORDINATES:,} and {MOST_COEFFICIENTS:,}. Each level counts: merge levels, "
                 f"or make a column such as {largest.name!r} a group, or declare it 'ignore'"
             )
+        for term in self.interactions:
+            cells = math.prod(max(len(table.variable_of(name).labels) - 1, 1) for name in term)
+            if cells * widest > MOST_COEFFICIENTS:
+                raise DataError(
+                    f"the interaction {term} has {cells * widest:,} fixed effects, and the limit "
+                    f"is {MOST_COEFFICIENTS:,}; cross fewer columns, or merge levels"
+                )
         if lone := [clusters.name for clusters in groups if len(clusters.fitted) < 2]:
             raise DataError(f"{listing(lone)} has only one cluster; take it out of groups")
         if math.isinf(self.prior.coefficient_variance):
@@ -111,23 +168,90 @@ class Multilevel(Model):
 
     def _memory(self, table: Encoding, region: Region | None) -> float:
         design, varying, groups = self._layers(table)
-        size = _coordinates(varying)
-        rows = len(table.data)
-        return 8.0 * (rows * (5 * size + len(groups) * len(design)) + 3 * (size * len(design)) ** 2)
+        size, rows = _coordinates(varying), len(table.data)
+        p = len(design) + (sum(term.values.shape[1] for term in self._terms(table)[0]))
+        needed = rows * (5 * size + (1 + len(groups)) * p) + 3 * (size * p) ** 2
+        if (index := self._covariance_group()) is not None:
+            widest = size * (1 + max(len(group.slopes) for group in groups))
+            needed += 2 * rows * widest**2 + (1 + len(groups)) * len(groups[index].fitted) * p**2
+        return 8.0 * needed
 
     def _remarks(self, table: Encoding) -> list[str]:
-        remarks = []
-        for clusters in self._layers(table)[2]:
+        remarks, groups, nesting = [], self._layers(table)[2], self._nesting(table)
+        for index, clusters in enumerate(groups):
             remark = f"{clusters.name} has {clusters.members.max() + 1:,} clusters"
             if constant := [column.name for column in clusters.constant]:
                 remark += f", with one value each of {listing(constant, 20)}"
+                coarser = [groups[outer].name for inner, outer in nesting if inner == index]
+                remark += f", which vary by {listing(coarser)} too" if coarser else ""
             remarks.append(remark + ".")
+        terms, left_out = self._terms(table)
+        if terms:
+            names = listing(dict.fromkeys(term.name for term in terms), 12)
+            remarks.append(f"Beside the main effects, the fixed part has {names}.")
+        if left_out:
+            remarks.append(
+                f"There was no room for {left_out:,} more products, curves or cluster means. Name "
+                "your analysis's products in interactions, and make any other term a column."
+            )
         return remarks
 
     def _kernel(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> TableGibbs:
-        return TableGibbs(table, *self._layers(table), self.block_diagonal, self.prior, sizes)
+        return TableGibbs(
+            table,
+            *self._layers(table),
+            self._terms(table)[0],
+            sizes,
+            nesting=self._nesting(table),
+            random_covariances=self._covariance_group(),
+            block_diagonal=self.block_diagonal,
+            prior=self.prior,
+        )
+
+    def _nesting(self, table: Encoding) -> list[tuple[int, int]]:
+        """Return the pairs of a group and a coarser one whose effects act on its columns."""
+        if not self.coarser_effects:
+            return []
+        return nested_pairs([memberships(group, table.origin.data)[0] for group in self.groups])
+
+    def _planned(self, table: Encoding) -> list[Sequence[Hashable]]:
+        """Return the products that are not shrunk: those named, and treatments by time.
+
+        A treatment is a binary column with one value a cluster, and time has a random slope there.
+        A flat prior could not hold a product with an empty cell, so under it all are shrunk.
+        """
+        if math.isinf(self.prior.coefficient_variance):
+            return []
+        origin, planned = table.origin, list(self.interactions)
+        for group in filter(lambda group: group.slopes, self.groups):
+            clusters = memberships(group, origin.data)[0][:, 0]
+            for column in fixed_columns(origin, self.fixed):
+                is_binary = len(column.labels) == 2 and not isinstance(column, Numbers)
+                if is_binary and pd.Series(column.codes()).groupby(clusters).nunique().max() == 1:
+                    planned += [(column.name, slope) for slope in group.slopes]
+        return planned
+
+    def _terms(self, table: Encoding) -> tuple[list[Term], int]:
+        """Return the terms beyond the main effects, and how many others there was no room for."""
+        design, varying, groups = self._layers(table)
+        fixed = [column.name for column in fixed_columns(table, self._conditioning_columns())]
+        slopes = [name for group in self.groups for name in group.slopes or ()]
+        named = [term for term in self.interactions if set(term) <= set(fixed)]  # and not constant
+        widest = max(map(_coordinates, [varying, *(group.constant for group in groups)]))
+        terms, left_out = curves_and_products(
+            table, fixed, slopes, named, self._planned(table), self.nonlinear, widest
+        )
+        means = []
+        if self.cluster_means:
+            designs = covariates(table.origin, fixed, slopes), design
+            for group, now in zip(self.groups, groups, strict=True):
+                fitted = Placement.of(*memberships(group, table.origin.data)[:2])
+                placements = fitted, Placement.of(now.members, now.weights)
+                means += cluster_means(now.name, designs, placements, now.fitted)
+        means, more = affordable_means(means, widest)
+        return terms + means, left_out + more
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         _, varying, groups = self._layers(table)

@@ -117,6 +117,18 @@ def test_a_run_that_the_first_defaults_made_keeps_their_model_and_kinds():
     assert_keeps_promises(new, result.impute(new))
 
 
+def test_a_model_keeps_the_form_that_it_had_before_its_defaults_changed(tmp_path):
+    for name in ("multilevel", "conditional_mixture"):
+        opened(name).save(tmp_path / name)
+    multilevel, conditional = (
+        ix.load(tmp_path / n).model for n in ("multilevel", "conditional_mixture")
+    )
+    assert not any([multilevel.nonlinear, multilevel.cluster_means, multilevel.coarser_effects])
+    assert (multilevel.prior.effect_scale, multilevel.prior.residual_scale) == (0.05, 0.01)
+    assert not conditional.nominal_regression
+    assert conditional.prior.mean_coefficient_variance == 0.75
+
+
 def test_levels_are_matched_by_label_and_the_rules_still_apply():
     result = opened("latent_class")
     new = pd.DataFrame(

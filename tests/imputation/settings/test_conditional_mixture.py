@@ -5,6 +5,7 @@ from scipy import special, stats
 
 import imputax as ix
 from imputax._engine.plan import make_plan
+from imputax._settings.conditional_mixture.conditioning import MOST_PARTICLES, Particles
 from tests.conftest import assert_keeps_promises
 
 AGES = ["young", "middle", "old"]
@@ -103,12 +104,82 @@ def test_averaging_over_the_samples_own_shares_gives_its_conditional_shares(resu
         ("age", {}, "fixed, given or not modelled"),
         ("owner", {"age": "olde", "region": "west", "size": 0}, "did you mean 'old'"),
         ("owner", {"age": "old", "region": "west", "size": "big"}, "is numeric"),
-        ("owner", {"age": "old", "region": "west", "size": 0, "income": 9}, "only fixed and"),
+        ("owner", {"age": "old", "region": "west", "size": 0, "rating": "top"}, "has the level"),
+        ("owner", {"age": "old", "region": "west", "size": 0, "income": -5}, "cannot be -5"),
     ],
 )
 def test_a_question_that_has_no_answer_is_named(result, column, given, message):
     with pytest.raises(ix.DataError, match=message):
         result.distribution(column, given)
+
+
+def test_only_fixed_columns_index_the_shares(result):
+    with pytest.raises(ix.DataError, match="only fixed columns can index shares, and 'owner'"):
+        result.distribution(
+            "rating", {"size": 0}, shares=FULL.value_counts(["age", "region", "owner"])
+        )
+
+
+def test_conditioning_on_an_ordinal_or_a_number_follows_bayes_rule(result):
+    """The means over draws of products differ a little from the products of means."""
+    cell = {"age": "middle", "region": "south", "size": 0.0}
+
+    def chances(column, **given):
+        return result.distribution(column, cell | given).probability
+
+    owning, levels = chances("owner"), ["low", "mid", "high"]
+    joint = pd.DataFrame(
+        {owner: owning[owner] * chances("rating", owner=owner) for owner in owning.index}
+    )
+    found = [chances("owner", rating=level)["yes"] for level in levels]
+    np.testing.assert_allclose(found, (joint.yes / joint.sum(axis=1))[levels], atol=0.015)
+    assert found[2] > found[0] + 0.3
+
+    incomes = [25, 35, 50]
+    densities = {
+        owner: owning[owner]
+        * result.distribution("income", cell | {"owner": owner}, at=incomes).density
+        for owner in owning.index
+    }
+    found = [chances("owner", income=income)["yes"] for income in incomes]
+    np.testing.assert_allclose(found, densities["yes"] / sum(densities.values()), atol=0.015)
+
+    # Income says something of the rating, and the rating of income, only through owning.
+    truth = stats.norm.pdf(np.log(50), [3.3, 3.8], 0.4) @ stats.norm.sf([1, 0])
+    truth /= stats.norm.pdf(np.log(50), [3.3, 3.8], 0.4).sum()
+    high = result.distribution("rating", cell | {"income": 50}).loc["high"]
+    assert high.conf_low < truth < high.conf_high
+    by_rating = [
+        result.distribution("income", cell | {"rating": k}, at=incomes).density for k in levels
+    ]
+    whole = result.distribution("income", cell, at=incomes).density
+    np.testing.assert_allclose(chances("rating")[levels] @ np.array(by_rating), whole, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [(("age", "size"), "'size' is not one"), (("age", "rating"), "'rating', which is modelled as")],
+)
+def test_an_interaction_that_no_regression_can_hold_is_named(term, message):
+    with pytest.raises(ix.DataError, match=message):
+        settled(DATA, ix.ConditionalMixture(MODEL.fixed, interactions=[term]))
+
+
+def test_resampling_loses_no_cell_and_keeps_its_weight():
+    rng, cells = np.random.default_rng(0), np.repeat(np.arange(500), 40)
+    logs = rng.normal(size=len(cells)) - cells / 10
+    found, _ = Particles(logs, cells, cells, cells[None], cells[None]).split(3, 1, rng)
+    assert len(found.logs) <= MOST_PARTICLES
+    np.testing.assert_allclose(
+        np.bincount(found.cells, np.exp(found.logs)), 3 * np.bincount(cells, np.exp(logs))
+    )
+
+
+def test_an_interaction_with_a_constant_column_is_left_out():
+    model = ix.ConditionalMixture(["age", "region"], interactions=[("age", "region")])
+    data = DATA[DATA.region == "north"]
+    table = make_plan(data, model, None, (), None).table
+    assert not settled(data, model)._structure(table).interactions
 
 
 def test_a_gap_in_a_fixed_column_is_named():

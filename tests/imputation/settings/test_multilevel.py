@@ -89,7 +89,9 @@ def test_the_diagnostics_hold_the_parameters_in_the_columns_units(result):
     }
     for name, truth in truths.items():
         assert abs(found.loc[name, "mean"] - truth) < 3.5 * found.loc[name, "sd"], name
-    assert found.loc["coefficient[score ~ Intercept]", "ess_bulk"] > 100
+    posterior = result.to_arviz().posterior
+    sweeps = posterior.sizes["chain"] * np.ptp(posterior.draw.values)
+    assert sweeps / found.loc["coefficient[score ~ Intercept]", "ess_bulk"] < 40
     parts = found["mean"][
         [f"variance[score | {level}]" for level in ("pupil", "school", "residual")]
     ]
@@ -107,6 +109,23 @@ def test_a_mixed_model_can_be_pooled(result):
     assert list(pooled.index) == ["Intercept", "sex[T.girl]", "year", "pupil Var"]
     assert (pooled.conf_low < before).all()
     assert (before < pooled.conf_high).all()
+
+
+def test_its_variances_and_intraclass_correlation_can_be_pooled(result):
+    def analysis(table):
+        return smf.mixedlm("score ~ year + sex", table, groups="pupil").fit()
+
+    pooled, fit = result[:5].variance_components(analysis), analysis(FULL)
+    between = fit.cov_re.iloc[0, 0]
+    before = [between, fit.scale, between / (between + fit.scale)]
+    assert list(pooled.index) == ["pupil Var", "Residual Var", "icc"]
+    assert list(pooled.columns) == list(result.means("score").columns)
+    assert ((pooled.conf_low < before) & (before < pooled.conf_high)).all()
+
+
+def test_the_summary_names_the_added_terms_and_the_coarser_effects(result):
+    assert "'sex', 'height', which vary by 'school' too" in result.summary()
+    assert "the fixed part has 'a curve in year'" in result.summary()
 
 
 def test_only_cluster_level_columns_with_collinear_fixed_ones():
@@ -165,6 +184,9 @@ def test_what_cannot_be_modelled_is_named(changes, model, message):
     [
         (lambda: ix.Multilevel([]), "at least one group"),
         (lambda: ix.Multilevel(["a", "a"]), "twice"),
+        (lambda: ix.Multilevel("a", ["x"], interactions=[("x", "y")]), "'y', which is not fixed"),
+        (lambda: ix.Multilevel(["a", "b"], random_covariances=True), "there is 'a', 'b'"),
+        (lambda: ix.Multilevel(ix.Group(["a", "b"]), random_covariances="a"), "one cluster"),
         (lambda: ix.Multilevel("a", ["a"]), "cannot be fixed"),
         (lambda: ix.Group(["a", "b"], ["u"]), "one column of weights for each"),
         (lambda: ix.Group(["a", "b"], constant="x"), "several clusters"),

@@ -1,6 +1,7 @@
 """The conditional mixture's three exactness tests, with locations that move."""
 
 import itertools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,7 @@ from imputax.samplers import ConditionalMixtureGibbs
 from imputax.samplers._blocks import regression as _regression
 from imputax.samplers._conditional_mixture import local_process as _local_process
 from imputax.samplers._conditional_mixture import steps as steps
+from imputax.samplers._conditional_mixture.level_regression import row_log_probs
 from imputax.samplers._conditional_mixture.state import ConditionalMixtureState
 from imputax.samplers._core.random import uniform
 from tests.exactness import (
@@ -53,11 +55,20 @@ GAPS = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 1, 1], [0, 0, 0
 CUTOFFS, GRID = [[-0.5, 0.8]], 0.5
 
 
-def make_kernel():
+LEARNED = replace(PRIOR, mean_coefficient_variance=None)
+EXTENDED = {"prior": LEARNED, "nominal_regression": True, "interactions": [(0, 1), (1, 2)]}
+
+
+def make_kernel(prior=PRIOR, **settings):
     codes, values, ranks = np.split(GAPS, 3, 1)
     given = (np.where(codes, -1, 0), np.where(values, np.nan, 0), [3], FIXED, 4)
     return ConditionalMixtureGibbs(
-        *given, ranks=np.where(ranks, -1, 0), cutoffs=CUTOFFS, prior=PRIOR, rounding=GRID / 2
+        *given,
+        ranks=np.where(ranks, -1, 0),
+        cutoffs=CUTOFFS,
+        prior=prior,
+        rounding=GRID / 2,
+        **settings,
     )
 
 
@@ -71,7 +82,18 @@ def summarise(sites, data):
     white = jnp.einsum(
         "rab,ra->rb", state.precision_trils[assigned[0]], steps.residuals_of(state, data)
     )
-    return {
+    extended = {}
+    if state.level_slopes is not None:
+        shifts = state.level_slopes @ data.regression.design
+        logs = row_log_probs(state.level_log_probs, state.components, shifts, data.nominal)
+        extended = {
+            "slopes": state.level_slopes[:, ::2],
+            "slope sizes": (state.level_slopes**2).mean(0),
+            "own probability": jnp.exp(logs[state.codes[:, 0], assigned[1]]),
+            "level probabilities": jnp.exp(2 * state.level_log_probs).mean(1),
+            "term scales": jnp.log(state.term_scales),
+        }
+    return extended | {
         "concentration": jnp.log(state.component_concentration)[None],
         "sticks": jnp.tanh(state.component_sticks / 2),
         "locations": state.locations,
@@ -87,6 +109,43 @@ def summarise(sites, data):
         "values": jnp.tanh(state.values),
         "fit": jnp.tanh(white**2),
     }
+
+
+def with_drawn_cells(data, sites):
+    """The data, if the observed cells were those that the model has just drawn."""
+    ranks = (sites["values"][:, 1:] > jnp.array(CUTOFFS)).sum(1)
+    recorded = GRID * jnp.round(sites["values"][:, 0] / GRID)
+    low, high = (
+        jnp.where(GAPS.T[1:], sign * jnp.inf, jnp.stack([recorded + sign * GRID / 2, cutoffs]))
+        for sign, cutoffs in ((-1, data.cutoffs[0, ranks]), (1, data.cutoffs[0, ranks + 1]))
+    )
+    return data._replace(
+        codes=jnp.where(GAPS[:, :1], -1, sites["codes"]),
+        intervals=data.intervals._replace(low=low, high=high),
+    )
+
+
+@pytest.mark.system
+def test_sweeps_with_a_nominal_regression_leave_the_prior_unless_it_is_not_normalised(x64):
+    kernel, right = make_kernel(**EXTENDED), steps.log_normalisers
+
+    def sweep(key, sites, planted):
+        state = ConditionalMixtureState(**sites, ranks=None)
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(steps, "log_normalisers", lambda *given: ~planted * right(*given))
+            state = kernel._sweep(key, state, with_drawn_cells(kernel._data, sites), LEARNED)
+        return {name: getattr(state, name) for name in sites}
+
+    z_scores = geweke(
+        kernel.model,
+        ("codes", "values"),
+        sweep,
+        lambda sites: summarise(sites, kernel._data),
+        replicates=6000,
+        steps=6,
+    )
+    assert not too_far(z_scores(False))
+    assert too_far(z_scores(True))
 
 
 def test_sweeps_leave_the_prior_as_it_is_but_not_with_the_printed_update_of_the_locations(x64):
@@ -107,16 +166,7 @@ def test_sweeps_leave_the_prior_as_it_is_but_not_with_the_printed_update_of_the_
             exact = right(key, space, points, locations, *rest)
             return jax.tree.map(lambda a, b: jnp.where(planted, a, b), found, exact)
 
-        data, ranks = kernel._data, (sites["values"][:, 1:] > jnp.array(CUTOFFS)).sum(1)
-        recorded = GRID * jnp.round(sites["values"][:, 0] / GRID)
-        low, high = (
-            jnp.where(GAPS.T[1:], sign * jnp.inf, jnp.stack([recorded + sign * GRID / 2, cutoffs]))
-            for sign, cutoffs in ((-1, data.cutoffs[0, ranks]), (1, data.cutoffs[0, ranks + 1]))
-        )
-        data = data._replace(
-            codes=jnp.where(GAPS[:, :1], -1, sites["codes"]),
-            intervals=data.intervals._replace(low=low, high=high),
-        )
+        data = with_drawn_cells(kernel._data, sites)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(steps, "move_locations", as_printed)
             state = kernel._sweep(
@@ -138,7 +188,10 @@ def test_sweeps_leave_the_prior_as_it_is_but_not_with_the_printed_update_of_the_
 
 @pytest.fixture(scope="module")
 def problem(x64):
-    kernel = make_kernel()
+    return make_problem(make_kernel())
+
+
+def make_problem(kernel):
     draw = jax.jit(lambda key: narrow(simulate(kernel.model, key)))
     state, *others = (
         ConditionalMixtureState(**jax.device_get(draw(key_of(s))), ranks=None) for s in range(5)
@@ -232,8 +285,9 @@ def test_the_numeric_covariates_coefficients_with_their_mean(problem):
     assert_differ_by_a_constant([conditional(*point) for point in points], expected)
 
 
-def test_a_rows_component(problem):
-    data, state, _, density = problem
+@pytest.mark.parametrize("extended", [False, True])
+def test_a_rows_component(problem, extended):
+    data, state, _, density = make_problem(make_kernel(**EXTENDED)) if extended else problem
     locations = np.tile(np.asarray(data.locations)[0], (4, 1))
     locations[1] = 1, 2, 1
 
@@ -250,6 +304,36 @@ def test_a_rows_component(problem):
     )
     assert found[1] == expected[1] == -np.inf
     assert_differ_by_a_constant(found[[0, 2, 3]], expected[[0, 2, 3]])
+
+
+def test_the_nominal_regression_agrees_with_importance_sampling():
+    """With one component, it is a multinomial logit whose intercepts are a log-Dirichlet."""
+    rng = np.random.default_rng(0)
+    codes, draws = np.array([0, 0, 2, 1, -1, 2, 0]), 400_000
+    fixed = FIXED._replace(codes=np.array(FIXED.codes)[:, :1], levels=[2], ordinal=(), weights=None)
+    design = np.c_[np.ones(7), np.eye(2)[fixed.codes[:, 0]], fixed.values].T
+    slopes, psi = rng.normal(size=(draws, 3, 4)), rng.dirichlet([0.7] * 3, draws)
+    probs = special.softmax(np.log(psi)[..., None] + slopes @ design, 1)
+    weights = probs[:, codes, np.arange(7)][:, codes >= 0].prod(1)
+    weights /= weights.sum()
+    each = np.c_[slopes.reshape(draws, -1), psi, probs[..., 4]]
+    expected = weights @ each
+
+    with jax.enable_x64(False):
+        given = (codes[:, None], np.empty((7, 0)), [3], fixed, 1)
+        kernel = ConditionalMixtureGibbs(*given, nominal_regression=True, prior=PRIOR)
+        gibbs = MCMC(kernel, num_warmup=100, num_samples=40_000, progress_bar=False)
+        gibbs.run(jax.random.key(0))
+        sites = jax.device_get(gibbs.get_samples())
+    drawn = (
+        sites["level_slopes"].reshape(-1, 12),
+        np.exp(sites["level_log_probs"][..., 0]),
+        np.eye(3)[sites["codes"][:, 4, 0]],
+    )
+    means, errors = mean_and_error(np.column_stack(drawn)[None])
+    errors = np.hypot(errors, np.sqrt(weights**2 @ (each - expected) ** 2))
+    assert errors.max() < 0.02
+    assert not too_far(dict(enumerate((means - expected) / errors)))
 
 
 def test_the_posterior_agrees_with_enumeration():

@@ -14,6 +14,7 @@ from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._mixed_mixture.constrained import CompiledRules, split_rows
 from imputax.samplers._blocks import gaussian as _gaussian
 from imputax.samplers._constraints.skips import Answers
+from imputax.samplers._core.chains import fill_rows
 from imputax.samplers._core.random import repeat
 from imputax.samplers._latent_class.skips_kernel import SkippingClassGibbs
 from imputax.samplers._mixed_mixture import constrained_kernel as _ruled_mixture
@@ -181,6 +182,34 @@ def test_a_fit_that_ignores_the_truncation_is_caught(z_scores):
     assert any(name.startswith("level probs") for name in too_far(z_scores(1)))
 
 
+@pytest.mark.system
+def test_new_rows_are_filled_from_their_distribution_given_the_parameters():
+    """The start must meet the rules, so it is each row's own gaps, drawn under other parameters."""
+    kernel = make_kernel(1024)
+    observed = jax.jit(lambda key: observe(key_of(1), kernel, simulate(kernel.model, key)))
+    (state, data), (other, _) = observed(key_of(2)), observed(key_of(3))
+
+    @jax.jit
+    def fill(key, start):
+        codes = jnp.where(data.table.codes < 0, -1, start.mixture.codes)
+        return kernel._fill(key, start, data._replace(table=data.table._replace(codes=codes)))
+
+    right, wrong = (kernel._parameters(each) for each in (state, other))
+    start = fill(key_of(4), kernel._adopt(state, wrong))
+
+    def z_scores(filled):
+        before, after = (
+            np.column_stack([each.mixture.codes, np.tanh(each.mixture.values)])
+            for each in (state, filled)
+        )
+        changes = (after - before).reshape(1024, -1)
+        changes = changes[:, np.count_nonzero(changes, 0) >= 30]
+        return dict(enumerate(changes.mean(0) / changes.std(0) * 1024**0.5))
+
+    assert too_far(z_scores(start))
+    assert not too_far(z_scores(fill(key_of(5), kernel._adopt(start, right))))
+
+
 def test_the_rows_step_keeps_their_distribution_and_would_not_without_the_jacobian(monkeypatch):
     """With the parameters held, thousands of rows show an error that five would hide."""
     kernel, stretch = make_kernel(2048), RecordedAmounts.stretch
@@ -327,6 +356,30 @@ def test_the_posterior_agrees_with_importance_sampling():
     ]
     expected = [share, means.T, np.log(spread), rate, sides[1] * rate / blank, beyond]
     assert_agree(found, expected, weights, precision=0.02)
+
+
+def test_skips_in_latent_classes_are_filled_as_enumeration_has_it():
+    """In a blank row, a cell where the follow-up applies is weighted by the blank rate."""
+    rows, rate, rng = 20_000, 0.3, np.random.default_rng(0)
+    codes, diagram = np.full((rows, 3), -1), Diagram.forbidding((2, 2, 2), np.array([[1, -1, 0]]))
+    answers = Answers(codes[:, :1] >= 0, codes[:, :1] < 0, np.ones(1, bool))
+    given = (diagram, np.full(rows, diagram.root), [diagram.nodes.table([0], YES)], answers)
+    kernel = SkippingClassGibbs(codes, 2, *given, LatentClassPrior())
+    probs = rng.dirichlet([2, 2], (3, 2)).swapaxes(1, 2)
+    parameters = {
+        "mixture.level_log_probs": np.log(probs).reshape(6, 2),
+        "mixture.class_sticks": np.zeros(1),
+        "blank_rates": np.array([rate]),
+    }
+    ((filled, _),) = fill_rows(kernel, [parameters], np.random.SeedSequence(0))
+    cells = np.einsum("ak,bk,ck->abc", *probs)
+    cells[1] *= [0, rate]
+    counts = np.bincount(filled[:, :3] @ [4, 2, 1], minlength=8)
+    allowed = cells.ravel() > 0
+    assert not counts[~allowed].any()
+    assert (
+        stats.chisquare(counts[allowed], rows * cells.ravel()[allowed] / cells.sum()).pvalue > 0.001
+    )
 
 
 def test_skips_in_latent_classes_agree_with_importance_sampling():

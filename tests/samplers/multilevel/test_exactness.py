@@ -1,5 +1,7 @@
 """The multilevel model's three exactness tests. Each has clusters that share rows."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,11 +11,17 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 from imputax.models import Classification, MultilevelPrior, Outcomes
-from imputax.models._multilevel.model import layer_prior
+from imputax.models._multilevel.prior import coefficient_variances, layer_prior
 from imputax.models._multilevel.wishart import PinnedWishartCholesky
 from imputax.samplers import MultilevelGibbs
+from imputax.samplers._multilevel import covariance_steps as covariances
 from imputax.samplers._multilevel import effect_steps as effects
-from imputax.samplers._multilevel import probit_steps as _probit
+from imputax.samplers._multilevel import state
+from imputax.samplers._multilevel.coefficient_steps import (
+    centred_conditional,
+    coefficient_conditional,
+)
+from imputax.samplers._multilevel.fitted_layer import fit
 from tests.exactness import (
     assert_differ_by_a_constant,
     geweke,
@@ -53,9 +61,44 @@ def make_kernel(block_diagonal=False):
     return MultilevelGibbs(DESIGN, outcomes, groups, block_diagonal=block_diagonal, prior=PRIOR)
 
 
+LEARNED = replace(PRIOR, effect_scale=None, residual_scale=None, effect_df=24, residual_df=14)
+
+
+def make_extended_kernel(block_diagonal=False):
+    """Pupils with columns of their own, of whom the last has no row, in schools whose residual
+    covariances differ. The slope on time is shrunk, and the Wishart scales are learned.
+    """
+    values, codes = [[0], [GAP], [0], [0], [GAP], [GAP]], [[0, 0], [0, -1], [-1, 0]] * 2
+    codes[5] = [0, -1]
+    of_pupils = Outcomes([[0], [GAP], [0], [GAP]], [[0], [0], [-1], [-1]], levels=[2])
+    pupils = Classification([0, 0, 1, 1, 2, 2], outcomes=of_pupils)
+    schools = Classification([0, 0, 0, 0, 1, 1], slopes=TIME)
+    return MultilevelGibbs(
+        DESIGN,
+        Outcomes(values, codes, levels=[3, 3], ordinal=[1]),
+        [pupils, schools, TEACHERS._replace(slopes=None)],
+        block_diagonal=block_diagonal,
+        shrunk=[([1], 0.5)],
+        nesting=[(0, 1)],
+        random_covariances=1,
+        prior=LEARNED,
+    )
+
+
+def with_drawn_codes(kernel, sites):
+    """The kernel's data, if its observed codes were those that the sites imply."""
+    layers = tuple(
+        units._replace(
+            codes=jnp.where(units.codes < 0, -1, units.layout.codes_of(layer.values, layer.widths))
+        )
+        for units, layer in zip(kernel._data.layers, kernel._state(sites), strict=True)
+    )
+    return kernel._data._replace(layers=layers)
+
+
 def summarise(kernel, sites):
-    found, state = {}, kernel._state(sites)
-    fitted = effects.fit(state, kernel._data.layers, kernel._data.groups)
+    found = {}
+    fitted = fit(kernel._state(sites), kernel._data.layers, kernel._data.groups)
     for index, (fitted_layer, units) in enumerate(zip(fitted, kernel._data.layers, strict=True)):
         layer, layout = fitted_layer.layer, units.layout
         free = np.tril(layout.linked) & ~layout.pinned[0]
@@ -69,6 +112,22 @@ def summarise(kernel, sites):
             "pairs": (layer.values[:, 1:] * layer.values[:, :-1]).mean(1) / 2,
             "fit": ((layer.precision_tril.T @ fitted_layer.residuals) ** 2).mean(1) / 2,
         }
+        for name in ("term_scales", "wishart_scales", "covariance_df"):
+            if (scales := getattr(layer, name)) is not None:
+                parts[name] = (jnp.log(scales) - 3 * (name == "covariance_df")) / 2
+        if layer.cluster_factors is not None:
+            deviations = (layer.cluster_factors - np.eye(layout.size))[:, free]
+            parts["factors"] = 3 * deviations.mean(0)
+            parts["factor sizes"] = (deviations**2).mean(0) * layer.covariance_df / 2
+            parts["own fit"] = (
+                jnp.stack(
+                    [
+                        fitted_layer.precision.pulls(j, fitted_layer.residuals)
+                        for j in range(layout.size)
+                    ]
+                ).mean(1)
+                ** 2
+            )
         found |= {f"{index} {name}": jnp.tanh(part) for name, part in parts.items() if part.size}
     return found
 
@@ -91,16 +150,8 @@ def test_sweeps_leave_the_prior_as_it_is_unless_all_clusters_move_at_once(x64):
                 *(widen(p, first * p.ravel()) for p in sets[1:]),
             ]
         )
-        layers = tuple(
-            units._replace(
-                codes=jnp.where(
-                    units.codes < 0, -1, units.layout.codes_of(layer.values, layer.widths)
-                )
-            )
-            for units, layer in zip(kernel._data.layers, kernel._state(sites), strict=True)
-        )
         groups = (teachers._replace(batches=batches), schools._replace(carried=jnp.arange(5)))
-        data = kernel._data._replace(layers=layers, groups=groups)
+        data = with_drawn_codes(kernel, sites)._replace(groups=groups)
         found = kernel._sites(kernel._sweep(key, kernel._state(sites), data, PRIOR))
         return {name: found[name] for name in sites}
 
@@ -116,13 +167,39 @@ def test_sweeps_leave_the_prior_as_it_is_unless_all_clusters_move_at_once(x64):
     assert too_far(z_scores(True))
 
 
+@pytest.mark.system
+def test_so_do_they_with_learned_scales_nesting_and_random_covariances(x64, monkeypatch):
+    monkeypatch.setattr(state, "MANY_BLANK", 1)
+    kernel = make_extended_kernel()
+    assert [bool(group.unobserved[0].size) for group in kernel._data.groups] == [1, 1, 0, 1]
+    assert [len(group.carried) for group in kernel._data.groups] == [3, 6, 0, 1]
+
+    def sweep(key, sites, error):
+        """The planted error is in the median of the shrunk term's prior."""
+        data = with_drawn_codes(kernel, sites)
+        data = data._replace(shrunk=data.shrunk._replace(medians=data.shrunk.medians * error))
+        found = kernel._sites(kernel._sweep(key, kernel._state(sites), data, LEARNED))
+        return {name: found[name] for name in sites}
+
+    z_scores = geweke(
+        kernel.model,
+        ("values",),
+        sweep,
+        lambda sites: summarise(kernel, sites),
+        replicates=5000,
+        steps=6,
+    )
+    assert not too_far(z_scores(1.0))
+    assert any("term_scales" in name for name in too_far(z_scores(1.5)))
+
+
 class Problem:
-    def __init__(self):
-        self.kernel = kernel = make_kernel(block_diagonal=True)
+    def __init__(self, kernel):
+        self.kernel = kernel
         draw = jax.jit(lambda key: simulate(kernel.model, key))
         self.sites, *self.others = (jax.device_get(draw(key_of(seed))) for seed in range(5))
         self.data = kernel._data
-        self.fitted = jax.jit(effects.fit)(kernel._state(self.sites), *self.data[:2])
+        self.fitted = jax.jit(fit)(kernel._state(self.sites), *self.data[:2])
         self._joint = jax.jit(lambda sites: joint(kernel.model, sites))
 
     def joint(self, **changes):
@@ -140,7 +217,64 @@ class Problem:
 
 @pytest.fixture(scope="module")
 def problem(x64):
-    return Problem()
+    return Problem(make_kernel(block_diagonal=True))
+
+
+@pytest.fixture(scope="module")
+def extended(x64):
+    return Problem(make_extended_kernel(block_diagonal=True))
+
+
+def test_shrunk_fixed_effects_under_random_covariances_and_of_nested_clusters(extended):
+    data, sites = extended.data, extended.sites
+    for group, site in ((data.groups[1], "coefficients"), (data.groups[3], "group0_coefficients")):
+        place = group.place
+        rows, clusters = extended.fitted[place.target], extended.fitted[place.source]
+        prior = layer_prior(LEARNED, rows.units.layout, not place.target)
+        variances = coefficient_variances(prior, data.shrunk, rows.layer.term_scales)
+
+        def sites_after(change, group=group, site=site):
+            values, start = sites["group1_values"].copy(), group.place.start
+            values[:, start : start + change.shape[1]] -= group.centring.between[0].T @ change
+            return {site: sites[site] + change, "group1_values": values}
+
+        conditional = jax.jit(centred_conditional)(rows, clusters, group, variances)
+        extended.assert_normal(*conditional, sites_after)
+
+
+def test_the_learned_wishart_scales(extended):
+    layer, site = extended.fitted[2], "group1_wishart_scales"
+    prior = layer_prior(LEARNED, layer.units.layout, False)
+    points = [other[site] for other in extended.others]
+    assert_differ_by_a_constant(
+        [covariances.scale_log_densities(point, layer.layer, prior).sum() for point in points],
+        [extended.joint(**{site: point}) + np.log(point).sum() for point in points],
+    )
+
+
+def test_the_covariances_degrees_of_freedom_with_the_clusters_integrated_out(extended):
+    """p(a | rest) = p(a, T | rest) / p(T | a, rest) at any T, and the last is a pinned Wishart."""
+    rows, factors = extended.fitted[0], extended.sites["cluster_factors"]
+    layout = rows.units.layout
+    sizes, scatters = map(np.asarray, covariances.cluster_scatters(*rows))
+    free = np.tril(layout.linked) & ~layout.pinned[0]
+
+    def log_conditional(df):
+        found = 0
+        for factor, size, scatter in zip(factors, sizes, scatters, strict=True):
+            upper = np.flip(np.linalg.cholesky(np.flip(df * np.eye(layout.size) + scatter)))
+            bartlett = upper.T @ factor
+            chis = stats.chi.logpdf(np.diag(bartlett), df + size - np.arange(layout.size))
+            each = np.where(np.eye(layout.size), chis, stats.norm.logpdf(bartlett))
+            found += (each + np.log(np.diag(upper))[:, None])[free].sum()
+        return found
+
+    points = jnp.array([0.7, 4.0, 20, 90])
+    density = jax.jit(covariances.covariance_df_log_density)
+    assert_differ_by_a_constant(
+        [density(at, sizes, scatters, layout) - np.log(at) for at in points],
+        [extended.joint(covariance_df=at) - log_conditional(layout.size + at) for at in points],
+    )
 
 
 @pytest.mark.parametrize(("layer", "prefix"), [(0, ""), (2, "group1_")])
@@ -148,14 +282,16 @@ def test_fixed_effects(problem, layer, prefix):
     units, site = problem.data.layers[layer], f"{prefix}coefficients"
     variances = layer_prior(PRIOR, units.layout, not layer).variances
     given = (problem.fitted[layer], units.covariates, units.gram, variances)
-    conditional = jax.jit(effects.coefficient_conditional)(*given)
+    conditional = jax.jit(coefficient_conditional)(*given)
     problem.assert_normal(*conditional, lambda change: {site: problem.sites[site] + change})
 
 
 def test_fixed_effects_that_the_random_effects_make_up_for(problem):
     centring, sites = problem.data.groups[0].centring, problem.sites
     variances = layer_prior(PRIOR, problem.data.layers[0].layout, True).variances
-    conditional = jax.jit(effects.centred_conditional)(*problem.fitted[:2], centring, variances)
+    conditional = jax.jit(centred_conditional)(
+        *problem.fitted[:2], problem.data.groups[0], variances
+    )
     problem.assert_normal(
         *conditional,
         lambda change: {
@@ -178,7 +314,7 @@ def test_one_clusters_slopes(problem):
         values[1, 5:] += axes @ change
         return {"group0_values": values}
 
-    shift = axes.T @ np.asarray(rows.precision) @ sums - pull[:, 1]
+    shift = axes.T @ np.asarray(rows.common_precision) @ sums - pull[:, 1]
     problem.assert_normal(np.diag(precisions[:, 1]), shift, sites_after)
 
 
@@ -186,7 +322,10 @@ def test_one_clusters_slopes(problem):
 def test_covariances(problem, layer, prefix):
     layout, site = problem.data.layers[layer].layout, f"{prefix}precision_tril"
     prior, residuals = layer_prior(PRIOR, layout, not layer), problem.fitted[layer].residuals
-    dfs, rate = map(np.asarray, _probit.precision_conditional(residuals, layout, prior))
+    dfs, rate = map(
+        np.asarray,
+        covariances.precision_conditional(problem.fitted[layer].layer, residuals, layout, prior),
+    )
     powers, points = dfs - np.tril(layout.linked).sum(1), [other[site] for other in problem.others]
     assert_differ_by_a_constant(
         [powers @ np.log(np.diag(p)) - np.trace(p.T @ rate @ p) / 2 for p in points],
@@ -202,29 +341,32 @@ def test_without_latents_the_prior_is_wisharts(x64):
     assert found == pytest.approx(expected())
 
 
-def test_the_posterior_agrees_with_quadrature():
+@pytest.mark.parametrize("learned", [False, True], ids=["inverse Wishart", "half-t"])
+def test_the_posterior_agrees_with_quadrature(learned):
     """One column with its effects integrated out leaves two variances, which fit on a grid."""
     values = np.array([1.9, 1.1, -0.4, -1.3, 0.2, GAP])
     prior = MultilevelPrior(
         coefficient_variance=2, effect_df=4, effect_scale=2, residual_df=5, residual_scale=1.5
     )
+    prior = replace(prior, effect_scale=None) if learned else prior
     weights = np.zeros((6, 3))
     np.add.at(weights, (np.arange(6)[:, None], np.array(TEACHERS.members)), TEACHERS.weights)
-    grid = np.exp(np.linspace(-5, 5, 120))
+    grid = np.exp(np.linspace(-11, 6, 200))
     psi, sigma = (axis.reshape(-1, 1, 1) for axis in np.meshgrid(grid, grid))
-    covariances = 2 * DESIGN @ DESIGN.T + psi * weights @ weights.T + sigma * np.eye(6)
-    solved = np.linalg.solve(covariances[:, :5, :5], values[:5, None])[..., 0]
-    logs = -(solved @ values[:5] + np.linalg.slogdet(covariances[:, :5, :5])[1]) / 2
-    for variance, df, scale in ((psi, 4, 2), (sigma, 5, 1.5)):
-        logs += (
-            stats.invgamma.logpdf(variance, df / 2, scale=scale / 2) + np.log(variance)
-        ).ravel()
+    matrices = 2 * DESIGN @ DESIGN.T + psi * weights @ weights.T + sigma * np.eye(6)
+    solved = np.linalg.solve(matrices[:, :5, :5], values[:5, None])[..., 0]
+    logs = -(solved @ values[:5] + np.linalg.slogdet(matrices[:, :5, :5])[1]) / 2
+    # A learned scale is 0.001 more than a multiple of a chi-square with one degree of freedom.
+    learned_scales = 0.001 + 4 * stats.chi2.ppf((np.arange(2000) + 0.5) / 2000, 1)
+    for variance, df, scales in ((psi, 4, learned_scales if learned else [2]), (sigma, 5, [1.5])):
+        densities = stats.invgamma.pdf(grid[:, None], df / 2, scale=np.divide(scales, 2)).mean(1)
+        logs += np.log(np.interp(variance, grid, densities) * variance + 1e-300).ravel()
     each = (
         np.log(psi[:, 0]),
         np.log(sigma[:, 0]),
         2 * solved @ DESIGN[:5],
         psi[:, 0] * (solved @ weights[:5]),
-        (covariances[:, 5, :5] * solved).sum(1),
+        (matrices[:, 5, :5] * solved).sum(1),
     )
     expected = special.softmax(logs) @ np.column_stack(each)
 
@@ -240,5 +382,5 @@ def test_the_posterior_agrees_with_quadrature():
         sites["values"][:, 5],
     )
     means, errors = mean_and_error(np.column_stack(drawn)[None])
-    assert errors.max() < 0.01
+    assert errors.max() < (0.02 if learned else 0.01)
     assert not too_far(dict(enumerate((means - expected) / errors)))

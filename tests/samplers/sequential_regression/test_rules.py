@@ -75,7 +75,8 @@ def summaries(codes, a, b, x, y):
     return np.column_stack([codes == 1, codes == 2, a, b, a == 3, b == 0, *shapes])
 
 
-def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives():
+@pytest.mark.parametrize("step", ["ruled gaps", "fill"])
+def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives(step):
     cases = np.repeat(np.arange(len(CASES)), ROWS)
     kernel = make_kernel(cases)
     state = kernel._start(key_of(0))
@@ -85,6 +86,8 @@ def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives():
 
     @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
     def settled(state, data):
+        if step == "fill":
+            return kernel._fill(key_of(1), state, data)
         return repeat(partial(update_ruled_gaps, data=data), key_of(1), state, 40)
 
     state = settled(state, kernel._data)

@@ -1,0 +1,76 @@
+"""The 4MC model's steps for the fixed effects B, given the random effects b or together with them.
+
+The `rows` are the units that the effects act on: the table's rows, or a finer group's clusters.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._blocks.gaussian import draw_normal
+from .._core.arrays import cross, product
+from .._core.random import Key, normal
+from .fitted_layer import FittedLayer
+from .state import Group
+
+
+def coefficient_conditional(
+    fitted: FittedLayer, covariates: Array, squares: Array, variances: Array
+) -> tuple[Float[Array, "p q p q"], Float[Array, "p q"]]:
+    """Return the precision and shift of the normal full conditional of a change in B.
+
+    The precision is X′X ⊗ Σ⁻¹ plus the prior's.
+    """
+    coefficients, precision = fitted.layer.coefficients, fitted.precision
+    p, q = coefficients.shape
+    prior = jnp.diag(1 / jnp.broadcast_to(variances, (p, q)).ravel()).reshape(p, q, p, q)
+    shift = precision.pulls_summed(covariates, fitted.residuals)[:, -q:]
+    return precision.crossed(squares, q) + prior, shift - coefficients / variances
+
+
+def centred_conditional(
+    rows: FittedLayer, clusters: FittedLayer, group: Group, variances: Array
+) -> tuple[Array, Array]:
+    """Return the same for a change in B that the random effects offset as far as they can."""
+    centring, terms, q = group.centring, len(group.terms), rows.units.layout.outcomes
+    precision, shift = coefficient_conditional(
+        rows, centring.within, centring.within_gram, variances
+    )
+    span = slice(group.place.start, group.place.start + terms * q)
+    band = clusters.common_precision[span]
+    blocks = band[:, span].reshape(terms, q, terms, q)
+    precision += jnp.einsum("tuab,tjuk->ajbk", centring.between_gram, blocks, precision="highest")
+    sums = cross(jax.lax.collapse(centring.between, 0, 2), clusters.residuals)
+    pulls = sums.reshape(terms, -1, band.shape[1]), band.reshape(terms, q, -1)
+    return precision, shift + jnp.einsum("tas,tjs->aj", *pulls, precision="highest")
+
+
+def _with_change(key: Key, fitted: FittedLayer, precision: Array, shift: Array) -> tuple:
+    """Draw a change in B. Return the layer with that B, and the change as outcomes × covariates."""
+    flat = precision.reshape(shift.size, shift.size), shift.ravel(), normal(key, (shift.size,))
+    change = draw_normal(*flat).reshape(shift.shape)
+    layer = fitted.layer._replace(coefficients=fitted.layer.coefficients + change)
+    return fitted._replace(layer=layer), change.T
+
+
+def update_coefficients(key: Key, fitted: FittedLayer, variances: Array) -> FittedLayer:
+    """Draw B ~ N((X′X)⁻¹ X′(y − Σ w z′b), Σ ⊗ (X′X)⁻¹), shrunk by its prior."""
+    units = fitted.units
+    conditional = coefficient_conditional(fitted, units.covariates, units.gram, variances)
+    fitted, change = _with_change(key, fitted, *conditional)
+    return fitted.with_means_raised(product(change, units.covariates))
+
+
+def recentre(
+    key: Key, rows: FittedLayer, clusters: FittedLayer, group: Group, variances: Array
+) -> tuple[FittedLayer, FittedLayer]:
+    """Draw B under hierarchical centring, holding b_c + B′x̄_c fixed in place of b_c.
+
+    This mixes well just where `update_coefficients` mixes badly: when the clusters are informative.
+    """
+    rows, change = _with_change(key, rows, *centred_conditional(rows, clusters, group, variances))
+    made_up = jax.vmap(product, (None, 0))(change, group.centring.between)
+    return (
+        rows.with_means_raised(product(change, group.centring.within)),
+        clusters.moved(group.place.start, -jax.lax.collapse(made_up, 0, 2)),
+    )
