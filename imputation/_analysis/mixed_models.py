@@ -65,7 +65,7 @@ def mixed_dof(fit: Any) -> np.ndarray:
     model = fit.model
     dof = np.full(fit.k_fe, np.inf)
     unit_counts = []
-    for blocks in _random_designs(model):
+    for blocks in random_designs(model):
         units, absorbed = _absorbed(blocks, model.exog_li)
         unit_counts.append(units)
         dof[absorbed] = np.minimum(dof[absorbed], units - absorbed.sum())
@@ -76,7 +76,7 @@ def mixed_dof(fit: Any) -> np.ndarray:
     return np.maximum(np.r_[dof, covariances, components], 1)
 
 
-def _random_designs(model: Any) -> Iterator[list[np.ndarray]]:
+def random_designs(model: Any) -> Iterator[list[np.ndarray]]:
     """Yield the design of each random effect and variance component, as a block for each group."""
     for column in range(model.k_re):
         yield [block[:, [column]] for block in model.exog_re_li]

@@ -3,6 +3,7 @@
 from .._core.errors import ConvergenceWarning, listing, warn
 from .._table.encoding import Encoding
 from .._table.kinds import LOST_SPIKE
+from .cluster_advice import ClusterAdvice
 from .messages import describe_pressure, describe_remedy
 from .plan import Plan
 from .run_chains import Run
@@ -37,6 +38,12 @@ def warn_about_size(table: Encoding) -> None:
         warn(f"with {rows} rows for {columns} modelled columns, the prior dominates the data")
     elif scant := [column.name for column in incomplete if rows - len(column.gaps) < FEW_ROWS / 3]:
         warn(f"hardly any value of {listing(scant)} is observed, so the prior dominates the data")
+
+
+def warn_about_clusters(advice: ClusterAdvice | None) -> None:
+    """Warn if the rows lie in clusters of which the model knows nothing."""
+    if advice and advice.is_urgent:
+        warn(advice.text)
 
 
 def warn_about_run(run: Run) -> None:

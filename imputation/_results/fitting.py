@@ -8,8 +8,9 @@ import pandas as pd
 from imputax.samplers._core.padded_sizes import Sizes
 
 from .._core.errors import warning_about
-from .._engine.cautions import warn_about_kinds, warn_about_size
+from .._engine.cautions import warn_about_clusters, warn_about_kinds, warn_about_size
 from .._engine.chain_history import Draw
+from .._engine.cluster_advice import ClusterAdvice, advise_on_clusters
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.messages import describe_plan
@@ -28,11 +29,13 @@ class WholeTableJob:
 
     plan: Plan
     choices: str  # the plan, in words
+    advice: ClusterAdvice | None = None
 
     def warn(self) -> None:
         """Warn of columns that will not be imputed as a user might expect, and of too few rows."""
         warn_about_kinds(self.plan)
         warn_about_size(self.plan.table)
+        warn_about_clusters(self.advice)
 
     def run(self, request: Request, runner: Runner, sizes: Sizes | None = None) -> SingleRun:
         """Run the chains, if anything needs sampling. A stratum is padded to `sizes`."""
@@ -51,6 +54,7 @@ class StratifiedJob:
     choices: str  # that plan, in words
     by: tuple[Hashable, ...]
     strata: dict[Hashable, Plan]
+    advice: ClusterAdvice | None
 
     def warn(self) -> None:
         """Warn of strata with too few rows, and of columns as for a whole table."""
@@ -58,6 +62,7 @@ class StratifiedJob:
             with warning_about(f"in stratum {label!r}, "):
                 warn_about_size(plan.table)
         warn_about_kinds(self.plan)
+        warn_about_clusters(self.advice)
 
     def run(self, request: Request, runner: Runner) -> Stratified:
         """Run every stratum's chains, side by side."""
@@ -88,8 +93,12 @@ def plan_job(
     edition: int,
 ) -> WholeTableJob | StratifiedJob:
     """Make every choice that precedes sampling, for the whole table or for the strata of `by`."""
-    if not by:
+    if by:
+        plan = plan_whole(by, data, model, kinds, rules, blanking, edition)
+    else:
         plan = make_plan(data, model, kinds, rules, blanking, edition=edition)
-        return WholeTableJob(plan, describe_plan(plan, model is None))
-    plan = plan_whole(by, data, model, kinds, rules, blanking, edition)
-    return StratifiedJob(plan, describe_plan(plan, model is None), tuple(by), plan_strata(plan, by))
+    advice = None if model else advise_on_clusters(plan, by, bool(rules))
+    choices = describe_plan(plan, model is None) + (f"\n{advice.text}." if advice else "")
+    if by:
+        return StratifiedJob(plan, choices, tuple(by), plan_strata(plan, by), advice)
+    return WholeTableJob(plan, choices, advice)

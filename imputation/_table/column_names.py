@@ -34,3 +34,9 @@ UNIT = words(
     "respondent subject participant patient person individual household case record serial key "
     "code no nr num number"
 )
+# What a cluster of rows is called.
+CLUSTER = words(
+    "cluster psu school class classroom teacher pupil student hospital clinic centre center site "
+    "ward doctor firm company plant village district county household family litter herd subject "
+    "participant patient person respondent individual interviewer child animal pig rat mouse"
+)
