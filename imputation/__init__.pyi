@@ -9,6 +9,7 @@ from ._core.errors import (
     RuleError,
     ViolationError,
 )
+from ._formulas.analysis import Analysis
 from ._fuse import fuse
 from ._impute import impute
 from ._io.reading import read_table
@@ -34,6 +35,7 @@ from .samplers._core.chains import SamplingError
 
 __version__: str
 __all__ = [
+    "Analysis",
     "CheckpointError",
     "ConditionalMixture",
     "ConditionalMixturePrior",

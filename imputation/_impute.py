@@ -20,6 +20,7 @@ from ._engine.messages import describe_model
 from ._engine.plan import FaultBlanking
 from ._engine.progress import Progress
 from ._engine.run_chains import Request
+from ._formulas.analysis import Analysis, as_analysis
 from ._results.audit_record import write_record
 from ._results.fitting import plan_job
 from ._results.imputations import Imputations
@@ -37,6 +38,8 @@ def impute(
     m: int = 20,
     kinds: Mapping[Hashable, str] | None = None,
     rules: Rules | str | Iterable[str] | None = None,
+    analysis: Analysis | str | None = None,
+    derived: Mapping[Hashable, str] | None = None,
     on_violation: str = "error",
     reliability: Mapping[Hashable, float] | None = None,
     by: Any = None,
@@ -59,8 +62,13 @@ def impute(
         kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal" or
             "ignore". The other columns' kinds are inferred.
         rules: conditions that every completed row must meet, as `Rules` or a list of strings.
-        on_violation: what to do with rows that cannot meet them. "error" stops. "blank" blanks
-            the fewest cells that let each row pass, imputes them, and lists them in `changes`.
+        analysis: the regression that the tables are for, as a formula or an `Analysis`. Its curves
+            and products are then kept, and `model` describes its covariates alone.
+        derived: for any column that is computed from others, its expression, such as
+            `{"bmi": "weight / height ** 2"}`. The table need not have the column.
+        on_violation: what to do with rows that break a rule or contradict a derived column. "error"
+            stops. "blank" blanks the fewest cells that let each row pass, imputes them, and lists
+            them in `changes`.
         reliability: for "blank", the cost of blanking a cell of each column; 1 by default.
         by: one or more columns, each of whose strata is imputed by itself.
         seed: the same seed gives the same tables. By default one is drawn, and reported.
@@ -104,7 +112,7 @@ def impute(
         )
     request = _request(m, seed, chains, warmup, thin)
     rules = rules if isinstance(rules, Rules) else Rules(() if rules is None else rules)
-    data = as_frame(data).copy()
+    data, analysis = as_frame(data).copy(), as_analysis(analysis)
     by = as_names(() if by is None else by, "by")
     if record is not None:
         check_output(Path(record), [])
@@ -120,11 +128,13 @@ def impute(
         blanking = FaultBlanking.of(on_violation, reliability, request.seed)
         edition = folder.edition() if folder else EDITION
         model = model and model._in_edition(edition)
-        job = plan_job(data, by, model, kinds, rules._rules, blanking, edition)
+        job = plan_job(data, by, model, kinds, rules._rules, blanking, edition, analysis, derived)
         described = describe_model(model, edition) if model else None
         settings = _settings_as_json(
             request, described, kinds, rules, on_violation, reliability, by
         )
+        settings |= {"analysis": repr(analysis)} if analysis else {}
+        settings |= {"derived": {str(k): v for k, v in derived.items()}} if derived else {}
         if folder:
             folder.begin(data, settings, runner.platform)
         runner.progress.say(job.choices)

@@ -13,7 +13,7 @@ from .estimates import Estimates, UnreadableResult
 from .lifelines_fits import robust_covariance
 from .likelihoods import check_comparable, likelihood_fit, mean_log_likelihoods
 from .nesting import ModelTerms, describe, same_rows, tested_terms
-from .per_table import Analysis, fit_each, read, warn_if_knots_differ
+from .per_table import AnyAnalysis, fit_each, read, warn_if_knots_differ
 from .rubin import aligned
 
 
@@ -84,8 +84,8 @@ class Fitted(NamedTuple):
 
 def compare_models(
     tables: Sequence[pd.DataFrame],
-    full: Analysis,
-    reduced: Analysis,
+    full: AnyAnalysis,
+    reduced: AnyAnalysis,
     family: Any,
     method: str,
     dof: float | None,

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, listing, warn
+from .._formulas.analysis import Analysis
+from .._formulas.formula import Formula
 from .estimates import (
     RETURN_A_PAIR,
     Estimates,
@@ -24,7 +26,7 @@ from .rubin import pool
 from .statsmodels_derived import read_contrasts, read_margins, read_pairwise, read_prediction
 from .statsmodels_fits import read_bayesian_fit, read_fit
 
-Analysis = str | Callable[[pd.DataFrame], Any]
+AnyAnalysis = str | Analysis | Callable[[pd.DataFrame], Any]
 READERS: dict[tuple[str, ...], Callable[[Any], Estimates]] = {
     ("ContrastResults",): read_contrasts,
     ("MultiCompResult",): read_pairwise,
@@ -36,20 +38,20 @@ READERS: dict[tuple[str, ...], Callable[[Any], Estimates]] = {
 }
 
 
-def as_function(analysis: Analysis, tables: Sequence[pd.DataFrame], family: Any) -> Any:
+def as_function(analysis: AnyAnalysis, tables: Sequence[pd.DataFrame], family: Any) -> Any:
     """Return the analysis as a function of one of these tables."""
     if isinstance(analysis, str):
-        return Regression(analysis, family, tables)
-    if not callable(analysis):
+        return Regression(Formula(analysis, tables[0].columns), family, tables)
+    if not (callable(analysis) or isinstance(analysis, Analysis)):
         raise TypeError(f"the analysis must be a formula or a function, not {analysis!r}")
     if family is not None:
         raise TypeError("family applies only to a formula")
-    return analysis
+    return Regression.of(analysis, tables) if isinstance(analysis, Analysis) else analysis
 
 
 def fit_each(
     tables: Sequence[pd.DataFrame],
-    analysis: Analysis,
+    analysis: AnyAnalysis,
     family: Any,
     then: Callable[[Any, pd.DataFrame], Any] = lambda result, table: result,
 ) -> Iterator[Any]:

@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from .._core.errors import DataError
+from .._formulas.analysis import Analysis
+from .._formulas.formula import Formula
 from .descriptives import means_of, shares_of
-from .formulas import Formula
 from .hypotheses import PooledTest, compare_models
-from .per_table import Analysis, fit_each, pool_estimates, read, warn_if_knots_differ
+from .per_table import AnyAnalysis, fit_each, pool_estimates, read, warn_if_knots_differ
 from .predictions import pooled_predictions
 from .rubin import pool
 from .variance_components import pool_components, read_components
@@ -21,7 +22,7 @@ class Poolable(Sequence[pd.DataFrame]):
 
     def pool(
         self,
-        analysis: Analysis,
+        analysis: AnyAnalysis | None = None,
         *,
         family: Any = None,
         dof: float | None = None,
@@ -30,10 +31,12 @@ class Poolable(Sequence[pd.DataFrame]):
         """Analyse each table, and combine the results by Rubin's rules.
 
         Args:
-            analysis: a formula, or a function of one table that returns a fitted model or a pair
-                (estimates, variances). A formula is run as Python, so it must be trusted.
-            family: for a formula, "logistic", "poisson" or a statsmodels family. By default it is
-                fitted by least squares.
+            analysis: a formula, an `Analysis`, or a function of one table that returns a fitted
+                model or a pair (estimates, variances). A formula is run as Python, so it must be
+                trusted. By default it is the analysis for which the tables were imputed.
+            family: for a formula, "logistic", "poisson", "cox" or a statsmodels family. By default
+                it is fitted by least squares. A Cox model's outcome is `Surv(time, event)`, and its
+                ties are Efron's.
             dof: the degrees of freedom that the analysis would have on a table without gaps. By
                 default they are taken from the fit, or are infinite if it has none.
             confidence: the level of the intervals.
@@ -51,12 +54,13 @@ class Poolable(Sequence[pd.DataFrame]):
             >>> result.pool(lambda table: smf.rlm("Ozone ~ Wind", table).fit()).shape
             (2, 9)
         """
+        analysis = self._or_planned(analysis)
         results = fit_each(self._rows_for(analysis), analysis, family, lambda fit, _: read(fit))
         return pool_estimates(warn_if_knots_differ(results), dof, confidence)
 
     def predict(
         self,
-        analysis: Analysis,
+        analysis: AnyAnalysis,
         rows: Any,
         *,
         family: Any = None,
@@ -91,17 +95,21 @@ class Poolable(Sequence[pd.DataFrame]):
             >>> len(predicted), bool(predicted.conf_high.between(0, 1).all())
             (3, True)
         """
+        analysis = self._or_planned(analysis)
         tables = self._rows_for(analysis)
         return pooled_predictions(tables, analysis, rows, family, scale, dof, confidence)
 
-    def variance_components(self, analysis: Analysis, *, confidence: float = 0.95) -> pd.DataFrame:
+    def variance_components(
+        self, analysis: AnyAnalysis | None = None, *, confidence: float = 0.95
+    ) -> pd.DataFrame:
         """Pool a linear mixed model's variances and its intraclass correlation.
 
         Each is pooled on a scale on which its estimate is nearly normal, and then transformed back.
         The intervals are therefore skewed, and never pass zero.
 
         Args:
-            analysis: a function of one table that returns a fitted statsmodels `MixedLM`.
+            analysis: an `Analysis` with groups, or a function of one table that returns a fitted
+                statsmodels `MixedLM`. By default it is the one for which the tables were imputed.
             confidence: the level of the intervals.
 
         Returns:
@@ -120,6 +128,7 @@ class Poolable(Sequence[pd.DataFrame]):
             >>> list(result.variance_components(analysis).index)
             ['school Var', 'Residual Var', 'icc']
         """
+        analysis = self._or_planned(analysis)
         tables = self._rows_for(analysis)
         components = fit_each(tables, analysis, None, lambda fit, _: read_components(fit))
         return pool_components(components, confidence)
@@ -128,13 +137,28 @@ class Poolable(Sequence[pd.DataFrame]):
     def _skipped(self) -> list[Hashable]:
         """Return the follow-up columns, which skips leave blank in some rows."""
 
-    def _rows_for(self, analysis: Analysis) -> Sequence[pd.DataFrame]:
+    @abstractmethod
+    def _planned_analysis(self) -> Analysis | None:
+        """Return the analysis for which the tables were imputed, if there is one."""
+
+    def _or_planned(self, analysis: AnyAnalysis | None) -> AnyAnalysis:
+        """Return the planned analysis, with its knots, if that or none is asked for."""
+        planned = self._planned_analysis()
+        if analysis is None and planned is None:
+            raise ValueError("these tables were imputed for no analysis, so name one to fit")
+        if planned and (analysis is None or analysis == planned):
+            return planned
+        assert analysis is not None
+        return analysis
+
+    def _rows_for(self, analysis: AnyAnalysis) -> Sequence[pd.DataFrame]:
         """Return the tables; for a formula, their rows to which all of its columns apply."""
         if not len(self):
             raise DataError("pooling needs the results of at least two tables")
-        if not isinstance(analysis, str) or not (skipped := self._skipped()):
+        if not isinstance(analysis, str | Analysis) or not (skipped := self._skipped()):
             return self
-        used = Formula(analysis, self[0].columns).columns.values()
+        text = analysis if isinstance(analysis, str) else analysis.formula
+        used = Formula(text, self[0].columns).columns.values()
         return ApplicableRows(self, [name for name in skipped if name in used])
 
     def means(
@@ -184,8 +208,8 @@ class Poolable(Sequence[pd.DataFrame]):
 
     def test(
         self,
-        full: Analysis,
-        reduced: Analysis,
+        full: AnyAnalysis,
+        reduced: AnyAnalysis,
         *,
         method: str = "D1",
         family: Any = None,

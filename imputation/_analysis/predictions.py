@@ -14,7 +14,7 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .._core.frames import as_frame
 from .estimates import Estimates, UnreadableResult, is_a, unwrapped
-from .per_table import Analysis, as_function, fit_each, pool_estimates, read
+from .per_table import AnyAnalysis, as_function, fit_each, pool_estimates, read
 from .regression import Regression
 from .statsmodels_fits import outcome_levels
 
@@ -36,7 +36,7 @@ OTHERWISE = "pool a function that returns the fit's get_prediction, or (predicti
 
 def pooled_predictions(
     tables: Sequence[pd.DataFrame],
-    analysis: Analysis,
+    analysis: AnyAnalysis,
     rows: Any,
     family: Any,
     scale: str,

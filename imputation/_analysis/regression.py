@@ -1,27 +1,32 @@
-"""Fitting a formula to one completed table, by least squares or as a generalised linear model."""
+"""Fitting a formula to one completed table, as a linear, generalised linear, Cox or mixed model."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, listing, nearest
-from .formulas import Design, Formula
+from .._formulas.analysis import Analysis
+from .._formulas.formula import Design, Formula
+from .mixed_regression import fit_mixed
 from .statsmodels_fits import inestimable
 
+COX = "cox"
 FAMILIES = {"gaussian": None, "logistic": "Binomial", "binomial": "Binomial", "poisson": "Poisson"}
 
 
 def as_family(family: Any) -> Any:
-    """Return a statsmodels family, or `None` for least squares."""
+    """Return a statsmodels family, `COX`, or `None` for least squares."""
     from statsmodels.genmod import families  # slow to import
 
     if family is None or isinstance(family, families.Family):
         return family
+    if isinstance(family, str) and family.lower() == COX:
+        return COX
     if not isinstance(family, str) or family.lower() not in FAMILIES:
-        raise ValueError(f"there is no family {family!r}; {nearest(family, FAMILIES)}")
+        raise ValueError(f"there is no family {family!r}; {nearest(family, [*FAMILIES, COX])}")
     name = FAMILIES[family.lower()]
     return None if name is None else getattr(families, name)()
 
@@ -29,10 +34,28 @@ def as_family(family: Any) -> Any:
 class Regression:
     """A formula and a family. Calling it with one of `tables` returns a statsmodels fit."""
 
-    def __init__(self, formula: str, family: Any, tables: Sequence[pd.DataFrame]) -> None:
-        self.family = as_family(family)
-        self.formula = Formula(formula, tables[0].columns)
-        self.formula.learn_transforms(tables)
+    def __init__(
+        self,
+        formula: Formula,
+        family: Any,
+        tables: Sequence[pd.DataFrame],
+        groups: Hashable = None,
+        slopes: Sequence[Hashable] = (),
+    ) -> None:
+        is_survival = formula.text.lstrip().startswith("Surv(")
+        self.family = as_family(COX if family is None and is_survival else family)
+        if is_survival != (self.family == COX):
+            raise DataError("the family 'cox' goes with an outcome that is Surv(time, event)")
+        self.formula, self.groups, self.slopes = formula, groups, slopes
+        formula.learn_transforms(tables)
+
+    @classmethod
+    def of(cls, analysis: Analysis, tables: Sequence[pd.DataFrame]) -> "Regression":
+        """Return an analysis's regression. Any transform not yet fixed is so by the first table."""
+        first = tables[0]
+        analysis = analysis._fixed_by(first) if analysis._constants is None else analysis
+        formula = analysis._parsed(first.columns)
+        return cls(formula, analysis.family, tables, analysis.groups, analysis.slopes)
 
     def __call__(self, table: pd.DataFrame) -> Any:
         from statsmodels.genmod.families import Binomial
@@ -42,6 +65,12 @@ class Regression:
         if not len(table):
             raise DataError(f"there is no row to which all the columns of {text!r} apply")
         outcomes, design = self.formula.matrices(table)
+        if self.family == COX:
+            from .cox import fit_cox
+
+            matrix = design.matrix.drop(columns="Intercept", errors="ignore")
+            _check_estimable(matrix - matrix.mean(), text)
+            return fit_cox(outcomes, matrix, design.offset)
         binary = isinstance(self.family, Binomial)
         # Of two levels, the second is the event, as in R.
         two_levels = outcomes.shape[1] == 2 and (outcomes.sum(axis=1) == 1).all()
@@ -50,6 +79,10 @@ class Regression:
             raise DataError(f"{text!r} must have {wanted} outcome to the left of '~'")
         _check_estimable(design.matrix, text)
         outcome = outcomes.iloc[:, -1]
+        if self.groups is not None:
+            return fit_mixed(
+                outcome - design.offset, design.matrix, table, self.groups, self.slopes
+            )
         if self.family is None:
             return OLS(outcome - design.offset, design.matrix).fit(method="qr")
         return _fit_family(outcome, design, self.family, binary)

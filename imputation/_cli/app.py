@@ -176,12 +176,17 @@ def pool(
     source: Annotated[
         Path, typer.Argument(metavar="IN", help="A file in the long form, or a saved run.")
     ],
-    formula: Annotated[str, typer.Argument(help="Such as 'np.log(wages) ~ age + sex'.")],
+    formula: Annotated[
+        str | None,
+        typer.Argument(
+            help="Such as 'np.log(wages) ~ age + sex'. By default, a saved run's analysis."
+        ),
+    ] = None,
     output: Annotated[
         Path | None, typer.Option("-o", "--output", help="Write a CSV file instead of printing.")
     ] = None,
     confidence: Annotated[float, typer.Option(help="The level of the intervals.")] = 0.95,
-    family: Annotated[str, typer.Option(help="gaussian, logistic or poisson.")] = "gaussian",
+    family: Annotated[str | None, typer.Option(help="gaussian, logistic, poisson or cox.")] = None,
 ) -> None:
     """Fit a regression to each completed table, and pool by Rubin's rules."""
     from .._io.writing import write_table

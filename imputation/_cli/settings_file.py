@@ -1,4 +1,4 @@
-"""The TOML file in which the command line is given a model, kinds and rules."""
+"""The TOML file in which the command line is given a model, kinds, rules and an analysis."""
 
 import dataclasses
 import tomllib
@@ -7,10 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from .._core.errors import nearest
+from .._formulas.analysis import Analysis
 from .._rules.ruleset import Rules
 from .._settings.base import Model, named_models
 
-SECTIONS = ("model", "kinds", "rules", "reliability")
+SECTIONS = ("model", "kinds", "rules", "reliability", "analysis", "derived")
 
 
 def read_spec(path: Path) -> dict[str, Any]:
@@ -18,11 +19,15 @@ def read_spec(path: Path) -> dict[str, Any]:
     try:
         spec = tomllib.loads(path.read_text("utf-8-sig"))
         _check_keys(spec, SECTIONS, "the file")
-        for section in ("model", "kinds", "reliability"):
+        for section in ("model", "kinds", "reliability", "derived"):
             if not isinstance(spec.get(section, {}), dict):
                 raise ValueError(f"{section} must be a table, headed [{section}]")
         if "model" in spec:
             spec["model"] = _model(**spec["model"])
+        if isinstance(spec.get("analysis"), dict):
+            spec["analysis"] = _build(Analysis, spec["analysis"], "[analysis]")
+        elif "analysis" in spec:
+            spec["analysis"] = Analysis(spec["analysis"])
         return spec | {"rules": Rules(spec.get("rules", ()))}
     except (ValueError, TypeError) as error:
         raise ValueError(f"{path}: {error}") from error

@@ -44,6 +44,7 @@ def infer_roles(
     if len(free) > MOST_COLUMNS:
         return kinds, rules  # likewise
     named = {name for rule in rules for name in names(rule.tree)}
+    named |= set(map(str, model._named_columns(data.columns) if model else ()))
     roles |= find_identifiers(data, [name for name in free if str(name) not in named])
     tied = {name for rule in rules if not _is_on_one_column(rule) for name in names(rule.tree)}
     implied: list[Rule] = []
@@ -86,6 +87,20 @@ def summed_items(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, Choic
                 ends = float(min(item.labels)), float(max(item.labels))
                 kinds[item.name] = Choice("continuous", "in a total", bounds=ends)
     return kinds
+
+
+def limited_items(table: Encoding) -> dict[Hashable, Choice]:
+    """Return the same for the items that must be drawn to keep a recorded derived value."""
+    names = (name for limit in table.limits if limit.is_recorded.any() for name in limit.unknowns)
+    return {
+        item.name: Choice(
+            "continuous",
+            "in a derived column",
+            bounds=(float(min(item.labels)), float(max(item.labels))),
+        )
+        for item in map(table.by_name.__getitem__, names)
+        if isinstance(item, Categories) and holds_numbers(item.source)
+    }
 
 
 def bounded_above(data: pd.DataFrame, rules: Sequence[Rule]) -> list[Hashable]:

@@ -76,6 +76,8 @@ def describe_default(model: Model, table: Encoding, rules: Sequence[Rule]) -> st
 
 def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
     """Return why a table should have a mixture, or nothing if it should not."""
+    if table.limits:
+        return ""
     nominal, ordered = split_columns(table)
     utilities = count_equations(table) - len(ordered)
     if utilities > MOST_UTILITIES:

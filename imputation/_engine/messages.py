@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from .._core.attrs import NOTES
 from .._core.editions import EDITION, with_defaults
+from .._core.errors import listing
 from .._settings.base import Model
 from .._table.encoding import Encoding
 from .default_model import describe_default
@@ -32,7 +33,9 @@ def describe_plan(plan: Plan, is_default: bool = False) -> str:
     """Return each column's kind, and what is to be said of the rules, model and blanked cells."""
     lines = [_describe_table(plan.table, plan.model._takes_logs)]
     lines += [variable.remark() for variable in plan.table.one_hot]
-    lines += [plan.region.describe()] if plan.region else []
+    if solved := sum(map(len, plan.solved.values())):
+        lines.append(f"{solved:,} more gaps in {listing(plan.solved)} follow from derived columns.")
+    lines += filter(None, [plan.region.describe()] if plan.region else [])
     if is_default and plan.has_gaps:
         lines.append(describe_default(plan.model, plan.table, plan.rules))
     lines += plan.model._resolved(plan.table)._remarks(plan.table)
@@ -85,7 +88,7 @@ def describe_run(run: Run | None, request: Request) -> Outcome:
         return Outcome([], ["No modelled column has a gap, so nothing was sampled."], True)
     schedule, verdict = run.schedule, run.verdict
     settings = [
-        f"Model: {describe_model(run.model)}",
+        f"Model: {describe_model(run.model._as_given())}",
         f"Run: m={request.m}, seed={request.seed}, chains={request.chains}, "
         f"warmup={schedule.warmup}, thin={schedule.thin}",
     ]

@@ -13,16 +13,17 @@ import numpy as np
 import pandas as pd
 
 from .._core.editions import EDITION
-from .._core.errors import DataError, nearest
+from .._core.errors import DataError, listing, nearest
 from .._regions.base import Region
 from .._regions.error_localisation import localise
+from .._regions.ruled_columns import RuledColumns
 from .._rules.check import bind, broken
 from .._rules.tree import Compare, Rule, atoms, names
 from .._settings.base import Model
 from .._table.columns import Categories
 from .._table.encoding import Cells, Encoding, encode
 from .._table.kinds import Kinds
-from .column_roles import bounded_above, infer_roles, summed_items
+from .column_roles import bounded_above, infer_roles, limited_items, summed_items
 from .default_model import default_model
 from .unseen_values import blame_unseen_values, rows_below_floor, with_stand_ins
 
@@ -69,12 +70,14 @@ class Plan(NamedTuple):
             open.
         region: the rules in the form that the model's sampler needs; `None` if there are no rules.
         changes: the blanked cells, as `Imputations.changes` lists them.
+        solved: the gaps that follow from derived columns. The table holds their values.
     """
 
     table: Encoding
     model: Model
     region: Region | None
     changes: pd.DataFrame
+    solved: Blanked = {}  # noqa: RUF012  it is never changed
 
     @property
     def rules(self) -> Sequence[Rule]:
@@ -137,13 +140,27 @@ def make_plan(
             data, model, kinds, {**(blank or {}), **blanked}, rules, edition
         )
         bind(rules, data)  # a column that the table lacks is named before the model has its say
-        region = chosen._region(table, rules) if rules else None
+        region = region_of(chosen, table, rules)
         if region and (ends := region.wider_ends()):
             table = table.with_ends(ends)
-            region = chosen._region(table, rules)
+            region = region_of(chosen, table, rules)
         return table, chosen._within(region), region
 
     return _edit(data, prepare, blanking)
+
+
+def region_of(model: Model, table: Encoding, rules: Sequence[Rule]) -> Region | None:
+    """Compile the rules, and any limits that derived columns put on the gaps, for a model."""
+    if not table.limits:
+        return model._region(table, rules) if rules else None
+    if not model._takes_limits:
+        limit = table.limits[0]
+        raise DataError(
+            f"{type(model).__name__} cannot draw {listing(limit.unknowns)} within what the derived "
+            f"column {limit.name!r} allows, in rows {listing(table.data.index[limit.rows])}; name "
+            f"no model, or leave {limit.name!r} out of derived"
+        )
+    return RuledColumns(table.origin, rules).like(table)
 
 
 def plan_new_rows(
@@ -165,6 +182,8 @@ def plan_new_rows(
         if not new_labels:
             encoded.refuse_unseen()
         table = with_stand_ins(encoded, rules, model._conditioning_columns())
+        if table.limits:
+            return table, model, region_of(model, table, rules)
         if fitted.region is None:
             return table, model, None
         region = fitted.region.like(table)
@@ -175,7 +194,7 @@ def plan_new_rows(
             region = fitted.region.like(table)
         if ends := region.wider_ends():
             table = table.with_ends(ends)
-            region = model._region(table.origin, rules).like(table)
+            region = (region_of(model, table.origin, rules) or region).like(table)
         for row in np.intersect1d(region.stuck_rows(), rows_below_floor(table)):
             for rule in region.conflict(row):
                 blame_unseen_values(table, row, rule)
@@ -201,6 +220,7 @@ def plan_blanked(fitted: Plan, data: pd.DataFrame, rows: np.ndarray, gaps: Blank
             fitted.table.variable_of(column.name) in fitted.table.modelled
             or str(column.name) in follow_ups
             or column.name in corrected
+            or column.choice.derived
         )
         and column.name not in fixed
     ]
@@ -223,7 +243,7 @@ def _edit(
     blanked: dict[Hashable, np.ndarray] = {}
     reasons: dict[int, list[Rule]] = {}
     for attempt in range(MOST_PASSES + 1):
-        plan = Plan(*prepare(blanked), _changes(data, blanked, reasons))
+        plan = Plan(*prepare(blanked), list_changes(data, blanked, reasons))
         table, region = plan.table, plan.region
         if region is None:
             break
@@ -265,8 +285,11 @@ def _encode_for_model(
         return encode(data, kinds, blanked, columns, reserved, uncapped, edition)
 
     table = encode_as_numbers(data.columns if model and model._numbers_only else ())
-    if (model._sums_as_numbers if model else edition > 1) and (items := summed_items(table, rules)):
-        kinds = {**(kinds or {}), **items}
+    overruled = model._kinds(table) if model else {}
+    if model._sums_as_numbers if model else edition > 1:
+        overruled |= summed_items(table, rules) | limited_items(table)
+    if overruled:
+        kinds = {**(kinds or {}), **overruled}
         table = encode_as_numbers(())
     if counts := _counts_in_balances(table, rules):
         table = encode_as_numbers(counts)
@@ -298,7 +321,9 @@ def _check_reliability(weights: Mapping[Hashable, float], data: pd.DataFrame) ->
             raise ValueError(f"the reliability of {name!r} must be positive, not {weight!r}")
 
 
-def _changes(data: pd.DataFrame, blanked: Blanked, reasons: dict[int, list[Rule]]) -> pd.DataFrame:
+def list_changes(
+    data: pd.DataFrame, blanked: Blanked, reasons: dict[int, list[Rule]]
+) -> pd.DataFrame:
     """Return the table of blanked cells, each with its old value and the rules its row broke."""
     cells = sorted(
         (row, data.columns.get_loc(name)) for name, rows in blanked.items() for row in rows

@@ -22,7 +22,7 @@ from .._table.columns import inheritance
 from .._table.kinds import Choice, Kinds
 from .executor import Runner, StoppedError
 from .padding import common_sizes, similar_tables
-from .plan import FaultBlanking, Plan, make_plan
+from .plan import Blanked, FaultBlanking, Plan, make_plan
 
 LEAST_ROWS = 10
 BY_RELIABILITY = 1000  # the cost of blanking a `by` cell, which would move its row between strata
@@ -69,12 +69,13 @@ def plan_whole(
     kinds: Kinds | None,
     rules: Sequence[Rule],
     blanking: FaultBlanking | None,
+    blank: Blanked,
     edition: int,
 ) -> Plan:
     """Return the plan of the whole table, which fixes the choices that all strata share.
 
     The `by` columns are constant within a stratum, so they are left out of the model unless a rule
-    names them or the model conditions on them.
+    names them or the model needs them.
     """
     check_present(by, data, "by")
     in_rules = {name for rule in rules for name in names(rule.tree)}
@@ -82,13 +83,15 @@ def plan_whole(
     for name in by:
         if str(name) in in_rules and not (model and model._numbers_only):
             by_kinds[name] = "nominal"
-        elif str(name) not in in_rules and not (model and name in model._conditioning_columns()):
+        elif str(name) not in in_rules and not (
+            model and name in model._named_columns(data.columns)
+        ):
             by_kinds[name] = Choice("ignore", "the strata", declared=True)
     if blanking:
         blanking = blanking._replace(
             reliability={**dict.fromkeys(by, BY_RELIABILITY), **blanking.reliability}
         )
-    return make_plan(data, model, {**by_kinds, **(kinds or {})}, rules, blanking, edition=edition)
+    return make_plan(data, model, {**by_kinds, **(kinds or {})}, rules, blanking, blank, edition)
 
 
 def plan_strata(whole: Plan, by: Sequence[Hashable]) -> dict[Hashable, Plan]:
@@ -129,9 +132,10 @@ def _stratum_plans(
         for name, values in in_rules.items()
         if table.by_text[name] not in table.numeric
     }
+    limited = {name for limit in table.limits for name in limit.unknowns}
     shared_choices = {
         column.name: column.choice._replace(inherited=inheritance(column))
-        if str(column.name) in in_rules and column.name not in by
+        if (str(column.name) in in_rules or column.name in limited) and column.name not in by
         else column.choice
         for column in table.columns
     }
@@ -152,9 +156,12 @@ def _stratum_plans(
         with in_stratum(label):
             plan = make_plan(data, whole.model, choices, whole.rules, None, blanked)
         changes = whole.changes[whole.changes.position.isin(rows)].reset_index(drop=True)
-        plans.append(
-            plan._replace(changes=changes.assign(position=rows.searchsorted(changes.position)))
-        )
+        changes = changes.assign(position=rows.searchsorted(changes.position))
+        solved = {
+            name: np.flatnonzero(np.isin(rows, cells)) for name, cells in whole.solved.items()
+        }
+        solved = {name: cells for name, cells in solved.items() if len(cells)}
+        plans.append(plan._replace(changes=changes, solved=solved))
     return plans
 
 

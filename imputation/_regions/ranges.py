@@ -29,10 +29,10 @@ def is_range(rule: Rule, table: Encoding) -> bool:
     return not any(isinstance(atom, Missing) for atom in atoms(rule.tree))
 
 
-def limits(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, tuple[float, float]]:
-    """Return the least and the most that some ranges allow each numeric column that they name."""
+def range_limits(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, tuple[float, float]]:
+    """Return the least and the most that the ranges among some rules allow each amount."""
     allowed: dict[Hashable, tuple[float, float]] = {}
-    for rule in rules:
+    for rule in (rule for rule in rules if is_range(rule, table)):
         column = table.by_text[names(rule.tree)[0]]
         if isinstance(column, Numbers) and (stated := _limits(rule, column)):
             least, most = allowed.get(column.name, stated)
@@ -69,7 +69,9 @@ class Ranges(Region):
 
     def completable(self, row: int | None) -> Callable[[Sequence[Rule]], bool]:
         table = self.table.origin
-        return lambda rules: all(least <= most for least, most in limits(table, rules).values())
+        return lambda rules: all(
+            least <= most for least, most in range_limits(table, rules).values()
+        )
 
     def describe(self) -> str:
         return f"{len(self.rules):,} rules, each on one column."
@@ -82,7 +84,14 @@ class Ranges(Region):
 
 
 def _limits(rule: Rule, column: Numbers) -> tuple[float, float] | None:
-    """Return the interval that a rule on one numeric column allows; `None` if it is no interval."""
+    return interval_of(rule, column.scale.high - column.scale.low)
+
+
+def interval_of(rule: Rule, span: float) -> tuple[float, float] | None:
+    """Return the interval that a rule on one amount allows; `None` if it is no interval.
+
+    `span` is about the width of the amount's range.
+    """
     tree, least, most = normal_form(rule.tree), -np.inf, np.inf
     for part in tree.parts if isinstance(tree, Join) and tree.every else [tree]:
         atom = part.part if isinstance(part, Not) else part
@@ -92,7 +101,7 @@ def _limits(rule: Rule, column: Numbers) -> tuple[float, float] | None:
         if not weight:
             return None
         bound, is_strict = -atom.form.constant / weight, isinstance(part, Not)
-        inset = is_strict * STRICT * max(abs(bound), column.scale.high - column.scale.low)
+        inset = is_strict * STRICT * max(abs(bound), span)
         if (weight > 0) != is_strict:
             most = min(most, bound - inset)
         else:

@@ -9,6 +9,7 @@ from .._core.errors import RuleError, listing
 from .._rules.tree import Rule, names
 from .._table.columns import Column
 from .._table.encoding import Encoding
+from .base import Region
 from .mixed.region import MixedRegion
 from .ranges import is_range
 
@@ -19,32 +20,50 @@ class RuledColumns(MixedRegion):
     Attributes:
         ranges: the rules on one column that no other rule reads. Its margin enforces them.
         outputs: the wire that is true where the other rules hold, then that of each follow-up set.
-        ruled: the names of the columns that those wires read.
+        ruled: the names of the columns that those wires read, or that derived columns limit.
         totals: the names of the columns that the balances give as sums of others.
     """
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         super().__init__(table, rules)
-        wires, conditions = self.compiled.wires, self.follow_ups.conditions
-        ranges = [rule for rule in rules if is_range(rule, table.origin)]
-        linking = [wire for rule, wire in wires.items() if rule not in ranges]
-        codes, amounts = self.logic.reads([*linking, *conditions])
-        read: list[Column] = [table.categorical[index] for index in codes]
-        self.ruled = [
-            column.name for column in [*read, *itertools.compress(table.numeric, amounts)]
-        ]
-        self.ranges = [
-            rule for rule in ranges if table.by_text[names(rule.tree)[0]].name not in self.ruled
-        ]
-        allowed = self.logic.every(wire for rule, wire in wires.items() if rule not in self.ranges)
-        self.outputs = [allowed, *conditions]
+        self._sort_rules()
         self.totals = tuple(table.numeric[index].name for index in self.layout.derived)
         if not _are_nested_sums(self.sums[:, 1:]):
             raise RuleError(
                 f"SequentialRegression cannot enforce the balances for {listing(self.totals)}: the "
                 "parts of each must have equal weights, and two may share parts only if one holds "
-                "all of the other's; use NormalMixture or MixedMixture, or name no model"
+                "all of the other's; use NormalMixture or MixedMixture, or name no model. An "
+                "analysis cannot be named with them"
             )
+
+    def _sort_rules(self) -> None:
+        """Find the ruled columns, and so the ranges that are left to the margins."""
+        table, wires, conditions = (
+            self.table.origin,
+            self.compiled.wires,
+            self.follow_ups.conditions,
+        )
+        ranges = [rule for rule in self.rules if is_range(rule, table)]
+        linking = [wire for rule, wire in wires.items() if rule not in ranges]
+        codes, amounts = self.logic.reads([*linking, *conditions])
+        read: list[Column] = [table.categorical[index] for index in codes]
+        read += itertools.compress(table.numeric, amounts)
+        read += (table.variable_of(name) for limit in self.table.limits for name in limit.unknowns)
+        self.ruled = [column.name for column in read]
+        self.ranges = [
+            rule for rule in ranges if table.by_text[names(rule.tree)[0]].name not in self.ruled
+        ]
+        allowed = self.logic.every(wire for rule, wire in wires.items() if rule not in self.ranges)
+        self.outputs = [allowed, *conditions]
+
+    def like(self, table: Encoding) -> Region:
+        region = super().like(table)
+        assert isinstance(region, RuledColumns)
+        region._sort_rules()
+        return region
+
+    def describe(self) -> str:
+        return super().describe() if self.rules else ""
 
     @property
     def sums(self) -> np.ndarray:

@@ -11,14 +11,20 @@ from .._core.errors import warning_about
 from .._engine.cautions import warn_about_clusters, warn_about_kinds, warn_about_size
 from .._engine.chain_history import Draw
 from .._engine.cluster_advice import ClusterAdvice, advise_on_clusters
+from .._engine.derived.advice import advise_on_derived
+from .._engine.derived.planning import plan_derived
+from .._engine.derived.reading import as_rules, read_derived, with_derived_kinds
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.messages import describe_plan
-from .._engine.plan import FaultBlanking, Plan, make_plan
+from .._engine.plan import Blanked, FaultBlanking, Plan, make_plan
 from .._engine.run_chains import Request, sample
 from .._engine.strata import for_each_stratum, plan_strata, plan_whole, shared_sizes
+from .._formulas.analysis import Analysis
 from .._rules.tree import Rule
+from .._settings.analysis.settings import AnalysisModel
 from .._settings.base import Model
+from .._table.encoding import check_table
 from .single_run import SingleRun
 from .stratified import Split, Stratified, describe_stratum, stratum_seed
 
@@ -91,14 +97,30 @@ def plan_job(
     rules: Sequence[Rule],
     blanking: FaultBlanking | None,
     edition: int,
+    analysis: Analysis | None = None,
+    derived: Mapping[Hashable, str] | None = None,
 ) -> WholeTableJob | StratifiedJob:
     """Make every choice that precedes sampling, for the whole table or for the strata of `by`."""
-    if by:
-        plan = plan_whole(by, data, model, kinds, rules, blanking, edition)
-    else:
-        plan = make_plan(data, model, kinds, rules, blanking, edition=edition)
-    advice = None if model else advise_on_clusters(plan, by, bool(rules))
-    choices = describe_plan(plan, model is None) + (f"\n{advice.text}." if advice else "")
+    check_table(data)
+    derivations, rules = read_derived(derived, data, rules)
+    if model and not model._takes_limits and not analysis:
+        derivations, restated = as_rules(derivations, data)
+        rules += restated
+    roles, ignored = with_derived_kinds(kinds, derivations)
+
+    def plan_for(prepared: pd.DataFrame, blank: Blanked) -> Plan:
+        chosen = model
+        if analysis:
+            chosen = AnalysisModel.around(model, analysis, prepared, rules, derivations.by_name)
+        if by:
+            return plan_whole(by, prepared, chosen, roles, rules, blanking, blank, edition)
+        return make_plan(prepared, chosen, roles, rules, blanking, blank, edition)
+
+    plan = plan_derived(data, derivations, blanking, plan_for, ignored)
+    knows_clusters = model or (analysis and analysis.groups is not None)
+    advice = None if knows_clusters else advise_on_clusters(plan, by, bool(rules))
+    lines = [describe_plan(plan, not (model or analysis)), advise_on_derived(plan)]
+    choices = "\n".join(filter(None, [*lines, advice and f"{advice.text}."]))
     if by:
         return StratifiedJob(plan, choices, tuple(by), plan_strata(plan, by), advice)
     return WholeTableJob(plan, choices, advice)

@@ -15,6 +15,7 @@ from .._engine.chain_history import Draw
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.progress import Progress
+from .._formulas.analysis import Analysis
 from .._io.long_form import long_parts, split_long
 from .._io.writing import write_tables
 from .._rules.skips import Routing
@@ -75,13 +76,18 @@ class Imputations(Poolable):
     ) -> None:
         self._tables = CompletedTables(data, gaps, draws, changes)
         self._backing: SingleRun | Stratified | None = SingleRun(self._tables, fit) if fit else None
+        self._analysis = fit.plan.model._planned_analysis() if fit else None
 
     @classmethod
-    def _of(cls, source: CompletedTables | SingleRun | Stratified) -> "Imputations":
+    def _of(
+        cls, source: CompletedTables | SingleRun | Stratified, analysis: Analysis | None = None
+    ) -> "Imputations":
         """Return the public face of bare tables, of one run, or of a run in each stratum."""
         tables = source if isinstance(source, CompletedTables) else source.tables
         result = cls(tables.data, tables.gaps, tables.draws, changes=tables.changes)
         result._backing = None if isinstance(source, CompletedTables) else source
+        fits = result._fits()
+        result._analysis = fits[0].plan.model._planned_analysis() if fits else analysis
         return result
 
     def __len__(self) -> int:
@@ -94,7 +100,9 @@ class Imputations(Poolable):
     def __getitem__(self, index: int | slice) -> "pd.DataFrame | Imputations":
         if not isinstance(index, slice):
             return self._tables[index]
-        return self._of(self._backing.sliced(index) if self._backing else self._tables[index])
+        return self._of(
+            self._backing.sliced(index) if self._backing else self._tables[index], self._analysis
+        )
 
     def __repr__(self) -> str:
         rows, columns = self._tables.data.shape
@@ -181,6 +189,9 @@ class Imputations(Poolable):
         )
         return list(dict.fromkeys(partly_filled))
 
+    def _planned_analysis(self) -> Analysis | None:
+        return self._analysis
+
     def distribution(
         self,
         column: Hashable,
@@ -256,7 +267,8 @@ class Imputations(Poolable):
             (5, True)
         """
         run = self._run()
-        return self._of(run.impute(as_frame(new_rows), on_violation, reliability, _checked(seed)))
+        tables = run.impute(as_frame(new_rows), on_violation, reliability, _checked(seed))
+        return self._of(tables, self._analysis)
 
     def replicate(self, *, seed: int | None = None) -> "Imputations":
         """Draw posterior predictive tables: every modelled cell afresh, within the rules.
@@ -277,7 +289,7 @@ class Imputations(Poolable):
             >>> len(replicates), replicates[0].shape
             (5, (153, 6))
         """
-        return self._of(self._run().replicate(_checked(seed)))
+        return self._of(self._run().replicate(_checked(seed)), self._analysis)
 
     def predictive_check(
         self, statistic: Statistic | None = None, *, seed: int | None = None

@@ -15,12 +15,14 @@ from .._convergence.verdict import Verdict
 from .._core.editions import EDITION
 from .._engine.chain_history import Draw
 from .._engine.fitted_model import Fit
-from .._engine.plan import Plan
+from .._engine.plan import Plan, region_of
 from .._engine.run_chains import Request, Run
 from .._io.archive import MANIFEST, Format
 from .._rules.parser import parse_rule
+from .._settings.analysis.settings import AnalysisModel
 from .._settings.base import named_models
 from .._table.columns import Numbers
+from .._table.derivations import Derivation
 from .._table.encoding import Encoding, encode_column
 from .._table.kinds import Choice, OneHotSet
 from .._table.scale import Scale
@@ -50,9 +52,9 @@ class Stored(NamedTuple):
 
 def _classes() -> dict[str, Any]:
     """The only classes that a file may name. Their names and fields are part of the format."""
-    models = named_models()
+    models = named_models() | {"AnalysisModel": AnalysisModel}
     in_settings = [kind for model in models.values() for kind in model._stored_classes()]
-    records = (Choice, Draw, OneHotSet, Request, Run, Scale, Schedule, Traces, Verdict)
+    records = (Choice, Derivation, Draw, OneHotSet, Request, Run, Scale, Schedule, Traces, Verdict)
     return models | {kind.__name__: kind for kind in (*in_settings, *records)}
 
 
@@ -71,6 +73,7 @@ def _contents(stored: Stored) -> dict[str, Any]:
         ],
         "model": fit.plan.model,
         "rules": [[rule.text, rule.line] for rule in fit.plan.rules],
+        "solved": dict(fit.plan.solved),
         "request": fit.request,
         "choices": fit.choices,
         "run": fit.run,
@@ -117,6 +120,8 @@ def _fit(contents: dict[str, Any]) -> Fit:
     edition = fit.get("edition", 1)  # format 1 names none, and lacks the settings added since
     table, model = Encoding(data, columns), fit["model"]._in_edition(edition)
     run = fit["run"] and replace(fit["run"], model=fit["run"].model._in_edition(edition))
-    rules = tuple(parse_rule(*rule) for rule in fit["rules"])
-    plan = Plan(table, model, model._region(table, rules) if rules else None, contents["changes"])
+    rules = tuple(rule for text in fit["rules"] if (rule := parse_rule(*text)))
+    plan = Plan(
+        table, model, region_of(model, table, rules), contents["changes"], fit.get("solved", {})
+    )
     return Fit(plan, fit["request"], fit["choices"], run)

@@ -4,7 +4,7 @@
 methods wherever a question can be asked of both.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -13,10 +13,11 @@ import pandas as pd
 
 from .._engine.cautions import warn_about_run
 from .._engine.chain_history import Draw
+from .._engine.derived.planning import plan_derived
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.messages import Outcome
-from .._engine.plan import FaultBlanking, plan_blanked, plan_new_rows
+from .._engine.plan import Blanked, FaultBlanking, Plan, plan_blanked, plan_new_rows
 from .._engine.run_chains import continue_run
 from .._settings.base import Model
 from .predictive import Statistic, compare_tables
@@ -34,9 +35,9 @@ class SingleRun:
     fit: Fit
 
     @classmethod
-    def of(cls, fit: Fit, draws: list[Draw]) -> Self:
+    def of(cls, fit: Fit, draws: list[Draw], earlier: Sequence[Draw] = ()) -> Self:
         """Return the result that has these draws, after checking them against the rules."""
-        return cls(CompletedTables.checked(fit.plan, draws), fit)
+        return cls(CompletedTables.checked(fit.plan, draws, earlier), fit)
 
     @property
     def fits(self) -> list[Fit]:
@@ -48,7 +49,7 @@ class SingleRun:
 
     @property
     def model(self) -> Model | None:
-        return self.fit.run.model if self.fit.run else None
+        return self.fit.run.model._as_given() if self.fit.run else None
 
     @property
     def seed(self) -> int:
@@ -90,7 +91,13 @@ class SingleRun:
         """Fill the gaps of other rows, once from the parameters behind each table."""
         seed = self.seed if seed is None else seed
         blanking = FaultBlanking.of(on_violation, reliability, seed)
-        plan = plan_new_rows(self.fit.plan, new_rows, blanking, {}, new_labels)
+        fitted = self.fit.plan.table
+
+        def plan_for(rows: pd.DataFrame, blank: Blanked) -> Plan:
+            return plan_new_rows(self.fit.plan, rows, blanking, blank, new_labels)
+
+        ignored = [name for name, kind in fitted.kinds.items() if kind == "ignore"]
+        plan = plan_derived(new_rows, fitted.derivations, blanking, plan_for, ignored)
         draws = self.fit.fill(plan, self.tables.draws, [seed, _NEW_ROWS])
         return CompletedTables.checked(plan, draws)
 
@@ -110,6 +117,6 @@ class SingleRun:
         """Return this result with m more tables, from continuing its chains."""
         fit = replace(self.fit, request=replace(self.fit.request, m=len(self.tables) + m))
         if fit.run is None:
-            return self.of(fit, self.tables.draws[:1] * fit.request.m)
+            return self.of(fit, [], self.tables.draws[:1] * fit.request.m)
         run, draws = continue_run(fit.plan, fit.request, fit.run, m, runner)
-        return self.of(replace(fit, run=run), self.tables.draws + draws)
+        return self.of(replace(fit, run=run), draws, self.tables.draws)

@@ -68,7 +68,7 @@ class Stratified:
 
     @property
     def model(self) -> Model:
-        return self.fits[0].plan.model
+        return self.fits[0].plan.model._as_given()
 
     @property
     def seed(self) -> int:

@@ -12,6 +12,7 @@ from imputax.samplers._core.chains import SamplingError
 from .._core.errors import listing
 from .._core.series import blank, filled, is_missing
 from .._engine.chain_history import Draw
+from .._engine.derived.cells import all_gaps, with_derived_cells
 from .._engine.plan import Plan
 from .._engine.unseen_values import blame_unseen_values
 
@@ -34,11 +35,15 @@ class CompletedTables(Sequence[pd.DataFrame]):
     changes: pd.DataFrame | None = None
 
     @classmethod
-    def checked(cls, plan: Plan, draws: list[Draw]) -> Self:
-        """Return a plan's completed tables, after checking that each meets every rule."""
+    def checked(cls, plan: Plan, draws: list[Draw], earlier: Sequence[Draw] = ()) -> Self:
+        """Return a plan's completed tables, after checking that each meets every rule.
+
+        The `draws` get their derived columns here. Those of `earlier` tables have them already.
+        """
         data = plan.table.data
-        gaps = {column.name: column.gaps for column in plan.table.filled}
-        tables = cls(data, gaps, draws, plan.changes)
+        if plan.table.derivations.by_name:
+            draws = [Draw(with_derived_cells(plan, draw.cells), draw.parameters) for draw in draws]
+        tables = cls(data, all_gaps(plan), [*earlier, *draws], plan.changes)
         for table in tables if plan.rules else ():
             if violations := plan.broken(table):
                 row, rule = violations[0]
@@ -78,14 +83,16 @@ def merge_strata(
     `rows` holds, for each stratum, the positions of its rows in `data`.
     """
     data = data.copy()
+    for name in strata[0].data.columns.difference(data.columns, sort=False):  # derived ones
+        data[name] = np.nan
     gaps: dict[Hashable, np.ndarray] = {}
     draws = [Draw({}, {}) for _ in range(len(strata[0]))]
     row_order = np.argsort(np.concatenate(rows))
     for column_index, name in enumerate(data.columns):
-        # A stratum may have erased answers that it skips, or widened a dtype to hold its draws.
+        # A stratum may have erased answers that it skips, solved cells, or widened a dtype.
         pieces = [stratum.data[name] for stratum in strata]
-        erased = sum(piece.count() for piece in pieces) < data[name].count()
-        if erased or any(piece.dtype != data[name].dtype for piece in pieces):
+        differs = sum(piece.count() for piece in pieces) != data[name].count()
+        if differs or any(piece.dtype != data[name].dtype for piece in pieces):
             data.isetitem(column_index, pd.concat(pieces).array.take(row_order))
         imputing = [index for index, stratum in enumerate(strata) if name in stratum.gaps]
         if imputing:

@@ -15,9 +15,11 @@ from imputax.samplers._core.padded_sizes import Sizes
 
 from .._core.editions import with_defaults
 from .._core.errors import RuleError, check_count
+from .._formulas.analysis import Analysis
 from .._regions.base import Region
 from .._rules.tree import Rule
 from .._table.encoding import Cells, Encoding
+from .._table.kinds import Choice
 from .distribution_query import DistributionQuery
 
 
@@ -26,6 +28,9 @@ class Model(ABC):
 
     _numbers_only: ClassVar[bool] = False  # whether numbers with few distinct values stay numeric
     _sums_as_numbers: ClassVar[bool] = False  # the same, for the columns of a total alone
+    _takes_limits: ClassVar[bool] = False  # whether it keeps what derived columns say of gaps
+    _models_covariates: ClassVar[bool] = False  # whether its kernel has `_weighted` steps
+    _is_public: ClassVar[bool] = True  # whether users may name it
     _takes_logs: ClassVar[bool] = True  # whether skewed amounts are modelled as their logarithms
     _first_sweeps: ClassVar[int] = 600  # the length at which a run is first judged
     # Whether strata must be given blank rows to share compiled code, or the kernel pads itself.
@@ -51,6 +56,26 @@ class Model(ABC):
     def _conditioning_columns(self) -> list[Hashable]:
         """Return the columns that the model conditions on, and does not impute."""
         return []
+
+    def _named_columns(self, columns: Sequence[Hashable]) -> list[Hashable]:
+        """Return the columns that the model needs, even if they seem ids or make the strata."""
+        return self._conditioning_columns()
+
+    def _shared_columns(self, table: Encoding) -> list[Hashable]:
+        """Return the variables whose values the model shares between rows, as within a cluster."""
+        return []
+
+    def _kinds(self, table: Encoding) -> dict[Hashable, Choice]:
+        """Return the inferred kinds that the model overrules."""
+        return {}
+
+    def _as_given(self) -> "Model":
+        """Return the settings as a user would name them."""
+        return self
+
+    def _planned_analysis(self) -> Analysis | None:
+        """Return the analysis that the model holds, if any."""
+        return None
 
     @abstractmethod
     def _resolved(self, table: Encoding) -> Self:
@@ -155,7 +180,7 @@ class SingleMixture(Model):
 
 
 def named_models() -> dict[str, type[Model]]:
-    """Return every model that can be run, by the name of its class."""
+    """Return every model that users may name, by the name of its class."""
     package = importlib.import_module("imputax")
     for name in package.__all__:
         getattr(package, name)  # a model's class exists only once its export has been used
@@ -163,7 +188,7 @@ def named_models() -> dict[str, type[Model]]:
 
 
 def _concrete_subclasses(base: type[Model] = Model) -> dict[str, type[Model]]:
-    models = {} if inspect.isabstract(base) else {base.__name__: base}
+    models = {} if inspect.isabstract(base) or not base._is_public else {base.__name__: base}
     for subclass in base.__subclasses__():
         models |= _concrete_subclasses(subclass)
     return models

@@ -42,6 +42,7 @@ class LatentClass(SingleMixture):
     prior: LatentClassPrior = field(default_factory=LatentClassPrior, kw_only=True)
 
     _slots = "classes"
+    _models_covariates = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

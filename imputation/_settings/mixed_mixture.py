@@ -54,6 +54,8 @@ class MixedMixture(Model):
     interactions: Sequence[Sequence[Hashable]] = field(default=(), kw_only=True)
     prior: MixedMixturePrior = field(default_factory=MixedMixturePrior, kw_only=True)
 
+    _models_covariates = True
+
     def __post_init__(self) -> None:
         if self.components is not None:
             if not isinstance(self.components, tuple | list) or len(self.components) != 3:

@@ -48,6 +48,7 @@ class NormalMixture(SingleMixture):
     prior: NormalMixturePrior = field(default_factory=NormalMixturePrior, kw_only=True)
 
     _numbers_only = True
+    _models_covariates = True
     _slots = "components"
 
     def __post_init__(self) -> None:

@@ -63,6 +63,8 @@ class Column:
 
     def describe(self, logs: bool = True) -> str:
         """Return the remark on this column in a run's summary, for a model that may take `logs`."""
+        if self.choice.derived:
+            return f"derived as {self.choice.derived.text}"
         return "passed through" + (f": {self.choice.reason}" if self.choice.reason else "")
 
 

@@ -11,7 +11,10 @@ from .._core.attrs import KNOWN_LEVELS
 from .._core.editions import EDITION
 from .._core.errors import DataError, listing
 from .._core.series import holds_numbers, is_missing
+from .._formulas.parsing import as_operand
 from .columns import Categories, Column, Constant, Numbers, build_column, refuse_unseen
+from .derivations import Derivations, Operands
+from .derived_limits import Limit, find_limits
 from .kinds import Choice, Kinds, as_numbers, choose_kinds
 from .limits import check_columns, check_size
 from .one_hot import Dummy, OneHot, place_weights
@@ -185,6 +188,29 @@ class Encoding:
             and (self.origin is not self or column.source.iloc[column.gaps].notna().any())
         }
         return data.astype(dict.fromkeys(known, object)).astype(known)
+
+    @cached_property
+    def derivations(self) -> Derivations:
+        """The derived columns."""
+        chosen = ((column.name, column.choice.derived) for column in self.columns)
+        return Derivations({name: each for name, each in chosen if each}, self.origin.data.columns)
+
+    @cached_property
+    def operands(self) -> Operands:
+        """The derived columns and their inputs, with NaN for a gap that no constant fills."""
+        operands = self.derivations.operands(self.data, {c.name: c.gaps for c in self.columns})
+        for column in self.columns:
+            if isinstance(column, Constant) and column.name in operands:
+                value = as_operand(pd.Series(column.value))
+                operands[column.name] = np.where(
+                    pd.isna(operands[column.name]), value, operands[column.name]
+                )
+        return operands
+
+    @cached_property
+    def limits(self) -> list[Limit]:
+        """What the derived columns say of gaps that they do not fix."""
+        return find_limits(self)
 
     @cached_property
     def amounts(self) -> np.ndarray:

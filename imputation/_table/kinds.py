@@ -15,6 +15,7 @@ from pandas.api import types
 from .._core.errors import DataError, listing, nearest, warn
 from .._core.series import as_amounts, as_floats, holds_numbers, is_whole
 from .caps import natural_cap
+from .derivations import Derivation
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
 CATEGORICAL = ("ordinal", "nominal")
@@ -61,6 +62,7 @@ class Choice(NamedTuple):
         bounds: the inferred range of an amount, which holds in every stratum and under every rule.
             It is `None` for a declared kind, and under the first edition of the defaults.
         one_hot: the set to which the column belongs, if that is modelled as one nominal column.
+        derived: how the column is computed from others, in which case the model ignores it.
     """
 
     kind: str
@@ -69,6 +71,7 @@ class Choice(NamedTuple):
     inherited: Any = None
     bounds: tuple[float, float] | None = None
     one_hot: OneHotSet | None = None
+    derived: Derivation | None = None
 
 
 Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices

@@ -15,7 +15,7 @@ Arrays hold the utilities first, and have the rows along their last axis.
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -63,6 +63,7 @@ class Equations(NamedTuple):
         allowed: whether each term may enter each equation.
         screened: how many coefficients of other products were screened out as negligible. They
             count towards the prior weight on leaving a product out.
+        added: an analysis's design, if its columns are further terms. They are not shrunk.
 
     Examples:
         >>> from imputax.models import Equations
@@ -79,6 +80,7 @@ class Equations(NamedTuple):
     pairs: Int[np.ndarray, "2 products"]
     allowed: Bool[np.ndarray, "terms equations"]
     screened: Float[np.ndarray, ""]
+    added: Any = None
 
     @classmethod
     def of(
@@ -162,7 +164,23 @@ class Equations(NamedTuple):
         utilities, numeric = len(self.levels), self.ties.shape[2]
         names = ["intercept", *["level"] * utilities, *["slope"] * numeric, *["bend"] * numeric]
         names += ["wiggle"] * numeric * (CURVES - 1) + ["product"] * self.pairs.shape[1]
-        return np.array([*map(FAMILIES.index, names)])
+        return np.array([*map(FAMILIES.index, names + ["intercept"] * self._added_count)])
+
+    @property
+    def _added_count(self) -> int:
+        return 0 if self.added is None else self.added.fixed.rotation.shape[1]
+
+    def _without(self, places: Sequence[int]) -> "Equations":
+        """Return the equations with no regression for the columns at these places in the sequence.
+
+        Their latent variables still predict the later ones.
+        """
+        return self._replace(allowed=self.allowed & ~np.isin(self.columns, places))
+
+    def _with_added(self, design: Any, places: Sequence[int]) -> "Equations":
+        """Return the equations with a design's columns as terms of the columns at these places."""
+        rows = np.tile(np.isin(self.columns, places), (design.fixed.rotation.shape[1], 1))
+        return self._replace(allowed=np.vstack([self.allowed, rows]), added=design)
 
     @property
     def has_free_variance(self) -> Bool[Array, " equations"]:
@@ -176,7 +194,7 @@ class Equations(NamedTuple):
             >>> Equations.of(levels=[3], ties=[[]]).has_free_variance.tolist()
             [False, False, True]
         """
-        return (self.columns != PADDING) & (np.arange(len(self.columns)) >= len(self.levels))
+        return self.allowed[0] & (np.arange(len(self.columns)) >= len(self.levels))
 
     def is_passed_over(self, latents: Float[Array, "equations rows"]) -> Bool[Array, "_ rows"]:
         """Return whether an earlier utility of each utility's column is positive.
@@ -280,7 +298,10 @@ class Equations(NamedTuple):
             for side in self.pairs
         )
         hinges = jnp.maximum(values - KNOTS.astype(np.float32)[:, None, None], 0)
-        return linear, hinges, first * second
+        if self.added is None:
+            return linear, hinges, first * second
+        added = self.added.matrix(indicators, values).astype(linear.dtype)
+        return linear, hinges, jnp.concatenate([first * second, added])
 
     def _on_pieces(self, coefficients: Float[Array, "terms equations"]) -> list[Array]:
         """Return the same regressions as intercepts, and coefficients on each of `_pieces`."""

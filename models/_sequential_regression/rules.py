@@ -8,7 +8,7 @@ Any other rule is taken as one more fact that is known of each row. The regressi
 renormalised to the allowed rows: they learn from the data to put little mass elsewhere.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,7 @@ class RowRules(NamedTuple):
         bounds: the least and the most that a missing amount may be.
         circuit: reads the nominal codes followed by the amounts. Its first output says whether a
             row is allowed, and the others whether each set of follow-ups applies.
+        grids: a whole amount that each ordered column can take, and the step to the next.
     """
 
     codes: Int[Array, "nominal 1+utilities"]
@@ -42,6 +43,7 @@ class RowRules(NamedTuple):
     sums: Float[Array, "totals 1+ordered"]
     bounds: Float[Array, "2 amounts 1"]
     circuit: Circuit
+    grids: Any = (0, 1)
 
     def unrounded(self, latents: Float[Array, "ordered rows"]) -> tuple[Array, Array]:
         """Return the amounts before any rounding or cap, and their slopes in the latent values."""
@@ -52,7 +54,14 @@ class RowRules(NamedTuple):
         return jax.vmap(_interpolate)(unrounded, *self.knots[::-1])
 
     def recorded(self, unrounded: Float[Array, "ordered rows"]) -> Array:
-        return jnp.clip(jnp.where(self.is_whole, jnp.rint(unrounded), unrounded), *self.caps)
+        origins, steps = self.grids
+        rounded = origins + steps * jnp.rint((unrounded - origins) / steps)
+        return jnp.clip(jnp.where(self.is_whole, rounded, unrounded), *self.caps)
+
+    def readings(self, indicators: Float[Array, "utilities rows"], amounts: Array) -> Array:
+        """Return the ruled nominal columns' codes, followed by the amounts."""
+        codes = self.codes[:, :1] + jnp.matmul(self.codes[:, 1:], indicators, precision="highest")
+        return jnp.vstack([codes, amounts])
 
     def with_totals(self, parts: Float[Array, "ordered rows"], observed: Array) -> Array:
         """Return all the amounts: these, and each total as observed or else as their sum."""
@@ -67,8 +76,9 @@ class RowRules(NamedTuple):
         observed: Float[Array, "amounts rows"],
     ) -> tuple[Bool[Array, " rows"], Bool[Array, "skips rows"]]:
         """Return whether each row is allowed, and whether each set of follow-ups applies to it."""
-        codes = self.codes[:, :1] + jnp.matmul(self.codes[:, 1:], indicators, precision="highest")
-        outputs = self.circuit.evaluate(jnp.vstack([codes, amounts]).astype(jnp.int32), amounts)
+        outputs = self.circuit.evaluate(
+            self.readings(indicators, amounts).astype(jnp.int32), amounts
+        )
         is_outside = jnp.isnan(observed) & ((amounts < self.bounds[0]) | (amounts > self.bounds[1]))
         return outputs[0] & ~is_outside.any(0), outputs[1:]
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpyro.infer.mcmc import MCMCKernel
 
 from .random import Key, fast_key
+from .weighted import WeightedSteps
 
 # A quantity's name, then its label, as in {"occupied": {"classes": 12}}.
 Quantities = dict[str, dict[str, float]]
@@ -93,6 +94,7 @@ class GibbsKernel(MCMCKernel):
     _state_type: Any
     _sweep: Callable[[Key, Any, Any, Any], Any]
     _fill: Callable[[Key, Any, Any], Any]
+    _weighted: WeightedSteps  # if the kernel can model the covariates of an analysis
     _data: Any
     _prior: Any
     # The fields of a state that describe this table's rows, and so do not carry over to new rows.

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from imputax.models._constraints.diagram import ALLOWED, Diagram
@@ -18,6 +19,7 @@ from .._blocks.sticks import occupied
 from .._core.kernel import GibbsKernel, Quantities
 from .._core.padded_sizes import Sizes
 from .._core.random import Key
+from .._core.weighted import Weigh, WeightedSteps, codes_and_values, weighted_moves
 from .state import LatentClassData, LatentClassState, prepare, start
 from .steps import (
     augment,
@@ -55,6 +57,21 @@ def fill(key: Key, state: LatentClassState, data: LatentClassData) -> LatentClas
     return update_ruled_cells(keys[2], state, data)
 
 
+def weighted_sweep(
+    key: Key, state: LatentClassState, data: LatentClassData, prior: LatentClassPrior, weigh: Weigh
+) -> LatentClassState:
+    """Take a sweep in which the rows have further weights."""
+    keys = jax.random.split(key)
+    return update_parameters(keys[1], weighted_move(keys[0], state, data, weigh), data, prior)
+
+
+def weighted_move(
+    key: Key, state: LatentClassState, data: LatentClassData, weigh: Weigh
+) -> LatentClassState:
+    """Propose each row's class and gaps by an exact draw, and accept them by its weight."""
+    return weighted_moves(key, state, [partial(fill, data=data)], weigh, ("classes", "codes"))
+
+
 class LatentClassGibbs(GibbsKernel):
     """The Gibbs sampler for `imputax.models.latent_class`.
 
@@ -84,6 +101,7 @@ class LatentClassGibbs(GibbsKernel):
     _row_sites: ClassVar[tuple[str, ...]] = ("classes", "codes", "augmented")
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
+    _weighted = WeightedSteps(*map(Partial, (weighted_sweep, weighted_move, codes_and_values)))
 
     def __init__(
         self,

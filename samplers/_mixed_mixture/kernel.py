@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from imputax.models._mixed_mixture.model import MixedMixturePrior, mixed_mixture
@@ -13,7 +15,8 @@ from imputax.models._mixed_mixture.model import MixedMixturePrior, mixed_mixture
 from .._blocks.sticks import occupied
 from .._core.kernel import GibbsKernel, Quantities
 from .._core.padded_sizes import Sizes
-from .._core.random import Key, repeat
+from .._core.random import Key, repeat, uniform
+from .._core.weighted import Weigh, WeightedSteps, codes_and_values, weighted_moves
 from .augmentation import AugmentedRows
 from .parameter_steps import (
     update_covariances,
@@ -89,6 +92,50 @@ def fill(key: Key, state: MixedMixtureState, data: MixedMixtureData) -> MixedMix
     return repeat(lambda key, state: update_rows(key, state, data, tables), keys[1], state)
 
 
+def weighted_sweep(
+    key: Key,
+    state: MixedMixtureState,
+    data: MixedMixtureData,
+    prior: MixedMixturePrior,
+    weigh: Weigh,
+) -> MixedMixtureState:
+    """Take a sweep in which the rows have further weights."""
+    keys = jax.random.split(key, 3)
+    state = update_kernels(keys[1], update_weights(keys[0], state, prior), data, prior)
+    return weighted_move(keys[2], state, data, weigh)
+
+
+def weighted_move(
+    key: Key, state: MixedMixtureState, data: MixedMixtureData, weigh: Weigh
+) -> MixedMixtureState:
+    """Propose each row's labels and gaps by the usual steps, and accept them by its weight.
+
+    Those steps have the missing numbers integrated out, so each is reversible once they are drawn
+    afresh. Taking the steps forwards or backwards at random keeps their sequence reversible.
+    """
+    keys, tables = jax.random.split(key), tabulate(state, data)
+    updates = [update_components, update_classes]
+    updates += [update_rounded_values] * (data.rounding is not None)
+    steps = [partial(update, data=data, tables=tables) for update in updates]
+
+    def move(key: Key, state: MixedMixtureState) -> MixedMixtureState:
+        keys = jax.random.split(key, len(steps) + 2)
+        is_backwards = uniform(keys[-1], ()) < 0.5
+
+        def take(turn: Any, state: MixedMixtureState) -> MixedMixtureState:
+            which = jnp.where(is_backwards, len(steps) - 1 - turn, turn)
+            return jax.lax.switch(which, steps, keys[turn], state)
+
+        state = jax.lax.fori_loop(0, len(steps), take, state)
+        has_gaps = data.patterns.gappy_rows.size
+        return update_missing_values(keys[-2], state, data) if has_gaps else state
+
+    state = weighted_moves(
+        keys[0], state, [move], weigh, ("classes", "components", "codes", "values")
+    )
+    return update_clusters(keys[1], state, tables)
+
+
 class MixedMixtureGibbs(GibbsKernel):
     """The blocked Gibbs sampler for `imputax.models.mixed_mixture`.
 
@@ -122,6 +169,7 @@ class MixedMixtureGibbs(GibbsKernel):
     _row_sites: ClassVar[tuple[str, ...]] = ("clusters", "classes", "components", "codes", "values")
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
+    _weighted = WeightedSteps(*map(Partial, (weighted_sweep, weighted_move, codes_and_values)))
 
     def __init__(
         self,

@@ -74,3 +74,49 @@ def recentre(
         rows.with_means_raised(product(change, group.centring.within)),
         clusters.moved(group.place.start, -jax.lax.collapse(made_up, 0, 2)),
     )
+
+
+def intercept_conditional(
+    targets: list[FittedLayer], clusters: FittedLayer, groups: list[Group], variances: list[Array]
+) -> tuple[Array, Array]:
+    """Return `centred_conditional` for the intercepts of all the layers that one group acts on."""
+    alone = [
+        centred_conditional(rows, clusters, group, variance)
+        for rows, group, variance in zip(targets, groups, variances, strict=True)
+    ]
+    sizes = [rows.units.layout.outcomes for rows in targets]
+
+    def block(a: int, b: int) -> Array:
+        if a == b:
+            return alone[a][0][0, :, 0]
+        shares = [groups[k].centring.between[:, 0] for k in (a, b)]
+        spans = (
+            slice(groups[k].place.start, groups[k].place.start + len(groups[k].terms) * sizes[k])
+            for k in (a, b)
+        )
+        blocks = clusters.common_precision[*spans].reshape(-1, sizes[a], len(shares[1]), sizes[b])
+        return jnp.einsum("tc,uc,tjuk->jk", *shares, blocks, precision="highest")
+
+    places = range(len(groups))
+    precision = jnp.block([[block(a, b) for b in places] for a in places])
+    return precision, jnp.concatenate([shift[0] for _, shift in alone])
+
+
+def recentre_intercepts(
+    key: Key,
+    targets: list[FittedLayer],
+    clusters: FittedLayer,
+    groups: list[Group],
+    variances: list[Array],
+) -> tuple[list[FittedLayer], FittedLayer]:
+    """Re-centre those intercepts together, since the effects that offset them are correlated."""
+    precision, shift = intercept_conditional(targets, clusters, groups, variances)
+    left, moved = draw_normal(precision, shift, normal(key, shift.shape)), []
+    for rows, group in zip(targets, groups, strict=True):
+        change, left = jnp.split(left, [rows.units.layout.outcomes])
+        layer = rows.layer._replace(coefficients=rows.layer.coefficients.at[0].add(change))
+        raised = jnp.outer(change, group.centring.within[0])
+        moved.append(rows._replace(layer=layer).with_means_raised(raised))
+        made_up = group.centring.between[:, :1] * change[:, None]
+        clusters = clusters.moved(group.place.start, -jax.lax.collapse(made_up, 0, 2))
+    return moved, clusters

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from imputax.models._blocks.outcomes import Coordinates, Outcomes
@@ -25,7 +26,8 @@ from .._blocks.term_scales import update_term_scales
 from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, normal, repeat, uniform
-from .coefficient_steps import recentre, update_coefficients
+from .._core.weighted import Weigh, WeightedSteps
+from .coefficient_steps import recentre, recentre_intercepts, update_coefficients
 from .covariance_steps import (
     draw_cluster_factors,
     draw_precision_trils,
@@ -37,7 +39,8 @@ from .covariance_steps import (
 from .effect_steps import carry_free_cells, redraw_unobserved_effects, rescale, update_effects
 from .fitted_layer import FittedLayer, fit
 from .probit_steps import update_latents, update_missing, update_widths
-from .state import Group, Layer, MultilevelData, MultilevelState, Units, prepare, start
+from .state import Group, Layer, MultilevelData, MultilevelState, prepare, start
+from .weighted_steps import cells, codes_of, holding_cells, move_cells
 
 NEW_CLUSTER_SWEEPS = 100
 UNCENTRED = 0.25  # the share of sweeps that add the steps for clusters with little information
@@ -88,6 +91,18 @@ def update_means(
         if group.carried.size:
             pair = carry_free_cells(next(keys), *pair, group)
         layers[target], layers[source] = pair
+    for source in range(1, len(layers)):
+        if len(shared := [group for group in groups if group.place.source == source]) > 1:
+            targets = [group.place.target for group in shared]
+            given = (
+                [layers[i] for i in targets],
+                layers[source],
+                shared,
+                [variances[i] for i in targets],
+            )
+            moved, layers[source] = recentre_intercepts(next(keys), *given)
+            for i, fitted in zip(targets, moved, strict=True):
+                layers[i] = fitted
     for i in variances:
         if i or not groups:
             layers[i] = update_coefficients(next(keys), layers[i], variances[i])
@@ -185,6 +200,27 @@ def update_cells(keys: Iterator[Key], fitted: FittedLayer) -> Layer:
     return layer
 
 
+def weighted_sweep(
+    key: Key, state: MultilevelState, data: MultilevelData, prior: MultilevelPrior, weigh: Weigh
+) -> MultilevelState:
+    """Take a sweep that holds the cells still, and then move them under the rows' weights."""
+    keys = jax.random.split(key)
+    state = sweep(keys[0], state, holding_cells(state, data), prior)
+    return move_cells(keys[1], state, data, weigh)
+
+
+def weighted_move(
+    key: Key, state: MultilevelState, data: MultilevelData, weigh: Weigh
+) -> MultilevelState:
+    """Draw the `movable` clusters' effects, and then move the cells under the rows' weights."""
+    first, *keys = jax.random.split(key, 1 + len(data.groups))
+    layers = fit(state, data.layers, data.groups)
+    for key, group in zip(keys, _acting(data), strict=False):
+        target, source = group.place.target, group.place.source
+        layers[target], layers[source] = update_effects(key, layers[target], layers[source], group)
+    return move_cells(first, tuple(fitted.layer for fitted in layers), data, weigh)
+
+
 class MultilevelGibbs(GibbsKernel):
     """The Gibbs sampler for `imputax.models.multilevel`.
 
@@ -217,6 +253,7 @@ class MultilevelGibbs(GibbsKernel):
     _row_sites = ("values",)
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
+    _weighted = WeightedSteps(Partial(weighted_sweep), Partial(weighted_move), Partial(cells))
 
     def __init__(
         self,
@@ -275,18 +312,8 @@ class MultilevelGibbs(GibbsKernel):
 
     def _table(self, state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
         """Return the row-level columns, then each classification's, repeated for its members."""
-        groups = self._data.groups[: len(state) - 1]
-        members = [slice(None), *(np.asarray(group.members)[0] for group in groups)]
-        codes, values = [], []
-        for layer, units, rows in zip(state, self._data.layers, members, strict=True):
-            numeric = slice(units.layout.effects, units.layout.first_latent)
-            codes.append(np.asarray(codes_of(layer, units))[:, rows])
-            values.append(np.asarray(layer.values)[numeric, rows])
-        return np.vstack(codes).T, np.vstack(values).T
+        codes, values = _compiled_cells(state, self._data)
+        return np.asarray(codes), np.asarray(values)
 
 
-@jax.jit
-def codes_of(layer: Layer, units: Units) -> jax.Array:
-    """Return the observed codes, with each gap filled by the level that its latents imply."""
-    drawn = units.layout.codes_of(layer.values, layer.widths)
-    return jnp.where(units.codes < 0, drawn, units.codes)
+_compiled_cells = jax.jit(cells)

@@ -3,6 +3,8 @@
 A *layer* is the rows or one classification's clusters. Each of its units has one normal vector.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +50,9 @@ def intervals(j: Array, layer: Layer, units: Units) -> tuple[Array, Array]:
     return jnp.where(bound, low, -jnp.inf), jnp.where(bound, high, jnp.inf)
 
 
-def update_latents(key: Key, layer: Layer, residuals: Array, units: Units) -> tuple[Layer, Array]:
+def update_latents(
+    key: Key, layer: Layer, residuals: Array, units: Units, backwards: Any = False
+) -> tuple[Layer, Array]:
     """Draw each latent in turn from its truncated normal given the unit's other coordinates."""
     precision = precision_of(layer, units)
     layout = units.layout
@@ -65,6 +69,7 @@ def update_latents(key: Key, layer: Layer, residuals: Array, units: Units) -> tu
         return (layer, residuals.at[j].add(change)), None
 
     latents = jnp.arange(layout.first_latent, layout.size)
+    latents = jnp.where(backwards, latents[::-1], latents)
     return jax.lax.scan(
         one_latent, (layer, residuals), (jax.random.split(key, len(latents)), latents)
     )[0]

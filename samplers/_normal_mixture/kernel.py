@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 from jax.typing import ArrayLike
 from scipy.special import log_expit
 
@@ -17,6 +18,7 @@ from .._constraints.hit_and_run import HitAndRunState, hit_and_run_init
 from .._core.kernel import GibbsKernel, Quantities
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat
+from .._core.weighted import Weigh, WeightedSteps, codes_and_values, weighted_moves
 from .state import NormalMixtureData, NormalMixtureState, prepare, start
 from .steps import (
     MOST_DRAWS,
@@ -40,14 +42,20 @@ def sweep(
 ) -> NormalMixtureState:
     """Take one Gibbs sweep: the rows, the augmented sample, and then the parameters."""
     keys = jax.random.split(key, 5)
-    state = row_steps(state, data)(keys[0], state)
+    return update_parameters(keys[1:], row_steps(state, data)(keys[0], state), data, prior)
+
+
+def update_parameters(
+    keys: Key, state: NormalMixtureState, data: NormalMixtureData, prior: NormalMixturePrior
+) -> NormalMixtureState:
+    """Draw the augmented sample, and then the parameters given it and the completed table."""
     residuals = state.values - state.means[state.components]
     moments = moments_of(residuals, state.components, len(state.means))
     if data.limits:
-        state, moments = augment(keys[1], state, data.limits.region, moments)
-    state = update_scales(keys[2], state, moments.sizes, prior)
-    state = update_normals(keys[3], state, moments, prior)
-    return update_weights(keys[4], state, moments.sizes, prior)
+        state, moments = augment(keys[0], state, data.limits.region, moments)
+    state = update_scales(keys[1], state, moments.sizes, prior)
+    state = update_normals(keys[2], state, moments, prior)
+    return update_weights(keys[3], state, moments.sizes, prior)
 
 
 def row_steps(
@@ -78,6 +86,25 @@ def row_steps(
 def fill(key: Key, state: NormalMixtureState, data: NormalMixtureData) -> NormalMixtureState:
     """Draw new rows' components and gaps given the parameters, by repeating the row steps."""
     return repeat(row_steps(state, data), key, state)
+
+
+def weighted_sweep(
+    key: Key,
+    state: NormalMixtureState,
+    data: NormalMixtureData,
+    prior: NormalMixturePrior,
+    weigh: Weigh,
+) -> NormalMixtureState:
+    """Take a sweep in which the rows have further weights. There must be no inequalities."""
+    keys = jax.random.split(key, 5)
+    return update_parameters(keys[1:], weighted_move(keys[0], state, data, weigh), data, prior)
+
+
+def weighted_move(
+    key: Key, state: NormalMixtureState, data: NormalMixtureData, weigh: Weigh
+) -> NormalMixtureState:
+    """Propose each row's component and gaps by an exact draw, and accept them by its weight."""
+    return weighted_moves(key, state, [row_steps(state, data)], weigh, ("components", "values"))
 
 
 class FeasibleStart(NamedTuple):
@@ -116,6 +143,7 @@ class NormalMixtureGibbs(GibbsKernel):
     _row_sites = ("components", "values", "augmented")
     _sweep = staticmethod(sweep)
     _fill = staticmethod(fill)
+    _weighted = WeightedSteps(*map(Partial, (weighted_sweep, weighted_move, codes_and_values)))
 
     def __init__(
         self,

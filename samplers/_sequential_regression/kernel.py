@@ -20,14 +20,16 @@ from imputax.models._sequential_regression.model import (
     sequential_regression,
 )
 
+from .._analysis.outcome import FittedOutcome
 from .._core.arrays import matmul, stored
 from .._core.kernel import GibbsKernel, Quantities
 from .._core.random import Key, repeat, uniform
-from . import parameter_steps, row_steps
+from . import analysis_steps, parameter_steps, row_steps
 from .parameter_steps import CrossProducts
-from .state import SequentialRegressionData, SequentialRegressionState, prepare
+from .state import SequentialRegressionData, SequentialRegressionState, in_blocks, prepare
 
 SHORT_SHARE = 0.3  # of the rows, whose gaps take short steps in a sweep
+WALK_SHARE, WALK_SIZES = 0.5, (0.3, 5.0)  # likewise under an analysis, and the range of the steps
 JUMPS, MOVES_A_JUMP = 20, 3  # in which a new row settles
 
 
@@ -36,6 +38,7 @@ def sweep(
     state: SequentialRegressionState,
     data: SequentialRegressionData,
     prior: SequentialRegressionPrior,
+    outcome: FittedOutcome | None = None,
 ) -> SequentialRegressionState:
     """Update the rows and then the parameters.
 
@@ -43,13 +46,13 @@ def sweep(
     """
     data = jax.tree.map(jnp.asarray, data)
     equations, count = data.equations, len(state.residual_sds)
-    shapes = [_row_draws(state), (4, 3 * count + state.weights.size), (1,)]
+    shapes = [_row_draws(state, data, outcome), (4, 3 * count + state.weights.size), (1,)]
     shapes += [(number, *state.coefficients.shape) for number in (2, 3)]
     ends = np.cumsum([*map(math.prod, shapes)])
     pieces = jnp.split(stored(uniform(key, (ends[-1],))), ends[:-1])
     for_rows, for_gammas, for_first, for_single, for_joint = map(jnp.reshape, pieces, shapes)
 
-    state, products = update_rows(for_rows, state, data)
+    state, products = update_rows(for_rows, state, data, outcome)
     state, products = parameter_steps.draw_scales_and_weights(
         for_gammas, state, products, equations, prior
     )
@@ -64,16 +67,23 @@ def update_rows(
     uniforms: Float[Array, "blocks draws rows"],
     state: SequentialRegressionState,
     data: SequentialRegressionData,
+    outcome: FittedOutcome | None = None,
 ) -> tuple[SequentialRegressionState, CrossProducts]:
     """Update each block's latent variables and gaps, and sum the rows' cross products."""
     equations, (terms, count) = data.equations, state.coefficients.shape
-    fit = row_steps.Regressions.of(state, equations)
+    regressions = row_steps.Regressions.of(state, equations, outcome)
 
     def update(sums: CrossProducts, inputs: Any) -> tuple[CrossProducts, Array]:
-        uniforms, latents, block = inputs
-        is_short, by_cell = uniforms[0] < SHORT_SHARE, uniforms[1:].reshape(5, count, -1)
+        number, uniforms, latents, block = inputs
+        fit = regressions.in_block(number)
+        first, by_cell, further = jnp.split(uniforms, [1, 1 + 5 * count])
+        by_cell, walks = by_cell.reshape(5, count, -1), None
+        if len(further):
+            sizes = WALK_SIZES[0] * (WALK_SIZES[1] / WALK_SIZES[0]) ** (further[0] / WALK_SHARE)
+            walks = jnp.where(further[0] < WALK_SHARE, sizes, 0)
+            latents = analysis_steps.move_analysed(further[1:], latents, block, fit)
         rows = row_steps.draw_outliers(by_cell[0], latents, fit)
-        rows = row_steps.move_gaps(by_cell[1:3], is_short, rows, block, fit)
+        rows = row_steps.move_gaps(by_cell[1:3], first[0] < SHORT_SHARE, rows, block, fit, walks)
         rows = row_steps.redraw_latents(by_cell[3], rows, block, fit)
         design = equations.terms(rows.indicators, equations.values(rows.latents)) * block.is_real
         residuals, squares = row_steps.split_residuals(by_cell[4], rows)
@@ -86,7 +96,8 @@ def update_rows(
         return CrossProducts._make(map(jnp.add, sums, added)), rows.latents
 
     nothing = CrossProducts._make(map(jnp.zeros, [(terms, terms), (terms, count), count, count]))
-    sums, latents = jax.lax.scan(update, nothing, (uniforms, state.latents, data.blocks))
+    inputs = (jnp.arange(len(uniforms)), uniforms, state.latents, data.blocks)
+    sums, latents = jax.lax.scan(update, nothing, inputs)
     sds = state.residual_sds
     products = sums._replace(residuals=sums.residuals * sds, squares=sums.squares * sds**2)
     return state._replace(latents=latents), products
@@ -100,26 +111,42 @@ def fill(
 
 
 def jump(
-    key: Key, state: SequentialRegressionState, data: SequentialRegressionData
+    key: Key,
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    outcome: FittedOutcome | None = None,
 ) -> SequentialRegressionState:
     """Propose all of each row's gaps afresh, and then give them some local moves."""
     data = jax.tree.map(jnp.asarray, data)
-    fit = row_steps.Regressions.of(state, data.equations)
+    fit = row_steps.Regressions.of(state, data.equations, outcome)
     blocks, count, size = state.latents.shape
-
-    def local_moves(key: Key, state: SequentialRegressionState) -> SequentialRegressionState:
-        return update_rows(uniform(key, _row_draws(state)), state, data)[0]
-
     first, rest = jax.random.split(key)
     inputs = (uniform(first, (blocks, 3, count, size)), state.latents, data.blocks)
-    latents = jax.lax.map(lambda each: row_steps.redraw_forwards(fit, *each), inputs)
+    latents = jax.lax.map(
+        lambda each: row_steps.redraw_forwards(fit.in_block(each[0]), *each[1:]),
+        (jnp.arange(blocks), *inputs),
+    )
+    local_moves = partial(move_rows, data=data, outcome=outcome)
     return repeat(local_moves, rest, state._replace(latents=latents), MOVES_A_JUMP)
 
 
-def _row_draws(state: SequentialRegressionState) -> tuple[int, ...]:
+def move_rows(
+    key: Key,
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    outcome: FittedOutcome | None = None,
+) -> SequentialRegressionState:
+    """Give each gap a local move, and draw the latent variables afresh."""
+    return update_rows(uniform(key, _row_draws(state, data, outcome)), state, data, outcome)[0]
+
+
+def _row_draws(
+    state: SequentialRegressionState, data: SequentialRegressionData, outcome: FittedOutcome | None
+) -> tuple[int, ...]:
     """Return the shape of the uniforms that `update_rows` takes."""
     blocks, count, size = state.latents.shape
-    return blocks, 1 + 5 * count, size
+    has_analysis = outcome is not None or data.equations.added is not None
+    return blocks, 1 + 5 * count + (1 + analysis_steps.DRAWS) * has_analysis, size
 
 
 class SequentialRegressionGibbs(GibbsKernel):
@@ -199,6 +226,10 @@ class SequentialRegressionGibbs(GibbsKernel):
             "latents": latents,
         }
         return SequentialRegressionState(**sites | used)
+
+    def _in_blocks(self, array: np.ndarray) -> np.ndarray:
+        """Return an array that has the table's rows along its last axis, cut into the blocks."""
+        return in_blocks(array, self._slots, *self._first_latents.shape[::2])
 
     def _rows(self, latents: Any) -> Any:
         """Return the latent variables as rows × equations, in the table's order."""

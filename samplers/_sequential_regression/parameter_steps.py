@@ -148,7 +148,7 @@ def draw_terms_jointly(
     keeps Λ positive definite when terms are exactly collinear.
     """
     terms, count = state.coefficients.shape
-    size = min(terms, 1 + count + JOINT_CURVES, MOST_JOINT)
+    size = min(terms, 1 + count + JOINT_CURVES + equations._added_count, MOST_JOINT)
     sds = _prior_sds(state, equations, prior)
     priority = jnp.where(equations.allowed, (sds + 10 * NEGLIGIBLE) * (1 + uniforms[0]), 0)
     chosen = jax.lax.top_k(priority.T.astype(jnp.float32), size)[1]

@@ -7,16 +7,19 @@ these moves, since they would hold a row's levels in place, and are drawn afresh
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from imputax.models._analysis.design import Design
+from imputax.models._analysis.families import IMPOSSIBLE, Cox, Poisson
 from imputax.models._sequential_regression.equations import Equations
 from imputax.models._sequential_regression.model import OUTLIER_SCALE
 
+from .._analysis.outcome import FittedOutcome
 from .._blocks.truncated_normal import inverted_truncated_normal
 from .._core.arrays import matmul, stored
 from .._core.random import as_normal
@@ -35,24 +38,72 @@ class Regressions(NamedTuple):
     coefficients: list[Float[Array, "equations _"]]  # as `Equations._on_pieces` gives them
     slopes: Float[Array, "numeric equations"]  # of the residuals on the values, by linear terms
     outlier_shares: Float[Array, "equations 1"]
+    outcome: FittedOutcome | None  # an analysis, which takes the place of one equation
 
     @classmethod
-    def of(cls, state: SequentialRegressionState, equations: Equations) -> "Regressions":
+    def of(
+        cls,
+        state: SequentialRegressionState,
+        equations: Equations,
+        outcome: FittedOutcome | None = None,
+    ) -> "Regressions":
         inverse_sds = 1 / state.residual_sds[:, None]
         scaled, count = state.coefficients * inverse_sds.T, len(inverse_sds)
         coefficients = [each.T for each in equations._on_pieces(scaled)]
-        slopes = (jnp.eye(count) * inverse_sds - scaled[1 : 1 + count].T)[len(equations.levels) :]
+        slopes = jnp.eye(count) * inverse_sds - scaled[1 : 1 + count].T
+        if outcome:
+            place, (on_outcome, on_all) = outcome.outcome.family.place, outcome.slopes()
+            inverse_sds, slopes = (
+                inverse_sds.at[place].set(on_outcome),
+                slopes.at[place].set(on_all),
+            )
         shares = (state.outlier_shares * equations.has_free_variance)[:, None]
-        arrays = (inverse_sds, coefficients, slopes, shares)
-        return cls(equations, *jax.tree.map(lambda array: array.astype(jnp.float32), arrays))
+        arrays = (inverse_sds, coefficients, slopes[len(equations.levels) :], shares)
+        narrowed = jax.tree.map(lambda array: array.astype(jnp.float32), arrays)
+        return cls._make((equations, *narrowed, outcome))
+
+    def in_block(self, block: Array) -> "Regressions":
+        return self._replace(outcome=self.outcome and self.outcome.in_block(block))
 
     def residuals(self, latents: Array, indicators: Array) -> Float[Array, "equations rows"]:
         """Return the standardised residuals, whose squares sum to −2 log density + constant."""
-        pieces = self.equations._pieces(indicators, self.equations.values(latents))
+        values = self.equations.values(latents)
+        pieces = self.equations._pieces(indicators, values)
         means, *others = self.coefficients
         for coefficients, piece in zip(others, pieces, strict=True):
             means += matmul(coefficients, piece.reshape(-1, latents.shape[1]))
-        return latents * self.inverse_sds - means
+        residuals = latents * self.inverse_sds - means
+        if self.outcome is None:
+            return residuals
+        of_outcome = self.outcome.residual(latents, indicators, values)
+        return residuals.at[self.outcome.outcome.family.place].set(of_outcome)
+
+    @property
+    def design(self) -> Design | None:
+        """The analysis's design, whether it predicts the outcome or only adds terms."""
+        return self.outcome.outcome.design if self.outcome else self.equations.added
+
+    @property
+    def is_analysed(self) -> Bool[Array, " equations"]:
+        """Whether each latent variable is an ordered covariate, a count outcome or a time."""
+        assert self.design
+        places = len(self.equations.levels) + self.design.readings.ordered
+        if self.outcome and isinstance(family := self.outcome.outcome.family, Poisson | Cox):
+            places = jnp.append(places, family.place)
+        return jnp.zeros(len(self.inverse_sds), bool).at[places].set(True)
+
+    def is_defined(self, latents: Array, indicators: Array | None = None) -> Any:
+        """Return whether each row has a value for every term of the analysis, if there is one."""
+        design = self.design
+        if design is None or not design.is_partial:
+            return True
+        indicators = self.equations.indicators(latents) if indicators is None else indicators
+        return design.features(indicators, self.equations.values(latents))[2]
+
+    def log_remainder(self, latents: Array, indicators: Array) -> Any:
+        """Return the part of each row's log density that an analysis has beside its residual."""
+        remainder = self.outcome.remainder(latents, indicators) if self.outcome else 0.0
+        return remainder + IMPOSSIBLE * (1 - self.is_defined(latents, indicators))
 
     def log_densities(self, latents: Array, indicators: Array) -> Float[Array, "equations rows"]:
         """Return each residual's log density, outlier or not, but for a constant."""
@@ -112,6 +163,7 @@ def move_gaps(
     rows: Rows,
     block: RowBlocks,
     fit: Regressions,
+    walks: Float[Array, " rows"] | None = None,
 ) -> Rows:
     """Give each missing cell a Metropolis-Hastings move. Every row takes its t-th move at once.
 
@@ -120,13 +172,14 @@ def move_gaps(
     conjugate (Gram-Schmidt in the metric of the linear terms) and do not depend on the row's state.
 
     Rows that are `is_short` take autoregressive steps of part of a standard deviation, which can
-    follow a relation that curves away from the linear one.
+    follow a relation that curves away from the linear one. An analysis's curve can even turn back,
+    so in rows whose `walks` are positive its columns take random-walk steps of that size instead.
     """
     equations, utilities = fit.equations, len(fit.equations.levels)
     noises, weights = as_normal(uniforms[0]), rows.weights
 
-    size = jnp.where(is_short, jnp.float32(SHORT_STEP), 1)
-    pull = 1 - jnp.sqrt(1 - size**2)
+    sizes = jnp.where(is_short, jnp.float32(SHORT_STEP), 1)
+    pulls = 1 - jnp.sqrt(1 - sizes**2)
 
     def move(turn: Array, carry: tuple[Rows, Array, Array]) -> tuple[Rows, Array, Array]:
         rows, directions, images = carry
@@ -134,6 +187,11 @@ def move_gaps(
         indicators, is_nominal = _propose_level(
             uniforms[0, turn], rows.indicators, moving[:utilities], equations.levels[:, None]
         )
+
+        size, pull = sizes, pulls
+        if walks is not None:
+            is_walk = (walks > 0) & (moving & fit.is_analysed[:, None]).any(0)
+            size, pull = jnp.where(is_walk, walks, sizes), jnp.where(is_walk, 0, pulls)
 
         # `direction` is the change in the numeric latents, and `image` that in their residuals.
         direction, old = moving[utilities:].astype(jnp.float32), rows.residuals[utilities:]
@@ -155,7 +213,10 @@ def move_gaps(
         gain, slope_back = _column_sums(jnp.stack([(old - new) * (old + new), image * new]))
         noise_back = (pull * slope_back * unit - step) / size
         gain += jnp.where(is_numeric, noises[turn] ** 2 - noise_back**2, 0)
-        accepted = jnp.log(uniforms[1, turn]) < gain / 2 + _log_probit_ratio(proposal, rows, fit)
+        of_levels = _level_probabilities(proposal, fit) / _level_probabilities(rows, fit)
+        gain = gain / 2 + _column_sums(jnp.log(of_levels))
+        gain += fit.log_remainder(latents, indicators) - fit.log_remainder(*rows[:2])
+        accepted = jnp.log(uniforms[1, turn]) < gain
 
         rows = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, rows)
         replaced = (jnp.arange(CARRIED)[:, None, None] == turn % CARRIED) & is_numeric
@@ -166,15 +227,26 @@ def move_gaps(
     return jax.lax.fori_loop(jnp.int32(0), block.most_moves, move, (rows, nothing, nothing))[0]
 
 
-def _log_probit_ratio(new: Rows, old: Rows, fit: Regressions) -> Float[Array, " rows"]:
-    """Return the log of the ratio of the probabilities of the nominal columns' levels."""
+def _level_probabilities(rows: Rows, fit: Regressions) -> Float[Array, "utilities rows"]:
+    """Return each utility's factor of the probability of its column's level."""
+    against = (2 * rows.indicators - 1) * rows.residuals[: len(rows.indicators)]
+    is_passed_over = fit.equations.is_passed_over(rows.indicators)
+    return jnp.where(is_passed_over, 1, jax.lax.erfc(against * 0.5**0.5) / 2) + 1e-30
 
-    def probabilities(rows: Rows) -> Array:
-        against = (2 * rows.indicators - 1) * rows.residuals[: len(rows.indicators)]
-        is_passed_over = fit.equations.is_passed_over(rows.indicators)
-        return jnp.where(is_passed_over, 1, jax.lax.erfc(against * 0.5**0.5) / 2) + 1e-30
 
-    return _column_sums(jnp.log(probabilities(new) / probabilities(old)))
+def log_likelihoods(latents: Float[Array, "equations rows"], fit: Regressions) -> Array:
+    """Return each row's log density under the analysis and the equations that have terms.
+
+    The utilities and the outliers are integrated out.
+    """
+    indicators = fit.equations.indicators(latents)
+    latents = jnp.concatenate([jnp.zeros_like(indicators), latents[len(indicators) :]])
+    rows = Rows(latents, indicators, fit.residuals(latents, indicators), latents)
+    of_numbers = fit.log_densities(latents, indicators)[len(indicators) :]
+    logs = jnp.concatenate([jnp.log(_level_probabilities(rows, fit)), of_numbers])
+    counts = fit.equations.allowed[0]
+    counts = counts.at[fit.outcome.outcome.family.place].set(True) if fit.outcome else counts
+    return _column_sums(logs * counts[:, None]) + fit.log_remainder(latents, indicators)
 
 
 def split_residuals(uniforms: Float[Array, "equations rows"], rows: Rows) -> tuple[Array, Array]:
@@ -201,6 +273,8 @@ def redraw_forwards(
     """
     equations, shares = fit.equations, fit.outlier_shares
     is_missing = (equations.columns[:, None, None] == block.moves).any(1)
+    if fit.outcome and isinstance(family := fit.outcome.outcome.family, Poisson | Cox):
+        is_missing = is_missing.at[family.place].set(False)  # its residual is not normal
     errors = as_normal(uniforms[0]) * jnp.where(uniforms[1] < shares, np.float32(OUTLIER_SCALE), 1)
 
     def settle(_: Array, latents: Array) -> Array:
@@ -208,7 +282,9 @@ def redraw_forwards(
         return jnp.where(is_missing, latents + (errors - residuals) / fit.inverse_sds, latents)
 
     def log_likelihood(latents: Array) -> Array:
-        return _column_sums(fit.log_densities(latents, equations.indicators(latents)) * ~is_missing)
+        indicators = equations.indicators(latents)
+        logs = fit.log_densities(latents, indicators) * ~is_missing
+        return _column_sums(logs) + fit.log_remainder(latents, indicators)
 
     proposal = jax.lax.fori_loop(0, len(latents), settle, latents)
     new, old = jax.lax.map(log_likelihood, jnp.stack([proposal, latents]))

@@ -15,16 +15,18 @@ from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._constraints.skips import sample_blank_rates
 from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.limits import Limits
 from imputax.models._sequential_regression.model import SequentialRegressionPrior
 from imputax.models._sequential_regression.rules import RowRules
 
+from .._analysis.outcome import FittedOutcome
 from .._constraints.skips import Answers, draw_blank_rates
-from .._core.kernel import Quantities
+from .._core.kernel import Arrays, Quantities
 from .._core.random import Key, repeat
 from . import kernel
 from .row_steps import Regressions
 from .ruled_step import RuledBlocks, RuledRows, move_ruled_gaps
-from .state import SequentialRegressionData, SequentialRegressionState, in_blocks
+from .state import SequentialRegressionData, SequentialRegressionState
 
 RULED_STEPS_A_JUMP = 4  # for new rows
 
@@ -42,17 +44,53 @@ class RuledRegressionData(NamedTuple):
     blocks: RuledBlocks
 
 
+def regressions_of(state: Any) -> SequentialRegressionState:
+    """Return the regressions' part of a state, with or without rules."""
+    return state.regressions if isinstance(state, RuledRegressionState) else state
+
+
+def table_of(data: Any) -> SequentialRegressionData:
+    """Return the regressions' part of the data, with or without rules."""
+    return data.table if isinstance(data, RuledRegressionData) else data
+
+
 def update_ruled_gaps(
-    key: Key, state: RuledRegressionState, data: RuledRegressionData
+    key: Key, state: Any, data: RuledRegressionData, outcome: FittedOutcome | None = None
 ) -> RuledRegressionState:
     data = jax.tree.map(jnp.asarray, data)
-    fit = Regressions.of(state.regressions, data.table.equations)
+    fit = Regressions.of(state.regressions, data.table.equations, outcome)
     rows = RuledRows(state.regressions.latents, state.amounts, state.applies)
-    move = partial(move_ruled_gaps, fit=fit, rules=data.rules, rates=state.blank_rates)
-    inputs = jax.random.split(key, len(rows.latents)), rows, data.blocks
-    latents, amounts, applies = jax.lax.map(lambda block: move(*block), inputs)
+
+    def move(inputs: Any) -> RuledRows:
+        number, *block = inputs
+        return move_ruled_gaps(*block, fit.in_block(number), data.rules, state.blank_rates)  # type: ignore[call-arg]
+
+    blocks = len(rows.latents)
+    inputs = jnp.arange(blocks), jax.random.split(key, blocks), rows, data.blocks
+    latents, amounts, applies = jax.lax.map(move, inputs)
     regressions = state.regressions._replace(latents=latents)
     return RuledRegressionState(regressions, state.blank_rates, amounts, applies)
+
+
+def update_ruled(
+    key: Key, state: Any, data: RuledRegressionData, outcome: FittedOutcome | None = None
+) -> RuledRegressionState:
+    """Move the ruled gaps, and then draw the chances that follow-ups which apply are blank."""
+    for_gaps, for_rates = jax.random.split(key)
+    state = update_ruled_gaps(for_gaps, state, data, outcome)
+    if not len(state.blank_rates):
+        return state
+    given, is_open, learned = data.blocks.answers
+    answers = Answers(jnp.concatenate(given), jnp.concatenate(is_open), learned[0])
+    applies = jnp.concatenate(state.applies.mT)
+    return state._replace(blank_rates=draw_blank_rates(for_rates, answers, applies))
+
+
+def settle_ruled(
+    key: Key, state: Any, data: RuledRegressionData, outcome: FittedOutcome | None = None
+) -> RuledRegressionState:
+    step = partial(update_ruled_gaps, data=data, outcome=outcome)
+    return repeat(step, key, state, RULED_STEPS_A_JUMP)
 
 
 def sweep(
@@ -61,13 +99,8 @@ def sweep(
     data: RuledRegressionData,
     prior: SequentialRegressionPrior,
 ) -> RuledRegressionState:
-    for_gaps, for_rates, for_rest = jax.random.split(key, 3)
-    state = update_ruled_gaps(for_gaps, state, data)
-    if len(state.blank_rates):
-        given, is_open, learned = data.blocks.answers
-        answers = Answers(jnp.concatenate(given), jnp.concatenate(is_open), learned[0])
-        applies = jnp.concatenate(state.applies.mT)
-        state = state._replace(blank_rates=draw_blank_rates(for_rates, answers, applies))
+    for_ruled, for_rest = jax.random.split(key)
+    state = update_ruled(for_ruled, state, data)
     return state._replace(regressions=kernel.sweep(for_rest, state.regressions, data.table, prior))
 
 
@@ -76,7 +109,7 @@ def fill(key: Key, state: RuledRegressionState, data: RuledRegressionData) -> Ru
 
     def settle(key: Key, state: RuledRegressionState) -> RuledRegressionState:
         first, rest = jax.random.split(key)
-        state = repeat(partial(update_ruled_gaps, data=data), first, state, RULED_STEPS_A_JUMP)
+        state = settle_ruled(first, state, data)
         return state._replace(regressions=kernel.jump(rest, state.regressions, data.table))
 
     return repeat(settle, key, state, kernel.JUMPS)
@@ -93,6 +126,8 @@ class RuledRegressionGibbs(kernel.SequentialRegressionGibbs):
         amounts: amounts × rows, as those values record them.
         is_gap: which cells are gaps, in the ruled nominal columns and then in the amounts.
         answers: what each row shows of each set of follow-ups.
+        limits: what derived columns say of the gaps, with the rows in the table's order.
+        is_held: the ruled columns, in the same order as `is_gap`, that another step moves.
         prior: the hyperparameters.
         least_rows: the number of rows to make room for.
     """
@@ -111,6 +146,8 @@ class RuledRegressionGibbs(kernel.SequentialRegressionGibbs):
         is_gap: Bool[np.ndarray, "nominal+amounts rows"],
         answers: Answers,
         *,
+        limits: Limits | None = None,
+        is_held: Any = False,
         prior: SequentialRegressionPrior | None = None,
         least_rows: int = 0,
     ) -> None:
@@ -120,24 +157,31 @@ class RuledRegressionGibbs(kernel.SequentialRegressionGibbs):
         self._answers, self._first_amounts = answers, self._in_blocks(amounts)
 
         # With no bounds and no moves, the ordinary steps leave a latent variable as it is.
-        table, is_held = self._data, self._in_blocks(is_gap[nominal : nominal + ordered])
+        table, is_moved = self._data, self._in_blocks(is_gap[nominal : nominal + ordered])
         for ends in (table.blocks.low, table.blocks.high):
-            ends[:, rules.ordered] = np.where(is_held, np.nan, ends[:, rules.ordered])
+            ends[:, rules.ordered] = np.where(is_moved, np.nan, ends[:, rules.ordered])
         groups, signs = _groups(np.asarray(rules.sums[:, 1:]), is_gap[nominal + ordered :])
-        arrays = is_gap[: nominal + ordered], np.pad(groups, ((nominal, 0), (0, 0))), signs
+        is_moving = is_gap & ~np.reshape(is_held, (-1, 1))
+        arrays = is_moving[: nominal + ordered], np.pad(groups, ((nominal, 0), (0, 0))), signs
         given, is_open = (self._in_blocks(np.asarray(each).T).mT for each in answers[:2])
         answered = Answers._make((given, is_open, np.tile(answers.learned, (len(given), 1))))
-        blocks = RuledBlocks._make((*map(self._in_blocks, (*arrays, self._observed)), answered))
+        self._limits = limits
+        if limits:  # the rows that fill up the last blocks have no limits
+            is_real = self._data.blocks.is_real[:, None, None]
+            limits = jax.tree.map(self._in_blocks, limits)
+            limits = limits._replace(ends=np.where(is_real, limits.ends, np.nan))
+        by_block = map(self._in_blocks, (*arrays, self._observed))
+        blocks = RuledBlocks._make((*by_block, answered, limits))
         self._data = RuledRegressionData(table, rules, blocks)
 
     @property
-    def model(self) -> Callable[..., None]:
+    def model(self) -> Callable[..., Any]:
         """The NumPyro model, with the rules' factor. An observed total of continuous parts has
         probability zero under it, and the sampler draws from the limit of narrow intervals.
         """
         regressions, rules, equations = super().model, self._data.rules, self._equations
 
-        def ruled_regression() -> None:
+        def ruled_regression() -> Array:
             latents = regressions().T
             rates = sample_blank_rates(len(self._answers.learned))
             parts = rules.recorded(
@@ -147,13 +191,18 @@ class RuledRegressionGibbs(kernel.SequentialRegressionGibbs):
             allowed, applies = rules.evaluate(
                 equations.indicators(latents), amounts, self._observed
             )
+            if self._limits:
+                allowed &= self._limits.hold(rules.readings(equations.indicators(latents), amounts))
             answers = self._answers.log_likelihood(rates, applies.T)
             numpyro.factor("rules", jnp.where(allowed, answers, -jnp.inf).sum())
+            return latents.T
 
         return ruled_regression
 
-    def _in_blocks(self, array: np.ndarray) -> np.ndarray:
-        return in_blocks(array, self._slots, *self._first_latents.shape[::2])
+    def _adopt(self, state: Any, parameters: Arrays) -> Any:
+        """New rows may have limits where the fitted ones had none, and so had the plain kernel."""
+        nested = {f"regressions.{path}": array for path, array in parameters.items()}
+        return super()._adopt(state, nested | parameters)
 
     def _start(self, key: Key) -> Any:
         floats, blocks = jax.dtypes.canonicalize_dtype(float), self._data.blocks

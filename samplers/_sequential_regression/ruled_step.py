@@ -3,7 +3,8 @@
 A move picks one such gap at random. An ordered cell takes a random-walk step, and a nominal one
 has the signs of some utilities changed. If the cell is part of an observed total, another missing
 part makes up the difference. Now and then other gaps move too, so that a row can cross between
-regions that no change of one cell connects.
+regions that no change of one cell connects. limited_step.py does for a derived column's recorded
+value what is done here for a total.
 """
 
 from typing import NamedTuple
@@ -12,10 +13,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from imputax.models._sequential_regression.limits import Limits
 from imputax.models._sequential_regression.rules import RowRules
 
 from .._constraints.skips import Answers
 from .._core.random import Key, as_normal, uniform
+from .limited_step import choose_partners, make_up
 from .row_steps import Regressions
 
 MOVES_A_GAP = 3
@@ -32,6 +35,7 @@ class RuledBlocks(NamedTuple):
     signs: Float[Array, "blocks ordered rows"]
     observed: Float[Array, "blocks amounts rows"]  # NaN for a gap
     answers: Answers
+    limits: Limits | None = None
 
 
 class RuledRows(NamedTuple):
@@ -47,32 +51,120 @@ def move_ruled_gaps(
     equations, (count, size) = fit.equations, rows.latents.shape
     ruled = len(block.is_gap)
 
-    def move(turn: Array, carry: tuple[RuledRows, Array]) -> tuple[RuledRows, Array]:
-        rows, weight = carry
-        uniforms = uniform(jax.random.fold_in(key, turn), (4 + ruled + count, size))
-        (accepting, length, joining, reach), ranks, noises = jnp.split(uniforms, [4, 4 + ruled])
+    nominal, limits = len(rules.codes), block.limits
+
+    def move(turn: Array, carry: tuple[RuledRows, Array, Array]) -> tuple[RuledRows, Array, Array]:
+        rows, weight, merit = carry
+        uniforms = uniform(jax.random.fold_in(key, turn), (5 + ruled + count, size))
+        (accepting, length, joining, reach, choosing), ranks, noises = jnp.split(
+            uniforms, [5, 5 + ruled]
+        )
         # The first turn moves nothing, and so finds the weight of the rows as they stand.
         ranks = ranks * block.is_gap * (turn > 0)
         is_first = _is_largest(ranks)
         is_along = (joining < JOINT_SHARE) & (block.groups == 0) & (ranks > reach)
         in_group = (block.groups > 0) & (block.groups == (block.groups * is_first).sum(0))
+        if limits:
+            cells = ranks[nominal:], is_first[nominal:], block.groups[nominal:] == 0
+            partners = choose_partners(choosing, *cells, limits)
+            is_along = is_along.at[nominal:].set(is_along[nominal:] & ~partners.any(0))
         roles = jnp.stack(
             [is_first | is_along, is_first, _is_largest(ranks * in_group * ~is_first)]
         )
 
         steps = LONGEST_STEP * length * as_normal(noises) / _norms(fit.slopes)
         latents, parts, log_jacobian = _propose(noises, steps, roles, rows, block.signs, rules)
-        amounts = rules.with_totals(parts, block.observed)
+        if limits:
+            latents, parts, further = _made_up(latents, parts, rows, partners, block, fit, rules)
+            log_jacobian += further
+        proposal, new_merit, proposed = _judged(latents, parts, block, fit, rules, rates)
         indicators = equations.indicators(latents)
-        is_allowed, applies = rules.evaluate(indicators, amounts, block.observed)
-        proposed = fit.log_densities(latents, indicators).sum(0)
-        proposed += jnp.where(is_allowed, block.answers.log_likelihood(rates, applies.T), -jnp.inf)
-        accepted = (turn == 0) | (jnp.log(accepting) < proposed - weight + log_jacobian)
-        proposal = RuledRows(latents, amounts, applies), proposed.astype(weight.dtype)
-        return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, carry)
+        proposed += fit.log_densities(latents, indicators).sum(0)
+        proposed += fit.log_remainder(latents, indicators)
+        # A row that starts by breaking a rule takes any move that mends it, and never goes back.
+        gain = jnp.where(new_merit == merit, proposed - weight, (new_merit - merit) * jnp.inf)
+        accepted = (turn == 0) | (jnp.log(accepting) < gain + log_jacobian)
+        moved = proposal, proposed.astype(weight.dtype), new_merit
+        return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), moved, carry)
 
     turns = 1 + MOVES_A_GAP * block.is_gap.sum(0, jnp.int32).max()
-    return jax.lax.fori_loop(jnp.int32(0), turns, move, (rows, jnp.zeros(size, jnp.float32)))[0]
+    start = rows, jnp.zeros(size, jnp.float32), jnp.zeros(size, jnp.int32)
+    return jax.lax.fori_loop(jnp.int32(0), turns, move, start)[0]
+
+
+def _judged(
+    latents: Array,
+    parts: Array,
+    block: RuledBlocks,
+    fit: Regressions,
+    rules: RowRules,
+    rates: Array,
+) -> tuple[RuledRows, Int[Array, " rows"], Float[Array, " rows"]]:
+    """Return the rows with these ordered amounts, their merit, and their answers' log likelihood.
+
+    The merit is 1 for meeting the rules, plus 2 for keeping within any derived columns' limits.
+    """
+    amounts, indicators = (
+        rules.with_totals(parts, block.observed),
+        fit.equations.indicators(latents),
+    )
+    is_allowed, applies = rules.evaluate(indicators, amounts, block.observed)
+    is_within = block.limits.hold(rules.readings(indicators, amounts)) if block.limits else True
+    merit = (is_allowed + 2 * is_within).astype(jnp.int32)
+    of_answers = block.answers.log_likelihood(rates, applies.T)
+    return RuledRows(latents, amounts, applies), merit, of_answers
+
+
+def with_recorded_amounts(
+    rows: RuledRows,
+    is_changed: Bool[Array, "equations rows"],
+    block: RuledBlocks,
+    fit: Regressions,
+    rules: RowRules,
+    rates: Array,
+) -> tuple[RuledRows, Bool[Array, " rows"], Float[Array, " rows"]]:
+    """Bring the amounts up to date with some latent variables that another step has changed.
+
+    Returns:
+        The rows, whether each is allowed, and the log likelihood of its answers.
+    """
+    places = len(fit.equations.levels) + rules.ordered
+    recorded = rules.recorded(rules.unrounded(rows.latents[places])[0])
+    parts = jnp.where(is_changed[places], recorded, rows.amounts[: len(places)])
+    rows, merit, of_answers = _judged(rows.latents, parts, block, fit, rules, rates)
+    return rows, merit == 3, of_answers
+
+
+def _made_up(
+    latents: Array,
+    parts: Array,
+    rows: RuledRows,
+    partners: Bool[Array, "expressions ordered rows"],
+    block: RuledBlocks,
+    fit: Regressions,
+    rules: RowRules,
+) -> tuple[Array, Array, Array]:
+    """Move each row's partner to keep its derived value. Return what `_propose` does."""
+    assert block.limits
+    places, is_partner = len(fit.equations.levels) + rules.ordered, partners.any(0)
+    unrounded, slopes = rules.unrounded(latents[places])
+    # The amount is held in double precision, and is the one to move unless recording changed it.
+    is_recorded = rules.is_whole | (unrounded <= rules.caps[0]) | (unrounded >= rules.caps[1])
+    start = jnp.where(is_recorded, unrounded, parts)
+
+    def readings(latents: Array, parts: Array) -> Array:
+        amounts = rules.with_totals(jnp.where(is_partner, start, parts), block.observed)
+        return rules.readings(fit.equations.indicators(latents), amounts)
+
+    before, after = readings(rows.latents, rows.amounts[: len(parts)]), readings(latents, parts)
+    padding = (0, 0), (len(rules.codes), len(rules.sums)), (0, 0)
+    amount, slope = make_up(before, after, jnp.pad(partners, padding), block.limits)
+    moved, inverse_slopes = rules.latents(jnp.where(is_partner, amount, unrounded))
+    numeric = jnp.where(is_partner, moved, latents[places]).astype(latents.dtype)
+    jacobians = jnp.where(is_partner, slope * slopes * inverse_slopes, 1).prod(0)
+    parts = jnp.where(is_partner, rules.recorded(amount), parts)
+    is_solved = jnp.isfinite(amount) & jnp.isfinite(numeric).all(0) & jnp.isfinite(jacobians)
+    return latents.at[places].set(numeric), parts, jnp.where(is_solved, jnp.log(jacobians), jnp.nan)
 
 
 def _propose(
@@ -102,10 +194,10 @@ def _propose(
     is_partner &= shifts != 0
     shifted, inverse_slopes = rules.latents(unrounded + shifts)
     # A shift can be undone only if it changes the partner's recorded amount by just as much.
-    is_reversible = ~rules.is_whole | (shifts % 1 == 0)
+    is_reversible = ~rules.is_whole | (shifts % rules.grids[1] == 0)
     for amount in (unrounded, unrounded + shifts):
-        is_reversible &= amount > rules.caps[0] - rules.is_whole / 2
-        is_reversible &= amount < rules.caps[1] + rules.is_whole / 2
+        is_reversible &= amount > rules.caps[0] - rules.is_whole * rules.grids[1] / 2
+        is_reversible &= amount < rules.caps[1] + rules.is_whole * rules.grids[1] / 2
     jacobians = jnp.where(is_partner, is_reversible * slopes * inverse_slopes, 1)
 
     numeric = jnp.where(is_partner, shifted, stepped).astype(rows.latents.dtype)

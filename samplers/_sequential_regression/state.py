@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.equations import PADDING, Equations
 
 from .._core.padded_sizes import round_up
 
@@ -74,6 +74,10 @@ def prepare(
         # The lower end itself belongs to the interval below.
         low[:numeric] = np.where(tied, np.nextafter(lower, np.inf), low[:numeric])
         high[:numeric] = np.where(tied, upper, high[:numeric])
+
+    # What is known of a column that has no equation is its value, and not where in a tie it lies.
+    has_no_equation = ~equations.allowed[0, utilities:] & (columns[utilities:] != PADDING)
+    low[has_no_equation] = high[has_no_equation] = np.nan
 
     start = np.zeros((len(columns), len(codes)), np.float32)
     start[utilities : utilities + numeric] = np.nan_to_num(values)

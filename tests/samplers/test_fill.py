@@ -12,7 +12,7 @@ import pytest
 from imputax import models, samplers
 from imputax.models._conditional_mixture.model import ranks_of
 from imputax.samplers._core.chains import fill_rows
-from imputax.samplers._multilevel.kernel import codes_of
+from imputax.samplers._multilevel.weighted_steps import codes_of
 from tests.exactness import key_of, narrow, simulate, too_far
 from tests.samplers.conditional_mixture import test_exactness as conditional
 from tests.samplers.latent_class import test_exactness as latent_class

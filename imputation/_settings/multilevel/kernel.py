@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from imputax.models import Classification, Outcomes
 from imputax.models._blocks.outcomes import Coordinates
@@ -13,7 +14,8 @@ from imputax.samplers import MultilevelGibbs
 from imputax.samplers._blocks.patterns import pattern_sizes_for_any
 from imputax.samplers._core.kernel import Arrays, Quantities, named
 from imputax.samplers._core.padded_sizes import Sizes, numbered, padded_length, round_up
-from imputax.samplers._multilevel.state import MultilevelState, needed_sizes
+from imputax.samplers._multilevel.state import MultilevelData, MultilevelState, needed_sizes
+from imputax.samplers._multilevel.weighted_steps import cells
 
 from ..._table.columns import Column
 from ..._table.encoding import Encoding
@@ -85,6 +87,12 @@ class TableGibbs(MultilevelGibbs):
         layers_of_outcomes = _layers(table, varying, groups, sizes)
         matrix = np.column_stack(columns).astype(np.float32)
         super().__init__(matrix, *layers_of_outcomes, shrunk=shrunk, sizes=sizes, **settings)
+        swaps = [self._swaps[j] for j in self._code_places]
+        places = (np.array(each, np.int32) for each in (self._code_places, self._value_places))
+        in_order = Partial(
+            _in_table_order, table.codes, np.nan_to_num(table.values), *places, swaps
+        )
+        self._weighted = self._weighted._replace(cells=in_order)
 
     def _parameters(self, state: MultilevelState) -> Arrays:
         """Keep all but the rows' values: new rows in a fitted cluster need its random effects."""
@@ -165,6 +173,22 @@ class TableGibbs(MultilevelGibbs):
                 for slope, value in zip(random_slopes, by_term[1:], strict=True):
                     variances[f"{name} ~ {slope.name} | {group}"] = value / slope.spread**2
         return {"coefficient": coefficients, "variance": variances, "icc": shares}
+
+
+def _in_table_order(
+    codes: Any,
+    values: Any,
+    code_places: Any,
+    value_places: Any,
+    swaps: list,
+    state: MultilevelState,
+    data: MultilevelData,
+) -> tuple[Any, Any]:
+    """Return what `TableGibbs._table` does, within a compiled sweep."""
+    layer_codes, layer_values = cells(state, data)
+    for number, (swap, drawn) in enumerate(zip(swaps, layer_codes.T, strict=True)):
+        codes = codes.at[:, code_places[number]].set(swap[drawn].astype(codes.dtype))
+    return codes, values.at[:, value_places].set(layer_values)
 
 
 def _layers(

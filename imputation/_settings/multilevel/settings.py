@@ -68,6 +68,7 @@ class Multilevel(Model):
     block_diagonal: bool = field(default=False, kw_only=True)
     prior: MultilevelPrior = field(default_factory=MultilevelPrior, kw_only=True)
 
+    _models_covariates = True
     _first_defaults: ClassVar[dict[str, Any]] = {
         "nonlinear": False,
         "cluster_means": False,
@@ -129,6 +130,9 @@ class Multilevel(Model):
             name: "membership weights" for group in self.groups for name in group.weights or ()
         }
         return weights | {name: "cluster ids" for group in self.groups for name in group.columns}
+
+    def _shared_columns(self, table: Encoding) -> list[Hashable]:
+        return [column.name for group in self._layers(table)[2] for column in group.constant]
 
     def _resolved(self, table: Encoding) -> Self:
         design, varying, groups = self._layers(table)

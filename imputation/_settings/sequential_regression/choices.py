@@ -1,6 +1,8 @@
 """Making a table's `Specification`, guided by a quick multivariate normal fit."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable, Mapping
+from types import MappingProxyType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +13,7 @@ from ..._table.encoding import Encoding
 from ..._table.margin_fitting import bent, ordinal_margin, power_margin, reaching
 from ..._table.margins import Margin
 from ..._table.normal_fit import RIDGE, NormalFit, fit_normal
+from ..._table.response_weights import response_counts
 from .specification import Specification, product_count, recorded, split_columns
 
 # The normal fit takes as many rows as hold this many cells, within these limits.
@@ -22,8 +25,30 @@ ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern 
 NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
 
 
+class Stages(NamedTuple):
+    """What an analysis asks of the sequence. The columns that it does not name come last.
+
+    Attributes:
+        covariates: the columns that come first.
+        outcomes: those that follow them.
+        margins: the margins that are given, and not to be fitted.
+        one_part: the columns whose zeros must not have a regression of their own.
+    """
+
+    covariates: Collection[Hashable] = ()
+    outcomes: Collection[Hashable] = ()
+    margins: Mapping[Hashable, Margin] = MappingProxyType({})
+    one_part: Collection[Hashable] = ()
+
+    def of(self, column: Column) -> int:
+        return 0 if column.name in self.covariates else 1 if column.name in self.outcomes else 2
+
+
 def specify(
-    table: Encoding, totals: tuple[Hashable, ...], two_part: tuple[Hashable, ...] | None
+    table: Encoding,
+    totals: tuple[Hashable, ...],
+    two_part: tuple[Hashable, ...] | None,
+    stages: Stages = Stages(),  # noqa: B008  it is immutable
 ) -> Specification:
     """Choose a table's margins, the sequence of its columns, and the products to consider.
 
@@ -44,9 +69,23 @@ def specify(
     shares = np.nansum(indicators, 1) / np.maximum((~np.isnan(indicators)).sum(1), 1)
     numbers = np.reshape([recorded(column, column in nominal) for column in ordered], (-1, rows))
     observed = [each[~np.isnan(each)] for each in numbers]
-    first_margins = [*map(_first_margin, ordered, observed)]
-    margins, values, fit = _fit_margins(indicators - shares[:, None], numbers, first_margins)
+    centred = indicators - shares[:, None]
+    owners = [column for column, order in zip(nominal, levels, strict=True) for _ in order[1:]]
+    first_margins = [
+        stages.margins.get(column.name) or first_margin(column, seen)
+        for column, seen in zip(ordered, observed, strict=True)
+    ]
+    is_given = [stages.of(column) == 0 or column.name in stages.margins for column in ordered]
+    if stages.covariates:
+        are_first = (
+            np.array([stages.of(each) == 0 for each in part], bool) for part in (owners, ordered)
+        )
+        first_margins = _with_covariate_margins(
+            ordered, centred, numbers, first_margins, *are_first
+        )
+    margins, values, fit = _fit_margins(centred, numbers, first_margins, is_given)
     if two_part is None:
+        one_part = {*stages.one_part, *table.derivations.inputs()}
         completed = np.where(np.isnan(values), fit.means, values)
         two_part = tuple(
             column.name
@@ -54,17 +93,19 @@ def specify(
                 zip(ordered, margins, strict=True), len(shares)
             )
             if isinstance(column, SpikedNumbers)
+            and column.name not in one_part
             and _is_two_part(values[:, place], margin, np.delete(completed, place, 1))
         )
         if two_part:
-            return specify(table, totals, two_part)
+            return specify(table, totals, two_part, stages)
 
     gaps = np.r_[[len(column.gaps) for column in nominal], np.isnan(numbers).sum(1)]
     is_ordered = np.arange(len(gaps)) >= len(nominal)
-    sequence = np.argsort(np.lexsort((gaps, is_ordered, gaps > NEARLY_COMPLETE * rows)))
+    stage = np.array([*map(stages.of, nominal + ordered)])
+    sequence = np.argsort(np.lexsort((gaps, is_ordered, gaps > NEARLY_COMPLETE * rows, stage)))
     places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
     pairs, screened = _screen_products(
-        values, fit, places, product_count(len(shares), len(ordered))
+        values, fit, places, product_count(len(shares), len(ordered)), bool(stages.outcomes)
     )
     return Specification(
         levels=levels,
@@ -87,7 +128,8 @@ def _levels_in_model_order(column: Column) -> np.ndarray:
     return np.roll(np.argsort(counts, kind="stable"), 1)
 
 
-def _first_margin(column: Column, observed: np.ndarray) -> Margin:
+def first_margin(column: Column, observed: np.ndarray) -> Margin:
+    """Return a column's margin as its own observed values show it."""
     if not isinstance(column, Numbers):
         return ordinal_margin(observed, len(column.labels))
     if len(np.unique(observed)) < 2:  # in a stratum, of a column that varies in the whole table
@@ -116,10 +158,46 @@ def _is_two_part(scores: np.ndarray, margin: Margin, others: np.ndarray) -> bool
     return r_squared > LEAST_R_SQUARED and gap < 1.5 * r_squared**0.5 * predicted.std()
 
 
+def _with_covariate_margins(
+    ordered: list[Column],
+    indicators: np.ndarray,
+    numbers: np.ndarray,
+    margins: list[Margin],
+    is_first_indicator: np.ndarray,
+    is_first: np.ndarray,
+) -> list[Margin]:
+    """Return the margins with those of an analysis's covariates fitted among themselves.
+
+    Their model does not condition on the outcome, on which their gaps may depend. So each observed
+    value is weighted by the inverse of its chance of being observed.
+    """
+    scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
+    predictors, places = np.vstack([*scores, indicators]).T, np.flatnonzero(is_first)
+    counts = np.ones((len(places), numbers.shape[1]), int)
+    margins = list(margins)
+    for row, place in zip(counts, places, strict=True):
+        if not (is_seen := ~np.isnan(numbers[place])).all():
+            row[:] = response_counts(is_seen, np.delete(predictors, place, 1))
+            margins[place] = first_margin(ordered[place], np.repeat(numbers[place], row))
+    if len(places):
+        given = indicators[is_first_indicator], numbers[places], [margins[k] for k in places]
+        for place, margin in zip(
+            places, _fit_margins(*given, [False] * len(places), counts)[0], strict=True
+        ):
+            margins[place] = margin
+    return margins
+
+
 def _fit_margins(
-    indicators: np.ndarray, numbers: np.ndarray, margins: list[Margin]
+    indicators: np.ndarray,
+    numbers: np.ndarray,
+    margins: list[Margin],
+    is_given: list[bool],
+    counts: np.ndarray | None = None,
 ) -> tuple[list[Margin], np.ndarray, NormalFit]:
     """Bend the margins of the columns with gaps, and let their tails reach what is predicted.
+
+    Those that are given stay as they are. `counts` says how many rows each value stands for.
 
     Returns:
         The margins, some rows on their latent scales, and the normal fit to those rows.
@@ -139,16 +217,18 @@ def _fit_margins(
     margins = list(margins)
     for place, each in enumerate(numbers):
         seen, column = ~np.isnan(each[many]), len(indicators) + place
-        if np.isnan(each).any() and len(np.unique(each[many][seen])) > 2:
-            predicted = fit.means[seen, column], fit.sds[seen, column]
-            margin = bent(margins[place], each[many][seen], *predicted)
+        if np.isnan(each).any() and not is_given[place] and len(np.unique(each[many][seen])) > 2:
+            repeats = seen * (1 if counts is None else counts[place, many])
+            by_row = each[many], fit.means[:, column], fit.sds[:, column]
+            margin = bent(margins[place], *(np.repeat(array, repeats) for array in by_row))
             margins[place] = margin.with_ties(each[~np.isnan(each)])
 
     values = on_latent_scales(margins, guide)
     fit = fit_normal(values, 3, fit)
     predicted_gaps = np.where(np.isnan(values), fit.means, 0).T[len(indicators) :]
     extremes = (predicted_gaps.min(1, initial=0), predicted_gaps.max(1, initial=0))
-    return [*map(reaching, margins, *extremes)], values, fit
+    by_column = zip(margins, map(reaching, margins, *extremes), is_given, strict=True)
+    return [old if given else new for old, new, given in by_column], values, fit
 
 
 def _residual_sds(covariance: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -159,7 +239,7 @@ def _residual_sds(covariance: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 
 def _screen_products(
-    values: np.ndarray, fit: NormalFit, places: np.ndarray, most: int
+    values: np.ndarray, fit: NormalFit, places: np.ndarray, most: int, is_staged: bool
 ) -> tuple[np.ndarray, int]:
     """Rank the products by their largest score test in any later column that has gaps.
 
@@ -170,7 +250,12 @@ def _screen_products(
     completed = np.where(gaps, fit.means, values)
     factors = np.clip(completed, -PRODUCT_LIMIT, PRODUCT_LIMIT)
     strengths = np.zeros(earlier.shape)
-    for column in np.flatnonzero(gaps.any(0)):
+    # An analysis can put a complete column after one with gaps, of which it then has much to say.
+    informs = (
+        gaps.any(0)
+        | (places > places[gaps.mean(0) > NEARLY_COMPLETE].min(initial=len(places))) & is_staged
+    )
+    for column in np.flatnonzero(informs):
         seen, before = ~gaps[:, column], earlier[:, column]
         design = np.column_stack([np.ones(seen.sum()), completed[seen][:, before]])
         response, predictors = completed[seen, column], factors[seen][:, before]

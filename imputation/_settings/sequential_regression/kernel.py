@@ -1,6 +1,6 @@
 """A table on the sequential model's latent scales, and the kernel that samples it."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from imputax.samplers._sequential_regression.state import SequentialRegressionSt
 
 from ..._table.columns import Column, Numbers
 from ..._table.encoding import Encoding
+from ..._table.margins import Margin
 from .specification import Specification, recorded, split_columns
 
 ROWS = "rows in blocks"  # among the padded sizes
@@ -25,6 +26,9 @@ class LatentTable:
         specification: the choices made for it, or for the table that was fitted.
         limits: for any numeric column, the least and the most that its rules allow.
         sizes: the lengths to which the arrays are padded.
+
+    Attributes:
+        held: the columns whose gaps another kernel moves, and the regressions take as known.
     """
 
     def __init__(
@@ -44,7 +48,39 @@ class LatentTable:
         ]
         self.equations = specification.equations(sizes)
         self.least_rows = padded_length(sizes, ROWS, 0)
-        self._fitted_margins = specification.margins
+        self.held: Collection[Hashable] = ()
+        self._specification, self._sizes = specification, sizes
+
+    def of_fitted_rows(self) -> "LatentTable":
+        """Return the same layout for the rows to which the model was fitted."""
+        return LatentTable(self.table.origin, self._specification, {}, self._sizes)
+
+    def places_of(self, names: Collection[Hashable]) -> list[int]:
+        """Return some columns' places in the sequence."""
+        by_column = zip(self.nominal + self.ordered, self._specification.sequence, strict=True)
+        return [int(place) for column, place in by_column if column.name in names]
+
+    def equations_of(self, name: Hashable) -> np.ndarray:
+        """Return the positions of a column's latent variables."""
+        return np.flatnonzero(np.isin(self.equations.columns, self.places_of([name])))
+
+    def levels_of(self, name: Hashable) -> np.ndarray:
+        """Return a nominal column's levels in the order of the model's codes."""
+        return self.levels[[column.name for column in self.nominal].index(name)]
+
+    def margin_of(self, name: Hashable) -> Margin:
+        return self.margins[[column.name for column in self.ordered].index(name)]
+
+    def code_weights(self, names: Sequence[Hashable]) -> np.ndarray:
+        """Return some nominal columns' codes in the table, as weights on one and the indicators."""
+        weights = np.zeros((len(names), 1 + len(self.equations.levels)), np.int32)
+        for row, name in zip(weights, names, strict=True):
+            first, *others = self.levels_of(name)
+            row[0], row[1 + self.equations_of(name)[: len(others)]] = (
+                first,
+                np.subtract(others, first),
+            )
+        return weights
 
     def arrays(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the nominal columns' codes and the ordered ones' latent values."""
@@ -53,7 +89,7 @@ class LatentTable:
         for place, (column, levels) in enumerate(zip(self.nominal, self.levels, strict=True)):
             codes[:, place] = np.append(np.argsort(levels), -1)[column.codes()]
         values = np.random.default_rng(0).uniform(-DITHER, DITHER, (rows, len(self.ordered)))
-        for place, margin in enumerate(self._fitted_margins):
+        for place, margin in enumerate(self._specification.margins):
             # Dither must not carry a value into a neighbour's tie.
             ends = np.unique(margin.ties()[:, :2])
             column = self.ordered[place]
@@ -61,6 +97,9 @@ class LatentTable:
             dithered = scores + values[:, place]
             stays = np.searchsorted(ends, dithered) == np.searchsorted(ends, scores)
             values[:, place] = np.where(stays, dithered, scores)
+        for cells, column in zip([*codes.T, *values.T], self.nominal + self.ordered, strict=True):
+            if column.name in self.held:
+                cells[np.r_[column.gaps, column.unseen]] = 0
         return codes, values
 
     def decode(

@@ -5,13 +5,19 @@ from typing import Any
 import numpy as np
 
 from imputax.models import SequentialRegressionPrior
+from imputax.models._blocks.expressions import column as named
 from imputax.models._sequential_regression.rules import RowRules
 from imputax.samplers._sequential_regression.ruled_kernel import RuledRegressionGibbs
 
+from ..._regions.ranges import range_limits
 from ..._regions.ruled_columns import RuledColumns
-from ..._table.columns import Column, Numbers
+from ..._rules.tree import names
+from ..._table.columns import Categories, Column, Numbers
+from ..._table.derived_limits import grid_of, meet_limits
 from ..._table.margins import Margin
+from ..._table.tabulating import at_levels
 from .kernel import LatentTable
+from .limits import kernel_limits
 
 
 class RuledTableGibbs(RuledRegressionGibbs):
@@ -26,11 +32,7 @@ class RuledTableGibbs(RuledRegressionGibbs):
         self._amount_columns = ordered + [table.by_name[name] for name in region.totals]
         rules = _row_rules(latent, region, nominal, ordered, self._amount_columns)
 
-        # The chains start from the completion that the search for stuck rows found.
-        def start(column: Column) -> np.ndarray:
-            if isinstance(column, Numbers):
-                return region.start.amounts[:, table.numeric.index(column)]
-            return region.start.codes[:, table.categorical.index(column)]
+        start = _first_completion(region).__getitem__
 
         def unknown(column: Column) -> np.ndarray:
             return np.r_[column.gaps, column.unseen]
@@ -53,6 +55,12 @@ class RuledTableGibbs(RuledRegressionGibbs):
             np.reshape([*map(start, self._amount_columns)], (-1, len(rows))).astype(float),
             np.reshape(is_gap, (-1, len(rows))).astype(bool),
             region.follow_ups.answers(table, region.rules),
+            limits=kernel_limits(table, nominal + self._amount_columns, ordered)
+            if table.limits
+            else None,
+            is_held=np.array(
+                [column.name in latent.held for column in nominal + self._amount_columns], bool
+            ),
             prior=prior,
             least_rows=latent.least_rows,
         )
@@ -68,6 +76,35 @@ class RuledTableGibbs(RuledRegressionGibbs):
         )
 
 
+def _first_completion(region: RuledColumns) -> dict[Column, np.ndarray]:
+    """Return the codes or amounts from which the chains start.
+
+    The search for stuck rows found them, but for the gaps that derived columns limit.
+    """
+    table, start = region.table, region.start
+    cells: dict[Column, np.ndarray] = dict(
+        zip(table.categorical, start.codes.T.copy(), strict=True)
+    )
+    cells |= zip(table.numeric, start.amounts.T.copy(), strict=True)
+    found = meet_limits(table, range_limits(table.origin, region.rules))[0] if table.limits else {}
+    for name in dict.fromkeys(name for limit in table.limits for name in limit.unknowns):
+        variable, values = table.variable_of(name), found[name]
+        if isinstance(variable, Categories):
+            matches = values[:, None] == at_levels(named(name), variable)
+            values = np.where(matches.any(1), matches.argmax(1), np.nan)
+        # Its other gaps are moved by the same step, and start at a typical value.
+        fitted = table.origin.by_name[variable.name]
+        known = (
+            fitted.amounts
+            if isinstance(fitted, Numbers)
+            else np.where(fitted.codes() < 0, np.nan, fitted.codes())
+        )
+        is_searched = any(str(name) in names(rule.tree) for rule in region.rules)
+        others = cells[variable] if is_searched else np.nanquantile(known, 0.5, method="lower")
+        cells[variable] = np.where(np.isnan(values), others, values).astype(cells[variable].dtype)
+    return cells
+
+
 def _row_rules(
     latent: LatentTable,
     region: RuledColumns,
@@ -76,18 +113,16 @@ def _row_rules(
     amounts: list[Column],
 ) -> RowRules:
     """Restate the region's circuit and totals for these ruled columns."""
-    table, utilities = latent.table, latent.equations.levels
-    owners = np.where(utilities > 0, np.cumsum(utilities == 1) - 1, -1)
-    codes = np.zeros((len(nominal), 1 + len(utilities)), np.int32)
-    for weights, place in zip(codes, map(latent.nominal.index, nominal), strict=True):
-        first, *others = latent.levels[place]
-        weights[0], weights[1:][owners == place] = first, np.subtract(others, first)
-
+    table = latent.table
     places = np.array([*map(latent.ordered.index, ordered)], np.int32)
     margins = [latent.margins[place] for place in places]
     width = max((len(margin.latents) for margin in margins), default=0) + 2
     caps = [np.where(margin.censored, margin.support, [-np.inf, np.inf]) for margin in margins]
     is_whole = [not isinstance(column, Numbers) or column.whole for column in ordered]
+
+    limited = {name for limit in table.limits for name in limit.unknowns}
+    fitted = [table.origin.by_name[column.name] for column in ordered]
+    grids = [grid_of(c) if isinstance(c, Numbers) and c.name in limited else (0, 1) for c in fitted]
 
     among_codes = [
         table.categorical.index(column) if column.labels else -1 for column in nominal + amounts
@@ -96,7 +131,7 @@ def _row_rules(
     is_same = [[numeric is column for column in amounts] for numeric in table.numeric]
     to_amounts = np.reshape(is_same, (len(table.numeric), len(amounts))).astype(float)
     fields = (
-        codes,
+        latent.code_weights([column.name for column in nominal]),
         places,
         np.reshape([_knots(margin, width) for margin in margins], (-1, 2, width)).swapaxes(0, 1),
         np.array(is_whole, bool)[:, None],
@@ -106,6 +141,7 @@ def _row_rules(
         circuit._replace(
             weights=circuit.weights @ to_amounts, margins=circuit.margins @ to_amounts
         ),
+        np.reshape(grids, (-1, 2)).T[..., None].astype(float),
     )
     return RowRules._make(fields)
 

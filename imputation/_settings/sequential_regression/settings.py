@@ -12,14 +12,14 @@ from imputax.samplers._core.padded_sizes import Sizes, numbered
 from ..._core.errors import DataError
 from ..._core.series import numbers_like
 from ..._regions.base import Region
-from ..._regions.ranges import Ranges, is_range, limits
+from ..._regions.ranges import Ranges, is_range, range_limits
 from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import Rule
 from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
 from ..._table.margins import Margin
 from ..base import Model, check_prior
-from .choices import specify
+from .choices import Stages, specify
 from .kernel import ROWS, LatentTable, TableGibbs
 from .ruled_kernel import RuledTableGibbs
 from .specification import LENGTHS, Specification, count_equations, split_columns
@@ -28,7 +28,7 @@ MOST_EQUATIONS = 600
 NEW_ROWS = 512  # for which room is made, so that batches of new rows share compiled code
 
 # A job asks for its table's choices several times, and they take a moment to make.
-_specified: WeakKeyDictionary[Encoding, dict[tuple | None, Specification]] = WeakKeyDictionary()
+_specified: WeakKeyDictionary[Encoding, dict[tuple | None, Any]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,7 @@ class SequentialRegression(Model):
 
     _first_sweeps = 150
     _sums_as_numbers = True
+    _takes_limits = True
     _pads_with_blank_rows = False
     _takes_logs = False
     _parameter_sizes = LENGTHS
@@ -80,17 +81,22 @@ class SequentialRegression(Model):
         return SequentialRegressionPrior, Specification, Margin
 
     def _resolved(self, table: Encoding) -> Self:
+        known = _specified.setdefault(table, {})
+        if self._totals not in known:
+            known[self._totals] = self._specified(table, Stages())._specification
+        return replace(self, _specification=known[self._totals])
+
+    def _specified(self, table: Encoding, stages: Stages) -> Self:
+        """Return these settings with the choices for a table, whose columns come in some stages."""
         if (count := count_equations(table)) > MOST_EQUATIONS:
             raise DataError(
                 f"SequentialRegression would need {count:,} equations, one for each ordered column "
                 f"and each further level of a nominal one, over its limit of {MOST_EQUATIONS}; "
                 "merge rare levels, or use MixedMixture"
             )
-        known, totals = _specified.setdefault(table, {}), self._totals
-        if totals not in known:
-            # Rules that link columns read each amount as one variable, zeros and all.
-            known[totals] = specify(table, totals or (), None if totals is None else ())
-        return replace(self, _specification=known[totals])
+        # Rules that link columns read each amount as one variable, zeros and all.
+        two_part = None if self._totals is None else ()
+        return replace(self, _specification=specify(table, self._totals or (), two_part, stages))
 
     @property
     def _chosen(self) -> Specification:
@@ -111,10 +117,17 @@ class SequentialRegression(Model):
     def _kernel(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> GibbsKernel:
+        return self._kernel_of(self._latent_table(table, region, sizes), region)
+
+    def _latent_table(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None
+    ) -> LatentTable:
         ranges = (
             region.ranges if isinstance(region, RuledColumns) else region.rules if region else ()
         )
-        latent = LatentTable(table, self._chosen, limits(table.origin, ranges), sizes)
+        return LatentTable(table, self._chosen, range_limits(table.origin, ranges), sizes)
+
+    def _kernel_of(self, latent: LatentTable, region: Region | None) -> GibbsKernel:
         if isinstance(region, RuledColumns):
             return RuledTableGibbs(latent, region, self.prior)
         return TableGibbs(latent, self.prior)
@@ -131,7 +144,7 @@ class SequentialRegression(Model):
 
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Round away the last digits that going through the table's scales has disturbed."""
-        if self._totals is not None:  # the kernel gives the amounts themselves
+        if self._totals is not None or table.limits:  # the kernel gives the amounts themselves
             return super()._postprocessor(table)
         pairs = zip(split_columns(table)[1], self._chosen.margins, strict=True)
         numeric = [(column, margin) for column, margin in pairs if isinstance(column, Numbers)]

@@ -20,6 +20,7 @@ from imputax.samplers._multilevel import state
 from imputax.samplers._multilevel.coefficient_steps import (
     centred_conditional,
     coefficient_conditional,
+    intercept_conditional,
 )
 from imputax.samplers._multilevel.fitted_layer import fit
 from tests.exactness import (
@@ -235,11 +236,37 @@ def test_shrunk_fixed_effects_under_random_covariances_and_of_nested_clusters(ex
 
         def sites_after(change, group=group, site=site):
             values, start = sites["group1_values"].copy(), group.place.start
-            values[:, start : start + change.shape[1]] -= group.centring.between[0].T @ change
+            offsets = np.hstack([term.T @ change for term in group.centring.between])
+            values[:, start : start + offsets.shape[1]] -= offsets
             return {site: sites[site] + change, "group1_values": values}
 
         conditional = jax.jit(centred_conditional)(rows, clusters, group, variances)
         extended.assert_normal(*conditional, sites_after)
+
+
+def test_the_intercepts_that_one_groups_effects_offset_together(extended):
+    data, sites = extended.data, extended.sites
+    groups, names = [data.groups[1], data.groups[3]], ["coefficients", "group0_coefficients"]
+    targets = [extended.fitted[group.place.target] for group in groups]
+    variances = [
+        coefficient_variances(
+            layer_prior(LEARNED, rows.units.layout, not k), data.shrunk, rows.layer.term_scales
+        )
+        for k, rows in enumerate(targets)
+    ]
+
+    def sites_after(changes):
+        after = {name: sites[name].copy() for name in (*names, "group1_values")}
+        for name, group, change in zip(
+            names, groups, np.split(changes, [sites[names[0]].shape[1]]), strict=True
+        ):
+            after[name][0] += change
+            offsets = np.hstack([np.outer(term[0], change) for term in group.centring.between])
+            after["group1_values"][:, group.place.start :][:, : offsets.shape[1]] -= offsets
+        return after
+
+    conditional = jax.jit(intercept_conditional)(targets, extended.fitted[2], groups, variances)
+    extended.assert_normal(*conditional, sites_after)
 
 
 def test_the_learned_wishart_scales(extended):

@@ -13,10 +13,38 @@ from pandas.api import types
 
 from .._core.errors import DataError, listing, nearest
 from .._core.series import as_floats, holds_numbers, is_missing
-from .formula_names import Aliases
+from .aliases import Aliases
 
-# Formulaic's own exp10 is the tenth power.
-FUNCTIONS = {"np": np, "offset": lambda values: values, "exp10": lambda x: 10.0**x}
+
+def survival(*columns: Any) -> dict[str, np.ndarray]:
+    """Return the outcome `Surv(time, event)` or `Surv(entry, time, event)` as named columns.
+
+    As in R, the event is 1 of 0 and 1, 2 of 1 and 2, or else the second of two levels.
+    """
+    if len(columns) not in (2, 3):
+        raise DataError("write Surv(time, event), or Surv(entry, time, event)")
+    *times, status = map(pd.Series, columns)
+    named = dict(zip(("entry", "time")[-len(times) :], map(as_floats, times), strict=True))
+    return named | {"event": is_event(status, status).astype(float)}
+
+
+def is_event(cells: pd.Series, observed: pd.Series) -> np.ndarray:
+    """Return whether each of some statuses is the event, among the levels that are `observed`."""
+    levels = list(observed.dropna().drop_duplicates().sort_values())
+    if not all(level in (0, 1) for level in levels) and len(levels) != 2:
+        raise DataError(
+            f"a status must have two values, and this has {listing(levels)}; say which is the "
+            "event, as in Surv(time, status == 2)"
+        )
+    return (cells.astype(object) == (levels[1] if levels[1:] else 1)).to_numpy(bool)
+
+
+FUNCTIONS = {
+    "np": np,
+    "offset": lambda values: values,
+    "exp10": lambda x: 10.0**x,  # Formulaic's is the tenth power
+    "Surv": survival,
+}
 
 
 class Design(NamedTuple):
@@ -107,8 +135,12 @@ class Formula:
         for alias, column in columns.items():
             frame[alias] = _like(frame[alias], fitted[alias], column)
         with self._errors_named():
-            matrix = spec.get_model_matrix(frame, context=FUNCTIONS)
+            matrix = spec.get_model_matrix(frame, context=self._context(frame))
         return self._design(matrix, rows.index)
+
+    def _context(self, frame: pd.DataFrame) -> dict[str, Any]:
+        """Return what the formula may name beside the frame's columns."""
+        return FUNCTIONS
 
     def _frame(self, table: pd.DataFrame, columns: dict[str, Hashable]) -> pd.DataFrame:
         """Return the columns under their aliases, in dtypes that formulas understand."""
@@ -136,7 +168,7 @@ class Formula:
         def matrix(na_action: str) -> Any:
             spec = ModelSpec(formula=side, na_action=na_action, transform_state=dict(self._state))
             with self._errors_named():
-                return spec.get_model_matrix(frame, context=FUNCTIONS)
+                return spec.get_model_matrix(frame, context=self._context(frame))
 
         try:
             return matrix("raise")
@@ -184,7 +216,9 @@ class Formula:
         if any(map(_is_offset, in_products + on_the_left)) or re.search(r"-\s*offset\(", aliased):
             raise DataError(f"in {self.text!r}, add offset() on the right as a term of its own")
         for code in self._code:
-            for node in ast.walk(ast.parse(code.replace("`", ""), mode="eval")):
+            with self._errors_named():
+                tree = ast.parse(code.replace("`", ""), mode="eval")
+            for node in ast.walk(tree):
                 is_xor = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
                 if is_xor and re.search(r"\^ *[-(]*\d", ast.unparse(node)):
                     raise DataError(f"in {self.text!r}, write a power with ** and not with ^")
@@ -212,7 +246,7 @@ class Formula:
             raise DataError(f"cannot fit {self.text!r}: {reason}") from error
 
 
-NO_PARTS = "a formula has no '|'; for a mixed model, pass a function that fits statsmodels' MixedLM"
+NO_PARTS = "a formula has no '|'; for a mixed model, use imputax.Analysis(formula, groups=...)"
 
 
 def _is_offset(code: str) -> bool:

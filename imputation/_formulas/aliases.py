@@ -9,7 +9,7 @@ import re
 from collections.abc import Hashable, Iterable
 from typing import NamedTuple
 
-from .._core.errors import DataError, listing
+from .._core.errors import DataError, listing, nearest
 
 ALIAS = re.compile(r"_column\d+_")
 TOKEN = re.compile(
@@ -64,6 +64,10 @@ class Aliases:
                 raise DataError(f"a formula cannot tell the columns {listing(namesakes)} apart")
         return columns
 
+    def nearest(self, name: str) -> str:
+        """Return a clause that suggests the column whose name is closest to this one."""
+        return nearest(name, self._by_name)
+
     def restore(self, text: str, code: Iterable[str] = ()) -> str:
         """Return `text` with the columns' names. `code` lists the Python expressions in it."""
         for expression in sorted(code, key=len, reverse=True):
@@ -83,6 +87,8 @@ class Aliases:
                 self._spellings[alias] = self._spellings[alias]._replace(in_code=token[0])
             return f" {alias}"
         word, after = token["word"], token["after"] or ""
+        if token[0][0] in "'\"":  # Formulaic would count the brackets of a label such as "(0,10]"
+            return re.sub(r"[][(){}`]", lambda bracket: f"\\x{ord(bracket[0]):x}", token[0])
         if word is None or re.fullmatch(r"[\d.]+", word):
             return token[0]
         if word in self._aliases and not after:  # not a function or a keyword argument

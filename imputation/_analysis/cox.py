@@ -1,0 +1,101 @@
+"""Fitting Cox's proportional hazards model to one completed table, with Efron's ties.
+
+Importing this is slow, so it is done only when a Cox model is asked for.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.duration.hazard_regression import PHReg
+
+from .._core.errors import DataError, listing
+
+
+class CoxRegression(PHReg):
+    """statsmodels' model, whose partial likelihood is summed here without a loop over the times.
+
+    As in R, a row is at risk after its entry and up to its time.
+    """
+
+    def __init__(self, outcomes: pd.DataFrame, matrix: pd.DataFrame, offset: np.ndarray) -> None:
+        *entry, time, event = outcomes.to_numpy().T
+        super().__init__(time, matrix, event, offset=offset if offset.any() else None, ties="efron")
+        self._events, self._shift = np.flatnonzero(event), offset - offset.mean()
+        days, self._day, ties = np.unique(time[self._events], False, True, True)
+        # The k-th of d tied events sees the others' risks less k/d of them.
+        rank = pd.Series(self._day).groupby(self._day).cumcount().to_numpy()
+        self._fractions, self._days = rank / ties[self._day], len(days)
+        self._exit = np.searchsorted(days, time, "right")
+        self._entry = np.searchsorted(days, entry[0], "right") if entry else 0 * self._exit
+
+    def _at_risk(self, values: np.ndarray) -> np.ndarray:
+        """Return the sum of some values over the rows that each event sees."""
+        leaving, coming = (
+            np.bincount(at, values, self._days + 1) for at in (self._exit, self._entry)
+        )
+        by_day = np.cumsum((leaving - coming)[::-1])[::-1][1:]
+        tied = np.bincount(self._day, values[self._events])
+        return by_day[self._day] - self._fractions * tied[self._day]
+
+    def _risks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each row's relative risk, and their sum as each event sees it."""
+        predictor = self.exog @ np.asarray(params) + self._shift
+        risks = np.exp(predictor - predictor.max())
+        return risks, self._at_risk(risks)
+
+    def _means(self, risks: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        return np.array([self._at_risk(risks * column) / totals for column in self.exog.T])
+
+    def loglike(self, params: np.ndarray) -> float:
+        risks, totals = self._risks(params)
+        return float(np.log(risks[self._events] / totals).sum())
+
+    def score(self, params: np.ndarray) -> np.ndarray:
+        return self.exog[self._events].sum(0) - self._means(*self._risks(params)).sum(1)
+
+    def hessian(self, params: np.ndarray) -> np.ndarray:
+        risks, totals = self._risks(params)
+        hazard = np.r_[0, np.cumsum(np.bincount(self._day, 1 / totals))]
+        exposure = hazard[self._exit] - hazard[self._entry]
+        exposure[self._events] -= np.bincount(self._day, self._fractions / totals)[self._day]
+        means = self._means(risks, totals)
+        return means @ means.T - (self.exog.T * risks * exposure) @ self.exog
+
+
+def fit_cox(outcomes: pd.DataFrame, matrix: pd.DataFrame, offset: np.ndarray) -> Any:
+    """Return the fit. `outcomes` has the columns of any entry, the time and the event."""
+    *entry, time, event = outcomes.to_numpy().T
+    if not event.any():
+        raise DataError("no row has the event, so there is nothing to estimate")
+    if (is_early := time <= entry[0] if entry else time < 0).any():
+        wanted = "later than its entry" if entry else "zero or more"
+        raise DataError(f"a time must be {wanted}, and in {is_early.sum():,} rows it is not")
+    model = CoxRegression(outcomes, matrix - matrix.mean(), offset)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            fit = model.fit(start_params=_ascended(model))
+            is_infinite = ~(fit.bse * matrix.std().to_numpy() < 100)
+        except np.linalg.LinAlgError:
+            is_infinite = np.ones(matrix.shape[1], bool)
+    if is_infinite.any():
+        raise DataError(
+            f"a coefficient among {listing(matrix.columns[is_infinite])} is infinite, as when a "
+            "level has no event; merge levels, or drop the term"
+        )
+    return fit
+
+
+def _ascended(model: CoxRegression) -> np.ndarray:
+    """Return a start near the maximum. Newton's steps are halved, as skewed covariates need."""
+    params = np.zeros(model.exog.shape[1])
+    for _ in range(8):
+        step, before = (
+            -np.linalg.solve(model.hessian(params), model.score(params)),
+            model.loglike(params),
+        )
+        trials = (params + step / 2**halvings for halvings in range(20))
+        params = next((trial for trial in trials if model.loglike(trial) >= before), params)
+    return params

@@ -1,0 +1,1 @@
+"""Formulas and expressions in the columns' names: parsing them, and evaluating them on a table."""

@@ -1,0 +1,1 @@
+"""Imputing for an analysis: its formula and outcome as a factor of the imputation model."""

@@ -1,0 +1,54 @@
+"""The analysis's sampler for an encoded table."""
+
+from typing import Any
+
+import numpy as np
+
+from imputax.samplers._core.kernel import Arrays
+from imputax.samplers._sequential_regression.analysis_kernel import (
+    AnalysisGibbs,
+    AnalysisState,
+    with_regressions,
+)
+from imputax.samplers._sequential_regression.ruled_kernel import regressions_of
+
+from .outcome import within_bounds
+
+EFFECTS = "analysis.random_effects"
+
+
+class TableAnalysisGibbs(AnalysisGibbs):
+    """The sampler as `impute` runs it, which knows the outcome's support and the fitted clusters.
+
+    Args:
+        *parts: as for `AnalysisGibbs`.
+        bounds: a normal outcome's support on its latent scale.
+        gaps: the rows that lack the outcome.
+        fitted: each cluster's number among the fitted ones, or −1.
+    """
+
+    def __init__(
+        self, *parts: Any, bounds: tuple[float, float], gaps: np.ndarray, fitted: np.ndarray
+    ) -> None:
+        super().__init__(*parts)
+        self._bounds, self._gaps, self._fitted = bounds, gaps, fitted
+
+    def _table(self, state: AnalysisState) -> tuple[np.ndarray, np.ndarray]:
+        if self._outcome and len(self._gaps) and np.isfinite(self._bounds).any():
+            regressions = regressions_of(state.table)
+            latents, place = np.array(regressions.latents), self._outcome.family.place
+            blocks, rows = np.divmod(self._regressions._slots[self._gaps], latents.shape[2])
+            means, sd = (
+                np.asarray(state.means)[blocks, rows],
+                float(state.analysis.nuisance[0]) ** -0.5,
+            )
+            latents[blocks, place, rows] = within_bounds(
+                latents[blocks, place, rows], means, sd, self._bounds
+            )
+            state = with_regressions(state, regressions._replace(latents=latents))  # type: ignore[arg-type]
+        return super()._table(state)
+
+    def _adopt(self, state: AnalysisState, parameters: Arrays) -> AnalysisState:
+        """Give the clusters that were fitted their effects from the run."""
+        effects = {EFFECTS: parameters[EFFECTS][self._fitted]} if EFFECTS in parameters else {}
+        return super()._adopt(state, parameters | effects)

@@ -1,0 +1,328 @@
+"""The model that holds an analysis: p(covariates) f(outcome | covariates) p(rest | both).
+
+Users do not name it. `impute` wraps their model in it, which then describes the covariates.
+"""
+
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from imputax.models._analysis.design import Terms
+from imputax.samplers import GibbsKernel
+from imputax.samplers._analysis.outcome import Outcome
+from imputax.samplers._core.padded_sizes import Sizes
+
+from ..._core.errors import DataError, RuleError, listing
+from ..._core.series import is_missing
+from ..._formulas.analysis import Analysis
+from ..._regions.base import Region
+from ..._regions.ranges import range_limits
+from ..._regions.ruled_columns import RuledColumns
+from ..._rules.tree import Rule, names
+from ..._table.encoding import Cells, Encoding
+from ..._table.kinds import UNBOUNDED, Choice
+from ..base import Model
+from ..multilevel.groups import Group, memberships
+from ..multilevel.settings import Multilevel
+from ..sequential_regression.choices import Stages
+from ..sequential_regression.settings import SequentialRegression
+from ..sequential_regression.specification import LENGTHS
+from .covariates import covariate_table, translation
+from .design import DesignBuilder, DesignChoices
+from .kernel import TableAnalysisGibbs
+from .outcome import OutcomeScale, family_of, hazard_edges, outcome_scale
+from .roles import Roles
+
+# A job asks for its table's choices several times, and they take a moment to make.
+_resolved: WeakKeyDictionary[Encoding, dict[str, "AnalysisModel"]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class AnalysisModel(Model):
+    """The settings of the three factors.
+
+    Attributes:
+        analysis: the outcome's model, with its transforms fixed.
+        regressions: the model of the other columns, and by default of the covariates too.
+        covariates: any other model of the covariates.
+        sums: the totals that rules give, each as a constant and its parts' weights.
+        scale: once resolved, the outcome's latent scale, if the analysis is its column's model.
+        choices: once resolved, what the fitted rows decide of the design.
+        modelled: once resolved, the variables that `covariates` models or conditions on.
+    """
+
+    analysis: Analysis
+    regressions: SequentialRegression
+    covariates: Model | None = None
+    sums: dict = field(default_factory=dict)
+    scale: OutcomeScale | None = field(default=None, repr=False)
+    choices: DesignChoices | None = field(default=None, repr=False)
+    modelled: tuple[Hashable, ...] = field(default=(), repr=False)
+
+    _is_public = False
+    _sums_as_numbers = True
+    _takes_limits = True
+    _pads_with_blank_rows = False
+    _takes_logs = False
+    _parameter_sizes = LENGTHS
+
+    @classmethod
+    def around(
+        cls,
+        model: Model | None,
+        analysis: Analysis,
+        data: pd.DataFrame,
+        rules: Sequence[Rule],
+        derived: Collection[Hashable],
+    ) -> Self:
+        """Return the model for an analysis, with the user's or a default for the covariates."""
+        analysis = analysis._fixed_by(data)
+        if model is None and analysis.groups is not None:
+            terms, ruled = (
+                analysis._parsed(data.columns).terms,
+                {n for r in rules for n in names(r.tree)},
+            )
+            bare = [
+                f.parts[0].setting
+                for term in terms
+                for f in term
+                if f.parts[0].operation == "column"
+            ]
+            fixed = [
+                n
+                for n in dict.fromkeys([*bare, *analysis.slopes])
+                if not is_missing(data[n]).any() and str(n) not in ruled and n not in derived
+            ]
+            model = Multilevel([analysis.groups], fixed)
+        if isinstance(model, SequentialRegression | None):
+            return cls(analysis, model or SequentialRegression())
+        if not model._models_covariates:
+            raise DataError(
+                f"{type(model).__name__} cannot be the model of an analysis's covariates; name no "
+                "model, or leave out the analysis"
+            )
+        return cls(analysis, SequentialRegression(), model)
+
+    @property
+    def _first_sweeps(self) -> int:  # type: ignore[override]
+        is_mixture = self.covariates and self.modelled and self._truncation_levels()
+        return (Model if is_mixture else SequentialRegression)._first_sweeps
+
+    @classmethod
+    def _stored_classes(cls) -> tuple[type, ...]:
+        return Analysis, DesignChoices, OutcomeScale, Terms
+
+    def _as_given(self) -> Model:
+        return self.covariates or self.regressions
+
+    def _planned_analysis(self) -> Analysis:
+        return self.analysis
+
+    def _reserved_columns(self) -> dict[Hashable, str]:
+        groups = {} if self.analysis.groups is None else {self.analysis.groups: "cluster ids"}
+        return groups | (self.covariates._reserved_columns() if self.covariates else {})
+
+    def _conditioning_columns(self) -> list[Hashable]:
+        return self.covariates._conditioning_columns() if self.covariates else []
+
+    def _named_columns(self, columns: Sequence[Hashable]) -> list[Hashable]:
+        in_formula = self.analysis._parsed(columns).columns.values()
+        return [*self._conditioning_columns(), *in_formula, *self.analysis.slopes]
+
+    def _kinds(self, table: Encoding) -> dict[Hashable, Choice]:
+        numbers_only = bool(self.covariates and self.covariates._numbers_only)
+        return Roles(self.analysis, table, {}).kinds(numbers_only)
+
+    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return self.regressions._region(table, rules)
+
+    def _within(self, region: Region | None) -> Self:
+        sums = {}
+        if isinstance(region, RuledColumns):
+            parts = [each.name for each in region.table.numeric]
+            for name, (constant, *weights) in zip(region.totals, region.sums.tolist(), strict=True):
+                sums[name] = constant, {n: w for n, w in zip(parts, weights, strict=True) if w}
+        model = replace(self, regressions=self.regressions._within(region), sums=sums)
+        if region:
+            model._check_rules(region)
+        return model
+
+    def _check_rules(self, region: Region) -> None:
+        """Refuse a covariate that rows may skip, or one that another model could not move."""
+        table = region.table
+        roles = Roles(self.analysis, table, self.sums)
+        parts = [part.name for each in roles.covariates for part in each.parts]
+        if skipped := [name for name in parts if str(name) in region.routing.conditions]:
+            raise RuleError(
+                f"the analysis's covariate {listing(skipped)} is a follow-up that some rows skip; "
+                "impute the rows to which it applies by themselves, or code a skip as a value"
+            )
+        tied = [
+            (total, name)
+            for total, (_, weights) in self.sums.items()
+            for name in weights
+            if len(np.setdiff1d(table.by_name[name].gaps, table.by_name[total].gaps))
+        ]
+        tied += [
+            (each.name, name)
+            for each in table.limits
+            for name, gaps in each.unknowns.items()
+            if (gaps & each.is_recorded).any()
+        ]
+        for total, name in tied if self.covariates else ():
+            if name in parts:
+                raise RuleError(
+                    f"with an analysis, {type(self.covariates).__name__} cannot draw the covariate "
+                    f"{name!r} so as to keep {total!r} as recorded; use SequentialRegression"
+                )
+
+    def _resolved(self, table: Encoding) -> Self:
+        known, key = _resolved.setdefault(table, {}), repr((self, self.regressions._totals))
+        if key not in known:
+            known[key] = self._resolve(table)
+        return known[key]  # type: ignore[return-value]
+
+    def _resolve(self, table: Encoding) -> Self:
+        roles = Roles(self.analysis, table, self.sums)
+        scale, outcomes = outcome_scale(roles), [each.name for each in roles.outcomes]
+        if scale is None and outcomes and self.analysis.groups is not None:
+            raise DataError(
+                "an analysis with groups needs an outcome that is one numeric column with over two "
+                f"values, or a monotone function of one, unlike that of {self.analysis.formula!r}"
+            )
+        first, model = [each.name for each in roles.covariates], self.covariates
+        modelled: tuple[Hashable, ...] = ()
+        if model:
+            if others := [
+                name
+                for name in model._conditioning_columns()
+                if table.variable_of(name) in table.modelled
+                and table.variable_of(name).name not in first
+            ]:
+                raise DataError(
+                    f"with an analysis, {type(model).__name__} describes its covariates alone, and "
+                    f"{listing(others)} is none; take it out of the model, and it will still help"
+                )
+            first += [
+                name for name in model._shared_columns(table) if name not in (*first, *outcomes)
+            ]
+            if set(first) - set(model._conditioning_columns()):
+                modelled, model = tuple(first), model._resolved(covariate_table(table, first))
+        margins = {scale.name: scale.margin} if scale and scale.margin else {}
+        stages = Stages(first, outcomes, margins, [*modelled, *(outcomes if scale else ())])
+        regressions = self.regressions._specified(table, stages)
+        choices = DesignBuilder(roles, scale, regressions._latent_table(table, None, None)).choose()
+        if scale and self.analysis.family == "cox":
+            choices = replace(choices, edges=hazard_edges(roles, scale))
+        return replace(
+            self,
+            regressions=regressions,
+            covariates=model,
+            scale=scale,
+            choices=choices,
+            modelled=modelled,
+        )
+
+    def _kernel(
+        self, table: Encoding, region: Region | None, sizes: Sizes | None = None
+    ) -> GibbsKernel:
+        assert self.choices
+        roles, scale = Roles(self.analysis, table.origin, self.sums), self.scale
+        latent = self.regressions._latent_table(table, region, sizes)
+        builder = DesignBuilder(roles, scale, latent)
+        design, outcomes = builder.design(self.choices), [each.name for each in roles.outcomes]
+        if not scale and design.fixed.rotation.size:
+            latent.equations = latent.equations._with_added(design, latent.places_of(outcomes))
+        latent.equations = latent.equations._without(
+            latent.places_of([*self.modelled, *(outcomes if scale else ())])
+        )
+        latent.held = self.modelled
+
+        members, fitted = np.zeros(len(table.data), int), np.zeros(1, int)
+        if self.analysis.groups is not None:
+            slots, _, fitted = memberships(
+                Group([self.analysis.groups]), table.data, table.origin.data
+            )
+            members = slots[:, 0]
+        outcome = None
+        if scale:
+            family = family_of(roles, scale, self.choices.edges, latent)
+            outcome = Outcome._make(
+                (design, family, builder.linearised(design), members.astype(np.int32), fitted < 0)
+            )
+        parts: list[Any] = [self.regressions._kernel_of(latent, region), outcome]
+        if self.modelled and self.covariates:
+            covariates = covariate_table(table, self.modelled)
+            ranges = range_limits(table.origin, region.rules if region else ())
+            parts += [
+                self.covariates._kernel(covariates, None),
+                translation(covariates, latent, ranges),
+            ]
+        bounds, gaps = UNBOUNDED, np.empty(0, int)
+        if scale and scale.margin and self.analysis.family == "gaussian":
+            support = latent.margin_of(scale.name).support
+            is_narrowed = np.not_equal(support, scale.margin.support)
+            narrowed = scale.margin.latent(np.where(is_narrowed, support, scale.margin.amounts[0]))
+            bounds, gaps = (
+                tuple(np.where(is_narrowed, narrowed, scale.bounds)),
+                table.by_name[scale.name].gaps,
+            )
+        return TableAnalysisGibbs(*parts, bounds=bounds, gaps=gaps, fitted=fitted)
+
+    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
+        return self.regressions._needed_sizes(table, region, sizes)
+
+    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
+        return self.regressions._sizes_for_new_rows(table)
+
+    def _memory(self, table: Encoding, region: Region | None) -> float:
+        assert self.choices
+        needed = self.regressions._memory(table, region) + 24.0 * len(table.data) * len(
+            self.choices.fixed.rotation
+        )
+        if self.modelled and self.covariates:
+            needed += self.covariates._memory(covariate_table(table, self.modelled), None)
+        return needed
+
+    def _remarks(self, table: Encoding) -> list[str]:
+        roles, analysis = Roles(self.analysis, table, self.sums), self.analysis
+        outcomes = listing((each.name for each in roles.outcomes), 12)
+        text = f"The imputations are for the {analysis.family} analysis {analysis.formula!r}"
+        text += f", in groups by {analysis.groups!r}" * (analysis.groups is not None)
+        if self.scale:
+            remarks = [f"{text}, which is the model of {outcomes}."]
+        else:
+            remarks = [
+                f"{text}. Its outcome has no model of that form, "
+                f"so the regressions of {outcomes or 'no column'} gain its terms instead."
+            ]
+        if self.modelled and self.covariates:
+            remarks.append(f"{type(self.covariates).__name__} models {listing(self.modelled, 12)}.")
+            remarks += self.covariates._remarks(covariate_table(table, self.modelled))
+        return remarks
+
+    def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
+        rounded = self.regressions._postprocessor(table)
+        if not (self.modelled and self.covariates):
+            return rounded
+        finished = self.covariates._postprocessor(covariate_table(table, self.modelled))
+        return lambda cells: finished(rounded(cells))
+
+    def _simpler(self) -> tuple[Self, str] | None:
+        simpler = self.regressions._simpler()
+        change = "curves and products beyond the analysis's were left out"
+        return simpler and (replace(self, regressions=simpler[0]), change)
+
+    def _truncation_levels(self) -> dict[str, int]:
+        return self.covariates._truncation_levels() if self.covariates else {}
+
+    def _scaled_levels(self) -> dict[str, int]:
+        return {}
+
+    def _with_truncation_levels(self, levels: Mapping[str, int]) -> Self:
+        assert self.covariates
+        return replace(self, covariates=self.covariates._with_truncation_levels(levels))

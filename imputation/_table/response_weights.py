@@ -1,0 +1,30 @@
+"""Weights that make a column's observed values stand for all of its rows."""
+
+import numpy as np
+from scipy import special
+
+NEWTON_STEPS = 6
+MOST_WEIGHT, MOST_SHARE = 10.0, 0.015  # the latter of the rows, lest a weight look like a heap
+
+
+def response_counts(is_seen: np.ndarray, predictors: np.ndarray) -> np.ndarray:
+    """Return how many rows each row stands for: about the inverse of its chance of being observed.
+
+    The chances come from a logistic regression on standardised `predictors` (rows × columns), in
+    which a gap counts as the mean. If that explains no more than chance would, each count is one.
+    """
+    design = np.column_stack([np.ones(len(is_seen)), np.nan_to_num(predictors)])
+    ridge, slopes = np.eye(design.shape[1]), np.zeros(design.shape[1])
+    for _ in range(NEWTON_STEPS):
+        chances = special.expit(design @ slopes)
+        information = (design.T * chances * (1 - chances)) @ design + ridge
+        slopes += np.linalg.solve(information, design.T @ (is_seen - chances) - slopes)
+    chances = special.expit(design @ slopes)
+    fitted, flat = (
+        np.log(np.where(is_seen, p, 1 - p) + 1e-12).sum() for p in (chances, is_seen.mean())
+    )
+    if special.chdtrc(max(design.shape[1] - 1, 1), max(2 * (fitted - flat), 0)) > 0.01:
+        return is_seen.astype(int)
+    most = np.clip(MOST_SHARE * len(is_seen), 4, MOST_WEIGHT)
+    weights = is_seen * np.minimum(chances[is_seen].max() / chances, most)
+    return np.diff(np.floor(np.cumsum(weights) + 0.5), prepend=0).astype(int).clip(is_seen)

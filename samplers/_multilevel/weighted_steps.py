@@ -1,0 +1,98 @@
+"""The 4MC model's moves of its gaps when each row has a further weight, such as an analysis's.
+
+A row's cells are accepted by its own weight, and a cluster's by those of all its rows.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.random import Key, uniform
+from .._core.weighted import ROUNDS, Weigh, are_accepted
+from .fitted_layer import fit
+from .probit_steps import update_latents, update_missing
+from .state import Layer, MultilevelData, MultilevelState, Units
+
+
+def codes_of(layer: Layer, units: Units) -> Array:
+    """Return the observed codes, with each gap filled by the level that its latents imply."""
+    drawn = units.layout.codes_of(layer.values, layer.widths)
+    return jnp.where(units.codes < 0, drawn, units.codes)
+
+
+def cells(state: MultilevelState, data: MultilevelData) -> tuple[Array, Array]:
+    """Return the row-level columns, then each classification's, repeated for its members."""
+    members = [slice(None), *(group.members[0] for group in data.groups[: len(state) - 1])]
+    codes, values = [], []
+    for layer, units, rows in zip(state, data.layers, members, strict=True):
+        codes.append(codes_of(layer, units)[:, rows])
+        values.append(layer.values[units.layout.effects : units.layout.first_latent, rows])
+    return jnp.vstack(codes).T, jnp.vstack(values).T
+
+
+def holding_cells(state: MultilevelState, data: MultilevelData) -> MultilevelData:
+    """Return the data as they would be if the state's completed cells had all been observed."""
+    none = jnp.zeros(0, jnp.int32)
+    layers = tuple(
+        units._replace(
+            codes=codes_of(layer, units),
+            free=units.free & (jnp.arange(len(units.free)) >= units.layout.first_latent)[:, None],
+            gappy_units=none,
+        )
+        for layer, units in zip(state, data.layers, strict=True)
+    )
+    groups = tuple(group._replace(unobserved=(none, none)) for group in data.groups)
+    return data._replace(layers=layers, groups=groups)
+
+
+def move_cells(
+    key: Key, state: MultilevelState, data: MultilevelData, weigh: Weigh
+) -> MultilevelState:
+    """Propose each layer's missing numbers, and then its latents, from their conditionals."""
+    updates: list[tuple[int, Callable]] = []
+    for index, units in enumerate(data.layers):
+        updates += [(index, update_missing)] * bool(units.gappy_units.size)
+        updates += [(index, _latents_either_way)] * bool(units.layout.levels)
+    if not updates:
+        return state
+    moves = [partial(_updated, index, update, data) for index, update in updates]
+    moved_layers = jnp.array([index for index, _ in updates])
+    members = [None, *(group.members[0] for group in data.groups[: len(state) - 1])]
+
+    def step(turn: Array, carry: tuple[MultilevelState, Array]) -> tuple[MultilevelState, Array]:
+        state, weights = carry
+        keys = jax.random.split(jax.random.fold_in(key, turn), 1 + len(state))
+        # The first turn moves nothing, and so finds the weights of the rows as they stand.
+        which = jnp.where(turn == 0, len(moves), turn % len(moves))
+        trial = jax.lax.switch(which, [*moves, lambda _, same: same], keys[-1], state)
+        gains, layers, is_changed = weigh(trial) - weights, [], turn == 0
+        for index, (old, new, rows) in enumerate(zip(state, trial, members, strict=True)):
+            if rows is None:
+                by_row = accepted = are_accepted(keys[index], gains)
+            else:
+                sums = jax.ops.segment_sum(gains, rows, old.values.shape[1])
+                accepted = are_accepted(keys[index], sums) & data.groups[index - 1].movable
+                by_row = accepted[rows]
+            layers.append(old._replace(values=jnp.where(accepted, new.values, old.values)))
+            is_changed |= by_row & (moved_layers[turn % len(moves)] == index)
+        return tuple(layers), jnp.where(is_changed, weights + gains, weights)
+
+    shape = jax.eval_shape(weigh, state)
+    start = state, jnp.zeros(shape.shape, shape.dtype)
+    return jax.lax.fori_loop(0, 1 + ROUNDS * len(moves), step, start)[0]
+
+
+def _updated(
+    index: int, update: Callable, data: MultilevelData, key: Key, state: MultilevelState
+) -> MultilevelState:
+    layer = update(key, *fit(state, data.layers, data.groups)[index])
+    return *state[:index], layer, *state[index + 1 :]
+
+
+def _latents_either_way(key: Key, layer: Layer, residuals: Array, units: Units) -> Layer:
+    """Draw the latents forwards or backwards at random, which makes the pass reversible."""
+    keys = jax.random.split(key)
+    return update_latents(keys[0], layer, residuals, units, uniform(keys[1], ()) < 0.5)[0]
