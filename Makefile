@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: setup demo test test-system lint docs bench everyday studies notebooks gpu clean
+.PHONY: setup demo test test-system lint docs bench everyday studies compatible notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -39,6 +39,9 @@ studies: setup
 	$(BIN)/pip install --quiet "miceforest>=6" "lightgbm<4.7"
 	$(BIN)/python -m benchmarks.study $(ARGS)
 	$(BIN)/python -m benchmarks.summaries
+
+compatible: setup
+	$(BIN)/python -m benchmarks.compatible $(ARGS)
 
 notebooks: setup
 	$(BIN)/python -m notebooks.run $(ARGS)

@@ -12,11 +12,13 @@ nav:
   - First steps:
       - Imputing a table: imputing.md
       - Analysing the tables: analysis.md
+      - Imputing for an analysis: for_an_analysis.md
       - Convergence: convergence.md
       - Checking the imputations: checking.md
       - Choosing a model: choosing.md
   - Survey work:
       - Rules and skips: rules.md
+      - Derived columns: derived.md
       - Reading and writing files: files.md
       - The command line: command_line.md
       - Reusing a run: reuse.md

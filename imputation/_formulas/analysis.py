@@ -8,7 +8,6 @@ import pandas as pd
 
 from .._core.errors import DataError, nearest
 from .parsed_formula import Constants, ParsedFormula
-from .parsing import as_operand
 
 FAMILIES = ("gaussian", "logistic", "poisson", "cox")
 
@@ -78,8 +77,7 @@ class Analysis:
                     f"the analysis names no column {name!r}; {nearest(name, data.columns)}"
                 )
         formula = self._parsed(data.columns)
-        formula.constants = {}
-        formula.learn_constants({name: as_operand(data[name]) for name in formula.columns.values()})
+        formula.learn_constants(data)
         return replace(self, _constants=formula.constants)
 
 

@@ -19,24 +19,26 @@ from .aliases import Aliases
 def survival(*columns: Any) -> dict[str, np.ndarray]:
     """Return the outcome `Surv(time, event)` or `Surv(entry, time, event)` as named columns.
 
-    As in R, the event is 1 of 0 and 1, 2 of 1 and 2, or else the second of two levels.
+    The event is the status that `event_of` gives.
     """
     if len(columns) not in (2, 3):
         raise DataError("write Surv(time, event), or Surv(entry, time, event)")
     *times, status = map(pd.Series, columns)
     named = dict(zip(("entry", "time")[-len(times) :], map(as_floats, times), strict=True))
-    return named | {"event": is_event(status, status).astype(float)}
+    return named | {"event": (status.astype(object) == event_of(status)).to_numpy(float)}
 
 
-def is_event(cells: pd.Series, observed: pd.Series) -> np.ndarray:
-    """Return whether each of some statuses is the event, among the levels that are `observed`."""
-    levels = list(observed.dropna().drop_duplicates().sort_values())
-    if not all(level in (0, 1) for level in levels) and len(levels) != 2:
+def event_of(status: pd.Series) -> Any:
+    """Return the event: as in R, 1 of 0 and 1, 2 of 1 and 2, or a categorical's second level."""
+    levels = status.dropna().drop_duplicates().sort_values().tolist()
+    if all(level in (0, 1) for level in levels) and status.dtype != "category":
+        return 1
+    if len(levels) != 2 or (isinstance(levels[0], str) and status.dtype != "category"):
         raise DataError(
-            f"a status must have two values, and this has {listing(levels)}; say which is the "
-            "event, as in Surv(time, status == 2)"
+            f"the status has the values {listing(levels)}; say which is the event, as in "
+            f"Surv(time, status == {levels[-1]!r})"
         )
-    return (cells.astype(object) == (levels[1] if levels[1:] else 1)).to_numpy(bool)
+    return levels[1]
 
 
 FUNCTIONS = {

@@ -15,7 +15,7 @@ import pandas as pd
 from imputax.models._blocks.expressions import Expression, number
 
 from .._core.errors import DataError
-from .formula import Formula, survival
+from .formula import Formula, event_of, survival
 from .parsing import Reader, as_operand, check_operands, function_of
 
 BASES = ("bs", "cr", "cs", "cc", "poly")
@@ -23,6 +23,7 @@ STANDARDISING = ("center", "scale", "standardize")
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
 CONTRASTS += tuple(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly"))  # type: ignore[assignment]
 
+EVENT = "the event"  # among the constants
 Constants = dict[str, Any]  # what each transform has learnt from the data, by its text
 
 
@@ -111,8 +112,12 @@ class ParsedFormula(Formula):
     def _standardiser(name: str) -> Any:
         return lambda part: Expression("standardised", (part,), name)
 
-    def learn_constants(self, operands: dict[Hashable, np.ndarray]) -> None:
-        """Fix each transform by the observed values, in which a gap is NaN."""
+    def learn_constants(self, data: pd.DataFrame) -> None:
+        """Fix each transform, and which status is the event, by the observed values."""
+        operands, self.constants = (
+            {name: as_operand(data[name]) for name in self.columns.values()},
+            {},
+        )
         for factor in self._factors.values():
             for part in factor.parts:
                 if part.operation != "column" or factor.function == "offset":
@@ -129,6 +134,20 @@ class ParsedFormula(Formula):
                     "state": state,
                     "range": [values.min(), values.max()],
                 }
+
+        if self.outcome.function == "Surv":
+            status = self.fixed(self.outcome.parts[1])
+            is_bare = status.operation == "column"
+            cells = data[status.setting] if is_bare else pd.Series(status.evaluate(operands))
+            self.constants[EVENT] = event_of(cells)
+
+    @property
+    def left(self) -> tuple[Expression, ...]:
+        """The outcome; or a survival outcome's time, and whether it ended in the event."""
+        if self.outcome.function != "Surv":
+            return self.outcome.parts
+        time, status = self.outcome.parts
+        return time, Expression("among", (status,), (self.constants[EVENT],))
 
     def _seen(self, factor: Factor, part: Expression, operands: dict) -> np.ndarray:
         check_operands(part, operands, self._subject)
@@ -179,7 +198,8 @@ class ParsedFormula(Formula):
                 *cells
             }:
                 continue
-            parts = [self._values(part, cells, operands, len(frame)) for part in factor.parts]
+            trees = self.left if factor is self.outcome else factor.parts
+            parts = [self._values(part, cells, operands, len(frame)) for part in trees]
             if factor.function in BASES:
                 state = copy.deepcopy(self.constants[factor.name]["state"])
                 context[code] = self._basis(factor, np.asarray(parts[0], float), state)

@@ -46,6 +46,11 @@ def _logarithm(base: float) -> Callable[..., Expression]:
     return lambda part: Expression("divide", (Expression("log", (part,)), number(np.log(base))))
 
 
+def _where(test: Expression, first: Expression, second: Expression) -> Expression:
+    is_plain_test = test.is_test and (first, second) == (number(1), number(0))
+    return test if is_plain_test else Expression("where", (test, first, second))
+
+
 # Each function's number of arguments, and its tree. It may be written with `np.` in front.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
     **{name: (1, _call(name)) for name in ("log", "log1p", "exp", "sqrt", "abs", "floor", "ceil")},
@@ -53,7 +58,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
     "log2": (1, _logarithm(2)),
     "log10": (1, _logarithm(10)),
     "square": (1, lambda part: Expression("power", (part, number(2)))),
-    "where": (3, _call("where")),
+    "where": (3, _where),
     "I": (1, lambda part: part),
 }
 

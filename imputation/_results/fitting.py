@@ -12,7 +12,7 @@ from .._engine.cautions import warn_about_clusters, warn_about_kinds, warn_about
 from .._engine.chain_history import Draw
 from .._engine.cluster_advice import ClusterAdvice, advise_on_clusters
 from .._engine.derived.advice import advise_on_derived
-from .._engine.derived.planning import plan_derived
+from .._engine.derived.planning import plan_derived, with_known_values
 from .._engine.derived.reading import as_rules, read_derived, with_derived_kinds
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
@@ -111,7 +111,8 @@ def plan_job(
     def plan_for(prepared: pd.DataFrame, blank: Blanked) -> Plan:
         chosen = model
         if analysis:
-            chosen = AnalysisModel.around(model, analysis, prepared, rules, derivations.by_name)
+            known = with_known_values(prepared, derivations, blank)
+            chosen = AnalysisModel.around(model, analysis, known, rules, derivations.by_name)
         if by:
             return plan_whole(by, prepared, chosen, roles, rules, blanking, blank, edition)
         return make_plan(prepared, chosen, roles, rules, blanking, blank, edition)

@@ -180,7 +180,15 @@ class Imputations(Poolable):
         """
         if self._fits():
             follow_ups = Routing(self._rules()).conditions
-            return [name for name in self._tables.data.columns if str(name) in follow_ups]
+            derivations = self._fits()[0].plan.table.derivations
+
+            def sources(name: Hashable) -> list[Hashable]:
+                return derivations.inputs(name) if name in derivations.by_name else [name]
+
+            columns = self._tables.data.columns
+            return [
+                name for name in columns if any(str(each) in follow_ups for each in sources(name))
+            ]
         partly_filled = (
             name
             for draw in self._tables.draws
@@ -230,7 +238,7 @@ class Imputations(Poolable):
             column, given or {}, shares, at, check_share("confidence", confidence)
         )
         run, _ = self._fitted().posterior()
-        return run.model._distribution(self._fitted().plan.table, run.posterior, query)
+        return run.model._as_given()._distribution(self._fitted().plan.table, run.posterior, query)
 
     def impute(
         self,

@@ -10,7 +10,7 @@ import pandas as pd
 from imputax.models._blocks.expressions import Expression
 
 from .._core.errors import DataError, listing
-from .._core.series import precision
+from .._core.series import as_floats, holds_numbers, precision
 from .._formulas.parsing import as_operand, parse_expression
 
 Operands = dict[Hashable, np.ndarray]  # the columns as expressions read them
@@ -26,6 +26,7 @@ class Derivation(NamedTuple):
         digits: the most significant digits of any value, in case it was rounded to those.
         least: the least that the rules allow it to be.
         most: the most.
+        noise: the error that single precision may leave in the expression; zero without that.
     """
 
     text: str
@@ -33,22 +34,18 @@ class Derivation(NamedTuple):
     digits: int = MOST_DIGITS
     least: float = -np.inf
     most: float = np.inf
+    noise: float = 0.0
 
-    def recorded_as(
-        self, observed: np.ndarray, computed: np.ndarray, cells: pd.Series
-    ) -> "Derivation":
+    def recorded_as(self, observed: np.ndarray, computed: np.ndarray) -> "Derivation":
         """Return it with the precision of a column's values. `computed` is NaN where unknown."""
         seen = observed[np.isfinite(observed)]
         if not len(seen):
             return self
-        sizes = 10.0 ** _magnitudes(seen)
-        digits = next(
-            (k for k in range(1, MOST_DIGITS) if _is_rounded(seen / sizes, k - 1)), MOST_DIGITS
-        )
-        digits = min(
-            digits if digits >= LEAST_DIGITS else MOST_DIGITS,
-            6 if precision(cells) else MOST_DIGITS,
-        )
+        if _is_widened(seen):
+            seen = seen.astype(np.float32).astype(str).astype(float)
+        leading = seen / 10.0 ** _magnitudes(seen)
+        digits = next((k for k in range(1, MOST_DIGITS) if _is_rounded(leading, k - 1)), 0)
+        digits = digits if digits >= LEAST_DIGITS else MOST_DIGITS
         possible = [k for k in range(-MOST_DECIMALS, MOST_DECIMALS + 1) if _is_rounded(seen, k)]
         errors = np.abs(observed - computed)[np.isfinite(observed - computed)]
         # Whole thousands are taken as rounded only if the rows that can be checked say so.
@@ -65,7 +62,33 @@ class Derivation(NamedTuple):
         step = np.maximum(
             in_digits * (recorded != 0), 0 if self.decimals is None else 10.0**-self.decimals
         )
-        return step / 2 + 1e-11 * (np.abs(recorded) + typical + 1e-6)
+        return step / 2 + self.noise + 1e-11 * (np.abs(recorded) + typical + 1e-6)
+
+
+def is_single_precision(cells: pd.Series) -> bool:
+    """Return whether a column is held in single precision, or once was."""
+    if precision(cells) or not holds_numbers(cells):
+        return bool(precision(cells))
+    values = as_floats(cells)
+    return _is_widened(values[np.isfinite(values)])
+
+
+def _is_widened(values: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((values == values.astype(np.float32)).all()) and not _is_rounded(values, 6)
+
+
+def single_precision_error(expression: Expression, operands: Operands) -> float:
+    """Return a bound on what rounding its inputs and its steps to single precision may change."""
+    values, unit = expression.evaluate(operands), float(np.finfo(np.float32).eps)
+    errors = unit * np.abs(values)
+    for name in {name for name in expression.columns if operands[name].dtype != object}:
+        nudged = expression.evaluate(operands | {name: operands[name] * (1 + unit)})
+        change = np.abs(nudged - values)
+        errors += np.where(
+            change < 1e-3 * np.abs(values[np.isfinite(values)]).max(initial=0), change, 0
+        )  # no jump
+    return 4 * float(errors[np.isfinite(errors)].max(initial=0))
 
 
 def _magnitudes(values: np.ndarray) -> np.ndarray:

@@ -31,6 +31,8 @@ class Curves(NamedTuple):
 
     def at(self, points: Float[Array, "#curves rows"]) -> Float[Array, "curves rows"]:
         xp, (count, length) = namespace(points), self.heights.shape
+        if not count:
+            return points
         position = (points - self.start) / self.spacing
         piece = xp.clip(xp.nan_to_num(position), 0, length - 2).astype(np.int32)
         index = piece + length * np.arange(count, dtype=np.int32)[:, None]

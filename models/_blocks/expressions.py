@@ -56,7 +56,9 @@ class Expression:
     def is_partial(self) -> bool:
         """Whether some finite values may give it none, as a logarithm's negative ones do."""
         partial = ("log", "log1p", "sqrt", "divide", "power")
-        return any(node.operation in partial for node in self.nodes())
+        tables = (node.setting for node in self.nodes() if node.operation == "lookup")
+        is_tabled = all(np.isfinite(table).all() for table in tables)
+        return not is_tabled or any(node.operation in partial for node in self.nodes())
 
     def nodes(self) -> Iterator["Expression"]:
         yield self

@@ -265,3 +265,49 @@ def test_relations_are_noticed_and_the_line_that_is_shown_works():
         not in job(data[["q1", "q2", "q3", "total"]], None, rules=["total == q1 + q2 + q3"]).choices
     )
     assert "derived=" not in job(DATA.drop(columns=["total", "bmi"]), None).choices
+
+
+@pytest.mark.parametrize("model", [None, ix.MixedMixture()])
+def test_an_added_column_does_not_remember_a_cell_that_a_rule_blanked(model):
+    data = amounts().assign(a=lambda d: d.a.mask(d.index == 0, 800))
+    plan = job(
+        data,
+        {"large": "a >= 8", "d": "abs(a - 5)"},
+        model,
+        ["a <= 20"],
+        FaultBlanking.of("blank", None, 0),
+    ).plan
+    assert plan.changes.column.tolist() == ["a"]
+    assert not plan.table.limits
+    assert 0 in plan.table.by_name["large"].gaps
+
+
+def test_a_solved_item_stays_on_its_scale():
+    data = FULL.copy()
+    data.loc[4, ["q2", "q1", "q3", "total"]] = GAP, 1, 1, 15
+    with pytest.raises(ix.ViolationError, match=r"q1 \+ q2 \+ q3.* rows 4\."):
+        job(data, DERIVED)
+
+
+def test_single_precision_is_no_contradiction_even_once_widened():
+    data = (amounts(200) * [100, 50, 1]).astype("float32")
+    data["d"], data["e"] = data.a - 2 * data.b, (data.a / data.b).round(1)
+    for table in (data, data.astype(float)):
+        assert job(table, {"d": "a - 2 * b", "e": "a / b"}).plan.changes.empty
+
+
+def test_a_column_derived_from_a_follow_up_is_skipped_with_it():
+    data = (
+        amounts().assign(works=["yes", "no"] * 30).assign(a=lambda d: d.a.where(d.works == "yes"))
+    )
+    rules = ["if works == 'no' then a is missing"]
+    with pytest.raises(ix.DataError, match="which skip its input 'a'"):
+        job(data.assign(d=data.a.fillna(0) + data.b), {"d": "a + b"}, rules=rules)
+    assert not job(
+        data.assign(d=data.a.fillna(0) + data.b),
+        {"d": "where(works == 'yes', a, 0) + b"},
+        rules=rules,
+    ).plan.solved
+    result = ix.impute(data, derived={"yearly": "12 * a"}, rules=rules, m=2, seed=0, progress=False)
+    assert result.means("yearly").estimate.item() == pytest.approx(12 * data.a.mean())
+    assert result.pool("yearly ~ a").estimate["a"] == pytest.approx(12)

@@ -359,3 +359,28 @@ def test_what_cannot_work_is_refused_by_name(analysis, settings, message):
 def test_an_analysis_checks_its_settings(settings, message):
     with pytest.raises(ValueError, match=message):
         ix.Analysis("y ~ x", **settings)
+
+
+def kernel_of(plan):
+    return plan.model._resolved(plan.table)._kernel(plan.table, plan.region)
+
+
+def test_a_stratum_without_events_has_none():
+    data = DATA.assign(sex=FULL.sex, time=FULL.y.abs(), status=1 + (FULL.sex == "m") * (FULL.z > 0))
+    strata = planned(data, "Surv(time, status) ~ x", by=("sex",)).strata
+    assert not kernel_of(strata["f"])._outcome.family.status.any()
+    assert kernel_of(strata["m"])._outcome.family.status.any()
+
+
+def test_groups_go_with_a_covariate_that_makes_the_strata():
+    data = DATA.assign(sex=FULL.sex, school=np.arange(ROWS) % 30)
+    strata = planned(data, ix.Analysis("y ~ x + sex", groups="school"), by=("sex",)).strata
+    assert kernel_of(strata["f"])._outcome.design.fixed.rotation.shape[1] == 2
+
+
+def test_a_dummy_may_be_the_outcome_and_a_count_may_lack_a_logarithm():
+    dummies = pd.get_dummies(pd.Series(np.arange(ROWS) % 3), prefix="g", dtype=float)
+    data = DATA.join(dummies).assign(count=np.arange(ROWS) % 4)
+    assert "gain its terms" in planned(data, ix.Analysis("g_1 ~ x * z", "logistic")).choices
+    with pytest.raises(ix.DataError, match="not finite in rows"):
+        planned(data, "y ~ x + np.log(count)")

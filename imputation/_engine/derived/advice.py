@@ -9,7 +9,12 @@ import numpy as np
 from ..._core.series import as_amounts, holds_numbers
 from ..._rules.parser import write_name
 from ..._rules.tree import names
-from ..._table.derivations import Derivation, Derivations
+from ..._table.derivations import (
+    Derivation,
+    Derivations,
+    is_single_precision,
+    single_precision_error,
+)
 from ..plan import Plan
 
 MOST_COLUMNS, MOST_ROWS = 80, 2000  # that are searched
@@ -71,7 +76,9 @@ def _holds(name: Hashable, text: str, operands: dict, plan: Plan) -> bool:
     rows = np.isfinite(recorded) & np.isfinite(computed)
     if rows.sum() < LEAST_ROWS + len(expression.columns) or len(np.unique(recorded[rows])) < 3:
         return False
-    derivation = Derivation(text).recorded_as(recorded, recorded, plan.table.data[name])
+    derivation = Derivation(text).recorded_as(recorded, recorded)
+    if is_single_precision(plan.table.data[name]):
+        derivation = derivation._replace(noise=single_precision_error(expression, operands))
     errors = np.abs(recorded - computed)[rows]
     is_within = (errors <= derivation.tolerance(recorded)[rows]).all()
     return bool(is_within and errors.std() <= MOST_ERROR * recorded[rows].std())

@@ -38,7 +38,7 @@ def with_derived_cells(plan: Plan, cells: Cells) -> Cells:
             operands[name][table.by_name[name].gaps] = drawn
     for limit in table.limits:
         values, (low, high) = limit.expression.evaluate(operands), limit.ends
-        slack = 1e-6 * np.abs(values) * _is_single(plan, limit.unknowns)
+        slack = table.derivations.by_name[limit.name].noise  # a draw may be stored more coarsely
         if (rows := (values + slack < low) | (values - slack > high)).any():
             raise SamplingError(
                 f"row {listing(table.data.index[rows])} came out contradicting {limit.name!r}"
@@ -57,11 +57,6 @@ def with_derived_cells(plan: Plan, cells: Cells) -> Cells:
         joined = pd.concat([pd.Series(part, dtype=part.dtype) for part in parts])
         cells[name] = joined.array.take(np.argsort(positions))
     return cells
-
-
-def _is_single(plan: Plan, names: Any) -> bool:
-    """Return whether one of these columns is in single precision, which moves what is stored."""
-    return any(str(plan.table.data[name].dtype).lower() == "float32" for name in names)
 
 
 def _in_dtype(column: pd.Series, values: np.ndarray) -> Any:

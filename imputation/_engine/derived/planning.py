@@ -118,8 +118,18 @@ def _prepared(
         )
     for name in derivations.by_name:
         if name not in data:
-            values = derivations.recorded(name).evaluate(operands)
-            data[name] = np.where(np.isfinite(values), values, np.nan)
+            data[name] = np.nan
+    return data
+
+
+def with_known_values(data: pd.DataFrame, derivations: Derivations, blank: Blanked) -> pd.DataFrame:
+    """Return the table with each derived value that its observed cells give."""
+    operands, data = derivations.operands(data, blank), data.copy()
+    for name in derivations.by_name:
+        values = np.where(
+            np.isnan(operands[name]), derivations.recorded(name).evaluate(operands), operands[name]
+        )
+        data[name] = np.where(np.isfinite(values), values, np.nan)
     return data
 
 

@@ -8,9 +8,17 @@ import pandas as pd
 from ..._core.errors import DataError, RuleError, listing
 from ..._formulas.parsing import check_operands
 from ..._regions.ranges import interval_of
+from ..._rules.check import FALSE, RowTruths, bind
 from ..._rules.parser import parse_rule, write_name
+from ..._rules.skips import Routing
 from ..._rules.tree import Rule, names
-from ..._table.derivations import Derivation, Derivations
+from ..._table.derivations import (
+    Derivation,
+    Derivations,
+    Operands,
+    is_single_precision,
+    single_precision_error,
+)
 from ..._table.kinds import Choice, Kinds
 from ..column_roles import IMPLIED
 from .solving import solve
@@ -34,9 +42,18 @@ def read_derived(
                 f"the derived column {name!r} must hold numbers or booleans, not labels"
             )
         check_operands(expression, operands, f"in the derived column {name!r}")
-        cells = data[name] if name in data else pd.Series([], dtype=float)
-        found[name] = stated.by_name[name].recorded_as(
-            operands[name], expression.evaluate(operands), cells
+        is_single = any(
+            each in data and is_single_precision(data[each]) for each in (name, *expression.columns)
+        )
+        noise = (
+            single_precision_error(expression, operands)
+            if is_single and not expression.is_test
+            else 0.0
+        )
+        found[name] = (
+            stated.by_name[name]
+            .recorded_as(operands[name], expression.evaluate(operands))
+            ._replace(noise=noise)
         )
     by_text, others = {str(name): name for name in found}, []
     for rule in rules:
@@ -53,7 +70,26 @@ def read_derived(
                 f"line {rule.line}, {rule!r}: a rule on the derived column {named[0]!r} can only "
                 "be a range; state it in the columns from which that is computed"
             )
+    _check_skips(stated, operands, data, others)
     return Derivations(found, data.columns), others
+
+
+def _check_skips(
+    derivations: Derivations, operands: Operands, data: pd.DataFrame, rules: Sequence[Rule]
+) -> None:
+    """Refuse a derived value that is recorded in a row which skips one of its inputs."""
+    inputs, routing = {str(name): name for name in derivations.inputs()}, Routing(rules)
+    skips = [skip for rule in rules for skip in routing.skips[rule] if skip.follow_up in inputs]
+    for follow_up, condition in () if routing.cycle else skips:
+        is_skipped = RowTruths(routing, bind(rules, data), True).asked(condition) == FALSE
+        for name in derivations.by_name:
+            waits = derivations.unknowns(name, operands).get(inputs[follow_up], False)
+            if (rows := is_skipped & waits & ~np.isnan(operands[name])).any():
+                raise DataError(
+                    f"the derived column {name!r} is recorded in rows {listing(data.index[rows])}, "
+                    f"which skip its input {follow_up!r}; say what that counts as there, as in "
+                    f"where(works == 'yes', {follow_up}, 0)"
+                )
 
 
 def with_derived_kinds(

@@ -11,6 +11,7 @@ from ..._core.series import holds_numbers
 from ..._formulas.parsing import as_operand
 from ..._table.derivations import Derivations, Operands
 from ..._table.derived_limits import MOST_POINTS, hides_sign
+from ..._table.scale import HEAP_ROWS, HEAP_SHARE
 
 NARROW = 0.25  # of an input's standard deviation: the most that rounding may leave a solved cell
 
@@ -88,11 +89,17 @@ def _solution(
     with np.errstate(invalid="ignore"):
         is_narrow = (np.abs(high - low) <= max(NARROW * spread, 1.01 * is_whole)) & fits(exact)
     is_narrow |= np.isnan(low) & fits(exact)  # a root, just above zero
-    floor = 0 if len(observed) and observed[0] >= 0 else -np.inf
+    least, most = 0 if len(observed) and observed[0] >= 0 else -np.inf, np.inf
+    if is_scale:  # an end that many rows lie on is the end of a rating scale
+        is_end = [
+            np.sum(cells == end) >= max(HEAP_ROWS, HEAP_SHARE * len(cells))
+            for end in observed[[0, -1]]
+        ]
+        least, most = np.where(is_end, observed[[0, -1]], [least, most])
     first = next((k for k in range(13) if np.allclose(observed, observed.round(k), 1e-13, 0)), 13)
     values = np.full(len(exact), np.nan)
     for decimals in [0] if is_whole and is_scale else [*range(first, 13), None]:
-        trial = np.maximum(exact if decimals is None else exact.round(decimals), floor) + 0.0
+        trial = np.clip(exact if decimals is None else exact.round(decimals), least, most) + 0.0
         values = np.where(np.isnan(values) & is_narrow & fits(trial), trial, values)
     return values, is_narrow & np.isnan(values)
 

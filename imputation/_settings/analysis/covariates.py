@@ -7,7 +7,7 @@ import numpy as np
 from imputax.models._analysis.design import Curves
 from imputax.samplers._analysis.covariates import Translation
 
-from ..._table.columns import Column, Numbers
+from ..._table.columns import Column, Constant, Numbers
 from ..._table.encoding import Encoding
 from ..._table.kinds import Choice
 from ..sequential_regression.kernel import LatentTable
@@ -20,7 +20,7 @@ def covariate_table(table: Encoding, names: Collection[Hashable]) -> Encoding:
     """Return the table with every variable but these passed through."""
     columns = [
         each
-        if table.variable_of(each.name).name in names
+        if table.variable_of(each.name).name in names or isinstance(each, Constant)
         else Column(each.source, NO_COVARIATE, each.gaps)
         for each in table.columns
     ]

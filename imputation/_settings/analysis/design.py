@@ -17,7 +17,7 @@ from ..._table.columns import Column, Numbers
 from ..._table.tabulating import at_levels, looked_up, only_variable
 from ..sequential_regression.kernel import LatentTable
 from ..sequential_regression.specification import recorded
-from .outcome import OutcomeScale, rarer_share
+from .outcome import OutcomeScale, is_categorical, rarer_share
 from .roles import Roles
 
 POINTS = 2048  # at which a margin or a basis is tabulated
@@ -151,13 +151,9 @@ class DesignBuilder:
         if scale and family == "logistic":
             outcome, left = self._roles.outcomes[0], self._roles.left[0]
             values = at_levels(left, outcome)  # type: ignore[arg-type]
-            is_labelled = values.dtype == object or outcome.source.dtype == "category"
+            is_labelled = values.dtype == object or is_categorical(left, self._roles)
             rarer = self._latent.levels_of(outcome.name)[1]
-            return (
-                1.0
-                if (rarer if is_labelled and left.operation == "column" else values[rarer])
-                else -1.0
-            )
+            return 1.0 if (rarer if is_labelled else values[rarer]) else -1.0
         return 1 / scale.spread if scale and family == "gaussian" else 1.0
 
     def _baseline(self, offset: np.ndarray) -> float:

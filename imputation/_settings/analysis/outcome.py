@@ -8,13 +8,12 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from imputax.models._analysis.families import Cox, Family, Logistic, Normal, Poisson
+from imputax.models._blocks.expressions import Expression
 
 from ..._core.errors import DataError
-from ..._formulas.formula import is_event
 from ..._table.columns import Categories, Numbers
 from ..._table.kinds import UNBOUNDED
 from ..._table.margins import Margin
@@ -58,7 +57,7 @@ def outcome_scale(roles: Roles) -> OutcomeScale | None:
     subject = f"the outcome {column.name!r} of the analysis {roles.analysis.formula!r}"
     if isinstance(column, Categories):
         values = at_levels(left, column)
-        is_labelled = values.dtype == object or (is_bare and column.source.dtype == "category")
+        is_labelled = values.dtype == object or is_categorical(left, roles)
         if is_labelled and (family != "logistic" or len(values) > 2):
             raise DataError(f"{subject} must be {'binary' if family == 'logistic' else 'numeric'}")
         if not is_labelled:
@@ -84,6 +83,11 @@ def outcome_scale(roles: Roles) -> OutcomeScale | None:
     # A normal would put no imputed value on a spike at zero.
     loses_spike = column.labels and len(column.gaps) and roles.analysis.groups is None
     return None if family == "logistic" or loses_spike else _normal_scale(roles, margin, observed)
+
+
+def is_categorical(left: Expression, roles: Roles) -> bool:
+    """Return whether an outcome is a column of pandas' categories, whose second is the event."""
+    return left.operation == "column" and roles.table.data[left.setting].dtype == "category"
 
 
 def _check_range(values: np.ndarray, family: str | None, subject: str) -> None:
@@ -182,9 +186,7 @@ def _status(roles: Roles) -> tuple[Categories | None, np.ndarray]:
     status = only_variable(roles.left[1], roles.table)
     if status is None:
         return None, np.array([roles.left[1].evaluate({}) != 0])
-    is_bare = roles.left[1].operation == "column" and status.name in roles.table.data
-    values = pd.Series(status.levels if is_bare else at_levels(roles.left[1], status))
-    return status, is_event(values, values)
+    return status, at_levels(roles.left[1], status) != 0
 
 
 def family_of(

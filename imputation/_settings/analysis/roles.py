@@ -28,7 +28,7 @@ class Roles:
         formula: the formula as it was written.
         terms: its terms, with derived columns, totals and constant columns written out.
         slopes: likewise, the factors that have random slopes.
-        left: the outcome, or a survival outcome's time and status.
+        left: the outcome, or a survival outcome's time and whether it ended in the event.
         covariates: the variables that the right side reads.
         outcomes: the others that the left side reads.
     """
@@ -39,7 +39,7 @@ class Roles:
         self.terms = [tuple(map(self._restated, term)) for term in self.formula.terms]
         slopes = (Factor("", (column(name),), ([], {}), str(name)) for name in analysis.slopes)
         self.slopes = [*map(self._restated, slopes)]
-        self.left = [*map(self._written_out, self.formula.outcome.parts)]
+        self.left = [*map(self._written_out, self.formula.left)]
         factors = [*(factor for term in self.terms for factor in term), *self.slopes]
         self.covariates = self.variables(factor.parts[0] for factor in factors)
         self.outcomes = [each for each in self.variables(self.left) if each not in self.covariates]

@@ -56,6 +56,7 @@ def test_delayed_entry():
         ("time ~ age", "cox", "Surv"),
         ("Surv(time, status) ~ age", "poisson", "Surv"),
         ("Surv(time, ph.ecog) ~ age", "cox", "say which is the event"),
+        ("Surv(time, np.where(status == 2, 'Dead', 'censored')) ~ age", "cox", "say which"),
         ("Surv(time, status) ~ I(status == 1)", "cox", "infinite"),
         ("Surv(time - 100, status) ~ age", "cox", "zero or more"),
     ],
