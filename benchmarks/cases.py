@@ -51,6 +51,25 @@ def time_sweeps(
     return {"compile": times[1] - times[0], "sweep": np.median(np.diff(times[2:])) / stops.step}
 
 
+def analysis_sweeps(table: str) -> dict[str, float]:
+    """A sweep's seconds with and without an analysis, under the same model."""
+    import imputax as ix
+    from benchmarks import compatible, sipp_mcar_design
+    from imputax._settings.analysis.settings import AnalysisModel
+
+    model: Any = ix.SequentialRegression()
+    if table == "sipp":
+        data, stops = pd.read_csv(data_file("sipp_mar.csv")), range(5, 31, 5)
+        analysis = ix.Analysis(sipp_mcar_design.ANALYSIS)
+    else:
+        data, stops = compatible.draw(table, 0)[1], range(200, 1201, 100)
+        analysis = compatible.DESIGNS[table].analysis
+        model = ix.Multilevel("school", ["z"]) if analysis.groups else model
+    wrapped = AnalysisModel.around(model, analysis, data, (), ())
+    plain, named = (time_sweeps(data, each, stops=stops)["sweep"] for each in (model, wrapped))
+    return {"without": plain, "with": named, "ratio": named / plain}
+
+
 def mixed_sweep() -> dict[str, float]:
     import imputax as ix
 

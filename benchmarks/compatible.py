@@ -18,6 +18,7 @@ from scipy import special
 import imputax as ix
 from benchmarks.common import RESULTS
 from benchmarks.peers import mice, through_r
+from imputax._analysis.regression import Regression
 
 ROWS, CLUSTER_ROWS, TABLES = 1000, 20, 20
 Z_ON_X = 0.3
@@ -163,6 +164,17 @@ def completed(
     return ix.Imputations.from_long(long.reset_index())
 
 
+def _pooled(result: ix.Imputations, analysis: ix.Analysis) -> pd.DataFrame:
+    """A variance's interval is taken on the log scale. Each mixed model is fitted only once."""
+    if not analysis.groups:
+        return result.pool(analysis)
+    fits = [*map(Regression.of(analysis, result), result)]
+    first, second = iter(fits), iter(fits)
+    pooled = result.pool(lambda _: next(first))
+    pooled.update(result.variance_components(lambda _: next(second)))
+    return pooled
+
+
 def one_sample(name: str, method: str, number: int) -> pd.DataFrame:
     design = DESIGNS[name.partition("_")[0]]
     began = time.perf_counter()
@@ -170,9 +182,7 @@ def one_sample(name: str, method: str, number: int) -> pd.DataFrame:
         warnings.simplefilter("ignore", ix.ImputaxWarning)
         result = completed(method, design, *draw(name, number), number)
         seconds = time.perf_counter() - began
-        pooled = result.pool(design.analysis)
-        if design.analysis.groups:  # a variance's interval is taken on the log scale
-            pooled.update(result.variance_components(design.analysis))
+        pooled = _pooled(result, design.analysis)
     found = pooled.loc[[*design.truths], ["estimate", "conf_low", "conf_high"]]
     return found.assign(truth=pd.Series(design.truths), converged=result.converged, seconds=seconds)
 

@@ -87,6 +87,13 @@ def bench_star() -> None:
         measure(cases.star_job, name)
 
 
+def bench_analysis() -> None:
+    for table in ("square", "logistic", "cox", "slope", "sipp"):
+        print(
+            f"  the analysis multiplies a sweep by {measure(cases.analysis_sweeps, table)['ratio']:.1f} (target 2)"
+        )
+
+
 def bench_files() -> None:
     sample = pd.read_csv(data_file("sipp_mar.csv"))
     with tempfile.TemporaryDirectory() as folder:
@@ -139,6 +146,7 @@ def main() -> None:
         "rules": bench_rules,
         "multilevel": bench_multilevel,
         "star": bench_star,
+        "analysis": bench_analysis,
         "files": bench_files,
         "wide": bench_wide,
         "scale": bench_scale,

@@ -233,7 +233,10 @@ class AnalysisGibbs(GibbsKernel):
         ]
         if random is not None:
             size = random.rotation.shape[1]
-            arrays += [np.ones(size), 2 * np.eye(size), np.zeros((len(outcome.movable), size))]
+            # Slopes start alike. A cluster's slope and imputed covariate could else both take the
+            # wrong sign, and hold each other there.
+            sds = np.r_[0.5, [0.01] * (size - 1)]
+            arrays += [sds**2, np.diag(1 / sds), np.zeros((len(outcome.movable), size))]
         means = np.zeros(self._data.outcome.members.shape, floats)
         parameters = AnalysisParameters(*(array.astype(floats) for array in arrays))
         return AnalysisState(

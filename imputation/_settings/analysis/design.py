@@ -108,9 +108,11 @@ class DesignBuilder:
             products([(), *self._terms]),
         )
         slopes = products([(), *((factor,) for factor in self._roles.slopes)])
-        random = (
-            None if self._roles.analysis.groups is None else self._rotated(features, [], slopes)
-        )
+        random = None
+        if self._roles.analysis.groups is not None:  # the intercept first, and then centred slopes
+            centred = self._rotated(features, [()], slopes)
+            rotation = np.hstack([np.eye(len(centred.rotation), 1), centred.rotation])
+            random = Terms._make((centred.features, rotation))
         return DesignChoices(self._rotated(features, given, fixed), random, self._baseline(offset))
 
     def linearised(self, design: Design) -> np.ndarray:

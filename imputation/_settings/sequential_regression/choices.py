@@ -23,6 +23,7 @@ EM_STEPS = 5
 LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
 ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern of their own
 NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
+MANY_ROWS = 5000  # from which an analysis's ordered covariates come before its nominal ones
 
 
 class Stages(NamedTuple):
@@ -102,7 +103,9 @@ def specify(
     gaps = np.r_[[len(column.gaps) for column in nominal], np.isnan(numbers).sum(1)]
     is_ordered = np.arange(len(gaps)) >= len(nominal)
     stage = np.array([*map(stages.of, nominal + ordered)])
-    sequence = np.argsort(np.lexsort((gaps, is_ordered, gaps > NEARLY_COMPLETE * rows, stage)))
+    # With rows enough, a probit's curves in an amount say more than a shift of the amount's mean.
+    is_later = is_ordered ^ ((stage == 0) & (rows > MANY_ROWS))
+    sequence = np.argsort(np.lexsort((gaps, is_later, gaps > NEARLY_COMPLETE * rows, stage)))
     places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
     pairs, screened = _screen_products(
         values, fit, places, product_count(len(shares), len(ordered)), bool(stages.outcomes)
