@@ -89,9 +89,8 @@ def bench_star() -> None:
 
 def bench_analysis() -> None:
     for table in ("square", "logistic", "cox", "slope", "sipp"):
-        print(
-            f"  the analysis multiplies a sweep by {measure(cases.analysis_sweeps, table)['ratio']:.1f} (target 2)"
-        )
+        ratio = measure(cases.analysis_sweeps, table)["ratio"]
+        print(f"  the analysis multiplies a sweep by {ratio:.1f} (target 2)")
 
 
 def bench_files() -> None:

@@ -1,30 +1,47 @@
 """The covariates as the table of another model, and the way from its cells to latent variables."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 import numpy as np
+import pandas as pd
 
 from imputax.models._analysis.design import Curves
 from imputax.samplers._analysis.covariates import Translation
 
+from ..._core.series import is_missing
+from ..._formulas.analysis import Analysis
+from ..._rules.tree import Rule, names
 from ..._table.columns import Column, Constant, Numbers
 from ..._table.encoding import Encoding
 from ..._table.kinds import Choice
+from ..multilevel.settings import Multilevel
 from ..sequential_regression.kernel import LatentTable
 
 POINTS, REACH = 4096, 12.0  # of the table of an amount's latent values, in standard deviations
 NO_COVARIATE = Choice("ignore", "no covariate of the analysis", declared=True)
 
 
-def covariate_table(table: Encoding, names: Collection[Hashable]) -> Encoding:
+def default_multilevel(
+    analysis: Analysis, data: pd.DataFrame, rules: Sequence[Rule], derived: Collection[Hashable]
+) -> Multilevel:
+    """Return the model of covariates in groups, which conditions on those that stay complete."""
+    parts = (factor.parts[0] for term in analysis._parsed(data.columns).terms for factor in term)
+    plain = [part.setting for part in parts if part.operation == "column"]
+    may_change = {*map(str, derived), *(name for rule in rules for name in names(rule.tree))}
+    complete = (name for name in (*plain, *analysis.slopes) if not is_missing(data[name]).any())
+    fixed = dict.fromkeys(name for name in complete if str(name) not in may_change)
+    return Multilevel([analysis.groups], [*fixed])
+
+
+def covariate_table(table: Encoding, kept: Collection[Hashable]) -> Encoding:
     """Return the table with every variable but these passed through."""
     columns = [
         each
-        if table.variable_of(each.name).name in names or isinstance(each, Constant)
+        if table.variable_of(each.name).name in kept or isinstance(each, Constant)
         else Column(each.source, NO_COVARIATE, each.gaps)
         for each in table.columns
     ]
-    origin = None if table.origin is table else covariate_table(table.origin, names)
+    origin = None if table.origin is table else covariate_table(table.origin, kept)
     return Encoding(table.data, columns, origin)
 
 

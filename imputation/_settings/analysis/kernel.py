@@ -1,5 +1,6 @@
 """The analysis's sampler for an encoded table."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,19 @@ from imputax.samplers._sequential_regression.analysis_kernel import (
 )
 from imputax.samplers._sequential_regression.ruled_kernel import regressions_of
 
+from ..._table.encoding import Encoding
+from ..multilevel.groups import Group, memberships
 from .outcome import within_bounds
 
 EFFECTS = "analysis.random_effects"
+
+
+def clusters_of(groups: Hashable, table: Encoding) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's cluster, and each cluster's number among the fitted ones or −1."""
+    if groups is None:
+        return np.zeros(len(table.data), np.int32), np.zeros(1, int)
+    slots, _, fitted = memberships(Group([groups]), table.data, table.origin.data)
+    return slots[:, 0].astype(np.int32), fitted
 
 
 class TableAnalysisGibbs(AnalysisGibbs):

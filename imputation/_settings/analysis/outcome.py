@@ -45,7 +45,15 @@ class OutcomeScale:
     margin: Margin | None = None
     centre: float = 0.0
     spread: float = 1.0
-    bounds: tuple[float, float] = (-np.inf, np.inf)
+    bounds: tuple[float, float] = UNBOUNDED
+
+    def bounds_within(self, support: tuple[float, float]) -> tuple[float, float]:
+        """Return the bounds once a rule's range has narrowed the support."""
+        assert self.margin
+        is_narrowed = np.not_equal(support, self.margin.support)
+        narrowed = self.margin.latent(np.where(is_narrowed, support, self.margin.amounts[0]))
+        low, high = np.where(is_narrowed, narrowed, self.bounds)
+        return low, high
 
 
 def outcome_scale(roles: Roles) -> OutcomeScale | None:

@@ -34,7 +34,7 @@ class Roles:
     """
 
     def __init__(self, analysis: Analysis, table: Encoding, sums: Sums) -> None:
-        self.analysis, self.table, self._sums = analysis, table, sums
+        self.analysis, self.table, self.sums = analysis, table, sums
         self.formula = analysis._parsed(table.data.columns)
         self.terms = [tuple(map(self._restated, term)) for term in self.formula.terms]
         slopes = (Factor("", (column(name),), ([], {}), str(name)) for name in analysis.slopes)
@@ -77,8 +77,8 @@ class Roles:
                 return None
             if (name := node.setting) in table.derivations.by_name:
                 return table.derivations.recorded(name).substituted(stand_in)
-            if name in self._sums:
-                constant, weights = self._sums[name]
+            if name in self.sums:
+                constant, weights = self.sums[name]
                 parts = (Expression("multiply", (number(w), column(n))) for n, w in weights.items())
                 return reduce(lambda *both: Expression("add", both), parts, number(constant))
             if table.variable_of(name) not in table.modelled:

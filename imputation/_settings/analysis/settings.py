@@ -16,25 +16,24 @@ from imputax.samplers import GibbsKernel
 from imputax.samplers._analysis.outcome import Outcome
 from imputax.samplers._core.padded_sizes import Sizes
 
-from ..._core.errors import DataError, RuleError, listing
-from ..._core.series import is_missing
+from ..._core.errors import DataError, listing
 from ..._formulas.analysis import Analysis
 from ..._regions.base import Region
 from ..._regions.ranges import range_limits
 from ..._regions.ruled_columns import RuledColumns
-from ..._rules.tree import Rule, names
+from ..._rules.tree import Rule
 from ..._table.encoding import Cells, Encoding
 from ..._table.kinds import UNBOUNDED, Choice
 from ..base import Model
-from ..multilevel.groups import Group, memberships
-from ..multilevel.settings import Multilevel
+from ..fixed_columns import check_present
 from ..sequential_regression.choices import Stages
 from ..sequential_regression.settings import SequentialRegression
 from ..sequential_regression.specification import LENGTHS
-from .covariates import covariate_table, translation
+from .covariates import covariate_table, default_multilevel, translation
 from .design import DesignBuilder, DesignChoices
-from .kernel import TableAnalysisGibbs
+from .kernel import TableAnalysisGibbs, clusters_of
 from .outcome import OutcomeScale, family_of, hazard_edges, outcome_scale
+from .refusals import check_conditioning, check_rules
 from .roles import Roles
 
 # A job asks for its table's choices several times, and they take a moment to make.
@@ -82,22 +81,7 @@ class AnalysisModel(Model):
         """Return the model for an analysis, with the user's or a default for the covariates."""
         analysis = analysis._fixed_by(data)
         if model is None and analysis.groups is not None:
-            terms, ruled = (
-                analysis._parsed(data.columns).terms,
-                {n for r in rules for n in names(r.tree)},
-            )
-            bare = [
-                f.parts[0].setting
-                for term in terms
-                for f in term
-                if f.parts[0].operation == "column"
-            ]
-            fixed = [
-                n
-                for n in dict.fromkeys([*bare, *analysis.slopes])
-                if not is_missing(data[n]).any() and str(n) not in ruled and n not in derived
-            ]
-            model = Multilevel([analysis.groups], fixed)
+            model = default_multilevel(analysis, data, rules, derived)
         if isinstance(model, SequentialRegression | None):
             return cls(analysis, model or SequentialRegression())
         if not model._models_covariates:
@@ -148,37 +132,8 @@ class AnalysisModel(Model):
                 sums[name] = constant, {n: w for n, w in zip(parts, weights, strict=True) if w}
         model = replace(self, regressions=self.regressions._within(region), sums=sums)
         if region:
-            model._check_rules(region)
+            check_rules(Roles(self.analysis, region.table, sums), region, self.covariates)
         return model
-
-    def _check_rules(self, region: Region) -> None:
-        """Refuse a covariate that rows may skip, or one that another model could not move."""
-        table = region.table
-        roles = Roles(self.analysis, table, self.sums)
-        parts = [part.name for each in roles.covariates for part in each.parts]
-        if skipped := [name for name in parts if str(name) in region.routing.conditions]:
-            raise RuleError(
-                f"the analysis's covariate {listing(skipped)} is a follow-up that some rows skip; "
-                "impute the rows to which it applies by themselves, or code a skip as a value"
-            )
-        tied = [
-            (total, name)
-            for total, (_, weights) in self.sums.items()
-            for name in weights
-            if len(np.setdiff1d(table.by_name[name].gaps, table.by_name[total].gaps))
-        ]
-        tied += [
-            (each.name, name)
-            for each in table.limits
-            for name, gaps in each.unknowns.items()
-            if (gaps & each.is_recorded).any()
-        ]
-        for total, name in tied if self.covariates else ():
-            if name in parts:
-                raise RuleError(
-                    f"with an analysis, {type(self.covariates).__name__} cannot draw the covariate "
-                    f"{name!r} so as to keep {total!r} as recorded; use SequentialRegression"
-                )
 
     def _resolved(self, table: Encoding) -> Self:
         known, key = _resolved.setdefault(table, {}), repr((self, self.regressions._totals))
@@ -197,19 +152,9 @@ class AnalysisModel(Model):
         first, model = [each.name for each in roles.covariates], self.covariates
         modelled: tuple[Hashable, ...] = ()
         if model:
-            if others := [
-                name
-                for name in model._conditioning_columns()
-                if table.variable_of(name) in table.modelled
-                and table.variable_of(name).name not in first
-            ]:
-                raise DataError(
-                    f"with an analysis, {type(model).__name__} describes its covariates alone, and "
-                    f"{listing(others)} is none; take it out of the model, and it will still help"
-                )
-            first += [
-                name for name in model._shared_columns(table) if name not in (*first, *outcomes)
-            ]
+            check_present(model._conditioning_columns(), table.data, "fixed")
+            check_conditioning(roles, model)
+            first += [name for name in model._shared_columns(table) if name not in first + outcomes]
             if set(first) - set(model._conditioning_columns()):
                 modelled, model = tuple(first), model._resolved(covariate_table(table, first))
         margins = {scale.name: scale.margin} if scale and scale.margin else {}
@@ -237,40 +182,26 @@ class AnalysisModel(Model):
         design, outcomes = builder.design(self.choices), [each.name for each in roles.outcomes]
         if not scale and design.fixed.rotation.size:
             latent.equations = latent.equations._with_added(design, latent.places_of(outcomes))
-        latent.equations = latent.equations._without(
-            latent.places_of([*self.modelled, *(outcomes if scale else ())])
-        )
+        replaced = [*self.modelled, *(outcomes if scale else ())]
+        latent.equations = latent.equations._without(latent.places_of(replaced))
         latent.held = self.modelled
 
-        members, fitted = np.zeros(len(table.data), int), np.zeros(1, int)
-        if self.analysis.groups is not None:
-            slots, _, fitted = memberships(
-                Group([self.analysis.groups]), table.data, table.origin.data
-            )
-            members = slots[:, 0]
-        outcome = None
+        members, fitted = clusters_of(self.analysis.groups, table)
+        outcome, bounds, gaps = None, UNBOUNDED, np.empty(0, int)
         if scale:
             family = family_of(roles, scale, self.choices.edges, latent)
             outcome = Outcome._make(
-                (design, family, builder.linearised(design), members.astype(np.int32), fitted < 0)
+                (design, family, builder.linearised(design), members, fitted < 0)
             )
+        if scale and self.analysis.family == "gaussian":
+            bounds = scale.bounds_within(latent.margin_of(scale.name).support)
+            gaps = table.by_name[scale.name].gaps
         parts: list[Any] = [self.regressions._kernel_of(latent, region), outcome]
         if self.modelled and self.covariates:
             covariates = covariate_table(table, self.modelled)
             ranges = range_limits(table.origin, region.rules if region else ())
-            parts += [
-                self.covariates._kernel(covariates, None),
-                translation(covariates, latent, ranges),
-            ]
-        bounds, gaps = UNBOUNDED, np.empty(0, int)
-        if scale and scale.margin and self.analysis.family == "gaussian":
-            support = latent.margin_of(scale.name).support
-            is_narrowed = np.not_equal(support, scale.margin.support)
-            narrowed = scale.margin.latent(np.where(is_narrowed, support, scale.margin.amounts[0]))
-            bounds, gaps = (
-                tuple(np.where(is_narrowed, narrowed, scale.bounds)),
-                table.by_name[scale.name].gaps,
-            )
+            parts.append(self.covariates._kernel(covariates, None))
+            parts.append(translation(covariates, latent, ranges))
         return TableAnalysisGibbs(*parts, bounds=bounds, gaps=gaps, fitted=fitted)
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
@@ -281,9 +212,8 @@ class AnalysisModel(Model):
 
     def _memory(self, table: Encoding, region: Region | None) -> float:
         assert self.choices
-        needed = self.regressions._memory(table, region) + 24.0 * len(table.data) * len(
-            self.choices.fixed.rotation
-        )
+        needed = self.regressions._memory(table, region)
+        needed += 24.0 * len(table.data) * len(self.choices.fixed.rotation)
         if self.modelled and self.covariates:
             needed += self.covariates._memory(covariate_table(table, self.modelled), None)
         return needed
