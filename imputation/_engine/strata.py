@@ -69,8 +69,8 @@ def plan_whole(
     kinds: Kinds | None,
     rules: Sequence[Rule],
     blanking: FaultBlanking | None,
-    blank: Blanked,
     edition: int,
+    blank: Blanked | None = None,
 ) -> Plan:
     """Return the plan of the whole table, which fixes the choices that all strata share.
 

@@ -114,7 +114,7 @@ def plan_job(
             known = with_known_values(prepared, derivations, blank)
             chosen = AnalysisModel.around(model, analysis, known, rules, derivations.by_name)
         if by:
-            return plan_whole(by, prepared, chosen, roles, rules, blanking, blank, edition)
+            return plan_whole(by, prepared, chosen, roles, rules, blanking, edition, blank)
         return make_plan(prepared, chosen, roles, rules, blanking, blank, edition)
 
     plan = plan_derived(data, derivations, blanking, plan_for, ignored)
