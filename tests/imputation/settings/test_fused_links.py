@@ -23,6 +23,7 @@ def log_odds(table):
     return sm.Logit(table.answer == "yes", sm.add_constant(table[SHARED])).fit(disp=0).params[1:]
 
 
+@pytest.mark.system
 def test_each_of_eight_links_to_a_binary_answer_keeps_nine_tenths_of_its_size():
     kept = []
     for seed in range(10):

@@ -148,6 +148,7 @@ def test_sweeps_with_a_nominal_regression_leave_the_prior_unless_it_is_not_norma
     assert too_far(z_scores(True))
 
 
+@pytest.mark.system
 def test_sweeps_leave_the_prior_as_it_is_but_not_with_the_printed_update_of_the_locations(x64):
     kernel, right = make_kernel(), steps.move_locations
     assert kernel._data.intervals.columns.tolist() == [0, 1]

@@ -183,6 +183,7 @@ def test_the_augmented_sample_is_the_negative_multinomial(problem, rows):
     assert stats.chisquare(first_counts.sum(0).ravel(), expected).pvalue > 1e-4
 
 
+@pytest.mark.system
 def test_the_posterior_agrees_with_nuts():
     codes = np.concatenate(
         [CELLS[POSSIBLE][[0, 0, 0, 1, 1, 14, 14, 14, 15, 7]], -GAPS[:4].astype(int)]

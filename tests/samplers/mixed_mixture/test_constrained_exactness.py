@@ -174,6 +174,7 @@ def z_scores(kernel):
     )
 
 
+@pytest.mark.system
 def test_sweeps_leave_the_prior_as_it_is(z_scores):
     assert not too_far(z_scores(0))
 

@@ -108,6 +108,7 @@ def z_scores(x64):
     )
 
 
+@pytest.mark.system
 def test_sweeps_leave_the_prior_as_it_is(z_scores):
     assert not too_far(z_scores(0.0))
 
