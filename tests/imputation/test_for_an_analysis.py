@@ -244,14 +244,19 @@ def test_a_random_slope_on_a_covariate_with_gaps():
     )
     assert all((table.groupby("school")["size"].nunique() == 1).all() for table in result)
 
-    # A fitted school's new rows get its own slope, and a new school's one at random.
-    steepest = school[effects[1].argmax()]
-    rows = pd.DataFrame(
-        {"school": [steepest, 99], "wave": 0, "x": 3.0, "size": np.nan, "score": np.nan}
-    )
-    scores = np.array([table.score for table in result.impute(rows)])
-    assert scores[:, 0].mean() > 4.5
-    assert scores[:, 1].std() > 1.3 * scores[:, 0].std()
+    # A fitted school's new row gets its own intercept and slope, and a new school's at random.
+    rows = pd.DataFrame({"school": np.arange(100), "wave": 0, "x": 3.0, "size": np.nan})
+    scores = np.array([table.score for table in result.impute(rows.assign(score=np.nan))])
+    means = (3 * (1 + 0.7 * effects[1]) + effects[2] + effects[3])[::20]
+    z_scores = (scores[:, :50].mean(0) - means) / scores[:, :50].std(0)
+    assert np.corrcoef(scores[:, :50].mean(0), means)[0, 1] > 0.85
+    assert np.abs(z_scores).max() < 3
+    fitted = result.variance_components().estimate
+    between = fitted["school Var"] + 6 * fitted["school x x Cov"] + 9 * fitted["x Var"]
+    of_size = result.pool().estimate["size"] ** 2 * effects[3].var()
+    # Fifty schools leave the covariance's posterior mean about a tenth above its estimate.
+    expected = 1.1 * (between + of_size) + fitted["Residual Var"]
+    assert scores[:, 50:].var() == pytest.approx(expected, rel=0.25)  # 3.5 errors of 7%
 
 
 @pytest.mark.parametrize("bounds", [(0, np.inf), (-np.inf, 2), (0, 2)])
