@@ -1,7 +1,7 @@
 """Write the files that every later release must open: python -m tests.stored_files FOLDER.
 
-tests/data/runs/1 and tests/data/checkpoints/1 were written by the commit that released format 1,
-aef6358. The files of a released format are never written again; a new format gets a new folder.
+In tests/data/runs and tests/data/checkpoints, folder 1 was written by aef6358 and folder 2 by
+6bc5159. The files of a released format are never written again; a new format gets a new folder.
 """
 
 import sys
@@ -83,7 +83,7 @@ CASES = {
         {"model": ix.LatentClass(12), "rules": ["if owner == false then lender is missing"]},
     ),
 }
-# With the models that no released format holds yet.
+# With the models that format 1 does not hold.
 ALL_CASES = CASES | {
     "sequential_regression": (MIXED, {"model": ix.SequentialRegression()}),
     "ruled_regression": (
@@ -127,6 +127,61 @@ def checkpointed_jobs():
     }
 
 
+def later_jobs():
+    """The same for format 2: a job for each kernel and each kind of fact about the rows."""
+    table, rng = make_table(0), np.random.default_rng(3)
+    mixed, sums = table[MIXED], table[["part", "rest", "total"]]
+    faulty = sums.assign(total=sums.total * np.where(np.arange(ROWS) % 30 == 4, 10, 1))
+    sampled = table[["site", *MIXED]].assign(weight=rng.integers(50, 150, ROWS) * 1.0)
+    known = mixed.total.fillna(600) // 200 * 200
+    bracketed = mixed.assign(low=known, high=known + 200)
+    balance, ratio = "total == part + rest", "part / total <= 0.6"
+    loans = ["owner == true or loan == 'none'"]
+    unowned = table[["region", "owner", "loan"]].copy()
+    unowned.loc[unowned.index[:6], ["owner", "loan"]] = False, "large"
+    jobs = {name: (table[columns], given) for name, (columns, given) in ALL_CASES.items()} | {
+        "default": (make_questionnaire(), {}),
+        "default_strata": (mixed.assign(half=np.repeat([1, 2], [85, 65])), {"by": "half"}),
+        "tick_box": (mixed.assign(ticked=np.where(np.arange(ROWS) % 9, None, "yes")), {}),
+        "analysis": (mixed, {"analysis": "log(total) ~ size + region"}),
+        "grouped_analysis": (
+            table[["site", "size", "part", "total"]],
+            {"analysis": ix.Analysis("log(total) ~ size + log(part)", groups="site")},
+        ),
+        "derived": (sums, {"derived": {"total": "part + rest", "share": "part / total"}}),
+        "design": (sampled, {"design": ix.Design(weights="weight", clusters="site")}),
+        "intervals": (
+            bracketed,
+            {"intervals": {"total": ("low", "high")}, "leave_blank": {"part": "size > 1"}},
+        ),
+        "conditional_balance": (
+            table[["region", "part", "rest", "total"]].assign(
+                total=table.total + 20 * (table.region == "south")
+            ),
+            {"rules": [f"if region == 'north' then {balance}"]},
+        ),
+        "edited_amounts": (faulty, {"rules": [balance, ratio], "on_violation": "model"}),
+        "edited_levels": (unowned, {"rules": loans, "on_violation": "model"}),
+        "edited_mixture": (
+            faulty.assign(region=table.region),
+            {"rules": [balance], "on_violation": "model"},
+        ),
+        "ruled_multilevel": (
+            table[["site", "size", "part", "total"]],
+            {"model": ix.Multilevel(["site"], ["size"]), "rules": [ratio]},
+        ),
+        "ruled_conditional": (
+            table[["size", "part", "total"]],
+            {"model": ix.ConditionalMixture(["size"], components=6), "rules": [ratio]},
+        ),
+    }
+    return {name: (data, SHORT | given) for name, (data, given) in jobs.items()}
+
+
+# The jobs of format 2 whose checkpoints are kept too.
+CHECKPOINTED = ("default", "default_strata", "latent_class", "normal_mixture", "tick_box")
+
+
 def write_checkpoint(folder, data, settings):
     """Keep each chain's file from when it held its first table, and those first tables."""
     write = Checkpoint.write
@@ -142,6 +197,7 @@ def write_checkpoint(folder, data, settings):
         result = ix.impute(data, checkpoint=folder, **settings)
     (folder / "job.lock").unlink(missing_ok=True)
     result[2:].long().to_csv(folder / "first_tables.csv.gz", index=False)
+    return result
 
 
 def write_run(stem, result):
@@ -152,12 +208,11 @@ def write_run(stem, result):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ix.ImputaxWarning)
     (runs := Path(sys.argv[1], "runs")).mkdir(parents=True)
-    length = {"m": 6, "seed": 1, "chains": 2, "warmup": 600, "thin": 20}
-    for name, (columns, settings) in CASES.items():
-        write_run(runs / name, ix.impute(make_table(0)[columns], **length, **settings))
-    write_run(runs / "default", ix.impute(make_questionnaire(), **SHORT))
-    data, settings = checkpointed_job()
-    halves = data.assign(half=np.repeat([1, 2], [85, 65]))
-    write_run(runs / "strata", ix.impute(halves, by="half", **settings))
-    for name, job in checkpointed_jobs().items():
-        write_checkpoint(Path(sys.argv[1], "checkpoints", name), *job)
+    for name, (data, settings) in later_jobs().items():
+        if name in CHECKPOINTED:
+            result = write_checkpoint(Path(sys.argv[1], "checkpoints", name), data, settings)
+        else:
+            result = ix.impute(data, **settings)
+        write_run(runs / name, result)
+        if name == "default":
+            write_run(runs / "release", result.synthesize("part", seed=1))
