@@ -28,10 +28,12 @@ NHANES_RULES = [
 
 def kernel_of(data: Any, model: Any, rules: Any, kinds: Any, on_violation: str = "blank") -> Any:
     from imputax._engine.padding import PaddedTable
-    from imputax._engine.plan import FaultBlanking, make_plan
+    from imputax._plan.pipeline import make_plan
+    from imputax._plan.request import FaultBlanking, Request
 
     editing = FaultBlanking.of(on_violation, None, 0)
-    table = PaddedTable(make_plan(data, model, kinds, rules._rules if rules else (), editing))
+    request = Request(model, kinds, rules._rules if rules else (), blanking=editing)
+    table = PaddedTable(make_plan(data, request)[0])
     return table.kernel(table.resolved_model())
 
 
@@ -199,11 +201,12 @@ def star_job(name: str) -> dict[str, float]:
 
 def read_and_encode(path: str) -> dict[str, float]:
     import imputax as ix
-    from imputax._engine.plan import make_plan
+    from imputax._plan.pipeline import make_plan
+    from imputax._plan.request import Request
 
     began = time.perf_counter()
     data, read = ix.read_table(path), time.perf_counter()
-    make_plan(data, None, None, (), None)
+    make_plan(data, Request())
     return {"rows": len(data), "reading": read - began, "encoding": time.perf_counter() - read}
 
 

@@ -10,13 +10,12 @@ from ._core.attrs import CODES, NOTES
 from ._core.errors import DataError, listing, warn
 from ._core.frames import as_frame
 from ._core.series import blank, holds_numbers, is_missing
-from ._engine.checkpoint import Checkpoint
 from ._impute import impute
 from ._results.imputations import Imputations
 from ._settings.base import Model
 from ._settings.conditional_mixture.settings import ConditionalMixture
 from ._table.encoding import check_table, encode
-from ._table.identifiers import find_identifiers
+from ._table.inference.identifiers import find_identifiers
 
 Frames = Mapping[Any, pd.DataFrame] | Sequence[pd.DataFrame]
 
@@ -62,9 +61,7 @@ def fuse(
     kinds = {**(kinds or {}), source: "ignore"}
     if model is None:
         declared: dict[Hashable, Any] = {k: v for k, v in kinds.items() if k in shared}
-        folder = settings.get("checkpoint")
-        if folder is None or Checkpoint(folder).edition() > 1:
-            declared |= find_identifiers(stacked, [name for name in shared if name not in kinds])
+        declared |= find_identifiers(stacked, [name for name in shared if name not in kinds])
         usable = encode(stacked[shared], declared).modelled
         if not (fixed := [column.name for column in usable if not len(column.gaps)]):
             raise DataError(

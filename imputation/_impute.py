@@ -2,31 +2,38 @@
 
 import os
 import secrets
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from ._core.editions import EDITION
-from ._core.errors import check_count
+import pandas as pd
+
+from ._core.errors import check_count, warn
 from ._core.files import check_output
 from ._core.frames import as_frame
 from ._core.names import as_names
 from ._core.signals import exiting_on_sigterm
-from ._engine.checkpoint import Checkpoint
 from ._engine.executor import Clock, Runner
-from ._engine.messages import describe_model
-from ._engine.plan import FaultBlanking
 from ._engine.progress import Progress
-from ._engine.run_chains import Request
+from ._engine.run_chains import RunRequest
+from ._engine.strata import with_shared_sizes
+from ._facts.left_blank import read_left_blank
 from ._formulas.analysis import Analysis, as_analysis
+from ._plan.job import plan_job
+from ._plan.request import FaultBlanking, Request
+from ._plan.summary import describe_model
 from ._results.audit_record import write_record
-from ._results.fitting import plan_job
 from ._results.imputations import Imputations
+from ._results.running import run_job
 from ._rules.ruleset import Rules
 from ._settings.base import Model, check_model
+from ._settings.features import Feature
+from ._settings.support import require
+from ._store.checkpoint import Checkpoint
+from ._store.migrations.checkpoints import open_checkpoint
 from ._survey.design import Design, as_design
 
 CHAINS = 4
@@ -121,11 +128,11 @@ def impute(
             f"executor must be a concurrent.futures.Executor, not {executor!r}; for Dask, pass "
             "client.get_executor()"
         )
-    request = _request(m, seed, chains, warmup, thin)
+    if model and checkpoint is not None:
+        require(model, Feature.STORAGE, way_out="leave out checkpoint")
+    length = _request(m, seed, chains, warmup, thin)
     rules = rules if isinstance(rules, Rules) else Rules(() if rules is None else rules)
-    data, analysis = as_frame(data).copy(), as_analysis(analysis)
-    design = as_design(design)
-    by = as_names(() if by is None else by, "by")
+    data = as_frame(data).copy()
     if record is not None:
         check_output(Path(record), [])
 
@@ -135,42 +142,31 @@ def impute(
         Runner(Progress(progress), executor, device, folder) as runner,
     ):
         if folder and seed is None and (resumed_seed := folder.seed()) is not None:
-            request = replace(request, seed=resumed_seed)
-
-        blanking = FaultBlanking.of(on_violation, reliability, request.seed)
-        edition = folder.edition() if folder else EDITION
-        model = model and model._in_edition(edition)
-        job = plan_job(
-            data,
-            by,
-            model,
-            kinds,
-            rules._rules,
-            blanking,
-            edition,
-            analysis,
-            derived,
-            design,
-            intervals,
-            leave_blank,
+            length = replace(length, seed=resumed_seed)
+        request = Request(
+            model=model,
+            kinds=kinds,
+            rules=rules._rules,
+            analysis=as_analysis(analysis),
+            derived=derived,
+            design=as_design(design),
+            intervals=intervals,
+            leave_blank=leave_blank,
+            blanking=FaultBlanking.of(on_violation, reliability, length.seed),
+            by=tuple(as_names(() if by is None else by, "by")),
         )
-        described = describe_model(model, edition) if model else None
-        settings = _settings_as_json(
-            request, described, kinds, rules, on_violation, reliability, by
-        )
-        settings |= {"analysis": repr(analysis)} if analysis else {}
-        settings |= {"derived": {str(k): v for k, v in derived.items()}} if derived else {}
-        settings |= {"design": repr(design)} if design else {}
-        settings |= {"intervals": repr(dict(intervals))} if intervals else {}
-        left_blank = {str(name): len(rows) for name, rows in job.plan.left_blank.items()}
-        settings |= {"left_blank": left_blank} if left_blank else {}
-        if folder:
-            folder.begin(data, settings, runner.platform)
+        is_kept = folder or record is not None
+        settings = _settings_as_json(data, length, request, rules) if is_kept else {}
+        job = folder.job(data, settings, runner.platform) if folder else None
+        if job is None:
+            job = with_shared_sizes(plan_job(data, request), runner)
+            job = folder.begin(job, data, settings, runner) if folder else job
         runner.progress.say(job.choices)
-        job.warn()
+        for caution in job.cautions:
+            warn(caution)
         clock.lap("planning")
 
-        finished = job.run(request, runner)
+        finished = run_job(job, length, runner)
         clock.lap("running")
         runner.progress.say(str(finished.outcome))
 
@@ -184,9 +180,9 @@ def impute(
 
 def _request(
     m: int, seed: int | None, chains: int | None, warmup: int | None, thin: int | None
-) -> Request:
+) -> RunRequest:
     """Check the counts that set the length of the run, and draw a seed if there is none."""
-    return Request(
+    return RunRequest(
         m=check_count("m", m),
         seed=secrets.randbits(32) if seed is None else check_count("seed", seed, 0),
         chains=CHAINS if chains is None else check_count("chains", chains),
@@ -201,25 +197,39 @@ def _opened(checkpoint: str | os.PathLike[str] | None) -> Iterator[Checkpoint | 
     if checkpoint is None:
         yield None
         return
-    with Checkpoint(checkpoint) as folder, exiting_on_sigterm():
+    with open_checkpoint(checkpoint) as folder, exiting_on_sigterm():
         yield folder
 
 
 def _settings_as_json(
-    request: Request,
-    model: str | None,
-    kinds: Mapping[Hashable, str] | None,
-    rules: Rules,
-    on_violation: str,
-    reliability: Mapping[Hashable, float] | None,
-    by: Sequence[Hashable],
+    data: pd.DataFrame, length: RunRequest, request: Request, rules: Rules
 ) -> dict[str, Any]:
     """Return the arguments that decide the tables, as a checkpoint and a record keep them."""
-    return asdict(request) | {
-        "model": model,
-        "kinds": {str(name): kind for name, kind in (kinds or {}).items()},
-        "rules": list(rules),
-        "on_violation": on_violation,
-        "reliability": {str(name): float(cost) for name, cost in (reliability or {}).items()},
-        "by": list(map(str, by)),
+    blanking = request.blanking
+    reliability = blanking.reliability if blanking else {}
+    left_blank = read_left_blank(request.leave_blank, data)
+    optional = {
+        "analysis": request.analysis and repr(request.analysis),
+        "derived": _by_text(request.derived, "derived"),
+        "design": request.design and repr(request.design),
+        "intervals": request.intervals and repr(dict(request.intervals)),
+        "left_blank": {str(name): len(rows) for name, rows in left_blank.items()},
     }
+    return (
+        asdict(length)
+        | {
+            "model": request.model and describe_model(request.model),
+            "kinds": _by_text(request.kinds, "kinds"),
+            "rules": list(rules),
+            "on_violation": "error" if not blanking else "model" if blanking.by_model else "blank",
+            "reliability": {str(name): float(cost) for name, cost in reliability.items()},
+            "by": list(map(str, request.by)),
+        }
+        | {name: value for name, value in optional.items() if value}
+    )
+
+
+def _by_text(given: Any, argument: str) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise TypeError(f"{argument} must map columns' names to their settings, not be {given!r}")
+    return {str(name): value for name, value in (given or {}).items()}

@@ -9,15 +9,15 @@ import pandas as pd
 
 from imputax.samplers import GibbsKernel
 
-from ._core.editions import EDITION
+from ._completed.tables import CompletedTables
 from ._core.errors import DataError, RuleError, listing
 from ._core.frames import as_frame
 from ._engine.chain_history import Draw
-from ._engine.messages import describe_model
 from ._engine.padding import PaddedTable
-from ._engine.plan import Plan
-from ._results.fitting import plan_job
-from ._results.tables import CompletedTables
+from ._plan.pipeline import make_plan
+from ._plan.plan import Plan
+from ._plan.request import Request
+from ._plan.summary import describe_model
 from ._rules.ruleset import Rules
 from ._settings.base import Model, check_model
 
@@ -35,11 +35,11 @@ class Problem:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._padded = plan, PaddedTable(plan)
         self._settings, sampled = self._padded.resolved_model(), self._padded.plan
-        self._kernel = self._settings._kernel(sampled.table, sampled.region)
+        self._kernel = self._settings.sampler(sampled.table, sampled.region)
 
     def __repr__(self) -> str:
         rows = len(self._plan.table.data)
-        return f"<Problem: {describe_model(self._settings, EDITION)} for {rows:,} rows>"
+        return f"<Problem: {describe_model(self._settings)} for {rows:,} rows>"
 
     @property
     def kernel(self) -> GibbsKernel:
@@ -136,7 +136,7 @@ def prepare(
     """
     check_model(model)
     rules = rules if isinstance(rules, Rules) else Rules(() if rules is None else rules)
-    plan = plan_job(as_frame(data).copy(), (), model, kinds, rules._rules, None, EDITION).plan
+    plan, _ = make_plan(as_frame(data).copy(), Request(model, kinds, rules._rules))
     if not plan.table.modelled:
         raise DataError("no column can be modelled")
     if plan.region and plan.table.numeric and jnp.result_type(float) != np.float64:

@@ -14,7 +14,7 @@ import pandas as pd
 
 import imputax as ix
 from imputax._engine import executor as _batch
-from imputax._engine.checkpoint import Checkpoint
+from imputax._store.checkpoint import Checkpoint
 
 FOLDER = Path(__file__).parent / "data" / "runs"
 CHECKPOINTS = FOLDER.with_name("checkpoints")

@@ -53,7 +53,7 @@ class Reading:
         """Read completed tables, from a saved run or from a file in the long form."""
         from .._results.imputations import Imputations
         from .._results.load import load
-        from .._results.run_file import is_saved_run
+        from .._store.saved_run import is_saved_run
 
         return load(path) if is_saved_run(path) else Imputations.from_long(self.table(path))
 

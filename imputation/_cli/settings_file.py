@@ -9,7 +9,8 @@ from typing import Any
 from .._core.errors import nearest
 from .._formulas.analysis import Analysis
 from .._rules.ruleset import Rules
-from .._settings.base import Model, named_models
+from .._settings.base import Model
+from .._settings.support import MODELS
 from .._survey.design import Design
 
 SECTIONS: tuple[str, ...] = ("model", "kinds", "rules", "reliability", "analysis", "derived")
@@ -39,7 +40,7 @@ def read_spec(path: Path) -> dict[str, Any]:
 
 def _model(name: Any = None, **settings: Any) -> Model:
     """Return the model that a `[model]` table names, with the table's other keys as settings."""
-    models = named_models()
+    models = {model.__name__: model for model in MODELS}
     if name not in models:
         raise ValueError(
             f"[model] needs the name of a model, not {name!r}; {nearest(name, models)}"

@@ -1,1 +1,1 @@
-"""Planning a job and running its chains: in strata, on executors and from checkpoints."""
+"""Running the chains of a plan: in tasks, on any executor, until they converge."""

@@ -3,16 +3,15 @@
 import copy
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 from imputax.samplers._core.devices import cores
 
 from .chain_history import ChainHistory, SweepTarget
-from .checkpoint import Checkpoint
 from .progress import Progress
-from .tasks import ChainTask, Job, probe
+from .tasks import ChainJob, ChainTask, probe
 
 # The seconds of sweeps in one task: a thread is cheap to call, and a remote worker is not.
 LOCAL_TASK_SECONDS, REMOTE_TASK_SECONDS = 0.5, 10.0
@@ -21,6 +20,14 @@ POLL = 0.2  # seconds between looks at whether to stop
 
 class StoppedError(Exception):
     """Another stratum has failed, or the job was interrupted."""
+
+
+class ChainStore(Protocol):
+    """Where the chains' histories are kept as they run, as in a checkpoint."""
+
+    def due(self) -> bool: ...
+    def read(self, stratum: int, attempt: int, chain: int) -> ChainHistory | None: ...
+    def write(self, stratum: int, attempt: int, histories: Mapping[int, ChainHistory]) -> None: ...
 
 
 class Runner:
@@ -42,7 +49,7 @@ class Runner:
         progress: Progress,
         executor: Executor | None = None,
         device: str | None = None,
-        checkpoint: Checkpoint | None = None,
+        checkpoint: ChainStore | None = None,
     ) -> None:
         self.progress = progress
         self.device = device
@@ -74,6 +81,12 @@ class Runner:
         runner.progress = Progress(False)
         return runner
 
+    def without_checkpoint(self) -> Self:
+        """Return a silent runner with this one's executor, whose chains are not kept."""
+        runner = self.of_stratum(self.stratum)
+        runner.checkpoint = None
+        return runner
+
     def call(self, function: Callable, *arguments: Any) -> Any:
         """Call a function where the chains run, so that only an executor's workers start JAX."""
         if self.local:
@@ -90,7 +103,7 @@ class Runner:
         ]
 
     def advance(
-        self, job: Job, attempt: int, histories: list[ChainHistory], target: SweepTarget
+        self, job: ChainJob, attempt: int, histories: list[ChainHistory], target: SweepTarget
     ) -> None:
         """Run every chain to sweep `target.until`, updating `histories` as tasks finish."""
         running: set[Future] = set()

@@ -10,14 +10,16 @@ import pandas as pd
 from imputax.samplers._core.chains import fill_rows
 
 from .._convergence.traces import Traces
-from .cautions import warn_about_run
+from .._plan.new_rows import plan_blanked
+from .._plan.plan import Plan
+from .._settings.features import Feature
+from .._settings.support import require
 from .chain_history import Draw
 from .executor import Runner
-from .messages import Outcome, describe_run
+from .messages import RunOutcome, describe_run, warn_about_run
 from .padding import kernel_for_new_rows
-from .plan import Plan, plan_blanked
 from .progress import Progress
-from .run_chains import Request, Run, sample
+from .run_chains import Run, RunRequest, sample
 
 
 @dataclass(frozen=True)
@@ -25,12 +27,12 @@ class Fit:
     """A model that was fitted to one table or stratum: its plan, and the run of its chains."""
 
     plan: Plan
-    request: Request
+    request: RunRequest
     choices: str  # the plan, in words
     run: Run | None  # none if no modelled column had a gap
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> RunOutcome:
         return describe_run(self.run, self.request)
 
     @property
@@ -74,6 +76,7 @@ class Fit:
 
     def fill(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
         """Impute the gaps of other rows, which `plan` holds, once from each draw's parameters."""
+        require(plan.model, Feature.NEW_ROWS)
         if not plan.has_gaps:
             return [Draw(plan.unsampled(), {})] * len(draws)
         return self.fill_from(plan, self.posterior(draws)[1], seed)
@@ -81,7 +84,7 @@ class Fit:
     def fill_from(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
         """Do the same from draws that are known to hold parameters."""
         table, run = plan.table, self.posterior()[0]
-        kernel = kernel_for_new_rows(plan, run.model, run.sizes)
+        kernel = kernel_for_new_rows(plan, run.model, self.plan.sizes)
         parameters = [draw.parameters for draw in draws]
         postprocess = run.model._postprocessor(table)
         rng = np.random.default_rng(seed)

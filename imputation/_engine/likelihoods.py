@@ -7,6 +7,8 @@ from imputax.samplers._core.chains import double_precision
 from imputax.samplers._core.kernel import replaced
 
 from .._convergence.traces import Traces
+from .._settings.features import Feature
+from .._settings.support import require
 from .._table.encoding import Encoding
 from .executor import Runner
 from .fitted_model import Fit
@@ -23,7 +25,8 @@ def with_log_likelihoods(fit: Fit) -> tuple[Traces, np.ndarray]:
     A run keeps the parameters of its m tables alone, which are too few for cross-validation.
     """
     run, table = fit.sampled, fit.plan.table
-    kernel = PaddedTable(fit.plan, run.sizes).kernel(run.model)
+    require(run.model, Feature.LIKELIHOOD)
+    kernel = PaddedTable(fit.plan).kernel(run.model)
     with double_precision():
         of_rows, start = kernel._row_likelihoods(), kernel._start(jax.random.key(0))
     with Runner(Progress(False)) as runner:

@@ -13,9 +13,10 @@ from imputax.samplers._core.chains import double_precision
 from imputax.samplers._core.kernel import GibbsKernel
 from imputax.samplers._core.padded_sizes import Sizes, padded_length
 
+from .._plan.new_rows import plan_blanked
+from .._plan.plan import Plan
 from .._settings.base import Model
 from .._table.encoding import Cells, Encoding
-from .plan import Plan, plan_blanked
 
 MOST_PADDED = 5000  # rows, beyond which sampling takes far longer than compiling
 LEAST_REAL = 0.5  # of a padded table's rows, since blank ones slow the mixing
@@ -33,9 +34,9 @@ class PaddedTable:
         sizes: the padded sizes that it shares with other tables, or `None` if it shares none.
     """
 
-    def __init__(self, real: Plan, sizes: Sizes | None = None) -> None:
+    def __init__(self, real: Plan) -> None:
         self.real = self.plan = real
-        self.sizes = sizes
+        self.sizes = sizes = real.sizes
         data = real.table.data
         count = len(data)
         has_ghosts = real.model._takes_ghosts(real.region)
@@ -48,12 +49,12 @@ class PaddedTable:
 
     def resolved_model(self) -> Model:
         """Return the resolved settings, with default truncation levels raised to shared ones."""
-        model = self.real.model._resolved(self.real.table.origin)
+        model = self.real.resolved
         shared = {
             label: padded_length(self.sizes, SLOTS, level, number)
             for number, (label, level) in enumerate(_default_levels(self.real, model).items(), 1)
         }
-        return model._with_truncation_levels(shared) if shared and self.sizes else model
+        return model.with_truncation(shared) if shared and self.sizes else model
 
     def kernel(self, model: Model) -> GibbsKernel:
         """Build the sampler for the padded table, from resolved settings."""
@@ -119,13 +120,13 @@ def _sizes_for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> 
 
 def _build_kernel(plan: Plan, model: Model, sizes: Sizes | None) -> GibbsKernel:
     with double_precision():
-        kernel, odds = model._kernel(plan.table, plan.region, sizes), plan.odds
+        kernel, odds = model.sampler(plan.table, plan.region, sizes), plan.odds
         return model._editing_kernel(kernel, plan.region, odds) if plan.region and odds else kernel
 
 
 def _default_levels(plan: Plan, resolved: Model) -> dict[str, int]:
     """Return the truncation levels that were chosen from the table, and not by the user."""
-    return {} if plan.model._truncation_levels() else resolved._scaled_levels()
+    return {} if plan.model.truncation else resolved._scaled_levels()
 
 
 def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
@@ -151,13 +152,12 @@ def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
 def common_sizes(plans: Sequence[Plan]) -> Sizes:
     """Return padded sizes that suit all of these tables: the largest that any of them needs.
 
-    One length can depend on another, so the tables are asked again until no length grows. A
-    checkpoint of strata resumes only if the same lengths are chosen as when it was written.
+    One length can depend on another, so the tables are asked again until no length grows.
     """
     rows = max(len(plan.table.data) for plan in plans)
     sizes = {"rows": rows} if plans[0].model._pads_with_blank_rows else {}
-    padded = [PaddedTable(plan, sizes).plan for plan in plans]
-    models = [plan.model._resolved(plan.table) for plan in plans]
+    padded = [PaddedTable(plan._replace(sizes=sizes)).plan for plan in plans]
+    models = [plan.resolved for plan in plans]
     for plan, model in zip(plans, models, strict=True):
         levels = enumerate(_default_levels(plan, model).values(), 1)
         sizes = _largest(sizes, {f"{SLOTS} {number}": level for number, level in levels})

@@ -14,18 +14,17 @@ import numpy as np
 
 from imputax.samplers._core.devices import cores
 from imputax.samplers._core.kernel import Arrays, Quantities
-from imputax.samplers._core.padded_sizes import Sizes
 
 from .._convergence.schedule import GROWTH, RECORD_EVERY, Schedule, schedules
 from .._convergence.traces import Traces
 from .._convergence.verdict import Verdict, has_stalled, judge
+from .._plan.plan import Plan
 from .._settings.base import Model
 from .._table.limits import check_memory
 from .chain_history import ChainHistory, Draw, SweepTarget, traces_of
 from .executor import Runner
 from .padding import PaddedTable
-from .plan import Plan
-from .tasks import Job
+from .tasks import ChainJob
 
 FULL = 0.85  # the mean share of occupied components at which a truncation level is too low
 MOST_RAISES = 3
@@ -34,7 +33,7 @@ PATIENCE = 6  # times a model's shortest run, before which no run is given up
 
 
 @dataclass(frozen=True)
-class Request:
+class RunRequest:
     """What the user asked of the run. A `warmup` (burn-in) or `thin` of `None` is to be adapted."""
 
     m: int
@@ -52,37 +51,36 @@ class Run:
     schedule: Schedule
     traces: Traces
     verdict: Verdict
-    pressed: dict[str, float]  # the mean occupancy of each truncation level that is too low
+    filled_levels: dict[str, float]  # the mean occupancy of each truncation level that is too low
     attempt: int  # how many times the settings were changed, which selects the chains' seed
     states: list[Arrays]  # each chain's last state
     posterior: list[Arrays]  # many draws of the parameters, if the kernel keeps them
-    sizes: Sizes | None = None  # the lengths to which a stratum was padded
     simplified: str = ""  # what was left out of the model so that the chains could agree
 
 
-def sample(
-    plan: Plan, request: Request, runner: Runner, sizes: Sizes | None = None
-) -> tuple[Run, list[Draw]]:
+def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[Draw]]:
     """Run the chains until they converge or reach the longest schedule; return the run and m draws.
 
     If a default truncation level fills up, it is doubled, and another attempt begins from the
     chains' current states. If the chains cannot agree, one begins afresh with any simpler settings.
     """
-    table = PaddedTable(plan, sizes)
+    table = PaddedTable(plan)
     histories = [ChainHistory() for _ in range(request.chains)]
     model = table.resolved_model()
-    raises = 0 if plan.model._truncation_levels() else MOST_RAISES  # a user's level is kept
+    raises = 0 if plan.model.truncation else MOST_RAISES  # a user's level is kept
     candidates = schedules(
-        math.ceil(request.m / request.chains), request.warmup, request.thin, model._first_sweeps
+        math.ceil(request.m / request.chains), request.warmup, request.thin, model.first_sweeps
     )
     change = ""
     for attempt in itertools.count():
         job = _job(table, model, request, attempt, runner)
         histories = runner.resumed(attempt, histories)
         run = _lengthen(job, histories, candidates, request, runner, attempt, attempt < raises)
-        if run.pressed and attempt < raises:
-            model = model._with_doubled_levels(run.pressed)
-            filled, levels = " and ".join(run.pressed), model._truncation_levels()
+        if run.filled_levels and attempt < raises:
+            model = model.with_truncation(
+                {name: 2 * model.truncation[name] for name in run.filled_levels}
+            )
+            filled, levels = " and ".join(run.filled_levels), model.truncation
             runner.progress.say(f"The {filled} filled up; going on with {levels}.")
             histories = [ChainHistory(state=history.state) for history in histories]
         elif run.verdict.disagreements and len(candidates) > 1 and (simpler := model._simpler()):
@@ -97,10 +95,10 @@ def sample(
 
 
 def _lengthen(
-    job: Job,
+    job: ChainJob,
     histories: list[ChainHistory],
     candidates: list[Schedule],
-    request: Request,
+    request: RunRequest,
     runner: Runner,
     attempt: int,
     may_raise: bool,
@@ -113,7 +111,7 @@ def _lengthen(
         runner.advance(job, attempt, histories, SweepTarget(schedule.sweeps, draws, request.chains))
         run = _judge(job, histories, schedule, attempt)
         mendable = run.verdict.disagreements if request.thin else run.verdict.problems
-        if not mendable or (run.pressed and may_raise):
+        if not mendable or (run.filled_levels and may_raise):
             break
         if _has_stalled(job, histories, run, candidates[-1].sweeps):
             return replace(run, verdict=replace(run.verdict, stalled=True))
@@ -121,11 +119,11 @@ def _lengthen(
 
 
 def continue_run(
-    plan: Plan, request: Request, run: Run, m: int, runner: Runner
+    plan: Plan, request: RunRequest, run: Run, m: int, runner: Runner
 ) -> tuple[Run, list[Draw]]:
     """Continue a run's chains at the same thinning; return the longer run and m more draws."""
     old, more = run.schedule, math.ceil(m / request.chains)
-    job = _job(PaddedTable(plan, run.sizes), run.model, request, run.attempt, runner)
+    job = _job(PaddedTable(plan), run.model, request, run.attempt, runner)
     histories, count = _histories(run), old.draws + more
     # A run that only just passed can fail by chance when it is judged again, and then goes on.
     may_grow = request.thin is None and not run.verdict.problems
@@ -143,12 +141,12 @@ def continue_run(
 
 
 def further_draws(
-    plan: Plan, request: Request, run: Run, count: int, runner: Runner
+    plan: Plan, request: RunRequest, run: Run, count: int, runner: Runner
 ) -> tuple[Traces, list[list[Arrays]]]:
     """Continue the chains for about as long as they were judged, and draw each one's parameters."""
     stride = RECORD_EVERY * math.ceil(len(run.traces.sweeps) / count)
     sweeps = [stride * (run.schedule.sweeps // stride + 1 + draw) for draw in range(count)]
-    job = _job(PaddedTable(plan, run.sizes), run.model, request, run.attempt, runner)
+    job = _job(PaddedTable(plan), run.model, request, run.attempt, runner)
     histories, target = (
         _histories(run),
         SweepTarget(sweeps[-1], frozenset(sweeps), request.chains),
@@ -159,6 +157,14 @@ def further_draws(
     return Traces(histories[0].labels, np.array(sweeps), values), parameters
 
 
+def first_sweeps(plan: Plan, request: RunRequest, count: int, runner: Runner) -> list[ChainHistory]:
+    """Return the histories of the chains over the first sweeps that `sample` would make."""
+    table, histories = PaddedTable(plan), [ChainHistory() for _ in range(request.chains)]
+    job = _job(table, table.resolved_model(), request, 0, runner)
+    runner.advance(job, 0, histories, SweepTarget(count, frozenset(), request.chains))
+    return histories
+
+
 def _histories(run: Run) -> list[ChainHistory]:
     sweeps, labels = run.traces.sweeps.tolist(), run.traces.labels
     return [
@@ -167,42 +173,44 @@ def _histories(run: Run) -> list[ChainHistory]:
     ]
 
 
-def _job(table: PaddedTable, model: Model, request: Request, attempt: int, runner: Runner) -> Job:
+def _job(
+    table: PaddedTable, model: Model, request: RunRequest, attempt: int, runner: Runner
+) -> ChainJob:
     """Return the work of one attempt, after checking that a local run would fit in memory."""
     if runner.local:
         encoded = table.plan.table
         check_memory(
             encoded,
-            model._memory(encoded, table.plan.region),
+            model.memory(encoded, table.plan.region),
             min(request.chains, cores()),
             request.m,
         )
     runner.progress.say("Compiling ...")
     seed = np.random.SeedSequence(request.seed, spawn_key=[attempt])
-    return Job(table, model, seed, runner.device)
+    return ChainJob(table, model, seed, runner.device)
 
 
-def _judge(job: Job, histories: Sequence[ChainHistory], schedule: Schedule, attempt: int) -> Run:
+def _judge(
+    job: ChainJob, histories: Sequence[ChainHistory], schedule: Schedule, attempt: int
+) -> Run:
     """Return the run so far, with its verdict and the truncation levels that are too low."""
     model = job.model
     traces = traces_of(histories, schedule.judged_after)
     means = traces.means()
     thin = schedule.thin if schedule.draws > 1 else None
     verdict = judge(traces, _sampling_variances(job, histories), thin)
-    pressed = {
+    filled_levels = {
         name: mean
         for name, mean in means.get("occupied", {}).items()
-        if mean >= FULL * model._truncation_levels()[name] > 1
+        if mean >= FULL * model.truncation[name] > 1
     }
     kept = [sweep for sweep in histories[0].posterior if sweep > schedule.warmup]
     posterior = [history.posterior[sweep] for sweep in kept for history in histories]
     states = [history.state for history in histories]
-    return Run(
-        model, schedule, traces, verdict, pressed, attempt, states, posterior, job.table.sizes
-    )
+    return Run(model, schedule, traces, verdict, filled_levels, attempt, states, posterior)
 
 
-def _sampling_variances(job: Job, histories: Sequence[ChainHistory]) -> Quantities:
+def _sampling_variances(job: ChainJob, histories: Sequence[ChainHistory]) -> Quantities:
     """Return the statistics' complete-data variances: the mean over the chains' latest tables."""
     tables = (job.table.unpack(*history.draws[history.sweeps][:2]) for history in histories)
     by_chain = [job.statistics.sampling_variances(*job.table.completed(*each)) for each in tables]
@@ -212,10 +220,10 @@ def _sampling_variances(job: Job, histories: Sequence[ChainHistory]) -> Quantiti
     }
 
 
-def _has_stalled(job: Job, histories: Sequence[ChainHistory], run: Run, most: int) -> bool:
+def _has_stalled(job: ChainJob, histories: Sequence[ChainHistory], run: Run, most: int) -> bool:
     """Return whether a run that is already long has stopped getting nearer to convergence."""
     sweeps = run.schedule.sweeps
-    if not PATIENCE * job.model._first_sweeps <= sweeps < most:
+    if not PATIENCE * job.model.first_sweeps <= sweeps < most:
         return False
     traces = traces_of(histories, sweeps // 9, until=sweeps // 3)
     earlier = judge(traces, _sampling_variances(job, histories), None)
@@ -224,7 +232,7 @@ def _has_stalled(job: Job, histories: Sequence[ChainHistory], run: Run, most: in
 
 
 def _tables(
-    job: Job,
+    job: ChainJob,
     histories: Sequence[ChainHistory],
     sweeps: Sequence[int],
     m: int,

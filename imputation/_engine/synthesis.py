@@ -11,15 +11,14 @@ from imputax.samplers._core.kernel import named
 
 from .._core.errors import DataError, listing
 from .._core.series import as_amounts, holds_numbers, is_missing
+from .._plan.new_rows import plan_blanked, plan_completed
+from .._plan.plan import Plan, leaving_blank
 from .._regions.mixed.circuit import MixedRules
 from .._rules.skips import Routing
 from .._rules.tree import names
 from .chain_history import Draw
-from .column_roles import ONE_HOT_BY_RULE
 from .fitted_model import Fit
 from .padding import kernel_for_new_rows
-from .plan import Plan, plan_blanked, plan_new_rows
-from .survey.left_blank import leaving_blank
 
 LEAST_SHARING = 5  # rows, with which a column's extreme value discloses no one's
 MOST_REDRAWS = 20
@@ -27,9 +26,9 @@ MOST_REDRAWS = 20
 
 def synthesizable(plan: Plan) -> dict[Hashable, str]:
     """Return each column of the input with why it cannot be drawn afresh; nothing if it can."""
-    table, model = plan.table, plan.model._resolved(plan.table)._as_given()
-    fixed = {*plan.model._conditioning_columns(), *(table.design._columns if table.design else ())}
-    shared, reasons = model._shared_columns(table), {}
+    table, model = plan.table, plan.resolved._as_given()
+    fixed = {*plan.model.given, *(table.design._columns if table.design else ())}
+    shared, reasons = model.shared(table), {}
     for column in (each for each in table.columns if not each.choice.helper):
         variable = table.variable_of(column.name)
         if column.choice.derived:
@@ -48,12 +47,8 @@ def with_dependents(plan: Plan, columns: Sequence[Hashable]) -> list[Hashable]:
     """Add a set's other dummies, and the derived columns. Refuse what the rest would reveal."""
     table, routing = plan.table, Routing(plan.rules)
     drawn = [part.name for name in columns for part in table.variable_of(name).parts]
-    sets = {table.by_name[name].choice.reason for name in drawn}
-    drawn += [
-        column.name
-        for column in table.columns
-        if column.choice.reason in sets and column.choice.reason.startswith(ONE_HOT_BY_RULE)
-    ]
+    tied = (table.by_name[name].choice.tied_set for name in list(drawn))
+    drawn += [name for each in tied if each for name in each.columns]
     texts, derivations = {*map(str, drawn)}, table.derivations
     if plan.left_blank and (revealed := sorted(texts.intersection(plan.blanked_by))):
         raise DataError(
@@ -93,10 +88,10 @@ def parameters_given(
     run, _ = fit.posterior()
     yield draw
     plan, seeds = (
-        plan_new_rows(fit.plan, completed, None, {}),
+        plan_completed(fit.plan, completed),
         np.random.SeedSequence(seed).spawn(2),
     )
-    settling, kernel = (kernel_for_new_rows(plan, run.model, run.sizes) for _ in seeds)
+    settling, kernel = (kernel_for_new_rows(plan, run.model, fit.plan.sizes) for _ in seeds)
     with double_precision():
         state = named(settled(settling, draw.parameters, seeds[0].generate_state(4)))
         chains = Chains(kernel, seeds[1], {0: state}, jax.local_devices()[0])

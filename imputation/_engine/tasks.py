@@ -30,12 +30,12 @@ KEPT_JOBS = 4  # that a worker keeps ready
 
 _compiling = threading.Lock()  # a second thread would only compile the same code again
 _shared = threading.Lock()  # guards the next two
-_received: dict[str, "Job"] = {}
+_received: dict[str, "ChainJob"] = {}
 _limits: list[Any] = []  # one for each task that is running; only the first has changed anything
 _forked_after_jax = False
 
 
-class Job:
+class ChainJob:
     """The sampler of one table at one truncation level, which all its chains' tasks share.
 
     It is pickled only once, and a worker that has met it before reuses its compiled kernel.
@@ -132,10 +132,10 @@ def _as_they_are(codes: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Ar
     return codes, values
 
 
-def _receive(token: str, packed: bytes) -> Job:
+def _receive(token: str, packed: bytes) -> ChainJob:
     """Unpickle a job, or return this worker's copy if it is among the last few that were used."""
     with _shared:
-        job = _received.pop(token) if token in _received else Job(*pickle.loads(packed))
+        job = _received.pop(token) if token in _received else ChainJob(*pickle.loads(packed))
         _received[token] = job
         if len(_received) > KEPT_JOBS:
             del _received[next(iter(_received))]
@@ -155,7 +155,7 @@ class ChainTask:
         seconds: the time after which they stop sooner, so that progress is shown and saved.
     """
 
-    job: Job
+    job: ChainJob
     states: dict[int, Arrays] = field(repr=False)
     device_index: int
     begin: int

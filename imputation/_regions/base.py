@@ -40,6 +40,11 @@ class Region(ABC):
         """The columns in which error localisation may blank a cell."""
         return self.follow_ups.editable(self.table) if self.follow_ups else self.table.modelled
 
+    @property
+    def balance_rules(self) -> list[Rule]:
+        """The rules that hold an equality among amounts, if the region tells them apart."""
+        return []
+
     @abstractmethod
     def stuck_rows(self) -> np.ndarray:
         """Return the positions of the rows that have no allowed completion."""

@@ -1,16 +1,11 @@
 """Rules, skips and intervals for a model whose kernel only proposes the gaps."""
 
-from collections.abc import Sequence
-
 import jax.numpy as jnp
 import numpy as np
 
 from imputax.samplers._constraints.guard import Guard
 
-from .._core.errors import RuleError
-from .._rules.tree import Rule, naming
 from .._table.derived_limits import meet_limits
-from .._table.encoding import Encoding
 from .mixed.region import MixedRegion
 from .ranges import range_limits
 from .tight_rules import tightness_cautions
@@ -20,15 +15,6 @@ class GuardedRegion(MixedRegion):
     """The rows that any rules and skips allow, if none of the rules is a balance."""
 
     allows_padding = False  # a blank row that must be allowed would say something of the model
-
-    def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
-        super().__init__(table, rules)
-        for rule in filter(self.compiled.balances.__getitem__, rules):
-            with naming(rule):
-                raise RuleError(
-                    "this model cannot enforce a balance. Leave the total out and derive it from "
-                    "its parts, or name no model"
-                )
 
     def describe(self) -> str:
         return super().describe() if self.rules else ""

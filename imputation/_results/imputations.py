@@ -12,33 +12,35 @@ import pandas as pd
 from .._analysis.per_table import AnyAnalysis
 from .._analysis.poolable import Poolable
 from .._analysis.synthetic import COMPLETE, Nests
+from .._completed.tables import CompletedTables, Provenance
 from .._core.errors import check_count, check_share, warn
 from .._core.frames import as_frame
 from .._engine.chain_history import Draw
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.likelihoods import with_log_likelihoods
-from .._engine.plan import list_changes
 from .._engine.progress import Progress
-from .._engine.survey.left_blank import read_left_blank
+from .._facts.left_blank import read_left_blank
 from .._formulas.analysis import Analysis
 from .._io.long_form import NEST, long_parts, split_long, split_nests
 from .._io.writing import write_tables
+from .._plan.faulty_cells import list_changes
 from .._rules.skips import Routing
 from .._rules.tree import Rule
 from .._sensitivity.tipping_points import read_axes, tipping_table
 from .._settings.base import Model
 from .._settings.distribution_query import DistributionQuery
+from .._settings.features import Feature
+from .._settings.support import require
+from .._store.saved_run import Stored, write_run
 from .._survey.design import Design
 from .plots import Plots
 from .predictive import Statistic, summarise_check
 from .report import notebook_html, write_report
-from .run_file import Stored, write_run
 from .shifting import shifted
 from .single_run import SingleRun
 from .stratified import Stratified
 from .synthesizing import synthesized
-from .tables import CompletedTables, Provenance
 
 if TYPE_CHECKING:
     from .release import Release
@@ -89,7 +91,7 @@ class Imputations(Poolable):
     ) -> None:
         self._tables = CompletedTables(data, gaps, draws, changes)
         self._backing: SingleRun | Stratified | None = SingleRun(self._tables, fit) if fit else None
-        self._analysis = fit.plan.model._planned_analysis() if fit else None
+        self._analysis = fit.plan.analysis if fit else None
 
     @classmethod
     def _of(
@@ -104,7 +106,7 @@ class Imputations(Poolable):
         result._tables = tables
         result._backing = None if isinstance(source, CompletedTables) else source
         fits = result._fits()
-        result._analysis = fits[0].plan.model._planned_analysis() if fits else analysis
+        result._analysis = fits[0].plan.analysis if fits else analysis
         return result
 
     def __len__(self) -> int:
@@ -393,10 +395,12 @@ class Imputations(Poolable):
         query = DistributionQuery(
             column, given or {}, shares, at, check_share("confidence", confidence)
         )
+        require(self._fitted().plan.model._as_given(), Feature.DISTRIBUTION, error=TypeError)
         run, _ = self._fitted().posterior()
         if self._rules():
             warn("this is the model's distribution before the rules and skips are applied to it")
-        return run.model._as_given()._distribution(self._fitted().plan.table, run.posterior, query)
+        model: Any = run.model  # one with that feature has this method
+        return model._distribution(self._fitted().plan.table, run.posterior, query)
 
     def impute(
         self,
@@ -435,7 +439,9 @@ class Imputations(Poolable):
         """
         run, rows = self._unshifted(), as_frame(new_rows)
         given = rows, on_violation, reliability, _checked(seed)
-        tables = run.impute(*given, left_blank=read_left_blank(leave_blank, rows))
+        tables = run.impute(
+            *given, left_blank=None if leave_blank is None else read_left_blank(leave_blank, rows)
+        )
         return self._of(tables, self._analysis)
 
     def replicate(self, *, seed: int | None = None) -> "Imputations":

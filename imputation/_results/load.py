@@ -2,8 +2,8 @@
 
 import os
 
+from .._store.saved_run import read_run
 from .imputations import Imputations
-from .run_file import read_run
 from .single_run import SingleRun
 from .stratified import Split, Stratified
 

@@ -14,7 +14,7 @@ from .._analysis.per_table import by_term, fit_each
 from .._convergence.statistics import Statistics
 from .._core.errors import DataError, listing
 from .._core.series import as_floats
-from .._engine.plan import Plan
+from .._plan.plan import Plan
 from .._table.columns import Numbers
 
 Statistic = Callable[[pd.DataFrame], Any]
@@ -31,7 +31,7 @@ def compare_tables(
     if len(completed) < 2 or isinstance(statistic, str):
         raise ValueError("a predictive check needs a function of a table, and at least two tables")
     if statistic is None:
-        fixed = plan.model._conditioning_columns()
+        fixed = plan.model.given
         random = [
             column
             for column in plan.table.modelled

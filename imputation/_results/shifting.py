@@ -4,18 +4,19 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from .._completed.tables import CompletedTables
 from .._core.errors import DataError
 from .._core.names import check_present
 from .._core.series import is_missing
 from .._engine.chain_history import Draw
-from .._engine.plan import Plan, list_changes
-from .._engine.strata import stratum_rows
+from .._plan.faulty_cells import list_changes
+from .._plan.plan import Plan
+from .._plan.strata import stratum_rows
 from .._sensitivity.shifts import check_shift, rows_meeting, shifted_cells
 from .._settings.sequential_regression.settings import SequentialRegression
 from .._table.encoding import encode
 from .single_run import SingleRun
 from .stratified import Stratified
-from .tables import CompletedTables
 
 Source = CompletedTables | SingleRun | Stratified
 _SHIFTS = 4  # a separate stream of random numbers
@@ -70,4 +71,5 @@ def _inferred_plan(tables: CompletedTables) -> Plan:
     data = tables.incomplete()
     unused = [name for name, cells in data.items() if is_missing(cells).all()]
     table = encode(data, dict.fromkeys(unused, "ignore"))
-    return Plan(table, SequentialRegression(), None, list_changes(data, {}, {}))
+    model = SequentialRegression()  # it is never run, and shares no column between rows
+    return Plan(table, model, model, None, list_changes(data, {}, {}))

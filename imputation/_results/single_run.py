@@ -11,21 +11,19 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from .._engine.cautions import warn_about_run
+from .._completed.tables import CompletedTables
 from .._engine.chain_history import Draw
-from .._engine.derived.planning import plan_derived
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
-from .._engine.messages import Outcome
-from .._engine.plan import Blanked, FaultBlanking, Plan, plan_blanked, plan_new_rows
+from .._engine.messages import RunOutcome, warn_about_run
 from .._engine.run_chains import continue_run
-from .._engine.survey.intervals import check_intervals, with_censored_columns
-from .._engine.survey.left_blank import leaving_blank
+from .._plan.new_rows import plan_blanked, plan_new_rows
+from .._plan.plan import leaving_blank
+from .._plan.request import FaultBlanking
 from .._settings.base import Model
-from .._table.helpers import IntervalEnd
+from .._store.saved_run import Stored
+from .._table.encoding import Blanked
 from .predictive import Statistic, compare_tables
-from .run_file import Stored
-from .tables import CompletedTables
 
 _NEW_ROWS, _REPLICATES = 2, 3  # each has a separate stream of random numbers
 
@@ -59,7 +57,7 @@ class SingleRun:
         return self.fit.request.seed
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> RunOutcome:
         return self.fit.outcome
 
     def summary(self) -> str:
@@ -95,16 +93,7 @@ class SingleRun:
         """Fill the gaps of other rows, once from the parameters behind each table."""
         seed = self.seed if seed is None else seed
         blanking = FaultBlanking.of(on_violation, reliability, seed)
-        fitted = self.fit.plan.table
-
-        def plan_for(rows: pd.DataFrame, blank: Blanked) -> Plan:
-            return plan_new_rows(self.fit.plan, rows, blanking, blank, new_labels)
-
-        ignored = [name for name, kind in fitted.kinds.items() if kind == "ignore"]
-        ends = [each for each in fitted.helpers.values() if isinstance(each, IntervalEnd)]
-        new_rows = with_censored_columns(new_rows, ends)
-        plan = plan_derived(new_rows, fitted.derivations, blanking, plan_for, ignored)
-        check_intervals(plan := leaving_blank(plan, left_blank or {}))
+        plan = plan_new_rows(self.fit.plan, new_rows, blanking, left_blank, new_labels)
         draws = self.fit.fill(plan, self.tables.draws, [seed, _NEW_ROWS])
         return CompletedTables.checked(plan, draws)
 

@@ -6,17 +6,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._completed.tables import CompletedTables, merge_strata
 from .._core.errors import DataError, listing, warning_about
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
-from .._engine.messages import Outcome
-from .._engine.plan import Blanked
-from .._engine.strata import cells_within, for_each_stratum, in_stratum, stratum_rows
+from .._engine.messages import RunOutcome
+from .._engine.strata import for_each_stratum, stratum_seed
+from .._plan.strata import cells_within, in_stratum, stratum_rows
 from .._settings.base import Model
+from .._store.saved_run import Stored
+from .._table.encoding import Blanked
 from .predictive import Statistic, compare_tables
-from .run_file import Stored
 from .single_run import SingleRun
-from .tables import CompletedTables, merge_strata
 
 
 class Split(NamedTuple):
@@ -26,11 +27,6 @@ class Split(NamedTuple):
     seed: int
     kinds: dict[Hashable, str]
     choices: str  # the whole table's plan, in words
-
-
-def stratum_seed(seed: int, number: int) -> int:
-    """Return the seed of a stratum, from the job's seed and the stratum's order of appearance."""
-    return int(np.random.SeedSequence([seed, number]).generate_state(1)[0])
 
 
 def describe_stratum(label: Hashable, fit: Fit) -> str:
@@ -76,7 +72,7 @@ class Stratified:
         return self.shared.seed
 
     @property
-    def outcome(self) -> Outcome:
+    def outcome(self) -> RunOutcome:
         failed = [label for label, run in self.strata.items() if not run.fit.converged]
         strata = f"{len(self.strata):,} strata by {listing(self.shared.by)}"
         settings = [
@@ -86,7 +82,7 @@ class Stratified:
         verdict = (
             f"Not converged in {listing(failed, 20)}." if failed else "Converged in every stratum."
         )
-        return Outcome(settings, [verdict], converged=not failed)
+        return RunOutcome(settings, [verdict], converged=not failed)
 
     def summary(self) -> str:
         by_stratum = (describe_stratum(label, run.fit) for label, run in self.strata.items())
@@ -137,7 +133,7 @@ class Stratified:
                         on_violation,
                         reliability,
                         self._seed(label, seed),
-                        left_blank=cells_within(positions, left_blank or {}),
+                        left_blank=left_blank and cells_within(positions, left_blank),
                     )
                 )
         return merge_strata(new_rows, list(rows.values()), completed)

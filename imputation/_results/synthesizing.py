@@ -8,13 +8,12 @@ import numpy as np
 import pandas as pd
 
 from .._analysis.synthetic import COMPLETE
+from .._completed.tables import CompletedTables
 from .._core.attrs import CODES, VARIABLES
 from .._core.errors import DataError, check_count, listing, warn
 from .._core.names import as_names, check_present
 from .._core.series import blank, is_missing
 from .._engine.chain_history import Draw
-from .._engine.plan import Plan, list_changes
-from .._engine.strata import stratum_rows
 from .._engine.synthesis import (
     parameters_given,
     plan_synthesis,
@@ -25,10 +24,12 @@ from .._engine.synthesis import (
     with_dependents,
     without_extremes,
 )
+from .._plan.faulty_cells import list_changes
+from .._plan.plan import Plan
+from .._plan.strata import stratum_rows
 from .._table.helpers import IntervalEnd
 from .single_run import SingleRun
 from .stratified import Stratified
-from .tables import CompletedTables
 
 MOST_NESTS, COPIES = 10, 4
 _SYNTHESIS = 5  # a separate stream of random numbers
@@ -98,8 +99,8 @@ def _drawn_columns(plans: Sequence[Plan], data: pd.DataFrame, columns: Any) -> l
 
 def _has_one_error_shape(plan: Plan, name: Hashable) -> bool:
     """Return whether an amount is drawn from a regression, and not from a mixture."""
-    model = plan.model._resolved(plan.table)
-    return plan.table.by_name[name] in plan.table.numeric and not model._truncation_levels()
+    model = plan.resolved
+    return plan.table.by_name[name] in plan.table.numeric and not model.truncation
 
 
 def _released_columns(plan: Plan, drawn: Sequence[Hashable], keep: Sequence[Hashable]) -> list:

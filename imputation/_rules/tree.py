@@ -11,6 +11,9 @@ from .._core.errors import RuleError
 Level = str | int | float | bool
 
 
+IMPLIED = 0  # the line number of a rule that the user did not write
+
+
 class Linear(NamedTuple):
     """A linear form in the columns: Σ coefficient · column + constant."""
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.errors import DataError, listing, nearest
 from .._core.series import as_amounts
-from .._engine.plan import Plan
+from .._plan.plan import Plan
 from .._rules.check import TRUE, UNKNOWN, bind, truth
 from .._rules.ruleset import Rules
 from .._rules.tree import Join
@@ -70,7 +70,7 @@ def _refusal(column: Column, plan: Plan) -> str:
         return "it is one of a set of dummies; give those to impute as one column"
     if column.choice.kind == "ignore":
         return "it was not imputed"
-    is_shared = column.name in plan.model._as_given()._shared_columns(plan.table)
+    is_shared = column.name in plan.model._as_given().shared(plan.table)
     return "it has one value for each cluster, which a shift would not keep" * is_shared
 
 

@@ -5,11 +5,11 @@ from collections.abc import Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from .._completed.derived_cells import in_dtype
 from .._core.errors import warn
 from .._core.series import as_amounts, blank, filled, is_missing
-from .._engine.derived.cells import in_dtype
-from .._engine.plan import Plan
 from .._formulas.parsing import as_operand
+from .._plan.plan import Plan
 from .._rules.check import FALSE, TRUE, RowTruths, bind
 from .._rules.skips import Routing
 from .._rules.tree import names

@@ -19,7 +19,7 @@ from imputax.samplers._core.padded_sizes import round_up
 from .._core.series import as_amounts, is_missing
 from .._regions.base import Region
 from .._table.columns import Categories, Numbers, match_levels
-from .._table.scale import NEGLIGIBLE
+from .._table.transforms.scale import NEGLIGIBLE
 
 Odds = Mapping[Hashable, np.ndarray]  # by column, each row's prior odds of a wrong cell, or zero
 MOST_DITHER = 0.1  # in standard deviations, over which a reported value's ties are spread

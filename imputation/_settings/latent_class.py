@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from imputax.models import Gamma, LatentClassPrior
+from imputax.models import LatentClassPrior
 from imputax.models._latent_class.model import as_diagram
 from imputax.samplers import GibbsKernel, LatentClassGibbs
 from imputax.samplers._constraints.editing_kernel import EditingGibbs
@@ -14,13 +14,13 @@ from imputax.samplers._latent_class.edited_steps import EDITED_STEPS
 from imputax.samplers._latent_class.skips_kernel import SkippingClassGibbs
 from imputax.samplers._latent_class.state import needed_sizes, sizes_for_any
 
-from .._core.errors import DataError, listing
 from .._regions.base import Region
 from .._regions.categorical import LevelRegion
 from .._rules.tree import Rule
 from .._table.encoding import Encoding
 from .base import SingleMixture, check_prior, in_steps
 from .editing import Odds, editing_arguments
+from .features import COMMON, Feature
 
 
 @dataclass(frozen=True)
@@ -45,33 +45,28 @@ class LatentClass(SingleMixture):
     prior: LatentClassPrior = field(default_factory=LatentClassPrior, kw_only=True)
 
     _slots = "classes"
-    _models_covariates = True
-    _levels_only = True
-    _edits = True
+    supports = COMMON | {
+        Feature.LEVELS,
+        Feature.CONDITIONS,
+        Feature.BALANCES,
+        Feature.EDITING,
+        Feature.ANALYSIS,
+        Feature.LIKELIHOOD,
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_prior(self.prior, LatentClassPrior)
 
-    @classmethod
-    def _stored_classes(cls) -> tuple[type, ...]:
-        return (LatentClassPrior, Gamma)
-
-    def _resolved(self, table: Encoding) -> Self:
-        if table.numeric:
-            raise DataError(
-                f"LatentClass takes categorical columns only, and "
-                f"{listing(column.name for column in table.numeric)} is numeric; declare such "
-                "columns 'ordinal' or 'ignore', or use MixedMixture"
-            )
+    def resolve(self, table: Encoding, region: Region | None) -> Self:
         return replace(
             self, components=self.components or in_steps(math.sqrt(len(table.data)), 30, 50)
         )
 
-    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+    def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return LevelRegion(table, rules)
 
-    def _kernel(
+    def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> LatentClassGibbs:
         assert self.components

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-from imputax.models import Gamma, MixedMixturePrior
+from imputax.models import MixedMixturePrior
 from imputax.models._blocks.layout import Design
 from imputax.models._constraints.circuit import ALWAYS
 from imputax.samplers import GibbsKernel, MixedMixtureGibbs
@@ -26,6 +26,7 @@ from .._rules.tree import Rule
 from .._table.encoding import Encoding
 from .base import Model, check_prior, in_steps
 from .editing import Odds, editing_arguments
+from .features import COMMON, Feature
 from .interactions import as_interactions, interaction_positions
 
 _LEVELS = ("clusters", "classes", "components")
@@ -57,8 +58,15 @@ class MixedMixture(Model):
     interactions: Sequence[Sequence[Hashable]] = field(default=(), kw_only=True)
     prior: MixedMixturePrior = field(default_factory=MixedMixturePrior, kw_only=True)
 
-    _models_covariates = True
-    _edits = True
+    supports = COMMON | {
+        Feature.LEVELS,
+        Feature.AMOUNTS,
+        Feature.CONDITIONS,
+        Feature.BALANCES,
+        Feature.EDITING,
+        Feature.ANALYSIS,
+        Feature.LIKELIHOOD,
+    }
 
     def __post_init__(self) -> None:
         if self.components is not None:
@@ -69,11 +77,7 @@ class MixedMixture(Model):
         object.__setattr__(self, "interactions", as_interactions(self.interactions))
         check_prior(self.prior, MixedMixturePrior)
 
-    @classmethod
-    def _stored_classes(cls) -> tuple[type, ...]:
-        return (MixedMixturePrior, Gamma)
-
-    def _resolved(self, table: Encoding) -> Self:
+    def resolve(self, table: Encoding, region: Region | None) -> Self:
         interaction_positions(table, self.interactions)
         if self.components:
             return self
@@ -83,20 +87,20 @@ class MixedMixture(Model):
         clusters = 20 if table.categorical and table.numeric else 1
         return replace(self, components=(clusters, classes, components))
 
-    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+    def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return MixedRegion(table, rules)
 
-    def _memory(self, table: Encoding, region: Region | None) -> float:
-        """Add each component's D′D for the augmented rows, if the rules truncate the model."""
+    def memory(self, table: Encoding, region: Region | None) -> float:
+        # If the rules truncate the model, each component holds D′D for the augmented rows.
         cells = Design(
             table.levels, tuple(map(tuple, interaction_positions(table, self.interactions)))
         ).cells.total
         truncates = isinstance(region, MixedRegion) and region.layout.outputs[0] != ALWAYS
-        components = self._truncation_levels()["components"]
+        components = self.truncation["components"]
         products = 16 * components * cells**2 if table.numeric and truncates else 0
-        return super()._memory(table, region) + products
+        return super().memory(table, region) + products
 
-    def _kernel(
+    def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> MixedMixtureGibbs:
         assert self.components
@@ -152,14 +156,15 @@ class MixedMixture(Model):
         unruled = sizes_for_any(rows, len(table.categorical), numeric, rounded)
         return unruled | exposed_sizes_for_any(rows, numeric)
 
-    def _truncation_levels(self) -> dict[str, int]:
+    @property
+    def truncation(self) -> dict[str, int]:
         return dict(zip(_LEVELS, self.components or (), strict=False))
 
     def _scaled_levels(self) -> dict[str, int]:
         """Leave out the clusters, which are fixed, and the level of a kind that the table lacks."""
-        levels = self._truncation_levels()
+        levels = self.truncation
         return {name: levels[name] for name in ("classes", "components") if levels[name] > 1}
 
-    def _with_truncation_levels(self, levels: Mapping[str, int]) -> Self:
-        clusters, classes, components = {**self._truncation_levels(), **levels}.values()
+    def with_truncation(self, levels: Mapping[str, int]) -> Self:
+        clusters, classes, components = {**self.truncation, **levels}.values()
         return replace(self, components=(clusters, classes, components))

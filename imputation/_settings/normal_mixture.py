@@ -7,21 +7,21 @@ from typing import Self
 
 import numpy as np
 
-from imputax.models import Gamma, NormalMixturePrior
+from imputax.models import NormalMixturePrior
 from imputax.samplers import GibbsKernel, NormalMixtureGibbs
 from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._normal_mixture.edited_steps import EDITED_STEPS
 from imputax.samplers._normal_mixture.kernel import FeasibleStart
 from imputax.samplers._normal_mixture.state import needed_sizes, sizes_for_any
 
-from .._core.errors import DataError, listing
 from .._regions.base import Region
 from .._regions.linear.region import LinearRegion
 from .._rules.tree import Rule
 from .._table.encoding import Encoding
-from .._table.scale import NEGLIGIBLE
+from .._table.transforms.scale import NEGLIGIBLE
 from .base import SingleMixture, check_prior, in_steps
 from .editing import AmountEditingGibbs, Odds, editing_arguments
+from .features import COMMON, Feature
 
 # Tied values are spread over what they were rounded from, so that no variance can fall to zero.
 # This many standard deviations at most, which weakens a relation by a third of a per cent.
@@ -49,33 +49,27 @@ class NormalMixture(SingleMixture):
 
     prior: NormalMixturePrior = field(default_factory=NormalMixturePrior, kw_only=True)
 
-    _numbers_only = True
-    _edits = True
-    _models_covariates = True
+    supports = COMMON | {
+        Feature.AMOUNTS,
+        Feature.BALANCES,
+        Feature.EDITING,
+        Feature.ANALYSIS,
+        Feature.LIKELIHOOD,
+    }
     _slots = "components"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_prior(self.prior, NormalMixturePrior)
 
-    @classmethod
-    def _stored_classes(cls) -> tuple[type, ...]:
-        return (NormalMixturePrior, Gamma)
-
-    def _resolved(self, table: Encoding) -> Self:
-        if table.categorical:
-            raise DataError(
-                f"NormalMixture takes continuous and positive columns only, and "
-                f"{listing(column.name for column in table.categorical)} is neither; declare such "
-                "columns 'continuous' or 'ignore', or use MixedMixture"
-            )
+    def resolve(self, table: Encoding, region: Region | None) -> Self:
         default = in_steps(math.sqrt(len(table.data)), 20, 50)
         return replace(self, components=self.components or default)
 
-    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+    def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return LinearRegion(table, rules)
 
-    def _kernel(
+    def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> NormalMixtureGibbs:
         assert self.components

@@ -12,8 +12,8 @@ from pandas.api import types
 
 from .._core.errors import DataError, listing, nearest
 from .._core.series import as_amounts, holding, holds_numbers, is_whole, numbers_like
-from .kinds import CATEGORICAL, LOST_SPIKE, UNBOUNDED, Choice, is_skewed
-from .scale import Scale
+from .kinds import CATEGORICAL, UNBOUNDED, Choice, is_skewed
+from .transforms.scale import Scale
 
 MOST_POINTS = 20  # of a rating scale or a small count
 
@@ -186,8 +186,7 @@ class Numbers(Column):
         """Return the column with the bounds that `ends_holding` gave."""
         choice = self.choice
         if choice.bounds:
-            reason = LOST_SPIKE if choice.reason == LOST_SPIKE else "the rules widen its range"
-            choice = choice._replace(bounds=ends, reason=reason)
+            choice = choice._replace(bounds=ends, reason="the rules widen its range")
         return replace(self, choice=choice, scale=replace(self.scale, ends=ends))
 
     def _restore(self, values: np.ndarray | None) -> np.ndarray:
@@ -206,6 +205,7 @@ class Numbers(Column):
             f"at least {low:.15g}": low > -np.inf and low != 0 and not self.labels,
             f"at most {high:.15g}": high < np.inf,
             "whole numbers": self.whole,
+            "its zeros are not modelled apart": self.choice.has_lost_spike,
             self.choice.reason: bool(self.choice.reason),
         }
         return ", ".join(note for note, holds in notes.items() if holds)

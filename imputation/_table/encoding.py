@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from .._core.attrs import KNOWN_LEVELS
-from .._core.editions import EDITION
 from .._core.errors import DataError, listing
 from .._core.series import as_amounts, holds_numbers, is_missing
 from .._formulas.parsing import as_operand
@@ -25,13 +24,14 @@ from .helpers import (
     with_helper_gaps,
     with_helpers,
 )
-from .kinds import Choice, Kinds, as_numbers, choose_kinds
+from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds
 from .limits import check_columns, check_size
 from .one_hot import Dummy, OneHot, place_weights
-from .pilots import with_pilots
-from .scale import NEGLIGIBLE
+from .transforms.pilots import with_pilots
+from .transforms.scale import NEGLIGIBLE
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
+Blanked = Mapping[Hashable, np.ndarray]  # by column, the positions of some cells
 
 ROWS_A_PREDICTOR = 8  # in the regression that gives pilot values
 
@@ -48,11 +48,10 @@ def check_table(data: pd.DataFrame) -> None:
 def encode(
     data: pd.DataFrame,
     kinds: Kinds | None,
-    blanked: Mapping[Hashable, np.ndarray] | None = None,
+    blanked: Blanked | None = None,
     numbers: Collection[Hashable] = (),
     reserved: Mapping[Hashable, str] | None = None,
     uncapped: Collection[Hashable] = (),
-    edition: int = EDITION,
 ) -> "Encoding":
     """Decide each column's kind, and return the table as arrays for a model.
 
@@ -64,22 +63,18 @@ def encode(
         reserved: columns that the model reads itself, each with what it holds. They are not
             encoded.
         uncapped: columns that are not to be taken for percentages or shares.
-        edition: that of the defaults by which kinds are inferred.
     """
     check_table(data)
-    unused = (
-        [name for name, kind in kinds.items() if getattr(kind, "kind", kind) == "ignore"]
-        if isinstance(kinds, Mapping)
-        else []
-    )
+    kinds = checked_kinds(kinds, data.columns)
+    unused = [name for name, kind in kinds.items() if getattr(kind, "kind", kind) == "ignore"]
     check_columns(len(data.columns) - len(unused))
-    chosen = kinds.items() if isinstance(kinds, Mapping) else ()
+    chosen = kinds.items()
     helpers = {
         name: each.helper for name, each in chosen if isinstance(each, Choice) and each.helper
     }
     blanked = with_helper_gaps(blanked or {}, helpers)
     missing = [is_missing(source, blanked.get(name)) for name, source in data.items()]
-    choices = choose_kinds(data, missing, kinds, reserved or {}, uncapped, edition)
+    choices = choose_kinds(data, missing, kinds, reserved or {}, uncapped)
     columns = [
         encode_column(source, gaps, as_numbers(choice, source, gaps) if name in numbers else choice)
         for (name, source), gaps, choice in zip(data.items(), missing, choices, strict=True)
@@ -165,7 +160,7 @@ class Encoding:
             self.data, columns, None if self.origin is self else self.origin.with_ends(ends)
         )
 
-    def like(self, data: pd.DataFrame, blanked: Mapping[Hashable, np.ndarray]) -> "Encoding":
+    def like(self, data: pd.DataFrame, blanked: Blanked) -> "Encoding":
         """Encode other rows with this table's levels and scales. Extra columns are left alone.
 
         A value that is none of its column's levels has the code of a gap, but is not imputed.

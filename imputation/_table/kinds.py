@@ -14,9 +14,9 @@ from pandas.api import types
 
 from .._core.errors import DataError, listing, nearest, warn
 from .._core.series import as_amounts, as_floats, holds_numbers, is_whole
-from .caps import natural_cap
 from .derivations import Derivation
 from .helpers import Helper
+from .inference.caps import natural_cap
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
 CATEGORICAL = ("ordinal", "nominal")
@@ -27,7 +27,6 @@ FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
 MOST_LABELS = 2000  # beyond which text is an identifier, however often each one repeats
 SKEWED = 0.5  # the skewness above which a logarithm is considered
 UNBOUNDED = (-np.inf, np.inf)
-LOST_SPIKE = "its zeros are not modelled apart"
 ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
 _AMOUNT = re.compile(
     r"[-+−(]?[$€£¥]? ?[-+−]?(\d+([,. ']\d{3})*[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s?[%$€£¥]?\)?"
@@ -57,14 +56,16 @@ class Choice(NamedTuple):
 
     Attributes:
         kind: one of `KINDS`.
-        reason: for the summary, why an inferred kind is not the obvious one.
+        reason: why an inferred kind is not the obvious one. It is shown, and never read.
         declared: whether the user or the model set the kind, so that it was not inferred.
         inherited: in a stratum, the whole column's levels or scale, so that rules read both alike.
         bounds: the inferred range of an amount, which holds in every stratum and under every rule.
-            It is `None` for a declared kind, and under the first edition of the defaults.
+            It is `None` for a declared kind.
         one_hot: the set to which the column belongs, if that is modelled as one nominal column.
         derived: how the column is computed from others, in which case the model ignores it.
         helper: how it is made, if it is no column of the user's but one added for the model.
+        tied_set: the set to which the column belongs, if a rule keeps that one-hot instead.
+        has_lost_spike: whether it is semicontinuous, but its model has no spike at zero.
     """
 
     kind: str
@@ -75,36 +76,42 @@ class Choice(NamedTuple):
     one_hot: OneHotSet | None = None
     derived: Derivation | None = None
     helper: Helper | None = None
+    tied_set: OneHotSet | None = None
+    has_lost_spike: bool = False
 
 
 Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices
 
 
+def checked_kinds(kinds: Any, columns: Collection[Hashable]) -> dict[Hashable, str | Choice]:
+    """Return the declared kinds, after refusing an unknown column or kind."""
+    if not isinstance(kinds, Mapping | None):
+        raise TypeError(f"kinds must map column names to kinds, not be {kinds!r}")
+    for name, kind in (kinds or {}).items():
+        if isinstance(kind, Choice):
+            continue
+        if name not in columns:
+            raise DataError(f"kinds names no column {name!r}; {nearest(name, columns)}")
+        if kind not in KINDS:
+            raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
+    return dict(kinds or {})
+
+
 def choose_kinds(
     data: pd.DataFrame,
     missing: list[np.ndarray],
-    declared: Kinds | None,
+    declared: Kinds,
     reserved: Mapping[Hashable, str],
     uncapped: Collection[Hashable],
-    edition: int,
 ) -> list[Choice]:
     """Return each column's kind: the declared one after checking it, or else an inferred one.
 
     `missing` has a mask of each column's gaps. The `reserved` columns, such as cluster identifiers,
     are read by the model itself; each maps to a description of what it holds. The `uncapped`
-    ones are not taken for percentages or shares. `edition` is that of the defaults.
+    ones are not taken for percentages or shares.
     """
-    if not isinstance(declared, Mapping | None):
-        raise TypeError(f"kinds must map column names to kinds, not be {declared!r}")
-    declared = declared or {}
     for name, kind in declared.items():
-        if isinstance(kind, Choice):
-            continue
-        if name not in data.columns:
-            raise DataError(f"kinds names no column {name!r}; {nearest(name, data.columns)}")
-        if kind not in KINDS:
-            raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
-        if name in reserved and kind != "ignore":
+        if name in reserved and not isinstance(kind, Choice) and kind != "ignore":
             raise DataError(f"column {name!r} holds {reserved[name]}, so it cannot be {kind}")
     choices = []
     for (name, column), gaps in zip(data.items(), missing, strict=True):
@@ -112,7 +119,7 @@ def choose_kinds(
             choices.append(Choice("ignore", reserved[name], declared=True))
             continue
         choice = _choose(name, column, gaps, declared.get(name))
-        if edition > 1 and name not in declared and holds_numbers(column):
+        if name not in declared and holds_numbers(column):
             choice = _with_bounds(choice, name, as_amounts(column)[~gaps], name not in uncapped)
         choices.append(choice)
     return choices
@@ -134,7 +141,7 @@ def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice
     if choice.declared or choice.one_hot or not holds_numbers(column):
         return choice
     if choice.kind == "semicontinuous":
-        return Choice("continuous", LOST_SPIKE, bounds=choice.bounds)
+        return Choice("continuous", bounds=choice.bounds, has_lost_spike=True)
     # Two levels with gaps are no number; a count with few values is, and comes back whole.
     if choice.kind == "ordinal" or (choice.kind == "nominal" and not missing.any()):
         return Choice("continuous", bounds=choice.bounds)

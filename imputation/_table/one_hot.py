@@ -10,8 +10,8 @@ import pandas as pd
 from .._core.errors import DataError, counted, listing
 from .._core.series import holding
 from .columns import Categories, Column
+from .inference.one_hot_sets import as_dummy
 from .kinds import Choice
-from .one_hot_sets import as_dummy
 
 REFERENCE = "(none)"  # the label of the level at which every dummy is 0
 

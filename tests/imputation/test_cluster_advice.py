@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._results.fitting import plan_job
+from tests.plans import job_for
 
 
 def make_table(between=1.0, clusters=100):
@@ -17,8 +17,8 @@ def make_table(between=1.0, clusters=100):
     )
 
 
-def job_for(data, model=None, by=()):
-    return plan_job(data, by, model, None, (), None, 2)
+def has_advice(job):
+    return "of clusters or persons" in job.choices
 
 
 @pytest.mark.parametrize(
@@ -36,12 +36,12 @@ def test_an_id_whose_rows_are_alike_gets_the_call_to_use(name, form):
     job = job_for(data.assign(**{name: [*map(form, cluster)]}))
     assert f"ix.impute(data, ix.Multilevel([{name!r}], fixed=['v1']))" in job.choices
     assert "intraclass correlation of 'score'" in job.choices
-    assert job.advice.is_urgent == (job.plan.table.kinds[name] != "nominal")
+    assert bool(job.cautions) == (job.plan.table.kinds[name] != "nominal")
 
 
 def test_years_of_school_and_a_clusters_size_are_no_ids():
     cluster, data = make_table()
-    assert job_for(data.rename(columns={"v1": "school"})).advice is None
+    assert not has_advice(job_for(data.rename(columns={"v1": "school"})))
     assert (
         "Multilevel(['class'],"
         in job_for(data.assign(n=cluster % 25, **{"class": cluster})).choices
@@ -50,14 +50,14 @@ def test_years_of_school_and_a_clusters_size_are_no_ids():
 
 def test_it_is_a_warning_too_if_the_model_loses_the_clusters():
     cluster, data = make_table()
-    with pytest.warns(ix.ImputaxWarning, match="'id' looks like an id of clusters"):
-        job_for(data.assign(id=cluster)).warn()
+    (caution,) = job_for(data.assign(id=cluster)).cautions
+    assert "'id' looks like an id of clusters" in caution
 
 
 def test_nothing_is_said_of_a_trend_of_unlike_rows_of_strata_or_of_a_chosen_model():
     cluster, data = make_table(between=0)
-    assert job_for(data.assign(id=cluster)).advice is None
+    assert not has_advice(job_for(data.assign(id=cluster)))
     cluster, data = make_table(clusters=10)
-    assert job_for(data.assign(site=cluster)).advice is not None
-    assert job_for(data.assign(site=cluster), by=("site",)).advice is None
-    assert job_for(data.assign(site=cluster), ix.MixedMixture()).advice is None
+    assert has_advice(job_for(data.assign(site=cluster)))
+    assert not has_advice(job_for(data.assign(site=cluster), by=("site",)))
+    assert not has_advice(job_for(data.assign(site=cluster), ix.MixedMixture()))

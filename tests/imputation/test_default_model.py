@@ -8,11 +8,11 @@ import pytest
 
 import imputax as ix
 from imputax._engine import executor
-from imputax._engine.checkpoint import Checkpoint
-from imputax._engine.plan import make_plan
 from imputax._settings.sequential_regression import settings
+from imputax._store.checkpoint import Checkpoint
 from imputax.samplers._core.compiling import programs_made
 from tests.conftest import assert_keeps_promises, make_survey
+from tests.plans import plan_for
 
 SHORT = {"m": 4, "chains": 2, "warmup": 60, "thin": 10, "seed": 1, "progress": False}
 FORMULA = "np.log(wage) ~ age + sex + degree"
@@ -30,21 +30,20 @@ def test_the_summary_names_the_model_and_the_reason(survey, result):
 
 
 @pytest.mark.parametrize(
-    ("rows", "levels", "edition", "expected"),
+    ("rows", "levels", "expected"),
     [
-        (500, 3, 2, ix.SequentialRegression),
-        (500, 3, 1, ix.LatentClass),
-        (500, 30, 2, ix.LatentClass),
-        (5001, 3, 2, ix.LatentClass),
+        (500, 3, ix.SequentialRegression),
+        (500, 30, ix.LatentClass),
+        (5001, 3, ix.LatentClass),
     ],
 )
-def test_many_levels_or_many_nominal_rows_get_a_mixture(rows, levels, edition, expected):
+def test_many_levels_or_many_nominal_rows_get_a_mixture(rows, levels, expected):
     codes = np.random.default_rng(0).integers(-1, levels, (3, rows))
     labels = [f"level {number}" for number in range(levels)]
     data = pd.DataFrame(
         {name: pd.Categorical.from_codes(each, labels) for name, each in enumerate(codes)}
     )
-    assert type(make_plan(data, None, None, (), None, edition=edition).model) is expected
+    assert type(plan_for(data).model) is expected
 
 
 def test_new_rows_follow_the_fit_and_batches_share_their_code(survey, result):
@@ -118,7 +117,7 @@ def test_a_saved_run_does_all_that_it_did_without_choosing_again(
 @pytest.mark.parametrize("by", [None, "half"])
 def test_a_run_resumes_from_any_point_of_its_growing_length(survey, by, tmp_path, monkeypatch):
     data = survey if by is None else survey.assign(half=np.repeat([1, 2], [210, 190]))
-    monkeypatch.setattr(ix.SequentialRegression, "_first_sweeps", 60)
+    monkeypatch.setattr(ix.SequentialRegression, "first_sweeps", 60)
     write, copies = Checkpoint.write, []
 
     def write_and_copy(checkpoint, *given):

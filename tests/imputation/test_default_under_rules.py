@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._engine.plan import make_plan
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 ITEMS = ["q1", "q2", "q3", "q4"]
 TOTAL = "total == q1 + q2 + q3 + q4"
@@ -80,7 +80,7 @@ def test_a_saved_run_extends_and_fills_new_rows_within_the_rules(fitted, tmp_pat
 
 
 def chosen(data, rules):
-    plan = make_plan(data, None, None, list(ix.Rules(rules)._rules), None)
+    plan = plan_for(data, None, None, rules)
     return type(plan.model), plan.model._totals if hasattr(plan.model, "_totals") else None
 
 

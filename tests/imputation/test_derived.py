@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._engine.plan import FaultBlanking
-from imputax._results.fitting import plan_job
 from tests.conftest import assert_keeps_promises
+from tests.plans import job_for
 
 DERIVED = {"bmi": "weight / (height / 100) ** 2", "total": "q1 + q2 + q3", "obese": "bmi >= 30"}
 GAP = np.nan
@@ -42,8 +41,8 @@ def assert_true(tables):
         assert table.notna().all(axis=None)
 
 
-def job(data, derived, model=None, rules=(), blanking=None, kinds=None):
-    return plan_job(data, (), model, kinds, ix.Rules(rules)._rules, blanking, 2, None, derived)
+def job(data, derived, model=None, rules=(), on_violation="error", kinds=None, **settings):
+    return job_for(data, model, kinds, rules, on_violation, derived=derived, **settings)
 
 
 @pytest.fixture(scope="module")
@@ -225,13 +224,13 @@ def test_contradictions_are_violations_that_blanking_mends():
     with pytest.raises(ix.ViolationError, match=r"bmi == weight .* rows 3") as caught:
         job(data, DERIVED)
     assert set(caught.value.violations.row) == {3, 7}
-    changes = job(data, DERIVED, blanking=FaultBlanking.of("blank", None, 0)).plan.changes
+    changes = job(data, DERIVED, on_violation="blank").plan.changes
     assert changes[["row", "column", "old_value"]].to_numpy().tolist() == [
         [3, "bmi", 29.9],
         [5, "total", 99],
         [7, "total", 2],
     ]
-    trusted = job(data[:5], DERIVED, blanking=FaultBlanking.of("blank", {"weight": 0.5}, 0)).plan
+    trusted = job(data[:5], DERIVED, on_violation="blank", reliability={"weight": 0.5}).plan
     assert trusted.changes.column.tolist() == ["weight"]
     assert trusted.table.data.weight[3] == pytest.approx(
         29.9 * (data.height[3] / 100) ** 2, abs=0.2
@@ -275,7 +274,7 @@ def test_an_added_column_does_not_remember_a_cell_that_a_rule_blanked(model):
         {"large": "a >= 8", "d": "abs(a - 5)"},
         model,
         ["a <= 20"],
-        FaultBlanking.of("blank", None, 0),
+        "blank",
     ).plan
     assert plan.changes.column.tolist() == ["a"]
     assert not plan.table.limits

@@ -8,9 +8,9 @@ from typer.testing import CliRunner
 
 import imputax as ix
 from imputax._cli.app import app
-from imputax._results.fitting import plan_job
 from imputax._settings.analysis.outcome import within_bounds
 from tests.conftest import assert_keeps_promises
+from tests.plans import job_for
 
 CURVE = "y ~ z + x + I(x**2) + x:sex"
 ROWS = 1000
@@ -47,17 +47,8 @@ def assert_unbiased(result, full, analysis):
 
 
 def planned(data, analysis, model=None, rules=(), **settings):
-    arguments = {"kinds": None, "by": (), "derived": None} | settings
     analysis = analysis if isinstance(analysis, ix.Analysis) else ix.Analysis(analysis)
-    return plan_job(
-        data,
-        model=model,
-        rules=ix.Rules(rules)._rules,
-        blanking=None,
-        edition=2,
-        analysis=analysis,
-        **arguments,
-    )
+    return job_for(data, model, rules=rules, analysis=analysis, **settings)
 
 
 @pytest.fixture(scope="module")
@@ -265,7 +256,7 @@ def test_a_skewed_covariate_in_groups_is_modelled_on_a_normal_scale():
     data = FULL[["y", "z"]].assign(x=rng.gamma(2, size=ROWS) - 2, school=np.arange(ROWS) // 20)
     data.loc[rng.random(ROWS) < 0.4, "x"] = np.nan
     plan = planned(data, ix.Analysis("y ~ z + x", groups="school", slopes="x")).plan
-    covariates = plan.model._resolved(plan.table)._kernel(plan.table, None)._covariates._encoding
+    covariates = plan.resolved.sampler(plan.table, None)._covariates._encoding
     scores = pd.Series(covariates.values[:, covariates.numeric.index(covariates.by_name["x"])])
     assert data.x.skew() > 1.2
     assert abs(scores.skew()) < 0.3  # three standard errors
@@ -284,7 +275,7 @@ def test_a_covariate_that_the_formula_coarsens_keeps_its_own_effect(formula, fur
     data = FULL.assign(grade=np.arange(ROWS) % 4 + 1)
     plan = planned(data, formula).plan
     terms = plan.model.analysis._parsed(data.columns).matrices(data)[1].matrix.shape[1]
-    assert plan.model._resolved(plan.table).choices.fixed.rotation.shape[1] == terms + further
+    assert plan.resolved.choices.fixed.rotation.shape[1] == terms + further
 
 
 @pytest.mark.parametrize("bounds", [(0, np.inf), (-np.inf, 2), (0, 2)])
@@ -314,7 +305,7 @@ def test_the_samplers_design_spans_the_formulas(formula):
         band=rng.choice(["(0,10]", "(10,20]"], ROWS),
     )
     plan = planned(data, formula).plan
-    kernel = plan.model._resolved(plan.table)._kernel(plan.table, None)
+    kernel = plan.resolved.sampler(plan.table, None)
     latents, equations = (
         kernel._regressions._rows(kernel._regressions._first_latents).T,
         kernel._regressions._equations,
@@ -395,7 +386,7 @@ def test_an_analysis_checks_its_settings(settings, message):
 
 
 def kernel_of(plan):
-    return plan.model._resolved(plan.table)._kernel(plan.table, plan.region)
+    return plan.resolved.sampler(plan.table, plan.region)
 
 
 def test_a_stratum_without_events_has_none():

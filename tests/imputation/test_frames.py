@@ -178,7 +178,7 @@ def test_arrays_polars_and_arrow():
     ],
 )
 def test_a_table_past_a_limit_is_refused(data, message, monkeypatch):
-    monkeypatch.setattr(_run, "Job", None)
+    monkeypatch.setattr(_run, "ChainJob", None)
     with pytest.raises(ix.DataError, match=message):
         ix.impute(data(np.random.default_rng(0)))
 
@@ -203,7 +203,7 @@ def test_a_job_beyond_the_memory_is_refused_under_a_cap_on_memory_and_time():
 
 
 def test_the_default_model_is_refused_beyond_the_memory_before_it_is_compiled(monkeypatch):
-    monkeypatch.setattr(_run, "Job", None)
+    monkeypatch.setattr(_run, "ChainJob", None)
     monkeypatch.setattr(limits, "memory_limit", lambda: limits.BASE_MEMORY + 10**7)
     data = np.random.default_rng(0).normal(size=(12_000, 10))
     data[0] = np.nan

@@ -97,7 +97,7 @@ def test_a_run_that_is_too_short_is_not_converged(survey):
 
 
 def test_at_its_cap_a_run_warns_and_names_the_worst(survey, monkeypatch):
-    monkeypatch.setattr(ix.SequentialRegression, "_first_sweeps", 50)
+    monkeypatch.setattr(ix.SequentialRegression, "first_sweeps", 50)
     monkeypatch.setattr(_schedule, "MOST_SWEEPS", 100)
     with pytest.warns(ix.ConvergenceWarning, match=r"after 100 sweeps each: .*\[.*\] \(\d"):
         assert not ix.impute(survey, m=4, seed=1, progress=False).converged

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._engine.messages import describe_plan
-from imputax._engine.plan import make_plan
+from imputax._plan.summary import describe_plan
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 ROWS = 240
 PARTY = ["party_a", "party_b", "party_c"]
@@ -101,7 +101,7 @@ def test_many_partly_blank_rows_are_kept_one_hot_by_a_rule():
 def test_a_level_that_the_observed_zeros_exclude_is_redrawn_from_the_rest_of_the_row():
     """Every draw is of the first level, so all the skill is the redrawing's."""
     party, data = partly_blank(0.55)
-    plan = make_plan(data.assign(site=np.arange(ROWS) % 9), ix.Multilevel(["site"]), None, (), None)
+    plan = plan_for(data.assign(site=np.arange(ROWS) % 9), ix.Multilevel(["site"]))
     assert "partly blank rows" in describe_plan(plan)
     draws = 0 * plan.table.codes, np.nan_to_num(plan.table.values)
     cells = plan.cells(*draws, np.random.default_rng(0))

@@ -8,9 +8,8 @@ import pytest
 from scipy.special import expit
 
 import imputax as ix
-from imputax._engine.messages import describe_plan
-from imputax._engine.plan import make_plan
-from imputax._results.fitting import plan_job
+from imputax._plan.summary import describe_plan
+from tests.plans import job_for, plan_for
 
 ROWS = 200
 SHORT = {"m": 5, "chains": 1, "warmup": 60, "thin": 10, "progress": False}
@@ -70,7 +69,7 @@ def assert_summary_holds(summary, tables):
 @pytest.mark.parametrize("seed", range(20))
 def test_it_holds_of_any_draw_in_any_stratum(seed):
     data = make_table(list(COLUMNS), seed).assign(part=np.arange(ROWS) % 5)
-    job = plan_job(data, ["part"], ix.MixedMixture(), None, (), None, edition=2)
+    job = job_for(data, ix.MixedMixture(), by=("part",))
     rng, tables = np.random.default_rng(seed), []
     for plan in job.strata.values():
         table, filled = plan.table, plan.table.data.copy()
@@ -132,7 +131,7 @@ def test_a_scale_gives_way_only_as_far_as_a_row_forces_it(model):
     kinds, total, rules = ITEMS
     data = make_table(kinds, 0, total)
     data.iloc[0] = [np.nan, 3, 3, 3, 15]
-    plan = make_plan(data, model, None, ix.Rules(rules)._rules, None)
+    plan = plan_for(data, model, None, rules)
     assert [column.support for column in plan.table.numeric[:2]] == [(1, 6), (1, 5)]
     assert "at most 6, whole numbers, the rules widen its range" in describe_plan(plan)
 
@@ -140,7 +139,7 @@ def test_a_scale_gives_way_only_as_far_as_a_row_forces_it(model):
 def test_the_log_scale_is_named_only_where_it_is_used():
     data = make_table(["amount", "percent"], 0)
     for model, is_named in ((ix.SequentialRegression(), False), (ix.MixedMixture(), True)):
-        assert ("log scale" in describe_plan(make_plan(data, model, None, (), None))) == is_named
+        assert ("log scale" in describe_plan(plan_for(data, model))) == is_named
 
 
 @pytest.mark.parametrize(("zeros", "said"), [(1, "under 1% zeros"), (100, "25% zeros")])
@@ -148,7 +147,7 @@ def test_the_summary_rounds_no_zeros_away_and_counts_one_in_the_singular(zeros, 
     pay = np.r_[np.nan, np.zeros(zeros), np.exp(np.linspace(0, 5, 400 - zeros))]
     data = pd.DataFrame({"pay": pay, "hours": np.sin(np.arange(401))})
     rules = ix.Rules("pay <= 1000")._rules
-    summary = describe_plan(make_plan(data, None, {"pay": "semicontinuous"}, rules, None))
+    summary = describe_plan(plan_for(data, None, {"pay": "semicontinuous"}, rules))
     assert said in summary
     assert "401 rows, 1 gap\n" in summary
     assert "1 rule, on one column." in summary

@@ -39,6 +39,10 @@ class MixedRegion(Region):
         return Layout(self.table.origin, self.compiled, self.follow_ups.conditions)
 
     @property
+    def balance_rules(self) -> list[Rule]:
+        return [rule for rule in self.rules if self.compiled.balances[rule]]
+
+    @property
     def given_amounts(self) -> np.ndarray:
         """A mask of the numeric columns whose amounts the sampler gives in their own units."""
         return self.layout.read_amounts

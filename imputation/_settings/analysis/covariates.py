@@ -14,8 +14,8 @@ from ..._rules.tree import Rule, names
 from ..._table.columns import Column, Constant, Numbers
 from ..._table.encoding import Encoding
 from ..._table.kinds import Choice
-from ..._table.margin_scale import on_margin
-from ..._table.margins import Margin
+from ..._table.transforms.margin_scale import on_margin
+from ..._table.transforms.margins import Margin
 from ..multilevel.settings import Multilevel
 from ..sequential_regression.kernel import LatentTable
 

@@ -10,7 +10,7 @@ from .roles import Roles
 
 def check_conditioning(roles: Roles, model: Model) -> None:
     """Refuse a model that conditions on a column which is no covariate."""
-    variables = map(roles.table.variable_of, model._conditioning_columns())
+    variables = map(roles.table.variable_of, model.given)
     others = [each for each in variables if each in roles.table.modelled]
     if names := [each.name for each in others if each not in roles.covariates]:
         raise DataError(

@@ -6,12 +6,10 @@ Users do not name it. `impute` wraps their model in it, which then describes the
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
 
-from imputax.models._analysis.design import Terms
 from imputax.samplers import GibbsKernel
 from imputax.samplers._analysis.outcome import Outcome
 from imputax.samplers._core.padded_sizes import Sizes
@@ -25,20 +23,19 @@ from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import Rule
 from ..._table.encoding import Cells, Encoding
 from ..._table.kinds import UNBOUNDED, Choice
-from ..._table.margins import Margin
+from ..._table.transforms.margins import Margin
 from ..base import Model
+from ..features import Feature
 from ..sequential_regression.choices import Stages
 from ..sequential_regression.settings import SequentialRegression
 from ..sequential_regression.specification import LENGTHS
+from ..support import require, require_kinds
 from .covariates import covariate_table, default_multilevel, translation
 from .design import DesignBuilder, DesignChoices
 from .kernel import TableAnalysisGibbs, clusters_of
 from .outcome import OutcomeScale, family_of, hazard_edges, outcome_scale
 from .refusals import check_conditioning, check_rules
 from .roles import Roles
-
-# A job asks for its table's choices several times, and they take a moment to make.
-_resolved: WeakKeyDictionary[Encoding, dict[str, "AnalysisModel"]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -63,12 +60,8 @@ class AnalysisModel(Model):
     choices: DesignChoices | None = field(default=None, repr=False)
     modelled: tuple[Hashable, ...] = field(default=(), repr=False)
 
-    _is_public = False
-    _sums_as_numbers = True
-    _takes_limits = True
-    _takes_clusters = True
+    supports = SequentialRegression.supports
     _pads_with_blank_rows = False
-    _takes_logs = False
     _parameter_sizes = LENGTHS
 
     @classmethod
@@ -86,47 +79,42 @@ class AnalysisModel(Model):
             model = default_multilevel(analysis, data, rules, derived)
         if isinstance(model, SequentialRegression | None):
             return cls(analysis, model or SequentialRegression())
-        if not model._models_covariates:
-            raise DataError(
-                f"{type(model).__name__} cannot be the model of an analysis's covariates; name no "
-                "model, or leave out the analysis"
-            )
+        require(model, Feature.ANALYSIS, way_out="leave out the analysis")
         return cls(analysis, SequentialRegression(), model)
 
     @property
-    def _first_sweeps(self) -> int:  # type: ignore[override]
-        is_mixture = self.covariates and self.modelled and self._truncation_levels()
-        return (Model if is_mixture else SequentialRegression)._first_sweeps
-
-    @classmethod
-    def _stored_classes(cls) -> tuple[type, ...]:
-        return Analysis, DesignChoices, OutcomeScale, Terms
+    def first_sweeps(self) -> int:  # type: ignore[override]
+        is_mixture = self.covariates and self.modelled and self.truncation
+        return (Model if is_mixture else SequentialRegression).first_sweeps
 
     def _as_given(self) -> Model:
         return self.covariates or self.regressions
 
-    def _planned_analysis(self) -> Analysis:
-        return self.analysis
-
-    def _reserved_columns(self) -> dict[Hashable, str]:
+    @property
+    def reserved(self) -> dict[Hashable, str]:
         groups = {} if self.analysis.groups is None else {self.analysis.groups: "cluster ids"}
-        return groups | (self.covariates._reserved_columns() if self.covariates else {})
+        return groups | (self.covariates.reserved if self.covariates else {})
 
-    def _conditioning_columns(self) -> list[Hashable]:
-        return self.covariates._conditioning_columns() if self.covariates else []
+    @property
+    def given(self) -> list[Hashable]:
+        return self.covariates.given if self.covariates else []
 
-    def _named_columns(self, columns: Sequence[Hashable]) -> list[Hashable]:
-        in_formula = self.analysis._parsed(columns).columns.values()
-        return [*self._conditioning_columns(), *in_formula, *self.analysis.slopes]
+    def _given_design(self, kinds: Mapping[Hashable, Choice], data: pd.DataFrame) -> Self:
+        if self.covariates or self.analysis.groups is not None:
+            raise DataError(
+                "with a design, an analysis can have no groups, and no model but the default"
+            )
+        return self
 
     def _kinds(self, table: Encoding) -> dict[Hashable, Choice]:
-        numbers_only = bool(self.covariates and self.covariates._numbers_only)
+        numbers_only = bool(self.covariates and Feature.LEVELS not in self.covariates.supports)
         return Roles(self.analysis, table, {}).kinds(numbers_only)
 
-    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
-        return self.regressions._region(table, rules)
+    def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+        return self.regressions.region(table, rules)
 
     def _within(self, region: Region | None) -> Self:
+        """Return these settings with the totals that the rules give."""
         sums = {}
         if isinstance(region, RuledColumns):
             parts = [each.name for each in region.table.numeric]
@@ -137,13 +125,10 @@ class AnalysisModel(Model):
             check_rules(Roles(self.analysis, region.table, sums), region, self.covariates)
         return model
 
-    def _resolved(self, table: Encoding) -> Self:
-        known, key = _resolved.setdefault(table, {}), repr((self, self.regressions._totals))
-        if key not in known:
-            known[key] = self._resolve(table)
-        return known[key]  # type: ignore[return-value]
+    def resolve(self, table: Encoding, region: Region | None) -> Self:
+        return self._within(region)._specified(table)
 
-    def _resolve(self, table: Encoding) -> Self:
+    def _specified(self, table: Encoding) -> Self:
         roles = Roles(self.analysis, table, self.sums)
         # Only the regressions have random effects for a design's clusters.
         scale = outcome_scale(roles)
@@ -159,11 +144,12 @@ class AnalysisModel(Model):
         first, model = [each.name for each in roles.covariates], self.covariates
         modelled: tuple[Hashable, ...] = ()
         if model:
-            check_present(model._conditioning_columns(), table.data, "fixed")
+            check_present(model.given, table.data, "fixed")
             check_conditioning(roles, model)
-            first += [name for name in model._shared_columns(table) if name not in first + outcomes]
-            if set(first) - set(model._conditioning_columns()):
-                modelled, model = tuple(first), model._resolved(covariate_table(table, first))
+            first += [name for name in model.shared(table) if name not in first + outcomes]
+            if set(first) - set(model.given):
+                require_kinds(model, covariates := covariate_table(table, first))
+                modelled, model = tuple(first), model.resolve(covariates, None)
         margins = {scale.name: scale.margin} if scale and scale.margin else {}
         stages = Stages(first, outcomes, margins, [*modelled, *(outcomes if scale else ())])
         regressions = self.regressions._specified(table, stages)
@@ -179,7 +165,7 @@ class AnalysisModel(Model):
             modelled=modelled,
         )
 
-    def _kernel(
+    def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> GibbsKernel:
         assert self.choices
@@ -207,7 +193,7 @@ class AnalysisModel(Model):
         if self.modelled and self.covariates:
             covariates = covariate_table(table, self.modelled, self._covariate_margins(table))
             ranges = range_limits(table.origin, region.rules if region else ())
-            parts.append(self.covariates._kernel(covariates, None))
+            parts.append(self.covariates.sampler(covariates, None))
             parts.append(translation(covariates, latent, ranges))
         return TableAnalysisGibbs(*parts, bounds=bounds, gaps=gaps, fitted=fitted)
 
@@ -217,10 +203,10 @@ class AnalysisModel(Model):
         A cluster's value is repeated in its rows, which a margin would take for a heap.
         """
         assert self.covariates
-        if self.covariates._truncation_levels():
+        if self.covariates.truncation:
             return {}
         latent = self.regressions._latent_table(table.origin, None, None)
-        kept = {*self._conditioning_columns(), *self.covariates._shared_columns(table.origin)}
+        kept = {*self.given, *self.covariates.shared(table.origin)}
         return {
             column.name: margin
             for column, margin in zip(latent.ordered, latent.margins, strict=True)
@@ -233,15 +219,15 @@ class AnalysisModel(Model):
     def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
         return self.regressions._sizes_for_new_rows(table)
 
-    def _memory(self, table: Encoding, region: Region | None) -> float:
+    def memory(self, table: Encoding, region: Region | None) -> float:
         assert self.choices
-        needed = self.regressions._memory(table, region)
+        needed = self.regressions.memory(table, region)
         needed += 24.0 * len(table.data) * len(self.choices.fixed.rotation)
         if self.modelled and self.covariates:
-            needed += self.covariates._memory(covariate_table(table, self.modelled), None)
+            needed += self.covariates.memory(covariate_table(table, self.modelled), None)
         return needed
 
-    def _remarks(self, table: Encoding) -> list[str]:
+    def remarks(self, table: Encoding) -> list[str]:
         roles, analysis = Roles(self.analysis, table, self.sums), self.analysis
         outcomes = listing((each.name for each in roles.outcomes), 12)
         text = f"The imputations are for the {analysis.family} analysis {analysis.formula!r}"
@@ -256,7 +242,7 @@ class AnalysisModel(Model):
             ]
         if self.modelled and self.covariates:
             remarks.append(f"{type(self.covariates).__name__} models {listing(self.modelled, 12)}.")
-            remarks += self.covariates._remarks(covariate_table(table, self.modelled))
+            remarks += self.covariates.remarks(covariate_table(table, self.modelled))
         return remarks
 
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
@@ -271,12 +257,13 @@ class AnalysisModel(Model):
         change = "curves and products beyond the analysis's were left out"
         return simpler and (replace(self, regressions=simpler[0]), change)
 
-    def _truncation_levels(self) -> dict[str, int]:
-        return self.covariates._truncation_levels() if self.covariates else {}
+    @property
+    def truncation(self) -> dict[str, int]:
+        return self.covariates.truncation if self.covariates else {}
 
     def _scaled_levels(self) -> dict[str, int]:
         return {}
 
-    def _with_truncation_levels(self, levels: Mapping[str, int]) -> Self:
+    def with_truncation(self, levels: Mapping[str, int]) -> Self:
         assert self.covariates
-        return replace(self, covariates=self.covariates._with_truncation_levels(levels))
+        return replace(self, covariates=self.covariates.with_truncation(levels))

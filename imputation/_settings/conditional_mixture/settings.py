@@ -4,12 +4,12 @@ import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from imputax.models import ConditionalMixturePrior, Fixed, Gamma
+from imputax.models import ConditionalMixturePrior, Fixed
 from imputax.models._blocks.layout import Design
 from imputax.models._conditional_mixture.neighbourhoods import MOST_COMPONENTS
 from imputax.samplers import GibbsKernel
@@ -27,6 +27,7 @@ from ..._table.encoding import Encoding
 from ..._table.kinds import Choice
 from ..base import SingleMixture, check_prior, check_switches, in_steps
 from ..distribution_query import DistributionQuery
+from ..features import COMMON, Feature
 from ..fixed_columns import fixed_columns
 from ..interactions import as_interactions, interaction_positions
 from .arrays import ColumnPositions, as_fixed
@@ -90,10 +91,12 @@ class ConditionalMixture(SingleMixture):
     prior: ConditionalMixturePrior = field(default_factory=ConditionalMixturePrior, kw_only=True)
 
     _slots = "components"
-    _takes_intervals = True
-    _first_defaults: ClassVar[dict[str, Any]] = {
-        "nominal_regression": False,
-        "prior": {"mean_coefficient_variance": 0.75},
+    supports = COMMON | {
+        Feature.LEVELS,
+        Feature.AMOUNTS,
+        Feature.CONDITIONS,
+        Feature.INTERVALS,
+        Feature.DISTRIBUTION,
     }
 
     def __post_init__(self) -> None:
@@ -124,18 +127,15 @@ class ConditionalMixture(SingleMixture):
             raise ValueError(f"weights must be finite and not negative: {weights}")
         object.__setattr__(self, "weights", dict(weights))
 
-    @classmethod
-    def _stored_classes(cls) -> tuple[type, ...]:
-        return (ConditionalMixturePrior, Gamma)
-
-    def _conditioning_columns(self) -> list[Hashable]:
+    @property
+    def given(self) -> list[Hashable]:
         return list(self.fixed)
 
     def _given_design(self, kinds: Mapping[Hashable, Choice], data: pd.DataFrame) -> Self:
         helpers = [name for name, each in kinds.items() if each.helper and each.kind != "ignore"]
         return replace(self, fixed=[*dict.fromkeys([*self.fixed, *helpers])])
 
-    def _resolved(self, table: Encoding) -> Self:
+    def resolve(self, table: Encoding, region: Region | None) -> Self:
         fixed, random = self._roles(table)
         self._check_interactions(table)
         weights = self.weights
@@ -183,11 +183,11 @@ class ConditionalMixture(SingleMixture):
                     f"the interaction {term} crosses columns that are never seen together; drop it"
                 )
 
-    def _memory(self, table: Encoding, region: Region | None) -> float:
+    def memory(self, table: Encoding, region: Region | None) -> float:
         crossed = interaction_positions(table, self._varying_interactions(table))
         cells = Design(table.levels, tuple(map(tuple, crossed))).cells.total
         by_row = 32 * (self.components or 0) + 12 * cells * self.nominal_regression
-        return super()._memory(table, region) + len(table.data) * by_row
+        return super().memory(table, region) + len(table.data) * by_row
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         return part_sizes(table, self._parts(table.origin), sizes)
@@ -197,7 +197,7 @@ class ConditionalMixture(SingleMixture):
         normals = len(positions.numeric + positions.ordinal)
         return sizes_for_any(len(table.data), len(table.categorical), normals)
 
-    def _remarks(self, table: Encoding) -> list[str]:
+    def remarks(self, table: Encoding) -> list[str]:
         fixed = self._fixed(table)
         parts, apart = split_parts(self._roles(table)[1], len(table.data))
         radii, shares = neighbour_shares(fixed)
@@ -214,10 +214,10 @@ class ConditionalMixture(SingleMixture):
             remarks.append(f"Never seen together, so related by the prior alone: {listing(apart)}.")
         return remarks
 
-    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+    def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return UncorrectedRegion(table, rules)
 
-    def _kernel(
+    def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> GibbsKernel:
         assert self.components
@@ -238,6 +238,7 @@ class ConditionalMixture(SingleMixture):
     def _distribution(
         self, table: Encoding, draws: list, question: DistributionQuery
     ) -> pd.DataFrame:
+        """Summarise a column's distribution over draws of the parameters."""
         return Posterior(table, self._structure(table), question).summarise(draws)
 
     def _roles(self, table: Encoding) -> tuple[list[Column], list[Column]]:

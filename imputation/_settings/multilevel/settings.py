@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from imputax.models import Gamma, MultilevelPrior
+from imputax.models import MultilevelPrior
 from imputax.models._constraints.circuit import ALWAYS
 from imputax.samplers import GibbsKernel
 from imputax.samplers._constraints.guard import GuardedGibbs
@@ -24,6 +24,7 @@ from ..._table.encoding import Cells, Encoding
 from ..._table.helpers import CLUSTER, STRATUM, DesignPart
 from ..._table.kinds import Choice
 from ..base import Model, check_prior, check_switches
+from ..features import COMMON, Feature
 from ..fixed_columns import fixed_columns
 from ..interactions import as_interactions
 from .added_terms import Term, curves_and_products
@@ -76,14 +77,13 @@ class Multilevel(Model):
     block_diagonal: bool = field(default=False, kw_only=True)
     prior: MultilevelPrior = field(default_factory=MultilevelPrior, kw_only=True)
 
-    _models_covariates = True
-    _takes_clusters = True
-    _takes_intervals = True
-    _first_defaults: ClassVar[dict[str, Any]] = {
-        "nonlinear": False,
-        "cluster_means": False,
-        "coarser_effects": False,
-        "prior": {"effect_scale": 0.05, "residual_scale": 0.01},
+    supports = COMMON | {
+        Feature.LEVELS,
+        Feature.AMOUNTS,
+        Feature.CONDITIONS,
+        Feature.INTERVALS,
+        Feature.ANALYSIS,
+        Feature.CLUSTERS,
     }
 
     def __post_init__(self) -> None:
@@ -100,14 +100,12 @@ class Multilevel(Model):
         check_switches(self, "nonlinear", "cluster_means", "coarser_effects")
         self._covariance_group()
         for term in self.interactions:
-            if others := [name for name in term if name not in self._conditioning_columns()]:
+            if others := [name for name in term if name not in self.given]:
                 raise ValueError(
                     f"the interaction {term} holds {listing(others)}, which is not fixed; only "
                     "complete columns can be crossed, so add it to fixed if it is one"
                 )
-        if both := [
-            name for name in self._conditioning_columns() if name in self._reserved_columns()
-        ]:
+        if both := [name for name in self.given if name in self.reserved]:
             raise ValueError(f"{listing(both)} is in a group, so it cannot be fixed or a slope too")
 
     def _covariance_group(self) -> int | None:
@@ -127,15 +125,13 @@ class Multilevel(Model):
             )
         return single[name]
 
-    @classmethod
-    def _stored_classes(cls) -> tuple[type, ...]:
-        return (MultilevelPrior, Gamma, Group)
-
-    def _conditioning_columns(self) -> list[Hashable]:
+    @property
+    def given(self) -> list[Hashable]:
         slopes = (name for group in self.groups for name in group.slopes or ())
         return list(dict.fromkeys([*self.fixed, *slopes]))
 
-    def _reserved_columns(self) -> dict[Hashable, str]:
+    @property
+    def reserved(self) -> dict[Hashable, str]:
         weights = {
             name: "membership weights" for group in self.groups for name in group.weights or ()
         }
@@ -154,10 +150,10 @@ class Multilevel(Model):
                     groups.append(Group(name))
         return replace(self, groups=groups, fixed=fixed)
 
-    def _shared_columns(self, table: Encoding) -> list[Hashable]:
+    def shared(self, table: Encoding) -> list[Hashable]:
         return [column.name for group in self._layers(table)[2] for column in group.constant]
 
-    def _resolved(self, table: Encoding) -> Self:
+    def resolve(self, table: Encoding, region: Region | None) -> Self:
         design, varying, groups = self._layers(table)
         sizes = [_coordinates(varying)] + [
             _coordinates(varying) * (1 + len(clusters.slopes)) + _coordinates(clusters.constant)
@@ -193,7 +189,7 @@ class Multilevel(Model):
         )
         return replace(self, groups=tuple(resolved))
 
-    def _memory(self, table: Encoding, region: Region | None) -> float:
+    def memory(self, table: Encoding, region: Region | None) -> float:
         design, varying, groups = self._layers(table)
         size, rows = _coordinates(varying), len(table.data)
         p = len(design) + (sum(term.values.shape[1] for term in self._terms(table)[0]))
@@ -203,7 +199,7 @@ class Multilevel(Model):
             needed += 2 * rows * widest**2 + (1 + len(groups)) * len(groups[index].fitted) * p**2
         return 8.0 * needed
 
-    def _remarks(self, table: Encoding) -> list[str]:
+    def remarks(self, table: Encoding) -> list[str]:
         remarks, groups, nesting = [], self._layers(table)[2], self._nesting(table)
         for index, clusters in enumerate(groups):
             remark = f"{clusters.name} has {clusters.members.max() + 1:,} clusters"
@@ -223,10 +219,10 @@ class Multilevel(Model):
             )
         return remarks
 
-    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+    def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return GuardedRegion(table, rules)
 
-    def _kernel(
+    def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> GibbsKernel:
         terms = self._terms(table)[0]
@@ -293,7 +289,7 @@ class Multilevel(Model):
     def _terms(self, table: Encoding) -> tuple[list[Term], int]:
         """Return the terms beyond the main effects, and how many others there was no room for."""
         design, varying, groups = self._layers(table)
-        fixed = [column.name for column in fixed_columns(table, self._conditioning_columns())]
+        fixed = [column.name for column in fixed_columns(table, self.given)]
         slopes = [name for group in self.groups for name in group.slopes or ()]
         named = [term for term in self.interactions if set(term) <= set(fixed)]  # and not constant
         widest = max(map(_coordinates, [varying, *(group.constant for group in groups)]))
@@ -346,7 +342,7 @@ class Multilevel(Model):
     def _layers(self, table: Encoding) -> tuple[list[Covariate], list[Column], list[Clusters]]:
         """Return the covariates, the row-level outcomes, and each group's clusters and columns."""
         origin = table.origin
-        fixed = fixed_columns(table, self._conditioning_columns())
+        fixed = fixed_columns(table, self.given)
         check_present(
             [name for group in self.groups for name in group.constant or ()],
             origin.data,
@@ -356,7 +352,7 @@ class Multilevel(Model):
         levels = {
             table.by_name[column.name]: cluster_level_of(column, self.groups, fitted)
             for column in origin.modelled
-            if column.name not in self._conditioning_columns()
+            if column.name not in self.given
         }
         groups = [
             Clusters(

@@ -10,10 +10,10 @@ from imputax.models._sequential_regression.equations import CURVES, PRODUCT_LIMI
 
 from ..._table.columns import Column, Numbers, SpikedNumbers
 from ..._table.encoding import Encoding
-from ..._table.margin_fitting import bent, ordinal_margin, power_margin, reaching
-from ..._table.margins import Margin
-from ..._table.normal_fit import RIDGE, NormalFit, fit_normal
-from ..._table.response_weights import response_counts
+from ..._table.transforms.margin_fitting import bent, ordinal_margin, power_margin, reaching
+from ..._table.transforms.margins import Margin
+from ..._table.transforms.normal_fit import RIDGE, NormalFit, fit_normal
+from ..._table.transforms.response_weights import response_counts
 from .specification import Specification, product_count, recorded, split_columns
 
 # The normal fit takes as many rows as hold this many cells, within these limits.

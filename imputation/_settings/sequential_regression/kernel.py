@@ -13,7 +13,7 @@ from imputax.samplers._sequential_regression.state import SequentialRegressionSt
 from ..._core.either_array import assigned, namespace
 from ..._table.columns import Column, Numbers
 from ..._table.encoding import Encoding
-from ..._table.margins import Margin
+from ..._table.transforms.margins import Margin
 from .clusters import clustering_of
 from .specification import Specification, recorded, split_columns
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
-from weakref import WeakKeyDictionary
 
 from imputax.models import SequentialRegressionPrior
 from imputax.samplers import GibbsKernel
@@ -17,8 +16,9 @@ from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import Rule
 from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
-from ..._table.margins import Margin
+from ..._table.transforms.margins import Margin
 from ..base import Model, check_prior
+from ..features import COMMON, Feature
 from .choices import Stages, specify
 from .kernel import ROWS, LatentTable, TableGibbs
 from .ruled_kernel import RuledTableGibbs
@@ -26,9 +26,6 @@ from .specification import LENGTHS, Specification, count_equations, split_column
 
 MOST_EQUATIONS = 600
 NEW_ROWS = 512  # for which room is made, so that batches of new rows share compiled code
-
-# A job asks for its table's choices several times, and they take a moment to make.
-_specified: WeakKeyDictionary[Encoding, dict[tuple | None, Any]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -64,12 +61,19 @@ class SequentialRegression(Model):
         default=None, repr=False, compare=False, kw_only=True
     )
 
-    _first_sweeps = 150
-    _sums_as_numbers = True
-    _takes_limits = True
-    _takes_clusters = True
+    first_sweeps = 150
+    supports = COMMON | {
+        Feature.LEVELS,
+        Feature.AMOUNTS,
+        Feature.MARGINS,
+        Feature.CONDITIONS,
+        Feature.BALANCES,
+        Feature.INTERVALS,
+        Feature.DERIVED,
+        Feature.ANALYSIS,
+        Feature.CLUSTERS,
+    }
     _pads_with_blank_rows = False
-    _takes_logs = False
     _parameter_sizes = LENGTHS
 
     def __post_init__(self) -> None:
@@ -77,15 +81,8 @@ class SequentialRegression(Model):
         if not isinstance(self.nonlinear, bool | None):
             raise TypeError(f"nonlinear must be True, False or None, not {self.nonlinear!r}")
 
-    @classmethod
-    def _stored_classes(cls) -> tuple[type, ...]:
-        return SequentialRegressionPrior, Specification, Margin
-
-    def _resolved(self, table: Encoding) -> Self:
-        known = _specified.setdefault(table, {})
-        if self._totals not in known:
-            known[self._totals] = self._specified(table, Stages())._specification
-        return replace(self, _specification=known[self._totals])
+    def resolve(self, table: Encoding, region: Region | None) -> Self:
+        return self._within(region)._specified(table, Stages())
 
     def _specified(self, table: Encoding, stages: Stages) -> Self:
         """Return these settings with the choices for a table, whose columns come in some stages."""
@@ -108,14 +105,15 @@ class SequentialRegression(Model):
         change = "curves and products were left out"
         return (replace(self, nonlinear=False), change) if self.nonlinear is None else None
 
-    def _region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
+    def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         are_ranges = all(is_range(rule, table.origin) for rule in rules)
         return (Ranges if are_ranges else RuledColumns)(table, rules)
 
     def _within(self, region: Region | None) -> Self:
+        """Return these settings with the totals that the rules give."""
         return replace(self, _totals=region.totals if isinstance(region, RuledColumns) else None)
 
-    def _kernel(
+    def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> GibbsKernel:
         return self._kernel_of(self._latent_table(table, region, sizes), region)
@@ -139,7 +137,7 @@ class SequentialRegression(Model):
     def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
         return {ROWS: NEW_ROWS}
 
-    def _memory(self, table: Encoding, region: Region | None) -> float:
+    def memory(self, table: Encoding, region: Region | None) -> float:
         count = count_equations(table)
         return 50.0 * len(table.data) * count + 32.0 * (6 * count) ** 2
 

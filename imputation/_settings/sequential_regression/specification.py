@@ -13,7 +13,7 @@ from imputax.samplers._core.padded_sizes import Sizes, padded_lengths, round_up
 
 from ..._table.columns import Categories, Column, Numbers
 from ..._table.encoding import Encoding
-from ..._table.margins import MOST_TIES, Margin
+from ..._table.transforms.margins import MOST_TIES, Margin
 
 LENGTHS = ("utilities", "ordered columns", "products")  # among the padded sizes
 MOST_PRODUCTS = 48

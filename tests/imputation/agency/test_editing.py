@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._engine.plan import FaultBlanking
-from imputax._results.fitting import plan_job
+from tests.plans import plan_for
 
 ROWS, FAULTY = 400, 60
 PARTS = ["wages", "goods", "rent"]
@@ -126,8 +125,7 @@ def test_a_positive_whole_amount_is_never_rounded_to_zero():
 
 
 def planned(data, rules, model=None, reliability=None):
-    editing = FaultBlanking.of("model", reliability, 0)
-    return plan_job(data, (), model, None, ix.Rules(rules)._rules, editing, 2).plan
+    return plan_for(data, model, None, rules, "model", reliability=reliability)
 
 
 def test_only_cells_that_rules_link_to_a_broken_one_are_suspect_at_their_prior_odds():

@@ -7,8 +7,8 @@ import pytest
 import imputax as ix
 from imputax._core.attrs import CODES
 from imputax._engine.synthesis import refuse_copies, refuse_lone_constants, with_dependents
-from imputax._results.fitting import plan_job
 from imputax._results.synthesizing import _released_columns
+from tests.plans import job_for
 
 ROWS = 120
 SHORT = {"m": 2, "chains": 1, "warmup": 20, "thin": 5, "seed": 1, "progress": False}
@@ -27,7 +27,7 @@ DATA = make_returns()
 
 
 def job(data, rules=(), by=(), **settings):
-    return plan_job(data, by, None, None, ix.Rules(rules)._rules, None, 2, **settings)
+    return job_for(data, rules=rules, by=by, **settings)
 
 
 @pytest.mark.parametrize("is_skipped", [False, True])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._results.fitting import plan_job
+from tests.plans import plan_for
 
 ROWS = 600
 RULES = ix.Rules(
@@ -89,12 +89,12 @@ def test_fused_files_meet_a_rule_between_columns_that_are_never_seen_together():
 
 
 def planned(data, rules, model=None):
-    return plan_job(data, (), model, None, ix.Rules(rules)._rules, None, 2).plan
+    return plan_for(data, model, rules=rules)
 
 
 def test_a_balance_is_refused_where_it_cannot_be_drawn():
     data = DATA.assign(unpaid=FULL.hours - FULL.paid)
-    with pytest.raises(ix.RuleError, match="cannot enforce a balance"):
+    with pytest.raises(ix.RuleError, match="Multilevel cannot enforce balances"):
         planned(data, ["hours == paid + unpaid"], ix.Multilevel("town"))
 
 

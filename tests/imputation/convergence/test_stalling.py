@@ -52,7 +52,7 @@ class Autoregression(Model):
     time: float  # the sweeps to an effective draw
     apart: float = 0.0  # the standard deviation of the chains' centres
 
-    _first_sweeps = FIRST
+    first_sweeps = FIRST
 
     def _resolved(self, table):
         return self

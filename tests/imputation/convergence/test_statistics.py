@@ -6,7 +6,7 @@ import pytest
 
 import imputax as ix
 from imputax._convergence.statistics import Statistics
-from imputax._engine.plan import make_plan
+from tests.plans import plan_for
 
 ROWS, RESAMPLES = 3000, 1000
 KINDS = {"x": "continuous", "twin": "continuous", "skewed": "continuous", "wage": "positive"}
@@ -32,7 +32,7 @@ def full():
 
 
 def encoded(data):
-    return make_plan(data, ix.MixedMixture(), KINDS | {"debt": "semicontinuous"}, (), None).table
+    return plan_for(data, ix.MixedMixture(), KINDS | {"debt": "semicontinuous"}).table
 
 
 def flat(quantities):

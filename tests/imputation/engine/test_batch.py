@@ -19,9 +19,9 @@ import pytest
 
 import imputax as ix
 from imputax._cli.app import main
-from imputax._engine import checkpoint as _checkpoint
 from imputax._engine import executor as _executor
-from imputax._engine.checkpoint import Checkpoint
+from imputax._store import checkpoint as _checkpoint
+from imputax._store.checkpoint import Checkpoint
 from tests.stored_files import CHECKPOINTS, checkpointed_job
 
 pytestmark = [
@@ -90,7 +90,7 @@ def test_a_command_that_is_killed_again_and_again_writes_what_an_unbroken_one_do
 @pytest.mark.filterwarnings("ignore:.*truncation may limit")
 def test_a_run_resumes_from_every_point_of_its_growing_length_and_bounds(tmp_path, monkeypatch):
     """The bounds are raised once, and the length several times."""
-    monkeypatch.setattr(ix.LatentClass, "_first_sweeps", 20)
+    monkeypatch.setattr(ix.LatentClass, "first_sweeps", 20)
     monkeypatch.setattr(_executor, "LOCAL_TASK_SECONDS", 0)
     monkeypatch.setattr(Checkpoint, "due", lambda _: True)
     monkeypatch.setattr("imputax._engine.run_chains.MOST_RAISES", 1)

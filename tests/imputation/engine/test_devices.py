@@ -14,9 +14,9 @@ import imputax as ix
 from benchmarks.serial_loops import count_loops
 from imputax._engine import tasks as _tasks
 from imputax._engine.padding import PaddedTable
-from imputax._engine.plan import FaultBlanking, make_plan
 from imputax.models._blocks.forms import FORM
 from imputax.samplers._core import chains as _chains
+from tests.plans import plan_for
 from tests.stored_files import ALL_CASES, SHORT, make_table
 
 BOUNDED_OUTCOME = {"analysis": "np.log(part) ~ size * region"}  # which only the host can decode
@@ -50,10 +50,8 @@ assert found.long().equals(expected.long())
 @pytest.mark.parametrize("name", ALL_CASES)
 def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
     columns, settings = ALL_CASES[name]
-    given = (settings["model"], None, ix.Rules(settings.get("rules", ()))._rules)
-    table = PaddedTable(
-        make_plan(make_table(0)[columns], *given, FaultBlanking({}, np.random.default_rng(0)))
-    )
+    given = settings["model"], None, settings.get("rules", ()), "blank"
+    table = PaddedTable(plan_for(make_table(0)[columns], *given))
     kernel = table.kernel(table.resolved_model())
     states = jax.eval_shape(
         jax.vmap(kernel._start), jax.random.split(jax.random.key(0, impl=_chains.GENERATOR))
@@ -103,7 +101,7 @@ def test_a_batch_is_monitored_on_its_device_and_copied_only_for_a_draw(name, cha
         data, settings["on_violation"] = data.drop(columns="total", errors="ignore"), "blank"
     for module in (_tasks, _chains):
         monkeypatch.setattr(module, "batches_chains", lambda _: True)
-    copied, record = [], _tasks.Job.record
+    copied, record = [], _tasks.ChainJob.record
 
     def noting(job, history, state, target):
         table = job.kernel._table
@@ -115,10 +113,10 @@ def test_a_batch_is_monitored_on_its_device_and_copied_only_for_a_draw(name, cha
         with pytest.warns(ix.ImputaxWarning):  # the run is short
             return ix.impute(data, **settings, **SHORT).to_arviz().posterior
 
-    monkeypatch.setattr(_tasks.Job, "record", noting)
+    monkeypatch.setattr(_tasks.ChainJob, "record", noting)
     found = traces()
     assert set(copied) == ({*range(5, 61, 5)} if changes == BOUNDED_OUTCOME else {40, 60})
-    monkeypatch.setattr(_tasks.Job, "_statistics_on_device", lambda *_: None)
+    monkeypatch.setattr(_tasks.ChainJob, "_statistics_on_device", lambda *_: None)
     expected = traces()
     assert len(set(copied)) == 12
     for quantity in expected.data_vars:

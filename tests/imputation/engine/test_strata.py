@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._core.editions import EDITION
-from imputax._engine import strata as _strata
 from imputax._engine.padding import PaddedTable, common_sizes, similar_tables
 from imputax.samplers._core import chains as _chains
 from tests.conftest import assert_keeps_promises
 from tests.imputation.regions.test_mixed_rules import RULES, make_people
+from tests.plans import job_for
 from tests.stored_files import ALL_CASES, make_table
 
 SHORT = {"m": 4, "chains": 2, "warmup": 300, "thin": 10, "seed": 1, "progress": False}
@@ -122,8 +121,7 @@ def test_a_stratum_that_cannot_be_imputed_is_named(firms, change, message):
 
 
 def plans_of(data, by, model=None, rules=(), **_):
-    whole = _strata.plan_whole(by, data, model, None, ix.Rules(rules)._rules, None, EDITION)
-    return _strata._stratum_plans(whole, by, _strata.stratum_rows(data, by))
+    return job_for(data, model, rules=rules, by=tuple(by)).sampled
 
 
 @pytest.mark.parametrize("name", ALL_CASES)

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._engine.plan import FaultBlanking, make_plan
 from imputax._regions.linear.rounding import settle
 from imputax._table.encoding import encode
+from tests.plans import plan_for
 
 NAN = np.nan
 
@@ -25,8 +25,8 @@ BALANCES = ["sub == a + b +- 0.6", "total == sub + c +- 0.6"]
 
 
 def plan(data, rules, blank=None, seed=0, kinds=None):
-    editing = None if blank is None else FaultBlanking(blank, np.random.default_rng(seed))
-    return make_plan(data, None, kinds, ix.Rules(rules)._rules, editing)
+    how = "error" if blank is None else "blank"
+    return plan_for(data, None, kinds, rules, how, seed, reliability=blank)
 
 
 @pytest.mark.parametrize(
@@ -74,7 +74,7 @@ def test_whole_cells_that_no_whole_number_fits_are_reported():
 )
 def test_rules_that_cannot_be_enforced_are_named(rules, message):
     with pytest.raises(ix.RuleError, match=message):
-        make_plan(accounts([NAN] * 5), ix.NormalMixture(), None, ix.Rules(rules)._rules, None)
+        plan_for(accounts([NAN] * 5), ix.NormalMixture(), None, rules)
 
 
 def test_totals_are_derived_whichever_way_the_balances_are_written():
@@ -111,7 +111,7 @@ def test_the_fewest_cells_are_blanked():
     data.iloc[20:25, 1] = NAN
     rules = [*BALANCES, "a / c <= 200", "total <= 5000"]
     changes = plan(data, rules, {}).changes
-    region = ix.NormalMixture()._region(encode(data, None), ix.Rules(rules)._rules)
+    region = ix.NormalMixture().region(encode(data, None), ix.Rules(rules)._rules)
     subsets = np.array(list(itertools.product([False, True], repeat=5)))
     for row in range(30):
         stuck = region.stuck_without(np.full(32, row), subsets, roughly=False)

@@ -7,10 +7,10 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._engine.plan import FaultBlanking, make_plan
 from imputax._regions.mixed.region import MixedRegion
 from imputax._table.encoding import encode
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 RULES = [
     'if work == "none" then commute is missing',
@@ -152,8 +152,8 @@ def test_skips_work_among_categories_alone(people):
     assert abs(shares.mean() - expected) < 3 * shares.sem()
 
 
-def plan_of(data, rules, editing=None, kinds=None):
-    return make_plan(data, None, kinds, ix.Rules(rules)._rules, editing)
+def plan_of(data, rules, **settings):
+    return plan_for(data, rules=rules, **settings)
 
 
 def test_check_follows_a_chain_of_skips():
@@ -184,7 +184,7 @@ def test_the_fewest_cells_are_blanked_across_kinds():
         plan_of(data, RULES)
     assert set(error.value.violations.query("row == 3").line) == {5, 7}
     costs = {"work": 3, "cigarettes": 1.5, "income": 2}
-    changes = plan_of(data, RULES, FaultBlanking(costs, np.random.default_rng(0))).changes
+    changes = plan_of(data, RULES, on_violation="blank", reliability=costs).changes
     assert changes.column.tolist() == ["age", "smoked", "smoked", "interest"]
 
 
@@ -204,7 +204,7 @@ def test_single_precision_amounts_add_up(model):
         pd.DataFrame(parts, columns=[*"abc"], dtype="float32").eval("s = a + b").eval("t = s + c")
     )
     data = data.astype("float32").mask(rng.random(data.shape) < 0.25)
-    plan = make_plan(data, model, None, ix.Rules(["s == a + b", "t == s + c"])._rules, None)
+    plan = plan_for(data, model, None, ["s == a + b", "t == s + c"])
     assert not len(plan.region.stuck_rows())
 
 

@@ -1,6 +1,7 @@
 """Each model's saved run opens, and does all that a fresh result can."""
 
 import gzip
+import io
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import imputax as ix
 from imputax._cli.app import main
 from imputax.samplers._core.compiling import programs_made
 from tests.conftest import assert_keeps_promises
-from tests.stored_files import CASES, FOLDER, ROWS, make_questionnaire, make_table
+from tests.stored_files import CASES, FOLDER, ROWS, later_jobs, make_questionnaire, make_table
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning"),
@@ -183,3 +184,38 @@ def test_new_rows_with_more_gaps_in_ordinal_latents_are_not_compiled_again():
     compiled = programs_made()
     assert result.impute(blanked([0.6] * 4))[0].notna().all(axis=None)
     assert programs_made() == compiled > 0
+
+
+LATER = later_jobs()
+
+
+@pytest.mark.parametrize("name", [*LATER, "release"])
+def test_a_file_of_format_2_opens_whole_and_saves_again(name, tmp_path):
+    result = ix.load(FOLDER / "2" / f"{name}.imputax")
+    result.save(tmp_path / "again")
+    expected = pd.read_csv(FOLDER / "2" / f"{name}.csv.gz")
+    for each in (result, ix.load(tmp_path / "again")):
+        long = pd.read_csv(io.StringIO(each.long().to_csv(index=False)))
+        pd.testing.assert_frame_equal(long[expected.columns], expected, check_exact=True)
+        assert name == "release" or "seed=7" in each.summary()
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.system] * ("edited" in name or "ruled" in name))
+        for name in LATER
+    ],
+)
+def test_a_file_of_format_2_extends_and_fills_new_rows(name):
+    result, (data, settings) = ix.load(FOLDER / "2" / f"{name}.imputax"), LATER[name]
+    rules = ix.Rules(settings.get("rules", ()))
+    longer = result.extend(2, progress=False)
+    filled = result.impute(data, on_violation=settings.get("on_violation", "error"))
+    assert len(longer) == 6
+    assert all(old.equals(new) for old, new in zip(result, longer[:4], strict=True))
+    assert not longer[4].equals(longer[0])
+    has_no_gap = result[0].notna().all()
+    for table in (*longer[4:], *filled):
+        assert table.notna().all()[has_no_gap].all()
+        assert rules.check(table).empty

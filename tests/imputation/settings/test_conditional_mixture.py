@@ -4,9 +4,9 @@ import pytest
 from scipy import special, stats
 
 import imputax as ix
-from imputax._engine.plan import make_plan
 from imputax._settings.conditional_mixture.conditioning import MOST_PARTICLES, Particles
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 AGES = ["young", "middle", "old"]
 MODEL = ix.ConditionalMixture(["age", "region", "size"])
@@ -45,8 +45,8 @@ def result():
 
 
 def settled(data, model):
-    plan = make_plan(data, model, None, (), None)
-    return plan.model._resolved(plan.table)
+    plan = plan_for(data, model)
+    return plan.resolved
 
 
 def test_every_kind_is_imputed_and_an_end_category_does_not_diverge(result):
@@ -178,7 +178,7 @@ def test_resampling_loses_no_cell_and_keeps_its_weight():
 def test_an_interaction_with_a_constant_column_is_left_out():
     model = ix.ConditionalMixture(["age", "region"], interactions=[("age", "region")])
     data = DATA[DATA.region == "north"]
-    table = make_plan(data, model, None, (), None).table
+    table = plan_for(data, model).table
     assert not settled(data, model)._structure(table).interactions
 
 

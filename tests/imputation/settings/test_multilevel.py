@@ -6,9 +6,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import imputax as ix
-from imputax._engine.plan import make_plan
 from imputax._settings.multilevel.groups import memberships
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 MODEL = ix.Multilevel(["pupil", ix.Group("school", slopes="year")], fixed=["year"])
 
@@ -146,8 +146,8 @@ def test_ids_match_across_dtypes_and_weights_default_to_equal_shares():
 
 def test_a_rare_value_in_a_cluster_of_one_is_no_evidence_of_constancy():
     data = DATA[["pupil", "score"]].assign(rare=np.arange(901) == 900)
-    plan = make_plan(data, ix.Multilevel("pupil"), None, (), None)
-    assert plan.model._resolved(plan.table).groups[0].constant is None
+    plan = plan_for(data, ix.Multilevel("pupil"))
+    assert plan.resolved.groups[0].constant is None
 
 
 MEMBERS = pd.DataFrame(
@@ -174,7 +174,7 @@ FLAT = ix.MultilevelPrior(coefficient_variance=math.inf)
 )
 def test_what_cannot_be_modelled_is_named(changes, model, message):
     data = MEMBERS.assign(**changes)
-    kinds = {name: "ignore" for name in "buv" if name not in model._reserved_columns()}
+    kinds = {name: "ignore" for name in "buv" if name not in model.reserved}
     with pytest.raises(ix.DataError, match=message):
         ix.impute(data, model, kinds=kinds, progress=False)
 

@@ -10,8 +10,8 @@ from scipy import stats
 
 import imputax as ix
 from benchmarks import dropout_design
-from imputax._engine.plan import make_plan
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning")
 RUN = {"chains": 1, "warmup": 300, "thin": 20, "seed": 1, "progress": False}
@@ -138,8 +138,10 @@ def test_clusters_keep_their_own_spreads_and_correlations_on_request(tmp_path):
 
 
 def terms_of(data, model, new=None):
-    table = make_plan(data, model, None, (), None).table
-    terms, left_out = model._resolved(table)._terms(table if new is None else table.like(new, {}))
+    table = plan_for(data, model).table
+    terms, left_out = model.resolve(table, None)._terms(
+        table if new is None else table.like(new, {})
+    )
     return {term.name: term.values for term in terms}, left_out
 
 

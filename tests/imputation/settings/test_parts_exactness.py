@@ -11,10 +11,10 @@ import pytest
 from scipy import special
 
 import imputax as ix
-from imputax._engine.plan import make_plan
 from imputax._settings.conditional_mixture import kernel as parts
 from imputax.samplers._core.chains import double_precision
 from tests.exactness import key_of, mean_and_error, too_far
+from tests.plans import plan_for
 
 _ = None
 # `shared` has a gap in each file, and `a` and `b` are never seen together.
@@ -29,8 +29,8 @@ FILES = pd.DataFrame(
 
 
 def kernel_for(data, model, kinds):
-    plan = make_plan(data, model, kinds, (), None)
-    return model._resolved(plan.table)._kernel(plan.table, None)
+    plan = plan_for(data, model, kinds)
+    return plan.resolved.sampler(plan.table, None)
 
 
 def test_each_part_is_fitted_to_its_own_rows_and_imputed_in_the_others():

@@ -8,18 +8,18 @@ import pytest
 
 import imputax as ix
 from imputax._engine.padding import PaddedTable, common_sizes
-from imputax._engine.plan import FaultBlanking, make_plan
+from imputax._store.stored_plan import PLAN_CLASSES
 from imputax.samplers import LatentClassGibbs
+from tests.plans import plan_for
 from tests.stored_files import CASES, MIXED, make_table
 
 
 def plan_of(data, model, rules=(), **_):
-    blanking = FaultBlanking({}, np.random.default_rng(0))
-    return make_plan(data, model, None, ix.Rules(rules)._rules, blanking)
+    return plan_for(data, model, None, rules, "blank")
 
 
 def test_strata_get_the_sizes_that_saved_checkpoints_were_written_with(monkeypatch):
-    monkeypatch.setattr(ix.MixedMixture, "_kernel", None)  # no kernel is needed to learn them
+    monkeypatch.setattr(ix.MixedMixture, "sampler", None)  # no kernel is needed to learn them
     plans = [plan_of(make_table(0, rows)[MIXED], ix.MixedMixture()) for rows in (900, 500)]
     assert common_sizes(plans) == {
         "rows": 900,
@@ -69,12 +69,6 @@ def classes_within(value):
 
 
 @pytest.mark.parametrize("name", [*CASES])
-def test_a_model_declares_the_classes_that_its_settings_hold(name):
+def test_the_store_knows_the_classes_that_a_models_settings_hold(name):
     model = CASES[name][1]["model"]
-    assert classes_within(model) == {type(model), *model._stored_classes()}
-
-
-def test_a_refusal_names_the_models_that_can_do_the_job():
-    model = ix.Multilevel("site")
-    with pytest.raises(TypeError, match="needs a ConditionalMixture, not a Multilevel"):
-        model._distribution(None, [], None)
+    assert classes_within(model) <= set(PLAN_CLASSES.values())

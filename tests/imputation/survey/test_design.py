@@ -6,8 +6,8 @@ import pytest
 
 import imputax as ix
 from imputax._cli.app import main
-from imputax._results.fitting import plan_job
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 DESIGN = ix.Design(weights="wt", strata="stratum", clusters="psu")
 SHORT = {"m": 2, "chains": 1, "warmup": 10, "thin": 2, "seed": 1, "progress": False}
@@ -40,8 +40,7 @@ def result():
 
 
 def planned(data, model=None, design=DESIGN, rules=(), by=(), analysis=None):
-    rules = ix.Rules(rules)._rules
-    return plan_job(data, by, model, None, rules, None, 2, analysis, design=design).plan
+    return plan_for(data, model, rules=rules, by=by, analysis=analysis, design=design)
 
 
 def test_the_weights_and_the_clusters_inform_the_gaps(result):

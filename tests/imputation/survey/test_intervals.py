@@ -6,9 +6,9 @@ import pytest
 from scipy import optimize, stats
 
 import imputax as ix
-from imputax._results.fitting import plan_job
-from imputax._table.pilots import with_pilots
+from imputax._table.transforms.pilots import with_pilots
 from tests.conftest import assert_keeps_promises
+from tests.plans import plan_for
 
 ROWS = 1000
 LIMITS = {"y": ("low", "high")}
@@ -81,8 +81,7 @@ def test_a_top_code_does_not_limit_a_cell_that_stays_blank_or_is_skipped():
     data["y"] = data.y.mask(data.dead)
 
     def limited(data, rules=(), **settings):
-        given = (data, (), None, None, ix.Rules(rules)._rules, None, 2)
-        plan = plan_job(*given, intervals={"y": (5.4, None)}, **settings).plan
+        plan = plan_for(data, rules=rules, intervals={"y": (5.4, None)}, **settings)
         return ~np.isnan(plan.table.intervals["y"][0])
 
     skip = "if dead == true then y is missing"
@@ -122,7 +121,7 @@ def test_an_absent_column_goes_with_strata_rules_and_an_analysis():
 
 
 def planned(data, rules=(), model=None, **settings):
-    return plan_job(data, (), model, None, ix.Rules(rules)._rules, None, 2, **settings).plan
+    return plan_for(data, model, rules=rules, **settings)
 
 
 CODED = make_table("top code")[0]

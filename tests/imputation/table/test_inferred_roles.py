@@ -6,15 +6,15 @@ import pytest
 from scipy.special import expit
 
 import imputax as ix
-from imputax._engine.messages import describe_plan
-from imputax._engine.plan import make_plan
-from imputax._table.caps import natural_cap
+from imputax._plan.summary import describe_plan
+from imputax._table.inference.caps import natural_cap
+from tests.plans import plan_for
 
 ROWS = 200
 
 
-def plan(data, kinds=None, rules=(), model=None, **settings):
-    return make_plan(data, model, kinds, ix.Rules(rules)._rules, None, **settings)
+def plan(data, kinds=None, rules=(), model=None):
+    return plan_for(data, model, kinds, rules)
 
 
 def background(rng, rows=ROWS):
@@ -57,7 +57,7 @@ def test_a_cap_is_inferred_for_percentages_and_shares_alone(name, draw, cap, lea
     assert sum(natural_cap(name, draw(rng)) == cap for _ in range(50)) >= least
 
 
-def test_a_declared_kind_a_stated_limit_and_the_first_edition_have_no_cap():
+def test_a_declared_kind_and_a_stated_limit_have_no_cap():
     rng = np.random.default_rng(0)
     data = background(rng).assign(v=100 * rng.beta(5, 1, ROWS))
 
@@ -67,7 +67,6 @@ def test_a_declared_kind_a_stated_limit_and_the_first_edition_have_no_cap():
     assert "at most 100, taken as a percentage" in describe_plan(plan(data))
     assert cap() == cap(rules=["v >= 0"]) == cap(rules=["v >= x"]) == 100
     assert cap(kinds={"v": "continuous"}) == cap(rules=["0 <= v <= 150"]) == np.inf
-    assert cap(edition=1) == np.inf
 
 
 IDENTIFIERS = {
@@ -120,7 +119,6 @@ def test_a_column_that_the_job_names_is_no_identifier():
         {"rules": ["v > 0"]},
         {"model": ix.ConditionalMixture(["v"])},
         {"kinds": {"v": "continuous"}},
-        {"edition": 1},
     ):
         assert plan(data, **settings).table.kinds["v"] == "continuous"
 
@@ -168,4 +166,3 @@ def test_declared_and_fixed_dummies_stay_apart():
     assert plan(data).table.one_hot
     assert not plan(data, kinds=dict.fromkeys("abc", "nominal")).table.one_hot
     assert not plan(data, model=ix.ConditionalMixture([*"abc"])).table.one_hot
-    assert not plan(data, edition=1).table.one_hot

@@ -7,7 +7,7 @@ from scipy import stats
 
 from imputax._settings.sequential_regression.choices import specify
 from imputax._table.encoding import encode
-from imputax._table.margin_fitting import bent, ordinal_margin, power_margin
+from imputax._table.transforms.margin_fitting import bent, ordinal_margin, power_margin
 
 ROWS = 2000
 NORMAL = np.random.default_rng(0).normal(size=ROWS)

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from imputax._results.fitting import plan_job
 from imputax.samplers._core.random import repeat
 from imputax.samplers._sequential_regression import ruled_step
 from imputax.samplers._sequential_regression.ruled_kernel import update_ruled_gaps
 from tests.exactness import key_of, too_far
+from tests.plans import plan_for
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.system]
 DERIVED, COPIES = {"ratio": "(a + item) / b ** 2", "is_large": "ratio > 9"}, 1500
@@ -33,10 +33,8 @@ def test_gaps_under_a_recorded_ratio_follow_the_model_and_would_not_without_the_
             "is_large": [np.nan] * COPIES + [0.0] * COPIES,
         }
     )
-    plan = plan_job(
-        pd.concat([data, limited], ignore_index=True), (), None, None, (), None, 2, None, DERIVED
-    ).plan
-    kernel = plan.model._resolved(plan.table)._kernel(plan.table, plan.region)
+    plan = plan_for(pd.concat([data, limited], ignore_index=True), derived=DERIVED)
+    kernel = plan.resolved.sampler(plan.table, plan.region)
     state, rules = kernel._start(key_of(0)), kernel._data.rules  # independent standard normals
     state = state._replace(
         regressions=state.regressions._replace(outlier_shares=0 * state.regressions.outlier_shares)

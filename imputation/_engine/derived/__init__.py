@@ -1,1 +1,0 @@
-"""Derived columns: reading them, planning around them, filling them in, and noticing them."""

@@ -1,1 +1,0 @@
-"""Planning for a survey as it was collected: its design, its intervals and gaps that stay."""

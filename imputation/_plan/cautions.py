@@ -1,0 +1,42 @@
+"""The warnings that a plan calls for."""
+
+from .._core.errors import listing
+from .._table.encoding import Encoding
+from .plan import Plan
+
+FEW_ROWS = 30
+
+
+def cautions_about_columns(plan: Plan) -> list[str]:
+    """Warn of rules that need a look, of gaps that will stay, and of zeros not modelled apart."""
+    cautions = plan.region.cautions() if plan.region else []
+    for name, choice in ((each.name, each.choice) for each in plan.table.columns if len(each.gaps)):
+        if choice.kind == "ignore" and not choice.declared:
+            cautions.append(
+                f"column {name!r} is passed through as {choice.reason}, so its gaps stay; "
+                "declare its kind to impute it, or declare it 'ignore'"
+            )
+        if choice.has_lost_spike:
+            cautions.append(
+                f"{type(plan.model._as_given()).__name__} has no spike at zero, so {name!r} is "
+                "imputed as continuous and its share of zeros may fall; declare it 'continuous' to "
+                "accept that"
+            )
+    return cautions
+
+
+def cautions_about_size(table: Encoding) -> list[str]:
+    """Warn if there are so few rows, or observed values, that the prior outweighs the data."""
+    rows, columns = len(table.data), len(table.modelled)
+    incomplete = [column for column in table.modelled if len(column.gaps)]
+    if incomplete and rows < max(FEW_ROWS, columns):
+        return [f"with {rows} rows for {columns} modelled columns, the prior dominates the data"]
+    if scant := [
+        column.name
+        for column in incomplete
+        if rows - len(column.gaps) < FEW_ROWS / 3 and column.name not in table.intervals
+    ]:
+        return [
+            f"hardly any value of {listing(scant)} is observed, so the prior dominates the data"
+        ]
+    return []

@@ -1,0 +1,107 @@
+"""All that is changed in a table so that every row can agree with its rules and derived values.
+
+Whether a row can depends on the columns' kinds, and those depend on the cells that remain. So a
+table is encoded, checked and corrected in turn, until a check finds nothing:
+
+    corrections = Corrections(data, ...)
+    while True:
+        table, region = ...  # from corrections.rows and corrections.gaps
+        if not corrections.blank_more(table, region):
+            break
+"""
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._regions.base import Region
+from .._table.derivations import Derivations
+from .._table.encoding import Blanked, Encoding
+from .._table.kinds import Choice
+from .derived_values import DerivedValues
+from .faulty_cells import FaultyCells, check_reliability, list_changes
+from .plan import Plan
+from .request import FaultBlanking
+
+
+class Corrections:
+    """The solved and the blanked cells of one table.
+
+    Args:
+        data: the table.
+        blanking: how to blank faulty cells, or `None` to raise a `ViolationError` for them.
+        derivations: its derived columns, if their recorded values are to be kept true.
+        passed_through: the columns whose gaps must stay.
+        gaps: observed cells that count as gaps from the start.
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        blanking: FaultBlanking | None = None,
+        derivations: Derivations | None = None,
+        passed_through: Sequence[Hashable] = (),
+        gaps: Blanked | None = None,
+    ) -> None:
+        self._data, self._blanking, self._gaps = data, blanking, gaps or {}
+        self._faulty = FaultyCells(blanking)
+        self._derived = None
+        if derivations and derivations.by_name:
+            self._derived = DerivedValues(data, derivations, blanking, passed_through)
+        if blanking:
+            check_reliability(blanking.reliability, self.rows)
+
+    @property
+    def rows(self) -> pd.DataFrame:
+        """The table with its solved cells."""
+        return self._derived.rows if self._derived else self._data
+
+    @property
+    def gaps(self) -> Blanked:
+        """The cells of `rows` that count as gaps, though they hold a value."""
+        gaps: dict[Hashable, np.ndarray] = {}
+        for cells in (
+            self._gaps,
+            self._derived.gaps if self._derived else {},
+            self._faulty.blanked,
+        ):
+            for name, rows in cells.items():
+                gaps[name] = np.union1d(gaps.get(name, rows), rows)
+        return gaps
+
+    @property
+    def edits(self) -> bool:
+        """Whether the chain is to decide which of the blanked cells are wrong."""
+        return bool(self._blanking and self._blanking.by_model)
+
+    def kinds(self) -> dict[Hashable, Choice]:
+        """Return the kinds that blanking must not change."""
+        return self._faulty.kinds()
+
+    def blank_more(self, table: Encoding, region: Region | None) -> bool:
+        """Check the encoded rows, and correct them further. Return whether that was needed."""
+        if region and self._faulty.blank_more(table, region):
+            return True
+        rules = region.rules if region else ()
+        if self._derived and self._derived.blank_more(table, rules, self._faulty.blanked):
+            self._faulty = FaultyCells(self._blanking)  # other cells may now be the faulty ones
+            return True
+        return False
+
+    def changes(self) -> pd.DataFrame:
+        """Return the blanked cells, as `Imputations.changes` lists them."""
+        changes = list_changes(self.rows, self._faulty.blanked, self._faulty.reasons)
+        if not self._derived:
+            return changes
+        contradicting = list_changes(self._data, self._derived.blanked, self._derived.reasons)
+        both = pd.concat([contradicting, changes])
+        return both.sort_values("position", kind="stable", ignore_index=True)
+
+    def noted_in(self, plan: Plan) -> Plan:
+        """Return the plan with its solved cells, and with editing if the chain is to decide."""
+        plan, blanking = (
+            plan._replace(solved=self._derived.solved if self._derived else {}),
+            self._blanking,
+        )
+        return plan.edited(blanking.reliability if blanking and self.edits else None)

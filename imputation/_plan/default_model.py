@@ -1,0 +1,150 @@
+"""The choice of a model for a table whose user names none."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.errors import RuleError
+from .._regions.linear.system import is_linear
+from .._regions.ranges import is_range
+from .._regions.ruled_columns import RuledColumns
+from .._regions.tight_rules import NOISE, clause_truths, often_broken
+from .._rules.check import FALSE
+from .._rules.tree import Rule
+from .._settings.base import Model
+from .._settings.features import ABILITIES, Feature
+from .._settings.latent_class import LatentClass
+from .._settings.mixed_mixture import MixedMixture
+from .._settings.normal_mixture import NormalMixture
+from .._settings.sequential_regression.settings import MOST_EQUATIONS, SequentialRegression
+from .._settings.sequential_regression.specification import count_equations, split_columns
+from .._settings.support import able_models
+from .._table.columns import Categories, Column, Numbers
+from .._table.encoding import Encoding
+from .._table.kinds import NUMERIC, as_numbers
+
+# Beyond these a mixture is quicker, and has rows enough to learn the relations by itself.
+MOST_ROWS = 5000
+MOST_WORK = 2e7  # rows × regressions², at which a sweep takes about half a second
+MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
+MOST_RATINGS = 12
+MOST_NEAR_A_LIMIT = 0.01  # the share of rows in which noise may break a rule
+MOST_FORBIDDEN = 0.5  # of the rows, if the columns were unrelated
+# In order of preference. A mixture for one kind of column is quicker than that for both.
+DEFAULTS: tuple[type[Model], ...] = (SequentialRegression, LatentClass, NormalMixture, MixedMixture)
+
+
+class Selection(NamedTuple):
+    """The default model of a table, and why it was chosen, in words."""
+
+    model: Model
+    reason: str
+
+
+def default_model(table: Encoding, rules: Sequence[Rule], edits: bool) -> Selection:
+    """Return the first of `DEFAULTS` that supports the job, unless a later one suits it better.
+
+    If `edits`, the chain is to find the wrong cells.
+    """
+    needed = _needed_features(table, rules, edits)
+    first, *others = [each for each in able_models(*needed) if each in DEFAULTS] or DEFAULTS[:1]
+    if first is not DEFAULTS[0]:
+        return Selection(first(), f"it can {ABILITIES[Feature.EDITING]}")
+    if others and (reason := _reason_for_mixture(table, rules)):
+        return Selection(others[0](), reason)
+    reason = "it keeps each column's order and shape, and is only as complex as the data support"
+    return Selection(first(), reason)
+
+
+def _needed_features(table: Encoding, rules: Sequence[Rule], edits: bool) -> list[Feature]:
+    are_linear = all(map(is_linear, rules))
+    # Hit-and-run crosses thin regions best, so counts do not keep a table from NormalMixture.
+    has_levels = table.categorical and not (rules and are_linear and _has_only_counts(table))
+    is_needed = {
+        Feature.LEVELS: has_levels or table.design_groups,
+        Feature.AMOUNTS: table.numeric,
+        Feature.CONDITIONS: not are_linear,
+        Feature.INTERVALS: any(limit.name in table.intervals for limit in table.limits),
+        Feature.DERIVED: any(limit.name not in table.intervals for limit in table.limits),
+        Feature.EDITING: edits,
+    }
+    return [feature for feature, needed in is_needed.items() if needed]
+
+
+def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
+    """Return why a table should have a mixture, or nothing if it should not."""
+    nominal, ordered = split_columns(table)
+    utilities = count_equations(table) - len(ordered)
+    if utilities > MOST_UTILITIES:
+        return f"the nominal columns have {utilities + len(nominal):,} levels in all"
+    if count_equations(table) > MOST_EQUATIONS:
+        return f"the table has {len(table.modelled):,} columns to model"
+    # A mixture has no random effects, so the size of a clustered sample is no reason for one.
+    rows = 0 if table.design_groups else len(table.data)
+    if rows > MOST_ROWS and len(nominal) > len(ordered):
+        return f"the table has over {MOST_ROWS:,} rows, and most of its columns are nominal"
+    if rows > max(MOST_ROWS, MOST_WORK / max(count_equations(table), 1) ** 2):
+        return f"the table has over {MOST_ROWS:,} rows, and the regressions would be slow on it"
+    if not (linking := [rule for rule in rules if not is_range(rule, table)]):
+        return ""
+    if not any(map(_is_rating, table.modelled)):
+        return f"it is truncated exactly to rules such as {linking[0]!r}"
+    try:
+        region = RuledColumns(table, rules)
+    except RuleError:
+        return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
+    if tight := _tight_rules(region, linking):
+        return f"it is truncated exactly to {tight[0]!r}, near whose limit many rows lie"
+    if _share_forbidden(region, linking) > MOST_FORBIDDEN:
+        return "it is truncated exactly to the rules, which forbid most combinations of values"
+    return ""
+
+
+def _tight_rules(region: RuledColumns, rules: Sequence[Rule]) -> list[Rule]:
+    """Return the rules, other than totals and skips, that noise in the amounts would often break.
+
+    The sequential regressions are not renormalised to such a rule, and would be biased near it.
+    """
+    table, rng = region.table, np.random.default_rng(0)
+    noisy = table.data.copy()
+    for column, amounts in zip(table.numeric, table.amounts.T, strict=True):
+        if not _is_rating(column):
+            noise = rng.normal(0, NOISE * np.nanstd(amounts), len(amounts))
+            noisy[column.name] = amounts + noise * (amounts != 0)
+    return often_broken(region, rules, noisy, MOST_NEAR_A_LIMIT)
+
+
+def _share_forbidden(region: RuledColumns, rules: Sequence[Rule]) -> float:
+    """Return the share of rows that would break such a rule if each column were drawn by itself.
+
+    Regressions can learn so many impossible combinations only through extreme coefficients.
+    """
+    table, rng = region.table, np.random.default_rng(0)
+    unrelated = table.data.copy()
+    for variable in table.modelled:
+        rows = rng.choice(np.delete(np.arange(len(unrelated)), variable.gaps), len(unrelated))
+        for part in variable.parts:
+            unrelated[part.name] = part.source.array.take(rows)
+    is_broken = [truths == FALSE for _, truths in clause_truths(region, rules, unrelated)]
+    return float(np.mean(np.any(is_broken, 0)))
+
+
+def _is_rating(column: Column) -> bool:
+    """Return whether a column has a few values in an order, which a mixture would not keep."""
+    if isinstance(column, Numbers):
+        return column.whole and column.source.nunique() <= MOST_RATINGS
+    return column.choice.kind == "ordinal" and len(column.labels) > 2
+
+
+def _has_only_counts(table: Encoding) -> bool:
+    """Return whether there are amounts, and every categorical column could be taken as one too.
+
+    A semicontinuous column could not, since its indicator of zero is truly categorical.
+    """
+    return bool(table.numeric) and all(
+        isinstance(column, Categories)
+        and not column.parts[0].choice.one_hot
+        and as_numbers(column.choice, column.source, column.codes() < 0).kind in NUMERIC
+        for column in table.categorical
+    )

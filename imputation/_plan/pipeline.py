@@ -1,0 +1,189 @@
+"""From a table and a request to a plan."""
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import pandas as pd
+
+from .._core.errors import DataError, listing
+from .._facts.conditional_balances import discrepancy_kinds
+from .._facts.derived import as_rules, derived_kinds
+from .._facts.facts import Facts, read_facts
+from .._facts.intervals import check_intervals, interval_kinds
+from .._facts.left_blank import deciding_columns
+from .._formulas.analysis import Analysis
+from .._regions.base import Region
+from .._rules.check import bind
+from .._rules.tree import Rule, names
+from .._settings.analysis.settings import AnalysisModel
+from .._settings.base import Model
+from .._settings.features import Feature
+from .._settings.support import require_kinds
+from .._table.encoding import Encoding
+from .._table.helpers import with_helpers
+from .._table.kinds import Choice, Kinds, checked_kinds
+from .column_roles import infer_roles
+from .columns import encode_for
+from .compiled_rules import with_room_for_rules
+from .corrections import Corrections
+from .default_model import DEFAULTS, default_model
+from .derived_values import with_known_values
+from .design_columns import check_design_unchanged, design_helpers, design_roles
+from .editing import TRUSTED, check_editable
+from .plan import Plan, leaving_blank
+from .request import FaultBlanking, Request
+from .strata import stratum_kinds
+
+
+class Draft(NamedTuple):
+    """A plan whose rows are yet to be checked, with the reason for its model if that was chosen."""
+
+    table: Encoding
+    model: Model
+    region: Region | None
+    analysis: Analysis | None
+    reason: str
+
+
+def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
+    """Read the facts, infer the columns, choose the model, correct the rows and resolve the model.
+
+    Returns:
+        The whole table's plan, and why its model was chosen if the request names none.
+    """
+    stated = request.rules, request.derived, request.design, request.intervals, request.leave_blank
+    data, facts = read_facts(data, *stated)
+    facts = _within_reach(facts, data, request)
+    kinds = checked_kinds(request.kinds, [*data.columns, *facts.derivations.by_name])
+    passed_through = [name for name, kind in kinds.items() if kind == "ignore"]
+    blanking = _trusting_given_columns(request, facts, data)
+    corrections = Corrections(data, blanking, facts.derivations, passed_through, facts.unlimited)
+    while True:
+        table, model, region, analysis, reason = _draft(corrections, kinds, facts, request)
+        if not corrections.blank_more(table, region):
+            break
+    plan = Plan(
+        table,
+        model,
+        model.resolve(table, region),
+        region,
+        corrections.changes(),
+        analysis,
+        blank_conditions=facts.blank_conditions,
+        blanked_by=deciding_columns(facts.blank_conditions),
+    )
+    if facts.design:
+        check_design_unchanged(facts.design, plan.changes)
+    if facts.interval_ends:
+        check_intervals(table, plan.rules)
+    return leaving_blank(corrections.noted_in(plan), facts.left_blank), reason
+
+
+def _draft(corrections: Corrections, declared: Kinds, facts: Facts, request: Request) -> Draft:
+    """Infer the columns of the corrected rows, choose their model and compile their rules."""
+    rows, model, analysis = corrections.rows, request.model, None
+    if request.analysis:
+        known = with_known_values(rows, facts.derivations, corrections.gaps)
+        derived = facts.derivations.by_name
+        model = AnalysisModel.around(model, request.analysis, known, facts.rules, derived)
+        analysis = model.analysis
+    assumed, reason = model or DEFAULTS[0](), ""
+
+    named = _named_columns(rows, assumed, analysis, facts)
+    kinds = _stated_kinds(rows, declared, assumed, named, facts, request.by)
+    kinds, rules = infer_roles(rows, assumed, kinds, facts.rules, named)
+    kinds |= corrections.kinds()
+    named |= {*facts.derivations.inputs(), *(n for n, k in declared.items() if k != "ignore")}
+    given = corrections, kinds, rules, facts, named, Feature.MARGINS in assumed.supports
+    table, chosen = _encode(assumed, *given)
+    if model is None:
+        default, reason = default_model(table, rules, corrections.edits and bool(rules))
+        if default != assumed:
+            table, chosen = _encode(default, *given)
+
+    require_kinds(chosen, table)
+    bind(rules, table.data)  # a column that the table lacks is named before the model has its say
+    table, region = with_room_for_rules(chosen, table, rules)
+    if region and corrections.edits:
+        check_editable(chosen, region)
+    return Draft(table, chosen, region, analysis, reason)
+
+
+def _stated_kinds(
+    rows: pd.DataFrame,
+    declared: Kinds,
+    model: Model,
+    named: set[Hashable],
+    facts: Facts,
+    by: Sequence[Hashable],
+) -> dict[Hashable, str | Choice]:
+    """Return the declared kinds, and those that follow from the facts and the strata."""
+    kinds = dict(declared)
+    if facts.derivations.by_name:
+        kinds |= derived_kinds(facts.derivations, kinds)
+    if facts.interval_ends:
+        kinds |= interval_kinds(facts.interval_ends, rows, kinds, facts.unlimited)
+    if facts.design:
+        modelled = (name for name, kind in kinds.items() if kind != "ignore")
+        kinds |= design_roles(facts.design, {*named, *facts.derivations.inputs(), *modelled})
+    return stratum_kinds(rows, by, model, facts.rules, named) | kinds if by else kinds
+
+
+def _encode(
+    model: Model,
+    corrections: Corrections,
+    kinds: Kinds,
+    rules: Sequence[Rule],
+    facts: Facts,
+    named: set[Hashable],
+    sums_as_amounts: bool,
+) -> tuple[Encoding, Model]:
+    """Add the helper columns that a model needs. Return the table, and the model told of them."""
+    rows, kinds = corrections.rows, dict(kinds)
+    of_design = design_helpers(facts.design, rows, model, named) if facts.design else {}
+    kinds |= of_design
+    if rules:
+        kinds |= discrepancy_kinds(rows, rules, kinds)
+    choices = ((name, each) for name, each in kinds.items() if isinstance(each, Choice))
+    helpers = {name: choice.helper for name, choice in choices if choice.helper}
+    if taken := [name for name in helpers if name in rows]:
+        raise DataError(f"the column name {listing(taken)} is needed here; rename it")
+    rows = with_helpers(rows, helpers)
+    if facts.design:
+        model = model._given_design(of_design, rows)
+    table = encode_for(model, rows, kinds, corrections.gaps, rules, sums_as_amounts=sums_as_amounts)
+    return table, model
+
+
+def _within_reach(facts: Facts, data: pd.DataFrame, request: Request) -> Facts:
+    """Restate derived columns as rules where they can be, for a model that keeps only those."""
+    model = request.model
+    if not facts.derivations.by_name or request.analysis:
+        return facts
+    if model is None or Feature.DERIVED in model.supports:
+        return facts
+    derivations, restated = as_rules(facts.derivations, data)
+    return facts._replace(derivations=derivations, rules=[*facts.rules, *restated])
+
+
+def _trusting_given_columns(
+    request: Request, facts: Facts, data: pd.DataFrame
+) -> FaultBlanking | None:
+    """Make it costly to blank a cell of the strata, the design or the model's given columns."""
+    if not (blanking := request.blanking):
+        return None
+    design, model = facts.design, request.model
+    given = [*request.by, *(design._columns if design else ()), *(model.given if model else ())]
+    trusted = {name: TRUSTED for name in given if name in data}
+    return blanking._replace(reliability={**trusted, **blanking.reliability})
+
+
+def _named_columns(
+    rows: pd.DataFrame, model: Model, analysis: Analysis | None, facts: Facts
+) -> set[Hashable]:
+    """Return the columns that the rules, the model or the analysis read."""
+    in_rules = {name for rule in facts.rules for name in names(rule.tree)}
+    named = {name for name in rows.columns if str(name) in in_rules} | set(model.given)
+    if analysis:
+        named |= {*analysis._parsed(rows.columns).columns.values(), *analysis.slopes}
+    return named
