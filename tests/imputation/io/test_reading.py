@@ -13,6 +13,7 @@ import pytest
 
 import imputax as ix
 from imputax._io import content as _content
+from imputax._io.decoding import decode
 from tests.imputation.io.helpers import notes, read, workbook
 
 CLEAN = "town,zip,count,amount\nTromsø,01234,3,1.5\nZürich,99999,,20.25\n,00501,12,\n"
@@ -94,9 +95,21 @@ def test_a_code_page_is_a_guess_and_so_gets_a_warning():
     with pytest.warns(ix.ImputaxWarning, match="read as cp1252, so line 2 has 'Tromsø'"):
         pd.testing.assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
     assert read("a\nŁódź\n".encode("cp1250"), encoding="cp1250").a[0] == "Łódź"
-    russian = "город,n\n" + "Москва и Московская область,1\nНижний Новгород,2\n" * 20
-    with pytest.warns(ix.ImputaxWarning, match="cp1251"):
-        assert read(russian.encode("cp1251")).columns[0] == "город"
+    russian = "город,n\nМосква,1\n".encode("cp1251")
+    with pytest.warns(ix.ImputaxWarning, match="line 1 has 'ãîðîä'; if that is wrong, give its"):
+        read(russian)
+    assert read(russian, encoding="cp1251").columns[0] == "город"
+
+
+@pytest.mark.filterwarnings("ignore:the file is not UTF-8")
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("plain_rows", [0, 30_000])
+def test_one_accent_is_read_rightly_in_a_short_file_or_at_the_end_of_a_long_one(
+    encoding, plain_rows
+):
+    for word in ["Tromsø", "Muñoz", "São Paulo", "élève", "£12", "25°C €"]:
+        content = "name,age\n" + "Ann,31\n" * plain_rows + f"{word},40\n"
+        assert decode(content.encode(encoding), None, []) == content
 
 
 def test_a_row_of_totals_gets_a_warning():
@@ -177,7 +190,7 @@ def test_na_and_none_among_labels_are_reported_and_can_be_overridden():
         ('"a","b"\n"1",2,3\n"2",4,5\n', {}, "row names"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "truncated or damaged"),
         (b"\x89PNG\r\n\0\0\0", {}, "not text|not valid"),
-        (CLEAN.encode() + b"\xff,1,2,3\n", {}, "line 5 is not valid utf-8"),
+        (CLEAN.encode() + b"\xff,1,2,3\n", {"encoding": "utf-8"}, "line 5 is not valid utf-8"),
         (b"PAR1 and no more", {}, "cannot be read as Parquet"),
         (b"$FL2 and no more", {}, "cannot be read as SPSS"),
         (workbook(CELLS, CELLS), {}, "sheets 'wave 1', 'wave 2'; give the sheet"),
