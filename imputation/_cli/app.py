@@ -161,13 +161,15 @@ def check(
     spec: Annotated[Path | None, typer.Option(help="A TOML file that holds rules.")] = None,
 ) -> None:
     """Print each violation of the rules, as CSV. Exits with 1 if there is any."""
+    from .._io.delimited_writing import write_rows
+
     rule_set = _settings(spec, rules)["rules"]
     if not rule_set:
         raise ValueError("there are no rules to check; give some with --rules FILE")
     data = reading.table(source)
     violations = rule_set.check(data)
     if len(violations):
-        print(violations.drop(columns="position").to_csv(index=False, lineterminator="\n"), end="")
+        write_rows(violations.drop(columns="position"), sys.stdout)
     rows = f"{violations.position.nunique():,} of {len(data):,} rows"
     print(f"{counted(len(violations), 'violation')}, in {rows}", file=sys.stderr)
     if len(violations):

@@ -112,7 +112,7 @@ class ImputaxWarning(UserWarning):
         ...     warnings.simplefilter("always", ix.ImputaxWarning)
         ...     table = ix.read_table(file)
         >>> print(caught[0].message)
-        the last row starts with 'Total'; if it holds totals, remove it before imputing
+        the last row starts with 'Total' and sums up the others, so it is skipped
     """
 
 

@@ -2,8 +2,6 @@
 
 import re
 
-import chardet
-
 from .._core.errors import DataError, warn
 
 # A few accents fit many code pages, so with any more of them short files are often misread.
@@ -13,6 +11,8 @@ _WORD_BEYOND_ASCII = re.compile(r"[^\0-\x7f]\w{0,20}")
 
 def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     """Return the file's text. Windows-1252 is never more than a guess, so it gets a warning."""
+    import chardet  # slow to import
+
     found = encoding or chardet.detect(
         content, max_bytes=len(content) or 1, include_encodings=_DETECTED, compat_names=False
     ).get("encoding")

@@ -14,7 +14,9 @@ import pandas as pd
 from .._core.errors import DataError
 from .decoding import decode
 from .header import SAMPLE_ROWS, find_header
+from .label_gaps import QUOTED_NA
 from .rows import is_filled, tidy_table
+from .text_values import Dialect
 
 # Of several that fit equally well the first is taken, since cells hold commas most often.
 SEPARATORS = "\t;|,"
@@ -32,8 +34,8 @@ def read_delimited(
     header: int | None,
     keep_empty_rows: bool,
     notes: list[str],
-) -> tuple[pd.DataFrame, str]:
-    """Return the table with every cell as text, and the separator."""
+) -> tuple[pd.DataFrame, Dialect]:
+    """Return the table with every cell as text, and how the file is written."""
     separator = {"\\t": "\t", "tab": "\t"}.get(separator or "", separator)
     if separator is not None and (len(separator) != 1 or separator in '"\r\n\0'):
         raise ValueError(
@@ -50,13 +52,31 @@ def read_delimited(
     separator = separator or _find_separator(text[:_BLOCK])
     notes.append(f"separated by {separator!r}")
 
-    rows = _rows(_settle_carriage_returns(text, separator), separator)
+    text, na_is_gap = _mark_quoted_na(_settle_carriage_returns(text, separator), separator)
+    rows = _rows(text, separator)
     top = list(itertools.islice(rows, min(SAMPLE_ROWS + (header or 0), len(text))))
     if header and top and header <= top[-1][0]:
         # From the number of a line to that of a row, since a quoted cell can span lines.
         header = bisect.bisect([line for line, _ in top], header)
     start = find_header([cells for _, cells in top], header, notes)
-    return _read_body(top, start, rows, keep_empty_rows, notes), separator
+    return _read_body(top, start, rows, keep_empty_rows, notes), Dialect(separator, na_is_gap)
+
+
+def _mark_quoted_na(text: str, separator: str) -> tuple[str, bool]:
+    """Return the text with `QUOTED_NA` where quotes set "NA" apart, and whether NA is a sure gap.
+
+    R's `write.csv` quotes the names and all text, so in its files a bare NA is surely a gap. Other
+    writers quote only what they must. Where names are quoted and no NA is bare, quotes say nothing.
+    """
+    if "NA" not in text:
+        return text, False
+    mark = re.escape(separator)
+    end = rf"(?![^{mark}\r\n])"
+    quotes_names = re.match(rf'("[^"]*"{mark})*"[^"]*"[\r\n]', text)
+    if quotes_names and not re.search(rf"NA(?<![^{mark}\n]NA){end}", text):
+        return text, False
+    marked = re.sub(rf'"NA"(?<![^{mark}\n]"NA"){end}', f'"{QUOTED_NA}"', text)
+    return marked, bool(quotes_names)
 
 
 def _rows(text: str, separator: str, strict: bool = True) -> Iterator[Row]:

@@ -1,18 +1,18 @@
-"""Writing CSV and TSV, and noticing the cells that their readers will take for something else."""
+"""Writing CSV and TSV, so that no reader takes a cell of text for a formula or a gap."""
 
 import bz2
 import gzip
 import io
 import lzma
 import re
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import pandas as pd
 
-from .._core.errors import listing
+from .spreadsheet_formulas import guarded
 
 SEPARATORS = {".csv": ",", ".tsv": "\t"}
 COMPRESSORS: dict[str, Any] = {
@@ -20,59 +20,41 @@ COMPRESSORS: dict[str, Any] = {
     ".bz2": partial(bz2.open, mode="wb"),
     ".xz": partial(lzma.open, mode="wb"),
 }
-# Spreadsheets also start a formula with + - or @, but -99, "--" and "+47 555" are harmless.
-_FORMULA = re.compile(r"\s*(=|[-+@](?![\d.]+e[-+]?\d+$|inf$).*[a-z(])", re.I | re.S)
 
 
 def write_delimited(
-    parts: Iterable[pd.DataFrame], path: Path, suffix: str, compression: str, cautions: list[str]
+    parts: Iterable[pd.DataFrame], path: Path, suffix: str, compression: str
 ) -> None:
-    """Write tables that have the same columns, one under another, as UTF-8.
-
-    Only the first is searched for awkward text, since imputed labels are among the observed ones.
-    """
+    """Write tables that have the same columns, one under another, as UTF-8."""
     with (
         path.open("wb") as file,
         io.TextIOWrapper(
             COMPRESSORS[compression](file) if compression else file, "utf-8", newline=""
         ) as text,
     ):
-        line_end = None
-        for part in parts:
-            is_first = line_end is None
-            if is_first:
-                texts = dict(_texts_by_column(part))
-                cautions += _misreadings(texts)
-                # Python's writer quotes a carriage return only if that is part of the line end.
-                has_return = any("\r" in cell for cells in texts.values() for cell in cells)
-                line_end = "\r\n" if has_return else "\n"
-            part.to_csv(
-                text, sep=SEPARATORS[suffix], index=False, header=is_first, lineterminator=line_end
-            )
+        for number, part in enumerate(parts):
+            write_rows(part, text, SEPARATORS[suffix], with_header=number == 0)
 
 
-def _texts_by_column(table: pd.DataFrame) -> Iterator[tuple[Hashable, list[str]]]:
-    """Yield each column's name, and a list of that name and its distinct cells of text."""
-    for name, column in table.items():
+def write_rows(
+    table: pd.DataFrame, file: TextIO, separator: str = ",", with_header: bool = True
+) -> None:
+    """Write a table's rows, with an apostrophe before any formula and the answer NA in quotes."""
+    names = [guarded(str(name)) for name in table.columns]
+    table, texts = table.copy(deep=False), set(names)
+    for position, (_, column) in enumerate(table.items()):
         cells = column.tolist() if column.dtype.kind in "OU" else []
-        yield name, [str(name), *dict.fromkeys(cell for cell in cells if isinstance(cell, str))]
+        distinct = {cell for cell in cells if isinstance(cell, str)}
+        texts |= distinct
+        if changed := {cell: safe for cell in distinct if (safe := guarded(cell)) != cell}:
+            cells = [changed.get(cell, cell) if isinstance(cell, str) else cell for cell in cells]
+            table.isetitem(position, pd.array(cells, object))
 
-
-def _misreadings(texts: dict[Hashable, list[str]]) -> Iterator[str]:
-    """Yield a caution about text that looks like a formula, and one about the answer "NA"."""
-    formulas = {
-        name: formula
-        for name, cells in texts.items()
-        if (formula := next(filter(_FORMULA.match, cells), None))
-    }
-    if formulas:
-        example = next(iter(formulas.values()))[:40]
-        yield (
-            f"text such as {example!r} in {listing(formulas)} is written as it is, and a "
-            "spreadsheet would run it as a formula; to open the table in one, write .xlsx"
-        )
-    if with_na := [name for name, cells in texts.items() if "NA" in cells[1:]]:
-        yield (
-            f"the answer 'NA' in {listing(with_na)} will be read back as a gap; give not_missing "
-            "when reading the file, or write .parquet"
-        )
+    options = {"sep": separator, "index": False, "header": with_header and names}
+    if not any(text == "NA" or "\r" in text for text in texts):
+        table.to_csv(file, lineterminator="\n", **options)
+        return
+    # Python's writer cannot quote chosen cells, nor a carriage return unless lines end in one.
+    pieces = rf'("(?:[^"]++|"")*+")|(?<![^{separator}\n])(NA)(?=[{separator}\r])|\r'
+    written = table.to_csv(lineterminator="\r\n", **options)
+    file.write(re.sub(pieces, lambda piece: piece[1] or ('"NA"' if piece[2] else ""), written))

@@ -12,6 +12,7 @@ from .text_values import MISSING_NUMBER
 
 SAMPLE_ROWS = 500  # from the top of the file, among which the header is sought
 _NUMBER_OR_DATE = re.compile(r"[-+−(]?[$€£]?[.,]?\d[-+\d\s.,:/eET%)]*")
+_IMPORT_ID = re.compile(r"""\s*\{\s*["']ImportId["']""")
 _NOTE = re.compile(r"\s*#|[^:]*:(\s|$)")  # as in "# exported today" or "Source: census"
 
 
@@ -22,6 +23,7 @@ class _Cells(NamedTuple):
     numbers: np.ndarray  # and dates
     words: np.ndarray  # any other text that does not stand for a missing value
     note_rows: np.ndarray  # of rows alone: those that start as notes do
+    positions: np.ndarray  # of the columns in the file
 
 
 def find_header(top: Sequence[Sequence[str]], header: int | None, notes: list[str]) -> int:
@@ -37,10 +39,12 @@ def find_header(top: Sequence[Sequence[str]], header: int | None, notes: list[st
             raise DataError("the line that is given as the header is empty or past the end")
         return header
 
-    cells = _classify(top)
+    # What follows a row of Qualtrics' import ids is data, and the row before it holds labels.
+    ids = next((row for row, cells in enumerate(top) if is_import_ids(cells)), None)
+    cells = classify(top)
     guess = _first_wide_row(cells)
     rival = None  # another row that may be the header
-    for row in range(guess + 1, len(top) - 1):
+    for row in range(guess + 1, (ids or len(top)) - 1):
         verdict = None if top[row] == top[guess] else _challenge(cells, guess, row)
         if verdict == "possibly":
             rival = row if rival is None else rival
@@ -62,7 +66,14 @@ def find_header(top: Sequence[Sequence[str]], header: int | None, notes: list[st
     return guess + 1
 
 
-def _classify(top: Sequence[Sequence[str]]) -> _Cells:
+def is_import_ids(row: Sequence[str]) -> bool:
+    """Return whether a row is the one in which Qualtrics gives each column's `ImportId`."""
+    filled = list(filter(is_filled, row))
+    return bool(filled) and all(map(_IMPORT_ID.match, filled))
+
+
+def classify(top: Sequence[Sequence[str]]) -> _Cells:
+    """Tell the numbers from the words in some rows of text."""
     filled, numbers, words = np.zeros((3, len(top), max(map(len, top))), bool)
     note_rows = np.zeros(len(top), bool)
     for number, row in enumerate(top):
@@ -74,7 +85,13 @@ def _classify(top: Sequence[Sequence[str]]) -> _Cells:
         words[number, : len(row)] = [text.lower() not in MISSING_NUMBER for text in texts]
         note_rows[number] = bool(_NOTE.match(next(filter(None, texts), "")))
     used = filled.any(0)
-    return _Cells(filled[:, used], numbers[:, used], (words & ~numbers)[:, used], note_rows)
+    return _Cells(
+        filled=filled[:, used],
+        numbers=numbers[:, used],
+        words=(words & ~numbers)[:, used],
+        note_rows=note_rows,
+        positions=np.flatnonzero(used),
+    )
 
 
 def _first_wide_row(cells: _Cells) -> int:
@@ -96,7 +113,7 @@ def _challenge(
     cells: _Cells, guess: int, row: int
 ) -> Literal["surely", "probably", "possibly"] | None:
     """Return how likely it is that `row` is the header, and `guess` a note above it."""
-    filled, numbers, words, note_rows = cells
+    filled, numbers, words, note_rows, _ = cells
     above = guess + np.flatnonzero(filled[guess:row].any(1))
     after_blank = not filled[row - 1].any()
     under_notes = note_rows[above].all()

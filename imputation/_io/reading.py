@@ -5,14 +5,17 @@ from typing import IO, Any
 
 import pandas as pd
 
-from .._core.attrs import NOTES
+from .._core.attrs import NOTES, VARIABLES
 from .._core.errors import DataError, check_count, listing
 from .content import TOO_LARGE, format_of, read_content
 from .delimited import read_delimited
+from .label_rows import split_labels
 from .labelled import read_labelled
 from .missing_codes import Codes, blank_table, codes_by_column
 from .parquet import read_parquet
-from .text_values import Conventions, parse_columns
+from .spreadsheet_formulas import unguarded
+from .text_values import Conventions, Dialect
+from .typed_columns import parse_columns
 from .workbooks import read_workbook
 
 # The options that apply to each format. Those not listed take an encoding alone.
@@ -57,7 +60,7 @@ def read_table(
 
     Returns:
         The table. Its `attrs["imputax_notes"]` lists what was detected, and `impute` repeats that
-        in its summary.
+        in its summary. `attrs["imputax_variables"]` has the columns' labels, if the file gives any.
 
     Raises:
         DataError: if the file is damaged, ambiguous or too large for the memory there is.
@@ -104,16 +107,21 @@ def read_table(
             table = blank_table(read_parquet(content, notes), missing, notes)
         elif kind in ("text", "workbook"):
             if kind == "text":
-                cells, separator = read_delimited(
+                cells, dialect = read_delimited(
                     content, encoding, separator, header, keep_empty_rows, notes
                 )
+                cells.columns = list(map(unguarded, cells.columns))
             else:
                 cells = read_workbook(content, sheet, header, keep_empty_rows, notes)
+                dialect = Dialect()
             del content
             gaps = codes_by_column(missing, cells.columns)
             answers = codes_by_column(not_missing, cells.columns)
-            table = parse_columns(cells, Conventions(separator, decimal, gaps, answers), notes)
+            cells, labels = split_labels(cells, gaps, notes)
+            table = parse_columns(cells, Conventions(dialect, decimal, gaps, answers), notes)
             table = blank_table(table, gaps, notes)
+            if labels:
+                table.attrs[VARIABLES] = labels
         else:
             table = read_labelled(content, kind, encoding, missing, notes)
     except DataError as error:

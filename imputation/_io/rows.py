@@ -13,7 +13,6 @@ _DASH = "[-=_‐–—―−─═－]"
 _DASHES = re.compile(rf"[+|:]?{_DASH}++([+|: ┼]++{_DASH}++)*+[+|:]?")  # also :-: and ---+---
 _LONG_DASHES = re.compile(rf"{_DASH}{{3}}")
 _FOOTNOTE = re.compile(r"(sources?|notes?)\s*:|[#*†]+ |\(\d+ rows?\b|```", re.I)
-_TOTAL = re.compile(r"\s*((grand )?totals?|sum|all)\W*", re.I)
 
 
 def is_filled(cell: Any) -> bool:
@@ -63,12 +62,6 @@ def tidy_table(
     kept = grid[~skipped] if skipped.any() else grid
     table = pd.DataFrame(kept if len(used) == width else kept[:, used], dtype=object, copy=False)
     table.columns = [names[position] or f"Unnamed: {position}" for position in used]
-    if len(table) > 2:
-        last = table.iat[-1, 0]
-        if _TOTAL.fullmatch(str(last)) and (table.iloc[:, 0] == last).sum() == 1:
-            warn(
-                f"the last row starts with {last!r}; if it holds totals, remove it before imputing"
-            )
     return table, skipped
 
 

@@ -1,6 +1,5 @@
-"""Turning cells of text into typed columns: missing values, numbers, codes and labels."""
+"""Reading the numbers in cells of text, whatever their digits, marks and signs."""
 
-import datetime
 import re
 import unicodedata
 from collections.abc import Hashable
@@ -11,16 +10,12 @@ import pandas as pd
 
 from .._core.errors import DataError, listing
 
-# Among labels only these are missing values, as R writes them: "None" may be a real answer.
-MISSING_TEXT = {"", "NA"}
-# Among numbers all of these are, in any letter case.
+# Among numbers these are gaps, in any letter case. Among labels, "None" may be a real answer.
 MISSING_NUMBER = {
     *("", ".", "-", "--", "---", "–", "—", "?"),
     *("na", "n/a", "n.a.", "nan", "none", "null", "<na>", "\\n"),
     *("#n/a", "#null!", "#div/0!", "#value!", "#ref!", "#num!", "#name?"),  # Excel's errors
 }
-# Labels that could be meant either way, so that the notes say how they were read.
-_DOUBTFUL = {"NA", "N/A", "n/a", "None", "none", "NULL", "null", "NaN", "nan", ".", "?", "#N/A"}
 _GROUPING = " \u00a0\u202f\u2009'’"  # may separate thousands, whatever the decimal mark
 _CODE = re.compile(r"[+-]?(0\d+|\d{19,})|\+\d{7,}")  # digits that would not survive as a number
 _ACCOUNTING_NEGATIVE = re.compile(r"\(([\d.,][^()]*)\)|([\d.,].*)-")  # (1.50) or 1.50-
@@ -38,23 +33,30 @@ def _number_pattern(point: str, comma: str) -> re.Pattern:
 
 
 # Both by decimal mark: what a number looks like, and how to turn it into one that Python reads.
-_NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+NUMBERS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 _TO_PYTHON = {
     point: str.maketrans({point: "."} | dict.fromkeys(comma + _GROUPING))
     for point, comma in (".,", ",.")
 }
 
 
+class Dialect(NamedTuple):
+    """How a text file is written. A workbook has no separator."""
+
+    separator: str | None = None
+    na_is_gap: bool = False  # for certain, since the file's other text is in quotes
+
+
 class Conventions(NamedTuple):
     """What is known of how a file writes its cells. The codes are by column."""
 
-    separator: str | None
+    dialect: Dialect
     decimal: str | None
     missing: dict[Hashable, list]
     not_missing: dict[Hashable, list]
 
 
-class _Column(NamedTuple):
+class Column(NamedTuple):
     """A column by its distinct cells. They are text, but for a workbook's numbers and dates."""
 
     name: Hashable
@@ -64,29 +66,24 @@ class _Column(NamedTuple):
     marks: str  # the decimal marks under which all are numbers; empty if no cell has a mark
 
 
-def parse_columns(cells: pd.DataFrame, conventions: Conventions, notes: list[str]) -> pd.DataFrame:
-    """Return the table with each column as numbers if all its cells are, and else as labels."""
-    names = [str(name) for name in cells.columns]
-    if len(names) > 1 and all(map(_NUMBERS["."].fullmatch, names)) and "." in "".join(names):
-        raise DataError(
-            "the first row holds numbers, not names; if there is no header, give 0 as its line"
-        )
-    columns = [_examine(name, column, conventions, notes) for name, column in cells.items()]
+def numeric_columns(
+    columns: list[Column], conventions: Conventions, notes: list[str]
+) -> dict[int, Any]:
+    """Return the values of each column of numbers, by its position."""
     certain_marks = {column.marks for column in columns if len(column.marks) == 1}
-    parsed, with_decimal_commas = [], []
-    for column in columns:
+    numbers, with_decimal_commas = {}, []
+    for position, column in enumerate(columns):
         if not column.numbers:
-            parsed.append(_as_labels(column, conventions, notes))
             continue
-        mark = _decimal_mark(column, certain_marks, conventions.separator)
+        mark = _decimal_mark(column, certain_marks, conventions.dialect.separator)
         if mark == ",":
             with_decimal_commas.append(column.name)
         elif column.marks and any("," in str(cell) for cell in column.numbers.values()):
             notes.append(f"commas part the thousands in {column.name!r}")
-        parsed.append(_as_numbers(column, mark))
+        numbers[position] = _as_numbers(column, mark)
     if with_decimal_commas:
         notes.append(f"the decimal mark is ',' in {listing(with_decimal_commas)}")
-    return pd.DataFrame(dict(enumerate(parsed))).set_axis(list(cells.columns), axis=1)
+    return numbers
 
 
 def with_ascii_digits(text: str) -> str:
@@ -104,13 +101,13 @@ def _ascii_character(character: str) -> str:
     return _SIGNS.get(character, character)
 
 
-def _examine(
+def examine(
     name: Hashable, column: pd.Series, conventions: Conventions, notes: list[str]
-) -> _Column:
+) -> Column:
     """Find a column's distinct cells, and whether those that are observed are all numbers."""
     codes, distinct = pd.factorize(column)
     cells = distinct.tolist()
-    labels = _Column(name, codes, cells, {}, "")
+    labels = Column(name, codes, cells, {}, "")
     answers = {with_ascii_digits(str(code)).lower() for code in conventions.not_missing[name]}
     gaps = MISSING_NUMBER - answers
     for code in (with_ascii_digits(str(code)).lower() for code in conventions.missing[name]):
@@ -136,13 +133,13 @@ def _examine(
         observed |= negatives
         if (marks := _fitting_marks(observed, allowed_marks)) is not None:
             notes.append(f"numbers such as {cells[min(negatives)]!r} in {name!r} are negative")
-    return labels if marks is None else _Column(name, codes, cells, observed, marks)
+    return labels if marks is None else Column(name, codes, cells, observed, marks)
 
 
 def _fitting_marks(observed: dict[int, Any], allowed: str) -> str | None:
-    """Return `_Column.marks`, or None if the cells are not all numbers."""
+    """Return `Column.marks`, or None if the cells are not all numbers."""
     texts = [cell for cell in observed.values() if isinstance(cell, str)]
-    marks = "".join(mark for mark in allowed if all(map(_NUMBERS[mark].fullmatch, texts)))
+    marks = "".join(mark for mark in allowed if all(map(NUMBERS[mark].fullmatch, texts)))
     if not marks or any(map(_CODE.fullmatch, texts)):
         return None
     return marks if any("." in text or "," in text for text in texts) else ""
@@ -162,7 +159,7 @@ def _accounting_negatives(observed: dict[int, Any]) -> dict[int, str]:
     return negatives if has_marks or len(observed) - len(negatives) > 20 else {}
 
 
-def _decimal_mark(column: _Column, certain_marks: set[str], separator: str | None) -> str:
+def _decimal_mark(column: Column, certain_marks: set[str], separator: str | None) -> str:
     """Return a column's decimal mark.
 
     Numbers such as 1.250 fit both. Then the file's other columns decide, or else its separator.
@@ -181,7 +178,7 @@ def _decimal_mark(column: _Column, certain_marks: set[str], separator: str | Non
     )
 
 
-def _as_numbers(column: _Column, mark: str) -> Any:
+def _as_numbers(column: Column, mark: str) -> Any:
     """Return integers if every number is written as one and fits in 64 bits, and else floats."""
     numbers = [
         cell.translate(_TO_PYTHON[mark]) if isinstance(cell, str) else cell
@@ -200,79 +197,6 @@ def _is_int64(number: Any) -> bool:
     if isinstance(number, str):
         return number.lstrip("+-").isdigit() and len(number) < 21 and abs(int(number)) < 2**63
     return number % 1 == 0 and abs(number) < 2**63
-
-
-def _as_labels(column: _Column, conventions: Conventions, notes: list[str]) -> pd.Series:
-    """Return a column that does not hold numbers: text, or a workbook's dates or booleans."""
-    answers = set(map(str, conventions.not_missing[column.name]))
-    codes = set(map(str, conventions.missing[column.name]))
-    cells = [cell.strip() if isinstance(cell, str) else cell for cell in column.cells]
-    words = {cell.lower() for cell in cells if isinstance(cell, str)} - MISSING_NUMBER
-    typed = any(not isinstance(cell, str) for cell in cells)
-    # Among dates, codes and truth values, as among numbers, "N/A" is never a real answer.
-    others = words - {code.lower() for code in codes}
-    wordless = bool(others or typed) and (
-        others <= {"true", "false"} or all(map(str.isdigit, others))
-    )
-    gaps = {
-        cell
-        for cell in cells
-        if isinstance(cell, str)
-        and cell not in answers
-        and (cell in MISSING_TEXT or (wordless and cell.lower() in MISSING_NUMBER))
-    }
-    if words and not wordless:
-        doubtful = _DOUBTFUL.intersection(cells) - answers - codes
-        for labels, reading in (
-            (doubtful & gaps, "a gap (not_missing overrides)"),
-            (doubtful - gaps, "an answer (missing overrides)"),
-        ):
-            if labels:
-                notes.append(f"{listing(sorted(labels))} in {column.name!r} is read as {reading}")
-    if typed:  # a missing code must not turn the dates around it into text
-        gaps |= codes
-
-    observed = [position for position, cell in enumerate(cells) if cell not in gaps]
-    values = np.full(len(cells), np.nan, object)
-    values[observed] = _of_one_type([cells[position] for position in observed])
-    series = pd.Series(values, dtype=object).infer_objects()
-    if pd.api.types.infer_dtype(series) == "boolean" and series.hasnans:
-        series = series.astype("boolean")
-    return series.take(column.codes).reset_index(drop=True)
-
-
-def _of_one_type(cells: list[Any]) -> list[Any]:
-    """Return a workbook's cells in one type, which is text if no other holds them all.
-
-    A sheet stores every date and time as a number of days, and its reader picks a type cell by
-    cell: midnight comes as a date, and 26:00 in a column of times as a moment in January 1900.
-    """
-    types = set(map(type, cells))
-    if len(types) < 2:
-        return cells
-    dates = {datetime.date, datetime.datetime}
-    if types == dates:
-        return list(map(_as_datetime, cells))
-    temporal = types <= dates | {datetime.time, datetime.timedelta}
-    if temporal and all(getattr(cell, "year", 1900) == 1900 for cell in cells):
-        return list(map(_as_duration, cells))
-    return list(map(cell_text, cells))
-
-
-def _as_datetime(cell: datetime.date) -> datetime.datetime:
-    if isinstance(cell, datetime.datetime):
-        return cell
-    return datetime.datetime.combine(cell, datetime.time())
-
-
-def _as_duration(cell: Any) -> datetime.timedelta:
-    if isinstance(cell, datetime.timedelta):
-        return cell
-    day_zero = datetime.datetime(1899, 12, 31)
-    if isinstance(cell, datetime.time):
-        return datetime.datetime.combine(day_zero, cell) - day_zero
-    # Excel counts a 29 February 1900, which there was not.
-    return _as_datetime(cell) - day_zero + datetime.timedelta(days=cell.month > 2)
 
 
 def cell_text(cell: Any) -> str:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing, nearest
+from .._core.errors import DataError
 from .._core.files import extra
 from .._core.series import as_amounts, precision
 from .header import SAMPLE_ROWS, find_header
 from .rows import tidy_table
+from .sheets import choose_sheet
 from .text_values import cell_text
 
 MOST_ROWS = 1_048_575  # under the header
@@ -38,7 +39,7 @@ def read_workbook(
     calamine = extra("python_calamine", "excel")
     try:
         book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
-        name = _choose_sheet(book, sheet)
+        name = choose_sheet(book, sheet, notes)
         rows = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except (calamine.CalamineError, OverflowError, OSError) as error:
         raise DataError(f"it cannot be read as a workbook: {error}") from error
@@ -48,23 +49,6 @@ def read_workbook(
     grid = np.array(rows, object)[start:]
     table, _ = tidy_table(grid, top[start - 1] if start else None, keep_empty_rows, notes)
     return table
-
-
-def _choose_sheet(book: Any, sheet: str | int | None) -> str:
-    """Return the name of the sheet asked for, or of the only one that has cells."""
-    names = book.sheet_names
-    if not names:
-        raise DataError("it has no sheet")
-    if sheet is None:
-        filled = [name for name in names if book.get_sheet_by_name(name).height] or names
-        if len(filled) > 1:
-            raise DataError(f"it has the sheets {listing(filled, 10)}; give the sheet to read")
-        return filled[0]
-    if sheet in names:
-        return str(sheet)
-    if str(sheet).isdecimal() and 1 <= int(sheet) <= len(names):
-        return names[int(sheet) - 1]
-    raise DataError(f"it has no sheet {sheet!r}; {nearest(sheet, names)}")
 
 
 def check_workbook(table: pd.DataFrame, rows: int) -> None:

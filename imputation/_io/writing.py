@@ -119,7 +119,7 @@ def _write(
         elif suffix in (".sav", ".dta"):
             write_labelled(pd.concat(parts, ignore_index=True), attrs, path, suffix[1:], cautions)
         else:
-            write_delimited(parts, path, suffix, compression, cautions)
+            write_delimited(parts, path, suffix, compression)
     except UnicodeEncodeError as error:
         text = error.object[max(error.start - 20, 0) : error.end + 20]
         raise DataError(f"the text {text!a} is not valid Unicode; correct it") from error

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from tests.imputation.io.helpers import read, workbook
+from tests.imputation.io.helpers import notes, read, workbook
 
 PEOPLE = [["name", "age", "wage"], ["Ann", 31, 1.5], ["Bo", 45, 2.5], ["Cy", 28, 3.5]]
 PAIRS = [row[:2] for row in PEOPLE]
@@ -106,6 +106,94 @@ def test_notes_under_the_table_are_no_respondents(save, below):
 
 def test_a_last_respondent_with_only_a_name_stays():
     assert read(workbook([*PEOPLE, ["Di Ng"]])).name.tolist()[-1] == "Di Ng"
+
+
+STAFF = [["id", "age", "wage"], *([k, 30 + k, 10.25 * k] for k in range(1, 7))]
+
+
+@pytest.mark.parametrize(
+    "below",
+    [
+        [["Total", None, 215.25]],
+        [["Grand total:", 33.5, 215]],
+        [[], ["All", 201, 215.25]],
+        [["Total", 201, 215.25], ["Mean", 33.5, 35.88]],
+        [["Insgesamt", 33.5, 215.25]],
+        [[None, None, 215.25]],
+    ],
+)
+def test_rows_that_sum_up_the_others_are_no_respondents(save, below):
+    with pytest.warns(ix.ImputaxWarning, match="last row .*sums up the others"):
+        pd.testing.assert_frame_equal(read(save(STAFF + below)), read(save(STAFF)))
+
+
+def test_totals_may_head_the_table_or_follow_a_rows_number(save):
+    with pytest.warns(ix.ImputaxWarning, match="first row starts with 'Total'"):
+        assert_table(read(save([STAFF[0], ["Total", 201, 215.25], *STAFF[1:]])), STAFF)
+    rows = [[number or "n", *row] for number, row in enumerate([*PEOPLE, ["Total", None, 7.5]])]
+    with pytest.warns(ix.ImputaxWarning, match="last row starts with 'Total'"):
+        assert_table(read(save(rows)), rows[:-1])
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*PEOPLE, ["All", 50, 2.5]],
+        [*PEOPLE, ["Total Energies", 50, 9.5]],
+        [["knee", "age"], ["Partial", 31], ["Total", 45], ["Total", 76]],
+        [["a", "b"], [1, 1], [2, 1], [3, 2]],
+        [["change"], [1], [-1], [2], [-1], [1], [2]],
+        [*STAFF, [7, 41, 215.25]],
+    ],
+)
+def test_a_last_respondent_is_not_taken_for_totals(save, rows):
+    assert_table(read(save(rows)), rows)
+
+
+def test_totals_that_do_not_add_up_are_refused(save):
+    with pytest.raises(ix.DataError, match="starts with 'Total', but its numbers are not the sums"):
+        read(save([*STAFF, ["Total", None, 100]]))
+
+
+LABELS = {"id": "Response ID", "age": "How old\nare you?", "wage": "What do you earn?"}
+IMPORT_IDS = [f'{{"ImportId":"QID{number}"}}' for number in range(3)]
+
+
+@pytest.mark.parametrize("rows", [STAFF, STAFF[:2], [STAFF[0], *WORDS[1:]]])
+def test_qualtrics_rows_become_the_columns_labels(save, rows):
+    table = read(save([rows[0], [*LABELS.values()], IMPORT_IDS, *rows[1:]]))
+    pd.testing.assert_frame_equal(table, read(save(rows)))
+    assert table.attrs["imputax_variables"] == LABELS
+    assert_table(read(save([rows[0], IMPORT_IDS, *rows[1:]])), rows)
+
+
+def test_one_row_of_words_above_numbers_holds_labels_unless_they_are_missing_codes(save):
+    content = save([STAFF[0], [*LABELS.values()], *STAFF[1:]])
+    with pytest.warns(ix.ImputaxWarning, match="taken as the columns' labels"):
+        assert_table(table := read(content), STAFF)
+    assert table.attrs["imputax_variables"] == LABELS
+    refusing = save([PEOPLE[0], ["Di", "refused", "unsure"], *PEOPLE[1:]])
+    assert read(refusing, missing=["refused", "unsure"]).name[0] == "Di"
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        [["Collected in 2020."], [], ["Wages are hourly."]],
+        FACTS,
+        [["variable", "meaning", "least"], ["age", "in years", 18], ["wage", "an hour", 0]],
+    ],
+)
+def test_a_workbook_with_one_table_and_a_sheet_of_notes(other):
+    assert_table(table := read(workbook(other, PEOPLE)), PEOPLE)
+    assert "the notes in 'wave 1' are not read" in notes(table)
+    assert_table(read(workbook(PEOPLE, other)), PEOPLE)
+
+
+@pytest.mark.parametrize("other", [PAIRS, WORDS, [["wage"], [1.5], [2.5]]])
+def test_a_second_table_is_not_taken_for_notes(other):
+    with pytest.raises(ix.DataError, match="give the sheet"):
+        read(workbook(PEOPLE, other))
 
 
 def test_a_repeated_header_is_no_respondent(save):

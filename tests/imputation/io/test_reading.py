@@ -112,9 +112,69 @@ def test_one_accent_is_read_rightly_in_a_short_file_or_at_the_end_of_a_long_one(
         assert decode(content.encode(encoding), None, []) == content
 
 
-def test_a_row_of_totals_gets_a_warning():
-    with pytest.warns(ix.ImputaxWarning, match="last row starts with 'Total'"):
-        read(CLEAN + "Total,,15,21.75\n")
+@pytest.mark.parametrize(
+    ("content", "regions"),
+    [
+        ("region,n\nNA,1\nEU,\n", ["NA", "EU"]),
+        ("region,n\nNA,1\nEU,.\n", ["NA", "EU"]),
+        ("region,n\nNA,1\nNA,\n", ["NA", "NA"]),
+        ("region,n\nNA,1\n,2\nEU,3\n", ["NA", None, "EU"]),
+        ("region,day\nNA,2020-01-31\nEU,\n", ["NA", "EU"]),
+        ('"region","n"\n"NA",1\n"EU",\n', ["NA", "EU"]),
+        (workbook([["region", "n"], ["NA", 1], ["EU", None]]), ["NA", "EU"]),
+        # As R's write.csv and readr write them.
+        ('"region","n"\nNA,1\n"EU",NA\n', [None, "EU"]),
+        ('"region","note"\nNA,""\n"EU","x"\n', [None, "EU"]),
+        ('"region";"n"\r\nNA;1\r\n"NA";NA\r\n"EU";2\r\n', [None, "NA", "EU"]),
+        ("region,n\nNA,1\nEU,NaN\n", [None, "EU"]),
+        ("region,n,note\nNA,1,\nEU,NA,x\n", [None, "EU"]),
+        ("region,day,note\nNA,2020-01-31,\nEU,NA,x\n", [None, "EU"]),
+        ('region,n\nNA,1\n"NA",NA\nEU,2\n', [None, "NA", "EU"]),
+        ('"region","n"\n"NA","1"\n"EU","NA"\n', [None, "EU"]),
+    ],
+    ids=range(15),
+)
+def test_na_is_an_answer_where_the_file_marks_its_gaps_otherwise(content, regions):
+    assert [None if pd.isna(cell) else cell for cell in read(content).region] == regions
+
+
+@pytest.mark.parametrize(("gaps", "codes"), [("NA,", []), ("-99,4", [-99])])
+def test_na_beside_other_marks_for_gaps_must_be_settled(gaps, codes):
+    content = f"region,a,b\nNA,1,2\nEU,{gaps}\n"
+    with pytest.raises(ix.DataError, match=r"'NA' in 'region' may be a gap .* not_missing"):
+        read(content, missing=codes)
+    assert read(content, missing=[*codes, "NA"]).region.isna()[0]
+    assert read(content, missing=codes, not_missing={"region": "NA"}).region[0] == "NA"
+
+
+TICKS = ["1", "2", "3", "1,2", "2,3"] * 4
+
+
+@pytest.mark.parametrize("separator", ",;")
+@pytest.mark.parametrize(
+    ("cells", "other", "are_ticks"),
+    [
+        (["1,2", "3"], "1.5", True),
+        (["3,1", "10,2"], "1.5", True),
+        (TICKS, "7", True),
+        (TICKS, "7,25", True),
+        (["1,5", "20,05"], "1.5", False),
+        (["1,2", "2,3", "3"], "7", False),
+        (["1", "1,5", "2", "2,5", "3,5", "5"] * 4, "7", False),
+        (["1", "1,3", "1,7", "2", "2,3", "2,7"] * 4, "7,25", False),
+    ],
+)
+def test_ticked_options_are_no_decimals(cells, other, are_ticks, separator):
+    table = read(pd.DataFrame({"a": cells, "b": other}).to_csv(sep=separator, index=False))
+    decimals = [float(cell.replace(",", ".")) for cell in cells]
+    assert table.a.tolist() == (cells if are_ticks else decimals)
+    assert table.b[0] == float(other.replace(",", "."))
+
+
+def test_ticked_options_are_categories_unless_the_decimal_mark_is_given():
+    content = "a;b\n" + "".join(f"{cell};x\n" for cell in TICKS)
+    assert ix.impute(read(content), progress=False).kinds["a"] == "nominal"
+    assert read(content, decimal=",").a[3] == 1.2
 
 
 def test_standard_input_and_the_summary(monkeypatch):

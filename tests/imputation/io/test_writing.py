@@ -27,7 +27,6 @@ DATA = pd.DataFrame(
 RESULT = ix.impute(DATA, m=2, kinds={"remark": "ignore"}, progress=False)
 
 
-@pytest.mark.filterwarnings("ignore:text such as '=SUM")
 @pytest.mark.parametrize(
     "suffix", ["csv", "tsv", "csv.gz", "csv.bz2", "tsv.xz", "parquet", "xlsx", "sav", "dta"]
 )
@@ -83,20 +82,30 @@ def test_a_long_form_too_long_for_a_sheet_is_refused_before_sampling(tmp_path):
         _writing.check_writable(tmp_path / "out.xlsx", DATA, 400_000)
 
 
+FORMULAS = ["=1+1", "@SUM(A1)", "+cmd|x", "-A1", "-1+1", "-2+3+cmd|' /C calc'!A0", "-1 +SUM(A1)"]
+FORMULAS += ["＝1+1", "'=1+1", "''-A1"]
+LABELS = ["-99", "--", "+47 555", "-1e-5", "a=b", "-5 to 0", "-10% to -5%", "-1 (not asked)"]
+LABELS += ["-inf", "=", "'s-Hertogenbosch", "'-5 to 0"]
+
+
 @pytest.mark.parametrize("name", ["long.csv", "each{}.tsv.gz"])
-@pytest.mark.parametrize("text", ["=1+1", "@SUM(A1)", "+cmd|x", "-A1"])
-def test_text_like_a_formula_is_kept_with_one_warning(name, text, tmp_path):
-    result = passed_through({"a": [text, "b"], "b": pd.Categorical(["x", text])})
-    with pytest.warns(ix.ImputaxWarning, match=r"in 'a', 'b' .*formula.*\.xlsx") as caught:
-        result.write(tmp_path / name)
-    assert len(caught) == 1
-    assert ix.read_table(tmp_path / name.format(2)).a[0] == text
+def test_only_a_formula_gains_an_apostrophe_and_reading_takes_it_off(name, tmp_path):
+    cells = FORMULAS + LABELS
+    passed_through({"=a": cells, "b": pd.Categorical(cells), "c": -1.5}).write(tmp_path / name)
+    path = tmp_path / name.format(2)
+    written = pd.read_csv(path, sep="\t" if "tsv" in name else ",", dtype=str).tail(len(cells))
+    expected = [f"'{cell}" for cell in FORMULAS] + LABELS
+    assert written["'=a"].tolist() == written.b.tolist() == expected
+    assert set(written.c) == {"-1.5"}
+    back = ix.read_table(path).tail(len(cells))
+    assert back["=a"].tolist() == back.b.tolist() == cells
 
 
-def test_signs_that_start_no_formula_get_no_warning(tmp_path):
-    cells = ["-99", "--", "+47 555", "-1e-5", "a=b"]
-    passed_through({"a": cells, "b": -1.5}).write(tmp_path / "{}.csv")
-    assert ix.read_table(tmp_path / "1.csv").a.tolist() == cells
+def test_a_formula_is_guarded_though_only_a_later_table_has_it(tmp_path):
+    blank, filled = pd.DataFrame({"a": [None]}), pd.DataFrame({"a": ["\t=1+1"]})
+    _writing.write_tables(blank, [filled], tmp_path / "out.csv")
+    assert pd.read_csv(tmp_path / "out.csv").a[1] == "'\t=1+1"
+    assert filled.a[0] == "\t=1+1"
 
 
 def test_the_check_before_sampling_leaves_the_warnings_to_the_writing(tmp_path):
@@ -105,9 +114,12 @@ def test_the_check_before_sampling_leaves_the_warnings_to_the_writing(tmp_path):
         assert _writing.check_writable(path, zoned, 2) == [path]  # a warning would be an error
 
 
-def test_an_answer_that_reads_as_a_gap_gets_a_warning(tmp_path):
-    with pytest.warns(ix.ImputaxWarning, match="'NA' in 'country' will be read back as a gap"):
-        passed_through({"country": ["NA", "NO"]}).write(tmp_path / "out.csv")
+@pytest.mark.parametrize("name", ["long.csv", "each{}.tsv"])
+def test_the_answer_na_comes_back_from_a_file_without_gaps(name, tmp_path):
+    data = pd.DataFrame({"country": ["NA", "NO", "NA"], "remark": ["a,NA,b", "NA", 'c\r\n"NA"']})
+    passed_through(data).write(tmp_path / name)
+    back = ix.read_table(tmp_path / name.format(1))[:3]
+    pd.testing.assert_frame_equal(back[list(data)], data)
 
 
 @pytest.mark.parametrize(
