@@ -89,8 +89,9 @@ class _Translator(NamedTuple):
         # Beyond a balance, the default tolerance gives way to imputax's own. Otherwise `x >= 0`
         # would let imputations fall below zero, and `x == 1` would not name a level.
         slack, margin = self.tolerances
-        if sign == "==" and slack > (0 if _is_balance(left, right) else DEFAULT_TOLERANCE):
-            return Text(f"{write_value(left)} == {write_value(right)} +- {write_level(slack)}")
+        if sign in ("==", "!=") and slack > (0 if _is_balance(left, right) else DEFAULT_TOLERANCE):
+            equal = Text(f"{write_value(left)} == {write_value(right)} +- {write_level(slack)}")
+            return equal if sign == "==" else negation(equal)
         if sign in ("<=", ">=") and margin > DEFAULT_TOLERANCE:
             right = Call("+" if sign == "<=" else "-", (right, Constant(margin)))
         return _compare(left, sign, right)

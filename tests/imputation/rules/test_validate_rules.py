@@ -111,6 +111,14 @@ def test_tolerances(options, rule, translation, read):
     assert list(read(f"---\noptions:\n  {options}\n---\n{rule}")) == [f"V1: {translation}"]
 
 
+@pytest.mark.parametrize(("options", "near"), [("lin.eq.eps: 0.5", 3.4), ("", 3 + 1e-9)])
+def test_what_is_equal_within_the_tolerance_is_not_unequal(options, near, read):
+    rules = "equal = a + b == c\nunequal = a + b != c\nflagged = if (a + b != c) flag == 1"
+    data = pd.DataFrame({"a": 1.0, "b": 2.0, "c": [near, 3.6], "flag": 0})
+    found = read(f"---\noptions:\n  {options}\n---\n{rules}").check(data)
+    assert found[["row", "name"]].values.tolist() == [[0, "unequal"], [1, "equal"], [1, "flagged"]]
+
+
 def test_definitions_and_groups_are_expanded(read):
     text = """
         net := a - b; codes := c(1, 2)
