@@ -24,11 +24,9 @@ def cache_folder() -> Path | None:
     if setting.lower() == "off":
         return None
     try:
-        folder = (
-            Path(setting).expanduser() if setting else user_cache_path("imputax")
-        ) / "compiled"
+        folder = (Path(setting).expanduser() if setting else _own_folder()) / "compiled"
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        return folder if _is_private(folder.stat()) else None
+        return folder if _is_private(folder, folder.stat()) else None
     except (OSError, RuntimeError):  # the latter if there is no home folder
         return None
 
@@ -38,7 +36,7 @@ def read(folder: Path, key: str) -> bytes | None:
     path = folder / (key + _SUFFIX)
     try:
         with path.open("rb") as file:
-            if not _is_private(os.fstat(file.fileno())):
+            if not _is_private(path, os.fstat(file.fileno())):
                 return None
             digest, program = file.read(_DIGEST_BYTES), file.read()
     except OSError:
@@ -78,8 +76,15 @@ def _digest(key: str, program: bytes) -> bytes:
     return hashlib.sha256(key.encode() + program).digest()
 
 
-def _is_private(status: os.stat_result) -> bool:
-    """Return whether only this user can write a file. Windows guards a user's folders itself."""
+def _own_folder() -> Path:
+    return user_cache_path("imputax")
+
+
+def _is_private(path: Path, status: os.stat_result) -> bool:
+    """Return whether only this user can write a file.
+
+    On Windows a file's status names no owner. So only the user's own cache folder is trusted.
+    """
     if not hasattr(os, "geteuid"):
-        return True
+        return path.resolve().is_relative_to(_own_folder().resolve())
     return status.st_uid == os.geteuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)

@@ -201,6 +201,16 @@ def test_it_can_be_turned_off(compiles, tmp_path, monkeypatch, word):
     assert not list(tmp_path.iterdir())
 
 
+def test_where_no_owner_is_known_only_the_users_own_folder_is_used(folder, tmp_path, monkeypatch):
+    code_cache.write(folder, "key", b"program")
+    monkeypatch.delattr(os, "geteuid", raising=False)
+    monkeypatch.setattr(code_cache, "user_cache_path", lambda name: tmp_path / "own" / name)
+    assert (code_cache.cache_folder(), code_cache.read(folder, "key")) == (None, None)
+    monkeypatch.delenv("IMPUTAX_CACHE")
+    code_cache.write(own := code_cache.cache_folder(), "key", b"program")
+    assert code_cache.read(own, "key") == b"program"
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems keep caches elsewhere")
 def test_by_default_it_is_among_the_users_caches(tmp_path, monkeypatch):
     monkeypatch.delenv("IMPUTAX_CACHE")
