@@ -198,10 +198,10 @@ def probe(device: str | None) -> tuple[list[str], bool]:
 
 def _after_fork() -> None:
     """Note in a forked child whether its parent had started JAX, whose threads it would lack."""
-    from jax._src.xla_bridge import backends_are_initialized
+    from jax.extend.backend import get_backend
 
     global _forked_after_jax
-    _forked_after_jax = backends_are_initialized()
+    _forked_after_jax = get_backend.cache_info().misses > 0  # every use of a device asks for one
 
 
 if hasattr(os, "register_at_fork"):

@@ -2,7 +2,6 @@
 
 import jax
 import numpy as np
-from jax._src.random.philox4x32 import philox4x32_p
 from scipy import stats
 
 from imputax.samplers._core.generator import ROUNDS, philox
@@ -10,12 +9,12 @@ from imputax.samplers._core.random import uniform
 from tests.exactness import key_of
 
 
-def test_it_gives_the_published_answer_and_at_ten_rounds_is_jaxs_own():
+def test_it_gives_the_published_answer_and_at_ten_rounds_that_of_jaxs_philox():
     assert ROUNDS == 7
     assert [*map(int, philox(*np.zeros((4, 1), np.uint32))[0])] == [0x5F6FB709]
     counters = np.random.default_rng(0).integers(0, 2**32, (4, 100), np.uint32)
-    theirs = philox4x32_p.bind(*np.zeros((2, 100), np.uint32), *counters)
-    np.testing.assert_array_equal(philox(*counters, rounds=10), theirs)
+    folded = np.bitwise_xor.reduce(np.array(philox(*counters, rounds=10)), axis=1)
+    assert folded.tolist() == [0xA74D7674, 0x03FD8EDE, 0xB6E02630, 0xADD69951]  # from JAX 0.10.2
 
 
 def test_the_keys_of_a_long_run_differ_and_their_draws_are_unrelated():
