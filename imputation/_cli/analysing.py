@@ -20,6 +20,7 @@ Family = Annotated[str | None, typer.Option(help="gaussian, logistic, poisson or
 Spec = Annotated[
     Path | None, typer.Option(help="A TOML file with a [design]. By default, a saved run's.")
 ]
+MOST_SHIFTS = 1000
 STATISTICS = ("means", "shares", "totals", "quantiles")
 
 
@@ -129,9 +130,12 @@ def _numbers(text: str) -> list[float]:
         if ":" not in text:
             return [*map(float, text.split(","))]
         first, last, step = map(float, text.split(":"))
-        return [round(first + step * k, 12) for k in range(1 + int((last - first) / step + 1e-9))]
+        count = 1 + int((last - first) / step + 1e-9)
     except (ValueError, ArithmeticError):
         raise ValueError(f"--shifts must be FROM:TO:STEP or numbers, not {text!r}") from None
+    if count > MOST_SHIFTS:
+        raise ValueError(f"--shifts {text} makes {count:,} shifts; the limit is {MOST_SHIFTS:,}")
+    return [round(first + step * k, 12) for k in range(count)]
 
 
 def _opened(

@@ -16,7 +16,7 @@ import typer
 
 import imputax
 
-from .._core.errors import counted
+from .._core.errors import check_count, counted
 from .._core.files import check_output
 from .._core.signals import exiting_on_sigterm
 from .analysing import describe, pool, shift, tipping_point
@@ -121,7 +121,7 @@ def impute(
     data = stack(tables, "source")[0] if fusing else tables[names[0]]
 
     inputs = [*sources, *(rules or []), *filter(None, [spec])]
-    outputs = check_writable(output, data, m, inputs)
+    outputs = check_writable(output, data, check_count("m", m), inputs)
     for path, suffix in ((changes, ".csv"), (save, None), (report, ".html"), (record, None)):
         if path:
             check_output(path, inputs, suffix)

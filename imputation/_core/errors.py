@@ -9,6 +9,9 @@ from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any
 
+# By an argument's name. Beyond these, a slip of the keyboard would run for days without a word.
+LIMITS = {"m": 10_000, "copies": 10_000, "chains": 256, "warmup": 10**7, "thin": 10**6}
+
 
 class DataError(ValueError):
     """Raised when a table or a file cannot be used as it is.
@@ -180,9 +183,11 @@ def nearest(name: Any, known: Iterable[Any]) -> str:
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
-    """Return the argument called `name` as an int, if it is a whole number of at least `least`."""
+    """Return the argument called `name` as an int, if it is whole and from `least` to its limit."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    if name in LIMITS and int(value) > LIMITS[name]:
+        raise DataError(f"{name} may be at most {LIMITS[name]:,}, not {int(value):,}")
     return int(value)
 
 
