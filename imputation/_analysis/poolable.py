@@ -49,8 +49,8 @@ class Poolable(Sequence[pd.DataFrame]):
 
         Args:
             analysis: a formula, an `Analysis`, or a function of one table that returns a fitted
-                model or a pair (estimates, variances). A formula is run as Python, so it must be
-                trusted. By default it is the analysis for which the tables were imputed.
+                model or a pair (estimates, variances). A formula is parsed, and never run as
+                Python. By default it is the analysis for which the tables were imputed.
             family: for a formula, "logistic", "poisson", "cox" or a statsmodels family. By default
                 it is fitted by least squares. A Cox model's outcome is `Surv(time, event)`, and its
                 ties are Efron's.

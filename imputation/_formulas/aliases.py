@@ -69,7 +69,7 @@ class Aliases:
         return nearest(name, self._by_name)
 
     def restore(self, text: str, code: Iterable[str] = ()) -> str:
-        """Return `text` with the columns' names. `code` lists the Python expressions in it."""
+        """Return `text` with the columns' names. `code` lists the expressions in it."""
         for expression in sorted(code, key=len, reverse=True):
             shown = ALIAS.sub(lambda alias: self._spellings[alias[0]].in_code, expression)
             text = text.replace(expression, shown)

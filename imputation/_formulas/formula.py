@@ -1,6 +1,7 @@
 """From a formula and a completed table to an outcome, a design matrix and an offset."""
 
 import ast
+import math
 import re
 import warnings
 from collections.abc import Hashable, Iterator, Sequence
@@ -11,42 +12,15 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._core.errors import DataError, listing, nearest
+from .._core.errors import DataError, listing
 from .._core.series import as_floats, holds_numbers, is_missing
 from .aliases import Aliases
+from .evaluation import Evaluator
+from .parsing import Reader, function_of
+from .terms import KEY, MOST_FACTORS, MOST_TERMS, expanded, with_keys
+from .transforms import BASES, STANDARDISING
 
-
-def survival(*columns: Any) -> dict[str, np.ndarray]:
-    """Return the outcome `Surv(time, event)` or `Surv(entry, time, event)` as named columns.
-
-    The event is the status that `event_of` gives.
-    """
-    if len(columns) not in (2, 3):
-        raise DataError("write Surv(time, event), or Surv(entry, time, event)")
-    *times, status = map(pd.Series, columns)
-    named = dict(zip(("entry", "time")[-len(times) :], map(as_floats, times), strict=True))
-    return named | {"event": (status.astype(object) == event_of(status)).to_numpy(float)}
-
-
-def event_of(status: pd.Series) -> Any:
-    """Return the event: as in R, 1 of 0 and 1, 2 of 1 and 2, or a categorical's second level."""
-    levels = status.dropna().drop_duplicates().sort_values().tolist()
-    if all(level in (0, 1) for level in levels) and status.dtype != "category":
-        return 1
-    if len(levels) != 2 or (isinstance(levels[0], str) and status.dtype != "category"):
-        raise DataError(
-            f"the status has the values {listing(levels)}; say which is the event, as in "
-            f"Surv(time, status == {levels[-1]!r})"
-        )
-    return levels[1]
-
-
-FUNCTIONS = {
-    "np": np,
-    "offset": lambda values: values,
-    "exp10": lambda x: 10.0**x,  # Formulaic's is the tenth power
-    "Surv": survival,
-}
+NO_PARTS = "a formula has no '|'; for a mixed model, use imputax.Analysis(formula, groups=...)"
 
 
 class Design(NamedTuple):
@@ -57,7 +31,7 @@ class Design(NamedTuple):
 
 
 class Formula:
-    """A parsed formula.
+    """A parsed formula. Formulaic expands its terms and codes its levels, and runs none of it.
 
     Attributes:
         text: the formula as it was written.
@@ -65,25 +39,25 @@ class Formula:
     """
 
     def __init__(self, text: str, columns: Sequence[Hashable]) -> None:
-        import formulaic
-
-        self.text = text
-        self._names = [str(column) for column in columns]
+        self.text, self._subject = text, f"cannot fit {text!r}"
         self._aliases = Aliases(columns)
-        self._code: list[str] = []
-        self._state: dict[str, Any] = {}
+        self._reader = Reader(self._aliases, self._subject)
+        self._code: dict[str, str] = {}  # of each factor that is no bare column, by its key
+        self._states: dict[str, dict] = {}  # the constants of each basis and scaling, by its code
         aliased = self._aliases.substitute(text)
-        available = self._aliases.others(aliased.partition("~")[0])
+        others = self._aliases.others(aliased.partition("~")[0])
         with self._errors_named():
-            self._parsed = formulaic.Formula(
-                aliased, _context={"__formulaic_variables_available__": available}
-            )
+            keyed, self._code = with_keys(aliased)
+            self._parsed = expanded(keyed, others, self._subject)
         self._check_sides()
-        sides = (self._parsed.lhs, self._parsed.rhs)
-        factors = [factor for side in sides for term in side for factor in term.factors]
-        self._code = [factor.expr for factor in factors if factor.eval_method.value == "python"]
-        self._check_pitfalls(aliased)
-        self.columns = self._aliases.columns_in(" ".join(factor.expr for factor in factors))
+        terms = [*self._parsed.lhs, *self._parsed.rhs]
+        sources = {key: self._code.get(key, key) for term in terms for key in keys_of(term)}
+        self._trees = {key: self._reader.syntax(code) for key, code in sources.items()}
+        self._reads = {key: self._aliases.columns_in(code) for key, code in sources.items()}
+        self.columns = {
+            alias: name for read in self._reads.values() for alias, name in read.items()
+        }
+        self._check_terms(keyed)
 
     def learn_transforms(self, tables: Sequence[pd.DataFrame]) -> None:
         """Set the knots of splines, and the constants of `scale`, `center` and `poly`, once.
@@ -91,32 +65,22 @@ class Formula:
         A coefficient then means the same in every table. They are learnt from all the tables
         stacked, so that a spline's bounds hold every imputed value.
         """
-        from formulaic import ModelSpec
-        from formulaic.transforms import TRANSFORMS
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        stateful = [
-            name for name, f in TRANSFORMS.items() if hasattr(f, "__is_stateful_transform__")
-        ]
-        calls = re.compile(rf"(?<![\w.])({'|'.join(stateful)})\(")
-        expressions = [code for code in dict.fromkeys(self._code) if calls.search(code)]
-        columns = self._aliases.columns_in(" ".join(expressions))
-        frames = [self._frame(table, columns) for table in tables] if expressions else []
-        for expression in expressions if frames else ():
-            parts = [frame[list(self._aliases.columns_in(expression))] for frame in frames]
+        for key, tree in self._trees.items() if tables else ():
+            calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
+            if not {*map(function_of, calls)} & {*BASES, *STANDARDISING}:
+                continue
+            parts = [self._frame(table, self._reads[key]) for table in tables]
             if all(part.equals(parts[0]) for part in parts):
                 parts = parts[:1]
-            stacked = dict(pd.concat(parts, ignore_index=True).items())
-            state: dict[str, Any] = {}
+            states: dict[str, dict] = {}
             with self._errors_named():
-                names = {**TRANSFORMS, **FUNCTIONS, **stacked}
-                stateful_eval(expression, names, None, state, ModelSpec(formula=[]))
-            for call, constants in state.items():
+                Evaluator(self._reader, pd.concat(parts, ignore_index=True), states).value(tree)
+            for call, constants in states.items():
                 if "norms2" in constants:  # poly's columns have length one in one table, as in R
                     constants["norms2"] = {
                         k: v / len(parts) for k, v in constants["norms2"].items()
                     }
-                self._state.setdefault(call, constants)
+                self._states.setdefault(call, constants)
 
     def matrices(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Design]:
         """Return the columns of the left side, and the design."""
@@ -128,7 +92,8 @@ class Formula:
 
     def design_of_rows(self, rows: pd.DataFrame, table: pd.DataFrame) -> Design:
         """Return the design of other rows, with the levels and contrasts that `table` has."""
-        columns = self._aliases.columns_in(str(self._parsed.rhs))
+        keys = [key for term in self._parsed.rhs for key in keys_of(term)]
+        columns = {alias: name for key in keys for alias, name in self._reads[key].items()}
         fitted = self._frame(table, columns)
         spec = self._evaluate(self._parsed.rhs, fitted, table.index).model_spec
         if absent := [column for column in columns.values() if column not in rows.columns]:
@@ -136,13 +101,32 @@ class Formula:
         frame = self._frame(rows, columns)
         for alias, column in columns.items():
             frame[alias] = _like(frame[alias], fitted[alias], column)
+        factors = self._factors_of(self._parsed.rhs, frame)
         with self._errors_named():
-            matrix = spec.get_model_matrix(frame, context=self._context(frame))
-        return self._design(matrix, rows.index)
+            return self._design(spec.get_model_matrix(frame, context=factors), rows.index)
 
-    def _context(self, frame: pd.DataFrame) -> dict[str, Any]:
-        """Return what the formula may name beside the frame's columns."""
-        return FUNCTIONS
+    def _factors_of(self, side: Any, frame: pd.DataFrame) -> dict[str, Any]:
+        """Return the values of one side's factors, by key, unless they make too wide a design."""
+        keys = dict.fromkeys(key for term in side for key in keys_of(term))
+        with self._errors_named():
+            values = {key: frame[key] if key in frame else self._value(key, frame) for key in keys}
+            widths = {key: _width(each) for key, each in values.items()}
+        width = sum(math.prod(widths[key] for key in keys_of(term)) for term in side)
+        if width > MOST_TERMS + 1:
+            raise DataError(
+                f"{self._subject}: its levels make {width:,} terms; the limit is {MOST_TERMS:,}"
+            )
+        return values
+
+    def _value(self, key: str, frame: pd.DataFrame) -> Any:
+        """Return the values of a factor that is no bare column."""
+        with self._errors_named(f"in {self._shown(key)!r}, "):
+            return Evaluator(self._reader, frame, dict(self._states)).value(self._trees[key])
+
+    def _shown(self, text: str) -> str:
+        """Return a text with the factors and the columns as the user wrote them."""
+        code = [self._code[key] for key in KEY.findall(text) if key in self._code]
+        return self._aliases.restore(KEY.sub(lambda key: self._code.get(key[0], ""), text), code)
 
     def _frame(self, table: pd.DataFrame, columns: dict[str, Hashable]) -> pd.DataFrame:
         """Return the columns under their aliases, in dtypes that formulas understand."""
@@ -150,15 +134,14 @@ class Formula:
         for alias, name in columns.items():
             if (gaps := is_missing(table[name])).any():
                 raise DataError(
-                    f"cannot fit {self.text!r}: {name!r} has gaps, in rows "
-                    f"{listing(table.index[gaps])}"
+                    f"{self._subject}: {name!r} has gaps, in rows {listing(table.index[gaps])}"
                 )
             frame[alias] = _plain(table[name], self._is_multiplied(alias))
         return pd.DataFrame(frame, index=pd.RangeIndex(len(table)))
 
     def _is_multiplied(self, alias: str) -> bool:
         """Return whether Python code takes products of a column, which overflow in integers."""
-        uses = [code for code in self._code if alias in code]
+        uses = [code for code in self._code.values() if alias in code]
         return any(re.search(r"\*|power|square", code) for code in uses) and not any(
             code.startswith("C(") for code in uses
         )
@@ -167,10 +150,12 @@ class Formula:
         """Return Formulaic's matrix of one side. No row is dropped: a null value is an error."""
         from formulaic import ModelSpec
 
+        factors = self._factors_of(side, frame)
+
         def matrix(na_action: str) -> Any:
-            spec = ModelSpec(formula=side, na_action=na_action, transform_state=dict(self._state))
+            spec = ModelSpec(formula=side, na_action=na_action)
             with self._errors_named():
-                return spec.get_model_matrix(frame, context=self._context(frame))
+                return spec.get_model_matrix(frame, context=factors)
 
         try:
             return matrix("raise")
@@ -182,7 +167,7 @@ class Formula:
         named = self._named(matrix, index)
         is_offset = np.zeros(named.shape[1], bool)
         for term, positions in matrix.model_spec.term_indices.items():
-            if _is_offset(term.factors[0].expr):
+            if self._is_offset(term.factors[0].expr):
                 if list(matrix.columns[positions]) != [term.factors[0].expr]:
                     raise DataError(f"each offset of {self.text!r} must be one numeric column")
                 is_offset[positions] = True
@@ -190,7 +175,7 @@ class Formula:
 
     def _named(self, matrix: Any, index: pd.Index) -> pd.DataFrame:
         """Return Formulaic's matrix as finite floats, under the names that the user wrote."""
-        names = [self._aliases.restore(name, self._code) for name in matrix.columns]
+        names = [*map(self._shown, matrix.columns)]
         with self._errors_named():
             named = pd.DataFrame(np.asarray(matrix, float), columns=names)
         if (bad := ~np.isfinite(named)).any(axis=None):
@@ -204,29 +189,22 @@ class Formula:
         if not hasattr(self._parsed, "lhs"):
             raise DataError(f"{self.text!r} must have one numeric outcome to the left of '~'")
         if isinstance(self._parsed.lhs, tuple) or isinstance(self._parsed.rhs, tuple):
-            raise DataError(f"cannot fit {self.text!r}: {NO_PARTS}")
+            raise DataError(f"{self._subject}: {NO_PARTS}")
 
-    def _check_pitfalls(self, aliased: str) -> None:
-        """Refuse what would run, but would not mean what it means in R."""
-        in_products = [
-            factor.expr
-            for term in self._parsed.rhs
-            if len(term.factors) > 1
-            for factor in term.factors
-        ]
-        on_the_left = [factor.expr for term in self._parsed.lhs for factor in term.factors]
-        if any(map(_is_offset, in_products + on_the_left)) or re.search(r"-\s*offset\(", aliased):
+    def _check_terms(self, keyed: str) -> None:
+        """Refuse too long a product, and an offset that would not mean what it means in R."""
+        if any(len(term.factors) > MOST_FACTORS for term in self._parsed.rhs):
+            raise DataError(f"{self._subject}: a term has over the limit of {MOST_FACTORS} factors")
+        products = [term for term in self._parsed.rhs if len(term.factors) > 1]
+        misplaced = [key for term in (*products, *self._parsed.lhs) for key in keys_of(term)]
+        if any(map(self._is_offset, misplaced + re.findall(rf"- ({KEY.pattern})", keyed))):
             raise DataError(f"in {self.text!r}, add offset() on the right as a term of its own")
-        for code in self._code:
-            with self._errors_named():
-                tree = ast.parse(code.replace("`", ""), mode="eval")
-            for node in ast.walk(tree):
-                is_xor = isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor)
-                if is_xor and re.search(r"\^ *[-(]*\d", ast.unparse(node)):
-                    raise DataError(f"in {self.text!r}, write a power with ** and not with ^")
+
+    def _is_offset(self, key: str) -> bool:
+        return self._code.get(key, "").startswith("offset(")
 
     @contextmanager
-    def _errors_named(self) -> Iterator[None]:
+    def _errors_named(self, place: str = "") -> Iterator[None]:
         """Turn whatever the formula's code raises into a `DataError` with the columns' names."""
         from formulaic.errors import DataMismatchWarning
 
@@ -237,22 +215,30 @@ class Formula:
         except DataError:
             raise
         except Exception as error:
-            reason = self._aliases.restore(str(error).partition("\n")[0], self._code)
+            reason = self._shown(str(error).partition("\n")[0])
             if isinstance(error, DataMismatchWarning):
                 reason = reason.partition(". They are")[0]
-            elif unknown := re.search(r"`(.*)` is not present|name '(.*)' is not defined", reason):
-                name = (unknown[1] or unknown[2]).rpartition("`")[2]
-                reason = f"there is no column or function {name!r}; {nearest(name, self._names)}"
             elif re.search(r"\(\s*[01][^()]*\|", self.text):
                 reason = NO_PARTS
-            raise DataError(f"cannot fit {self.text!r}: {reason}") from error
+            raise DataError(f"{self._subject}: {place}{reason}") from error
 
 
-NO_PARTS = "a formula has no '|'; for a mixed model, use imputax.Analysis(formula, groups=...)"
+def keys_of(term: Any) -> list[str]:
+    """Return the keys of the factors in one of Formulaic's terms. The intercept has none."""
+    return [factor.expr for factor in term.factors if factor.eval_method.value != "literal"]
 
 
-def _is_offset(code: str) -> bool:
-    return code.startswith("offset(")
+def _width(values: Any) -> int:
+    """Return how many columns a factor's values give, beside an intercept."""
+    kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
+    values = getattr(values, "__wrapped__", values)
+    if isinstance(values, dict):
+        return len(values)
+    if np.ndim(values) != 1:
+        return math.prod(np.shape(values)[1:])
+    column = pd.Series(values)
+    has_levels = (kind and kind.value == "categorical") or not types.is_numeric_dtype(column)
+    return max(column.nunique() - 1, 1) if has_levels else 1
 
 
 def _plain(column: pd.Series, as_float: bool) -> Any:

@@ -1,8 +1,4 @@
-"""A formula that is parsed against a short list of functions, and never run as Python.
-
-An analysis's formula may come from a settings file or a saved run. Formulaic expands its terms and
-codes its levels, but is handed each factor's values, which are computed here.
-"""
+"""The formula of an analysis, whose factors are expressions that a sampler can evaluate too."""
 
 import ast
 import copy
@@ -15,13 +11,17 @@ import pandas as pd
 from imputax.models._blocks.expressions import Expression, number
 
 from .._core.errors import DataError
-from .formula import Formula, event_of, survival
+from .formula import Formula, keys_of
 from .parsing import Reader, as_operand, check_operands, function_of
-
-BASES = ("bs", "cr", "cs", "cc", "poly")
-STANDARDISING = ("center", "scale", "standardize")
-CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-CONTRASTS += tuple(f"contr.{name}" for name in ("treatment", "sum", "helmert", "diff", "poly"))  # type: ignore[assignment]
+from .transforms import (
+    BASES,
+    STANDARDISING,
+    event_of,
+    formulaics,
+    is_contrast,
+    survival,
+    transformed,
+)
 
 EVENT = "the event"  # among the constants
 Constants = dict[str, Any]  # what each transform has learnt from the data, by its text
@@ -57,9 +57,9 @@ class ParsedFormula(Formula):
         self.constants, self._subject = constants, f"in the analysis {text!r}"
         further = {name: (1, self._standardiser(name)) for name in STANDARDISING}
         self._reader = Reader(self._aliases, self._subject, further)
-        self._factors: dict[str, Factor] = {}
+        self._factors = {key: self._read_factor(key) for key in self._trees}
         left, self.terms = (
-            [self._read_term(term) for term in side]
+            [tuple(self._factors[key] for key in keys_of(term)) for term in side]
             for side in (self._parsed.lhs, self._parsed.rhs)
         )
         if [*map(len, left)] != [1] or left[0][0].function not in ("", "Surv"):
@@ -68,17 +68,8 @@ class ParsedFormula(Formula):
             raise DataError(f"in {text!r}, Surv() belongs to the left of '~'")
         self.outcome = left[0][0]
 
-    def _read_term(self, term: Any) -> tuple[Factor, ...]:
-        factors = [factor for factor in term.factors if factor.eval_method.value != "literal"]
-        for factor in factors:
-            if factor.expr not in self._factors:
-                self._factors[factor.expr] = self._read_factor(factor.expr)
-            factor.eval_method = "lookup"
-        return tuple(self._factors[factor.expr] for factor in factors)
-
-    def _read_factor(self, code: str) -> Factor:
-        reader, name = self._reader, self._aliases.restore(code, self._code)
-        node = reader.syntax(code)
+    def _read_factor(self, key: str) -> Factor:
+        reader, node, name = self._reader, self._trees[key], self._shown(key)
         function = function_of(node)
         if not isinstance(node, ast.Call) or function not in ("C", "offset", "Surv", *BASES):
             return Factor("", (reader.expression(node),), ([], {}), name)
@@ -91,22 +82,16 @@ class ParsedFormula(Formula):
 
     def _arguments(self, node: ast.Call, skipped: int = 0) -> tuple[list, dict]:
         """Return a call's arguments, each of which must be a literal or a contrast."""
-        from formulaic.transforms import TRANSFORMS
 
         def value(node: ast.expr) -> Any:
             name = function_of(node) or ast.unparse(node)
-            if name not in CONTRASTS:
+            if not is_contrast(name):
                 return self._reader.literal(node)
-            registry, _, name = name.rpartition(".")
-            contrast: Any = getattr(TRANSFORMS[registry], name) if registry else TRANSFORMS[name]
             given, named = self._arguments(node) if isinstance(node, ast.Call) else ([], {})
             with self._errors_named():
-                return contrast(*given, **named)
+                return formulaics(name)(*given, **named)
 
-        if any((each.arg or "_").startswith("_") for each in node.keywords):
-            raise self._reader.error(node, "has an argument that is not allowed")
-        named = {each.arg: value(each.value) for each in node.keywords}
-        return [*map(value, node.args[skipped:])], named
+        return [*map(value, node.args[skipped:])], self._reader.keywords(node, value)
 
     @staticmethod
     def _standardiser(name: str) -> Any:
@@ -175,39 +160,26 @@ class ParsedFormula(Formula):
 
     def _basis(self, factor: Factor, values: np.ndarray, state: dict) -> Any:
         """A spline goes on beyond its outer knots, since imputed values may lie there."""
-        from formulaic.transforms import TRANSFORMS
-
-        given, named = factor.arguments
+        given, named = copy.deepcopy(factor.arguments)
         named = named if factor.function == "poly" else {"extrapolation": "extend"} | named
-        transform: Any = TRANSFORMS[factor.function]
         with self._errors_named():
-            return transform(values, *copy.deepcopy(given), **copy.deepcopy(named), _state=state)
+            return transformed(factor.function, [values, *given], named, state)
 
     def learn_transforms(self, tables: Sequence[pd.DataFrame]) -> None:
         """Learn nothing: the transforms stay those under which the tables were imputed."""
 
-    def _context(self, frame: pd.DataFrame) -> dict[str, Any]:
-        from formulaic.transforms import C
-
-        names = self._aliases.columns_in(" ".join(frame.columns))
-        cells = {name: frame[alias] for alias, name in names.items()}
+    def _value(self, key: str, frame: pd.DataFrame) -> Any:
+        factor = self._factors[key]
+        cells = {name: frame[alias] for alias, name in self._reads[key].items()}
         operands = {name: as_operand(column) for name, column in cells.items()}
-        context = {}
-        for code, factor in self._factors.items():
-            if code in frame or not {name for part in factor.parts for name in part.columns} <= {
-                *cells
-            }:
-                continue
-            trees = self.left if factor is self.outcome else factor.parts
-            parts = [self._values(part, cells, operands, len(frame)) for part in trees]
-            if factor.function in BASES:
-                state = copy.deepcopy(self.constants[factor.name]["state"])
-                context[code] = self._basis(factor, np.asarray(parts[0], float), state)
-            elif factor.function == "C":
-                context[code] = C(parts[0], *factor.arguments[0], **factor.arguments[1])
-            else:
-                context[code] = survival(*parts) if factor.function == "Surv" else parts[0]
-        return context
+        trees = self.left if factor is self.outcome else factor.parts
+        parts = [self._values(part, cells, operands, len(frame)) for part in trees]
+        if factor.function in BASES:
+            state = copy.deepcopy(self.constants[factor.name]["state"])
+            return self._basis(factor, np.asarray(parts[0], float), state)
+        if factor.function == "C":
+            return formulaics("C")(parts[0], *factor.arguments[0], **factor.arguments[1])
+        return survival(*parts) if factor.function == "Surv" else parts[0]
 
     def _values(self, part: Expression, cells: dict, operands: dict, rows: int) -> pd.Series:
         if part.operation == "column":

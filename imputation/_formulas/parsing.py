@@ -4,6 +4,7 @@ Python's parser gives the syntax tree. Only the nodes that are named here are ac
 """
 
 import ast
+import re
 from collections.abc import Callable, Hashable, Iterable
 from functools import reduce
 from typing import Any
@@ -82,7 +83,8 @@ class Reader:
             if len(aliased) <= MOST_CHARACTERS:
                 return ast.parse(aliased.strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError):
-            pass
+            if in_backticks := re.search("`(.*?)`", aliased):  # a column's would be an alias now
+                raise self.unknown(in_backticks[1]) from None
         shown = self._aliases.restore(aliased[:200], [aliased[:200]])
         raise DataError(f"{self._subject}: {shown!r} is not an expression")
 
@@ -121,6 +123,17 @@ class Reader:
             return ast.literal_eval(node)
         except (ValueError, TypeError):
             raise self.error(node, "must be a number, a text, or a list of them") from None
+
+    def keywords(self, node: ast.Call, read: Callable[[ast.expr], Any]) -> dict[str, Any]:
+        """Return a call's arguments by keyword, each as `read` gives it. None may be private."""
+        if any((each.arg or "_").startswith("_") for each in node.keywords):
+            raise self.error(node, "has an argument that is not allowed")
+        return {str(each.arg): read(each.value) for each in node.keywords}
+
+    def unknown(self, name: str) -> DataError:
+        """Return the error for a name that means nothing here."""
+        advice = self._aliases.nearest(name)
+        return DataError(f"{self._subject}: there is no column or function {name!r}; {advice}")
 
     def error(self, node: ast.expr, problem: str) -> DataError:
         text = ast.unparse(node)

@@ -79,5 +79,5 @@ def _sums_up(shown: list[tuple[float, np.ndarray]], is_labelled: bool) -> bool:
         if not (all_fit or is_labelled):
             return False
         enough = np.count_nonzero(parts) >= (2 if is_labelled else LEAST_PARTS)
-        has_sum |= is_sum and enough and abs(number) > abs(parts).max()
+        has_sum |= bool(is_sum and enough and abs(number) > abs(parts).max())
     return has_sum or (is_labelled and all_fit and len(shown) > 1)

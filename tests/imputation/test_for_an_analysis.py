@@ -354,8 +354,7 @@ def test_pooling_it_runs_no_python(result, monkeypatch):
 
     monkeypatch.setattr(base, "stateful_eval", None)
     assert len(result.pool()) == 5
-    with pytest.raises(ix.DataError):
-        result.pool("y ~ I(z ** 2)")
+    assert len(result.pool("y ~ I(z ** 2)")) == 2
 
 
 @pytest.mark.parametrize(

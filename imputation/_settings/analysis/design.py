@@ -13,6 +13,7 @@ from imputax.models._blocks.expressions import Expression, column, number
 
 from ..._core.errors import DataError, listing
 from ..._formulas import parsed_formula
+from ..._formulas.transforms import BASES
 from ..._table.columns import Column, Numbers
 from ..._table.tabulating import at_levels, looked_up, only_variable
 from ..sequential_regression.kernel import LatentTable
@@ -255,7 +256,7 @@ class DesignBuilder:
         return Factor(looked_up(codes, self._reading(variable)), len(distinct))
 
     def _basis(self, factor: parsed_formula.Factor) -> Curves | None:
-        if factor.function not in parsed_formula.BASES:
+        if factor.function not in BASES:
             return None
         formula = self._roles.formula
         least, most = formula.constants[factor.name]["range"]

@@ -2,12 +2,15 @@
 
 from functools import cache
 
+import formulaic
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import imputax as ix
+from imputax._cli.app import main
+from imputax._formulas.formula import Formula
 
 from .tables import LONG, TABLES, renamed, with_columns
 
@@ -150,3 +153,80 @@ def test_gaps_namesakes_and_a_constant_outcome_are_named():
         renamed({"a": 1, "b": "1"}).pool("y ~ `1`")
     with pytest.raises(ix.DataError, match="same in every row"):
         with_columns(answer="no").pool("answer ~ 1", family="logistic")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(a - a.mean()) + np.sin(2 * np.pi * b) + abs(b) + I(site // 2 + site % 3)",
+        "np.where((a > 0) & ~(b > 0), a, -1) + I((a > 0) ^ (b > 0)) + {a * b ** 2} + I(a * 2 ** 3)",
+        "I(a.clip(upper=1).round(1)) + b.rank() + I(g.isin(['p']).astype(int))",
+        "g.map({'p': 1, 'q': 2, 'r': 4}) + I(g.str.upper().eq('P'))",
+        "I(a.groupby(site).transform('mean')) + C(np.digitize(b, [-1, 1]), contr.sum)",
+        "C(g, Treatment(reference='q')) * a + C(site > 2, Sum) + a %in% C(died)",
+        "(a + b + g)**2 - a:b + 2:time",
+    ],
+)
+def test_a_formula_has_the_design_that_python_would_give(term):
+    ours = Formula(f"y ~ {term}", TABLES[0].columns).matrices(TABLES[0])[1].matrix
+    theirs = formulaic.model_matrix(term, TABLES[0].astype({"g": object}))
+    assert list(ours) == list(theirs)
+    np.testing.assert_allclose(ours, theirs.to_numpy(float))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ I(open('ran', 'w'))",
+        "y ~ {open('ran', 'w')}",
+        "y ~ np.savetxt('ran', a)",
+        "y ~ a.to_csv('ran')",
+        "y ~ a.transform('to_csv', 0, 'ran')",
+        "y ~ I(a.groupby(g).transform('to_csv', 'ran'))",
+        "y ~ a.values.tofile('ran')",
+        "y ~ a.map(lambda cell: open('ran', 'w'))",
+        "y ~ bs(a, df=open('ran', 'w'))",
+        "I(open('ran', 'w').close()) ~ a",
+        "\"I(open('ran', 'w').close())\" ~ a",
+        "y %I(open('ran', 'w').close())% b ~ a",
+        "scale(open('ran', 'w')) ~ a",
+        "y ~ a - I(open('ran', 'w').close()) + np.load('ran')",
+    ],
+)
+def test_no_formula_is_run_as_python(formula, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TABLES[:2].write("long.csv")
+    with pytest.raises(SystemExit, match="2"):
+        main(["pool", "long.csv", formula])
+    with pytest.raises(ix.DataError):
+        ix.impute(TABLES[0], analysis=formula)
+    assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize(
+    ("terms", "limit"),
+    [
+        ("(a + b)**40", "limit of the power 10"),
+        ("a^1000000000", "limit of the power 10"),
+        (".**9", "100,000 products"),
+        ("*".join(f"I(a + {k})" for k in range(40)), "limit of 5,000 terms"),
+        (":".join(f"I(a > {k})" for k in range(40)), "limit of 10 factors"),
+        ("bs(a, df=100000)", "at most 100 as its df"),
+        ("cr(a, 100000)", "at most 100 as its df"),
+        ("poly(a, 100000)", "at most 100 as its df"),
+        ("bs(a, degree=100000)", "at most 100 as its df"),
+    ],
+    ids=range(9),
+)
+def test_an_outsize_formula_is_refused_at_once(terms, limit):
+    with pytest.raises(ix.DataError, match=limit):
+        TABLES.pool(f"y ~ {terms}")
+    with pytest.raises(ix.DataError, match=limit):
+        ix.impute(TABLES[0], analysis=f"y ~ {terms}")
+
+
+def test_levels_and_constants_cannot_make_a_formula_run_on():
+    with pytest.raises(ix.DataError, match=r"levels make .* limit is 5,000"):
+        TABLES.pool("y ~ C(a):C(b):C(time)")
+    with pytest.raises(ix.DataError, match="out of range"):
+        TABLES.pool("y ~ I(a * 9**9**9**9)")
