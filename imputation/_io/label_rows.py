@@ -38,7 +38,7 @@ def split_labels(
 def _words_above_numbers(top: list[list[str]], codes: list[list]) -> list[str]:
     """Return the first row's words above columns of numbers, if they show that it holds labels.
 
-    They do if there are two different ones, and the row has no number itself.
+    They do if the row has no number, and either two of them differ or its other cells are blank.
     """
     if len(top) <= LEAST_ROWS or classify(top[:1]).numbers.any():
         return []
@@ -50,4 +50,5 @@ def _words_above_numbers(top: list[list[str]], codes: list[list]) -> list[str]:
         for position in cells.positions[np.flatnonzero(above_numbers)]
         if top[0][position].strip() not in map(str, codes[position])
     }
-    return list(words) if len(words) > 1 else []
+    stand_alone = (cells.words[0] == above_numbers).all() and not above_numbers.all()
+    return list(words) if len(words) > 1 or stand_alone else []

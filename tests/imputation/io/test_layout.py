@@ -172,6 +172,8 @@ def test_one_row_of_words_above_numbers_holds_labels_unless_they_are_missing_cod
     with pytest.warns(ix.ImputaxWarning, match="taken as the columns' labels"):
         assert_table(table := read(content), STAFF)
     assert table.attrs["imputax_variables"] == LABELS
+    with pytest.warns(ix.ImputaxWarning, match=r"has '\$' above numbers"):
+        assert_table(read(save([STAFF[0], [None, "-", "$"], *STAFF[1:]])), STAFF)
     refusing = save([PEOPLE[0], ["Di", "refused", "unsure"], *PEOPLE[1:]])
     assert read(refusing, missing=["refused", "unsure"]).name[0] == "Di"
 
