@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST := $(VENV)-lowest
+LOWEST_TESTS := $(addprefix tests/imputation/,io cli rules results/test_saved_runs.py analysis/test_formulas.py)
 
-.PHONY: setup demo test test-system lint docs bench everyday studies compatible surveys agency notebooks gpu clean
+.PHONY: setup demo test test-system test-lowest lint docs bench everyday studies compatible surveys agency notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -20,6 +22,14 @@ test: setup
 test-system: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m system
 	$(BIN)/pytest --numprocesses 2 --parallel-form tests/samplers -k "geweke or the_prior"
+
+# Each direct dependency at its lower bound, in an environment of its own.
+test-lowest: setup
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct \
+		--editable ".[dask,examples,excel,parquet,sklearn,stats]"
+	$(BIN)/uv pip install --quiet --python $(LOWEST) hypothesis openpyxl polars pytest
+	$(LOWEST)/bin/pytest -m "not system" $(or $(ARGS),$(LOWEST_TESTS))
 
 lint: setup
 	$(BIN)/ruff check .
@@ -60,4 +70,4 @@ gpu: setup
 	IMPUTAX_DEVICE=gpu $(BIN)/python -m benchmarks.run --only device
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info
+	rm -rf $(VENV) $(LOWEST) build dist *.egg-info

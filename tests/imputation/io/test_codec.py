@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 
 import imputax as ix
+from imputax._io.codec import Codec
 from tests.imputation.io.helpers import passed_through
 
 STAMPS = pd.to_datetime(["2020-03-29 00:30", None, "2021-01-01 12:00"])
@@ -83,3 +84,10 @@ def test_a_file_that_cannot_be_opened_is_named(spoil, message, tmp_path):
     spoil(path)
     with pytest.raises(ix.DataError, match=message):
         ix.load(path)
+
+
+@pytest.mark.parametrize("storage", ["python", "pyarrow"])
+def test_text_that_pandas_3_saved_opens_under_any_pandas(storage):
+    packed = {"$": "strings", "of": [{"$": "objects", "of": ["a", None]}, "str", storage]}
+    cells = Codec({}).unpack(packed)
+    assert (cells[0], cells[1] != cells[1]) == ("a", True)
