@@ -5,7 +5,7 @@ import re
 from .._core.errors import DataError, warn
 
 # A few accents fit many code pages, so with any more of them short files are often misread.
-_DETECTED = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_DETECTED = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _WORD_BEYOND_ASCII = re.compile(r"[^\0-\x7f]\w{0,20}")
 
 
@@ -16,7 +16,8 @@ def decode(content: bytes, encoding: str | None, notes: list[str]) -> str:
     found = encoding or chardet.detect(
         content, max_bytes=len(content) or 1, include_encodings=_DETECTED, compat_names=False
     ).get("encoding")
-    name = found or "utf-8"  # bytes that are no text fail below, with the number of their line
+    # ASCII is UTF-8. Bytes that are no text fail below, with the number of their line.
+    name = encoding or (found if found and found != "ascii" else "utf-8")
     try:
         text = content.decode(name)
     except LookupError:

@@ -41,7 +41,7 @@ CELLS = [
     [None, "00501", 12],
 ]
 VARIANTS = {
-    "plain": (CLEAN, "separated by ','"),
+    "plain": (CLEAN, "encoded as utf-8; separated by ','"),
     "byte-order mark": (CLEAN.encode("utf-8-sig"), "utf-8-sig"),
     "UTF-16": (CLEAN.encode("utf-16"), "utf-16"),
     "UTF-16 without a mark": (CLEAN.encode("utf-16-be"), "utf-16-be"),
@@ -89,6 +89,10 @@ def test_each_form_gives_the_clean_table_and_says_what_it_found(name):
     content, said = VARIANTS[name]
     pd.testing.assert_frame_equal(table := read(content), EXPECTED, check_exact=True)
     assert said in notes(table)
+
+
+def test_ascii_is_utf_8():
+    assert "encoded as utf-8" in notes(read("Wave 1\nregion;age\nnorth;34\nsouth;51"))
 
 
 def test_a_code_page_is_a_guess_and_so_gets_a_warning():
