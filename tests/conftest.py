@@ -1,6 +1,5 @@
 import ctypes
 import gc
-import math
 import os
 from pathlib import Path
 
@@ -19,6 +18,14 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 MOST_MEMORY = 3e9  # of a worker, between two files of tests
 USERS_ENVIRONMENT = dict(os.environ)
 ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+USERS_COMPILING = _chains._compiling
+
+
+def optimised(kernel, device):
+    """Compile a chain with the optimisation that the tests turn off for all else."""
+    how = USERS_COMPILING(kernel, device)
+    options = (("xla_backend_optimization_level", 2),)
+    return how._replace(options=options, barriers_hold=False) if device.platform == "cpu" else how
 
 
 def pytest_addoption(parser):
@@ -39,8 +46,7 @@ def pytest_configure(config):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags])
     FORM.set_global(PARALLEL if config.getoption("--parallel-form") else SERIAL)
-    _chains.SMALL_STATE = math.inf
-    _chains.quick_compiling = lambda: ({"xla_backend_optimization_level": 2}, False)
+    _chains._compiling = optimised
     if ALL_CORES and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
         os.sched_setaffinity(0, [sorted(ALL_CORES)[int(worker[2:]) % len(ALL_CORES)]])
 
@@ -65,7 +71,7 @@ def x64():
 @pytest.fixture
 def brief(monkeypatch):
     """For chains that take longer to optimise than to run."""
-    monkeypatch.setattr(_chains, "SMALL_STATE", 0)
+    monkeypatch.setattr(_chains, "_compiling", USERS_COMPILING)
 
 
 @pytest.fixture(scope="session")

@@ -13,13 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from .barriers import barriers_hold_on_cpu
 from .compiling import Compiling, run_compiled
-from .cpu_options import fast_compiling, quick_compiling
 from .devices import batches_chains
 from .kernel import Arrays, GibbsKernel, embedded
 from .random import GENERATOR, Key
-
-SMALL_STATE = 25_000  # entries, below which compiling takes longer than sampling
 
 
 class SamplingError(RuntimeError):
@@ -67,7 +65,7 @@ class Chains:
             (state,), (sweep_words,) = begun, words[:, 0]
         on_device = jax.device_put((state, sweep_words, kernel._data), device)
         self._state, self._words, self._data = on_device
-        self._device, self._compiling = device, _compiling(kernel, begun[0], device)
+        self._device, self._compiling = device, _compiling(kernel, device)
 
     @property
     def states(self) -> list[Any]:
@@ -142,7 +140,7 @@ def settled(kernel: GibbsKernel, parameters: Arrays, words: np.ndarray) -> Any:
     )
     state = kernel._adopt(kernel._start(start_key), parameters)
     device = jax.local_devices()[0]
-    how = _compiling(kernel, state, device)
+    how = _compiling(kernel, device)
     return run_compiled(_fill, kernel._fill, how, device, state, fill_key, kernel._data)[0]
 
 
@@ -150,12 +148,6 @@ def _fill(fill: Callable, state: Any, key: Key, data: Any) -> tuple[Any, jax.Arr
     return fill(key, state, data), jnp.array(True)
 
 
-def _is_small(state: Any) -> bool:
-    return sum(leaf.size for leaf in jax.tree.leaves(state)) < SMALL_STATE
-
-
-def _compiling(kernel: GibbsKernel, state: Any, device: jax.Device) -> Compiling:
-    if device.platform != "cpu":
-        return Compiling((), kernel._is_set_by_shapes, barriers_hold=True)
-    options, barriers_hold = quick_compiling() if _is_small(state) else fast_compiling()
-    return Compiling(tuple(options.items()), kernel._is_set_by_shapes, barriers_hold)
+def _compiling(kernel: GibbsKernel, device: jax.Device) -> Compiling:
+    barriers_hold = device.platform != "cpu" or barriers_hold_on_cpu()
+    return Compiling(is_set_by_shapes=kernel._is_set_by_shapes, barriers_hold=barriers_hold)
