@@ -16,7 +16,7 @@ import typer
 
 import imputax
 
-from .._core.errors import counted
+from .._core.errors import check_count, counted
 from .._core.files import check_output
 from .._core.signals import exiting_on_sigterm
 from .analysing import describe, pool, shift, tipping_point
@@ -121,7 +121,7 @@ def impute(
     data = stack(tables, "source")[0] if fusing else tables[names[0]]
 
     inputs = [*sources, *(rules or []), *filter(None, [spec])]
-    outputs = check_writable(output, data, m, inputs)
+    outputs = check_writable(output, data, check_count("m", m), inputs)
     for path, suffix in ((changes, ".csv"), (save, None), (report, ".html"), (record, None)):
         if path:
             check_output(path, inputs, suffix)
@@ -161,13 +161,15 @@ def check(
     spec: Annotated[Path | None, typer.Option(help="A TOML file that holds rules.")] = None,
 ) -> None:
     """Print each violation of the rules, as CSV. Exits with 1 if there is any."""
+    from .._io.delimited_writing import write_rows
+
     rule_set = _settings(spec, rules)["rules"]
     if not rule_set:
         raise ValueError("there are no rules to check; give some with --rules FILE")
     data = reading.table(source)
     violations = rule_set.check(data)
     if len(violations):
-        print(violations.drop(columns="position").to_csv(index=False, lineterminator="\n"), end="")
+        write_rows(violations.drop(columns="position"), sys.stdout)
     rows = f"{violations.position.nunique():,} of {len(data):,} rows"
     print(f"{counted(len(violations), 'violation')}, in {rows}", file=sys.stderr)
     if len(violations):

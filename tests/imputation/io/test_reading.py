@@ -13,6 +13,7 @@ import pytest
 
 import imputax as ix
 from imputax._io import content as _content
+from imputax._io.decoding import decode
 from tests.imputation.io.helpers import notes, read, workbook
 
 CLEAN = "town,zip,count,amount\nTromsø,01234,3,1.5\nZürich,99999,,20.25\n,00501,12,\n"
@@ -40,7 +41,7 @@ CELLS = [
     [None, "00501", 12],
 ]
 VARIANTS = {
-    "plain": (CLEAN, "separated by ','"),
+    "plain": (CLEAN, "encoded as utf-8; separated by ','"),
     "byte-order mark": (CLEAN.encode("utf-8-sig"), "utf-8-sig"),
     "UTF-16": (CLEAN.encode("utf-16"), "utf-16"),
     "UTF-16 without a mark": (CLEAN.encode("utf-16-be"), "utf-16-be"),
@@ -90,18 +91,94 @@ def test_each_form_gives_the_clean_table_and_says_what_it_found(name):
     assert said in notes(table)
 
 
+def test_ascii_is_utf_8():
+    assert "encoded as utf-8" in notes(read("Wave 1\nregion;age\nnorth;34\nsouth;51"))
+
+
 def test_a_code_page_is_a_guess_and_so_gets_a_warning():
     with pytest.warns(ix.ImputaxWarning, match="read as cp1252, so line 2 has 'Tromsø'"):
         pd.testing.assert_frame_equal(read(CLEAN.encode("cp1252")), EXPECTED)
     assert read("a\nŁódź\n".encode("cp1250"), encoding="cp1250").a[0] == "Łódź"
-    russian = "город,n\n" + "Москва и Московская область,1\nНижний Новгород,2\n" * 20
-    with pytest.warns(ix.ImputaxWarning, match="cp1251"):
-        assert read(russian.encode("cp1251")).columns[0] == "город"
+    russian = "город,n\nМосква,1\n".encode("cp1251")
+    with pytest.warns(ix.ImputaxWarning, match="line 1 has 'ãîðîä'; if that is wrong, give its"):
+        read(russian)
+    assert read(russian, encoding="cp1251").columns[0] == "город"
 
 
-def test_a_row_of_totals_gets_a_warning():
-    with pytest.warns(ix.ImputaxWarning, match="last row starts with 'Total'"):
-        read(CLEAN + "Total,,15,21.75\n")
+@pytest.mark.filterwarnings("ignore:the file is not UTF-8")
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("plain_rows", [0, 30_000])
+def test_one_accent_is_read_rightly_in_a_short_file_or_at_the_end_of_a_long_one(
+    encoding, plain_rows
+):
+    for word in ["Tromsø", "Muñoz", "São Paulo", "élève", "£12", "25°C €"]:
+        content = "name,age\n" + "Ann,31\n" * plain_rows + f"{word},40\n"
+        assert decode(content.encode(encoding), None, []) == content
+
+
+@pytest.mark.parametrize(
+    ("content", "regions"),
+    [
+        ("region,n\nNA,1\nEU,\n", ["NA", "EU"]),
+        ("region,n\nNA,1\nEU,.\n", ["NA", "EU"]),
+        ("region,n\nNA,1\nNA,\n", ["NA", "NA"]),
+        ("region,n\nNA,1\n,2\nEU,3\n", ["NA", None, "EU"]),
+        ("region,day\nNA,2020-01-31\nEU,\n", ["NA", "EU"]),
+        ('"region","n"\n"NA",1\n"EU",\n', ["NA", "EU"]),
+        (workbook([["region", "n"], ["NA", 1], ["EU", None]]), ["NA", "EU"]),
+        # As R's write.csv and readr write them.
+        ('"region","n"\nNA,1\n"EU",NA\n', [None, "EU"]),
+        ('"region","note"\nNA,""\n"EU","x"\n', [None, "EU"]),
+        ('"region";"n"\r\nNA;1\r\n"NA";NA\r\n"EU";2\r\n', [None, "NA", "EU"]),
+        ("region,n\nNA,1\nEU,NaN\n", [None, "EU"]),
+        ("region,n,note\nNA,1,\nEU,NA,x\n", [None, "EU"]),
+        ("region,day,note\nNA,2020-01-31,\nEU,NA,x\n", [None, "EU"]),
+        ('region,n\nNA,1\n"NA",NA\nEU,2\n', [None, "NA", "EU"]),
+        ('"region","n"\n"NA","1"\n"EU","NA"\n', [None, "EU"]),
+    ],
+    ids=range(15),
+)
+def test_na_is_an_answer_where_the_file_marks_its_gaps_otherwise(content, regions):
+    assert [None if pd.isna(cell) else cell for cell in read(content).region] == regions
+
+
+@pytest.mark.parametrize(("gaps", "codes"), [("NA,", []), ("-99,4", [-99])])
+def test_na_beside_other_marks_for_gaps_must_be_settled(gaps, codes):
+    content = f"region,a,b\nNA,1,2\nEU,{gaps}\n"
+    with pytest.raises(ix.DataError, match=r"'NA' in 'region' may be a gap .* not_missing"):
+        read(content, missing=codes)
+    assert read(content, missing=[*codes, "NA"]).region.isna()[0]
+    assert read(content, missing=codes, not_missing={"region": "NA"}).region[0] == "NA"
+
+
+TICKS = ["1", "2", "3", "1,2", "2,3"] * 4
+
+
+@pytest.mark.parametrize("separator", ",;")
+@pytest.mark.parametrize(
+    ("cells", "other", "are_ticks"),
+    [
+        (["1,2", "3"], "1.5", True),
+        (["3,1", "10,2"], "1.5", True),
+        (TICKS, "7", True),
+        (TICKS, "7,25", True),
+        (["1,5", "20,05"], "1.5", False),
+        (["1,2", "2,3", "3"], "7", False),
+        (["1", "1,5", "2", "2,5", "3,5", "5"] * 4, "7", False),
+        (["1", "1,3", "1,7", "2", "2,3", "2,7"] * 4, "7,25", False),
+    ],
+)
+def test_ticked_options_are_no_decimals(cells, other, are_ticks, separator):
+    table = read(pd.DataFrame({"a": cells, "b": other}).to_csv(sep=separator, index=False))
+    decimals = [float(cell.replace(",", ".")) for cell in cells]
+    assert table.a.tolist() == (cells if are_ticks else decimals)
+    assert table.b[0] == float(other.replace(",", "."))
+
+
+def test_ticked_options_are_categories_unless_the_decimal_mark_is_given():
+    content = "a;b\n" + "".join(f"{cell};x\n" for cell in TICKS)
+    assert ix.impute(read(content), progress=False).kinds["a"] == "nominal"
+    assert read(content, decimal=",").a[3] == 1.2
 
 
 def test_standard_input_and_the_summary(monkeypatch):
@@ -177,7 +254,7 @@ def test_na_and_none_among_labels_are_reported_and_can_be_overridden():
         ('"a","b"\n"1",2,3\n"2",4,5\n', {}, "row names"),
         (gzip.compress(CLEAN.encode())[:-9], {}, "truncated or damaged"),
         (b"\x89PNG\r\n\0\0\0", {}, "not text|not valid"),
-        (CLEAN.encode() + b"\xff,1,2,3\n", {}, "line 5 is not valid utf-8"),
+        (CLEAN.encode() + b"\xff,1,2,3\n", {"encoding": "utf-8"}, "line 5 is not valid utf-8"),
         (b"PAR1 and no more", {}, "cannot be read as Parquet"),
         (b"$FL2 and no more", {}, "cannot be read as SPSS"),
         (workbook(CELLS, CELLS), {}, "sheets 'wave 1', 'wave 2'; give the sheet"),
