@@ -18,7 +18,7 @@ from scipy import special
 import imputax as ix
 from benchmarks.common import RESULTS
 from benchmarks.peers import mice, through_r
-from imputax._analysis.regression import Regression
+from imputax._analysis.fitting.regression import Regression
 
 ROWS, CLUSTER_ROWS, TABLES = 1000, 20, 20
 Z_ON_X = 0.3

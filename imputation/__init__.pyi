@@ -1,5 +1,5 @@
 from . import models, samplers
-from ._analysis.hypotheses import PooledTest, pool_chi_square
+from ._analysis.comparing.hypotheses import PooledTest, pool_chi_square
 from ._analysis.rubin import imputations_needed, pool
 from ._core.errors import (
     CheckpointError,

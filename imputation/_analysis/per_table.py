@@ -21,11 +21,16 @@ from .estimates import (
     with_errors,
 )
 from .estimates import by_term as by_term
-from .lifelines_fits import read_survival_fit
-from .regression import Regression
+from .fitting.regression import Regression
+from .reading.lifelines_fits import read_survival_fit
+from .reading.statsmodels_derived import (
+    read_contrasts,
+    read_margins,
+    read_pairwise,
+    read_prediction,
+)
+from .reading.statsmodels_fits import read_bayesian_fit, read_fit
 from .rubin import combine
-from .statsmodels_derived import read_contrasts, read_margins, read_pairwise, read_prediction
-from .statsmodels_fits import read_bayesian_fit, read_fit
 from .synthetic import Nests
 
 AnyAnalysis = str | Analysis | Callable[[pd.DataFrame], Any]

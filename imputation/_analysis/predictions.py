@@ -14,9 +14,9 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .._core.frames import as_frame
 from .estimates import Estimates, UnreadableResult, is_a, unwrapped
+from .fitting.regression import Regression
 from .per_table import AnyAnalysis, as_function, fit_each, pool_estimates, read
-from .regression import Regression
-from .statsmodels_fits import outcome_levels
+from .reading.statsmodels_fits import outcome_levels
 from .synthetic import Nests
 
 # Each model whose mean is a function of one linear predictor, with the name of its link.

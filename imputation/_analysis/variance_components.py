@@ -14,8 +14,8 @@ import pandas as pd
 
 from .._core.errors import DataError
 from .estimates import UnreadableResult, is_a, unwrapped
-from .mixed_models import mixed_dof, mixed_estimates, random_designs
 from .per_table import read
+from .reading.mixed_models import mixed_dof, mixed_estimates, random_designs
 from .rubin import combine
 from .synthetic import Nests
 

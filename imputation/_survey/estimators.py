@@ -7,13 +7,13 @@ to. It gives each column's estimate, variance and degrees of freedom.
 import numpy as np
 
 from .._core.errors import DataError
-from .variances import Sample, Statistic
+from .variances import DomainEstimates, SurveySample
 
 Results = tuple[np.ndarray, np.ndarray, np.ndarray]
 WOODRUFF_LEVEL = 0.95  # of the interval whose width gives a quantile's standard error
 
 
-def means(sample: Sample, rows: np.ndarray, values: np.ndarray) -> Results:
+def means(sample: SurveySample, rows: np.ndarray, values: np.ndarray) -> Results:
     applies, filled, weights = ~np.isnan(values), np.nan_to_num(values), sample.weights[rows]
     if not (weights @ applies).all():
         raise DataError("a group has no row with a positive weight; merge it with another")
@@ -22,16 +22,18 @@ def means(sample: Sample, rows: np.ndarray, values: np.ndarray) -> Results:
         return weights @ filled / (weights @ applies)
 
     influence = weights[:, None] * applies * (filled - under(weights)) / (weights @ applies)
-    return _results(sample, rows, applies, Statistic(under(weights), influence, under))
+    return _results(sample, rows, applies, DomainEstimates(under(weights), influence, under))
 
 
-def totals(sample: Sample, rows: np.ndarray, values: np.ndarray) -> Results:
+def totals(sample: SurveySample, rows: np.ndarray, values: np.ndarray) -> Results:
     filled, weights = np.nan_to_num(values), sample.weights[rows]
-    statistic = Statistic(weights @ filled, weights[:, None] * filled, filled.T.__matmul__)
+    statistic = DomainEstimates(weights @ filled, weights[:, None] * filled, filled.T.__matmul__)
     return _results(sample, rows, ~np.isnan(values), statistic)
 
 
-def quantiles(shares: np.ndarray, sample: Sample, rows: np.ndarray, values: np.ndarray) -> Results:
+def quantiles(
+    shares: np.ndarray, sample: SurveySample, rows: np.ndarray, values: np.ndarray
+) -> Results:
     """Return the least value with at least each share of the weight at or below it.
 
     The interval of that weight's share, carried back to the values, gives the standard error
@@ -62,7 +64,7 @@ def quantiles(shares: np.ndarray, sample: Sample, rows: np.ndarray, values: np.n
 
 
 def _results(
-    sample: Sample, rows: np.ndarray, applies: np.ndarray, statistic: Statistic
+    sample: SurveySample, rows: np.ndarray, applies: np.ndarray, statistic: DomainEstimates
 ) -> Results:
     dofs = np.array([sample.dof_in(rows[each]) for each in applies.T])
     return statistic.values, np.diag(sample.covariance(rows, statistic)), dofs

@@ -17,7 +17,7 @@ from .._core.series import as_floats
 from .design import Design
 
 
-class Statistic(NamedTuple):
+class DomainEstimates(NamedTuple):
     """Some estimates in a domain, in the two forms from which their variances follow.
 
     Attributes:
@@ -31,7 +31,7 @@ class Statistic(NamedTuple):
     under: Callable[[np.ndarray], np.ndarray]
 
 
-class Sample(ABC):
+class SurveySample(ABC):
     """A design, as it applies to one table's rows.
 
     Attributes:
@@ -43,7 +43,7 @@ class Sample(ABC):
     dof: int
 
     @abstractmethod
-    def covariance(self, rows: np.ndarray, statistic: Statistic) -> np.ndarray:
+    def covariance(self, rows: np.ndarray, statistic: DomainEstimates) -> np.ndarray:
         """Return the covariance matrix of the estimates in the domain of these rows."""
 
     def dof_in(self, rows: np.ndarray) -> int:
@@ -51,7 +51,7 @@ class Sample(ABC):
         return self.dof
 
 
-def sample_of(design: Design | None, data: pd.DataFrame) -> Sample:
+def sample_of(design: Design | None, data: pd.DataFrame) -> SurveySample:
     """Return a table's sample under a design; under none, a simple random one."""
     if design is None:
         return ClusterSample(None, data)
@@ -59,7 +59,7 @@ def sample_of(design: Design | None, data: pd.DataFrame) -> Sample:
     return (ReplicatedSample if design.replicates else ClusterSample)(design, data)
 
 
-class ClusterSample(Sample):
+class ClusterSample(SurveySample):
     """A stratified sample of clusters, in which the variance is that between their totals."""
 
     def __init__(self, design: Design | None, data: pd.DataFrame) -> None:
@@ -84,7 +84,7 @@ class ClusterSample(Sample):
                 "single_cluster to 'certainty', 'adjust' or 'average'"
             )
 
-    def covariance(self, rows: np.ndarray, statistic: Statistic) -> np.ndarray:
+    def covariance(self, rows: np.ndarray, statistic: DomainEstimates) -> np.ndarray:
         """Return Σ_h (1 − f_h) n_h / (n_h − 1) Σ_c (t_hc − t̄_h)(t_hc − t̄_h)′."""
         sums = pd.DataFrame(statistic.influence).groupby(self._members[rows]).sum()
         totals, sizes = sums.to_numpy(), self._sizes
@@ -124,7 +124,7 @@ def _sampling_fractions(
     return sizes / values
 
 
-class ReplicatedSample(Sample):
+class ReplicatedSample(SurveySample):
     """A sample with replicate weights, under each of which the estimates are made again."""
 
     def __init__(self, design: Design, data: pd.DataFrame) -> None:
@@ -161,7 +161,7 @@ class ReplicatedSample(Sample):
             return 1 / (count - 1)
         return 4 / count if method == "sdr" else 1 / (count * (1 - (self._design.fay or 0)) ** 2)
 
-    def covariance(self, rows: np.ndarray, statistic: Statistic) -> np.ndarray:
+    def covariance(self, rows: np.ndarray, statistic: DomainEstimates) -> np.ndarray:
         """Return Σ_r scale_r (θ_r − θ̄)(θ_r − θ̄)′."""
         with np.errstate(all="ignore"):
             again = np.array([statistic.under(each[rows]) for each in self._replicates])

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing
+from ..._core.errors import DataError, listing
+from ..estimates import RETURN_A_PAIR, Estimates, UnreadableResult, is_a, unwrapped, with_errors
 from .degrees_of_freedom import cluster_count, complete_data_dof
-from .estimates import RETURN_A_PAIR, Estimates, UnreadableResult, is_a, unwrapped, with_errors
 from .mixed_models import mixed_covariance, mixed_dof, mixed_estimates
 
 REFUSED = {

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .estimates import is_a
+from ..estimates import is_a
 
 
 def complete_data_dof(fit: Any) -> float:

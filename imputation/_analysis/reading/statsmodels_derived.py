@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .estimates import Estimates, UnreadableResult, unwrapped, with_errors
+from ..estimates import Estimates, UnreadableResult, unwrapped, with_errors
 from .statsmodels_fits import read_fit
 
 

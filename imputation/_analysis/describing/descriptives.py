@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing
-from .._core.names import as_names, check_present
-from .._core.series import as_floats, holds_numbers
+from ..._core.errors import DataError, listing
+from ..._core.names import as_names, check_present
+from ..._core.series import as_floats, holds_numbers
 
 Results = tuple[pd.DataFrame, pd.DataFrame, pd.Series]  # estimates, variances, degrees of freedom
 # From a group's rows and their values, to the estimates, variances and degrees of freedom.

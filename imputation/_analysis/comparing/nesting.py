@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing
-from .estimates import UnreadableResult, is_a, unwrapped
+from ..._core.errors import DataError, listing
+from ..estimates import UnreadableResult, is_a, unwrapped
 
 AUTOMATIC = re.compile(r"(?<![^\W_])(?:x\d+|x_re\d+|precision-\d+)(?![^\W_])|^c?\d+$")
 
 
-class Term(NamedTuple):
+class FittedTerm(NamedTuple):
     """One parameter: its name, and if it is a coefficient, its equation and design column."""
 
     name: Hashable
@@ -30,7 +30,7 @@ class Term(NamedTuple):
 class ModelTerms(NamedTuple):
     """A model's terms, and its outcome and offset if it shows them."""
 
-    terms: list[Term]
+    terms: list[FittedTerm]
     outcome: np.ndarray | None = None
     offset: Any = 0.0
 
@@ -46,7 +46,7 @@ def describe(result: Any, names: pd.Index, table: pd.DataFrame) -> ModelTerms:
         real_names = set()  # its x1 is not the table's x1
     columns = _design_columns(model, names) if has_design and not margins else {}
     terms = [
-        Term(name, _is_automatic(name, real_names), *columns.get(position, ()))
+        FittedTerm(name, _is_automatic(name, real_names), *columns.get(position, ()))
         for position, name in enumerate(names)
     ]
     if isinstance(names, pd.RangeIndex):
@@ -129,10 +129,10 @@ def same_rows(full: ModelTerms, reduced: ModelTerms) -> bool:
     return len(full.outcome) == len(reduced.outcome)
 
 
-def _position(term: Term, candidates: list[Term]) -> int | None:
+def _position(term: FittedTerm, candidates: list[FittedTerm]) -> int | None:
     """Return where `term` is among the candidates, or `None`. Refuse to guess."""
 
-    def comparable(other: Term) -> bool:
+    def comparable(other: FittedTerm) -> bool:
         both = term.column is not None and other.column is not None
         return both and np.shape(term.column) == np.shape(other.column)
 

@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, check_count, listing
-from .estimates import Estimates, UnreadableResult
-from .lifelines_fits import robust_covariance
+from ..._core.errors import DataError, check_count, listing
+from ..estimates import Estimates, UnreadableResult
+from ..per_table import AnyAnalysis, fit_each, read, warn_if_knots_differ
+from ..reading.lifelines_fits import robust_covariance
+from ..rubin import aligned
+from ..synthetic import Excess, Nests, excess_variance
 from .likelihoods import check_comparable, likelihood_fit, mean_log_likelihoods
 from .nesting import ModelTerms, describe, same_rows, tested_terms
-from .per_table import AnyAnalysis, fit_each, read, warn_if_knots_differ
-from .rubin import aligned
-from .synthetic import Excess, Nests, excess_variance
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..estimates import Estimates, UnreadableResult, is_a, with_errors
 from .degrees_of_freedom import event_dof
-from .estimates import Estimates, UnreadableResult, is_a, with_errors
 
 COX = ("CoxPHFitter", "SemiParametricPHFitter", "CoxTimeVaryingFitter")
 PARAMETRIC = ("ParametricRegressionFitter", "ParametricUnivariateFitter")

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError
-from .._survey.variances import Sample, Statistic
-from .estimates import Estimates, FitWithEstimates
+from ..._core.errors import DataError
+from ..._survey.variances import DomainEstimates, SurveySample
+from ..estimates import Estimates, FitWithEstimates
+from ..reading.statsmodels_fits import term_names
 from .regression import COX, Regression
-from .statsmodels_fits import term_names
 
 MOST_STEPS, TOLERANCE = 100, 1e-10  # of Newton's method; the latter in model-based standard errors
 
@@ -23,7 +23,9 @@ MOST_STEPS, TOLERANCE = 100, 1e-10  # of Newton's method; the latter in model-ba
 class SurveyRegression(Regression):
     """A regression whose rows are a domain of a sample: those to which all its columns apply."""
 
-    def __init__(self, plain: Regression, sample: Sample, follow_ups: Sequence[Hashable]) -> None:
+    def __init__(
+        self, plain: Regression, sample: SurveySample, follow_ups: Sequence[Hashable]
+    ) -> None:
         if plain.groups is not None:
             raise DataError(
                 "a mixed model has no design-based variance; leave out its groups, or pass "
@@ -43,7 +45,9 @@ class SurveyRegression(Regression):
             raise DataError(f"the weighted fit of {self.formula.text!r} did not converge")
         scores, information = equations(weights, values)
         influence = np.linalg.solve(information, scores.T).T
-        statistic = Statistic(values, influence, lambda other: _solve(equations, other, values))
+        statistic = DomainEstimates(
+            values, influence, lambda other: _solve(equations, other, values)
+        )
         covariance, series = sample.covariance(rows, statistic), pd.Series(values, term_names(fit))
         estimates = Estimates(
             series, np.diag(covariance), covariance, sample.dof_in(rows), clustered=True

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing, nearest
-from .._formulas.analysis import Analysis
-from .._formulas.formula import Design, Formula
+from ..._core.errors import DataError, listing, nearest
+from ..._formulas.analysis import Analysis
+from ..._formulas.formula import Design, Formula
+from ..reading.statsmodels_fits import inestimable
 from .mixed_regression import fit_mixed
-from .statsmodels_fits import inestimable
 
 COX = "cox"
 FAMILIES = {"gaussian": None, "logistic": "Binomial", "binomial": "Binomial", "poisson": "Poisson"}

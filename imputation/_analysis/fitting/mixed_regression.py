@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError
-from .._core.series import is_missing
-from .._formulas.parsing import as_operand
+from ..._core.errors import DataError
+from ..._core.series import is_missing
+from ..._formulas.parsing import as_operand
 
 OPTIMISERS = ("bfgs", "powell", "nm")
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .estimates import UnreadableResult, is_a, unwrapped
-from .statsmodels_fits import is_regularised, term_names
+from ..estimates import UnreadableResult, is_a, unwrapped
+from ..reading.statsmodels_fits import is_regularised, term_names
 
 MODEL_BASED_COVARIANCES = ("nonrobust", "opg", "oim", "approx", "eim")
 NOT_LIKELIHOODS = ("GEE", "QIF", "RLM", "QuantReg", "GLMGam", "GMM", "IV2SLS", "GLSAR", "VAR")

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
-from .._core.errors import DataError, listing
+from ..._core.errors import DataError, listing
 
 
 class CoxRegression(PHReg):

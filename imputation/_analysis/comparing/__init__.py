@@ -1,0 +1,1 @@
+"""Pooled tests of a full model against a reduced one."""

@@ -1,0 +1,1 @@
+"""Pooled means, shares, totals and quantiles."""

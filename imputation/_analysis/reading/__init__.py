@@ -1,0 +1,1 @@
+"""Reading the estimates, variances and degrees of freedom of other libraries' fits."""

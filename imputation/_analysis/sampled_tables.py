@@ -1,0 +1,45 @@
+"""What every pooled analysis must know of the completed tables, beyond their cells."""
+
+from abc import abstractmethod
+from collections.abc import Hashable, Sequence
+from typing import Literal
+
+import pandas as pd
+
+from .._core.errors import DataError
+from .._survey.design import Design, as_design
+from .._survey.variances import SurveySample, sample_of
+from .synthetic import Nests
+
+DesignChoice = Design | Literal[False] | None
+
+
+class SampledTables(Sequence[pd.DataFrame]):
+    """Completed tables that know their sampling design, their skips and their nests."""
+
+    @abstractmethod
+    def _skipped(self) -> list[Hashable]:
+        """Return the follow-up columns, which skips leave blank in some rows."""
+
+    @abstractmethod
+    def _planned_design(self) -> Design | None:
+        """Return the design under which the tables were imputed, if there is one."""
+
+    @abstractmethod
+    def _nests(self) -> Nests:
+        """Return each table's nest, if the tables are synthetic."""
+
+    def _design(self, design: DesignChoice) -> Design | None:
+        """Return the design that an analysis is to use."""
+        if not len(self):
+            raise DataError("pooling needs the results of at least two tables")
+        chosen = None if design is False else as_design(design) or self._planned_design()
+        return chosen and chosen._checked(self[0])
+
+    def _sample(self, design: Design | None) -> SurveySample:
+        """Return the rows as a sample, which must be the same in every table."""
+        first, last = self[0], self[-1]
+        for name in design._columns if design else ():
+            if not first[name].equals(last[name]):
+                raise DataError(f"the design's column {name!r} differs from table to table")
+        return sample_of(design, first)
