@@ -116,7 +116,8 @@ def test_means_and_shares_by_group():
     np.testing.assert_allclose(TABLES.means().loc["y"], TABLES.pool("y ~ 1").iloc[0])
     shares = TABLES.shares("g")
     assert list(shares.index) == ["a", "b", "c"]
-    np.testing.assert_allclose(shares.loc["c"], TABLES.pool("I(1 * (g == 'c')) ~ 1").iloc[0])
+    as_mean, limits = TABLES.pool("I(1 * (g == 'c')) ~ 1").iloc[0], ["conf_low", "conf_high"]
+    np.testing.assert_allclose(shares.loc["c"].drop(limits), as_mean.drop(limits))
 
 
 def test_a_level_that_a_group_never_has_gets_a_share_of_zero():

@@ -88,7 +88,8 @@ def test_a_test_and_a_prediction_use_the_design():
     assert test.p_value == pytest.approx(stats.f.sf(test.statistic, 1, test.df2))
     predicted = TABLES.predict("y ~ region", {"region": "west"}, design=CLUSTERS)
     domain = TABLES.means("y", by="region", design=CLUSTERS).loc["west"]
-    np.testing.assert_allclose(predicted, domain, rtol=1e-8)
+    same = ["estimate", "std_error", "riv"]  # the regression's degrees of freedom are all regions'
+    np.testing.assert_allclose(predicted[same], domain[same], rtol=1e-8)
 
 
 def test_a_function_is_told_that_it_gets_no_design():
