@@ -161,6 +161,13 @@ def _linear_predictor(fit: Any, design: np.ndarray, offset: Any) -> Estimates:
     k = design.shape[1]
     values = design @ estimates.values.to_numpy()[:k] + offset
     variances = np.sum(design @ estimates.covariance[:k, :k] * design, axis=1)
+    # Within one cluster the coefficients' errors cancel, and leave only rounding.
+    is_cancelled = variances < 1e-12 * (design**2 @ estimates.variances[:k])
+    if estimates.clustered and is_cancelled.any():
+        raise DataError(
+            "some prediction rests on the rows of one cluster, which gives no standard error; "
+            "merge small groups or levels"
+        )
     dof = estimates.labelled(estimates.dof).iloc[:k].min()
     return Estimates(pd.Series(values), np.maximum(variances, 0), dof=dof)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from fnmatch import fnmatchcase
 from numbers import Real
 from typing import Any
 
@@ -12,8 +11,10 @@ import pandas as pd
 from .._core.errors import DataError, listing, nearest
 from .._core.names import as_names, check_present
 from .._core.series import as_floats, holds_numbers, is_missing
+from .replicate_columns import find_replicates
 
 METHODS = ("brr", "fay", "jackknife", "bootstrap", "sdr")
+COLUMN_ROLES = ("weights", "strata", "clusters", "fpc")  # the fields that name one column
 SINGLE_CLUSTER = ("error", "certainty", "adjust", "average")
 
 
@@ -34,7 +35,8 @@ class Design:
             "certainty" adds nothing, "adjust" measures it from the mean of all clusters, and
             "average" adds the mean of the other strata.
         replicates: the columns of replicate weights, as a list or a pattern such as `"repwt*"`.
-            Each is a whole weight, not a factor on `weights`. They then give the variances.
+            Each is a whole weight, not a factor on `weights`, and may be negative. They then give
+            the variances. A pattern leaves out a flag that is named like them.
         method: how those were made: "brr", "fay", "jackknife", "bootstrap" or "sdr" (successive
             differences).
         fay: Fay's ρ, the factor on the half of the sample that a replicate plays down.
@@ -63,7 +65,7 @@ class Design:
     mse: bool = False
 
     def __post_init__(self) -> None:
-        for name in ("weights", "strata", "clusters", "fpc"):
+        for name in COLUMN_ROLES:
             if not isinstance(value := getattr(self, name), Hashable) or isinstance(value, tuple):
                 raise TypeError(f"a design's {name} must be the name of one column")
         if self.single_cluster not in SINGLE_CLUSTER:
@@ -116,13 +118,16 @@ class Design:
         } | dict.fromkeys(self.replicates, "replicate weights")
         return {name: f"the design's {role}" for name, role in roles.items() if name is not None}
 
+    def _listed(self, data: pd.DataFrame) -> "Design":
+        """Return the design with a table's columns in place of a pattern of replicates."""
+        if not isinstance(pattern := self.replicates, str):
+            return self
+        taken = [getattr(self, role) for role in COLUMN_ROLES]
+        return replace(self, replicates=find_replicates(pattern, data, taken) or [pattern])
+
     def _checked(self, data: pd.DataFrame) -> "Design":
         """Check the design's columns in a table, and return it with its replicates listed."""
-        design = self
-        if isinstance(pattern := self.replicates, str):
-            others = (name for name in data.columns if name != self.weights)
-            found = [name for name in others if fnmatchcase(str(name), pattern)]
-            design = replace(self, replicates=found or [pattern])
+        design = self._listed(data)
         check_present(design._columns, data, "the design")
         if len(design.replicates) == 1:
             raise DataError(f"replicates must be several columns, not {listing(design.replicates)}")
@@ -137,7 +142,7 @@ class Design:
                     f"{listing(data.index[gaps])}; fill them in, or drop those rows"
                 )
             if name not in (self.strata, self.clusters):
-                _check_weights(data[name], role)
+                _check_weights(data[name], role, may_be_negative=name in design.replicates)
         return design
 
     def _weights(self, data: pd.DataFrame) -> np.ndarray:
@@ -148,14 +153,14 @@ class Design:
         return np.array([as_floats(data[name]) for name in self.replicates])
 
 
-def _check_weights(column: pd.Series, role: str) -> None:
+def _check_weights(column: pd.Series, role: str, may_be_negative: bool) -> None:
     if not holds_numbers(column):
         raise DataError(f"{column.name!r} holds {role}, so it must be numeric")
     values = as_floats(column)
-    if (bad := ~((values >= 0) & np.isfinite(values))).any():
+    if (bad := ~np.isfinite(values) | ((values < 0) & (not may_be_negative))).any():
+        fault = "infinite" if may_be_negative else "negative or infinite"
         raise DataError(
-            f"{column.name!r} holds {role}, and is negative or infinite in rows "
-            f"{listing(column.index[bad])}"
+            f"{column.name!r} holds {role}, and is {fault} in rows {listing(column.index[bad])}"
         )
     if not values.any():
         raise DataError(f"{column.name!r} holds {role}, and is zero in every row")

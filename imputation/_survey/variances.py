@@ -4,9 +4,9 @@ A *domain* is the rows that an estimate is about. The other rows count as zeros,
 variance reflects how many of the domain's rows each cluster happened to have.
 """
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,11 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .._core.series import as_floats
 from .design import Design
+from .replicate_columns import is_comparable
+
+# A replicate moves a row if it changes its weight by this share of the most that any replicate
+# does. Smaller changes come from rounding and from calibration.
+MOVED = 0.4
 
 
 class DomainEstimates(NamedTuple):
@@ -30,25 +35,33 @@ class DomainEstimates(NamedTuple):
     influence: np.ndarray
     under: Callable[[np.ndarray], np.ndarray]
 
+    def only(self, kept: np.ndarray) -> "DomainEstimates":
+        """Return the estimates that a mask selects."""
+        return DomainEstimates(
+            self.values[kept], self.influence[:, kept], lambda weights: self.under(weights)[kept]
+        )
+
 
 class SurveySample(ABC):
     """A design, as it applies to one table's rows.
 
     Attributes:
         weights: each row's weight.
-        dof: the design's degrees of freedom.
+        clusters: each row's cluster, counted from zero.
+        unsampled: for each row, the share of its stratum's clusters that were not sampled.
     """
 
     weights: np.ndarray
-    dof: int
+    clusters: np.ndarray
+    unsampled: np.ndarray
 
     @abstractmethod
     def covariance(self, rows: np.ndarray, statistic: DomainEstimates) -> np.ndarray:
         """Return the covariance matrix of the estimates in the domain of these rows."""
 
+    @abstractmethod
     def dof_in(self, rows: np.ndarray) -> int:
-        """Return a domain's degrees of freedom."""
-        return self.dof
+        """Return a domain's degrees of freedom. They are zero if it lies within one cluster."""
 
 
 def sample_of(design: Design | None, data: pd.DataFrame) -> SurveySample:
@@ -67,15 +80,15 @@ class ClusterSample(SurveySample):
         self.weights = design._weights(data) if design else np.ones(len(data))
         by_row, labels = pd.factorize(np.zeros(len(data)) if strata is None else data[strata])
         within = np.arange(len(data)) if clusters is None else pd.factorize(data[clusters])[0]
-        _, first, self._members = np.unique(by_row * len(data) + within, True, True)
+        _, first, self.clusters = np.unique(by_row * len(data) + within, True, True)
         self._strata = by_row[first]
         self._sizes = np.bincount(self._strata)
         self._unsampled = 1 - _sampling_fractions(design, data, by_row, self._sizes)
         self._remedy = design.single_cluster if design else "error"
         self._is_single = (self._sizes == 1) & (self._unsampled > 0)
-        self.dof = int((self._sizes - 1).sum())
+        self.unsampled = self._unsampled[by_row]
         unit = "row" if clusters is None else "cluster"
-        if not self.dof:
+        if (self._sizes == 1).all():
             raise DataError(f"no stratum has more than one {unit}, so there is no variance")
         if self._is_single.any() and self._remedy == "error":
             raise DataError(
@@ -86,7 +99,7 @@ class ClusterSample(SurveySample):
 
     def covariance(self, rows: np.ndarray, statistic: DomainEstimates) -> np.ndarray:
         """Return Σ_h (1 − f_h) n_h / (n_h − 1) Σ_c (t_hc − t̄_h)(t_hc − t̄_h)′."""
-        sums = pd.DataFrame(statistic.influence).groupby(self._members[rows]).sum()
+        sums = pd.DataFrame(statistic.influence).groupby(self.clusters[rows]).sum()
         totals, sizes = sums.to_numpy(), self._sizes
         strata, of_cluster, present = np.unique(self._strata[sums.index], False, True, True)
         means = sums.groupby(of_cluster).sum().to_numpy() / sizes[strata, None]
@@ -102,8 +115,13 @@ class ClusterSample(SurveySample):
         return covariance
 
     def dof_in(self, rows: np.ndarray) -> int:
-        """Count the clusters less the strata, over the strata that hold some of the domain."""
-        return int((self._sizes[np.unique(self._strata[self._members[rows]])] - 1).sum())
+        """Count the clusters that hold some of the domain's weight, less their strata.
+
+        Clusters that each lie in a stratum of their own still give a variance, and count for one.
+        """
+        clusters = np.unique(self.clusters[rows[self.weights[rows] > 0]])
+        strata = np.unique(self._strata[clusters])
+        return max(len(clusters) - len(strata), 1) if len(clusters) > 1 else 0
 
 
 def _sampling_fractions(
@@ -129,20 +147,37 @@ class ReplicatedSample(SurveySample):
 
     def __init__(self, design: Design, data: pd.DataFrame) -> None:
         self.weights, self._replicates = design._weights(data), design._replicate_weights(data)
-        self._design = design
+        self._design, self.unsampled = design, np.ones(len(data))
         sums = self._replicates.sum(1) / self.weights.sum()
         if not 0.5 < np.median(sums) < 2:
             raise DataError(
                 f"the replicate weights sum to {np.median(sums):.3g} times what {design.weights!r} "
                 "does; if they are factors, multiply them by it"
             )
+        is_constant = np.ptp(self._replicates, axis=1) == 0
+        is_odd = (is_constant & (np.ptp(self.weights) > 0)) | ~is_comparable(sums, np.median(sums))
+        if is_odd.any():
+            raise DataError(
+                f"{listing(np.array(design.replicates, object)[is_odd])} cannot be a replicate "
+                "weight, being constant or of another size than the rest; leave it out of the "
+                "design's replicates"
+            )
         self._scales = np.broadcast_to(design.scales or self._usual_scale(), sums.shape)
+        self._patterns, self.clusters = _patterns(self._replicates - self.weights)
+        self._known_dofs: dict[bytes, int] = {}  # most domains are the same in every table
 
-    @cached_property
-    def dof(self) -> int:  # type: ignore[override]
-        """The number of linearly independent replicates, less one."""
-        sizes = np.linalg.svd(self._replicates, compute_uv=False)
-        return max(int((sizes > 1e-6 * sizes[0]).sum()) - 1, 1)
+    def dof_in(self, rows: np.ndarray) -> int:
+        """Count the replicates that are linearly independent in the domain's rows, less one.
+
+        Rounding and calibration make the replicates of even one cluster independent. So the count
+        is at most that of the patterns in which they move the rows up and down.
+        """
+        rows = rows[self.weights[rows] > 0]
+        if (key := hashlib.sha256(rows.tobytes()).digest()) not in self._known_dofs:
+            factors = 1 + self._patterns[np.unique(self.clusters[rows])].T / 2
+            rank = min(_rank(self._replicates.take(rows, axis=1)), _rank(factors))
+            self._known_dofs[key] = max(rank - 1, 0)
+        return self._known_dofs[key]
 
     def _usual_scale(self) -> float:
         count, method = len(self._replicates), self._design.method
@@ -173,3 +208,21 @@ class ReplicatedSample(SurveySample):
             )
         centre = statistic.values if self._design.mse else again[self._scales > 0].mean(0)
         return ((again - centre).T * self._scales) @ (again - centre)
+
+
+def _patterns(changes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct ways in which the replicates move a row, and which is each row's.
+
+    `changes` is replicates × rows. A pattern has −1, 0 or 1 for each replicate, and the rows of
+    one cluster share it.
+    """
+    least = MOVED * np.abs(changes).max(0)
+    signs = ((changes > least).astype(np.int8) - (changes < -least)).T
+    members, _ = pd.factorize(np.array([row.tobytes() for row in signs], object))
+    return signs[np.unique(members, return_index=True)[1]], members
+
+
+def _rank(matrix: np.ndarray) -> int:
+    """Return the rank of a wide matrix, counting singular values above 1e-6 of the largest."""
+    squares = np.linalg.eigvalsh(matrix @ matrix.T)
+    return int((squares > 1e-12 * squares[-1]).sum())

@@ -1,5 +1,5 @@
 # Makes a sample with three completed tables, and pools it with R's survey 4.1.1 and mitools.
-# Run it in this folder. It writes survey_long.csv.gz and survey_pooled.csv.
+# Run it in this folder. It writes survey_long.csv.gz, survey_pooled.csv and survey_domains.csv.
 suppressMessages({ library(survey); library(mitools) })
 set.seed(1)
 n <- 128
@@ -62,6 +62,10 @@ analyses <- list(
   poisson = function(s) svyglm(visits ~ x + offset(log(time)), s, family = quasipoisson, control = exact),
   cox = function(s) svycoxph(Surv(time, event) ~ x + y, s)
 )
+# Replicates are counted before their rounding, which would raise their rank.
+dof_in <- function(design, kept) {
+  degf((if (design %in% names(made)) made[[design]] else designs[[design]](base))[kept, ])
+}
 rows <- list()
 for (design in names(designs)) for (analysis in names(analyses)) {
   is_lone <- design %in% c("certainty", "adjust", "average")
@@ -72,7 +76,37 @@ for (design in names(designs)) for (analysis in names(analyses)) {
   samples <- lapply(tables, designs[[design]])
   fits <- suppressWarnings(lapply(samples, analyses[[analysis]]))
   pooled <- MIcombine(lapply(fits, coef), lapply(fits, function(fit) diag(c(unlist(SE(fit)))^2, length(coef(fit)))))
+  dof <- degf(samples[[1]])
+  if (analysis == "domain") {
+    dof <- sapply(sort(unique(base$region)), function(name) dof_in(design, base$region == name))
+  }
   rows[[length(rows) + 1]] <- data.frame(design, analysis, estimate = coef(pooled),
-                                         std_error = SE(pooled), dof = degf(samples[[1]]))
+                                         std_error = SE(pooled), dof)
 }
 write.csv(do.call(rbind, rows), "survey_pooled.csv", row.names = FALSE)
+
+# Domains that lack some clusters, in the first table alone.
+domains <- list(
+  three_strata = base$stratum <= 3,
+  uneven = base$stratum <= 3 | (base$stratum <= 6 & base$psu == 1),
+  east = base$region == "east"
+)
+rows <- list()
+for (design in c("weights", "clusters", "fpc", names(made))) for (domain in names(domains)) {
+  kept <- domains[[domain]]
+  part <- designs[[design]](tables[[1]])[kept, ]
+  dof <- part$degf <- dof_in(design, kept)
+  fits <- suppressWarnings(list(
+    mean = svymean(~y, part), total = svytotal(~y, part), median = svyquantile(~y, part, 0.5),
+    linear = svyglm(y ~ x, part), share = svyciprop(~event, part, "beta")
+  ))
+  for (analysis in names(fits)) {
+    fit <- fits[[analysis]]
+    limits <- if (analysis == "share") confint(fit) else c(NA, NA)
+    rows[[length(rows) + 1]] <- data.frame(
+      design, domain, analysis, estimate = tail(coef(fit), 1), std_error = tail(c(SE(fit)), 1), dof,
+      conf_low = limits[1], conf_high = limits[2]
+    )
+  }
+}
+write.csv(do.call(rbind, rows), "survey_domains.csv", row.names = FALSE, na = "")

@@ -1,4 +1,4 @@
-"""Means, shares, totals and quantiles by group in each completed table, ready for Rubin's rules.
+"""Means, shares, totals and quantiles by group in each completed table, and their pooling.
 
 A column in `skipped` is blank where it does not apply, as a follow-up question is. It is summarised
 over the rows where it does.
@@ -10,54 +10,82 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import DataError, listing
+from ..._core.errors import DataError, listing, warn
 from ..._core.names import as_names, check_present
 from ..._core.series import as_floats, holds_numbers
+from ..._survey.estimators import Summary
+from ..rubin import combine
+from ..synthetic import Nests
 
-Results = tuple[pd.DataFrame, pd.DataFrame, pd.Series]  # estimates, variances, degrees of freedom
-# From a group's rows and their values, to the estimates, variances and degrees of freedom.
-Estimator = Callable[[np.ndarray, np.ndarray], tuple[Any, Any, Any]]
+Estimator = Callable[[np.ndarray, np.ndarray], Summary]  # of a group's rows, and their values
+# By each field of a `Summary`, and "is_binary": a row for each table and a column for each term.
+Summaries = dict[str, pd.DataFrame]
 
 
 class Described(NamedTuple):
-    """What is to be summarised: some numbers of each row of a table, within groups."""
+    """What is to be summarised, and within which groups.
+
+    Attributes:
+        values_of: gives a table's numbers to summarise, with a column for each term.
+        groups: the columns whose combinations are the groups.
+    """
 
     values_of: Callable[[pd.DataFrame], pd.DataFrame]
     groups: Sequence[Hashable]
 
-    def results(self, tables: Sequence[pd.DataFrame], estimator: Estimator | None) -> Results:
+    def summaries(self, tables: Sequence[pd.DataFrame], estimator: Estimator | None) -> Summaries:
         """Apply an estimator to each table. By default it is the mean of a simple random sample."""
-        summaries = [self._summary(table, estimator) for table in tables]
-        estimates, variances, dofs, counts = (
-            pd.concat([summary[part] for summary in summaries], axis=1, ignore_index=True).T
-            for part in ("mean", "var", "dof", "count")
-        )
-        if (few := ~(counts > 1).all() | ~(dofs > 0).all()).any():
+        each = [self._summary(table, estimator) for table in tables]
+
+        def across_tables(part: str) -> pd.DataFrame:
+            return pd.concat([summary[part] for summary in each], axis=1, ignore_index=True).T
+
+        counts = across_tables("count")
+        if (few := ~(counts > 1).all()).any():
             raise DataError(
-                f"some table has under two rows, or clusters, for {listing(counts.columns[few])}; "
-                "merge those groups"
+                f"some table has under two rows for {listing(counts.columns[few])}; merge those "
+                "groups"
             )
-        return estimates, variances, dofs.min()
+        return {part: across_tables(part) for part in each[0]}
 
     def _summary(self, table: pd.DataFrame, estimator: Estimator | None) -> pd.DataFrame:
+        """Return one table's summary, with a row for each group and term."""
         values = self.values_of(table)
         if self.groups:
             keys = [table[name].reset_index(drop=True) for name in self.groups]
             grouped, depth = values.groupby(keys, observed=True), [*range(values.columns.nlevels)]
             parts = ("mean", "var", "count")
-            summary = pd.DataFrame(
+            plain = pd.DataFrame(
                 {part: grouped.agg(part).stack(depth, future_stack=True) for part in parts}
             )
             numbers = grouped.ngroup().reset_index(drop=True).dropna()
             members = [rows.to_numpy() for rows in numbers.groupby(numbers).groups.values()]
         else:
-            summary, members = values.agg(["mean", "var", "count"]).T, [np.arange(len(table))]
-        summary = summary.assign(var=summary["var"] / summary["count"], dof=summary["count"] - 1)
-        if estimator and (summary["count"] > 1).all():
-            cells = values.to_numpy()
+            plain, members = values.agg(["mean", "var", "count"]).T, [np.arange(len(table))]
+        cells, counts = values.to_numpy(), plain["count"]
+        is_binary = ((cells == 0) | (cells == 1) | np.isnan(cells)).all(0)
+        summary = pd.DataFrame({"count": counts, "is_binary": np.resize(is_binary, len(plain))})
+        if estimator and (counts > 1).all():
             found = np.hstack([estimator(rows, cells[rows]) for rows in members])
-            summary[["mean", "var", "dof"]] = found.T
-        return summary
+            return summary.assign(**dict(zip(Summary._fields, found, strict=True)))
+        return summary.assign(
+            estimate=plain["mean"], variance=plain["var"] / counts, dof=counts - 1
+        )
+
+
+def pool_summaries(summaries: Summaries, confidence: float, nests: Nests) -> pd.DataFrame:
+    """Pool the tables' summaries. A term whose rows lie in one cluster keeps only its estimate."""
+    dofs = summaries["dof"].min()
+    is_alone = dofs == 0
+    variances = summaries["variance"].where(summaries["dof"] > 0, 0)
+    pooled = combine(summaries["estimate"], variances, dofs.clip(1), confidence, nests)
+    if is_alone.any():
+        pooled.loc[is_alone.to_numpy(), pooled.columns != "estimate"] = np.nan
+        warn(
+            f"the rows of {listing(dofs.index[is_alone])} lie in one cluster, which gives no "
+            "standard error; merge that group with another to get one"
+        )
+    return pooled
 
 
 def amounts(

@@ -69,7 +69,8 @@ class CoxRegression(PHReg):
         """
         events, days, design = self._events, self._day, self.exog
         risks = weights * self._risks(params)[0]
-        totals, ties = np.maximum(self._at_risk(risks), 1e-300), np.bincount(days)
+        totals, ties = self._at_risk(risks), np.bincount(days)
+        totals[totals == 0] = 1  # a replicate may give no weight to any row at risk
         counts = (np.bincount(days, weights[events]) / ties)[days]
         means = self._means(risks, totals)
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.errors import DataError
+from ..._core.errors import DataError, listing
 from ..._survey.variances import DomainEstimates, SurveySample
 from ..estimates import Estimates, FitWithEstimates
 from ..reading.statsmodels_fits import term_names
@@ -45,14 +45,27 @@ class SurveyRegression(Regression):
             raise DataError(f"the weighted fit of {self.formula.text!r} did not converge")
         scores, information = equations(weights, values)
         influence = np.linalg.solve(information, scores.T).T
-        statistic = DomainEstimates(
-            values, influence, lambda other: _solve(equations, other, values)
-        )
-        covariance, series = sample.covariance(rows, statistic), pd.Series(values, term_names(fit))
+        series = pd.Series(values, term_names(fit))
+        _check_several_clusters(sample, rows, influence, series.index)
+        solved = DomainEstimates(values, influence, lambda other: _solve(equations, other, values))
+        covariance = sample.covariance(rows, solved)
         estimates = Estimates(
             series, np.diag(covariance), covariance, sample.dof_in(rows), clustered=True
         )
         return FitWithEstimates(fit.model, estimates)
+
+
+def _check_several_clusters(
+    sample: SurveySample, rows: np.ndarray, influence: np.ndarray, terms: pd.Index
+) -> None:
+    """Refuse a term that only one cluster's rows influence: its variance would come out as zero."""
+    matters = np.abs(influence) > 1e-8 * np.abs(influence).max(0)
+    is_alone = [len(np.unique(sample.clusters[rows[each]])) == 1 for each in matters.T]
+    if any(is_alone):
+        raise DataError(
+            f"{listing(terms[is_alone])} is estimated from the rows of one cluster, which gives no "
+            "standard error; merge small groups or levels"
+        )
 
 
 def _scores(model: Any, weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

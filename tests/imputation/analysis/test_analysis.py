@@ -126,7 +126,8 @@ def test_a_level_that_a_group_never_has_gets_a_share_of_zero():
     )
     found = ix.Imputations.from_long(long).shares("top", by="high")
     assert np.isfinite(found.drop(columns="statistic")).all(axis=None)
-    assert found.loc[(False, True), ["estimate", "conf_high"]].tolist() == [0, 0]
+    assert found.loc[(False, True), ["estimate", "conf_low"]].tolist() == [0, 0]
+    assert found.conf_high[False, True] > 0.1
 
 
 def test_more_missing_information_calls_for_more_tables():
