@@ -18,7 +18,8 @@ Output = Annotated[
 Confidence = Annotated[float, typer.Option(help="The level of the intervals.")]
 Family = Annotated[str | None, typer.Option(help="gaussian, logistic, poisson or cox.")]
 Spec = Annotated[
-    Path | None, typer.Option(help="A TOML file with a [design]. By default, a saved run's.")
+    Path | None,
+    typer.Option(help="A TOML file with a [design]. By default, the one that IN records."),
 ]
 STATISTICS = ("means", "shares", "totals", "quantiles")
 
@@ -108,6 +109,7 @@ def tipping_point(
 ) -> None:
     """Pool one term under a range of shifts, and find where its conclusion changes."""
     from .._results.plots import Plots
+    from .._sensitivity.tipping_points import points_in_words
 
     result, design = _opened(reading, source, output, spec)
     if plot:
@@ -120,7 +122,7 @@ def tipping_point(
     if plot:
         Plots(result, pyplot=False).tipping_point(table).savefig(plot)
     if table.index.nlevels == 1:
-        points = ", ".join(f"{point:.4g}" for point in table.attrs["tipping_points"])
+        points = ", ".join(points_in_words(table, 4))
         print(f"The conclusion changes at {points or 'none of these shifts'}", file=sys.stderr)
 
 

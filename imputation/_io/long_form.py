@@ -1,10 +1,11 @@
 """The long form of R's mice: the input and every completed table, one under another.
 
 Two columns are its keys. `.imp` is the table's number, or 0 for the input. `.id` names the row.
+Two more may follow the data, with what pooling must know: a release's nests, and a survey's design.
 """
 
 import itertools
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,17 +13,48 @@ import pandas as pd
 
 from .._core.errors import DataError, listing
 from .._core.series import is_missing
+from .._survey.design import Design
+from .._survey.design_text import design_as_text, design_from_text
 from .._table.encoding import check_table
 from .labelled_writing import LONG_FORM_KEYS
 
 KEYS = (".imp", ".id")
-NEST = "imputax_nest"  # a further column for synthetic tables, whose name any format can hold
+NEST, DESIGN = "imputax_nest", "imputax_survey"  # names that any format can hold
 
 
 def check_names(data: pd.DataFrame) -> None:
     """Refuse a table that has a column named like one of the long form's keys."""
     if taken := [key for key in KEYS if key in data.columns]:
         raise DataError(f"the long form needs the column name {listing(taken)}; rename that column")
+
+
+class _WithColumns(Sequence[pd.DataFrame]):
+    """Tables that each get some constant columns, when they are asked for."""
+
+    def __init__(self, tables: Sequence[pd.DataFrame], constants: list[dict[str, Any]]) -> None:
+        self._tables, self._constants = tables, constants
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._tables[index].assign(**self._constants[index])
+
+
+def with_nests_and_design(
+    data: pd.DataFrame,
+    tables: Sequence[pd.DataFrame],
+    nests: Sequence[int] | None,
+    design: Design | None,
+) -> tuple[pd.DataFrame, Sequence[pd.DataFrame]]:
+    """Return the input and the tables, with a column for their nests and one for their design.
+
+    Every row has the design, so that it survives sorting and selecting rows in another program.
+    """
+    shared = {DESIGN: design_as_text(design, data)} if design else {}
+    own = [{}] * (1 + len(tables)) if nests is None else [{NEST: n} for n in (0, *nests)]
+    first, *others = (each | shared for each in own)
+    return (data.assign(**first), _WithColumns(tables, others)) if first else (data, tables)
 
 
 def long_parts(data: pd.DataFrame, tables: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
@@ -106,6 +138,20 @@ def split_nests(frame: pd.DataFrame) -> tuple[pd.DataFrame, tuple[int, ...] | No
     return frame.drop(columns=NEST), tuple(
         nests["min"].drop(0, errors="ignore").astype(int).tolist()
     )
+
+
+def split_design(frame: pd.DataFrame) -> tuple[pd.DataFrame, Design | None]:
+    """Return the long form without the column that records its design, and that design if any."""
+    if DESIGN not in frame.columns:
+        return frame, None
+    texts, frame = frame[DESIGN].dropna().unique(), frame.drop(columns=DESIGN)
+    remedy = "drop that column, and give each analysis its design"
+    if len(texts) != 1:
+        raise DataError(f"{DESIGN!r} must record one design, and has {len(texts):,}; {remedy}")
+    try:
+        return frame, design_from_text(str(texts[0]), frame)
+    except ValueError as error:
+        raise DataError(f"{DESIGN!r} does not record a design: {error}; {remedy}") from error
 
 
 def _with_standard_keys(frame: pd.DataFrame) -> pd.DataFrame:

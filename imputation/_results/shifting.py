@@ -10,7 +10,7 @@ from .._core.series import is_missing
 from .._engine.chain_history import Draw
 from .._engine.plan import Plan, list_changes
 from .._engine.strata import stratum_rows
-from .._sensitivity.shifts import check_shift, rows_meeting, shifted_cells
+from .._sensitivity.shifts import check_shift, rows_meeting, share_made, shifted_cells
 from .._settings.sequential_regression.settings import SequentialRegression
 from .._table.encoding import encode
 from .single_run import SingleRun
@@ -21,8 +21,13 @@ Source = CompletedTables | SingleRun | Stratified
 _SHIFTS = 4  # a separate stream of random numbers
 
 
-def shifted(source: Source, shifts: Mapping[Hashable, Any], rows: str | None) -> Source:
-    """Return the source with each column shifted in turn, in the rows that first meet `rows`."""
+def shifted(
+    source: Source, shifts: Mapping[Hashable, Any], rows: str | None
+) -> tuple[Source, dict[Hashable, float]]:
+    """Return the source with each column shifted in turn, in the rows that first meet `rows`.
+
+    The share of each column's shift that was achieved comes second.
+    """
     if not isinstance(shifts, Mapping) or not shifts:
         raise TypeError(f"shifts must map one or more columns to their shifts, not be {shifts!r}")
     whole = source if isinstance(source, CompletedTables) else source.tables
@@ -36,26 +41,31 @@ def shifted(source: Source, shifts: Mapping[Hashable, Any], rows: str | None) ->
         runs = list(source.strata.values())
         plans, parts = [run.fit.plan for run in runs], [run.tables for run in runs]
         positions = [*stratum_rows(whole.data, source.shared.by).values()]  # type: ignore[list-item]
+    achieved = {}
     for name, shift in shifts.items():
         check_shift(name, shift, plans)
         if not len(whole.gaps.get(name, ())):
             raise DataError(f"{name!r} has no imputed cell to shift")
         note = f"The imputed {name!r} is shifted by {shift!r}" + f" where {rows}" * bool(rows) + "."
+        movements = []
         for number, (plan, tables) in enumerate(zip(plans, parts, strict=True)):
             stream = [seed, _SHIFTS, number, len(tables.provenance.shifts)]
             given = list(tables), tables.gaps, name, shift, chosen[:, positions[number]], stream
+            changed, movement = shifted_cells(plan, *given)
+            movements.append(movement)
             draws = [
                 Draw(draw.cells | cells, draw.parameters)
-                for draw, cells in zip(tables.draws, shifted_cells(plan, *given), strict=True)
+                for draw, cells in zip(tables.draws, changed, strict=True)
             ]
             provenance = tables.provenance._replace(shifts=(*tables.provenance.shifts, note))
             parts[number] = replace(tables, draws=draws, provenance=provenance)
+        achieved[name] = share_made(movements)
     if isinstance(source, CompletedTables):
-        return parts[0]
+        return parts[0], achieved
     if isinstance(source, SingleRun):
-        return replace(source, tables=parts[0])
+        return replace(source, tables=parts[0]), achieved
     runs = [replace(run, tables=tables) for run, tables in zip(runs, parts, strict=True)]
-    return Stratified(whole.data, source.shared, runs)
+    return Stratified(whole.data, source.shared, runs), achieved
 
 
 def _inferred_plan(tables: CompletedTables) -> Plan:

@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from .._sensitivity.tipping_points import points_in_words
 from .panels import IMPUTED, OBSERVED, short
 
 
@@ -17,8 +18,8 @@ def draw_tipping_points(axes: Any, table: pd.DataFrame) -> None:
         for tipped, rows in table.groupby("tipped"):
             axes.scatter(rows.index, rows.estimate, color=IMPUTED if tipped else OBSERVED, zorder=3)
         axes.axhline(0, color="grey", lw=1)
-        for point in points:
-            axes.axvline(point, color=IMPUTED, ls="--", label=f"tips at {point:.3g}")
+        for point, words in zip(points, points_in_words(table, 3), strict=True):
+            axes.axvline(point, color=IMPUTED, ls="--", label=f"tips at {words}")
         if points:
             axes.legend(frameon=False)
         axes.set(xlabel=f"shift of {short(labels[0], 60)}", ylabel=term)

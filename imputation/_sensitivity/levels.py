@@ -26,7 +26,7 @@ class LevelChances:
         allowed = [self._with_codes(level * everyone)[1] for level in range(len(column.labels))]
         is_own = self._codes[:, None] == np.arange(len(column.labels))
         is_open = np.transpose(allowed) | is_own
-        self._is_held = is_open.sum(1) == 1
+        self._is_open = is_open
         self._chances = _fitted_chances(self._predictors(), is_own, is_open)
         self._uniforms = rng.random((2, len(cells)))
 
@@ -59,7 +59,16 @@ class LevelChances:
 
     def warn_if_held(self, chosen: np.ndarray) -> None:
         """Warn if the rules leave most of the chosen cells no other level."""
-        self._stack.warn_if_held(self._column.name, self._is_held[chosen & (self._codes >= 0)])
+        is_free = self.are_free(np.arange(len(self._column.labels)), chosen)
+        self._stack.warn_if_held(self._column.name, ~is_free)
+
+    def are_free(self, shifts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """Return, for each chosen cell that is not skipped, whether shifting the levels moves it.
+
+        It does if the rules allow the cell two levels whose `shifts` differ.
+        """
+        is_open = self._is_open[chosen & (self._codes >= 0)]
+        return np.where(is_open, shifts, -np.inf).max(1) > np.where(is_open, shifts, np.inf).min(1)
 
     def _moved(self, moving: np.ndarray, codes: np.ndarray) -> pd.DataFrame:
         return self._with_codes(np.where(moving, codes, self._codes))[0]

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,24 @@ from .levels import LevelChances
 from .stack import Stack
 
 FACTOR = "factor"
+
+
+class Movement(NamedTuple):
+    """How much of a shift reached its cells, which is less than all where rules or bounds bind.
+
+    Attributes:
+        asked: the sum of the moves that were asked for. A level's cell counts for one.
+        made: the sum of the moves that were made, in the direction asked for.
+    """
+
+    asked: float = 0.0
+    made: float = 0.0
+
+
+def share_made(movements: Sequence[Movement]) -> float:
+    """Return the share of a shift that was achieved, over some strata."""
+    asked, made = np.sum(movements, axis=0)
+    return float(made / asked) if asked else 0.0
 
 
 def rows_meeting(condition: str | None, tables: Sequence[pd.DataFrame]) -> np.ndarray:
@@ -90,20 +108,24 @@ def shifted_cells(
     shift: Any,
     chosen: np.ndarray,
     seed: Sequence[int],
-) -> list[Cells]:
+) -> tuple[list[Cells], Movement]:
     """Return, for each table, the imputed cells of every column that one column's shift changes.
 
+    How far the shifted column moved comes second.
     `chosen` is tables × rows. The same seed moves the same cells, whatever the size of the shift.
     """
     column, rows, rng = plan.table.by_name[name], gaps.get(name), np.random.default_rng(seed)
     if rows is None or _is_nothing(shift, column) or not chosen[:, rows].any():
-        return [{} for _ in tables]
+        return [{} for _ in tables], Movement()
     stack, chosen = Stack(plan, tables, gaps, rows, rng), chosen[:, rows].ravel()
     chosen = chosen & stack.is_imputed(name)
     if isinstance(column, Numbers):
         values = as_amounts(stack.frame[name])
         moves = (shift[FACTOR] - 1) * values if isinstance(shift, Mapping) else shift
-        frame = shift_amounts(stack, column, np.where(chosen & ~np.isnan(values), moves, 0), rng)
+        moves = np.where(chosen & ~np.isnan(values), moves, 0)
+        frame = shift_amounts(stack, column, moves, rng)
+        made = np.sign(moves) * (as_amounts(frame[name]) - values)
+        movement = Movement(np.abs(moves).sum(), np.nansum(made))
     else:
         assert isinstance(column, Categories)
         chances = LevelChances(stack, column, rng)
@@ -111,14 +133,20 @@ def shifted_cells(
         if isinstance(shift, Mapping):
             odds = np.zeros(len(column.labels) + 1)  # the last takes levels that a stratum lacks
             odds[[_place(level, column.labels) for level in shift]] = [*shift.values()]
-            frame = chances.with_odds(odds[:-1], chosen)
+            frame, offsets = chances.with_odds(odds[:-1], chosen), odds[:-1]
         else:
-            frame = chances.with_cumulative_odds(shift, chosen)
+            frame, offsets = (
+                chances.with_cumulative_odds(shift, chosen),
+                np.arange(len(column.labels)),
+            )
+        is_free = chances.are_free(offsets, chosen)
+        movement = Movement(len(is_free), is_free.sum())
     changed = [each for each in gaps if not frame[each].equals(stack.frame[each])]
-    return [
+    cells = [
         {each: _cells(table[each], frame[each].iloc[part], rows, gaps[each]) for each in changed}
         for table, part in zip(tables, np.arange(len(frame)).reshape(len(tables), -1), strict=True)
     ]
+    return cells, movement
 
 
 def _is_nothing(shift: Any, column: Column) -> bool:

@@ -12,7 +12,7 @@ import pandas as pd
 from .._core.errors import DataError, nearest
 from .shifts import FACTOR
 
-REFINEMENTS = 4  # steps of the secant search between the two shifts around a tipping point
+MOST_TRIALS = 5  # of the secant search between the two shifts around a tipping point
 
 
 class Axis(NamedTuple):
@@ -33,6 +33,20 @@ class Axis(NamedTuple):
         """Return the argument of `Imputations.shift`."""
         key = FACTOR if self.factor else self.level
         return {self.column: shift if key is None else {key: shift}}
+
+    def apply(self, result: Any, shift: float) -> tuple[Any, float]:
+        """Return an `Imputations` under one shift, and the mean shift that its cells got."""
+        moved, shares = result._shifted(self.change(shift), self.rows)
+        null = float(self.factor)
+        return moved, null + shares[self.column] * (shift - null)
+
+
+class Trial(NamedTuple):
+    """One shift as it was asked for and as it was achieved, and the term's pooled row under it."""
+
+    shift: float
+    achieved: float
+    pooled: pd.Series
 
 
 def read_axes(column: Any, shifts: Any, rows: Any, level: Any, factor: Any) -> list[Axis]:
@@ -61,7 +75,7 @@ def tipping_table(
 ) -> pd.DataFrame:
     """Pool one term under every shift, and mark where the conclusion differs from the unshifted.
 
-    `result` has the method `shift`, and `pool` analyses such a result.
+    `result` is an `Imputations`, and `pool` analyses one.
     """
     plain = pool(result)
     if term not in plain.index:
@@ -72,28 +86,33 @@ def tipping_table(
 
     *outer, inner = axes
 
-    def row_at(base: Any, shift: float) -> pd.Series:
-        return pool(base.shift(inner.change(shift), rows=inner.rows)).loc[term]
+    def trial_at(base: Any, shift: float) -> Trial:
+        moved, achieved = inner.apply(base, shift)
+        return Trial(shift, achieved, pool(moved).loc[term])
 
-    rows, points = [], []
+    rows, achieved, points = [], [], []
     for first in itertools.product(*(axis.shifts for axis in outer)):
-        base = result.shift(outer[0].change(*first), rows=outer[0].rows) if outer else result
-        found = [row_at(base, shift) for shift in inner.shifts]
-        for (low, below), (high, above) in itertools.pairwise(
-            zip(inner.shifts, found, strict=True)
-        ):
-            for side in {conclusion(below), conclusion(above)} - {0}:
-                if conclusion(below) != conclusion(above):
-                    at = partial(row_at, base) if not outer else None
-                    point = _crossing([(low, below), (high, above)], side, alpha, at)
-                    points.append((*first, point) if outer else point)
-        rows += found
-    index = pd.MultiIndex.from_product([a.shifts for a in axes], names=[a.label for a in axes])
-    table = pd.DataFrame(rows).set_axis(index if outer else pd.Index(inner.shifts, name="shift"))
-    table["tipped"] = [conclusion(row) != conclusion(plain.loc[term]) for row in rows]
+        base, *first_achieved = outer[0].apply(result, *first) if outer else (result,)
+        trials = [trial_at(base, shift) for shift in inner.shifts]
+        for low, high in itertools.pairwise(trials):
+            sides = {conclusion(low.pooled), conclusion(high.pooled)}
+            for side in sides - {0} if len(sides) > 1 else ():
+                refine = None if outer else partial(trial_at, base)
+                asked, made = _crossing(low, high, side, alpha, refine)
+                points.append(
+                    ((*first, asked), (*first_achieved, made)) if outer else (asked, made)
+                )
+        rows += [trial.pooled for trial in trials]
+        achieved += [(*first_achieved, trial.achieved) for trial in trials]
+    names = ["achieved_1", "achieved_2"] if outer else ["achieved"]
+    table = pd.DataFrame(achieved, columns=names).join(pd.DataFrame(rows).reset_index(drop=True))
     labels = [axis.label for axis in axes]
+    grid = pd.MultiIndex.from_product([axis.shifts for axis in axes], names=labels)
+    table.index = grid if outer else pd.Index(inner.shifts, name="shift")
+    table["tipped"] = [conclusion(row) != conclusion(plain.loc[term]) for row in rows]
     table.attrs = {
-        "tipping_points": sorted(points),
+        "tipping_points": [asked for asked, _ in sorted(points)],
+        "achieved_tipping_points": [made for _, made in sorted(points)],
         "term": term,
         "shifted": labels,
         "alpha": alpha,
@@ -101,22 +120,31 @@ def tipping_table(
     return table
 
 
+def points_in_words(table: pd.DataFrame, digits: int) -> list[str]:
+    """Return each tipping point of one axis as text, with the shift achieved if that differs."""
+    pairs = zip(table.attrs["tipping_points"], table.attrs["achieved_tipping_points"], strict=True)
+    texts = ((f"{asked:.{digits}g}", f"{made:.{digits}g}") for asked, made in pairs)
+    return [asked if asked == made else f"{asked} (achieved {made})" for asked, made in texts]
+
+
 def _crossing(
-    ends: list[tuple[float, pd.Series]], side: float, alpha: float, row_at: Callable | None
-) -> float:
-    """Return the shift at which the test turns, by interpolating and then trying that shift."""
+    low: Trial, high: Trial, side: float, alpha: float, trial_at: Callable[[float], Trial] | None
+) -> tuple[float, float]:
+    """Return the shift at which the test turns, as asked for and as achieved.
+
+    It is interpolated between two trials. Given `trial_at`, further trials first narrow them down.
+    """
     from scipy import stats  # slow to import
 
-    def excess(row: pd.Series) -> float:
-        return side * row["statistic"] - stats.t.isf(alpha / 2, row["df"])
+    def excess(trial: Trial) -> float:
+        return side * trial.pooled["statistic"] - stats.t.isf(alpha / 2, trial.pooled["df"])
 
-    (low, below), (high, above) = ((shift, excess(row)) for shift, row in ends)
-    for step in range(1 + REFINEMENTS):
-        middle = low + (high - low) * below / (below - above)
-        if row_at is None or step == REFINEMENTS or abs(found := excess(row_at(middle))) < 1e-3:
+    for _ in range(MOST_TRIALS):
+        part = excess(low) / (excess(low) - excess(high))
+        shift = low.shift + part * (high.shift - low.shift)
+        if trial_at is None:
+            return float(shift), float(low.achieved + part * (high.achieved - low.achieved))
+        if abs(excess(middle := trial_at(float(shift)))) < 1e-3:
             break
-        if (found > 0) == (below > 0):
-            low, below = middle, found
-        else:
-            high, above = middle, found
-    return float(middle)
+        low, high = (middle, high) if (excess(middle) > 0) == (excess(low) > 0) else (low, middle)
+    return middle.shift, middle.achieved

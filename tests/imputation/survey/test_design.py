@@ -102,6 +102,8 @@ def test_the_settings_file_gives_it(result, tmp_path, monkeypatch):
             ]
         )
     np.testing.assert_allclose(ix.load("run").means("x"), result.means("x"))
+    written = ix.Imputations.from_long(ix.read_table("out.csv"))
+    np.testing.assert_allclose(written.means("y"), ix.load("run").means("y"))
     with pytest.raises(ix.CheckpointError, match="design was"):
         ix.impute(ix.read_table("in.csv"), design=ix.Design("wt"), checkpoint="c")
 

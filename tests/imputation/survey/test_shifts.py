@@ -95,11 +95,12 @@ def test_a_tipping_point_is_where_the_interval_meets_zero():
     given = "y ~ arm + x", "arm[T.drug]", "y"
     table = TRIAL.tipping_point(*given, shifts=range(-3, 2), rows=DRUG)
     pd.testing.assert_series_equal(
-        table.loc[0].drop("tipped").astype(float),
+        table.loc[0].drop(["achieved", "tipped"]).astype(float),
         TRIAL.pool(given[0]).loc[given[1]],
         check_names=False,
     )
     assert table.tipped.tolist() == [True, True, False, False, False]
+    np.testing.assert_allclose(table.achieved, table.index)
     at = [
         TRIAL.shift({"y": s}, rows=DRUG).pool(given[0]).loc[given[1]]
         for s in table.attrs["tipping_points"]
@@ -108,10 +109,31 @@ def test_a_tipping_point_is_where_the_interval_meets_zero():
     assert "tips at" in TRIAL.plot.tipping_point(table).axes[0].get_legend().texts[0].get_text()
 
     grid = TRIAL[:3].tipping_point(*given, [-1, 0, 1], rows=[DRUG, 'arm == "control"'])
+    np.testing.assert_allclose(grid[["achieved_1", "achieved_2"]], grid.index.to_frame())
     assert grid.estimate[1, 1] == pytest.approx(grid.estimate[0, 0], abs=0.05)
     assert grid.tipped.unstack().to_numpy()[[0, 2], [2, 0]].tolist() == [True, False]
     assert "control" in TRIAL.plot.tipping_point(grid).axes[0].get_ylabel()
     plt.close("all")
+
+
+def test_a_tipping_table_shows_how_far_a_bound_let_the_cells_move():
+    few, is_drug = TRIAL[:3], (DATA.arm == "drug")[DATA.income.isna()].to_numpy()
+
+    def mean_under(shift):
+        return imputed(few.shift({"income": shift}, rows=DRUG), "income")[:, is_drug].mean()
+
+    given = "income ~ arm", "arm[T.drug]", "income"
+    table = few.tipping_point(*given, [-8000, 0, 300], rows=DRUG)
+    assert table.achieved.tolist() == pytest.approx([mean_under(-8000) - mean_under(0), 0, 300])
+    assert table.achieved[-8000] > -4000
+    (asked,), (made,) = table.attrs["tipping_points"], table.attrs["achieved_tipping_points"]
+    assert made == pytest.approx(mean_under(asked) - mean_under(0))
+    assert "achieved" in few.plot.tipping_point(table).axes[0].get_legend().texts[0].get_text()
+    plt.close("all")
+    factors = few.tipping_point(*given, [0.5, 1], rows=DRUG, factor=True)
+    assert factors.achieved.tolist() == pytest.approx([0.5, 1], rel=1e-3)
+    odds = few.tipping_point("x ~ smoker", "smoker[T.yes]", "smoker", [0, 1], level="yes")
+    assert odds.achieved.tolist() == [0, 1]
 
 
 def test_the_command_line_shifts_and_finds_tipping_points(tmp_path, monkeypatch, capsys):
@@ -185,6 +207,11 @@ def test_rules_skips_totals_and_derived_columns_hold_after_any_shift(tmp_path):
     is_free = (data.total.isna() | data.other.isna())[data.wages.isna()].to_numpy()
     assert (moves[:, is_free] == -6).mean() > 0.95
     assert not moves[:, ~is_free].any()
+    table = result.tipping_point("total ~ site", "site", "wages", [-6, 0])
+    assert table.achieved[-6] == pytest.approx(moves.mean())
+    table = result.tipping_point("total ~ site", "site", "rating", [-2, 0])
+    is_open = np.array([table.wages[data.rating.isna()] <= 35 for table in result])
+    assert table.achieved[-2] == pytest.approx(-2 * is_open.mean())
     shares = [(imputed(each, "smoker", data) == "yes").mean() for each in shifted[3:]]
     assert shares[0] < 0.35 < 0.8 < shares[1]
     assert "shifted by -6" in lower.summary()
