@@ -53,7 +53,7 @@ class Estimates:
 
 
 class FitWithEstimates(NamedTuple):
-    """A statsmodels model, with estimates that were made otherwise than by its own fit."""
+    """A statsmodels model with estimates that we computed, as a survey's weighted ones are."""
 
     model: Any
     estimates: Estimates

@@ -62,7 +62,7 @@ def fit_each(
     family: Any,
     then: Callable[[Any, pd.DataFrame], Any] = lambda result, table: result,
 ) -> Iterator[Any]:
-    """Yield what `then` makes of each table's result. A failure names its table.
+    """Run the analysis on each table, and yield `then(result, table)`. An error names its table.
 
     `then` runs before the next fit, since a lifelines fitter that is used again forgets the last.
     """
@@ -150,7 +150,7 @@ def pool_estimates(
 
 
 def warn_if_knots_differ(results: Iterable[Estimates]) -> Iterator[Estimates]:
-    """Pass the results on. A spline's coefficients are comparable only under the same knots."""
+    """Yield the results unchanged, and then warn if their splines had different knots."""
     knots = set()
     for result in results:
         knots.add(result.knots)

@@ -193,9 +193,10 @@ class Poolable(Describable):
     def _under(
         self, design: DesignChoice, analyses: Sequence[AnyAnalysis], family: Any
     ) -> tuple[Sequence[pd.DataFrame], list[Any], Any]:
-        """Return the tables, the analyses and the family, as `fit_each` takes them under a design.
+        """Return the tables, analyses and family to pass to `fit_each`.
 
-        All are fitted to the rows to which the first applies.
+        Under a design, each formula becomes a weighted regression that holds its own family. All
+        the analyses use the same rows: those in which the first one's columns were not skipped.
         """
         chosen, tables = self._design(design), self._rows_for(analyses[0])
         if chosen and not all(isinstance(each, str | Analysis) for each in analyses):
@@ -210,7 +211,10 @@ class Poolable(Describable):
         return tables, list(analyses), family
 
     def _or_planned(self, analysis: AnyAnalysis | None) -> AnyAnalysis:
-        """Return the planned analysis, with its knots, if that or none is asked for."""
+        """Return the analysis to fit, which by default is the one that `impute` was given.
+
+        An analysis equal to that one is replaced by it, since it holds the knots of its splines.
+        """
         planned = self._planned_analysis()
         if analysis is None and planned is None:
             raise ValueError("these tables were imputed for no analysis, so name one to fit")
@@ -220,7 +224,7 @@ class Poolable(Describable):
         return analysis
 
     def _rows_for(self, analysis: AnyAnalysis) -> Sequence[pd.DataFrame]:
-        """Return the tables; for a formula, their rows to which all of its columns apply."""
+        """Return the tables, less the rows that skipped a column of the analysis's formula."""
         if not len(self):
             raise DataError("pooling needs the results of at least two tables")
         if not isinstance(analysis, str | Analysis) or not (skipped := self._skipped()):

@@ -48,7 +48,7 @@ def pool(
 def combine(
     estimates: Any, variances: Any, dof: Any, confidence: float, nests: Nests
 ) -> pd.DataFrame:
-    """Do as `pool` does; or given the tables' `nests`, apply the rules for synthetic data."""
+    """Pool by Rubin's rules, or by the rules for synthetic data if the tables have `nests`."""
     from scipy import stats  # slow to import
 
     if dof is not None and not np.all(

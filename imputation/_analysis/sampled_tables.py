@@ -37,7 +37,7 @@ class SampledTables(Sequence[pd.DataFrame]):
         return chosen and chosen._checked(self[0])
 
     def _sample(self, design: Design | None) -> SurveySample:
-        """Return the rows as a sample, which must be the same in every table."""
+        """Apply the design to the rows. Its columns must be the same in every table."""
         first, last = self[0], self[-1]
         for name in design._columns if design else ():
             if not first[name].equals(last[name]):

@@ -61,7 +61,7 @@ def read_components(fit: Any) -> pd.DataFrame:
 
 
 class RandomDesign(NamedTuple):
-    """What the scales need to know of one random effect's design."""
+    """The facts about a random effect that decide on which scale its variance is pooled."""
 
     size: float  # a unit's mean Σ z², which for an intercept is its number of rows
     is_intercept: bool

@@ -155,7 +155,10 @@ def split_design(frame: pd.DataFrame) -> tuple[pd.DataFrame, Design | None]:
 
 
 def _with_standard_keys(frame: pd.DataFrame) -> pd.DataFrame:
-    """Rename the keys of an SPSS or Stata file. Of both programs' names, the first are the keys."""
+    """Rename the keys of an SPSS or Stata file to `.imp` and `.id`.
+
+    If it has both programs' names, the pair further left is the keys, and the other is data.
+    """
     pairs = [pair for pair in LONG_FORM_KEYS.values() if set(pair) <= set(frame.columns)]
     if pairs and KEYS[0] not in frame.columns:
         check_names(frame)

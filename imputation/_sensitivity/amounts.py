@@ -70,8 +70,9 @@ def _rooms(passes: Callable[[np.ndarray], np.ndarray], most: np.ndarray) -> np.n
 def _within(sizes: np.ndarray, rooms: np.ndarray) -> np.ndarray:
     """Return how far each cell moves: by its whole size, unless that takes it near its bound.
 
-    The cells that would pass their bounds, and as many of the nearest others, keep their order and
-    are spread evenly over the room that those others had left. So none piles up on a bound.
+    `sizes` are the distances asked for, and `rooms` those to the bounds. If k cells would pass
+    their bounds, they and up to k cells that would land nearest to theirs are spread evenly over
+    a strip inside the bound, in their original order. So none piles up on a bound.
     """
     is_moving = (sizes > 0) & (rooms > 0)
     left = np.where(is_moving, rooms / np.where(is_moving, sizes, 1) - 1, np.inf)  # in shifts
@@ -90,7 +91,10 @@ def _within(sizes: np.ndarray, rooms: np.ndarray) -> np.ndarray:
 
 
 def _directions(stack: Stack, column: Numbers) -> Directions:
-    """Return, for each row, the moves of its other gaps that keep its balances."""
+    """Return how far each column must move, by row, to keep the balances as this one moves by 1.
+
+    Only imputed cells move. A total is moved in preference to another of its parts.
+    """
     table = stack.plan.table
     amounts = {str(each.name): each for each in table.numeric}
     forms = [
@@ -127,7 +131,11 @@ def _directions(stack: Stack, column: Numbers) -> Directions:
 
 
 def _following(weights: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """Return the moves, of as few of the first candidates as can, that offset the last column's."""
+    """Return the other columns' moves that keep the balances when the last column moves by 1.
+
+    `weights` is balances × columns. The `candidates` are the columns that may move, best first;
+    one is used only if it is linearly independent of those before it.
+    """
     moves = np.zeros(weights.shape[1] - 1)
     chosen: list[int] = []
     for candidate in candidates.tolist() if len(weights) else ():

@@ -59,14 +59,14 @@ class LevelChances:
 
     def warn_if_held(self, chosen: np.ndarray) -> None:
         """Warn if the rules leave most of the chosen cells no other level."""
-        is_free = self.are_free(np.arange(len(self._column.labels)), chosen)
-        self._stack.warn_if_held(self._column.name, ~is_free)
+        self._stack.warn_if_held(self._column.name, ~self.are_free(chosen))
 
-    def are_free(self, shifts: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """Return, for each chosen cell that is not skipped, whether shifting the levels moves it.
+    def are_free(self, chosen: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
+        """Return, for each chosen cell that is not skipped, whether a shift can move it.
 
-        It does if the rules allow the cell two levels whose `shifts` differ.
+        It can if the rules allow it two levels whose `shifts` differ. By default they all differ.
         """
+        shifts = np.arange(len(self._column.labels)) if shifts is None else shifts
         is_open = self._is_open[chosen & (self._codes >= 0)]
         return np.where(is_open, shifts, -np.inf).max(1) > np.where(is_open, shifts, np.inf).min(1)
 
@@ -74,7 +74,7 @@ class LevelChances:
         return self._with_codes(np.where(moving, codes, self._codes))[0]
 
     def _with_codes(self, codes: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-        """Return the rows with these levels, unless skipped, and whether they are allowed."""
+        """Return the rows with these levels in their unskipped cells, and which meet the rules."""
         frame, name = self._stack.frame.copy(), self._column.name
         rows = np.flatnonzero((self._codes >= 0) & (codes != self._codes))
         frame[name] = filled(frame[name], rows, self._column.levels.take(codes[rows]))

@@ -133,13 +133,12 @@ def shifted_cells(
         if isinstance(shift, Mapping):
             odds = np.zeros(len(column.labels) + 1)  # the last takes levels that a stratum lacks
             odds[[_place(level, column.labels) for level in shift]] = [*shift.values()]
-            frame, offsets = chances.with_odds(odds[:-1], chosen), odds[:-1]
-        else:
-            frame, offsets = (
-                chances.with_cumulative_odds(shift, chosen),
-                np.arange(len(column.labels)),
+            frame, is_free = (
+                chances.with_odds(odds[:-1], chosen),
+                chances.are_free(chosen, odds[:-1]),
             )
-        is_free = chances.are_free(offsets, chosen)
+        else:
+            frame, is_free = chances.with_cumulative_odds(shift, chosen), chances.are_free(chosen)
         movement = Movement(len(is_free), is_free.sum())
     changed = [each for each in gaps if not frame[each].equals(stack.frame[each])]
     cells = [

@@ -47,7 +47,7 @@ class Stack:
         self._answers = {name: self._spare_answers(name, first, rng) for name in self._follow_ups}
 
     def is_imputed(self, name: Hashable) -> np.ndarray:
-        """Return whether each row's cell is a gap's, or one that editing has changed there."""
+        """Return whether each row's cell in this column was imputed, or was changed by editing."""
         is_gap, reported = (
             np.isin(self.positions, self._gaps.get(name, ())),
             self.plan.table.data[name],
@@ -69,7 +69,10 @@ class Stack:
             )
 
     def dependents(self, name: Hashable) -> set[Hashable]:
-        """Return the derived columns and follow-ups that a column decides, and so reveal it."""
+        """Return a column with the follow-ups and derived columns that depend on it.
+
+        They give its value away, so they must not be used to predict it.
+        """
         table, found = self.plan.table, {name}
         for text, conditions in self._routing.conditions.items():
             if any(table.by_text[n].name in found for tree in conditions for n in names(tree)):
@@ -78,7 +81,10 @@ class Stack:
         return found | {each for each in derived.by_name if found & {*derived.inputs(each)}}
 
     def completed(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-        """Bring changed rows' skips and derived cells up to date. Return them, and which pass."""
+        """Update the skips and derived cells of rows whose other cells were changed.
+
+        Return those rows, and a mask of the ones that meet every rule and interval.
+        """
         frame, table, rules = frame.copy(), self.plan.table, self.plan.rules
 
         def truths() -> RowTruths:
@@ -119,7 +125,10 @@ class Stack:
     def _spare_answers(
         self, name: Hashable, first: pd.DataFrame, rng: np.random.Generator
     ) -> pd.Series:
-        """Return an answer for each row: its own in some table, or else another respondent's."""
+        """Return the answer that each row gets if a shift makes this follow-up apply to it.
+
+        It is the row's own from another table if there is one, and else another respondent's.
+        """
         cells, answered = self.frame[name], first[name].dropna()
         shuffled = cells.iloc[order := rng.permutation(len(cells))].reset_index(drop=True)
         own = shuffled.groupby(self.positions[order]).transform("first").iloc[np.argsort(order)]

@@ -17,9 +17,11 @@ from .replicate_columns import shortest_form
 
 def design_as_text(design: Design, data: pd.DataFrame) -> str:
     """Return the text of a table's design. Columns are named by text, as in a file."""
+    names = _renamed(design, str)
+    names["replicates"] = shortest_form(design.replicates, data)
     plain = replace(
         design,
-        **_renamed(design, str) | {"replicates": shortest_form(design.replicates, data)},
+        **names,
         single_cluster=str(design.single_cluster),
         fay=None if design.fay is None else float(design.fay),
         mse=bool(design.mse),

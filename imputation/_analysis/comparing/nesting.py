@@ -28,7 +28,7 @@ class FittedTerm(NamedTuple):
 
 
 class ModelTerms(NamedTuple):
-    """A model's terms, and its outcome and offset if it shows them."""
+    """A model's terms, and its outcome and offset if the fit gives access to them."""
 
     terms: list[FittedTerm]
     outcome: np.ndarray | None = None
@@ -123,7 +123,7 @@ def tested_terms(full: ModelTerms, reduced: ModelTerms) -> np.ndarray:
 
 
 def same_rows(full: ModelTerms, reduced: ModelTerms) -> bool:
-    """Return whether both models show their outcomes, and have equally many."""
+    """Return whether both fits give access to their outcomes, and have equally many rows."""
     if full.outcome is None or reduced.outcome is None:
         return False
     return len(full.outcome) == len(reduced.outcome)

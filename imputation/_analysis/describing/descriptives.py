@@ -121,7 +121,7 @@ def is_amount(column: pd.Series) -> bool:
 
 
 def at_shares(described: Described, shares: np.ndarray) -> Described:
-    """Repeat each column for each of some quantiles."""
+    """Repeat each column once for each quantile, so that every (column, quantile) is a term."""
 
     def values_of(table: pd.DataFrame) -> pd.DataFrame:
         values = described.values_of(table)

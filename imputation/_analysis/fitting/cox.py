@@ -31,7 +31,7 @@ class CoxRegression(PHReg):
         self._entry = np.searchsorted(days, entry[0], "right") if entry else 0 * self._exit
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
-        """Return the sum of some values over the rows that each event sees."""
+        """Return, for each event, the sum of the values over its risk set, with Efron's ties."""
         leaving, coming = (
             np.bincount(at, values, self._days + 1) for at in (self._exit, self._entry)
         )
@@ -40,7 +40,7 @@ class CoxRegression(PHReg):
         return by_day[self._day] - self._fractions * tied[self._day]
 
     def _risks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's relative risk, and their sum as each event sees it."""
+        """Return each row's relative risk, and their sum over each event's risk set."""
         predictor = self.exog @ np.asarray(params) + self._shift
         risks = np.exp(predictor - predictor.max())
         return risks, self._at_risk(risks)

@@ -51,7 +51,7 @@ class Regression:
 
     @classmethod
     def of(cls, analysis: Analysis, tables: Sequence[pd.DataFrame]) -> "Regression":
-        """Return an analysis's regression. Any transform not yet fixed is so by the first table."""
+        """Return an analysis's regression. Knots and centres that it lacks come from table 1."""
         first = tables[0]
         analysis = analysis._fixed_by(first) if analysis._constants is None else analysis
         formula = analysis._parsed(first.columns)

@@ -21,7 +21,7 @@ MOST_STEPS, TOLERANCE = 100, 1e-10  # of Newton's method; the latter in model-ba
 
 
 class SurveyRegression(Regression):
-    """A regression whose rows are a domain of a sample: those to which all its columns apply."""
+    """A weighted regression. The rows that skipped one of its columns are outside its domain."""
 
     def __init__(
         self, plain: Regression, sample: SurveySample, follow_ups: Sequence[Hashable]
