@@ -21,11 +21,16 @@ from .estimates import (
     with_errors,
 )
 from .estimates import by_term as by_term
-from .lifelines_fits import read_survival_fit
-from .regression import Regression
+from .fitting.regression import Regression
+from .reading.lifelines_fits import read_survival_fit
+from .reading.statsmodels_derived import (
+    read_contrasts,
+    read_margins,
+    read_pairwise,
+    read_prediction,
+)
+from .reading.statsmodels_fits import read_bayesian_fit, read_fit
 from .rubin import combine
-from .statsmodels_derived import read_contrasts, read_margins, read_pairwise, read_prediction
-from .statsmodels_fits import read_bayesian_fit, read_fit
 from .synthetic import Nests
 
 AnyAnalysis = str | Analysis | Callable[[pd.DataFrame], Any]
@@ -57,7 +62,7 @@ def fit_each(
     family: Any,
     then: Callable[[Any, pd.DataFrame], Any] = lambda result, table: result,
 ) -> Iterator[Any]:
-    """Yield what `then` makes of each table's result. A failure names its table.
+    """Run the analysis on each table, and yield `then(result, table)`. An error names its table.
 
     `then` runs before the next fit, since a lifelines fitter that is used again forgets the last.
     """
@@ -145,7 +150,7 @@ def pool_estimates(
 
 
 def warn_if_knots_differ(results: Iterable[Estimates]) -> Iterator[Estimates]:
-    """Pass the results on. A spline's coefficients are comparable only under the same knots."""
+    """Yield the results unchanged, and then warn if their splines had different knots."""
     knots = set()
     for result in results:
         knots.add(result.knots)

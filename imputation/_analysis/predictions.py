@@ -14,9 +14,9 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .._core.frames import as_frame
 from .estimates import Estimates, UnreadableResult, is_a, unwrapped
+from .fitting.regression import Regression
 from .per_table import AnyAnalysis, as_function, fit_each, pool_estimates, read
-from .regression import Regression
-from .statsmodels_fits import outcome_levels
+from .reading.statsmodels_fits import outcome_levels
 from .synthetic import Nests
 
 # Each model whose mean is a function of one linear predictor, with the name of its link.
@@ -161,6 +161,13 @@ def _linear_predictor(fit: Any, design: np.ndarray, offset: Any) -> Estimates:
     k = design.shape[1]
     values = design @ estimates.values.to_numpy()[:k] + offset
     variances = np.sum(design @ estimates.covariance[:k, :k] * design, axis=1)
+    # Within one cluster the coefficients' errors cancel, and leave only rounding.
+    is_cancelled = variances < 1e-12 * (design**2 @ estimates.variances[:k])
+    if estimates.clustered and is_cancelled.any():
+        raise DataError(
+            "some prediction rests on the rows of one cluster, which gives no standard error; "
+            "merge small groups or levels"
+        )
     dof = estimates.labelled(estimates.dof).iloc[:k].min()
     return Estimates(pd.Series(values), np.maximum(variances, 0), dof=dof)
 

@@ -14,8 +14,8 @@ import pandas as pd
 
 from .._core.errors import DataError
 from .estimates import UnreadableResult, is_a, unwrapped
-from .mixed_models import mixed_dof, mixed_estimates, random_designs
 from .per_table import read
+from .reading.mixed_models import mixed_dof, mixed_estimates, random_designs
 from .rubin import combine
 from .synthetic import Nests
 
@@ -61,7 +61,7 @@ def read_components(fit: Any) -> pd.DataFrame:
 
 
 class RandomDesign(NamedTuple):
-    """What the scales need to know of one random effect's design."""
+    """The facts about a random effect that decide on which scale its variance is pooled."""
 
     size: float  # a unit's mean Σ z², which for an intercept is its number of rows
     is_intercept: bool

@@ -26,7 +26,7 @@ class LevelChances:
         allowed = [self._with_codes(level * everyone)[1] for level in range(len(column.labels))]
         is_own = self._codes[:, None] == np.arange(len(column.labels))
         is_open = np.transpose(allowed) | is_own
-        self._is_held = is_open.sum(1) == 1
+        self._is_open = is_open
         self._chances = _fitted_chances(self._predictors(), is_own, is_open)
         self._uniforms = rng.random((2, len(cells)))
 
@@ -59,13 +59,22 @@ class LevelChances:
 
     def warn_if_held(self, chosen: np.ndarray) -> None:
         """Warn if the rules leave most of the chosen cells no other level."""
-        self._stack.warn_if_held(self._column.name, self._is_held[chosen & (self._codes >= 0)])
+        self._stack.warn_if_held(self._column.name, ~self.are_free(chosen))
+
+    def are_free(self, chosen: np.ndarray, shifts: np.ndarray | None = None) -> np.ndarray:
+        """Return, for each chosen cell that is not skipped, whether a shift can move it.
+
+        It can if the rules allow it two levels whose `shifts` differ. By default they all differ.
+        """
+        shifts = np.arange(len(self._column.labels)) if shifts is None else shifts
+        is_open = self._is_open[chosen & (self._codes >= 0)]
+        return np.where(is_open, shifts, -np.inf).max(1) > np.where(is_open, shifts, np.inf).min(1)
 
     def _moved(self, moving: np.ndarray, codes: np.ndarray) -> pd.DataFrame:
         return self._with_codes(np.where(moving, codes, self._codes))[0]
 
     def _with_codes(self, codes: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-        """Return the rows with these levels, unless skipped, and whether they are allowed."""
+        """Return the rows with these levels in their unskipped cells, and which meet the rules."""
         frame, name = self._stack.frame.copy(), self._column.name
         rows = np.flatnonzero((self._codes >= 0) & (codes != self._codes))
         frame[name] = filled(frame[name], rows, self._column.levels.take(codes[rows]))

@@ -116,7 +116,8 @@ def test_means_and_shares_by_group():
     np.testing.assert_allclose(TABLES.means().loc["y"], TABLES.pool("y ~ 1").iloc[0])
     shares = TABLES.shares("g")
     assert list(shares.index) == ["a", "b", "c"]
-    np.testing.assert_allclose(shares.loc["c"], TABLES.pool("I(1 * (g == 'c')) ~ 1").iloc[0])
+    as_mean, limits = TABLES.pool("I(1 * (g == 'c')) ~ 1").iloc[0], ["conf_low", "conf_high"]
+    np.testing.assert_allclose(shares.loc["c"].drop(limits), as_mean.drop(limits))
 
 
 def test_a_level_that_a_group_never_has_gets_a_share_of_zero():
@@ -125,7 +126,8 @@ def test_a_level_that_a_group_never_has_gets_a_share_of_zero():
     )
     found = ix.Imputations.from_long(long).shares("top", by="high")
     assert np.isfinite(found.drop(columns="statistic")).all(axis=None)
-    assert found.loc[(False, True), ["estimate", "conf_high"]].tolist() == [0, 0]
+    assert found.loc[(False, True), ["estimate", "conf_low"]].tolist() == [0, 0]
+    assert found.conf_high[False, True] > 0.1
 
 
 def test_more_missing_information_calls_for_more_tables():

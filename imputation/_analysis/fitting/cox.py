@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
-from .._core.errors import DataError, listing
+from ..._core.errors import DataError, listing
 
 
 class CoxRegression(PHReg):
@@ -31,7 +31,7 @@ class CoxRegression(PHReg):
         self._entry = np.searchsorted(days, entry[0], "right") if entry else 0 * self._exit
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
-        """Return the sum of some values over the rows that each event sees."""
+        """Return, for each event, the sum of the values over its risk set, with Efron's ties."""
         leaving, coming = (
             np.bincount(at, values, self._days + 1) for at in (self._exit, self._entry)
         )
@@ -40,7 +40,7 @@ class CoxRegression(PHReg):
         return by_day[self._day] - self._fractions * tied[self._day]
 
     def _risks(self, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each row's relative risk, and their sum as each event sees it."""
+        """Return each row's relative risk, and their sum over each event's risk set."""
         predictor = self.exog @ np.asarray(params) + self._shift
         risks = np.exp(predictor - predictor.max())
         return risks, self._at_risk(risks)
@@ -69,7 +69,8 @@ class CoxRegression(PHReg):
         """
         events, days, design = self._events, self._day, self.exog
         risks = weights * self._risks(params)[0]
-        totals, ties = np.maximum(self._at_risk(risks), 1e-300), np.bincount(days)
+        totals, ties = self._at_risk(risks), np.bincount(days)
+        totals[totals == 0] = 1  # a replicate may give no weight to any row at risk
         counts = (np.bincount(days, weights[events]) / ties)[days]
         means = self._means(risks, totals)
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing, nearest
-from .._formulas.analysis import Analysis
-from .._formulas.formula import Design, Formula
+from ..._core.errors import DataError, listing, nearest
+from ..._formulas.analysis import Analysis
+from ..._formulas.formula import Design, Formula
+from ..reading.statsmodels_fits import inestimable
 from .mixed_regression import fit_mixed
-from .statsmodels_fits import inestimable
 
 COX = "cox"
 FAMILIES = {"gaussian": None, "logistic": "Binomial", "binomial": "Binomial", "poisson": "Poisson"}
@@ -51,7 +51,7 @@ class Regression:
 
     @classmethod
     def of(cls, analysis: Analysis, tables: Sequence[pd.DataFrame]) -> "Regression":
-        """Return an analysis's regression. Any transform not yet fixed is so by the first table."""
+        """Return an analysis's regression. Knots and centres that it lacks come from table 1."""
         first = tables[0]
         analysis = analysis._fixed_by(first) if analysis._constants is None else analysis
         formula = analysis._parsed(first.columns)
