@@ -1,0 +1,1 @@
+"""The methods of `Imputations`, in one base class for each job."""

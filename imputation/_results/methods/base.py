@@ -1,0 +1,133 @@
+"""What every result holds: its tables, and the run behind them if there is one."""
+
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, overload
+
+import numpy as np
+import pandas as pd
+
+from ..._analysis.poolable import Poolable
+from ..._analysis.synthetic import Nests
+from ..._engine.chain_history import Draw
+from ..._engine.fitted_model import Fit
+from ..._formulas.analysis import Analysis
+from ..._rules.skips import Routing
+from ..._rules.tree import Rule
+from ..._survey.design import Design
+from ..single_run import SingleRun
+from ..stratified import Stratified
+from ..tables import CompletedTables
+
+if TYPE_CHECKING:
+    from ..imputations import Imputations
+
+_NO_RUN = (
+    "these tables hold no run: they were read from the long form, or drawn from another result. "
+    "Use the result of impute, or one that was saved"
+)
+
+
+class TablesAndRun(Poolable):
+    """The contents of a result, and the private questions that its methods ask of them."""
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        gaps: dict[Hashable, np.ndarray],
+        draws: list[Draw],
+        fit: Fit | None = None,
+        changes: pd.DataFrame | None = None,
+    ) -> None:
+        self._tables = CompletedTables(data, gaps, draws, changes)
+        self._backing: SingleRun | Stratified | None = SingleRun(self._tables, fit) if fit else None
+        self._analysis = fit.plan.model._planned_analysis() if fit else None
+
+    @classmethod
+    def _of(
+        cls, source: CompletedTables | SingleRun | Stratified, analysis: Analysis | None = None
+    ) -> "Imputations":
+        """Return the result for tables alone, for one run, or for a run in each stratum."""
+        tables = source if isinstance(source, CompletedTables) else source.tables
+        from ..imputations import Imputations  # both are subclasses
+        from ..release import Release
+
+        kind = Release if tables.provenance.synthesized else Imputations
+        result = kind(tables.data, tables.gaps, tables.draws)
+        result._tables = tables
+        result._backing = None if isinstance(source, CompletedTables) else source
+        fits = result._fits()
+        result._analysis = fits[0].plan.model._planned_analysis() if fits else analysis
+        return result
+
+    def __len__(self) -> int:
+        return len(self._tables)
+
+    @overload
+    def __getitem__(self, index: int) -> pd.DataFrame: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Imputations": ...
+    def __getitem__(self, index: int | slice) -> "pd.DataFrame | Imputations":
+        if not isinstance(index, slice):
+            return self._tables[index]
+        return self._of(
+            self._backing.sliced(index) if self._backing else self._tables[index], self._analysis
+        )
+
+    def _skipped(self) -> list[Hashable]:
+        """Return the columns that are blank on purpose in some rows, as a skipped one is.
+
+        Tables that hold no run have no rules, so there they are the columns filled only in part.
+        """
+        tables = self._tables
+        blank = [*tables.provenance.left_blank]
+        if self._fits():
+            follow_ups = {*Routing(self._rules()).conditions, *map(str, blank)}
+            derivations = self._fits()[0].plan.table.derivations
+
+            def sources(name: Hashable) -> list[Hashable]:
+                return [name, *(derivations.inputs(name) if name in derivations.by_name else ())]
+
+            return [name for name in tables.data if follow_ups & {*map(str, sources(name))}]
+        partly_filled = (
+            name
+            for draw in tables.draws
+            for name, cells in draw.cells.items()
+            if 0 < pd.isna(cells).sum() < len(cells)
+        )
+        return list(dict.fromkeys([*blank, *partly_filled]))
+
+    def _planned_analysis(self) -> Analysis | None:
+        return self._analysis
+
+    def _planned_design(self) -> Design | None:
+        return self._tables.provenance.design
+
+    def _nests(self) -> Nests:
+        return self._tables.provenance.nests
+
+    def _fits(self) -> list[Fit]:
+        """Return the one fitted model, or each stratum's with the worst mixing first, or none."""
+        return self._backing.fits if self._backing else []
+
+    def _rules(self) -> Sequence[Rule]:
+        return fits[0].plan.rules if (fits := self._fits()) else ()
+
+    def _run(self) -> SingleRun | Stratified:
+        """Return the run, or the strata's runs, from which the tables came."""
+        if self._backing is None:
+            raise ValueError(_NO_RUN)
+        return self._backing
+
+    def _unshifted(self) -> SingleRun | Stratified:
+        """Return the run to draw from, or refuse shifted tables, which left its model."""
+        if self._tables.provenance.shifts:
+            raise ValueError("these tables are shifted; ask the result that they were made from")
+        return self._run()
+
+    def _fitted(self) -> Fit:
+        """Return the fitted model, for a question that only a single run can answer."""
+        run = self._run()
+        if isinstance(run, Stratified):
+            label = next(iter(run.strata))
+            raise ValueError(f"each stratum has a run of its own; ask result.strata[{label!r}]")
+        return run.fit
