@@ -56,7 +56,7 @@ class RowUnknowns(NamedTuple):
     applies: Bool[Array, "rows skips"]
 
 
-class Release(NamedTuple):
+class ReleasedUnknowns(NamedTuple):
     """Which of each row's unknowns a round proposes anew."""
 
     component: Bool[Array, " rows"]
@@ -93,7 +93,7 @@ def move_exposed(
     return repeat(one_round, key, rows, ROUNDS)
 
 
-def choose_release(key: Key, exposed: ExposedRows, numeric: int) -> Release:
+def choose_release(key: Key, exposed: ExposedRows, numeric: int) -> ReleasedUnknowns:
     """Choose what each row releases. No choice depends on the state, so each step is valid."""
     rows, p = exposed.code_gaps.shape
     most = exposed.value_gaps.shape[1]
@@ -101,7 +101,7 @@ def choose_release(key: Key, exposed: ExposedRows, numeric: int) -> Release:
     kind, coin, size = draws[:, :1], draws[:, 1:2] < 0.5, draws[:, 2:3]
     local = kind > SOME
     chosen = (kind < ALL_GAPS) | (local & coin) | (draws[:, 3:] < 0.5)
-    return Release(
+    return ReleasedUnknowns(
         ((kind < EVERYTHING) | ((kind > ALL_GAPS) & ~local & coin))[:, 0],
         exposed.code_gaps & chosen[:, :p] & ~local,
         jnp.where(chosen[:, p:], exposed.value_gaps, numeric),
@@ -112,7 +112,7 @@ def choose_release(key: Key, exposed: ExposedRows, numeric: int) -> Release:
 def propose_levels(
     key: Key,
     old: RowUnknowns,
-    release: Release,
+    release: ReleasedUnknowns,
     state: MixedMixtureState,
     design: Design,
     tables: LookupTables,
@@ -143,7 +143,7 @@ def propose_values(
     key: Key,
     old: RowUnknowns,
     new: RowUnknowns,
-    release: Release,
+    release: ReleasedUnknowns,
     state: MixedMixtureState,
     recording: RecordedAmounts,
 ) -> RowUnknowns:
@@ -162,7 +162,7 @@ def weigh_proposal(
     key: Key,
     old: RowUnknowns,
     new: RowUnknowns,
-    release: Release,
+    release: ReleasedUnknowns,
     state: MixedMixtureState,
     exposed: ExposedRows,
     recording: RecordedAmounts,
