@@ -49,6 +49,11 @@ def _terms(cells: pd.Series) -> np.ndarray:
         ranks = pd.Series(as_floats(cells)).rank().to_numpy()
         scores = np.nan_to_num(special.ndtri(ranks / (1 + np.count_nonzero(~is_blank))))
         return np.column_stack([scores, scores**2, is_blank])
+    return commonest_levels(cells)
+
+
+def commonest_levels(cells: pd.Series) -> np.ndarray:
+    """Return rows × indicators of a column's commonest values, of which a blank may be one."""
     codes = pd.factorize(cells, use_na_sentinel=False)[0]
     commonest = np.argsort(-np.bincount(codes), kind="stable")[:MOST_LEVELS]
     return 1.0 * (codes[:, None] == commonest)

@@ -104,7 +104,11 @@ def compare_amounts(axes: Any, variable: Variable) -> None:
             np.geomspace(low, high, 25) if variable.log else np.histogram_bin_edges([low, high], 24)
         )
     axes.stairs(
-        np.histogram(seen, edges)[0] / len(seen), edges, fill=True, color=OBSERVED, alpha=0.5
+        np.histogram(seen, edges)[0] / max(len(seen), 1),
+        edges,
+        fill=True,
+        color=OBSERVED,
+        alpha=0.5,
     )
     if drawn.size:
         heights = np.array([np.histogram(table, edges)[0] for table in drawn])
@@ -121,9 +125,8 @@ def compare_levels(axes: Any, variable: Variable) -> None:
     """Draw each level's observed and imputed share, with the latter's range over the tables."""
     assert variable.levels is not None
     codes = np.arange(len(variable.levels))
-    shares = (
-        np.array([(variable.observed == code).sum() for code in codes])
-        / (variable.observed >= 0).sum()
+    shares = np.array([(variable.observed == code).sum() for code in codes]) / max(
+        (variable.observed >= 0).sum(), 1
     )
     shown = np.sort(np.argsort(-shares, kind="stable")[:MOST_LEVELS])
     heights = np.arange(len(shown))

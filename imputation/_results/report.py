@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._core.files import replacing
 from .plots import Plots
+from .synthesis.summary import describe_release
 
 if TYPE_CHECKING:
     from .imputations import Imputations
@@ -50,6 +51,8 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
             verdict = "<br>".join(map(escape, outcome.verdict))
             parts += [f'<p class="{style}">{verdict}</p>', "<h2>Choices</h2>"]
             parts.append(f"<pre>{escape(result.summary())}</pre>")
+        elif result._tables.provenance.synthesized:
+            parts.append(f"<pre>{escape(describe_release(result._tables))}</pre>")
         else:
             parts.append("<p>These tables hold no run, so there is no verdict on convergence.</p>")
             parts.append(_table(_columns(result)))

@@ -16,6 +16,7 @@ from .._engine.derived.cells import all_gaps
 from .._engine.plan import Plan
 from .._engine.survey.cells import blame_known_gaps, check_within_intervals, finished_cells
 from .._engine.unseen_values import blame_unseen_values
+from .._formulas.analysis import Analysis
 from .._survey.design import Design
 from .edited_cells import changed_only
 
@@ -29,6 +30,8 @@ class Provenance(NamedTuple):
         shifts: in words, each change that `shift` has made to the imputed cells.
         synthesized: the columns that were drawn afresh for a release.
         nests: for synthetic tables and replicates, each one's nest, as `Nests` numbers them.
+        relabelled: in a release, the columns of cluster ids whose labels are not the real ones.
+        analysis: the one for which a release was made.
     """
 
     design: Design | None = None
@@ -36,6 +39,8 @@ class Provenance(NamedTuple):
     shifts: tuple[str, ...] = ()
     synthesized: tuple[Hashable, ...] = ()
     nests: tuple[int, ...] | None = None
+    relabelled: tuple[Hashable, ...] = ()
+    analysis: Analysis | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from .._table.encoding import Cells, Encoding
 from .._table.kinds import Choice
 from .distribution_query import DistributionQuery
 from .editing import Odds
+from .multilevel.groups import Group
 
 
 class Model(ABC):
@@ -65,6 +66,10 @@ class Model(ABC):
     def _named_columns(self, columns: Sequence[Hashable]) -> list[Hashable]:
         """Return the columns that the model needs, even if they seem ids or make the strata."""
         return self._conditioning_columns()
+
+    def _groups(self) -> Sequence[Group]:
+        """Return the classifications of the rows whose clusters have effects of their own."""
+        return ()
 
     def _shared_columns(self, table: Encoding) -> list[Hashable]:
         """Return the variables whose values the model shares between rows, as within a cluster."""

@@ -27,6 +27,7 @@ from ..._table.encoding import Cells, Encoding
 from ..._table.kinds import UNBOUNDED, Choice
 from ..._table.margins import Margin
 from ..base import Model
+from ..multilevel.groups import Group
 from ..sequential_regression.choices import Stages
 from ..sequential_regression.settings import SequentialRegression
 from ..sequential_regression.specification import LENGTHS
@@ -114,6 +115,11 @@ class AnalysisModel(Model):
 
     def _conditioning_columns(self) -> list[Hashable]:
         return self.covariates._conditioning_columns() if self.covariates else []
+
+    def _groups(self) -> Sequence[Group]:
+        groups, own = [*self._as_given()._groups()], self.analysis.groups
+        is_listed = own is None or any(own in group.columns for group in groups)
+        return groups if is_listed else [*groups, Group([own])]
 
     def _named_columns(self, columns: Sequence[Hashable]) -> list[Hashable]:
         in_formula = self.analysis._parsed(columns).columns.values()

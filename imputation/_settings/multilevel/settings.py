@@ -154,6 +154,9 @@ class Multilevel(Model):
                     groups.append(Group(name))
         return replace(self, groups=groups, fixed=fixed)
 
+    def _groups(self) -> Sequence[Group]:
+        return self.groups
+
     def _shared_columns(self, table: Encoding) -> list[Hashable]:
         return [column.name for group in self._layers(table)[2] for column in group.constant]
 

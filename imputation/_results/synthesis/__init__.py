@@ -1,0 +1,1 @@
+"""Making a release: choosing its columns, drawing them, judging them and packing them."""
