@@ -1,6 +1,6 @@
 """Drawing some columns of a fitted table afresh, given its other columns."""
 
-from collections.abc import Collection, Hashable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -114,19 +114,20 @@ def refuse_telling_blanks(
 ) -> None:
     """Refuse a release whose blank cells would show the values of a column that is not real."""
     table, shown, synthetic = plan.table, {*map(str, real)}, {*map(str, drawn)}
-    withheld = {
-        text
-        for text, column in table.by_text.items()
-        if text not in shown and (text in synthetic or column.source.nunique(dropna=False) > 1)
-    }
+
+    def withheld(texts: Iterable[str]) -> set[str]:
+        """Return those of these columns that vary, and whose real values are not released."""
+        varying = (t for t in texts if table.by_text[t].source.nunique(dropna=False) > 1)
+        return {*varying} - shown
+
     is_released = any(name in (*drawn, *real) for name in plan.left_blank)
-    if is_released and (revealed := sorted(withheld.intersection(plan.blanked_by))):
+    if is_released and (revealed := sorted(withheld(plan.blanked_by))):
         raise DataError(
             f"the cells that are left blank would reveal {listing(revealed)}; keep it, or state a "
             "skip in place of leave_blank and synthesize its follow-up too"
         )
     for follow_up, conditions in Routing(plan.rules).conditions.items():
-        filters = withheld.intersection(name for tree in conditions for name in names(tree))
+        filters = withheld(name for tree in conditions for name in names(tree))
         # A synthetic follow-up is blank where a synthetic filter says, which shows nothing.
         revealed = sorted(filters - synthetic if follow_up in synthetic else filters)
         if revealed and follow_up in shown | synthetic:

@@ -73,6 +73,14 @@ def _plan_for_given(
     table, derivations = fitted.table, fitted.table.derivations
     design = [name for name, each in table.helpers.items() if isinstance(each, DesignPart)]
     used = {*given, *real, *design} - {*derivations.by_name}
+    groups, conditioning = fitted.model._groups(), fitted.model._conditioning_columns()
+    if all(constant_within(fitted, name, groups) for name in given):
+        # A multilevel model needs some column that varies within the clusters.
+        parts = ([part.name for part in each.parts] for each in table.modelled)
+        free = (each for each in parts if each[0] in completed and each[0] not in conditioning)
+        used.update(
+            next((each for each in free if not constant_within(fitted, each[0], groups)), ())
+        )
     read = [(rule, {table.by_text[n].name for n in names(rule.tree)}) for rule in fitted.rules]
     read = [(rule, columns) for rule, columns in read if columns.isdisjoint(derivations.by_name)]
     while more := {name for _, columns in read if columns & used for name in columns - used}:
@@ -88,8 +96,8 @@ def _plan_for_given(
             kinds[name] = choice._replace(derived=unlimited)
         else:
             kinds[name] = choice if name in used else Choice("ignore", declared=True)
-    groups = [replace(each, slopes=None, constant=None) for each in fitted.model._groups()]
-    fixed = [name for name in fitted.model._conditioning_columns() if name in (*real, *design)]
+    groups = [replace(each, slopes=None, constant=None) for each in groups]
+    fixed = [name for name in conditioning if name in (*real, *design)]
     rules = [rule for rule, columns in read if columns <= used]
     return make_plan(data, Multilevel(groups, fixed) if groups else None, kinds, rules, None)
 
