@@ -1,7 +1,7 @@
 """The combining rules for synthetic tables (Reiter, 2003 and 2004).
 
-Tables of one *nest* were drawn for the same completion of the original's gaps. So the variance
-within nests is the synthesis's own noise, and what the nests' means add to it is the gaps'.
+A *nest* is the synthetic tables that were drawn from one completed table. The variance of an
+estimate within nests comes from synthesis alone. That between nests comes from imputation too.
 """
 
 from collections.abc import Sequence
@@ -17,10 +17,10 @@ COMPLETE = 0  # the one nest of an original without gaps
 
 
 class Excess(NamedTuple):
-    """What synthesis and gaps add to the tables' mean variance, as a sum of mean squares.
+    """The variance that synthesis and imputation add to the mean of the tables' own variances.
 
     Attributes:
-        parts: the terms of that sum, each for every estimate.
+        parts: terms × estimates, the mean squares whose sum it is.
         dofs: their degrees of freedom.
     """
 
@@ -44,7 +44,8 @@ def excess_variance(estimates: np.ndarray, within: np.ndarray, nests: Sequence[i
     - m nests of one, as replicates are: (1 + 1/m) B − 2ū, which is Raghunathan, Reiter and Rubin's
       (2003) rule for fully synthetic data.
 
-    Neither difference is let fall below the noise of the mean of all the tables.
+    The two differences can be negative, so each is kept at least as large as the Monte Carlo
+    variance of the mean over all the tables.
     """
     labels, sizes = np.unique(nests, return_counts=True)
     m, r = len(labels), sizes[0]

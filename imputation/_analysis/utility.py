@@ -1,4 +1,4 @@
-"""How like the real table a synthetic one is, and how much of it that gives away."""
+"""The utility and the disclosure risk of one synthetic table, measured against the real one."""
 
 import itertools
 from collections.abc import Hashable, Sequence
@@ -43,7 +43,11 @@ def utility_of(
 
 
 def _terms(cells: pd.Series) -> np.ndarray:
-    """Return an amount's normal scores and their squares, or its levels' indicators."""
+    """Return a column's terms in the propensity model.
+
+    An amount has its normal scores, their squares and an indicator of a blank. Any other column
+    has indicators of its levels.
+    """
     is_blank = is_missing(cells)
     if holds_numbers(cells) and cells.nunique() > MOST_LEVELS // 2:
         ranks = pd.Series(as_floats(cells)).rank().to_numpy()
@@ -60,6 +64,11 @@ def commonest_levels(cells: pd.Series) -> np.ndarray:
 
 
 def _propensity_error(given: list[np.ndarray], tested: list[np.ndarray]) -> dict[str, float]:
+    """Return the `pmse` of a logistic regression on these terms, and its `null` value.
+
+    The first half of the rows is real. The `given` terms are of kept columns, which are the same
+    in both halves, so only the `tested` ones count towards the null value.
+    """
     count = len(tested[0])
     base = np.hstack([np.ones((count, 1)), *given])
     design = linalg.orth(np.hstack([base, *tested]), 1e-8) * count**0.5
@@ -79,9 +88,7 @@ def _propensity_error(given: list[np.ndarray], tested: list[np.ndarray]) -> dict
 
 
 def _distance(real: pd.Series, synthetic: pd.Series) -> float:
-    """Return the largest gap between two amounts' distribution functions, or between two sets of
-    levels' shares.
-    """
+    """Return the Kolmogorov distance between two amounts, or the total variation between levels."""
     gaps = real.value_counts(normalize=True).sub(
         synthetic.value_counts(normalize=True), fill_value=0
     )
@@ -97,7 +104,10 @@ def risk_of(
     both = pd.concat([real, synthetic], ignore_index=True)
 
     def cells_of(columns: Sequence[Hashable]) -> tuple[np.ndarray, ...]:
-        """Return each row's combination of values, and each combination's count in both tables."""
+        """Number the combinations of these columns' values.
+
+        Return the real rows' numbers and the synthetic rows', and how often each table has each.
+        """
         codes = np.transpose([pd.factorize(both[name])[0] for name in columns])
         ours, theirs = np.split(
             np.unique(codes, axis=0, return_inverse=True)[1].ravel(), [len(real)]

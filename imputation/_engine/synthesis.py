@@ -142,7 +142,7 @@ def parameters_given(
 ) -> Iterator[Draw]:
     """Yield draws of the parameters given one completed table, from a chain on that table.
 
-    The parameters behind the table are the first, and need no burn-in.
+    The first is `draw`, which gave that table. The chain starts there, so it needs no burn-in.
     """
     run, _ = fit.posterior()
     yield draw

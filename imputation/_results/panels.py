@@ -20,7 +20,7 @@ GRID = 200  # points along each axis, at which the rules are checked
 
 
 def short(label: Any, most: int = 24) -> str:
-    """Return a label that fits, and that Matplotlib will not read as mathematics."""
+    """Return a label cut to `most` characters, which Matplotlib will not read as mathematics."""
     text = " ".join(str(label).split())
     return (text if len(text) <= most else text[: most - 1] + "…").replace("$", r"\$")
 
@@ -46,7 +46,10 @@ class Variable(NamedTuple):
 
     @classmethod
     def of(cls, source: pd.Series, gaps: np.ndarray, cells: list, kind: str | None) -> "Variable":
-        """Build it from each table's imputed `cells`. Without a `kind`, few values are levels."""
+        """Read a column of the input, and the imputed `cells` that each table has for its `gaps`.
+
+        If its `kind` is unknown, a numeric column with few distinct values is drawn as levels.
+        """
         parts = [source, *(pd.Series(part, dtype=part.dtype) for part in cells)]
         known = source if source.count() else pd.concat(parts)  # a synthesized column is blank
         few = kind in CATEGORICAL if kind else known.nunique() <= MOST_LEVELS

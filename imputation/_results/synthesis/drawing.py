@@ -114,5 +114,5 @@ def _tables_of(
 
 
 def _posterior(fit: Fit, draws: list[Draw], count: int) -> list[Draw]:
-    """Return draws of the parameters given a table without gaps, fitting its model if need be."""
+    """Return draws of the parameters: the run's `draws`, or `count` from a model fitted now."""
     return fit.posterior(draws if fit.run else [Draw({}, {})] * count)[1]

@@ -6,7 +6,7 @@ again without changing its cluster.
 """
 
 import itertools
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -71,20 +71,16 @@ def _plan_for_given(
     It is the default model, or a multilevel one if the fitted model has groups.
     """
     table, derivations = fitted.table, fitted.table.derivations
+    groups, conditioning = fitted.model._groups(), fitted.model._conditioning_columns()
     design = [name for name, each in table.helpers.items() if isinstance(each, DesignPart)]
     used = {*given, *real, *design} - {*derivations.by_name}
-    groups, conditioning = fitted.model._groups(), fitted.model._conditioning_columns()
     if all(constant_within(fitted, name, groups) for name in given):
-        # A multilevel model needs some column that varies within the clusters.
-        parts = ([part.name for part in each.parts] for each in table.modelled)
-        free = (each for each in parts if each[0] in completed and each[0] not in conditioning)
-        used.update(
-            next((each for each in free if not constant_within(fitted, each[0], groups)), ())
-        )
+        used.update(_first_varying(fitted))  # a multilevel model needs one
     read = [(rule, {table.by_text[n].name for n in names(rule.tree)}) for rule in fitted.rules]
     read = [(rule, columns) for rule, columns in read if columns.isdisjoint(derivations.by_name)]
     while more := {name for _, columns in read if columns & used for name in columns - used}:
         used |= more
+
     data = completed.copy()
     for name in design:
         data[name] = table.data[name].array
@@ -100,6 +96,18 @@ def _plan_for_given(
     fixed = [name for name in conditioning if name in (*real, *design)]
     rules = [rule for rule, columns in read if columns <= used]
     return make_plan(data, Multilevel(groups, fixed) if groups else None, kinds, rules, None)
+
+
+def _first_varying(plan: Plan) -> list[Hashable]:
+    """Return the columns of the first random variable that differs within clusters, if any does."""
+    for variable in plan.table.modelled:
+        columns = [part.name for part in variable.parts]
+        is_random = (
+            not variable.choice.helper and variable.name not in plan.model._conditioning_columns()
+        )
+        if is_random and not constant_within(plan, columns[0], plan.model._groups()):
+            return columns
+    return []
 
 
 def in_new_clusters(plan: Plan, table: pd.DataFrame, real: Collection[Hashable]) -> pd.DataFrame:
@@ -135,8 +143,10 @@ def draw_table(
             _attempts(fit, plan, draw, seed if is_last else [*seed, number]),
             {name: ends for name, ends in extremes.items() if name in (*columns, *finished)},
         )
-        table = drawn if is_last else _with_columns(table, {n: drawn[n] for n in columns})
-    return table
+        table = table.copy()
+        for name in columns:
+            table[name] = drawn[name].array
+    return drawn
 
 
 def _attempts(fit: Fit, plan: Plan, draw: Draw, seed: Sequence[int]) -> Iterator[pd.DataFrame]:
@@ -147,10 +157,3 @@ def _attempts(fit: Fit, plan: Plan, draw: Draw, seed: Sequence[int]) -> Iterator
         else:
             cells = [Draw(plan.unsampled(), {})]
         yield CompletedTables.checked(plan, cells)[0]
-
-
-def _with_columns(table: pd.DataFrame, columns: Mapping[Hashable, pd.Series]) -> pd.DataFrame:
-    table = table.copy()
-    for name, cells in columns.items():
-        table[name] = cells.array
-    return table
