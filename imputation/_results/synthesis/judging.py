@@ -106,14 +106,18 @@ def _fixes_alone(kept: pd.Series, real: pd.Series) -> bool:
 def _unexplained(real: pd.Series, kept: pd.DataFrame, logs: bool) -> float:
     """Return one less the adjusted R² of a regression on the kept columns.
 
-    Amounts are taken as they are, which finds sums, or as `logs`, which finds products.
+    Amounts are taken as they are, which finds sums, or as `logs`, which finds products. The
+    rows that fit worst are set aside, so that a few errors in the table hide no identity.
     """
     terms = (_terms(cells, logs) for _, cells in kept.items())
     design, target = np.hstack([np.ones((len(real), 1)), *terms]), _terms(real, logs)
+    errors = ((target - design @ np.linalg.lstsq(design, target)[0]) ** 2).sum(1)
+    rows = np.argsort(errors)[: len(real) - int(NO_MISSES * len(real))]
+    design, target = design[rows], target[rows]
     slopes, _, rank, _ = np.linalg.lstsq(design, target)
-    if len(real) - rank < LEAST_SHARING or not target.var(0).any():
+    if len(rows) - rank < LEAST_SHARING or not np.ptp(target, axis=0).any():
         return 1.0
-    return ((target - design @ slopes) ** 2).sum() / (len(real) - rank) / target.var(0).sum()
+    return ((target - design @ slopes) ** 2).sum() / (len(rows) - rank) / target.var(0).sum()
 
 
 def _needed(real: pd.Series, kept: pd.DataFrame, logs: bool) -> list[Hashable]:

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
+from imputax._cli.app import main
 from imputax._core.attrs import CODES, NOTES
 from imputax._results.fitting import plan_job
 from imputax._results.synthesis import drawing
@@ -122,6 +123,10 @@ def make_judged(rows=600):
     kept = {"x": x, "total": part + other, "other": other, "town": town.astype(str)}
     kept |= {"hours": hours, "pay": hours * price, "base": part * 7, "gross": part * 7 + tips}
 
+    children, adults = rng.integers(1, 5, (2, rows))
+    mistyped = children + 10 * (np.arange(rows) % 100 == 0)
+    kept |= {"adults": adults, "people": children + adults}
+
     def around(means, sd):
         return lambda: means + sd * rng.normal(size=rows)
 
@@ -139,6 +144,7 @@ def make_judged(rows=600):
         "a part in a tenth of the rows": (hours, mostly(hours, 0.1)),
         "a part that is mostly zero": (tips, mostly(tips, 0.4)),
         "a factor, unrounded": (price, lambda: price * around(1, 0.002)()),
+        "a small count, with typing errors": (mistyped, mostly(mistyped, 0.7)),
         "a coarser code": (town % 3, mostly(town % 3, 0.8)),
         "a class cut from an amount": (x > 0, mostly(x > 0, 0.9)),
         "a copy": (noise > 0, mostly(noise > 0, 1)),
@@ -153,6 +159,7 @@ def make_judged(rows=600):
         ("a part in a tenth of the rows", [], "'hours'"),
         ("a part that is mostly zero", ["total"], "'base', 'gross'"),
         ("a factor, unrounded", [], "'hours', 'pay'"),
+        ("a small count, with typing errors", [], "'adults', 'people'"),
         ("a coarser code", [], "'town'"),
         ("a class cut from an amount", [], "'x'"),
         ("a copy", [], "the model"),
@@ -269,6 +276,16 @@ def test_a_column_that_the_design_gives_away_is_refused():
     result, _ = released("design")
     with pytest.raises(ix.DataError, match=r"'region' comes back .* given away by 'site'"):
         result.synthesize(copies=2)
+
+
+@pytest.mark.system
+@pytest.mark.usefixtures("no_further_chains")
+def test_the_command_line_keeps_a_column_and_says_so(tmp_path, capsys):
+    run, output = FOLDER / "2" / "tick_box.imputax", tmp_path / "out.csv"
+    with pytest.raises(SystemExit, match="0"):
+        main(["synthesize", str(run), "--keep", "size", "--copies", "2", "-o", str(output)])
+    assert {"Real: 'size'", "Left out: 'ticked'"} <= {*capsys.readouterr().out.splitlines()}
+    assert "ticked" not in output.read_text()
 
 
 @pytest.mark.system
