@@ -12,6 +12,7 @@ from imputax.samplers._core.chains import SamplingError
 from .._core.errors import listing
 from .._core.series import blank, filled, is_missing
 from .._engine.chain_history import Draw
+from .._formulas.analysis import Analysis
 from .._plan.plan import Plan
 from .._plan.unseen_values import blame_unseen_values
 from .._survey.design import Design
@@ -29,6 +30,8 @@ class Provenance(NamedTuple):
         shifts: in words, each change that `shift` has made to the imputed cells.
         synthesized: the columns that were drawn afresh for a release.
         nests: for synthetic tables and replicates, each one's nest, as `Nests` numbers them.
+        relabelled: in a release, the columns of cluster ids whose labels are not the real ones.
+        analysis: the one for which a release was made.
     """
 
     design: Design | None = None
@@ -36,6 +39,8 @@ class Provenance(NamedTuple):
     shifts: tuple[str, ...] = ()
     synthesized: tuple[Hashable, ...] = ()
     nests: tuple[int, ...] | None = None
+    relabelled: tuple[Hashable, ...] = ()
+    analysis: Analysis | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,6 +18,7 @@ from .._table.encoding import Cells, Encoding
 from .._table.kinds import Choice
 from .editing import Odds
 from .features import Feature
+from .multilevel.groups import Group
 
 
 class Model(ABC):
@@ -218,6 +219,10 @@ class Model(ABC):
         slots = max(self.truncation.values(), default=1)
         cells = 1 + sum(table.levels)
         return 8.0 * (rows * size**2 + slots * (cells * (3 + 4 * size) + 40 * size**2))
+
+    def _groups(self) -> Sequence[Group]:
+        """Return the classifications of the rows whose clusters have effects of their own."""
+        return ()
 
     def _kinds(self, table: Encoding) -> dict[Hashable, Choice]:
         """Return the inferred kinds that the model overrules."""

@@ -26,6 +26,7 @@ from ..._table.kinds import UNBOUNDED, Choice
 from ..._table.transforms.margins import Margin
 from ..base import Model
 from ..features import Feature
+from ..multilevel.groups import Group
 from ..sequential_regression.choices import Stages
 from ..sequential_regression.settings import SequentialRegression
 from ..sequential_regression.specification import LENGTHS
@@ -105,6 +106,11 @@ class AnalysisModel(Model):
                 "with a design, an analysis can have no groups, and no model but the default"
             )
         return self
+
+    def _groups(self) -> Sequence[Group]:
+        groups, own = [*self._as_given()._groups()], self.analysis.groups
+        is_listed = own is None or any(own in group.columns for group in groups)
+        return groups if is_listed else [*groups, Group([own])]
 
     def _kinds(self, table: Encoding) -> dict[Hashable, Choice]:
         numbers_only = bool(self.covariates and Feature.LEVELS not in self.covariates.supports)
