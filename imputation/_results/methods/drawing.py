@@ -13,6 +13,8 @@ from ..._engine.executor import Runner
 from ..._engine.progress import Progress
 from ..._facts.left_blank import read_left_blank
 from ..._settings.distribution_query import DistributionQuery
+from ..._settings.features import Feature
+from ..._settings.support import require
 from ..predictive import Statistic, summarise_check
 from ..synthesis.drawing import synthesized
 from .base import TablesAndRun
@@ -106,10 +108,12 @@ class DrawingMethods(TablesAndRun):
         query = DistributionQuery(
             column, given or {}, shares, at, check_share("confidence", confidence)
         )
+        require(self._fitted().plan.model._as_given(), Feature.DISTRIBUTION, error=TypeError)
         run, _ = self._fitted().posterior()
         if self._rules():
             warn("this is the model's distribution before the rules and skips are applied to it")
-        return run.model._as_given()._distribution(self._fitted().plan.table, run.posterior, query)
+        model: Any = run.model  # one with that feature has this method
+        return model._distribution(self._fitted().plan.table, run.posterior, query)
 
     def impute(
         self,
@@ -126,7 +130,8 @@ class DrawingMethods(TablesAndRun):
 
         Args:
             new_rows: rows with every modelled column, even if it is wholly blank.
-            leave_blank: their gaps that must stay, as in `imputax.impute`.
+            leave_blank: their gaps that must stay, as in `imputax.impute`. By default they are
+                those under the conditions that the run was given.
             on_violation: what to do with rows that cannot meet the rules, as in `imputax.impute`.
             reliability: as there too.
             seed: the same seed gives the same tables. By default it is this result's.
@@ -148,7 +153,8 @@ class DrawingMethods(TablesAndRun):
         """
         run, rows = self._unshifted(), as_frame(new_rows)
         given = rows, on_violation, reliability, _checked(seed)
-        tables = run.impute(*given, left_blank=read_left_blank(leave_blank, rows))
+        left_blank = None if leave_blank is None else read_left_blank(leave_blank, rows)
+        tables = run.impute(*given, left_blank=left_blank)
         return self._of(tables, self._analysis)
 
     def replicate(self, *, seed: int | None = None) -> "Imputations":
