@@ -16,6 +16,7 @@ nav:
       - Convergence: convergence.md
       - Checking the imputations: checking.md
       - Choosing a model: choosing.md
+      - What each model supports: support.md
   - Survey work:
       - Weights, strata and clusters: surveys.md
       - Brackets, and gaps that stay: intervals.md

@@ -25,7 +25,7 @@ def fuse(
     model: Model | None = None,
     *,
     source: Hashable = "source",
-    kinds: Mapping[Hashable, str] | None = None,
+    kinds: Mapping[Hashable, str | Sequence[Any]] | None = None,
     **settings: Any,
 ) -> Imputations:
     """Stack files, and impute in each the columns that only the others have.

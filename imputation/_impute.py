@@ -2,7 +2,7 @@
 
 import os
 import secrets
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import asdict, replace
@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+from pandas.api.types import is_list_like
 
 from ._core.errors import check_count, warn
 from ._core.files import check_output
@@ -44,7 +45,7 @@ def impute(
     model: Model | None = None,
     *,
     m: int = 20,
-    kinds: Mapping[Hashable, str] | None = None,
+    kinds: Mapping[Hashable, str | Sequence[Any]] | None = None,
     rules: Rules | str | Iterable[str] | None = None,
     analysis: Analysis | str | None = None,
     derived: Mapping[Hashable, str] | None = None,
@@ -71,7 +72,7 @@ def impute(
         model: a model's settings, such as `MixedMixture()`. By default it suits the columns.
         m: the number of completed tables.
         kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal" or
-            "ignore". The other columns' kinds are inferred.
+            "ignore"; or an ordinal column's levels, from the lowest. The others are inferred.
         rules: conditions that every completed row must meet, as `Rules` or a list of strings.
         analysis: the regression that the tables are for, as a formula or an `Analysis`. Its curves
             and products are then kept, and `model` describes its covariates alone.
@@ -219,7 +220,10 @@ def _settings_as_json(
         asdict(length)
         | {
             "model": request.model and describe_model(request.model),
-            "kinds": _by_text(request.kinds, "kinds"),
+            "kinds": {
+                name: kind if isinstance(kind, str) or not is_list_like(kind) else [*map(str, kind)]
+                for name, kind in _by_text(request.kinds, "kinds").items()
+            },
             "rules": list(rules),
             "on_violation": "error" if not blanking else "model" if blanking.by_model else "blank",
             "reliability": {str(name): float(cost) for name, cost in reliability.items()},

@@ -1,6 +1,6 @@
 """From a table to a NumPyro kernel and model, and from their samples back to tables."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -110,7 +110,7 @@ def prepare(
     data: Any,
     model: Model | None = None,
     *,
-    kinds: Mapping[Hashable, str] | None = None,
+    kinds: Mapping[Hashable, str | Sequence[Any]] | None = None,
     rules: Rules | str | Iterable[str] | None = None,
 ) -> Problem:
     """Encode a table as `impute` would, but leave the sampling to NumPyro.

@@ -1,6 +1,6 @@
 """A scikit-learn transformer. It needs the extra `imputax[sklearn]`."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -52,7 +52,7 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self,
         model: Model | None = None,
         *,
-        kinds: Mapping[Hashable, str] | None = None,
+        kinds: Mapping[Hashable, str | Sequence[Any]] | None = None,
         rules: Any = None,
         on_violation: str = "error",
         seed: int | None = None,

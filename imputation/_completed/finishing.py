@@ -12,15 +12,19 @@ from .derived_cells import all_gaps, with_derived_cells
 
 
 def finished_cells(plan: Plan, cells: Cells) -> Cells:
-    """Return one table's sampled cells with the derived ones, and without those left blank."""
+    """Return one table's sampled cells with the derived ones, and without those that stay."""
     table, cells = plan.table, dict(cells)
     if table.derivations.by_name:
         for name in cells.keys() & plan.left_blank.keys():
             staying = np.flatnonzero(np.isin(table.by_name[name].gaps, plan.left_blank[name]))
             cells[name] = blank(pd.Series(cells[name], dtype=cells[name].dtype), staying).array
+        for name in cells.keys() & plan.set_aside.keys():
+            column, cells[name] = table.by_name[name], cells[name].copy()
+            observed = column.source.array.take(plan.set_aside[name])
+            cells[name][np.isin(column.gaps, plan.set_aside[name])] = observed
         cells = with_derived_cells(plan, cells)
-    for name in cells.keys() & plan.left_blank.keys():
-        cells[name] = cells[name][~np.isin(all_gaps(plan)[name], plan.left_blank[name])]
+    for name in cells.keys() & {*plan.left_blank, *plan.set_aside}:
+        cells[name] = cells[name][~np.isin(all_gaps(plan)[name], plan.unfilled(name))]
     return {name: each for name, each in cells.items() if len(each) and name not in table.helpers}
 
 

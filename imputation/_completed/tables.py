@@ -19,6 +19,7 @@ from .._survey.design import Design
 from .derived_cells import all_gaps
 from .edited_cells import changed_only
 from .finishing import blame_known_gaps, check_within_intervals, finished_cells
+from .rounding import Rounding
 
 
 class Provenance(NamedTuple):
@@ -74,8 +75,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
         """
         data = plan.table.input
         gaps = {
-            name: np.setdiff1d(rows, plan.left_blank.get(name, []))
-            for name, rows in all_gaps(plan).items()
+            name: np.setdiff1d(rows, plan.unfilled(name)) for name, rows in all_gaps(plan).items()
         }
         gaps = {name: rows for name, rows in gaps.items() if len(rows) and name in data}
         finished = [
@@ -84,9 +84,10 @@ class CompletedTables(Sequence[pd.DataFrame]):
             )
             for table, draw in zip(earlier or (), earlier.draws if earlier else (), strict=True)
         ]
+        rounded = Rounding(plan)
         for cells, parameters in draws:
             check_within_intervals(plan.table, cells)
-            finished.append(Draw(finished_cells(plan, cells), parameters))
+            finished.append(Draw(finished_cells(plan, rounded(cells)), parameters))
         changes = plan.changes
         if plan.editing is not None:
             gaps, finished, changes = changed_only(data, gaps, finished, changes)

@@ -3,6 +3,8 @@
 from .._core.errors import listing
 from .._table.encoding import Encoding
 from .plan import Plan
+from .summary import describe_wild_values
+from .tick_boxes import HOW_TO_CODE
 
 FEW_ROWS = 30
 
@@ -11,7 +13,11 @@ def cautions_about_columns(plan: Plan) -> list[str]:
     """Warn of rules that need a look, of gaps that will stay, and of zeros not modelled apart."""
     cautions = plan.region.cautions() if plan.region else []
     for name, choice in ((each.name, each.choice) for each in plan.table.columns if len(each.gaps)):
-        if choice.kind == "ignore" and not choice.declared:
+        if choice.is_tick_box:
+            cautions.append(
+                f"column {name!r} has {choice.reason}, so its blanks stay; {HOW_TO_CODE}"
+            )
+        elif choice.kind == "ignore" and not choice.declared:
             cautions.append(
                 f"column {name!r} is passed through as {choice.reason}, so its gaps stay; "
                 "declare its kind to impute it, or declare it 'ignore'"
@@ -22,7 +28,7 @@ def cautions_about_columns(plan: Plan) -> list[str]:
                 "imputed as continuous and its share of zeros may fall; declare it 'continuous' to "
                 "accept that"
             )
-    return cautions
+    return cautions + describe_wild_values(plan)
 
 
 def cautions_about_size(table: Encoding) -> list[str]:

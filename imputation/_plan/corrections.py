@@ -6,7 +6,7 @@ table is encoded, checked and corrected in turn, until a check finds nothing:
     corrections = Corrections(data, ...)
     while True:
         table, region = ...  # from corrections.rows and corrections.gaps
-        if not corrections.blank_more(table, region):
+        if not corrections.blank_more(table, model, region):
             break
 """
 
@@ -16,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from .._regions.base import Region
+from .._settings.base import Model
 from .._table.derivations import Derivations
 from .._table.encoding import Blanked, Encoding
 from .._table.kinds import Choice
@@ -23,10 +24,11 @@ from .derived_values import DerivedValues
 from .faulty_cells import FaultyCells, check_reliability, list_changes
 from .plan import Plan
 from .request import FaultBlanking
+from .set_aside import wild_cells
 
 
 class Corrections:
-    """The solved and the blanked cells of one table.
+    """The cells of one table that are solved, blanked or set aside.
 
     Args:
         data: the table.
@@ -46,6 +48,7 @@ class Corrections:
     ) -> None:
         self._data, self._blanking, self._gaps = data, blanking, gaps or {}
         self._faulty = FaultyCells(blanking)
+        self._wild: Blanked | None = None  # sought once nothing else needs correcting
         self._derived = None
         if derivations and derivations.by_name:
             self._derived = DerivedValues(data, derivations, blanking, passed_through)
@@ -65,6 +68,7 @@ class Corrections:
             self._gaps,
             self._derived.gaps if self._derived else {},
             self._faulty.blanked,
+            self._wild or {},
         ):
             for name, rows in cells.items():
                 gaps[name] = np.union1d(gaps.get(name, rows), rows)
@@ -79,7 +83,7 @@ class Corrections:
         """Return the kinds that blanking must not change."""
         return self._faulty.kinds()
 
-    def blank_more(self, table: Encoding, region: Region | None) -> bool:
+    def blank_more(self, table: Encoding, model: Model, region: Region | None) -> bool:
         """Check the encoded rows, and correct them further. Return whether that was needed."""
         if region and self._faulty.blank_more(table, region):
             return True
@@ -87,6 +91,9 @@ class Corrections:
         if self._derived and self._derived.blank_more(table, rules, self._faulty.blanked):
             self._faulty = FaultyCells(self._blanking)  # other cells may now be the faulty ones
             return True
+        if self._wild is None:
+            self._wild = wild_cells(table, rules, model.given)
+            return bool(self._wild)
         return False
 
     def changes(self) -> pd.DataFrame:
@@ -100,8 +107,6 @@ class Corrections:
 
     def noted_in(self, plan: Plan) -> Plan:
         """Return the plan with its solved cells, and with editing if the chain is to decide."""
-        plan, blanking = (
-            plan._replace(solved=self._derived.solved if self._derived else {}),
-            self._blanking,
-        )
+        solved, blanking = self._derived.solved if self._derived else {}, self._blanking
+        plan = plan._replace(solved=solved, set_aside=self._wild or {})
         return plan.edited(blanking.reliability if blanking and self.edits else None)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, ViolationError, counted, listing
-from .._core.series import filled, numbers_like
+from .._core.series import as_amounts, filled, holds_numbers, numbers_like
 from .._facts.solving import Faults, solve
 from .._regions.ranges import range_limits
 from .._rules.check import report
@@ -20,6 +20,8 @@ from .._table.derivations import Derivations, Operands
 from .._table.derived_limits import meet_limits
 from .._table.encoding import Blanked, Encoding
 from .request import FaultBlanking
+
+PLAUSIBLE = 4  # robust standard deviations from a column's median
 
 
 class DerivedValues:
@@ -90,8 +92,9 @@ class DerivedValues:
         self.rows = _prepared(data, derivations, operands, self.solved)
 
     def _blank(self, faults: Faults) -> None:
-        """Blank the least reliable recorded cell of each row's first contradiction."""
+        """Blank the least reliable, or else least plausible, cell of each row's contradiction."""
         derivations, blanking = self._derivations, self._blanking
+        excess = {name: _implausibility(self._data[name]) for name in self._recorded}
         for row, derived in faults.items():
             self.reasons.setdefault(row, []).extend(_identity(n, derivations) for n in derived)
             suspects = [
@@ -102,8 +105,20 @@ class DerivedValues:
             if blanking is None or not suspects:
                 raise _violation(faults, derivations, self._data.index, advise=blanking is None)
             # Among equals the derived column goes, since it is the one that somebody computed.
-            name = min(suspects, key=lambda name: blanking.reliability.get(name, 1.0))
+            costs = [(blanking.reliability.get(n, 1.0), -excess[n][row]) for n in suspects]
+            name = suspects[costs.index(min(costs))]
             self.blanked[name] = np.union1d(self.blanked.get(name, [row]), [row])
+
+
+def _implausibility(column: pd.Series) -> np.ndarray:
+    """Return how far each cell is beyond `PLAUSIBLE`, on the log scale if none is negative."""
+    if not holds_numbers(column) or not np.nan_to_num(amounts := as_amounts(column)).any():
+        return np.zeros(len(column))
+    if np.nanmin(amounts) >= 0:
+        amounts = np.log(np.where(amounts > 0, amounts, np.nan))
+    lower, middle, upper = np.nanquantile(amounts, [0.16, 0.5, 0.84])
+    distances = np.abs(amounts - middle) / ((upper - lower) / 2 or np.inf)
+    return np.nan_to_num(np.maximum(distances - PLAUSIBLE, 0))
 
 
 def _identity(name: Hashable, derivations: Derivations) -> Rule:

@@ -95,7 +95,7 @@ def _plan_like(fitted: Plan, corrections: Corrections, new_labels: bool = False)
         table, region = _under_fitted_rules(fitted, encoded)
         if region and corrections.edits:
             check_editable(fitted.model, region)
-        if not corrections.blank_more(table, region):
+        if not corrections.blank_more(table, fitted.model, region):
             break
     changes = corrections.changes()
     plan = Plan(table, fitted.model, fitted.resolved, region, changes, fitted.analysis)

@@ -33,6 +33,7 @@ from .editing import TRUSTED, check_editable
 from .plan import Plan, leaving_blank
 from .request import FaultBlanking, Request
 from .strata import stratum_kinds
+from .tick_boxes import tick_boxes
 
 
 class Draft(NamedTuple):
@@ -54,13 +55,13 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     stated = request.rules, request.derived, request.design, request.intervals, request.leave_blank
     data, facts = read_facts(data, *stated)
     facts = _within_reach(facts, data, request)
-    kinds = checked_kinds(request.kinds, [*data.columns, *facts.derivations.by_name])
+    kinds = checked_kinds(request.kinds, data, facts.derivations.by_name)
     passed_through = [name for name, kind in kinds.items() if kind == "ignore"]
     blanking = _trusting_given_columns(request, facts, data)
     corrections = Corrections(data, blanking, facts.derivations, passed_through, facts.unlimited)
     while True:
         table, model, region, analysis, reason = _draft(corrections, kinds, facts, request)
-        if not corrections.blank_more(table, region):
+        if not corrections.blank_more(table, model, region):
             break
     plan = Plan(
         table,
@@ -91,6 +92,7 @@ def _draft(corrections: Corrections, declared: Kinds, facts: Facts, request: Req
 
     named = _named_columns(rows, assumed, analysis, facts)
     kinds = _stated_kinds(rows, declared, assumed, named, facts, request.by)
+    kinds |= tick_boxes(rows, kinds, {*named, *facts.derivations.inputs()}, assumed, facts.rules)
     kinds, rules = infer_roles(rows, assumed, kinds, facts.rules, named)
     kinds |= corrections.kinds()
     named |= {*facts.derivations.inputs(), *(n for n, k in declared.items() if k != "ignore")}

@@ -35,6 +35,8 @@ class Plan(NamedTuple):
         left_blank: the gaps that are sampled, but stay blank in the completed tables.
         blank_conditions: the conditions that gave those, which hold in new rows too.
         blanked_by: the columns whose values decided `left_blank`.
+        set_aside: observed values that stand far apart from the rest. The model sees gaps there,
+            and the completed tables keep the values.
         sizes: the lengths to which a stratum is padded, so that strata share compiled code.
     """
 
@@ -49,6 +51,7 @@ class Plan(NamedTuple):
     left_blank: Blanked = {}  # noqa: RUF012
     blank_conditions: Mapping[Hashable, str] = {}
     blanked_by: tuple[str, ...] = ()
+    set_aside: Blanked = {}  # noqa: RUF012
     sizes: Sizes | None = None
 
     def edited(self, reliability: Mapping[Hashable, float] | None) -> "Plan":
@@ -73,6 +76,10 @@ class Plan(NamedTuple):
     def has_gaps(self) -> bool:
         """Whether any modelled column has a gap, so that there is something to sample."""
         return any(len(column.gaps) for column in self.table.modelled)
+
+    def unfilled(self, name: Hashable) -> np.ndarray:
+        """Return the positions of a column's cells that are sampled, but stay as they are."""
+        return np.union1d(self.left_blank.get(name, []), self.set_aside.get(name, [])).astype(int)
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
         """Return one table's imputed cells, from the sampler's level codes and numeric values."""

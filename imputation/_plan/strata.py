@@ -19,7 +19,7 @@ from .._table.encoding import Blanked
 from .._table.kinds import Choice, Kinds
 from .columns import encode_for
 from .compiled_rules import with_room_for_rules
-from .corrections import Corrections
+from .faulty_cells import FaultyCells
 from .plan import Plan
 
 LEAST_ROWS = 10
@@ -158,7 +158,8 @@ def _stratum_plan(
     model, rules = whole.model, whole.rules
     table = encode_for(model, data, kinds, gaps, rules, sums_as_amounts=False)
     table, region = with_room_for_rules(model, table, rules)
-    Corrections(data).blank_more(table, region)  # nothing may be blanked, so a fault is an error
+    if region:
+        FaultyCells(None).blank_more(table, region)  # nothing may be blanked, so a fault is raised
     changes = whole.changes[whole.changes.position.isin(rows)].reset_index(drop=True)
     return whole._replace(
         table=table,
@@ -167,6 +168,7 @@ def _stratum_plan(
         changes=changes.assign(position=rows.searchsorted(changes.position)),
         solved=cells_within(rows, whole.solved),
         left_blank=cells_within(rows, whole.left_blank),
+        set_aside=cells_within(rows, whole.set_aside),
     ).edited(whole.editing)
 
 

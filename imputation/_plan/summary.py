@@ -5,10 +5,11 @@ from typing import Any, cast
 
 from .._core.attrs import NOTES
 from .._core.errors import counted, listing
+from .._core.series import as_amounts
 from .._settings.base import Model
 from .._settings.features import Feature
-from .._table.encoding import Encoding
 from .._table.helpers import IntervalEnd
+from .._table.inference.wild_values import minute_values
 from .plan import Plan
 
 
@@ -17,8 +18,9 @@ def describe_plan(plan: Plan, reason: str = "") -> str:
 
     `reason` is why the model was chosen, if the user named none.
     """
-    lines = [_describe_table(plan.table, Feature.MARGINS not in plan.model.supports)]
+    lines = [_describe_table(plan, Feature.MARGINS not in plan.model.supports)]
     lines += [variable.remark() for variable in plan.table.one_hot]
+    lines += [f"{sentence}." for sentence in describe_wild_values(plan)]
     if solved := sum(map(len, plan.solved.values())):
         where = listing(plan.solved)
         gaps = counted(solved, f"more gap in {where} follows", f"more gaps in {where} follow")
@@ -38,12 +40,34 @@ def describe_plan(plan: Plan, reason: str = "") -> str:
     return "\n".join(lines)
 
 
-def _describe_table(table: Encoding, logs: bool) -> str:
+def describe_wild_values(plan: Plan) -> list[str]:
+    """Return a sentence on each column with values that the model does not take as they stand."""
+    table, sentences = plan.table, []
+    for column in table.numeric:
+        if (is_minute := minute_values(amounts := as_amounts(column.source))).any():
+            sentences.append(
+                f"{column.name!r} is {amounts[is_minute][0]:.2g} in "
+                f"{counted(is_minute.sum(), 'row')}, which the model takes as zero"
+            )
+    for name, rows in plan.set_aside.items():
+        if name not in table.derivations.by_name:
+            values = listing(dict.fromkeys(table.data[name].iloc[rows].tolist()))
+            sentences.append(
+                f"{name!r} is {values} in rows {listing(table.data.index[rows])}, far from all its "
+                "other values. Those cells stay as they are, and the model does not see them. "
+                "Blank them if they are codes or errors; if they are right, state a range that "
+                "holds them as a rule"
+            )
+    return sentences
+
+
+def _describe_table(plan: Plan, logs: bool) -> str:
+    table, aside = plan.table, plan.set_aside
     rows = [("column", "kind", "gaps", "")] + [
         (
             str(column.name),
             column.choice.kind + " (declared)" * column.choice.declared,
-            f"{len(column.gaps):,}",
+            f"{len(column.gaps) - len(aside.get(column.name, ())):,}",
             column.describe(logs),
         )
         for column in table.columns
@@ -56,7 +80,7 @@ def _describe_table(table: Encoding, logs: bool) -> str:
         f"  {name:{name_width}}  {kind:{kind_width}}  {gaps:>{gaps_width}}  {remark}".rstrip()
         for name, kind, gaps, remark in rows
     ]
-    cells = sum(len(column.gaps) for column in table.filled)
+    cells = sum(len(column.gaps) - len(aside.get(column.name, ())) for column in table.filled)
     reading_notes = table.data.attrs.get(NOTES)
     notes = [f"Read: {'; '.join(reading_notes)}."] if reading_notes else []
     return "\n".join([*notes, f"{len(table.data):,} rows, {counted(cells, 'gap')}", *lines])

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._rules.tree import Rule, names
 from .base import Region
+from .surprises import surprises
 
 TIE_BREAK = 1e-4  # of the smallest weight
 FEW_CELLS = 11  # up to which trying every choice is quicker than starting the solver
@@ -25,7 +26,7 @@ def localise(
         region: the compiled rules.
         faults: by the position of each faulty row, the rules that it is known to break.
         weights: the cost of blanking a cell of each editable column.
-        rng: breaks ties between solutions of equal cost.
+        rng: chooses among solutions of equal cost, in proportion to their implausibility.
     """
     columns = region.editable
     rows = np.array(list(faults))
@@ -36,7 +37,11 @@ def localise(
         [np.isin(labels, region.routing.involved(rule)) & seen for rule in rules] or [seen]
         for rules, seen in zip(faults.values(), observed, strict=True)
     ]
-    costs = weights / weights.min() + TIE_BREAK * rng.random(observed.shape) / len(columns)
+    # Gumbel noise makes the likeliest error the likeliest choice, and not the only one.
+    scores = surprises(region.table, columns, rows) + rng.gumbel(size=observed.shape)
+    ranks = np.argsort(np.argsort(np.where(observed, -scores, np.inf), 1), 1)
+    shares = ranks / np.maximum(observed.sum(1, keepdims=True), 1)
+    costs = weights / weights.min() + TIE_BREAK * shares / len(columns)
     blanks = np.zeros_like(observed)
     pending = np.arange(len(rows))
     while len(pending):

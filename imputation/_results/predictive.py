@@ -56,7 +56,9 @@ def _default_statistics(
     plan: Plan, statistics: Statistics, table: pd.DataFrame
 ) -> dict[str, float]:
     """Return a table's shares of levels, correlations and quantiles, by name."""
-    encoded = plan.table.like(table, {})
+    # The helper columns are not watched, and a replicate need not lie within the real brackets.
+    helpers = {str(name): plan.table.data[name].array for name in plan.table.helpers}
+    encoded = plan.table.like(table.assign(**helpers), {})
     computed = statistics(encoded.codes, np.nan_to_num(encoded.values))
     named = {
         f"{kind}[{label}]": value

@@ -11,8 +11,10 @@ import pandas as pd
 from pandas.api import types
 
 from .._core.errors import DataError, listing, nearest
-from .._core.series import as_amounts, holding, holds_numbers, is_whole, numbers_like
+from .._core.series import holding, holds_numbers, is_whole, numbers_like
+from .inference.wild_values import modelled_amounts
 from .kinds import CATEGORICAL, UNBOUNDED, Choice, is_skewed
+from .transforms.precision import Precision
 from .transforms.scale import Scale
 
 MOST_POINTS = 20  # of a rating scale or a small count
@@ -114,7 +116,10 @@ class Categories(Column):
         return replace(self, source=source, gaps=gaps, observed_codes=codes, levels=levels)
 
     def describe(self, logs: bool = True) -> str:
-        return ", ".join(filter(None, [f"{len(self.levels)} levels", self.choice.reason]))
+        levels = f"{len(self.levels)} levels"
+        if self.choice.kind == "ordinal":
+            levels += f" ({' < '.join(str(label).removesuffix('.0') for label in self.labels)})"
+        return ", ".join(filter(None, [levels, self.choice.reason]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,7 +141,7 @@ class Numbers(Column):
             source = pd.Series(np.nan, source.index, name=source.name)
         elif types.is_integer_dtype(source.dtype) and not self.whole and missing.any():
             source = source.astype("Float64")
-        amounts = np.where(missing, np.nan, as_amounts(source))
+        amounts = np.where(missing, np.nan, modelled_amounts(source))
         positive = self.scale.log or bool(self.labels)
         if positive and not self.choice.declared:  # the model is shown the nearest that it can take
             amounts[(amounts <= 0) & np.isfinite(amounts)] = 0 if self.labels else self.scale.low
@@ -147,6 +152,10 @@ class Numbers(Column):
                 f"{listing(amounts[outside])}, as in rows {listing(source.index[outside])}"
             )
         return replace(self, source=source, gaps=np.flatnonzero(missing), amounts=amounts)
+
+    @cached_property
+    def precision(self) -> Precision:
+        return Precision.of(self.amounts[~np.isnan(self.amounts)])
 
     @property
     def support(self) -> tuple[float, float]:
@@ -248,7 +257,8 @@ def build_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Colu
         return Constant(source, choice, gaps, source.array.take(seen[:1]))
     if choice.kind in CATEGORICAL:
         codes = np.full(len(source), -1)
-        codes[seen] = _factorize(observed)
+        places = pd.Series(match_levels([*choice.order], observed)) if choice.order else observed
+        codes[seen] = _factorize(places)
         donors = seen[np.unique(codes[seen], True)[1]]
         return Categories(source, choice, gaps, codes, source.array.take(donors))
     return _numbers(source, missing, choice)
@@ -322,7 +332,7 @@ def _factorize(observed: pd.Series) -> np.ndarray:
 
 def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
     """Return the encoding of a numeric column, with a scale fitted to its observed values."""
-    amounts = np.where(missing, np.nan, as_amounts(source))
+    amounts = np.where(missing, np.nan, modelled_amounts(source))
     gaps = np.flatnonzero(missing)
     spiked = choice.kind == "semicontinuous"
     has_zeros = spiked and (amounts == 0).any()

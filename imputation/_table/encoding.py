@@ -65,7 +65,7 @@ def encode(
         uncapped: columns that are not to be taken for percentages or shares.
     """
     check_table(data)
-    kinds = checked_kinds(kinds, data.columns)
+    kinds = checked_kinds(kinds, data)
     unused = [name for name, kind in kinds.items() if getattr(kind, "kind", kind) == "ignore"]
     check_columns(len(data.columns) - len(unused))
     chosen = kinds.items()
@@ -216,6 +216,11 @@ class Encoding:
         """The derived columns, their inputs and the censored ones, with NaN for an open gap."""
         operands = self.derivations.operands(self.data, {c.name: c.gaps for c in self.columns})
         operands |= {name: self._observed_amounts(name) for name in self.intervals}
+        if self.origin is not self:  # a column of labels may be wholly blank in these rows
+            fitted = self.origin.operands
+            operands = {
+                n: np.asarray(each, np.result_type(each, fitted[n])) for n, each in operands.items()
+            }
         for column in self.columns:
             if isinstance(column, Constant) and column.name in operands:
                 value = as_operand(pd.Series(column.value))

@@ -13,10 +13,11 @@ import pandas as pd
 from pandas.api import types
 
 from .._core.errors import DataError, listing, nearest, warn
-from .._core.series import as_amounts, as_floats, holds_numbers, is_whole
+from .._core.series import as_floats, holds_numbers, is_missing, is_whole
 from .derivations import Derivation
 from .helpers import Helper
 from .inference.caps import natural_cap
+from .inference.wild_values import modelled_amounts
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
 CATEGORICAL = ("ordinal", "nominal")
@@ -66,6 +67,8 @@ class Choice(NamedTuple):
         helper: how it is made, if it is no column of the user's but one added for the model.
         tied_set: the set to which the column belongs, if a rule keeps that one-hot instead.
         has_lost_spike: whether it is semicontinuous, but its model has no spike at zero.
+        is_tick_box: whether it is passed through because most rows lack its one value.
+        order: an ordinal column's levels from the lowest, if the user listed them.
     """
 
     kind: str
@@ -78,23 +81,48 @@ class Choice(NamedTuple):
     helper: Helper | None = None
     tied_set: OneHotSet | None = None
     has_lost_spike: bool = False
+    is_tick_box: bool = False
+    order: tuple[Any, ...] = ()
 
 
-Kinds = Mapping[Hashable, str | Choice]  # a stratum is given the whole table's choices
+Kinds = Mapping[Hashable, Any]  # a name, a list of levels, or a `Choice` that is already made
 
 
-def checked_kinds(kinds: Any, columns: Collection[Hashable]) -> dict[Hashable, str | Choice]:
-    """Return the declared kinds, after refusing an unknown column or kind."""
+def checked_kinds(
+    kinds: Any, data: pd.DataFrame, added: Collection[Hashable] = ()
+) -> dict[Hashable, str | Choice]:
+    """Return the declared kinds, with a choice for each list of levels. Refuse an unknown one.
+
+    They may also name the `added` columns, which the table is yet to get.
+    """
     if not isinstance(kinds, Mapping | None):
         raise TypeError(f"kinds must map column names to kinds, not be {kinds!r}")
-    for name, kind in (kinds or {}).items():
+    checked = dict(kinds or {})
+    for name, kind in checked.items():
         if isinstance(kind, Choice):
             continue
-        if name not in columns:
-            raise DataError(f"kinds names no column {name!r}; {nearest(name, columns)}")
-        if kind not in KINDS:
+        if name not in data.columns and name not in added:
+            raise DataError(f"kinds names no column {name!r}; {nearest(name, data.columns)}")
+        if isinstance(kind, list | tuple | range | np.ndarray | pd.Index) and name in data.columns:
+            checked[name] = _in_order(data[name], tuple(pd.Series(kind, dtype=object)))
+        elif not isinstance(kind, str) or kind not in KINDS:
             raise DataError(f"column {name!r} is given the kind {kind!r}; {nearest(kind, KINDS)}")
-    return dict(kinds or {})
+    return checked
+
+
+def _in_order(column: pd.Series, levels: tuple[Any, ...]) -> Choice:
+    """Return the ordinal kind with these levels, which must include every observed one."""
+    name, observed = column.name, column[~is_missing(column)]
+    _check_observed(name, observed)
+    _check_declared(name, observed, "nominal")
+    if not all(map(types.is_hashable, levels)) or len(set(levels)) < len(levels):
+        raise DataError(f"the order of {name!r} must list each level once, unlike {[*levels]!r}")
+    if unlisted := [cell for cell in observed.astype(object).unique() if cell not in set(levels)]:
+        raise DataError(
+            f"column {name!r} holds {listing(unlisted)}, which its order does not list; "
+            f"{nearest(unlisted[0], levels)}"
+        )
+    return Choice("ordinal", declared=True, order=levels)
 
 
 def choose_kinds(
@@ -120,7 +148,9 @@ def choose_kinds(
             continue
         choice = _choose(name, column, gaps, declared.get(name))
         if name not in declared and holds_numbers(column):
-            choice = _with_bounds(choice, name, as_amounts(column)[~gaps], name not in uncapped)
+            choice = _with_bounds(
+                choice, name, modelled_amounts(column)[~gaps], name not in uncapped
+            )
         choices.append(choice)
     return choices
 
@@ -157,23 +187,38 @@ def _choose(
     if declared == "ignore":
         return Choice("ignore", declared=True)
     observed = column[~missing]
-    if observed.empty:
-        raise DataError(
-            f"column {name!r} has no observed value; drop it, or pass kinds={{{name!r}: 'ignore'}}"
-        )
-    if holds_numbers(column) and (infinite := np.isinf(as_floats(observed))).any():
-        raise DataError(
-            f"column {name!r} is infinite in rows {listing(observed.index[infinite])}; "
-            "correct those cells or blank them"
-        )
+    _check_observed(name, observed)
     if declared:
         _check_declared(name, observed, declared)
         return Choice(declared, declared=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Choice("ordinal" if column.dtype.ordered else "nominal")
     if holds_numbers(column):
-        return _number_kind(name, as_floats(observed), complete=len(observed) == len(column))
+        return _number_kind(name, modelled_amounts(observed), complete=len(observed) == len(column))
     return _label_kind(name, observed)
+
+
+def _check_observed(name: Hashable, observed: pd.Series) -> None:
+    """Refuse a column with no value, or with an infinite one."""
+    if observed.empty:
+        raise DataError(
+            f"column {name!r} has no observed value; drop it, or pass kinds={{{name!r}: 'ignore'}}"
+        )
+    if holds_numbers(observed) and (infinite := np.isinf(as_floats(observed))).any():
+        raise DataError(
+            f"column {name!r} is infinite in rows {listing(observed.index[infinite])}; "
+            "correct those cells or blank them"
+        )
+
+
+def _has_only_an_alphabetical_order(observed: pd.Series) -> bool:
+    """Return whether a column has over two levels in words, and its dtype does not order them."""
+    levels = observed.astype(object).unique().tolist()
+    if len(levels) <= 2 or not any(isinstance(level, str) for level in levels):
+        return False
+    if not isinstance(observed.dtype, pd.CategoricalDtype):
+        return True
+    return not observed.cat.ordered and observed.cat.categories.is_monotonic_increasing
 
 
 def _check_declared(name: Hashable, observed: pd.Series, kind: str) -> None:
@@ -181,13 +226,18 @@ def _check_declared(name: Hashable, observed: pd.Series, kind: str) -> None:
     if kind in CATEGORICAL:
         if not observed.map(types.is_hashable).all():
             raise DataError(f"column {name!r} holds lists or the like, so it cannot be {kind}")
+        if kind == "ordinal" and _has_only_an_alphabetical_order(observed):
+            raise DataError(
+                f"column {name!r} holds words, whose order is not known; in place of 'ordinal', "
+                f"list its levels from the lowest: {listing(observed.astype(object).unique(), 12)}"
+            )
         return
     if not holds_numbers(observed):
         raise DataError(
             f"column {name!r} has dtype {observed.dtype}, so it cannot be {kind}; "
             "convert it with pandas.to_numeric, or declare it 'nominal'"
         )
-    values = as_floats(observed)
+    values = modelled_amounts(observed)
     outside = {"positive": values <= 0, "semicontinuous": values < 0}.get(kind)
     if outside is not None and outside.any():
         better = "continuous" if values.min() < 0 else "semicontinuous"

@@ -360,7 +360,7 @@ def test_pooling_it_runs_no_python(result, monkeypatch):
         ("y ~ I(2 * sex)", {}, "holds labels"),
         ("y ~ x", {"kinds": {"x": "ignore"}}, "uses 'x', which is passed through"),
         ("y ~ x", {"model": ix.ConditionalMixture(["z"])}, "ConditionalMixture cannot"),
-        ("y ~ x", {"model": ix.LatentClass()}, "categorical columns only"),
+        ("y ~ x", {"model": ix.LatentClass()}, "LatentClass cannot model amounts"),
         (ix.Analysis("y ~ x", groups="schol"), {}, "no column 'schol'"),
         ("y ~ x", {"rules": ["if z > 9 then x is missing"]}, "follow-up"),
     ],

@@ -1,28 +1,25 @@
 """The settings of the sequential regression model."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 from imputax.models import SequentialRegressionPrior
 from imputax.samplers import GibbsKernel
 from imputax.samplers._core.padded_sizes import Sizes, numbered
 
 from ..._core.errors import DataError
-from ..._core.series import numbers_like
 from ..._regions.base import Region
 from ..._regions.ranges import Ranges, is_range, range_limits
 from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import Rule
-from ..._table.columns import Numbers
-from ..._table.encoding import Cells, Encoding
-from ..._table.transforms.margins import Margin
+from ..._table.encoding import Encoding
 from ..base import Model, check_prior
 from ..features import COMMON, Feature
 from .choices import Stages, specify
 from .kernel import ROWS, LatentTable, TableGibbs
 from .ruled_kernel import RuledTableGibbs
-from .specification import LENGTHS, Specification, count_equations, split_columns
+from .specification import LENGTHS, Specification, count_equations
 
 MOST_EQUATIONS = 600
 NEW_ROWS = 512  # for which room is made, so that batches of new rows share compiled code
@@ -140,24 +137,3 @@ class SequentialRegression(Model):
     def memory(self, table: Encoding, region: Region | None) -> float:
         count = count_equations(table)
         return 50.0 * len(table.data) * count + 32.0 * (6 * count) ** 2
-
-    def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
-        """Round away the last digits that going through the table's scales has disturbed."""
-        if self._totals is not None or table.limits:  # the kernel gives the amounts themselves
-            return super()._postprocessor(table)
-        pairs = zip(split_columns(table)[1], self._chosen.margins, strict=True)
-        numeric = [(column, margin) for column, margin in pairs if isinstance(column, Numbers)]
-
-        def rounded(column: Numbers, margin: Margin, cells: Any) -> Any:
-            amounts = cells.to_numpy(float)
-            is_zero = (amounts == 0) & bool(column.labels)
-            return numbers_like(column.source, ~is_zero * margin.rounded(amounts), column.whole)
-
-        return lambda cells: (
-            cells
-            | {
-                column.name: rounded(column, margin, cells[column.name])
-                for column, margin in numeric
-                if column.name in cells
-            }
-        )

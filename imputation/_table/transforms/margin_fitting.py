@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from .margins import MOST_TIES, Margin
+from .precision import recording_step
 
 POWERS = (1.0, 0.5, 0.0)
 HEAP_ROWS, HEAP_SHARE = 5, 0.02  # on one value, from which it has a stretch of its own
@@ -38,7 +39,7 @@ def power_margin(observed: np.ndarray, support: tuple[float, float]) -> Margin:
     """
     distinct, counts = np.unique(observed, return_counts=True)
     low, high = distinct[0], distinct[-1]
-    step = _recording_step(distinct)
+    step = recording_step(distinct)
     half_width = step / 2 or min(np.diff(distinct).min() / 2, 1e-7 * (high - low))
     censored = (bool(low <= support[0]), bool(high >= support[1]))
     shift = 0 if low > 1.01 * half_width else max(2 * half_width, 0.02 * (high - low)) - low
@@ -113,18 +114,6 @@ def reaching(margin: Margin, least: float, most: float) -> Margin:
             place = len(amounts) if end else 0
             amounts, latents = np.insert(amounts, place, amount), np.insert(latents, place, target)
     return replace(margin, amounts=amounts, latents=latents)
-
-
-def _recording_step(distinct: np.ndarray) -> float:
-    """Return the largest decimal of which all differences are multiples; zero if it is minute."""
-    size = np.abs(distinct).max()
-    first = -int(np.ceil(np.log10(size)))
-    for decimals in range(first, first + 11):
-        scaled = distinct * 10.0**decimals
-        if np.abs(scaled - np.rint(scaled)).max() < 1e-4 and (np.diff(np.rint(scaled)) > 0).all():
-            multiple = np.gcd.reduce(np.diff(np.rint(scaled).astype(np.int64)))
-            return float(multiple * 10.0**-decimals)
-    return 0.0
 
 
 def _spaced(points: np.ndarray, gap: float, first: int = 0) -> np.ndarray:

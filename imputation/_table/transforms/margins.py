@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..._core.either_array import namespace
+from .precision import on_grid
 
 MOST_TIES = 24
 LEAST_TIE_WIDTH = 0.15  # in latent standard deviations; a narrower interval is taken as a point
@@ -103,10 +104,7 @@ class Margin:
         """Return amounts as the column would have recorded them."""
         xp = namespace(amounts)
         if self.step:
-            amounts = self.origin + xp.rint((amounts - self.origin) / self.step) * self.step
-            amounts = xp.clip(amounts, *self.support)
-            decimals = max(0, 6 - int(np.floor(np.log10(self.step))))
-            return (amounts.round(decimals) if 1e-16 < self.step < 1e16 else amounts) + 0.0
+            return xp.clip(on_grid(amounts, self.origin, self.step), *self.support)
         for tie in self.tied:
             amounts = xp.where(xp.abs(amounts - tie) <= 1.001 * self.half_width, tie, amounts)
         return amounts
