@@ -59,6 +59,8 @@ class Equations(NamedTuple):
         centres: what is taken off each value or indicator before it enters a term.
         spreads: each equation's residual standard deviation under its linear terms, roughly. It
             is the unit of the priors of its curves and products, which can explain no more.
+        floors: for each equation, the least prior standard deviation of the coefficient of a linear
+            term that has unit variance, in units of `spreads`.
         pairs: the two values or indicators that each product multiplies.
         allowed: whether each term may enter each equation.
         screened: how many coefficients of other products were screened out as negligible. They
@@ -77,6 +79,7 @@ class Equations(NamedTuple):
     ties: Float[np.ndarray, "3 ties numeric"]
     centres: Float[np.ndarray, " equations"]
     spreads: Float[np.ndarray, " equations"]
+    floors: Float[np.ndarray, " equations"]
     pairs: Int[np.ndarray, "2 products"]
     allowed: Bool[np.ndarray, "terms equations"]
     screened: Float[np.ndarray, ""]
@@ -91,6 +94,7 @@ class Equations(NamedTuple):
         sequence: Sequence[int] | None = None,
         shares: Sequence[float] | None = None,
         spreads: Sequence[float] | None = None,
+        floors: Sequence[float] | None = None,
         pairs: Sequence[tuple[int, int]] = (),
         screened: int = 0,
         curves: Sequence[int] | None = None,
@@ -105,6 +109,7 @@ class Equations(NamedTuple):
                 the columns stay in that order.
             shares: the share of rows at each code but zero, by which indicators are centred.
             spreads: those of the numeric columns' equations; one by default.
+            floors: those of all the equations, the utilities' first; zero by default.
             pairs: the products, by position among all the indicators and then the numeric columns.
             screened: the number of coefficients that the products left out would have had.
             curves: how many of the four curves each numeric column has. By default it has all.
@@ -136,6 +141,8 @@ class Equations(NamedTuple):
         centres[:used] = 0 if shares is None else shares
         units = np.ones(len(columns), np.float32)
         units[real[used:]] = 1 if spreads is None else spreads
+        least = np.zeros(len(columns), np.float32)
+        least[real] = 0 if floors is None else floors
         factors = np.zeros((2, products), np.int32)
         factors[:, : len(pairs)] = real[np.reshape(pairs, (-1, 2)).astype(int).T]
 
@@ -145,7 +152,15 @@ class Equations(NamedTuple):
         crossed = earlier[factors].all(0) & (np.arange(products) < len(pairs))[:, None]
         allowed = np.vstack([columns != PADDING, earlier, *curved, crossed])
         return cls(
-            columns, codes, table, centres, units, factors, allowed, np.array(screened, np.float32)
+            columns=columns,
+            levels=codes,
+            ties=table,
+            centres=centres,
+            spreads=units,
+            floors=least,
+            pairs=factors,
+            allowed=allowed,
+            screened=np.array(screened, np.float32),
         )
 
     @property

@@ -6,7 +6,8 @@ the terms that equations.py describes, with normal errors of which some share ar
 
 A coefficient's prior is a mixture of centred normals whose weights are learned (adaptive shrinkage;
 Stephens, 2017), so curves and products stay near zero unless the data support them, and a small
-table gets one regularised normal.
+table gets one regularised normal. Learning those weights would also shrink a real effect that
+stands among idle ones, so a linear term's normals are no narrower than its equation's floor.
 """
 
 from dataclasses import dataclass
@@ -37,8 +38,7 @@ PRIOR_SDS = np.array(
     ]
 )
 PRIOR_COUNTS = np.array([[1, 1, 1, 1], *[[1, 1, 1, 0.5]] * 2, *[[4, 1, 0.5, 0.2]] * 3])
-
-
+WIDEST_FLOOR = 2.5  # which still holds the coefficient of a rare level
 OUTLIER_SCALE = 3.5  # of an outlier's residual, in residual standard deviations
 
 
@@ -71,7 +71,15 @@ class SequentialRegressionPrior:
         """Return the standard deviations of the normals in each coefficient's prior."""
         sds = PRIOR_SDS[equations.families, :, None]
         is_linear = sds[:, :1] > NEGLIGIBLE
-        return sds * jnp.where(is_linear, self.slope_scale, self.curve_scale * equations.spreads)
+        shares = jnp.clip(equations.centres[: len(equations.levels)], 1e-6, 1 - 1e-6)
+        numeric = jnp.ones(len(equations.columns) - len(shares))
+        linear_sds = jnp.concatenate([jnp.sqrt(shares * (1 - shares)), numeric])
+        floors = jnp.minimum(
+            equations.floors * equations.spreads / linear_sds[:, None], WIDEST_FLOOR
+        )
+        floors = jnp.pad(floors, ((1, len(sds) - 1 - len(floors)), (0, 0)))
+        linear = self.slope_scale * jnp.maximum(sds, floors[:, None])
+        return jnp.where(is_linear, linear, sds * self.curve_scale * equations.spreads)
 
 
 def prior_counts(equations: Equations) -> Float[Array, "families normals"]:

@@ -169,3 +169,22 @@ def test_its_own_quantities_are_exported_to_arviz(result):
     means = result.diagnostics()["mean"][["terms[curves]", "terms[products]"]]
     np.testing.assert_allclose(terms.mean(["chain", "draw"]), means)
     assert terms.std() > 0
+
+
+@pytest.mark.system
+@pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning")
+def test_a_treatment_effect_among_idle_covariates_keeps_its_size():
+    """Only the outcome has gaps, at random, so the complete cases' estimate is the right one."""
+    differences = []
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        data = pd.DataFrame(rng.normal(size=(200, 7))).add_prefix("x").assign(arm=[0, 1] * 100)
+        outcome = 0.6 * data.x0 + 0.4 * data.arm + 0.8 * rng.normal(size=200)
+        data["y"] = outcome.mask(data.index >= 100)
+        design = np.column_stack([np.ones(200), data.drop(columns="y")])
+        right = np.linalg.lstsq(design[:100], data.y[:100])[0][-1]
+        result = ix.impute(data, m=200, warmup=50, thin=2, seed=seed, progress=False)
+        outcomes = np.mean([table.y for table in result], 0)
+        differences.append(np.linalg.lstsq(design, outcomes)[0][-1] - right)
+    error = np.std(differences, ddof=1) / np.sqrt(len(differences))
+    assert abs(np.mean(differences)) < 0.02 * 0.4 + 2.5 * error < 0.1 * 0.4

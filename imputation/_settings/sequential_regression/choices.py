@@ -23,6 +23,8 @@ EM_STEPS = 5
 LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
 ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern of their own
 NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
+PRIOR_SHARE = 0.01
+ROWS_FOR_A_FLOOR = (4, 8)  # for each linear term: with which there is none, and all of it
 MANY_ROWS = 5000  # from which an analysis's ordered covariates come before its nominal ones
 
 
@@ -124,6 +126,20 @@ def specify(
         screened=screened,
         totals=totals,
         two_part=two_part,
+        floors=_prior_floors((~np.isnan(np.vstack([indicators, numbers]))).sum(1), shares, places),
+    )
+
+
+def _prior_floors(rows: np.ndarray, shares: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Return for each equation the width of a prior that is worth `PRIOR_SHARE` of its rows.
+
+    Such a prior shrinks a main effect by about that share, and collinear terms by more. An equation
+    with few rows for each linear term needs the learned shrinkage, and gets a lower floor or none.
+    """
+    balance = np.r_[4 * shares * (1 - shares), np.ones(len(rows) - len(shares))]
+    rows_a_term = rows * balance / np.maximum((places[:, None] < places).sum(0), 1)
+    return np.interp(rows_a_term, ROWS_FOR_A_FLOOR, (0, 1)) / np.sqrt(
+        PRIOR_SHARE * np.maximum(rows, 1)
     )
 
 

@@ -69,6 +69,7 @@ class Specification:
         screened: how many coefficients of other products were screened out.
         totals: the names of the columns that rules give as sums of others.
         two_part: the names of the columns whose zeros have a regression of their own.
+        floors: how wide each equation's priors of linear terms must be, as in `Equations`.
     """
 
     levels: list[np.ndarray]
@@ -81,6 +82,7 @@ class Specification:
     screened: int
     totals: tuple[Hashable, ...]
     two_part: tuple[Hashable, ...]
+    floors: np.ndarray
 
     def linear(self) -> "Specification":
         """Return the same choices with linear terms alone."""
@@ -100,6 +102,7 @@ class Specification:
             sequence=self.sequence.tolist(),
             shares=self.shares.tolist(),
             spreads=self.spreads.tolist(),
+            floors=self.floors.tolist(),
             pairs=self.pairs.tolist(),
             screened=self.screened,
             curves=self.curves.tolist(),

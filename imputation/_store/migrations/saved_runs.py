@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..codec import Codec
 from ..stored_plan import unpack_plan
 
@@ -67,6 +69,12 @@ def _from_2_to_3(run: dict[str, Any]) -> None:
         fields = fit["run"].fields
         plan["sizes"], fields["filled_levels"] = fields.pop("sizes", None), fields.pop("pressed")
     fit["plan"], fit["request"].name = plan, "RunRequest"
+
+    for record in _records(fit):
+        if record.name == "Specification":  # its chains go on under the prior that they began with
+            record.fields["floors"] = np.zeros(
+                len(record.fields["shares"]) + len(record.fields["margins"])
+            )
 
     choices = [choice.fields for choice, *_ in plan["columns"]]
     reasons = dict(

@@ -36,6 +36,7 @@ EQUATIONS = Equations.of(
     [3],
     [[], RATING, FLOORED],
     sequence=[1, 0, 2, 3],
+    floors=[0.1, 0.05, 0.2, 0.1, 0.3],
     shares=[0.2, 0.3],
     spreads=[1, 2, 1.5],
     pairs=[(0, 2), (2, 3)],
