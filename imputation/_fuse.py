@@ -14,6 +14,7 @@ from ._impute import impute
 from ._results.imputations import Imputations
 from ._settings.base import Model
 from ._settings.conditional_mixture.settings import ConditionalMixture
+from ._store.migrations.checkpoints import open_checkpoint
 from ._table.encoding import check_table, encode
 from ._table.inference.identifiers import find_identifiers
 
@@ -59,6 +60,9 @@ def fuse(
     stacked, shared = stack(frames, source)
     stacked.index += 1
     kinds = {**(kinds or {}), source: "ignore"}
+    folder = settings.get("checkpoint")
+    if model is None and folder is not None and (begun := open_checkpoint(folder).model()):
+        model = ConditionalMixture([name for name in begun.given if name in shared])
     if model is None:
         declared: dict[Hashable, Any] = {k: v for k, v in kinds.items() if k in shared}
         declared |= find_identifiers(stacked, [name for name in shared if name not in kinds])

@@ -24,6 +24,7 @@ from .._engine.executor import Runner
 from .._plan.job import Job
 from .._plan.plan import Plan
 from .._plan.strata import stratum_rows
+from .._settings.base import Model
 from .archive import Format
 from .stored_plan import PLAN_CLASSES, pack_plan, unpack_plan
 
@@ -66,6 +67,11 @@ class Checkpoint:
     def seed(self) -> int | None:
         """Return the seed of the run that the folder holds, or `None` if it holds none."""
         return self.stored().get("settings", {}).get("seed")
+
+    def model(self) -> Model | None:
+        """Return the model of the plan that the folder holds, if it holds one."""
+        plans = self.stored().get("plans")
+        return plans and plans["plan"]["plan"]["model"]
 
     def job(self, data: pd.DataFrame, settings: Mapping[str, Any], platform: str) -> Job | None:
         """Return the stored job after checking that it is this one, or `None` for a new folder."""

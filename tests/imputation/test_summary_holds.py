@@ -146,7 +146,7 @@ def test_the_log_scale_is_named_only_where_it_is_used():
 def test_the_summary_rounds_no_zeros_away_and_counts_one_in_the_singular(zeros, said):
     pay = np.r_[np.nan, np.zeros(zeros), np.exp(np.linspace(0, 5, 400 - zeros))]
     data = pd.DataFrame({"pay": pay, "hours": np.sin(np.arange(401))})
-    rules = ix.Rules("pay <= 1000")._rules
+    rules = "pay <= 1000"
     summary = describe_plan(plan_for(data, None, {"pay": "semicontinuous"}, rules))
     assert said in summary
     assert "401 rows, 1 gap\n" in summary

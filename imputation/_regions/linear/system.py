@@ -96,10 +96,7 @@ def _parts(node: Node, is_true: bool, table: Encoding) -> Iterator[tuple[Linear,
         else:
             yield (node.form, 0.0, AT_MOST) if is_true else (node.form.times(-1), 0.0, BELOW)
     else:
-        raise RuleError(
-            "NormalMixture cannot enforce this. It takes inequalities, ratios and balances that "
-            "all hold, without 'if', 'or', 'in', '!=' or 'is missing'; use MixedMixture"
-        )
+        raise RuleError("this is no inequality, ratio or balance")
 
 
 def _never_negative(denominator: Linear, table: Encoding) -> Linear:

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import jax
@@ -22,14 +23,14 @@ from imputax._cli.app import main
 from imputax._engine import executor as _executor
 from imputax._store import checkpoint as _checkpoint
 from imputax._store.checkpoint import Checkpoint
-from tests.stored_files import CHECKPOINTS, checkpointed_job
+from tests.stored_files import CHECKPOINTS, checkpointed_job, write_checkpoint
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning"),
     pytest.mark.usefixtures("brief"),
 ]
 DATA, SETTINGS = checkpointed_job()
-STORED = CHECKPOINTS / "1"
+OTHER_CHAIN = CHECKPOINTS / "1" / "chain-0-0-1.zip"
 # Short tasks, so that the run outlasts three signals. A background shell would ignore Ctrl-C.
 COMMAND = """
 import signal
@@ -118,11 +119,17 @@ def test_a_run_resumes_from_every_point_of_its_growing_length_and_bounds(tmp_pat
         assert resumed.summary() == expected.summary()
 
 
+@pytest.fixture(scope="module")
+def stored(tmp_path_factory):
+    """A checkpoint whose two chains stopped after the first of their tables."""
+    with warnings.catch_warnings(action="ignore", category=ix.ConvergenceWarning):
+        write_checkpoint(folder := tmp_path_factory.mktemp("stored"), DATA, SETTINGS)
+    return folder
+
+
 @pytest.fixture
-def folder(tmp_path):
-    for path in STORED.glob("*.zip"):
-        shutil.copy(path, tmp_path)
-    return tmp_path
+def folder(stored, tmp_path):
+    return shutil.copytree(stored, tmp_path / "checkpoint")
 
 
 def contents(folder):
@@ -130,15 +137,13 @@ def contents(folder):
 
 
 @pytest.mark.filterwarnings("ignore:.*was begun with")
-def test_a_checkpoint_of_format_1_goes_on(folder):
-    """Its two chains stopped at different sweeps, after the first of their tables."""
+def test_a_checkpoint_goes_on_with_its_seed(folder):
     with Checkpoint(folder) as checkpoint:
         assert checkpoint.seed() == 7
     result = ix.impute(DATA, checkpoint=folder, **SETTINGS | {"seed": None})
-    first = pd.read_csv(STORED / "first_table.csv", dtype=str)
-    assert result[2].astype(str).to_numpy().tolist() == first.to_numpy().tolist()
+    first = pd.read_csv(folder / "first_tables.csv.gz", dtype=str)
+    assert result[2:].long().to_csv(index=False) == first.to_csv(index=False)
     assert result.to_arviz().posterior.draw[-1] == 60
-    assert "LatentClass is chosen, since the checkpoint was begun with it" in result.summary()
 
 
 @pytest.mark.parametrize(
@@ -152,10 +157,10 @@ def test_a_checkpoint_of_format_1_goes_on(folder):
         ({"data": DATA.iloc[:, ::-1]}, "the order of their columns"),
     ],
 )
-def test_another_jobs_checkpoint_is_refused_with_what_differs(folder, change, message):
+def test_another_jobs_checkpoint_is_refused_with_what_differs(folder, stored, change, message):
     with pytest.raises(ix.CheckpointError, match=message):
         ix.impute(checkpoint=folder, **{"data": DATA} | SETTINGS | change)
-    assert contents(folder) == contents(STORED)
+    assert contents(folder) == contents(stored)
 
 
 @pytest.mark.filterwarnings("ignore:.*was begun with")
@@ -167,8 +172,8 @@ def test_another_jobs_checkpoint_is_refused_with_what_differs(folder, change, me
             lambda content: content[:-40],
             "truncated or damaged.*delete that file",
         ),
-        ("chain-0-0-1.zip", lambda content: content[:9000] + b"oops" + content[9004:], "damaged"),
-        ("chain-0-0-1.zip", lambda _: (STORED / "chain-0-0-0.zip").read_bytes(), "another run or"),
+        ("chain-0-0-1.zip", lambda content: content[:900] + b"oops" + content[904:], "damaged"),
+        ("chain-0-0-1.zip", lambda _: OTHER_CHAIN.read_bytes(), "another run or"),
         ("job.zip", lambda _: b"", "not an imputax checkpoint"),
     ],
 )
@@ -181,20 +186,20 @@ def test_a_damaged_checkpoint_is_named_and_left_alone(folder, name, damage, mess
 
 
 @pytest.mark.filterwarnings("ignore:.*was begun with")
-def test_a_full_disk_is_named_and_destroys_nothing(folder, monkeypatch):
+def test_a_full_disk_is_named_and_destroys_nothing(folder, stored, monkeypatch):
     def full(_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     monkeypatch.setattr(os, "fsync", full)
     with pytest.raises(ix.CheckpointError, match=r"No space left.*intact"):
         ix.impute(DATA, checkpoint=folder, **SETTINGS)
-    assert contents(folder) == contents(STORED)
+    assert contents(folder) == contents(stored)
     assert not list(folder.glob("*.part"))
 
 
 def test_other_versions_are_a_warning(folder, monkeypatch):
     monkeypatch.setattr(_checkpoint, "version", lambda _: "99")
-    with pytest.warns(ix.ImputaxWarning, match="was begun with imputax 0.1.0, jax"):
+    with pytest.warns(ix.ImputaxWarning, match=r"was begun with imputax 0.*, jax"):
         ix.impute(DATA, checkpoint=folder, **SETTINGS)
 
 

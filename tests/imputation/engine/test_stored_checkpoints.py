@@ -11,7 +11,7 @@ from imputax import _impute
 from imputax._store.checkpoint import Checkpoint
 from tests.conftest import assert_keeps_promises
 from tests.plans import job_for
-from tests.stored_files import CHECKPOINTS, SHORT, checkpointed_jobs, later_jobs
+from tests.stored_files import CHECKPOINTS, SHORT, checkpointed_job, checkpointed_jobs, later_jobs
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning"),
@@ -52,7 +52,10 @@ def test_old_chains_that_belong_to_todays_plan_go_on(name, tmp_path):
     assert contents(folder) == before
 
 
-@pytest.mark.parametrize(("version", "name"), [("1", name) for name in JOBS["1"]])
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [*(("1", name) for name in JOBS["1"]), ("2", "default_strata"), ("2", "tick_box")],
+)
 def test_other_old_chains_are_run_again_with_their_seed(version, name, tmp_path):
     folder, data, settings = copied(version, name, tmp_path)
     before = contents(folder)
@@ -64,6 +67,14 @@ def test_other_old_chains_are_run_again_with_their_seed(version, name, tmp_path)
     kept = result.long().iloc[: len(data), 2:].drop(columns="lender", errors="ignore")
     assert_keeps_promises(kept.set_axis(data.index), [table[kept.columns] for table in result])
     assert ix.impute(data, checkpoint=folder, **settings).long().equals(result.long())
+
+
+def test_a_checkpoint_of_the_first_default_keeps_its_seed(tmp_path):
+    folder = shutil.copytree(
+        CHECKPOINTS / "1", tmp_path / "old", ignore=shutil.ignore_patterns(*JOBS["1"])
+    )
+    data, settings = checkpointed_job()
+    assert ix.impute(data, checkpoint=folder, **settings | {"seed": None}).seed == 7
 
 
 def test_an_old_checkpoint_refuses_other_settings_and_data(tmp_path):

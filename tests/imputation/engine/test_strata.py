@@ -134,7 +134,7 @@ def test_every_models_strata_get_kernels_of_one_shape(name):
         settings = {"rules": settings["rules"][:1], "model": ix.NormalMixture()}
     plans = plans_of(data, ["half"], **settings)
     assert similar_tables(plans) == [[0, 1]]
-    tables = [PaddedTable(plan, common_sizes(plans)) for plan in plans]
+    tables = [PaddedTable(plan._replace(sizes=common_sizes(plans))) for plan in plans]
     first, second = (
         jax.tree.map(np.shape, table.kernel(table.resolved_model())._data) for table in tables
     )

@@ -67,8 +67,8 @@ def test_whole_cells_that_no_whole_number_fits_are_reported():
             r"contradict.*\[a >= 2 \* b\], \[b >= 1\], \[a <= 1\]$",
         ),
         (["a < 5", "a >= 5"], "contradict"),
-        (["if a > 1 then b > 1"], "NormalMixture cannot enforce this"),
-        (["a != 3"], "NormalMixture cannot enforce this"),
+        (["if a > 1 then b > 1"], "NormalMixture cannot enforce skips, and rules that are not"),
+        (["a != 3"], "NormalMixture cannot enforce skips, and rules that are not"),
         (["c / (a - b) <= 1e9"], "denominator is negative"),
     ],
 )

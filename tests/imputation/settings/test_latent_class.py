@@ -103,7 +103,7 @@ def test_no_rule_is_skipped(homes, rules, settings, message):
 
 
 def test_numeric_columns_are_refused(homes):
-    with pytest.raises(ix.DataError, match="'income' is numeric"):
+    with pytest.raises(ix.DataError, match="LatentClass cannot model amounts, as 'income' needs"):
         ix.impute(homes.assign(income=np.linspace(1, 2, 300)), ix.LatentClass())
 
 

@@ -157,7 +157,7 @@ def test_a_default_mixture_takes_the_clusters_as_levels():
         (DATA.assign(psu=DATA.psu.mask(DATA.index == 7)), {}, "'psu' .* gaps in rows 7"),
         (DATA.assign(wt=DATA.wt.mask(DATA.index == 7, -1)), {}, "negative .* in rows 7"),
         (DATA[20:], {}, "stratum 0 has only one cluster.*single_cluster"),
-        (DATA.drop(columns="owns"), {"model": ix.NormalMixture()}, "cannot condition on"),
+        (DATA.drop(columns="owns"), {"model": ix.NormalMixture()}, "cannot give random effects to"),
         (DATA, {"analysis": ix.Analysis("y ~ x", groups="psu")}, "can have no groups"),
         (DATA.assign(**{"design weight": 1}), {}, "rename it"),
     ],
