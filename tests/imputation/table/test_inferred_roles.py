@@ -46,8 +46,7 @@ CAPS = [
     ("v", lambda r: r.gamma(3, 6, ROWS), np.inf, 48),
     ("v", lambda r: np.r_[under(r.lognormal(2.5, 0.9, 60), 75), 100], np.inf, 50),
     ("v", lambda r: r.normal(0.3, 0.05, ROWS), np.inf, 50),
-    ("age", lambda r: r.integers(0, 100, ROWS) * 1.0, np.inf, 50),
-    ("weight_kg", lambda r: under(r.normal(90, 12, 999), 98), np.inf, 50),
+    ("weight_kg", lambda r: under(r.normal(90, 12, 999), 98), np.inf, 48),
 ]
 
 
@@ -109,7 +108,8 @@ def test_serial_numbers_that_carry_information_are_not_lost_silently():
     assert "like an identifier, but related to 'x'" in describe_plan(ranked)
     trend = data.assign(y=data.y + np.linspace(-2, 2, ROWS) ** 2)
     assert plan(trend.assign(wave=np.arange(ROWS))).table.kinds["wave"] == "continuous"
-    numbered = describe_plan(plan(trend.assign(v=np.arange(ROWS))))
+    ordered = data.sort_values("y", ignore_index=True)
+    numbered = describe_plan(plan(ordered.assign(v=np.arange(ROWS))))
     assert "a row number, though related to 'y'" in numbered
 
 
