@@ -1,8 +1,7 @@
 """Recognising percentages and shares, whose cap no observed value need have reached.
 
-A wrong cap does harm where the gaps truly lie beyond it, as they may for ages up to 90 or weights
-up to 98 kg. So a column that merely stays under 100 is not capped: its name must speak for the
-cap, or its values must crowd against it.
+A missed cap shows in the tables, whereas a wrong one silently cuts off gaps that lie beyond it.
+So a column that merely stays under 100, as ages and weights do, is not capped.
 """
 
 from collections.abc import Hashable
@@ -10,38 +9,51 @@ from collections.abc import Hashable
 import numpy as np
 from scipy.special import ndtr
 
-from .column_names import CHANGE, MEASURE, ORDER, PERCENTAGE, SHARE, words
+from .column_names import words
 
 LEAST_ROWS = 20  # for the values alone to show a cap
-LEAST_LOST = 3  # the rows that a normal curve would put beyond the cap, where there are none
-NEAR = 0.015  # of a cap, within which the largest value is near it in any case
+LEAST_BEYOND = 3  # the rows that a normal curve would put beyond the cap, where there are none
 TOP_ROWS = 10  # whose spread shows how closely the largest value can be expected to near a cap
-# The share of the way from 0 to each cap that a column must span without its two largest values,
-# which may be a long tail. Few other amounts lie within 0 and 1, whereas many lie within 0 and 100.
-SPANS = {1.0: 0.5, 100.0: 0.85}
+
+PERCENTAGE = words("% pct perc percent percentage percentile")
+SHARE = words("share prop proportion frac fraction prob probability")
+NO_PART = words("change growth increase incr gain diff return price")  # as in `pct_change`
 
 
 def natural_cap(name: Hashable, observed: np.ndarray) -> float:
-    """Return 1 for a column of shares, 100 for one of percentages, and otherwise infinity."""
+    """Return 1 for a column of shares, 100 for one of percentages, and otherwise infinity.
+
+    A name like `percent` or `share` is believed if the values lie within 0 and 100.
+    """
     if observed.min() < 0 or observed.max() > 100:
         return np.inf
-    cap, hints = (1.0 if observed.max() <= 1 else 100.0), words(name)
-    if hints & CHANGE:
+    cap, called = (1.0 if observed.max() <= 1 else 100.0), words(name)
+    is_shown = len(observed) >= LEAST_ROWS and (
+        _stops_at(observed, cap) or (cap == 1 and _spans_half(observed))
+    )
+    if not called & (PERCENTAGE | SHARE):
+        return cap if is_shown else np.inf
+    if called & NO_PART:
         return np.inf
-    if hints & PERCENTAGE:  # small percentages stay under 1 too
-        return cap if _shows_cap(observed, cap) else 100.0
-    if hints & SHARE and "price" not in hints:
-        return cap
-    return cap if not hints & (MEASURE | ORDER) and _shows_cap(observed, cap) else np.inf
+    return 100.0 if called & PERCENTAGE and not is_shown else cap  # percentages may stay under 1
 
 
-def _shows_cap(observed: np.ndarray, cap: float) -> bool:
-    """Return whether the values span most of the way to the cap, or are cut off just under it."""
-    if len(observed) < LEAST_ROWS:
-        return False
+def _stops_at(observed: np.ndarray, cap: float) -> bool:
+    """Return whether the values run up to the cap and stop, where a normal curve would go on.
+
+    A top code short of the cap, such as 99.999, accounts for as many rows beyond as it holds.
+    """
     top = np.sort(observed)[-TOP_ROWS:]
-    if top[-3] - observed.min() >= SPANS[cap] * cap:
-        return True
-    lost = len(observed) * ndtr((observed.mean() - cap) / observed.std())
-    step = np.diff(np.unique(observed)).min()
-    return bool(lost >= LEAST_LOST and cap - top[-1] <= max(np.ptp(top) + step, NEAR * cap))
+    is_near = cap - top[-1] <= max(np.ptp(top), cap / 100)
+    is_top_code = (observed == top[-1]) & (top[-1] < cap)
+    rest = observed[~is_top_code]
+    beyond = len(rest) * ndtr((rest.mean() - cap) / rest.std()) if is_near else 0
+    return bool(beyond >= max(LEAST_BEYOND, is_top_code.sum()))
+
+
+def _spans_half(observed: np.ndarray) -> bool:
+    """Return whether the values span half of the way from 0 to 1, without the two largest.
+
+    Few amounts but shares do that and stay under 1, whereas many do the like under 100.
+    """
+    return bool(np.sort(observed)[-3] - observed.min() >= 0.5)

@@ -1,7 +1,8 @@
 """Recognising a column that names clusters, such as schools or persons seen several times.
 
 Rows that share its value must be more alike than others. In a column of numbers, that must hold
-beside the rows of the neighbouring values too, or an age or a dose would pass.
+beside the rows of the neighbouring values too, or an age or a dose would pass. What is found
+only prompts advice and changes no imputation, so the words in a column's name may count.
 """
 
 from collections.abc import Collection, Hashable
@@ -15,13 +16,36 @@ from ..._core.series import as_floats, holds_numbers, is_missing, is_whole
 from ..columns import Column, Numbers
 from ..encoding import Encoding
 from ..kinds import ID_NAME
-from .column_names import CLUSTER, MEASURE, ORDER, UNIT, words
+from .column_names import words
 
 LEAST_CLUSTERS, LEAST_UNNAMED_CLUSTERS = 8, 20  # with and without a name that says what they are
 LEAST_MEAN_SIZE, LARGEST_SHARE = 1.3, 0.3
 LEAST_CORRELATION = 0.03
 FALSE_ALARM = 1e-4
 MOST_ROWS = 20_000
+
+# Quantities in units of their own, which identify nobody.
+MEASURE = words(
+    "age years yrs months days hours hrs minutes duration wait weight wt mass kg lb lbs height "
+    "length cm mm km miles distance speed temp temperature pressure pulse heart bpm iq income "
+    "salary wage price cost amount revenue sales population count"
+)
+# Places in a sequence, which look like serial numbers but carry information.
+ORDER = words(
+    "year yr wave rank ranking time t period day week month quarter round visit trial order "
+    "position place step dose date"
+)
+# What an identifier names, or is called.
+UNIT = words(
+    "respondent subject participant patient person individual household case record serial key "
+    "code no nr num number"
+)
+# What a cluster of rows is called.
+CLUSTER = words(
+    "cluster psu school class classroom teacher pupil student hospital clinic centre center site "
+    "ward doctor firm company plant village district county household family litter herd subject "
+    "participant patient person respondent individual interviewer child animal pig rat mouse"
+)
 
 
 def find_cluster_ids(table: Encoding, skipped: Collection[Hashable] = ()) -> dict[Hashable, tuple]:

@@ -1,7 +1,7 @@
 """Recognising a column of numbers as identifiers by its values, whatever it is called.
 
-Years, waves and ranks look the same as serial numbers. They are told apart by their names and
-ranges, and by being related to the other columns.
+Times and ranks look the same as serial numbers. To model an identifier costs little, whereas to
+pass a predictor through biases the imputations, so a column that predicts another is modelled.
 """
 
 from collections.abc import Hashable, Iterable
@@ -12,17 +12,21 @@ from scipy.special import fdtrc
 
 from ..._core.series import as_floats, holds_numbers, is_missing, is_whole
 from ..kinds import FEW_VALUES, ID_NAME, UNBOUNDED, Choice, is_row_number
-from .column_names import MEASURE, ORDER, UNIT, words
 
 LEAST_NEIGHBOURS = 14  # pairs one step apart, beside which an amount would have about 7 ties
+LONG, LONG_WITH_GAPS = 1e5, 1e7  # the least median of random labels, whose gaps will stay
 OLDEST = 120  # up to which runs of equal values may be those of a file sorted by age
 YEARS = (1800, 2100)
-FALSE_RELATION = 1e-3  # the chance that an identifier is taken to be related to some column
+FALSE_RELATION = 0.01  # the chance that an identifier is taken to be related to some column
 MOST_ROWS = 5000  # on which relations are tested
 
 
 def find_identifiers(data: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hashable, Choice]:
-    """Return the kinds of those named columns whose values look like identifiers."""
+    """Return the kinds of those named columns whose values look like identifiers.
+
+    Such a column is passed through unless it is related to another column beyond chance. A name
+    like `personid` is believed even then.
+    """
     numbers = {name: as_floats(data[name]) for name in names if holds_numbers(data[name])}
     alike = {
         name: values
@@ -32,51 +36,69 @@ def find_identifiers(data: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hash
     others = data.drop(columns=[n for n in data.columns if n in alike or ID_NAME.search(str(n))])
     choices: dict[Hashable, Choice] = {}
     for name, values in alike.items():
-        hints, seen = words(name), values[~np.isnan(values)]
-        are_years = YEARS[0] <= seen.min() and seen.max() <= YEARS[1] and not hints & UNIT
-        kept = Choice("continuous", bounds=UNBOUNDED)
-        if hints & (ORDER | MEASURE) or are_years:
-            choices |= {name: kept} if is_row_number(values) else {}
-            continue
         what = "a row number" if is_row_number(values) else "an identifier"
         if (related := _related_column(values, others)) is None:
             choices[name] = Choice("ignore", what)
-        elif hints & UNIT or str(name).endswith("id") or is_row_number(values):
-            # A file is often sorted and then numbered.
+        elif str(name).endswith("id") or (
+            is_row_number(values) and _ends_in_its_gaps(data[related])
+        ):
             advice = "declare it 'continuous' to use it"
             choices[name] = Choice("ignore", f"{what}, though related to {related!r}; {advice}")
         else:
-            choices[name] = kept._replace(reason=f"like {what}, but related to {related!r}")
+            reason = f"like {what}, but related to {related!r}"
+            choices[name] = Choice("continuous", reason, bounds=UNBOUNDED)
     return choices
 
 
 def _looks_like_identifiers(values: np.ndarray) -> bool:
-    """Return whether the values are serial numbers, or long numbers drawn at random.
-
-    They may repeat, as a person's number does over visits, if each is in one run of rows or all
-    are equally frequent. A column with gaps needs more evidence, since those will stay.
-    """
+    """Return whether these are over 20 whole numbers, not years, and serial or long and even."""
     seen = values[~np.isnan(values)]
-    distinct, counts = np.unique(seen, return_counts=True)
+    distinct = np.unique(seen)
     if len(distinct) <= FEW_VALUES[-1][0] or not 0 <= distinct[0] <= distinct[-1] < np.inf:
         return False
-    is_complete, steps = len(seen) == len(values), np.diff(distinct)
-    in_runs = np.count_nonzero(np.diff(seen)) == len(steps) and distinct[-1] > OLDEST
-    is_unique = len(distinct) >= 0.99 * len(seen)
-    if not is_whole(distinct) or not (is_unique or in_runs or np.ptp(counts) == 0):
+    if not is_whole(distinct) or YEARS[0] <= distinct[0] <= distinct[-1] <= YEARS[1]:
         return False
-    # Amounts that fall on neighbouring values also fall on the same one, half as often.
-    neighbours = np.count_nonzero(steps == steps.min())
-    ties = len(seen) - len(distinct)
-    is_serial = neighbours >= LEAST_NEIGHBOURS + 10 * ties * is_unique
-    if is_serial and (is_unique or (is_complete and neighbours > len(steps) / 2)):
-        return True
+    is_complete = len(seen) == len(values)
+    ties = 0 if is_complete and _repeats_by_design(values) else len(seen) - len(distinct)
+    is_long = np.median(distinct) >= (LONG if is_complete else LONG_WITH_GAPS)
+    return ties <= 0.01 * len(seen) and (
+        _is_serial(distinct, ties) or (is_long and _is_even(distinct))
+    )
+
+
+def _repeats_by_design(values: np.ndarray) -> bool:
+    """Return whether each value is in one run of rows, or all are equally frequent.
+
+    A person's number repeats so over visits. Runs of small numbers may be ages in a sorted file.
+    """
+    distinct, counts = np.unique(values, return_counts=True)
+    in_runs = np.count_nonzero(np.diff(values)) == len(distinct) - 1
+    return bool((in_runs and distinct[-1] > OLDEST) or np.ptp(counts) == 0)
+
+
+def _is_serial(distinct: np.ndarray, ties: int) -> bool:
+    """Return whether many values are one step apart though hardly any are equal.
+
+    Amounts that fall on neighbouring values also fall on the same one, half as often.
+    """
+    steps = np.diff(distinct)
+    return bool(np.count_nonzero(steps == steps.min()) >= LEAST_NEIGHBOURS + 10 * ties)
+
+
+def _is_even(distinct: np.ndarray) -> bool:
+    """Return whether the values are spread over their range as evenly as random labels are."""
     places = (distinct - distinct[0]) / np.ptp(distinct)
     unevenness = np.abs(places - np.linspace(0, 1, len(places))).max()  # Kolmogorov's distance
-    is_long = np.median(distinct) >= (1e5 if is_complete else 1e7)
-    return bool(
-        (is_long or (in_runs and not ties)) and unevenness < min(0.2, 2 / len(places) ** 0.5)
-    )
+    return bool(unevenness < min(0.2, 2 / len(places) ** 0.5))
+
+
+def _ends_in_its_gaps(column: pd.Series) -> bool:
+    """Return whether all the gaps come last, as they do in a table that is sorted by this column.
+
+    A regression on the row number would then put every one of them beyond the observed values.
+    """
+    missing = is_missing(column)
+    return bool(missing[-1] and (missing[1:] >= missing[:-1]).all())
 
 
 def _related_column(values: np.ndarray, others: pd.DataFrame) -> Hashable | None:

@@ -14,7 +14,6 @@ import pandas as pd
 
 from ..._core.series import as_floats, holds_numbers, is_missing
 from ..kinds import OneHotSet
-from .column_names import stem
 
 LEAST_ROWS = 12  # without a gap, to show that a set is full
 LEAST_OVERLAPS = 5  # that independent columns would have, for a set with none to be no accident
@@ -30,7 +29,12 @@ def as_dummy(column: pd.Series) -> np.ndarray | None:
 
 
 def find_one_hot_sets(data: pd.DataFrame, names: Iterable[Hashable]) -> list[OneHotSet]:
-    """Return the one-hot sets among the named columns."""
+    """Return the one-hot sets among the named columns, whatever they are called.
+
+    Dummies are a full set if each complete row has exactly one 1. They are a set with a reference
+    level if they are neighbours or blank together, and no row has two 1s though several would by
+    chance.
+    """
     dummies = {
         name: values.astype(np.float32)
         for name in names
@@ -42,8 +46,9 @@ def find_one_hot_sets(data: pd.DataFrame, names: Iterable[Hashable]) -> list[One
     labels, cells = list(dummies), np.array(list(dummies.values()))
     ones, gaps = np.nan_to_num(cells), np.isnan(cells)
     overlap = ones @ ones.T > 0
-    by_stem = [key or None for key in map(stem, labels)]
     by_gaps = [np.packbits(mask).tobytes() if mask.any() else None for mask in gaps]
+    # Neighbouring dummies have as many other columns before them.
+    by_place = list(data.columns.get_indexer(labels) - np.arange(len(labels)))
     found: list[OneHotSet] = []
     left = dict.fromkeys(range(len(labels)))
 
@@ -56,12 +61,12 @@ def find_one_hot_sets(data: pd.DataFrame, names: Iterable[Hashable]) -> list[One
         for index in members:
             del left[index]
 
-    for pool in itertools.chain(pools(by_stem), pools(by_gaps), pools([0] * len(labels))):
+    for pool in itertools.chain(pools(by_gaps), pools([0] * len(labels))):
         for start in pool:
             later = [index for index in pool if index > start and index in left]
             if start in left and (members := _full_set(start, later, overlap, ones, gaps)):
                 take(members, has_reference=False)
-    for pool in itertools.chain(pools(by_stem), pools(by_gaps)):
+    for pool in itertools.chain(pools(by_gaps), pools(by_place)):
         for run in _exclusive_runs(pool, overlap):
             if len(members := _without_gap_flags(run, ones, gaps)) < 2:
                 continue
@@ -97,15 +102,21 @@ def _without_gap_flags(members: list[int], ones: np.ndarray, gaps: np.ndarray) -
     return [index for index in members if gaps[index].any() or ones[index, complete].any()]
 
 
-def _exclusive_runs(pool: list[int], overlap: np.ndarray) -> list[list[int]]:
-    """Return the runs of two or more neighbouring columns of which no two are 1 in the same row."""
-    runs: list[list[int]] = []
-    for index in pool:
-        if runs and not overlap[index, runs[-1]].any():
-            runs[-1].append(index)
-        else:
-            runs.append([index])
-    return [run for run in runs if len(run) > 1]
+def _exclusive_runs(pool: list[int], overlap: np.ndarray) -> Iterator[list[int]]:
+    """Yield runs of neighbouring columns of which no two are 1 in the same row.
+
+    A column that fits two runs goes to the longer.
+    """
+    start, by_start = 0, {}
+    for place, index in enumerate(pool):
+        while overlap[index, pool[start:place]].any():
+            start += 1
+        by_start[start] = pool[start : place + 1]
+    taken: set[int] = set()
+    for longest in sorted(by_start.values(), key=len, reverse=True):
+        if len(run := [index for index in longest if index not in taken]) > 1:
+            taken.update(run)
+            yield run
 
 
 def _expected_overlaps(cells: np.ndarray) -> float:

@@ -47,6 +47,9 @@ CAPS = [
     ("v", lambda r: np.r_[under(r.lognormal(2.5, 0.9, 60), 75), 100], np.inf, 50),
     ("v", lambda r: r.normal(0.3, 0.05, ROWS), np.inf, 50),
     ("weight_kg", lambda r: under(r.normal(90, 12, 999), 98), np.inf, 48),
+    ("v", lambda r: r.lognormal(3.6, 0.7, ROWS).clip(max=99.999), np.inf, 50),
+    ("v", lambda r: r.lognormal(3.4, 0.6, 5000).clip(max=99.999), np.inf, 50),
+    ("v", lambda r: r.normal(75, 15, ROWS).clip(max=99.999), np.inf, 48),
 ]
 
 
@@ -159,6 +162,26 @@ def test_the_answers_to_a_multiple_choice_question_are_no_set(chance):
         ticks = pd.DataFrame(rng.random((ROWS, 6)) < chance).add_prefix("symptom_") * 1.0
         ticks[rng.random(ROWS) < 0.2] = np.nan
         assert not sets_in(ticks)
+
+
+def test_a_dummy_that_fits_two_sets_joins_the_longer():
+    rng = np.random.default_rng(0)
+    years = dummies(rng, "abcdef").drop(columns="a")
+    years.insert(0, "z", (years.b + years.c == 0) * rng.integers(0, 2, ROWS))
+    assert sets_in(years) == {("bcdef", True)}
+
+
+@pytest.mark.parametrize("word", ["age", "weight_kg", "wave", "rank", "respondent", "party"])
+def test_the_words_in_a_name_change_no_choice(word):
+    rng = np.random.default_rng(0)
+    data = background(rng).join(dummies(rng, "abc").drop(columns="a"))
+    data = data.assign(p=100 * rng.beta(5, 1, ROWS), s=rng.permutation(ROWS), r=data.x.rank())
+
+    def choices(table):
+        chosen = (column.choice for column in plan(table).table.columns)
+        return [(each.kind, each.bounds, bool(each.one_hot)) for each in chosen]
+
+    assert choices(data.add_prefix(f"{word}_")) == choices(data)
 
 
 def test_declared_and_fixed_dummies_stay_apart():
