@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from .._core.fitters import logistic_chances
 from .._core.series import as_floats, holds_numbers, is_missing
 
 MOST_LEVELS, MOST_PRODUCTS, ROWS_A_TERM = 20, 200, 20  # of the propensity model
@@ -72,17 +73,11 @@ def _propensity_error(given: list[np.ndarray], tested: list[np.ndarray]) -> dict
     count = len(tested[0])
     base = np.hstack([np.ones((count, 1)), *given])
     design = linalg.orth(np.hstack([base, *tested]), 1e-8) * count**0.5
-    is_synthetic, slopes = np.arange(count) >= count // 2, np.zeros(design.shape[1])
-    for _ in range(NEWTON_STEPS):
-        chances = special.expit(design @ slopes)
-        information = (design.T * chances * (1 - chances)) @ design + 0.01 * np.eye(len(slopes))
-        step = np.linalg.solve(information, design.T @ (is_synthetic - chances) - 0.01 * slopes)
-        slopes += step
-        if np.abs(step).max() < 1e-6:
-            break
+    is_synthetic = np.arange(count) >= count // 2
+    chances = logistic_chances(design, is_synthetic, penalty=0.01, most_steps=NEWTON_STEPS)
     terms = design.shape[1] - linalg.orth(base, 1e-8).shape[1]
     return {
-        "pmse": np.mean((special.expit(design @ slopes) - 0.5) ** 2),
+        "pmse": np.mean((chances - 0.5) ** 2),
         "null": terms / (8 * count),
     }
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, counted, listing
+from .._core.fitters import ridge_solve
 from .._core.series import holding
 from .columns import Categories, Column
 from .inference.one_hot_sets import as_dummy
@@ -130,8 +131,7 @@ def place_weights(fitted: OneHot, features: np.ndarray, new_features: np.ndarray
         counts = members.sum(0)
         means = members.T @ features[known] / (counts[:, None] + 1)
         within = features[known] - members @ means
-        ridge = np.eye(features.shape[1]) * max(features.shape[1], 1)
-        slopes = np.linalg.solve((within.T @ within + ridge) / counts.sum(), means.T)
+        slopes = counts.sum() * ridge_solve(within, means.T, penalty=max(features.shape[1], 1))
         scores = new_features @ slopes - (means * slopes.T).sum(1) / 2 + np.log(counts)
         weights[:, fitted.places] += np.exp(np.maximum(scores - scores.max(1, keepdims=True), -20))
     return weights

@@ -11,6 +11,7 @@ import pandas as pd
 from statsmodels.duration.hazard_regression import PHReg
 
 from ..._core.errors import DataError, listing
+from ..._core.fitters import maximise
 
 
 class CoxRegression(PHReg):
@@ -114,13 +115,10 @@ def fit_cox(outcomes: pd.DataFrame, matrix: pd.DataFrame, offset: np.ndarray) ->
 
 
 def _ascended(model: CoxRegression) -> np.ndarray:
-    """Return a start near the maximum. Newton's steps are halved, as skewed covariates need."""
-    params = np.zeros(model.exog.shape[1])
-    for _ in range(8):
-        step, before = (
-            -np.linalg.solve(model.hessian(params), model.score(params)),
-            model.loglike(params),
-        )
-        trials = (params + step / 2**halvings for halvings in range(20))
-        params = next((trial for trial in trials if model.loglike(trial) >= before), params)
-    return params
+    """Return a start near the maximum, since statsmodels' steps overshoot on skewed covariates."""
+    return maximise(
+        model.loglike,
+        lambda params: (model.score(params), -model.hessian(params)),
+        start=np.zeros(model.exog.shape[1]),
+        most_steps=8,
+    )

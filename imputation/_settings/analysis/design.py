@@ -12,6 +12,7 @@ from imputax.models._analysis.design import Curves, Design, Factor, Readings, Te
 from imputax.models._blocks.expressions import Expression, column, number
 
 from ..._core.errors import DataError, listing
+from ..._core.fitters import ridge_solve
 from ..._formulas import parsed_formula
 from ..._formulas.transforms import BASES
 from ..._table.columns import Column, Numbers
@@ -126,7 +127,7 @@ class DesignBuilder:
         used = [k for each in self._roles.covariates for k in self._latent.equations_of(each.name)]
         slopes = np.zeros((len(linear), len(matrix)))
         centred = linear[used] - linear[used].mean(1, keepdims=True)
-        slopes[used] = np.linalg.solve(centred @ centred.T + np.eye(len(used)), centred @ matrix.T)
+        slopes[used] = ridge_solve(centred.T, centred @ matrix.T, penalty=1)
         return slopes
 
     def _rotated(self, features: Any, given: list[tuple], wanted: list[tuple]) -> Terms:

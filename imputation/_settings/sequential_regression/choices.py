@@ -8,6 +8,7 @@ import numpy as np
 
 from imputax.models._sequential_regression.equations import CURVES, PRODUCT_LIMIT
 
+from ..._core.fitters import ridge_solve
 from ..._table.columns import Column, Numbers, SpikedNumbers
 from ..._table.encoding import Encoding
 from ..._table.transforms.margin_fitting import bent, ordinal_margin, power_margin, reaching
@@ -268,7 +269,7 @@ def _screen_products(
         seen, before = ~gaps[:, column], earlier[:, column]
         design = np.column_stack([np.ones(seen.sum()), completed[seen][:, before]])
         response, predictors = completed[seen, column], factors[seen][:, before]
-        slopes = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ response)
+        slopes = ridge_solve(design, design.T @ response, penalty=1)
         weighted = predictors.T * (response - design @ slopes)
         tests = (weighted @ predictors) ** 2 / (weighted**2 @ predictors**2 + 1e-9)
         strengths[np.ix_(before, before)] = np.maximum(strengths[np.ix_(before, before)], tests)

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
+from ..._core.fitters import maximise
 from .margins import MOST_TIES, Margin
 from .precision import recording_step
 
@@ -90,7 +91,7 @@ def bent(margin: Margin, observed: np.ndarray, means: np.ndarray, sds: np.ndarra
     start = np.r_[old_edges[0], 1, np.diff(old_edges)]
     if (prior_widths > 2 * start[2:]).any():
         start[2:] = prior_widths
-    fitted = _maximise(designs, np.isinf(ends), start, prior_widths, stiffness)
+    fitted = _posterior_mode(designs, np.isinf(ends), start, prior_widths, stiffness)
 
     latents = ramps(old) @ fitted[2:]
     outside = old - np.clip(old, old_edges[0], old_edges[-1])
@@ -161,14 +162,14 @@ def _pieces(
     return edges, widths, stiffness
 
 
-def _maximise(
+def _posterior_mode(
     designs: list[np.ndarray],
     is_open: np.ndarray,
     start: np.ndarray,
     prior_widths: np.ndarray,
     stiffness: np.ndarray,
 ) -> np.ndarray:
-    """Maximise a concave interval-censored likelihood by Newton's method.
+    """Return the intercept, slope and widths that best fit the rows' latent intervals.
 
     Each width has a gamma prior with its mode at `prior_widths`, which also keeps it positive.
     """
@@ -177,16 +178,19 @@ def _maximise(
     stretch = np.maximum(_NARROWEST / np.maximum((upper - lower) @ start, 1e-300), 1)
     upper = lower + (upper - lower) * np.where(is_open.any(0), 1, stretch)[:, None]
 
-    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+    def intervals(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         low = np.where(is_open[0], -40, lower @ point)
         high = np.where(is_open[1], 40, upper @ point)
-        low, high = np.minimum(low, high - 1e-9), np.maximum(high, low + 1e-9)
-        masses = log_masses(low, high)
-        ratios = point[2:] / prior_widths
-        return masses.sum() + stiffness @ (np.log(ratios) - ratios), low, high, masses
+        return np.minimum(low, high - 1e-9), np.maximum(high, low + 1e-9)
 
-    point, (value, low, high, masses) = start, evaluate(start)
-    for _ in range(20):
+    def log_posterior(point: np.ndarray) -> float:
+        if not ((ratios := point[2:] / prior_widths) > 0).all():
+            return -np.inf
+        return log_masses(*intervals(point)).sum() + stiffness @ (np.log(ratios) - ratios)
+
+    def derivatives(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        low, high = intervals(point)
+        masses = log_masses(low, high)
         at_low, at_high = (
             np.exp(-(end**2) / 2 - masses) / np.sqrt(2 * np.pi) for end in (low, high)
         )
@@ -195,17 +199,9 @@ def _maximise(
         information -= (lower.T * low * at_low) @ lower
         information += np.diag(np.r_[1e-6, 1e-6, stiffness / point[2:] ** 2])
         gradient = scores.sum(0) + np.r_[0, 0, stiffness * (1 / point[2:] - 1 / prior_widths)]
-        step = np.linalg.solve(information, gradient)
-        if not gradient @ step > 0.05:
-            break
-        for size in 0.5 ** np.arange(30):
-            trial = point + size * step
-            if (trial[2:] > 0).all() and (found := evaluate(trial))[0] > value:
-                point, (value, low, high, masses) = trial, found
-                break
-        else:
-            break
-    return point
+        return gradient, information
+
+    return maximise(log_posterior, derivatives, start, most_steps=20, tolerance=0.05)
 
 
 def log_masses(low: np.ndarray, high: np.ndarray) -> np.ndarray:

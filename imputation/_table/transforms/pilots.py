@@ -7,6 +7,7 @@ brackets must have their say. Pilot values guide those choices, and are never ta
 import numpy as np
 from scipy import special
 
+from ..._core.fitters import ridge_solve
 from .margin_fitting import POWERS, log_masses
 
 EM_STEPS = 40
@@ -49,7 +50,7 @@ def _fit(
             ends = np.where(ends >= 0, special.boxcox(ends, power), -np.inf)
         finite = np.where(np.isfinite(ends), ends, np.nan)
         middles = np.nan_to_num(np.where(np.isnan(finite), finite[::-1], finite).mean(0))
-        solver = np.linalg.solve(design.T @ design + 1e-3 * np.eye(design.shape[1]), design.T)
+        solver = ridge_solve(design, design.T, penalty=1e-3)
         means, sd = np.full(len(low), middles.mean()), middles.std() or 1.0
         for _ in range(EM_STEPS):
             first, second = _moments(np.clip((ends - means) / sd, -40, 40))

@@ -3,6 +3,8 @@
 import numpy as np
 from scipy import special
 
+from ..._core.fitters import logistic_chances
+
 NEWTON_STEPS = 6
 MOST_WEIGHT, MOST_SHARE = 10.0, 0.015  # the latter of the rows, lest a weight look like a heap
 
@@ -14,12 +16,7 @@ def response_counts(is_seen: np.ndarray, predictors: np.ndarray) -> np.ndarray:
     which a gap counts as the mean. If that explains no more than chance would, each count is one.
     """
     design = np.column_stack([np.ones(len(is_seen)), np.nan_to_num(predictors)])
-    ridge, slopes = np.eye(design.shape[1]), np.zeros(design.shape[1])
-    for _ in range(NEWTON_STEPS):
-        chances = special.expit(design @ slopes)
-        information = (design.T * chances * (1 - chances)) @ design + ridge
-        slopes += np.linalg.solve(information, design.T @ (is_seen - chances) - slopes)
-    chances = special.expit(design @ slopes)
+    chances = logistic_chances(design, is_seen, penalty=1, most_steps=NEWTON_STEPS)
     fitted, flat = (
         np.log(np.where(is_seen, p, 1 - p) + 1e-12).sum() for p in (chances, is_seen.mean())
     )
