@@ -16,7 +16,7 @@ PARTNERS = 2  # the columns with which each one's correlation is monitored
 
 
 class Recipe(NamedTuple):
-    """All that `compute` needs beside a table, as arrays that a device can hold.
+    """Which statistics `compute` takes of a completed table, as arrays that can pass to `jit`.
 
     Attributes:
         observed: the numeric values, with NaN for a gap.
@@ -24,7 +24,8 @@ class Recipe(NamedTuple):
         indicators: for each numeric column, the categorical one that says where it is not zero,
             or -1 if it has no spike.
         ordinal: which categorical columns are correlated by their rank.
-        commonest: the level by which each of the others is.
+        commonest: each categorical column's commonest level. A nominal column is correlated by the
+            indicator of that level.
         moments: the numeric columns whose mean and spread are wanted.
         scales: the centres and spreads that undo their standardising, as two rows.
         shares: the columns and the levels whose shares are wanted, as two rows.

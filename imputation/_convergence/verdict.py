@@ -12,8 +12,9 @@ from .traces import Traces
 MOST_R_HAT = 1.1
 LEAST_ESS = 50
 SHARE_THAT_MUST_PASS = 0.9
-NEGLIGIBLE = 0.01  # the share of a statistic's variance that is due to its gaps
-FAR_SHORT, LITTLE_PROGRESS = 2.5, 0.8
+NEGLIGIBLE = 0.01  # a fraction of missing information under which a statistic need not mix
+FAR_SHORT = 2.5  # the least shortfall of a run that has stalled
+LITTLE_PROGRESS = 0.8  # the least share of its earlier shortfall that such a run still has
 
 
 @dataclass(frozen=True)
@@ -24,9 +25,10 @@ class Verdict:
         pooled_r_hat: each statistic's R-hat, with its complete-data variance added to both the
             total and the within-chain variance. It is near one if the chains differ by little
             beside the statistic's standard error.
-        autocorrelation_time: the sweeps per effective draw that nine statistics in ten stay under.
-        disagreements: in words, the failed criteria on R-hat and ESS, which a longer run mends.
-        crowding: in words, that a chain's imputations are correlated, which more thinning mends.
+        autocorrelation_time: the 90th percentile, over the statistics, of sweeps per effective
+            draw.
+        disagreements: a message for each failed criterion on R-hat or ESS. A longer run mends them.
+        crowding: a message if one chain's imputations are correlated. More thinning mends that.
         shortfall: the factor by which the worst of the criteria on R-hat and ESS is missed.
         stalled: whether the run was ended because it had stopped improving.
     """

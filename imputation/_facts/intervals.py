@@ -14,10 +14,10 @@ from .._rules.check import FALSE, UNKNOWN, RowTruths, bind
 from .._rules.skips import Routing
 from .._rules.tree import Rule
 from .._table.columns import Numbers, inheritance
-from .._table.derived_limits import meet_limits
 from .._table.encoding import Blanked, Encoding, encode, interval_ends
 from .._table.helpers import IntervalEnd
 from .._table.kinds import NUMERIC, Choice, Kinds
+from .._table.limit_search import meet_limits
 from .._table.transforms.pilots import with_pilots
 
 

@@ -10,7 +10,8 @@ from imputax.models._blocks.expressions import Expression
 from .._core.series import holds_numbers
 from .._formulas.parsing import as_operand
 from .._table.derivations import Derivations, Operands
-from .._table.derived_limits import MOST_POINTS, hides_sign
+from .._table.derived_limits import hides_sign
+from .._table.limit_search import MOST_POINTS
 from .._table.transforms.scale import HEAP_ROWS, HEAP_SHARE
 
 NARROW = 0.25  # of an input's standard deviation: the most that rounding may leave a solved cell

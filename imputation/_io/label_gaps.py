@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from .._core.errors import DataError, listing
-from .text_values import MISSING_NUMBER, Column, Conventions
+from .text_values import MISSING_NUMBER, Conventions, TextColumn
 
 # Python's reader drops a cell's quotes, so "NA" gains a rare space, which is stripped at the end.
 QUOTED_NA = "NA\u2029"
@@ -14,7 +14,7 @@ _DIGITS_OR_DATE = re.compile(r"\d+|\d{1,4}([-/.])\d\d?\1\d{2,4}([ t][-+\d:.z ]+)
 
 
 def gaps_among_labels(
-    columns: list[Column], conventions: Conventions, notes: list[str]
+    columns: list[TextColumn], conventions: Conventions, notes: list[str]
 ) -> list[set[str]]:
     """Return each column's cells that are gaps. Among words, the whole file decides on NA."""
     gaps, worded, sure_gaps = [], [], set[str]()

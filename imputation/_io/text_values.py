@@ -56,7 +56,7 @@ class Conventions(NamedTuple):
     not_missing: dict[Hashable, list]
 
 
-class Column(NamedTuple):
+class TextColumn(NamedTuple):
     """A column by its distinct cells. They are text, but for a workbook's numbers and dates."""
 
     name: Hashable
@@ -67,7 +67,7 @@ class Column(NamedTuple):
 
 
 def numeric_columns(
-    columns: list[Column], conventions: Conventions, notes: list[str]
+    columns: list[TextColumn], conventions: Conventions, notes: list[str]
 ) -> dict[int, Any]:
     """Return the values of each column of numbers, by its position."""
     certain_marks = {column.marks for column in columns if len(column.marks) == 1}
@@ -103,11 +103,11 @@ def _ascii_character(character: str) -> str:
 
 def examine(
     name: Hashable, column: pd.Series, conventions: Conventions, notes: list[str]
-) -> Column:
+) -> TextColumn:
     """Find a column's distinct cells, and whether those that are observed are all numbers."""
     codes, distinct = pd.factorize(column)
     cells = distinct.tolist()
-    labels = Column(name, codes, cells, {}, "")
+    labels = TextColumn(name, codes, cells, {}, "")
     answers = {with_ascii_digits(str(code)).lower() for code in conventions.not_missing[name]}
     gaps = MISSING_NUMBER - answers
     for code in (with_ascii_digits(str(code)).lower() for code in conventions.missing[name]):
@@ -133,11 +133,11 @@ def examine(
         observed |= negatives
         if (marks := _fitting_marks(observed, allowed_marks)) is not None:
             notes.append(f"numbers such as {cells[min(negatives)]!r} in {name!r} are negative")
-    return labels if marks is None else Column(name, codes, cells, observed, marks)
+    return labels if marks is None else TextColumn(name, codes, cells, observed, marks)
 
 
 def _fitting_marks(observed: dict[int, Any], allowed: str) -> str | None:
-    """Return `Column.marks`, or None if the cells are not all numbers."""
+    """Return `TextColumn.marks`, or None if the cells are not all numbers."""
     texts = [cell for cell in observed.values() if isinstance(cell, str)]
     marks = "".join(mark for mark in allowed if all(map(NUMBERS[mark].fullmatch, texts)))
     if not marks or any(map(_CODE.fullmatch, texts)):
@@ -159,7 +159,7 @@ def _accounting_negatives(observed: dict[int, Any]) -> dict[int, str]:
     return negatives if has_marks or len(observed) - len(negatives) > 20 else {}
 
 
-def _decimal_mark(column: Column, certain_marks: set[str], separator: str | None) -> str:
+def _decimal_mark(column: TextColumn, certain_marks: set[str], separator: str | None) -> str:
     """Return a column's decimal mark.
 
     Numbers such as 1.250 fit both. Then the file's other columns decide, or else its separator.
@@ -178,7 +178,7 @@ def _decimal_mark(column: Column, certain_marks: set[str], separator: str | None
     )
 
 
-def _as_numbers(column: Column, mark: str) -> Any:
+def _as_numbers(column: TextColumn, mark: str) -> Any:
     """Return integers if every number is written as one and fits in 64 bits, and else floats."""
     numbers = [
         cell.translate(_TO_PYTHON[mark]) if isinstance(cell, str) else cell

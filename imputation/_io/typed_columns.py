@@ -10,7 +10,7 @@ from .._core.errors import DataError
 from .label_gaps import gaps_among_labels
 from .spreadsheet_formulas import unguarded
 from .summary_rows import summary_rows
-from .text_values import NUMBERS, Column, Conventions, cell_text, examine, numeric_columns
+from .text_values import NUMBERS, Conventions, TextColumn, cell_text, examine, numeric_columns
 from .ticked_options import are_ticked_options
 
 
@@ -40,8 +40,8 @@ def parse_columns(cells: pd.DataFrame, conventions: Conventions, notes: list[str
 
 
 def _with_ticks_as_labels(
-    columns: list[Column], conventions: Conventions, notes: list[str]
-) -> list[Column]:
+    columns: list[TextColumn], conventions: Conventions, notes: list[str]
+) -> list[TextColumn]:
     """Return the columns, with no numbers in those whose cells such as 1,2 are ticked options."""
     beside_points = any(column.marks == "." for column in columns)
     settled = []
@@ -56,7 +56,7 @@ def _with_ticks_as_labels(
     return settled
 
 
-def _as_labels(column: Column, gaps: set[str], is_csv: bool) -> pd.Series:
+def _as_labels(column: TextColumn, gaps: set[str], is_csv: bool) -> pd.Series:
     """Return a column that does not hold numbers: text, or a workbook's dates or booleans."""
     cells = [cell.strip() if isinstance(cell, str) else cell for cell in column.cells]
     cells = list(map(unguarded, cells)) if is_csv else cells

@@ -17,8 +17,8 @@ from .._regions.ranges import range_limits
 from .._rules.check import report
 from .._rules.tree import IMPLIED, Missing, Rule
 from .._table.derivations import Derivations, Operands
-from .._table.derived_limits import meet_limits
 from .._table.encoding import Blanked, Encoding
+from .._table.limit_search import meet_limits
 from .request import FaultBlanking
 
 PLAUSIBLE = 4  # robust standard deviations from a column's median

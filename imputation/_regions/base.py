@@ -27,7 +27,9 @@ class Region(ABC):
     """
 
     follow_ups: FollowUps | None = None
-    ghosts = 0  # the table's last rows that stand for those which the rules would have refused
+    # How many of the table's last rows are augmented ones, which stand for draws that the rules
+    # reject and so correct the posterior for the truncation.
+    ghosts = 0
     allows_padding = True  # whether blank rows may be added without changing the posterior
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
@@ -54,8 +56,7 @@ class Region(ABC):
         """Return whether each of these rows is stuck once some more of its cells are blanked.
 
         `blanks` is a mask of rows × editable columns. If `roughly`, a quicker test may be used,
-        which can
-        take a borderline row as not stuck.
+        which can take a borderline row as not stuck.
         """
 
     @abstractmethod
@@ -79,7 +80,10 @@ class Region(ABC):
         return {column.name: ends for column, ends in held if ends != column.scale.ends}
 
     def forced_amounts(self) -> Iterable[tuple[Numbers, np.ndarray]]:
-        """Yield numeric columns, each with amounts that its bounds must hold lest a row stick."""
+        """Yield numeric columns, each with the amounts that the rules force on some rows.
+
+        A column's inferred bounds must be widened to hold them, or those rows would be stuck.
+        """
         return ()
 
     def like(self, table: Encoding) -> "Region":

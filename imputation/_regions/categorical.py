@@ -89,8 +89,7 @@ class LevelRegion(Region):
         """Return, for each row, the node of its allowed completions.
 
         They agree with its observed cells, and make each follow-up that it answered apply. The
-        cells in
-        the mask `blanks` count as gaps.
+        cells in the mask `blanks` count as gaps.
         """
         rows = np.arange(len(self.table.data)) if rows is None else rows
         codes = self.table.codes[rows]

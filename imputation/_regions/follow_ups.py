@@ -94,7 +94,7 @@ class FollowUps:
         return applies
 
     def answers(self, table: Encoding, rules: Sequence[Rule]) -> Answers:
-        """Return where each set is answered, and where its filters leave open if it applies."""
+        """Return the rows that answered each set, and where a gap decides if it applies."""
         answered = self.any_answered(table, np.arange(len(table.data)))
         undecided = self.verdicts(table, rules) == UNKNOWN
         # In a row that gave no answer at all, a blank follow-up says nothing.

@@ -5,7 +5,7 @@ import numpy as np
 
 from imputax.samplers._constraints.guard import Guard
 
-from .._table.derived_limits import meet_limits
+from .._table.limit_search import meet_limits
 from .mixed.region import MixedRegion
 from .ranges import range_limits
 from .tight_rules import tightness_cautions

@@ -43,7 +43,7 @@ class RuledColumns(MixedRegion):
             )
 
     def _sort_rules(self) -> None:
-        """Find the ruled columns, and so the ranges that are left to the margins."""
+        """Find the columns that rules link, and the ranges on others, which margins can enforce."""
         table, wires, conditions = (
             self.table.origin,
             self.compiled.wires,
@@ -92,7 +92,10 @@ class RuledColumns(MixedRegion):
 
 
 def _are_nested_sums(weights: np.ndarray) -> bool:
-    """Return whether moving an amount from one part to another can reach every completion."""
+    """Return whether each total weights its parts equally, and any two are nested or disjoint.
+
+    The sampler moves an amount from one part to another, which only then reaches every completion.
+    """
     signs = np.sign(weights)
     sizes, overlaps = np.abs(signs).sum(1), np.abs(signs) @ np.abs(signs).T
     is_nested = np.abs(signs @ signs.T) == np.minimum(sizes, sizes[:, None])

@@ -1,4 +1,8 @@
-"""Rules near whose limit many rows lie, where a model that is not renormalised is biased."""
+"""Warning of rules that cut off much of a model's distribution.
+
+A model that keeps its draws within the rules, but is fitted as if there were none, is biased when
+many rows lie near a rule's limit.
+"""
 
 from collections.abc import Iterator, Sequence
 
@@ -27,7 +31,7 @@ def clause_truths(
 def often_broken(
     region: MixedRegion, rules: Sequence[Rule], data: pd.DataFrame, share: float
 ) -> list[Rule]:
-    """Return the rules with a clause that over this share of the rows break, where it is known."""
+    """Return the rules with a clause that fails in over this share of the rows that decide it."""
     broken = (
         rule
         for rule, truths in clause_truths(region, rules, data)
@@ -37,7 +41,7 @@ def often_broken(
 
 
 def tightness_cautions(region: MixedRegion, rules: Sequence[Rule]) -> list[str]:
-    """Warn of rules that noise in the gappy amounts, on the model's scale, would often break."""
+    """Warn of rules that many rows would break if the incomplete amounts were slightly jittered."""
     table, rng = region.table, np.random.default_rng(0)
     noisy, gappy = table.data.copy(), [column for column in table.numeric if len(column.gaps)]
     for column, values, amounts in zip(table.numeric, table.values.T, table.amounts.T, strict=True):

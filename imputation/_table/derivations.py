@@ -22,11 +22,12 @@ class Derivation(NamedTuple):
 
     Attributes:
         text: its expression.
-        decimals: those to which it was recorded; `None` if it shows no rounding.
+        decimals: the decimal places to which it was recorded; `None` if it shows no rounding.
         digits: the most significant digits of any value, in case it was rounded to those.
-        least: the least that the rules allow it to be.
-        most: the most.
-        noise: the error that single precision may leave in the expression; zero without that.
+        least: the lower limit that the rules put on it.
+        most: their upper limit.
+        noise: the error that single precision may leave in the expression; zero if the table is
+            in double precision.
     """
 
     text: str
@@ -37,7 +38,10 @@ class Derivation(NamedTuple):
     noise: float = 0.0
 
     def recorded_as(self, observed: np.ndarray, computed: np.ndarray) -> "Derivation":
-        """Return it with the precision of a column's values. `computed` is NaN where unknown."""
+        """Return a copy with the decimals and digits to which the `observed` values are rounded.
+
+        `computed` has the expression's value in each row, and NaN where an input is missing.
+        """
         seen = observed[np.isfinite(observed)]
         if not len(seen):
             return self
@@ -74,6 +78,7 @@ def is_single_precision(cells: pd.Series) -> bool:
 
 
 def _is_widened(values: np.ndarray) -> bool:
+    """Return whether these doubles were converted from single precision."""
     with np.errstate(over="ignore"):
         return bool((values == values.astype(np.float32)).all()) and not _is_rounded(values, 6)
 
@@ -163,7 +168,10 @@ class Derivations:
         }
 
     def ends(self, name: Hashable, operands: Operands) -> np.ndarray:
-        """Return the least and the most that an expression may be in each row; NaN for any."""
+        """Return 2 × rows: the limits on a derived column's expression, or NaN for none.
+
+        They are the rounding interval of a recorded value, and elsewhere those of the rules.
+        """
         derivation, recorded = self.by_name[name], operands[name]
         least, most = derivation.least, derivation.most
         if derivation.decimals is not None:  # an amount within these must stay so when rounded
@@ -174,7 +182,7 @@ class Derivations:
         return np.where(np.isnan(recorded), free, around)
 
     def unknowns(self, name: Hashable, operands: Operands) -> dict[Hashable, np.ndarray]:
-        """Return, for each input, the rows in which a derived value waits for its gap."""
+        """Return, for each input, the rows in which it is missing and the expression needs it."""
         waiting: dict[Hashable, np.ndarray] = {}
 
         def visit(node: Expression, rows: np.ndarray) -> None:

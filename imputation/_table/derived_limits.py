@@ -1,10 +1,10 @@
-"""The rows in which an interval or a derived column limits gaps, and values that meet that.
+"""The limits that an interval, or a recorded derived column, puts on the gaps in a row.
 
 Examples are a known total with two items missing, and a known `obese` with the weight missing.
 """
 
 import itertools
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -19,19 +19,19 @@ from .derivations import Operands
 if TYPE_CHECKING:
     from .encoding import Encoding
 
-TRIES, FRESH_EVERY = 600, 12  # in the search for values that meet the limits
-MOST_POINTS = 20  # of a scale, whose values then keep their spacing
-
 
 class Limit(NamedTuple):
-    """What one derived column says of the gaps in its inputs, or an interval of its column's.
+    """A range that an expression of some gaps must lie in, row by row.
+
+    The expression is that of a derived column, or for a censored column the column itself.
 
     Attributes:
         name: the derived or censored column.
         expression: its expression.
         ends: the least and the most that this may be in each row; NaN where it is free.
         unknowns: for each input, the limited rows in which it is a gap.
-        is_recorded: the limited rows that have a recorded amount, which leaves almost no room.
+        is_recorded: the limited rows in which the derived column has a recorded amount, so that
+            the range is only as wide as its rounding.
     """
 
     name: Hashable
@@ -102,7 +102,7 @@ def hides_sign(expression: Expression, name: Hashable, operands: Operands) -> bo
     if not (operands[name] < 0).any():
         return False
     rng = np.random.default_rng(0)
-    trial = {column: _donors(cells, 50, rng) for column, cells in operands.items()}
+    trial = {column: donors(cells, 50, rng) for column, cells in operands.items()}
     trial |= {
         node.parts[0].setting: np.full(50, np.nan)
         for node in expression.nodes()
@@ -113,7 +113,7 @@ def hides_sign(expression: Expression, name: Hashable, operands: Operands) -> bo
 
 
 def _check_nested(table: "Encoding", first: Limit, second: Limit) -> None:
-    """Refuse two recorded values whose gaps overlap, unless one's hold all of the other's."""
+    """Refuse rows in which two recorded columns share a missing input, and each has another."""
     names = [*(first.unknowns | second.unknowns)]
     nothing = np.zeros(len(table.data), bool)
     one, other = (
@@ -128,106 +128,7 @@ def _check_nested(table: "Encoding", first: Limit, second: Limit) -> None:
         )
 
 
-def grid_of(column: Numbers) -> tuple[float, float]:
-    """Return a whole amount that a column can take, and the step to the next."""
-    distinct = np.unique(column.amounts[~np.isnan(column.amounts)])
-    if not column.whole or column.labels or not 1 < len(distinct) <= MOST_POINTS:
-        return 0.0, 1.0
-    return float(distinct[0]), float(np.gcd.reduce(np.diff(distinct).astype(np.int64)))
-
-
-def meet_limits(
-    table: "Encoding", ranges: Mapping[Hashable, tuple[float, float]]
-) -> tuple[Operands, dict[Hashable, np.ndarray]]:
-    """Search for values of the limited gaps, within the columns' supports and these `ranges`.
-
-    Each try redraws a gap from the observed values, and then solves for another.
-
-    Returns:
-        The operands with those gaps filled, and for each limit the rows that do not meet it.
-    """
-    limits, rng = table.limits, np.random.default_rng(0)
-    found = {name: cells.copy() for name, cells in table.operands.items()}
-    gaps: dict[Hashable, np.ndarray] = {}
-    for limit in limits:
-        gaps |= {name: gaps.get(name, False) | rows for name, rows in limit.unknowns.items()}
-    rows = np.flatnonzero(np.any([limit.rows for limit in limits], 0))
-
-    def within_support(name: Hashable, amounts: np.ndarray) -> np.ndarray:
-        column = table.origin.by_name[name]
-        assert isinstance(column, Numbers)
-        (least, most), (origin, step) = column.support, grid_of(column)
-        allowed = ranges.get(name, (-np.inf, np.inf))
-        least, most = max(0 if column.labels else least, allowed[0]), min(most, allowed[1])
-        if column.whole:
-            amounts = origin + step * np.rint((amounts - origin) / step)
-            least, most = np.ceil(least), np.floor(most)
-        return np.clip(amounts, least, most)
-
-    pilots = {name: within_support(name, each) for name, each in table.origin.pilots.items()}
-    fitted = table.origin.operands | pilots
-    for attempt in range(TRIES):
-        trial = {name: cells[rows] for name, cells in found.items()}
-        picked = _one_at_random({name: mask[rows] for name, mask in gaps.items()}, rng)
-        for name, mask in gaps.items():
-            redrawn = picked[name] & (attempt % 3 == 0) if attempt % FRESH_EVERY else mask[rows]
-            trial[name] = np.where(redrawn, _donors(fitted[name], len(rows), rng), trial[name])
-        for limit in limits:
-            expression, target = _aim(limit, rows, trial, rng)
-            solutions, is_off = expression.solutions(trial, target), ~_meets(limit, rows, trial)
-            usable = [
-                n
-                for n in expression.solvable()
-                if n in limit.unknowns and isinstance(table.by_name[n], Numbers)
-            ]
-            for name, chosen in _one_at_random(
-                {n: limit.unknowns[n][rows] for n in usable}, rng
-            ).items():
-                chosen = chosen & is_off & np.isfinite(solutions[name])
-                trial[name] = np.where(chosen, within_support(name, solutions[name]), trial[name])
-        for name in gaps:
-            found[name][rows] = trial[name]
-        rows = rows[~np.all([_meets(limit, rows, trial) for limit in limits], 0)]
-        if not len(rows):
-            break
-    trial = {name: cells[rows] for name, cells in found.items()}
-    return found, {limit.name: rows[~_meets(limit, rows, trial)] for limit in limits}
-
-
-def _aim(
-    limit: Limit, rows: np.ndarray, trial: Operands, rng: np.random.Generator
-) -> tuple[Expression, np.ndarray]:
-    """Return an expression to solve, and a value of it that would meet a limit in some rows."""
-    expression, (low, high) = limit.expression, limit.ends[:, rows]
-    if expression.operation.startswith(("less", "greater")):
-        expression = Expression("subtract", expression.parts)
-        direction = np.where(
-            (high > 0.75) == limit.expression.operation.startswith("greater"), 1, -1
-        )
-        return expression, direction * rng.random(len(rows)) * (
-            np.abs(expression.evaluate(trial)) + 1e-9
-        )
-    values = expression.evaluate(trial)
-    with np.errstate(invalid="ignore"):
-        nearest = np.clip(values, low, high)
-        inside = np.clip(nearest + (nearest - values) * rng.random(len(rows)), low, high)
-        return expression, np.where(limit.is_recorded[rows], (low + high) / 2, inside)
-
-
-def _meets(limit: Limit, rows: np.ndarray, trial: Operands) -> np.ndarray:
-    values, (low, high) = limit.expression.evaluate(trial), limit.ends[:, rows]
-    return np.isnan(low) | ((values >= low) & (values <= high))
-
-
-def _one_at_random(
-    masks: dict[Hashable, np.ndarray], rng: np.random.Generator
-) -> dict[Hashable, np.ndarray]:
-    """Return the masks with only one of them left true in each row."""
-    ranks = {name: mask * rng.random(len(mask)) for name, mask in masks.items()}
-    highest = np.max([*ranks.values()], 0) if ranks else 0
-    return {name: (rank > 0) & (rank == highest) for name, rank in ranks.items()}
-
-
-def _donors(cells: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def donors(cells: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return values drawn at random from the observed cells; NaN if there are none."""
     observed = cells[cells == cells]
     return rng.choice(observed, count) if len(observed) else np.full(count, np.nan)

@@ -20,7 +20,7 @@ PLAYED_DOWN = 0.8  # of its weight, under which a replicate counts as leaving a 
 
 
 class DesignPart(NamedTuple):
-    """One aspect of a design, as its `role` says."""
+    """A survey's weight, weight class, stratum or cluster as a column; `role` says which."""
 
     design: Design
     role: str
@@ -112,7 +112,10 @@ class IntervalEnd(NamedTuple):
 
 
 class Discrepancy(NamedTuple):
-    """How far a linear form is above zero, beyond its slack. It is zero where a balance holds."""
+    """The amount by which one side of a balance exceeds the other, for a balance that may fail.
+
+    It is the sum of the weighted `terms` and the `constant`, or zero if that is at most `slack`.
+    """
 
     terms: tuple[tuple[Hashable, float], ...]
     constant: float
@@ -136,7 +139,7 @@ class Discrepancy(NamedTuple):
         return self._excess([weight * as_amounts(data[name]) for name, weight in self.terms], data)
 
     def least(self, data: pd.DataFrame) -> np.ndarray:
-        """Return what the observed cells show it to be at least, if no gap is negative."""
+        """Return a lower bound on each row's excess, if no missing amount is negative."""
         terms = ((weight, weight * as_amounts(data[name])) for name, weight in self.terms)
         return self._excess([np.nan_to_num(each) if w > 0 else each for w, each in terms], data)
 

@@ -1,4 +1,4 @@
-"""A one-hot set as the one nominal variable that a model sees, and its draws as dummies again."""
+"""Turning a one-hot set into one nominal variable for the model, and its draws into dummies."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -91,7 +91,10 @@ class OneHot(Categories):
         }
 
     def drawn_places(self, codes: np.ndarray | None) -> np.ndarray:
-        """Return each row's place from the model's codes, if it has any; −1 where there is none."""
+        """Return which dummy is 1 in each row: as its observed cells fix it, or else as drawn.
+
+        It is −1 in a row that fits no level. `codes` is `None` if the set has only one level.
+        """
         left = self.possible.sum(1)
         drawn = self.places[codes] if codes is not None else np.r_[self.places, -1][0]
         return np.where(left > 1, drawn, np.where(left == 1, self.possible.argmax(1), -1))

@@ -16,7 +16,11 @@ FAR = 1e6  # times a column's largest amount, up to which its scale is a plain l
 
 
 class EditedLinearRegion(LinearRegion):
-    """The sampler's codes say which rows keep a reported cell. Their amounts follow its values."""
+    """A linear region that reads the draws of an editing kernel.
+
+    That kernel's one column of codes flags the edited rows. Its values are those of the free
+    columns, followed by every column's amount in its own units, which the edited rows take.
+    """
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return super().completed(codes[:, :0], values[:, : len(self._expansion[0])])

@@ -25,8 +25,8 @@ from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
 from ..._table.kinds import UNBOUNDED
 from ..base import Region
+from .coordinates import Coordinates
 from .rounding import censor, settle, tidy
-from .space import Space
 from .system import AT_MOST, System, linear_lines
 
 # The exponential of a mixture's tail has no mean, so an amount that no rule bounds above is held
@@ -87,8 +87,8 @@ class LinearRegion(Region):
         """Return the sampler's data, its polytope and hit-and-run starts, and the columns it draws.
 
         Columns that the equalities determine are left out. A gap that the rules fix at one value
-        counts as
-        observed. `dither` draws a jitter for every cell, which is added to the observed ones.
+        counts as observed. `dither` draws a jitter for every cell, which is added to the observed
+        ones.
         """
         space, interiors, starts = self._start
         free, matrix, offset = self._expansion
@@ -191,7 +191,7 @@ class LinearRegion(Region):
         }
 
     @cached_property
-    def _start(self) -> tuple[Space, Interiors, np.ndarray]:
+    def _start(self) -> tuple[Coordinates, Interiors, np.ndarray]:
         """The coordinates, and each incomplete row's interior and one allowed completion.
 
         The ceilings on unbounded amounts are dropped if they would leave any row without a
@@ -212,7 +212,10 @@ class LinearRegion(Region):
 
     @cached_property
     def _bounded(self) -> tuple[System, np.ndarray]:
-        """The rules and inferred bounds, and each incomplete row's point in both, or NaN."""
+        """The rules plus the inferred bounds, and a point within them for each incomplete row.
+
+        The point is NaN if the row has none.
+        """
         space, interiors, starts = self._start
         inside = space.amounts_of(interiors.points)
         if not np.isfinite(self._ends).any():
@@ -246,7 +249,7 @@ class LinearRegion(Region):
 
     def _space(
         self, rules: Sequence[Rule], signs: bool = True, ceilings: bool = False, ends: bool = False
-    ) -> Space:
+    ) -> Coordinates:
         """Return the coordinates for some rules, with the bounds that the columns' kinds imply.
 
         `signs` keeps positive columns non-negative, and `ceilings` bounds log-scale ones above.
@@ -265,9 +268,9 @@ class LinearRegion(Region):
             for sign, end in zip((-1, 1), self._ends[:, index], strict=True):
                 if ends and np.isfinite(end):
                     lines.append(np.append(sign * identity[index], [sign * end, 0, AT_MOST]))
-        return Space(self.table, self.ruled, System.of(lines, len(identity)), logs=signs)
+        return Coordinates(self.table, self.ruled, System.of(lines, len(identity)), logs=signs)
 
-    def _complete(self, space: Space, amounts: np.ndarray) -> tuple[Interiors, np.ndarray]:
+    def _complete(self, space: Coordinates, amounts: np.ndarray) -> tuple[Interiors, np.ndarray]:
         """Return each row's interior, and a completion that passes or else NaN."""
         gaps, points = np.isnan(amounts), space.point_of(amounts)
         interiors = find_interiors(space.constraints, points, *space.anchors(points))
@@ -283,7 +286,7 @@ class LinearRegion(Region):
         starts[~feasible] = np.nan
         return interiors, starts
 
-    def _stuck(self, space: Space, amounts: np.ndarray, roughly: bool = False) -> np.ndarray:
+    def _stuck(self, space: Coordinates, amounts: np.ndarray, roughly: bool = False) -> np.ndarray:
         """Return whether each row has no completion. If `roughly`, rounding is not considered."""
         points = space.point_of(amounts)
         stuck = clearly_empty(space.constraints, points, space.anchors(points)[1])

@@ -98,7 +98,7 @@ class MixedRules(RowSets[int]):
         return [Compare(forms[0].times(1 if atom.at_most else -1), equal=False)]
 
     def _compare(self, atom: Compare) -> int:
-        """Return the wire of a comparison. That of a ratio turns with its denominator's sign."""
+        """Return the wire of a comparison. A negative denominator reverses that of a ratio."""
         below, above = (self._at_most(atom.form.times(sign), atom.slack) for sign in (1, -1))
         if atom.equal:
             return self.every([below, above])
@@ -174,8 +174,9 @@ class MixedRules(RowSets[int]):
     ) -> int:
         """Return the wire of a balance under a condition, and append the one that always holds.
 
-        That has the table's helper columns for how far the sides differ. Where a skip leaves some
-        of its amounts blank, it holds among the values that the model has for them.
+        The balance is made unconditional by adding helper columns for how far its sides differ, and
+        the wire requires those to be zero unless one of the `excuses` holds. Where a skip leaves
+        some of its amounts blank, it holds among the values that the model has for them.
         """
         labels = {text: column.name for text, column in self.table.by_text.items()}
         equality = replace(

@@ -32,8 +32,7 @@ def truths(
     """Return wires × rows: each condition's truth in three-valued logic.
 
     A gap is −1 in `codes` and NaN in `amounts`. A test of a missing level is known if it has the
-    same
-    outcome for all the levels that `masks` leaves.
+    same outcome for all the levels that `masks` leaves.
     """
     by_node: dict[int, np.ndarray] = {}
 
@@ -139,8 +138,8 @@ class Search:
         """Make these rows meet every wire in `goals`, then branch on the disjunctions still unmet.
 
         `masks` and `lines` are the restrictions on levels and amounts from the branches taken so
-        far.
-        `redo` marks the rows whose amounts must be solved for even if they meet the inequalities.
+        far. `redo` marks the rows whose amounts must be solved for even if they meet the
+        inequalities.
         """
         if not len(rows):
             return
@@ -178,7 +177,7 @@ class Search:
         masks: Masks,
         lines: list[int],
     ) -> None:
-        """Try, for each row, the alternatives of its unmet disjunction that has the fewest left."""
+        """Branch each row on the unmet disjunction with the fewest alternatives still possible."""
         if not len(rows):
             return
         broken = np.flatnonzero(~met.all(1))

@@ -5,11 +5,12 @@ from collections.abc import Hashable, Mapping
 from ..._rules.tree import Compare, Join, Node
 from ..._table.helpers import Discrepancy
 
-Conditional = tuple[tuple[Node, ...], Compare]  # what excuses a row from an equality, and that
+# The conditions of which any one excuses a row from an equality, and the equality.
+Conditional = tuple[tuple[Node, ...], Compare]
 
 
 def conditional_equalities(clause: Node) -> tuple[list[Conditional], list[Node]]:
-    """Split a clause in normal form into such equalities, and the clauses that are left."""
+    """Split a clause in normal form into its conditional equalities and the remaining clauses."""
     if not isinstance(clause, Join) or clause.every:
         return [], [clause]
     holders = [part for part in clause.parts if any(map(_is_equality, _conjuncts(part)))]
@@ -32,7 +33,7 @@ def _is_equality(node: Node) -> bool:
 
 
 def discrepancies(equality: Compare, labels: Mapping[str, Hashable]) -> list[Discrepancy]:
-    """Return by how much the equality's form is above zero, and by how much it is below."""
+    """Return two helper columns: the excess of each side of an equality over the other."""
     return [
         Discrepancy(
             tuple(sorted(((labels[name], sign * w) for name, w in equality.form.terms), key=str)),

@@ -19,7 +19,7 @@ from ..._core.errors import RuleError, listing
 from ..._rules.check import TRUE
 from ..._table.columns import Numbers
 from ..._table.encoding import Encoding
-from ..linear.space import derive
+from ..linear.coordinates import derive
 from ..linear.system import System
 from .circuit import MixedRules
 from .completion import Search, truths
@@ -91,8 +91,7 @@ class Layout:
         """Return the sampler's first completed table, and its values' rounding half-widths.
 
         `start` holds a completion of each row that meets the rules. An observed amount that the
-        rules read
-        is jittered once within its rounding interval, and then counts as exact.
+        rules read is jittered once within its rounding interval, and then counts as exact.
         """
         recording, read = self._recording(), self.read_amounts
         amounts = np.where(read, start.amounts, 0)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ..._core.errors import RuleError
 from ..parser import write_level, write_name
 from ..tree import Level
-from .syntax import Call, Constant, Expression, Name, parts
+from .syntax import Call, Expression, Literal, Name, parts
 
 MOST_IN_RANGE = 1_000
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -32,7 +32,7 @@ def write_value(expression: Expression, binding: int = 0) -> str:
     match expression:
         case Name(name):
             return write_name(name)
-        case Constant(value):
+        case Literal(value):
             return _write_constant(value)
         case Call("(", (inner,)):
             return write_value(inner, binding)
@@ -60,7 +60,7 @@ def write_levels(expression: Expression) -> list[str]:
             if abs(last - first) >= MOST_IN_RANGE:
                 raise RuleError(f"':' spans over {MOST_IN_RANGE:,} values; use in_range()")
             return list(map(str, range(int(min(first, last)), int(max(first, last)) + 1)))
-        case Constant(value):
+        case Literal(value):
             return [_write_constant(value)]
         case Name(name):
             raise RuleError(f"%in% needs its values listed; define them as {name} := c(...)")
@@ -71,7 +71,7 @@ def write_levels(expression: Expression) -> list[str]:
 
 def constant(expression: Expression) -> float | None:
     """Return the value of arithmetic on numbers alone, or `None` for anything else."""
-    if isinstance(expression, Constant) and not isinstance(expression.value, str):
+    if isinstance(expression, Literal) and not isinstance(expression.value, str):
         return float(expression.value)
     if not isinstance(expression, Call):
         return None
@@ -114,10 +114,10 @@ def direction(expression: Expression, term: Expression) -> int | None:
 def takes_tolerance(expression: Expression) -> bool:
     """Return whether validate counts arithmetic as linear: sums of columns times plain numbers."""
     for part in parts(expression):
-        if isinstance(part, Constant) and isinstance(part.value, str | bool):
+        if isinstance(part, Literal) and isinstance(part.value, str | bool):
             return False
         if isinstance(part, Call) and part.function not in ("+", "-"):
-            scaled = any(isinstance(argument, Constant) for argument in part.arguments)
+            scaled = any(isinstance(argument, Literal) for argument in part.arguments)
             if part.function != "*" or not scaled:
                 return False
     return True

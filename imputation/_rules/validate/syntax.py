@@ -80,7 +80,7 @@ class Name:
 
 
 @dataclass(frozen=True)
-class Constant:
+class Literal:
     value: Level
 
 
@@ -93,7 +93,7 @@ class Call:
     keywords: tuple[str, ...] = ()
 
 
-Expression = Name | Constant | Call
+Expression = Name | Literal | Call
 
 
 class Statement(NamedTuple):
@@ -206,21 +206,21 @@ class _Builder(lark.Transformer):
 
     def name(self, token: str) -> Expression:
         if token in ("TRUE", "FALSE"):
-            return Constant(token == "TRUE")
+            return Literal(token == "TRUE")
         if token == "Inf":
-            return Constant(float("inf"))
+            return Literal(float("inf"))
         if re.fullmatch(r"NA(_\w+_)?|NaN|NULL", token):
             raise RuleError(f"{token} is not a value to compare with; use is.na()")
         if token == ".":
             raise RuleError("'.' stands for the whole table")
         return Name(token.strip("`"))
 
-    def number(self, token: str) -> Constant:
+    def number(self, token: str) -> Literal:
         digits = token.removesuffix("L")
-        return Constant(int(digits) if digits.isdigit() and len(digits) < 30 else float(digits))
+        return Literal(int(digits) if digits.isdigit() and len(digits) < 30 else float(digits))
 
-    def text(self, token: str) -> Constant:
-        return Constant(re.sub(r"\\(u[0-9a-fA-F]{4}|.)", _unescape, token[1:-1]))
+    def text(self, token: str) -> Literal:
+        return Literal(re.sub(r"\\(u[0-9a-fA-F]{4}|.)", _unescape, token[1:-1]))
 
 
 def _unescape(escape: re.Match[str]) -> str:

@@ -15,7 +15,7 @@ from .arithmetic import (
     write_value,
 )
 from .logic import IF, Condition, Text, differ, either, every, implies, negation
-from .syntax import Call, Constant, Expression, Name, parts, substitute
+from .syntax import Call, Expression, Literal, Name, parts, substitute
 
 DEFAULT_TOLERANCE = 1e-8
 MOST_ABS = 5  # each one doubles the comparison
@@ -47,7 +47,7 @@ class _Translator(NamedTuple):
 
     def condition(self, expression: Expression) -> Condition:
         match expression := _as_logical(_unbracketed(expression)):
-            case Constant(bool(value)):
+            case Literal(bool(value)):
                 return value
             case Name():  # R takes every number but 0 as true
                 column = write_value(expression)
@@ -93,7 +93,7 @@ class _Translator(NamedTuple):
             equal = Text(f"{write_value(left)} == {write_value(right)} +- {write_level(slack)}")
             return equal if sign == "==" else negation(equal)
         if sign in ("<=", ">=") and margin > DEFAULT_TOLERANCE:
-            right = Call("+" if sign == "<=" else "-", (right, Constant(margin)))
+            right = Call("+" if sign == "<=" else "-", (right, Literal(margin)))
         return _compare(left, sign, right)
 
 
@@ -121,7 +121,7 @@ def _compare(left: Expression, sign: str, right: Expression) -> Condition:
     if rises and sign not in ("==", "!="):
         # abs(e) is the larger of e and -e. A plain conjunction is open to every model.
         return (every if (rises > 0) == sign.startswith("<") else either)(plus, minus)
-    positive = _compare(inner, ">=", Constant(0))
+    positive = _compare(inner, ">=", Literal(0))
     return every(implies(positive, plus), implies(negation(positive), minus))
 
 
@@ -138,7 +138,7 @@ def _narrow_band(inner: Expression, sign: str, bound: Expression) -> Text | None
 
 def _in_range(call: Call) -> Condition:
     if "strict" not in call.keywords and len(call.arguments) == 3:
-        call = Call(call.function, (*call.arguments, Constant(False)), (*call.keywords, "strict"))
+        call = Call(call.function, (*call.arguments, Literal(False)), (*call.keywords, "strict"))
     subject, low, high, strict = _arguments(call, "x", "min", "max", "strict")
     if (is_strict := constant(_as_logical(strict))) is None:
         raise RuleError("in_range() needs TRUE or FALSE for 'strict'")
@@ -194,7 +194,7 @@ def _is_test(expression: Expression) -> bool:
 def _as_logical(expression: Expression) -> Expression:
     """Read R's `T` and `F` as true and false. In arithmetic they are left as columns."""
     if isinstance(expression, Name) and expression.text in ("T", "F"):
-        return Constant(expression.text == "T")
+        return Literal(expression.text == "T")
     return expression
 
 

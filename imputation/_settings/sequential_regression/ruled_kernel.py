@@ -14,7 +14,7 @@ from ..._regions.ranges import range_limits
 from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import names
 from ..._table.columns import Categories, Column, Numbers
-from ..._table.derived_limits import grid_of, meet_limits
+from ..._table.limit_search import grid_of, meet_limits
 from ..._table.tabulating import at_levels
 from ..._table.transforms.margins import Margin
 from .clusters import clustering_of

@@ -107,7 +107,7 @@ def bent(margin: Margin, observed: np.ndarray, means: np.ndarray, sds: np.ndarra
 
 
 def reaching(margin: Margin, least: float, most: float) -> Margin:
-    """Return the margin with its tails kept straight out to these latent values, if they may be."""
+    """Extend the margin's tails linearly to these latent values, where the support allows."""
     amounts, latents = margin.amounts, margin.latents
     for end, sign, target in ((0, -1, least), (-1, 1, most)):
         amount = amounts[end] + margin.tail_slope(end) * (target - latents[end])

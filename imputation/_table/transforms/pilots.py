@@ -77,7 +77,10 @@ def _moments(ends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _quantiles(lower: np.ndarray, upper: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Return standard normals within limits, whose quantiles are even among rows that are alike."""
+    """Return a value of each row's truncated standard normal, without random numbers.
+
+    The quantiles step by the golden ratio along `order`, so that similar rows cover the range.
+    """
     shares = (0.5 + GOLDEN * np.argsort(np.argsort(order, kind="stable"))) % 1
     sign = np.where(lower > -upper, -1, 1)
     near, far = special.log_ndtr(np.sort([sign * lower, sign * upper], 0))

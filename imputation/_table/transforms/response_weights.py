@@ -6,7 +6,8 @@ from scipy import special
 from ..._core.fitters import logistic_chances
 
 NEWTON_STEPS = 6
-MOST_WEIGHT, MOST_SHARE = 10.0, 0.015  # the latter of the rows, lest a weight look like a heap
+MOST_WEIGHT = 10.0
+MOST_SHARE = 0.015  # of the rows, that one row may stand for; more would look like a heaped value
 
 
 def response_counts(is_seen: np.ndarray, predictors: np.ndarray) -> np.ndarray:

@@ -9,24 +9,21 @@ from ..._table.encoding import Encoding
 from .system import System
 
 
-class Space:
+class Coordinates:
     """Three sets of coordinates for a row, and the maps between them.
 
     *Amounts* are in the columns' units. *Values* are standardised, on the scale of the model.
-    *Points*
-    are the coordinates in which the rules are linear: logarithms if the rules are ranges and ratios
-    of
-    log-scale columns, as in Kim et al. (2014), and otherwise amounts. A column that no rule names
-    has
-    its value in all three.
+    *Points* are the coordinates in which the rules are linear: logarithms if the rules are ranges
+    and ratios of log-scale columns, as in Kim et al. (2014), and otherwise amounts. A column that
+    no rule names has its value in all three.
 
     Attributes:
         system: the rules, on amounts.
         constraints: the rules, on points.
         ruled: a mask of the columns that some rule names.
-        on_log_scale: those of them that the model takes on the log scale.
-        point_is_log: those of the latter whose points are logarithms.
-        logged: the rest of the latter, whose logarithm is taken between point and value.
+        on_log_scale: the ruled columns that the model takes on the log scale.
+        point_is_log: the log-scale columns whose points are logarithms.
+        logged: the log-scale columns whose points are amounts.
     """
 
     def __init__(
@@ -92,8 +89,8 @@ def derive(
     """Choose the columns that the equalities determine, one for each independent equality.
 
     The model draws the rest. Preferred are the columns of least `costs`, then the `signed` ones
-    (that
-    can be negative), then totals, then those of largest `sizes`, so that the model keeps the parts.
+    (that can be negative), then totals, then those of largest `sizes`, so that the model keeps the
+    parts.
     """
     signs = np.sign(balances)
     alone = [(signs == sign) & ((signs == sign).sum(1, keepdims=True) == 1) for sign in (1, -1)]
