@@ -1,4 +1,4 @@
-"""A one-hot set as the one nominal variable that a model sees, and its draws as dummies again."""
+"""Turning a one-hot set into one nominal variable for the model, and its draws into dummies."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, counted, listing
+from .._core.fitters import ridge_solve
 from .._core.series import holding
 from .columns import Categories, Column
 from .inference.one_hot_sets import as_dummy
@@ -90,7 +91,10 @@ class OneHot(Categories):
         }
 
     def drawn_places(self, codes: np.ndarray | None) -> np.ndarray:
-        """Return each row's place from the model's codes, if it has any; −1 where there is none."""
+        """Return which dummy is 1 in each row: as its observed cells fix it, or else as drawn.
+
+        It is −1 in a row that fits no level. `codes` is `None` if the set has only one level.
+        """
         left = self.possible.sum(1)
         drawn = self.places[codes] if codes is not None else np.r_[self.places, -1][0]
         return np.where(left > 1, drawn, np.where(left == 1, self.possible.argmax(1), -1))
@@ -130,8 +134,7 @@ def place_weights(fitted: OneHot, features: np.ndarray, new_features: np.ndarray
         counts = members.sum(0)
         means = members.T @ features[known] / (counts[:, None] + 1)
         within = features[known] - members @ means
-        ridge = np.eye(features.shape[1]) * max(features.shape[1], 1)
-        slopes = np.linalg.solve((within.T @ within + ridge) / counts.sum(), means.T)
+        slopes = counts.sum() * ridge_solve(within, means.T, penalty=max(features.shape[1], 1))
         scores = new_features @ slopes - (means * slopes.T).sum(1) / 2 + np.log(counts)
         weights[:, fitted.places] += np.exp(np.maximum(scores - scores.max(1, keepdims=True), -20))
     return weights
