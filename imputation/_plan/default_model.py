@@ -11,7 +11,7 @@ from .._regions.ranges import is_range
 from .._regions.ruled_columns import RuledColumns
 from .._regions.tight_rules import NOISE, clause_truths, often_broken
 from .._rules.check import FALSE
-from .._rules.tree import Rule
+from .._rules.tree import IMPLIED, Rule
 from .._settings.base import Model
 from .._settings.features import ABILITIES, Feature
 from .._settings.latent_class import LatentClass
@@ -88,7 +88,8 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
         return f"the table has over {MOST_ROWS:,} rows, and the regressions would be slow on it"
     if not (linking := [rule for rule in rules if not is_range(rule, table)]):
         return ""
-    if not any(map(_is_rating, table.modelled)):
+    # A rule that only keeps dummies apart is no reason by itself, since the user stated none.
+    if any(rule.line != IMPLIED for rule in linking) and not any(map(_is_rating, table.modelled)):
         return f"it is truncated exactly to rules such as {linking[0]!r}"
     try:
         region = RuledColumns(table, rules)
