@@ -81,7 +81,7 @@ def test_a_saved_run_extends_and_fills_new_rows_within_the_rules(fitted, tmp_pat
 
 def chosen(data, rules):
     plan = plan_for(data, None, None, rules)
-    return type(plan.model), plan.model._totals if hasattr(plan.model, "_totals") else None
+    return type(plan.model), getattr(plan.resolved, "_totals", None)
 
 
 def test_a_total_of_few_values_or_of_yes_or_no_items_is_still_a_total():

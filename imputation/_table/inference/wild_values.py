@@ -11,6 +11,7 @@ import pandas as pd
 from ..._core.series import as_amounts
 
 LEAST_RATIO = 10  # of a wild value's distance from the median to that of any ordinary one
+LEAST_RATIO_BELOW = 1000  # for reciprocals, since real amounts are often a tenth of the next
 SURPRISE = 12  # times the estimate of γ, which chance passes about once in 10,000
 TAIL_ROWS = 20  # from which that tail is estimated
 LEAST_ROWS = 12
@@ -43,12 +44,12 @@ def ordinary_range(observed: np.ndarray, limits: tuple[float, float]) -> tuple[f
     high = _ordinary_top(observed) if limits[1] == np.inf else np.inf
     low = -_ordinary_top(-observed) if limits[0] == -np.inf else -np.inf
     if limits[0] <= 0 and observed.min() > 1 / np.finfo(float).max:
-        top = _ordinary_top(1 / observed)
+        top = _ordinary_top(1 / observed, LEAST_RATIO_BELOW)
         low = low if top == np.inf else observed[1 / observed <= top].min()
     return low, high
 
 
-def _ordinary_top(values: np.ndarray) -> float:
+def _ordinary_top(values: np.ndarray, least_ratio: float = LEAST_RATIO) -> float:
     """Return the largest value below the lowest gap that no tail explains, or else infinity."""
     if len(values) < LEAST_ROWS:
         return np.inf
@@ -56,7 +57,7 @@ def _ordinary_top(values: np.ndarray) -> float:
     above = np.sort(values[values > median])
     logs = np.log(above - median)
     spacings = np.diff(logs) * np.arange(len(logs) - 1, 0, -1)  # each has the mean γ
-    for last in np.flatnonzero(np.diff(logs) >= np.log(LEAST_RATIO)):
+    for last in np.flatnonzero(np.diff(logs) >= np.log(least_ratio)):
         wild, rest = above[last + 1 :], values[values <= above[last]]
         tail = spacings[max(0, last - TAIL_ROWS) : last]
         are_codes = len(np.unique(wild)) <= MOST_CODES and len(np.unique(rest)) >= LEAST_AMOUNTS

@@ -139,7 +139,7 @@ def test_only_cells_that_rules_link_to_a_broken_one_are_suspect_at_their_prior_o
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"model": ix.SequentialRegression()}, "Multilevel cannot find the wrong cells"),
+        ({"model": ix.SequentialRegression()}, "SequentialRegression cannot find the wrong cells"),
         ({"rules": [*BALANCE, "if rent > 1e9 then staff is missing"]}, "under the skip"),
         ({"data": DATA[:FAULTY]}, "too few values"),
     ],
