@@ -23,9 +23,9 @@ from ._engine.run_chains import RunRequest
 from ._engine.strata import with_shared_sizes
 from ._facts.left_blank import read_left_blank
 from ._formulas.analysis import Analysis, as_analysis
+from ._plan.advice.summary import describe_model
 from ._plan.job import plan_job
 from ._plan.request import FaultBlanking, Request
-from ._plan.summary import describe_model
 from ._results.audit_record import write_record
 from ._results.imputations import Imputations
 from ._results.running import run_job

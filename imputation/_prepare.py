@@ -14,10 +14,10 @@ from ._core.errors import DataError, RuleError, listing
 from ._core.frames import as_frame
 from ._engine.chain_history import Draw
 from ._engine.padding import PaddedTable
+from ._plan.advice.summary import describe_model
 from ._plan.pipeline import make_plan
 from ._plan.plan import Plan
 from ._plan.request import Request
-from ._plan.summary import describe_model
 from ._rules.ruleset import Rules
 from ._settings.base import Model, check_model
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._core.errors import ConvergenceWarning, warn
-from .._plan.summary import describe_model
+from .._plan.advice.summary import describe_model
 from .run_chains import Run, RunRequest
 
 MOST_OUTSIDE = 0.05  # of a model's rows, up to which a first-order truncation serves

@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError
+from .cells.header import SAMPLE_ROWS, find_header
+from .cells.label_gaps import QUOTED_NA
+from .cells.rows import is_filled, tidy_table
+from .cells.text_values import Dialect
 from .decoding import decode
-from .header import SAMPLE_ROWS, find_header
-from .label_gaps import QUOTED_NA
-from .rows import is_filled, tidy_table
-from .text_values import Dialect
 
 # Of several that fit equally well the first is taken, since cells hold commas most often.
 SEPARATORS = "\t;|,"

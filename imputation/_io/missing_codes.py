@@ -10,7 +10,7 @@ import pandas as pd
 
 from .._core.errors import DataError, counted, nearest
 from .._core.series import as_floats, blank, holds_numbers, precision
-from .text_values import with_ascii_digits
+from .cells.text_values import with_ascii_digits
 
 Codes = Iterable[Any] | Mapping[Hashable, Any]
 

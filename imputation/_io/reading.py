@@ -7,15 +7,15 @@ import pandas as pd
 
 from .._core.attrs import NOTES, VARIABLES
 from .._core.errors import DataError, check_count, listing
+from .cells.label_rows import split_labels
+from .cells.text_values import Conventions, Dialect
+from .cells.typed_columns import parse_columns
 from .content import TOO_LARGE, format_of, read_content
 from .delimited import read_delimited
-from .label_rows import split_labels
 from .labelled import read_labelled
 from .missing_codes import Codes, blank_table, codes_by_column
 from .parquet import read_parquet
 from .spreadsheet_formulas import unguarded
-from .text_values import Conventions, Dialect
-from .typed_columns import parse_columns
 from .workbooks import read_workbook
 
 # The options that apply to each format. Those not listed take an encoding alone.

@@ -4,8 +4,8 @@ import re
 from typing import Any
 
 from .._core.errors import DataError, listing, nearest
-from .header import SAMPLE_ROWS, classify
-from .text_values import cell_text
+from .cells.header import SAMPLE_ROWS, classify
+from .cells.text_values import cell_text
 
 _NAME_OF_NOTES = re.compile(
     r"\W*(notes?|read ?me|about|info(rmation)?|contents|cover|legend|metadata|code ?book"

@@ -12,10 +12,10 @@ import pandas as pd
 from .._core.errors import DataError
 from .._core.files import extra
 from .._core.series import as_amounts, precision
-from .header import SAMPLE_ROWS, find_header
-from .rows import tidy_table
+from .cells.header import SAMPLE_ROWS, find_header
+from .cells.rows import tidy_table
+from .cells.text_values import cell_text
 from .sheets import choose_sheet
-from .text_values import cell_text
 
 MOST_ROWS = 1_048_575  # under the header
 MOST_COLUMNS = 16_384

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .cautions import cautions_about_columns, cautions_about_size
-from .cluster_advice import advise_on_clusters
-from .derived_advice import advise_on_derived
+from .advice.cautions import cautions_about_columns, cautions_about_size
+from .advice.cluster_advice import advise_on_clusters
+from .advice.derived_advice import advise_on_derived
+from .advice.summary import describe_plan
 from .pipeline import make_plan
 from .plan import Plan
 from .request import Request
 from .strata import plan_strata
-from .summary import describe_plan
 
 
 class Job(NamedTuple):

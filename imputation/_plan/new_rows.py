@@ -11,7 +11,7 @@ from .._regions.base import Region
 from .._table.encoding import Blanked, Encoding
 from .._table.helpers import DesignPart, IntervalEnd
 from .compiled_rules import region_of
-from .corrections import Corrections
+from .correcting.corrections import Corrections
 from .editing import check_editable
 from .plan import Plan, leaving_blank
 from .request import FaultBlanking

@@ -25,9 +25,9 @@ from .._table.kinds import Choice, Kinds, checked_kinds
 from .column_roles import infer_roles
 from .columns import encode_for
 from .compiled_rules import with_room_for_rules
-from .corrections import Corrections
+from .correcting.corrections import Corrections
+from .correcting.derived_values import with_known_values
 from .default_model import DEFAULTS, default_model
-from .derived_values import with_known_values
 from .design_columns import check_design_unchanged, design_helpers, design_roles
 from .editing import TRUSTED, check_editable
 from .plan import Plan, leaving_blank

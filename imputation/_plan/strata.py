@@ -19,7 +19,7 @@ from .._table.encoding import Blanked
 from .._table.kinds import Choice, Kinds
 from .columns import encode_for
 from .compiled_rules import with_room_for_rules
-from .faulty_cells import FaultyCells
+from .correcting.faulty_cells import FaultyCells
 from .plan import Plan
 
 LEAST_ROWS = 10

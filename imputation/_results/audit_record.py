@@ -10,7 +10,7 @@ from typing import Any
 
 from .._core.files import replacing
 from .._engine.fitted_model import Fit
-from .._plan.summary import describe_model
+from .._plan.advice.summary import describe_model
 from .imputations import Imputations
 
 LIBRARIES = ("imputax", "jax", "jaxlib", "numpyro", "arviz", "numpy", "pandas", "scipy")

@@ -5,9 +5,9 @@ from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.run_chains import RunRequest, sample
 from .._engine.strata import for_each_stratum, run_requests
+from .._plan.advice.summary import describe_plan
 from .._plan.job import Job
 from .._plan.plan import Plan
-from .._plan.summary import describe_plan
 from .single_run import SingleRun
 from .stratified import Split, Stratified, describe_stratum
 

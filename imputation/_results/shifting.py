@@ -9,7 +9,7 @@ from .._core.errors import DataError
 from .._core.names import check_present
 from .._core.series import is_missing
 from .._engine.chain_history import Draw
-from .._plan.faulty_cells import list_changes
+from .._plan.correcting.faulty_cells import list_changes
 from .._plan.plan import Plan
 from .._plan.strata import stratum_rows
 from .._sensitivity.shifts import check_shift, rows_meeting, share_made, shifted_cells

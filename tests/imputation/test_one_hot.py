@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._plan.summary import describe_plan
+from imputax._plan.advice.summary import describe_plan
 from tests.conftest import assert_keeps_promises
 from tests.plans import plan_for
 

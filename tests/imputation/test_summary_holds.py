@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 import imputax as ix
-from imputax._plan.summary import describe_plan
+from imputax._plan.advice.summary import describe_plan
 from tests.plans import job_for, plan_for
 
 ROWS = 200

@@ -18,7 +18,7 @@ from ..._io.long_form import (
     with_nests_and_design,
 )
 from ..._io.writing import write_tables
-from ..._plan.faulty_cells import list_changes
+from ..._plan.correcting.faulty_cells import list_changes
 from ..._store.saved_run import Stored, write_run
 from .base import TablesAndRun
 

@@ -12,7 +12,7 @@ from ..._core.attrs import CODES, VARIABLES
 from ..._core.series import blank, is_missing
 from ..._engine.chain_history import Draw
 from ..._formulas.analysis import Analysis
-from ..._plan.faulty_cells import list_changes
+from ..._plan.correcting.faulty_cells import list_changes
 from ..._settings.multilevel.groups import Group, memberships
 from .contents import Contents
 

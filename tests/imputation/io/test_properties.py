@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import imputax as ix
-from imputax._io.text_values import MISSING_NUMBER
+from imputax._io.cells.text_values import MISSING_NUMBER
 from imputax._io.writing import write_tables
 from tests.imputation.io.helpers import passed_through, read, workbook
 

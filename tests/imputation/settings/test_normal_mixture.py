@@ -133,5 +133,7 @@ def test_a_spike_is_not_lost_in_silence():
     data.loc[0, "x"] = np.nan
     with pytest.raises(ix.ImputaxWarning, match="no spike at zero"):
         ix.impute(data, ix.NormalMixture(), rules=["x >= 0"], progress=False)
-    with pytest.raises(ix.DataError, match="'x' is neither"):
+    with pytest.raises(
+        ix.DataError, match="cannot model nominal and ordinal columns, as 'x' needs"
+    ):
         ix.impute(data, ix.NormalMixture(), kinds={"x": "semicontinuous"})

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 
 import imputax as ix
-from imputax._plan.summary import describe_plan
+from imputax._plan.advice.summary import describe_plan
 from imputax._table.inference.caps import natural_cap
 from tests.plans import plan_for
 

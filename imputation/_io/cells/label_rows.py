@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from .._core.errors import listing, warn
+from ..._core.errors import listing, warn
 from .header import SAMPLE_ROWS, classify, is_import_ids
 from .text_values import cell_text
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, counted, listing, warn
+from ..._core.errors import DataError, counted, listing, warn
 
 _DASH = "[-=_‐–—―−─═－]"
 _DASHES = re.compile(rf"[+|:]?{_DASH}++([+|: ┼]++{_DASH}++)*+[+|:]?")  # also :-: and ---+---

@@ -10,16 +10,16 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, ViolationError, counted, listing
-from .._core.series import as_amounts, filled, holds_numbers, numbers_like
-from .._facts.solving import Faults, solve
-from .._regions.ranges import range_limits
-from .._rules.check import report
-from .._rules.tree import IMPLIED, Missing, Rule
-from .._table.derivations import Derivations, Operands
-from .._table.encoding import Blanked, Encoding
-from .._table.limit_search import meet_limits
-from .request import FaultBlanking
+from ..._core.errors import DataError, ViolationError, counted, listing
+from ..._core.series import as_amounts, filled, holds_numbers, numbers_like
+from ..._facts.solving import Faults, solve
+from ..._regions.ranges import range_limits
+from ..._rules.check import report
+from ..._rules.tree import IMPLIED, Missing, Rule
+from ..._table.derivations import Derivations, Operands
+from ..._table.encoding import Blanked, Encoding
+from ..._table.limit_search import meet_limits
+from ..request import FaultBlanking
 
 PLAUSIBLE = 4  # robust standard deviations from a column's median
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing, warn
+from ..._core.errors import DataError, listing, warn
 
 _TOTAL = re.compile(r"((grand |sub-?)?totals?|sum)\W*(\(.*\))?", re.I)
 # These are common answers too, so the row's numbers must bear them out.

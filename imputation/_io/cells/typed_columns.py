@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError
+from ..._core.errors import DataError
+from ..spreadsheet_formulas import unguarded
 from .label_gaps import gaps_among_labels
-from .spreadsheet_formulas import unguarded
 from .summary_rows import summary_rows
 from .text_values import NUMBERS, Conventions, TextColumn, cell_text, examine, numeric_columns
 from .ticked_options import are_ticked_options

@@ -1,10 +1,10 @@
 """The warnings that a plan calls for."""
 
-from .._core.errors import listing
-from .._table.encoding import Encoding
-from .plan import Plan
+from ..._core.errors import listing
+from ..._table.encoding import Encoding
+from ..plan import Plan
+from ..tick_boxes import HOW_TO_CODE
 from .summary import describe_wild_values
-from .tick_boxes import HOW_TO_CODE
 
 FEW_ROWS = 30
 

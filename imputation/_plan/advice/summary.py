@@ -3,14 +3,14 @@
 import dataclasses
 from typing import Any, cast
 
-from .._core.attrs import NOTES
-from .._core.errors import counted, listing
-from .._core.series import as_amounts
-from .._settings.base import Model
-from .._settings.features import Feature
-from .._table.helpers import IntervalEnd
-from .._table.inference.wild_values import minute_values
-from .plan import Plan
+from ..._core.attrs import NOTES
+from ..._core.errors import counted, listing
+from ..._core.series import as_amounts
+from ..._settings.base import Model
+from ..._settings.features import Feature
+from ..._table.helpers import IntervalEnd
+from ..._table.inference.wild_values import minute_values
+from ..plan import Plan
 
 
 def describe_plan(plan: Plan, reason: str = "") -> str:

@@ -15,15 +15,15 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from .._regions.base import Region
-from .._settings.base import Model
-from .._table.derivations import Derivations
-from .._table.encoding import Blanked, Encoding
-from .._table.kinds import Choice
+from ..._regions.base import Region
+from ..._settings.base import Model
+from ..._table.derivations import Derivations
+from ..._table.encoding import Blanked, Encoding
+from ..._table.kinds import Choice
+from ..plan import Plan
+from ..request import FaultBlanking
 from .derived_values import DerivedValues
 from .faulty_cells import FaultyCells, check_reliability, list_changes
-from .plan import Plan
-from .request import FaultBlanking
 from .set_aside import wild_cells
 
 

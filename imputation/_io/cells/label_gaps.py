@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from .._core.errors import DataError, listing
+from ..._core.errors import DataError, listing
 from .text_values import MISSING_NUMBER, Conventions, TextColumn
 
 # Python's reader drops a cell's quotes, so "NA" gains a rare space, which is stripped at the end.

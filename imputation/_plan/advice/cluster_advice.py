@@ -3,9 +3,9 @@
 from collections.abc import Collection, Hashable
 from typing import NamedTuple
 
-from .._core.errors import listing
-from .._table.inference.cluster_ids import find_cluster_ids
-from .plan import Plan
+from ..._core.errors import listing
+from ..._table.inference.cluster_ids import find_cluster_ids
+from ..plan import Plan
 
 MOST_GROUPS, MOST_FIXED, MOST_LEVELS = 3, 8, 12  # in the call that is shown
 

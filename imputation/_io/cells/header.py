@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from .._core.errors import DataError, listing, warn
+from ..._core.errors import DataError, listing, warn
 from .rows import is_filled, is_underline
 from .text_values import MISSING_NUMBER
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, listing
+from ..._core.errors import DataError, listing
 
 # Among numbers these are gaps, in any letter case. Among labels, "None" may be a real answer.
 MISSING_NUMBER = {

@@ -4,13 +4,13 @@ from collections.abc import Collection, Hashable, Iterator, Sequence
 
 import numpy as np
 
-from .._core.errors import DataError, listing
-from .._core.series import holds_numbers, is_missing
-from .._regions.ranges import interval_of
-from .._rules.tree import Rule, names
-from .._table.columns import Column, Numbers
-from .._table.encoding import Blanked, Encoding
-from .._table.inference.wild_values import modelled_amounts, ordinary_range
+from ..._core.errors import DataError, listing
+from ..._core.series import holds_numbers, is_missing
+from ..._regions.ranges import interval_of
+from ..._rules.tree import Rule, names
+from ..._table.columns import Column, Numbers
+from ..._table.encoding import Blanked, Encoding
+from ..._table.inference.wild_values import modelled_amounts, ordinary_range
 
 
 def wild_cells(table: Encoding, rules: Sequence[Rule], given: Collection[Hashable]) -> Blanked:

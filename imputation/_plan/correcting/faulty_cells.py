@@ -7,15 +7,15 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from .._core.errors import DataError, nearest
-from .._regions.base import Region
-from .._regions.error_localisation import localise
-from .._rules.check import bind, broken
-from .._rules.tree import Rule
-from .._table.encoding import Blanked, Encoding
-from .._table.kinds import Choice
-from .editing import lasting_kinds, suspect_cells
-from .request import FaultBlanking
+from ..._core.errors import DataError, nearest
+from ..._regions.base import Region
+from ..._regions.error_localisation import localise
+from ..._rules.check import bind, broken
+from ..._rules.tree import Rule
+from ..._table.encoding import Blanked, Encoding
+from ..._table.kinds import Choice
+from ..editing import lasting_kinds, suspect_cells
+from ..request import FaultBlanking
 
 # Blanking can change a column's kind, and with it what is possible, so it is repeated.
 MOST_PASSES = 5

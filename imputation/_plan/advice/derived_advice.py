@@ -6,16 +6,16 @@ from fractions import Fraction
 
 import numpy as np
 
-from .._core.series import as_amounts, holds_numbers
-from .._rules.parser import write_name
-from .._rules.tree import names
-from .._table.derivations import (
+from ..._core.series import as_amounts, holds_numbers
+from ..._rules.parser import write_name
+from ..._rules.tree import names
+from ..._table.derivations import (
     Derivation,
     Derivations,
     is_single_precision,
     single_precision_error,
 )
-from .plan import Plan
+from ..plan import Plan
 
 MOST_COLUMNS, MOST_ROWS = 80, 2000  # that are searched
 MOST_IN_TRIPLES = 30  # columns, for each pair to be tried by itself
