@@ -52,6 +52,11 @@ PAIRS = [
     if not all("rules" in OPTIONS[name][0] for name in pair)
 ]
 REFUSED = [{"editing", "analysis"}, {"editing", "intervals"}]  # as docs/support.md lists them
+# Compiling is slow, so a few jobs with many options hold every other pair between them.
+JOBS = [
+    [way, *(name for name in list(OPTIONS)[3:] if {way, name} not in REFUSED)]
+    for way in ("rules", "blanking", "editing")
+]
 
 
 def settings_of(*names):
@@ -66,14 +71,20 @@ def assert_holds(tables, settings):
             np.testing.assert_allclose(table.her_pay, table.pay * (table.sex == "f"))
 
 
-@pytest.mark.system
 @pytest.mark.parametrize("pair", PAIRS, ids="-".join)
-def test_the_default_takes_each_pair_through_every_later_step(pair, tmp_path):
-    settings = settings_of(*pair)
+def test_the_default_plans_each_pair_or_refuses_it_at_once(pair):
     if set(pair) in REFUSED:
         with pytest.raises(ix.RuleError, match="cannot find the wrong cells"):
-            ix.impute(DATA, **SHORT, **settings)
-        return
+            job_for(DATA, **settings_of(*pair))
+    else:
+        assert job_for(DATA, **settings_of(*pair)).plan.has_gaps
+        assert any(set(pair) <= set(job) for job in JOBS)
+
+
+@pytest.mark.system
+@pytest.mark.parametrize("options", JOBS, ids=[job[0] for job in JOBS])
+def test_options_hold_together_through_every_later_step(options, tmp_path):
+    settings = settings_of(*options)
     ix.impute(DATA, **SHORT, **settings).save(tmp_path / "run")
     result = ix.load(tmp_path / "run").extend(1, progress=False)
     filled = result.impute(DATA, on_violation=settings.get("on_violation", "error"))

@@ -202,10 +202,7 @@ def test_a_file_of_format_2_opens_whole_and_saves_again(name, tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    [
-        pytest.param(name, marks=[pytest.mark.system] * ("edited" in name or "ruled" in name))
-        for name in LATER
-    ],
+    [pytest.param(name, marks=[pytest.mark.system] * (name not in CASES)) for name in LATER],
 )
 def test_a_file_of_format_2_extends_and_fills_new_rows(name):
     result, (data, settings) = ix.load(FOLDER / "2" / f"{name}.imputax"), LATER[name]
