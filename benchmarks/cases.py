@@ -26,7 +26,7 @@ NHANES_RULES = [
 ]
 
 
-def kernel_of(data: Any, model: Any, rules: Any, kinds: Any, on_violation: str = "blank") -> Any:
+def sampler_of(data: Any, model: Any, rules: Any, kinds: Any, on_violation: str = "blank") -> Any:
     from imputax._engine.padding import PaddedTable
     from imputax._plan.pipeline import make_plan
     from imputax._plan.request import FaultBlanking, Request
@@ -34,13 +34,13 @@ def kernel_of(data: Any, model: Any, rules: Any, kinds: Any, on_violation: str =
     editing = FaultBlanking.of(on_violation, None, 0)
     request = Request(model, kinds, rules._rules if rules else (), blanking=editing)
     table = PaddedTable(make_plan(data, request)[0])
-    return table.kernel(table.resolved_model())
+    return table.sampler(table.resolved_model())
 
 
 def serial_loops(name: str, rows: str) -> dict[str, float]:
     from benchmarks.serial_loops import count_loops
 
-    return count_loops(kernel_of(*scale.job(name, int(rows))))._asdict()
+    return count_loops(sampler_of(*scale.job(name, int(rows))))._asdict()
 
 
 def time_sweeps(
@@ -55,11 +55,11 @@ def time_sweeps(
     from imputax.samplers._core.chains import Chains, double_precision
     from imputax.samplers._core.devices import find_devices
 
-    kernel = kernel_of(data, model, rules, kinds, on_violation)
+    sampler = sampler_of(data, model, rules, kinds, on_violation)
     device = find_devices(os.environ.get("IMPUTAX_DEVICE"))[0]
     with double_precision(), threadpool_limits(1, "blas"):
         times = [time.perf_counter()]
-        chains = Chains(kernel, np.random.SeedSequence(0), {0: {}}, device)
+        chains = Chains(sampler, np.random.SeedSequence(0), {0: {}}, device)
         for begin, end in itertools.pairwise([0, 0, *stops]):
             chains.advance(begin, end)
             times.append(time.perf_counter())

@@ -16,11 +16,11 @@ class Loops(NamedTuple):
     open_ended: int = 0
 
 
-def count_loops(kernel: Any) -> Loops:
+def count_loops(sampler: Any) -> Loops:
     with double_precision():
         key = jax.random.key(0, impl=GENERATOR)
-        state = jax.eval_shape(kernel._start, key)
-        traced = jax.jit(kernel._sweep).trace(key, state, kernel._data, kernel._prior)
+        state = jax.eval_shape(sampler.start, key)
+        traced = jax.jit(sampler.sweep).trace(key, state, sampler.data, sampler.prior)
         module = traced.lower(lowering_platforms=("cuda",)).compiler_ir()
     functions = {each.name.value: each for each in module.body.operations if each.regions}
     return _within(functions["main"], functions)

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from imputax.samplers import GibbsKernel
+from imputax.samplers._core.conditioning import conditioned
 
 from ._completed.tables import CompletedTables
 from ._core.errors import DataError, RuleError, listing
@@ -35,7 +37,7 @@ class Problem:
     def __init__(self, plan: Plan) -> None:
         self._plan, self._padded = plan, PaddedTable(plan)
         self._settings, sampled = self._padded.resolved_model(), self._padded.plan
-        self._kernel = self._settings.sampler(sampled.table, sampled.region)
+        self._kernel = GibbsKernel(self._settings.sampler(sampled.table, sampled.region))
 
     def __repr__(self) -> str:
         rows = len(self._plan.table.data)
@@ -69,7 +71,9 @@ class Problem:
             >>> callable(ix.prepare(air).model)
             True
         """
-        return self._kernel._conditioned_model()
+        sites = self._kernel._sites
+        with jax.ensure_compile_time_eval():
+            return conditioned(self._kernel.model, sites.recorded(), sites.log_evidence)
 
     def table(self, sample: Mapping[str, Any]) -> pd.DataFrame:
         """Decode one sample to a completed table, in the input's columns, units and dtypes.
@@ -91,15 +95,15 @@ class Problem:
             >>> int(problem.table(problem.kernel.init(jax.random.key(0)).z).isna().sum().sum())
             0
         """
-        kernel, plan = self._kernel, self._plan
-        sites = kernel._sites_like(sample)
+        sampler, link, plan = self._kernel.sampler, self._kernel._sites, self._plan
+        sites = link.completed(sample, sampler.start)
         if lacking := [
             name
-            for name in kernel._recorded()
+            for name in link.recorded()
             if name in sites and name not in sample and sites[name].size
         ]:
             raise ValueError(f"the sample lacks the sites {listing(lacking)}")
-        codes, values = kernel._table(kernel._state(sites))
+        codes, values = sampler.cells(link.to_state(sites))
         packed = self._padded.pack(codes, values.astype(float))
         cells = self._padded.cells_of(*packed, np.random.default_rng(0))
         finished = self._settings._postprocessor(plan.table)(cells)

@@ -21,9 +21,9 @@ ALL_CORES = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set
 USERS_COMPILING = _chains._compiling
 
 
-def optimised(kernel, device):
+def optimised(sampler, device):
     """Compile a chain with the optimisation that the tests turn off for all else."""
-    how = USERS_COMPILING(kernel, device)
+    how = USERS_COMPILING(sampler, device)
     options = (("xla_backend_optimization_level", 2),)
     return how._replace(options=options, barriers_hold=False) if device.platform == "cpu" else how
 

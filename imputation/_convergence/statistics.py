@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from imputax.samplers._core.kernel import Quantities
+from imputax.samplers._core.sampler import Quantities
 
 from .._table.columns import Column
 from .._table.encoding import Encoding

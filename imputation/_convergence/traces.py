@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from imputax.samplers._core.kernel import Quantities
+from imputax.samplers._core.sampler import Quantities
 
 from .mixing import bulk_ess, r_hat
 

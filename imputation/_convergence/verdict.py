@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from imputax.samplers._core.kernel import Quantities
+from imputax.samplers._core.sampler import Quantities
 
 from .traces import Traces
 

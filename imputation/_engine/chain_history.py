@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from imputax.samplers._core.kernel import Arrays
+from imputax.samplers._core.sampler import Arrays
 
 from .._convergence.schedule import RECORD_EVERY
 from .._convergence.traces import Traces

@@ -17,7 +17,7 @@ from .._settings.support import require
 from .chain_history import Draw
 from .executor import Runner
 from .messages import RunOutcome, describe_run, warn_about_run
-from .padding import kernel_for_new_rows
+from .padding import sampler_for_new_rows
 from .progress import Progress
 from .run_chains import Run, RunRequest, sample
 
@@ -84,9 +84,9 @@ class Fit:
     def fill_from(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
         """Do the same from draws that are known to hold parameters."""
         table, run = plan.table, self.posterior()[0]
-        kernel = kernel_for_new_rows(plan, run.model, self.plan.sizes)
+        sampler = sampler_for_new_rows(plan, run.model, self.plan.sizes)
         parameters = [draw.parameters for draw in draws]
         postprocess = run.model._postprocessor(table)
         rng = np.random.default_rng(seed)
-        filled = fill_rows(kernel, parameters, np.random.SeedSequence(seed))
+        filled = fill_rows(sampler, parameters, np.random.SeedSequence(seed))
         return [Draw(postprocess(plan.cells(codes, values, rng)), {}) for codes, values in filled]

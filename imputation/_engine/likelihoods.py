@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from imputax.samplers._core.chains import double_precision
-from imputax.samplers._core.kernel import replaced
+from imputax.samplers._core.sampler import replaced
 
 from .._convergence.traces import Traces
 from .._settings.features import Feature
@@ -26,9 +26,14 @@ def with_log_likelihoods(fit: Fit) -> tuple[Traces, np.ndarray]:
     """
     run, table = fit.sampled, fit.plan.table
     require(run.model, Feature.LIKELIHOOD)
-    kernel = PaddedTable(fit.plan).kernel(run.model)
+    sampler = PaddedTable(fit.plan).sampler(run.model)
+    if sampler.likelihoods is None:
+        raise ValueError(
+            "the rows' likelihood is out of reach for this run. It needs LatentClass without "
+            "skips, or NormalMixture or MixedMixture without rules; and no analysis or editing"
+        )
     with double_precision():
-        of_rows, start = kernel._row_likelihoods(), kernel._start(jax.random.key(0))
+        of_rows, start = sampler.likelihoods(), sampler.start(jax.random.key(0))
     with Runner(Progress(False)) as runner:
         traces, chains = further_draws(fit.plan, fit.request, run, DRAWS, runner)
     with double_precision():

@@ -10,12 +10,13 @@ from functools import cached_property
 import numpy as np
 
 from imputax.samplers._core.chains import double_precision
-from imputax.samplers._core.kernel import GibbsKernel
 from imputax.samplers._core.padded_sizes import Sizes, padded_length
+from imputax.samplers._core.sampler import Sampler
 
 from .._plan.new_rows import plan_blanked
 from .._plan.plan import Plan
 from .._settings.base import Model
+from .._settings.editing import with_editing
 from .._table.encoding import Cells, Encoding
 
 MOST_PADDED = 5000  # rows, beyond which sampling takes far longer than compiling
@@ -26,7 +27,7 @@ SLOTS = "slots"  # the name, among padded sizes, of a default truncation level
 
 
 class PaddedTable:
-    """A table as its kernel sees it.
+    """A table as its sampler sees it.
 
     Attributes:
         real: the plan for the user's rows.
@@ -39,13 +40,13 @@ class PaddedTable:
         self.sizes = sizes = real.sizes
         data = real.table.data
         count = len(data)
-        has_ghosts = real.model._takes_ghosts(real.region)
-        rows = np.arange(2 * count if has_ghosts else (sizes or {}).get("rows", count))
+        has_copies = real.region is not None and real.region.needs_copies
+        rows = np.arange(2 * count if has_copies else (sizes or {}).get("rows", count))
         if len(rows) > count:
             gaps = {column.name: column.gaps for column in real.table.columns}
             self.plan = plan_blanked(real, data.iloc[rows % count], rows[count:], gaps)
-        if has_ghosts and self.plan.region:
-            self.plan.region.ghosts = count
+        if has_copies and self.plan.region:
+            self.plan.region.copies = count
 
     def resolved_model(self) -> Model:
         """Return the resolved settings, with default truncation levels raised to shared ones."""
@@ -56,19 +57,19 @@ class PaddedTable:
         }
         return model.with_truncation(shared) if shared and self.sizes else model
 
-    def kernel(self, model: Model) -> GibbsKernel:
+    def sampler(self, model: Model) -> Sampler:
         """Build the sampler for the padded table, from resolved settings."""
-        return _build_kernel(self.plan, model, self.sizes)
+        return _build_sampler(self.plan, model, self.sizes)
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the real rows' completed codes and values, from the kernel's arrays."""
+        """Return the real rows' completed codes and values, from the sampler's arrays."""
         region = self.plan.region
         count = len(self.real.table.data)
         codes, values = region.completed(codes, values) if region else (codes, values)
         return codes[:count], values[:count]
 
     def pack(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Keep only the entries of the kernel's arrays that `cells_of` needs, to save memory."""
+        """Keep only the entries of the sampler's arrays that `cells_of` needs, to save memory."""
         return codes[self._unknown[0]].astype(np.int16), values[self._unknown[1]]
 
     def unpack(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -90,7 +91,7 @@ class PaddedTable:
     def _unknown(self) -> tuple[np.ndarray, np.ndarray]:
         """Masks of what `pack` keeps: the missing codes and values.
 
-        Under rules the kernel's columns differ from the table's, so whole rows with a gap are kept.
+        Under rules a sampler's columns differ from the table's, so whole rows with a gap are kept.
         """
         table = self.plan.table
         if self.plan.region is None:
@@ -101,9 +102,9 @@ class PaddedTable:
         return rows, rows
 
 
-def kernel_for_new_rows(plan: Plan, model: Model, fitted: Sizes | None) -> GibbsKernel:
+def sampler_for_new_rows(plan: Plan, model: Model, fitted: Sizes | None) -> Sampler:
     """Build the sampler that fills new rows from a run whose padded sizes were `fitted`."""
-    return _build_kernel(plan, model, _sizes_for_new_rows(plan.table, model, fitted))
+    return _build_sampler(plan, model, _sizes_for_new_rows(plan.table, model, fitted))
 
 
 def _sizes_for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> Sizes | None:
@@ -118,10 +119,10 @@ def _sizes_for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> 
     return levels | model._sizes_for_new_rows(table)
 
 
-def _build_kernel(plan: Plan, model: Model, sizes: Sizes | None) -> GibbsKernel:
+def _build_sampler(plan: Plan, model: Model, sizes: Sizes | None) -> Sampler:
     with double_precision():
-        kernel, odds = model.sampler(plan.table, plan.region, sizes), plan.odds
-        return model._editing_kernel(kernel, plan.region, odds) if plan.region and odds else kernel
+        sampler, odds = model.sampler(plan.table, plan.region, sizes), plan.odds
+        return with_editing(sampler, plan.region, odds) if plan.region and odds else sampler
 
 
 def _default_levels(plan: Plan, resolved: Model) -> dict[str, int]:

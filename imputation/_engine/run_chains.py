@@ -13,7 +13,7 @@ from statistics import fmean
 import numpy as np
 
 from imputax.samplers._core.devices import cores
-from imputax.samplers._core.kernel import Arrays, Quantities
+from imputax.samplers._core.sampler import Arrays, Quantities
 
 from .._convergence.schedule import GROWTH, RECORD_EVERY, Schedule, schedules
 from .._convergence.traces import Traces
@@ -54,7 +54,7 @@ class Run:
     filled_levels: dict[str, float]  # the mean occupancy of each truncation level that is too low
     attempt: int  # how many times the settings were changed, which selects the chains' seed
     states: list[Arrays]  # each chain's last state
-    posterior: list[Arrays]  # many draws of the parameters, if the kernel keeps them
+    posterior: list[Arrays]  # many draws of the parameters, if the sampler keeps them
     simplified: str = ""  # what was left out of the model so that the chains could agree
 
 

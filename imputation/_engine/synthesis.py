@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from imputax.samplers._core.chains import Chains, SamplingError, double_precision, settled
-from imputax.samplers._core.kernel import named
+from imputax.samplers._core.sampler import named
 
 from .._core.errors import DataError, listing
 from .._core.series import as_amounts, blank, holds_numbers
@@ -19,7 +19,7 @@ from .._rules.tree import names
 from .._settings.multilevel.groups import Group, memberships
 from .chain_history import Draw
 from .fitted_model import Fit
-from .padding import kernel_for_new_rows
+from .padding import sampler_for_new_rows
 
 LEAST_SHARING = 5  # rows, with which a column's extreme value discloses no one's
 MOST_REDRAWS = 20
@@ -145,14 +145,14 @@ def parameters_given(
         plan_completed(fit.plan, completed),
         np.random.SeedSequence(seed).spawn(2),
     )
-    settling, kernel = (kernel_for_new_rows(plan, run.model, fit.plan.sizes) for _ in seeds)
+    sampler = sampler_for_new_rows(plan, run.model, fit.plan.sizes)
     with double_precision():
-        state = named(settled(settling, draw.parameters, seeds[0].generate_state(4)))
-        chains = Chains(kernel, seeds[1], {0: state}, jax.local_devices()[0])
+        state = named(settled(sampler, draw.parameters, seeds[0].generate_state(4)))
+        chains = Chains(sampler, seeds[1], {0: state}, jax.local_devices()[0])
     for number in range(1, count):
         with double_precision():
             chains.advance((number - 1) * run.schedule.thin, number * run.schedule.thin)
-            parameters = kernel._parameters(chains.states[0])
+            parameters = sampler.parameters(chains.states[0])
         yield Draw({}, parameters)
 
 

@@ -18,7 +18,7 @@ from threadpoolctl import ThreadpoolController
 
 from imputax.samplers._core.chains import Chains, SamplingError, double_precision
 from imputax.samplers._core.devices import batches_chains, find_devices
-from imputax.samplers._core.kernel import Arrays, GibbsKernel, Quantities, named
+from imputax.samplers._core.sampler import Arrays, Quantities, Sampler, named
 
 from .._convergence.schedule import RECORD_EVERY
 from .._convergence.statistics import Recipe, Statistics, compute
@@ -38,7 +38,7 @@ _forked_after_jax = False
 class ChainJob:
     """The sampler of one table at one truncation level, which all its chains' tasks share.
 
-    It is pickled only once, and a worker that has met it before reuses its compiled kernel.
+    It is pickled only once, and a worker that has met it before reuses its compiled sampler.
     """
 
     def __init__(
@@ -60,8 +60,8 @@ class ChainJob:
         return pickle.dumps((self.table, self.model, self.seed, self.device))
 
     @cached_property
-    def kernel(self) -> GibbsKernel:
-        return self.table.kernel(self.model)
+    def sampler(self) -> Sampler:
+        return self.table.sampler(self.model)
 
     @cached_property
     def statistics(self) -> Statistics:
@@ -72,10 +72,10 @@ class ChainJob:
         device = find_devices(self.device)[device_index]
         shape = (device_index, len(states))
         if shape in self._compiled:
-            return Chains(self.kernel, self.seed, states, device), 0.0
+            return Chains(self.sampler, self.seed, states, device), 0.0
         with _compiling:
             began = time.monotonic()
-            chains = Chains(self.kernel, self.seed, states, device)
+            chains = Chains(self.sampler, self.seed, states, device)
             chains.advance(0, 0)
             self._compiled.add(shape)
             return chains, time.monotonic() - began
@@ -85,24 +85,24 @@ class ChainJob:
 
         The state may be on an accelerator. Its rows are copied from there only if they are needed.
         """
-        kernel, sweep = self.kernel, history.sweeps
+        sampler, sweep = self.sampler, history.sweeps
         statistics = None if sweep in target.draws else self._statistics_on_device(state)
         if statistics is None:
             state = jax.tree.map(np.asarray, state)
-            arrays = kernel._table(state)
+            arrays = sampler.cells(state)
             if not np.isfinite(arrays[1]).all():
-                raise SamplingError(f"a chain stopped by sweep {sweep}: {kernel._failure(state)}")
+                raise SamplingError(f"a chain stopped by sweep {sweep}: {sampler.failure(state)}")
         if sweep in target.draws:
-            history.draws[sweep] = (*self.table.pack(*arrays), kernel._parameters(state))
+            history.draws[sweep] = (*self.table.pack(*arrays), sampler.parameters(state))
         if sweep % RECORD_EVERY == 0 or sweep < RECORD_EVERY:
             statistics = statistics or self.statistics(*self.table.completed(*arrays))
-            monitored = statistics | kernel._monitor(state)
+            monitored = statistics | sampler.monitor(state)
             history.labels = [(name, label) for name, group in monitored.items() for label in group]
             history.records[sweep] = np.array(
                 [monitored[name][label] for name, label in history.labels]
             )
-        if kernel._keeps_many_draws and target.keeps(sweep):
-            kept = kernel._parameters(state).items()
+        if sampler.keeps_many_draws and target.keeps(sweep):
+            kept = sampler.parameters(state).items()
             history.posterior[sweep] = {name: array.astype(np.float32) for name, array in kept}
 
     def _statistics_on_device(self, state: Any) -> Quantities | None:
@@ -111,10 +111,10 @@ class ChainJob:
         if isinstance(leaf, np.ndarray):
             return None
         if leaf.device not in self._monitors:
-            table = self.kernel._compilable_table()
+            table = self.sampler.device_cells
             # Without rules, a plain function lets strata share the compiled statistics.
             completed = Partial(self.table.completed if self.table.plan.region else _as_they_are)
-            given = table and (table, self.kernel._data, completed, self.statistics.recipe)
+            given = table and (table, self.sampler.data, completed, self.statistics.recipe)
             self._monitors[leaf.device] = jax.device_put(given, leaf.device)
         given = self._monitors[leaf.device]
         return given and self.statistics.labelled(_statistics(state, *given))

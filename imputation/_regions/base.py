@@ -27,15 +27,18 @@ class Region(ABC):
     """
 
     follow_ups: FollowUps | None = None
-    # How many of the table's last rows are augmented ones, which stand for draws that the rules
-    # reject and so correct the posterior for the truncation.
-    ghosts = 0
+    copies = 0  # how many of the table's last rows are the blank copies of `needs_copies`
     allows_padding = True  # whether blank rows may be added without changing the posterior
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         self.table = table
         self.rules = rules
         self.routing = Routing(rules)
+
+    @property
+    def needs_copies(self) -> bool:
+        """Whether a fit needs a blank copy of each row, to allow for what the rules cut off."""
+        return False
 
     @property
     def editable(self) -> list[Column]:
@@ -91,7 +94,7 @@ class Region(ABC):
         return type(self)(table, self.rules)
 
     def for_editing(self) -> "Region":
-        """Return the region in the form that reads the draws of an editing kernel."""
+        """Return the region in the form that reads the draws of a sampler that edits."""
         return self
 
     def compiled_rules(self) -> tuple[RecordedAmounts, Circuit, np.ndarray]:
@@ -105,7 +108,7 @@ class Region(ABC):
         """Return the whole table's level codes and numeric values, from the sampler's arrays.
 
         The sampler's may lack columns that equalities determine, and hold extra ones for skips.
-        If the kernel has a `_compilable_table`, they may be JAX's arrays under `jit`.
+        If the sampler has `device_cells`, they may be JAX's arrays under `jit`.
         """
 
     @abstractmethod

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import pandas as pd
 
-from imputax.samplers import GibbsKernel
+from imputax.samplers import Sampler
 from imputax.samplers._blocks.categorical import LEVELS
 from imputax.samplers._core.padded_sizes import Sizes
 
@@ -16,7 +16,6 @@ from .._regions.base import Region
 from .._rules.tree import Rule
 from .._table.encoding import Cells, Encoding
 from .._table.kinds import Choice
-from .editing import Odds
 from .features import Feature
 from .multilevel.groups import Group
 
@@ -148,7 +147,7 @@ class Model(ABC):
     @abstractmethod
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> GibbsKernel:
+    ) -> Sampler:
         """Build the sampler for a table.
 
         Args:
@@ -243,14 +242,6 @@ class Model(ABC):
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Return a function to apply to each draw's imputed cells, as the last step."""
         return lambda cells: cells
-
-    def _takes_ghosts(self, region: Region | None) -> bool:
-        """Return whether `sampler` needs a blank copy of each row after the table's own."""
-        return False
-
-    def _editing_kernel(self, kernel: GibbsKernel, region: Region, odds: Odds) -> GibbsKernel:
-        """Return the sampler that also draws which of the cells that have `odds` are wrong."""
-        raise NotImplementedError
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         """Return the lengths that `sampler` needs for this table, without building a kernel.

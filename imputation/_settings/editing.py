@@ -6,15 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from imputax.samplers import GibbsKernel
+from imputax.samplers import Sampler
 from imputax.samplers._constraints.editing import Reports
-from imputax.samplers._constraints.editing_kernel import (
-    EditedSteps,
-    EditingGibbs,
-    EditingState,
-    keeps_a_cell,
-)
 from imputax.samplers._core.padded_sizes import round_up
+from imputax.samplers._wrappers.editing import edit
 
 from .._core.series import as_amounts, is_missing
 from .._regions.base import Region
@@ -25,24 +20,8 @@ Odds = Mapping[Hashable, np.ndarray]  # by column, each row's prior odds of a wr
 MOST_DITHER = 0.1  # in standard deviations, over which a reported value's ties are spread
 
 
-class AmountEditingGibbs(EditingGibbs):
-    """For a kernel that holds no amounts of its own. `EditedLinearRegion` reads its table."""
-
-    def _table(self, state: EditingState) -> tuple[np.ndarray, np.ndarray]:
-        values, indices = super()._table(state)[1], self._data.indices
-        codes, amounts = (
-            np.zeros((len(values) + 1, 1), np.int32),
-            np.zeros((len(values) + 1, state.amounts.shape[1])),
-        )
-        codes[indices, 0] = keeps_a_cell(state.is_wrong, self._data.reports)
-        amounts[indices] = state.amounts
-        return codes[:-1], np.hstack([values, amounts[:-1]])
-
-
-def editing_arguments(
-    kernel: GibbsKernel, steps: EditedSteps, region: Region, odds: Odds
-) -> tuple[GibbsKernel, EditedSteps, np.ndarray, Reports]:
-    """Return what `EditingGibbs` takes, for a kernel to which the suspect cells are gaps."""
+def with_editing(sampler: Sampler, region: Region, odds: Odds) -> Sampler:
+    """Add editing to a sampler for which the suspect cells are gaps."""
     table, (recording, circuit, drawn_codes) = region.table, region.compiled_rules()
     count, nothing = len(table.data), np.zeros(len(table.data))
     faulty = np.flatnonzero(np.any([*odds.values()], 0))
@@ -76,7 +55,7 @@ def editing_arguments(
         np.transpose(by_cell) * (indices < count)[:, None],
         np.array(_resolution(region, np.asarray(recording.balances))),
     )
-    return kernel, steps, indices, Reports._make((*fields, recording, circuit))
+    return edit(sampler, indices, Reports._make((*fields, recording, circuit)))
 
 
 def _values(amounts: np.ndarray, columns: list[Numbers], recording: Any) -> np.ndarray:

@@ -7,11 +7,9 @@ from typing import Self
 
 from imputax.models import LatentClassPrior
 from imputax.models._latent_class.model import as_diagram
-from imputax.samplers import GibbsKernel, LatentClassGibbs
-from imputax.samplers._constraints.editing_kernel import EditingGibbs
+from imputax.samplers import LatentClassGibbs, Sampler
 from imputax.samplers._core.padded_sizes import Sizes
-from imputax.samplers._latent_class.edited_steps import EDITED_STEPS
-from imputax.samplers._latent_class.skips_kernel import SkippingClassGibbs
+from imputax.samplers._latent_class.skips_kernel import skipping_class_sampler
 from imputax.samplers._latent_class.state import needed_sizes, sizes_for_any
 
 from .._regions.base import Region
@@ -19,7 +17,6 @@ from .._regions.categorical import LevelRegion
 from .._rules.tree import Rule
 from .._table.encoding import Encoding
 from .base import SingleMixture, check_prior, in_steps
-from .editing import Odds, editing_arguments
 from .features import COMMON, Feature
 
 
@@ -68,12 +65,12 @@ class LatentClass(SingleMixture):
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> LatentClassGibbs:
+    ) -> Sampler:
         assert self.components
         if isinstance(region, LevelRegion) and region.follow_ups.sets:
             skips = (region.follow_ups.conditions, region.follow_ups.answers(table, region.rules))
             allowed = (region.diagram, region.completions())
-            return SkippingClassGibbs(
+            return skipping_class_sampler(
                 table.codes, self.components, *allowed, *skips, self.prior, sizes=sizes
             )
         forbidden = region.diagram if isinstance(region, LevelRegion) else None
@@ -84,10 +81,7 @@ class LatentClass(SingleMixture):
             forbidden=forbidden,
             prior=self.prior,
             sizes=sizes,
-        )
-
-    def _editing_kernel(self, kernel: GibbsKernel, region: Region, odds: Odds) -> GibbsKernel:
-        return EditingGibbs(*editing_arguments(kernel, EDITED_STEPS, region, odds))
+        ).sampler
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         if not isinstance(region, LevelRegion):

@@ -8,15 +8,13 @@ from typing import Self
 from imputax.models import MixedMixturePrior
 from imputax.models._blocks.layout import Design
 from imputax.models._constraints.circuit import ALWAYS
-from imputax.samplers import GibbsKernel, MixedMixtureGibbs
-from imputax.samplers._constraints.editing_kernel import EditingGibbs
+from imputax.samplers import MixedMixtureGibbs, Sampler
 from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._mixed_mixture.constrained_kernel import (
-    ConstrainedMixtureGibbs,
     exposed_sizes,
     exposed_sizes_for_any,
 )
-from imputax.samplers._mixed_mixture.edited_steps import EDITED_STEPS
+from imputax.samplers._mixed_mixture.constrained_sampler import constrained_mixture_sampler
 from imputax.samplers._mixed_mixture.state import needed_sizes, sizes_for_any
 
 from .._core.errors import DataError, check_count
@@ -25,7 +23,6 @@ from .._regions.mixed.region import MixedRegion
 from .._rules.tree import Rule
 from .._table.encoding import Encoding
 from .base import Model, check_prior, in_steps
-from .editing import Odds, editing_arguments
 from .features import COMMON, Feature
 from .interactions import as_interactions, interaction_positions
 
@@ -102,7 +99,7 @@ class MixedMixture(Model):
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> MixedMixtureGibbs:
+    ) -> Sampler:
         assert self.components
         if isinstance(region, MixedRegion):
             layout = region.layout
@@ -114,7 +111,7 @@ class MixedMixture(Model):
                 for j in term
             ):
                 raise DataError("an interaction holds a total that the balances give; drop it")
-            return ConstrainedMixtureGibbs(
+            return constrained_mixture_sampler(
                 start,
                 layout.compiled_rules(),
                 region.follow_ups.answers(table, region.rules),
@@ -137,10 +134,7 @@ class MixedMixture(Model):
             prior=self.prior,
             rounding=table.rounding,
             sizes=sizes,
-        )
-
-    def _editing_kernel(self, kernel: GibbsKernel, region: Region, odds: Odds) -> GibbsKernel:
-        return EditingGibbs(*editing_arguments(kernel, EDITED_STEPS, region, odds))
+        ).sampler
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         if not isinstance(region, MixedRegion):

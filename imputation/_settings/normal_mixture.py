@@ -8,10 +8,9 @@ from typing import Self
 import numpy as np
 
 from imputax.models import NormalMixturePrior
-from imputax.samplers import GibbsKernel, NormalMixtureGibbs
+from imputax.samplers import Sampler
 from imputax.samplers._core.padded_sizes import Sizes
-from imputax.samplers._normal_mixture.edited_steps import EDITED_STEPS
-from imputax.samplers._normal_mixture.kernel import FeasibleStart
+from imputax.samplers._normal_mixture.kernel import FeasibleStart, normal_mixture_sampler
 from imputax.samplers._normal_mixture.state import needed_sizes, sizes_for_any
 
 from .._regions.base import Region
@@ -20,7 +19,6 @@ from .._rules.tree import Rule
 from .._table.encoding import Encoding
 from .._table.transforms.scale import NEGLIGIBLE
 from .base import SingleMixture, check_prior, in_steps
-from .editing import AmountEditingGibbs, Odds, editing_arguments
 from .features import COMMON, Feature
 
 # Tied values are spread over what they were rounded from, so that no variance can fall to zero.
@@ -71,27 +69,21 @@ class NormalMixture(SingleMixture):
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> NormalMixtureGibbs:
+    ) -> Sampler:
         assert self.components
-        values, walks, modelled = _kernel_inputs(table, region)
-        kernel = NormalMixtureGibbs(
-            values, self.components, inequalities=walks, prior=self.prior, sizes=sizes
-        )
-        kernel._names = [str(table.numeric[j].name) for j in modelled]
-        return kernel
-
-    def _editing_kernel(self, kernel: GibbsKernel, region: Region, odds: Odds) -> GibbsKernel:
-        return AmountEditingGibbs(*editing_arguments(kernel, EDITED_STEPS, region, odds))
+        values, walks, modelled = _sampler_inputs(table, region)
+        names = [str(table.numeric[j].name) for j in modelled]
+        return normal_mixture_sampler(values, walks, names, self.components, self.prior, sizes)
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        values, walks, _ = _kernel_inputs(table, region)
+        values, walks, _ = _sampler_inputs(table, region)
         return needed_sizes(values, walks, sizes)
 
     def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
         return sizes_for_any(*table.values.shape)
 
 
-def _kernel_inputs(
+def _sampler_inputs(
     table: Encoding, region: Region | None
 ) -> tuple[np.ndarray, FeasibleStart | None, np.ndarray]:
     """Return the dithered values, their feasible region, and the positions of their columns.

@@ -1,4 +1,4 @@
-"""Covariates that another kernel models, and the way from its cells to their latent variables."""
+"""Covariates that another sampler models, and the way from its cells to their latent variables."""
 
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from .._core.weighted import WeightedSteps
 
 
 class Translation(NamedTuple):
-    """The latent variables that stand for another kernel's cells, in the rows that have gaps.
+    """The latent variables that stand for another sampler's cells, in the rows that have gaps.
 
     Attributes:
         coded: the latent variables that a level decides: utilities, and ordinal columns' values.
@@ -54,7 +54,7 @@ class Translation(NamedTuple):
 
 
 class CovariateModel(NamedTuple):
-    """Another kernel's steps, table and prior, as a part of an analysis's sweep."""
+    """Another sampler's steps, table and prior, as a part of an analysis's sweep."""
 
     steps: WeightedSteps
     fill: Partial

@@ -18,10 +18,11 @@ from imputax.models._conditional_mixture.neighbourhoods import (
 )
 
 from .._blocks.components import Regressions
-from .._core.conditioning import Recorded
 from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import ROW_SWEEPS, Key, draw_index, repeat, uniform
+from .._core.sampler import Sampler, all_but
+from .._core.sites import Sites
 from .state import ConditionalMixtureData, ConditionalMixtureState, prepare, recorded, start
 from .steps import (
     as_regressions,
@@ -81,6 +82,31 @@ def fill(
     return repeat(step, key, state, times)
 
 
+def conditional_mixture_sampler(
+    data: ConditionalMixtureData, components: int, prior: ConditionalMixturePrior, model: Callable
+) -> Sampler:
+    """Return the sampler for a prepared table. Its codes are the nominal, then the ordinal ones."""
+
+    def cells(state: ConditionalMixtureState) -> tuple[np.ndarray, np.ndarray]:
+        numeric = state.values.shape[1] - state.ranks.shape[1]
+        return np.hstack([state.codes, state.ranks]), np.asarray(state.values)[:, :numeric]
+
+    return Sampler(
+        data=data,
+        prior=prior,
+        start=lambda key: start(key, data, components, prior),
+        sweep=sweep,
+        fill=fill,
+        cells=cells,
+        parameters=all_but(("components", "codes", "values", "ranks")),
+        sites=Sites(
+            model=model,
+            to_state=lambda sites: ConditionalMixtureState(**sites),
+            recorded=partial(recorded, data),
+        ),
+    )
+
+
 class ConditionalMixtureGibbs(GibbsKernel):
     """The Gibbs sampler for `imputax.models.conditional_mixture`.
 
@@ -113,10 +139,6 @@ class ConditionalMixtureGibbs(GibbsKernel):
         (3, 1)
     """
 
-    _state_type = ConditionalMixtureState
-    _row_sites = ("components", "codes", "values", "ranks")
-    _sweep = staticmethod(sweep)
-
     def __init__(
         self,
         codes: ArrayLike,
@@ -136,20 +158,8 @@ class ConditionalMixtureGibbs(GibbsKernel):
         if not 1 <= components <= MOST_COMPONENTS:
             raise ValueError(f"components must be from 1 to {MOST_COMPONENTS}, not {components!r}")
         terms: dict = {"interactions": interactions, "nominal_regression": nominal_regression}
-        self._data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding, sizes, **terms)
-        self._prior = prior or ConditionalMixturePrior()
-        self._components = int(components)
-        shape = (tuple(levels), np.shape(values)[1], self._components)
-        self._model = partial(
-            conditional_mixture, fixed, *shape, cutoffs=cutoffs, prior=prior, **terms
-        )
-
-    @property
-    def model(self) -> Callable[..., None]:
-        return self._model
-
-    def _recorded(self) -> dict[str, Recorded]:
-        return recorded(self._data)
-
-    def _start(self, key: Key) -> ConditionalMixtureState:
-        return start(key, self._data, self._components, self._prior)
+        data = prepare(codes, values, levels, fixed, ranks, cutoffs, rounding, sizes, **terms)
+        shape = (tuple(levels), np.shape(values)[1], int(components))
+        model = partial(conditional_mixture, fixed, *shape, cutoffs=cutoffs, prior=prior, **terms)
+        chosen = prior or ConditionalMixturePrior()
+        super().__init__(conditional_mixture_sampler(data, int(components), chosen, model))

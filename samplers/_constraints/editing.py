@@ -116,7 +116,7 @@ def draw_labels(key: Key, rows: TrueRows, model: Mixture) -> TrueRows:
     return rows
 
 
-def edit(key: Key, rows: TrueRows, model: Mixture, reports: Reports) -> TrueRows:
+def edit_rows(key: Key, rows: TrueRows, model: Mixture, reports: Reports) -> TrueRows:
     """Take `ROUNDS` Metropolis-Hastings steps in every faulty row."""
     (count, p), recording = rows.codes.shape, reports.recording
     first, rest = jax.random.split(key)

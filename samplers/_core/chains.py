@@ -1,4 +1,4 @@
-"""Running the Markov chains of any Gibbs kernel, and filling new rows from posterior draws.
+"""Running the Markov chains of any sampler, and filling new rows from posterior draws.
 
 A sweep's random numbers depend on the seed, the chain and the sweep's number alone, so neither
 where a chain runs nor the points at which it pauses can change a result.
@@ -16,8 +16,8 @@ from jax.flatten_util import ravel_pytree
 from .barriers import barriers_hold_on_cpu
 from .compiling import Compiling, run_compiled
 from .devices import batches_chains
-from .kernel import Arrays, GibbsKernel, embedded
 from .random import GENERATOR, Key
+from .sampler import Arrays, Sampler, embedded
 
 
 class SamplingError(RuntimeError):
@@ -47,25 +47,25 @@ class Chains:
 
     def __init__(
         self,
-        kernel: GibbsKernel,
+        sampler: Sampler,
         seed: np.random.SeedSequence,
         states: dict[int, Arrays],
         device: jax.Device,
     ) -> None:
-        self.kernel = kernel
+        self.sampler = sampler
         self.numbers = list(states)
         self._batched = batches_chains(device)
         # Each chain has two keys of two words: one for its sweeps, and one for its start.
         words = seed.generate_state(4 * max(states) + 4).reshape(-1, 2, 2)[self.numbers]
         start_keys = [jax.random.wrap_key_data(pair, impl=GENERATOR) for pair in words[:, 1]]
-        begun = [*map(embedded, map(kernel._start, start_keys), states.values())]
+        begun = [*map(embedded, map(sampler.start, start_keys), states.values())]
         if self._batched:
             state, sweep_words = jax.tree.map(lambda *leaves: np.stack(leaves), *begun), words[:, 0]
         else:
             (state,), (sweep_words,) = begun, words[:, 0]
-        on_device = jax.device_put((state, sweep_words, kernel._data), device)
+        on_device = jax.device_put((state, sweep_words, sampler.data), device)
         self._state, self._words, self._data = on_device
-        self._device, self._compiling = device, _compiling(kernel, device)
+        self._device, self._compiling = device, _compiling(sampler, device)
 
     @property
     def states(self) -> list[Any]:
@@ -84,16 +84,16 @@ class Chains:
 
     def advance(self, begin: int, end: int) -> None:
         """Run the sweeps numbered from `begin` up to `end`, or raise `SamplingError`."""
-        kernel = self.kernel
+        sampler = self.sampler
         self._state, finite = run_compiled(
             _batch if self._batched else _sweeps,
-            kernel._sweep,
+            sampler.sweep,
             self._compiling,
             self._device,
-            *(self._state, self._words, self._data, kernel._prior, begin, end),
+            *(self._state, self._words, self._data, sampler.prior, begin, end),
         )
         for chain in np.flatnonzero(~np.atleast_1d(finite)):
-            cause = kernel._failure(self.states[chain])
+            cause = sampler.failure(self.states[chain])
             raise SamplingError(f"chain {self.numbers[chain] + 1} stopped by sweep {end}: {cause}")
 
 
@@ -119,35 +119,37 @@ def _sweeps(
 
 
 def fill_rows(
-    kernel: GibbsKernel, draws: Sequence[Arrays], seed: np.random.SeedSequence
+    sampler: Sampler, draws: Sequence[Arrays], seed: np.random.SeedSequence
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the kernel's codes and values, completed once from each draw of the parameters."""
+    """Yield the sampler's codes and values, completed once from each draw of the parameters."""
     for parameters, words in zip(
         draws, seed.generate_state(4 * len(draws)).reshape(-1, 4), strict=True
     ):
         with double_precision():
-            state = settled(kernel, parameters, words)
-            codes, values = kernel._table(state)
+            state = settled(sampler, parameters, words)
+            codes, values = sampler.cells(state)
         if not np.isfinite(values).all():
-            raise SamplingError(f"the rows could not be filled: {kernel._failure(state)}")
+            raise SamplingError(f"the rows could not be filled: {sampler.failure(state)}")
         yield codes, values
 
 
-def settled(kernel: GibbsKernel, parameters: Arrays, words: np.ndarray) -> Any:
+def settled(sampler: Sampler, parameters: Arrays, words: np.ndarray) -> Any:
     """Return a state with these parameters, and rows drawn given them. `words` are four seeds."""
     start_key, fill_key = (
         jax.random.wrap_key_data(pair, impl=GENERATOR) for pair in words.reshape(2, 2)
     )
-    state = kernel._adopt(kernel._start(start_key), parameters)
+    if sampler.fill is None:
+        raise ValueError("this model's sampler has no `fill`, so it cannot draw new rows")
+    state, data = sampler.adopt(sampler.start(start_key), sampler.data, parameters)
     device = jax.local_devices()[0]
-    how = _compiling(kernel, device)
-    return run_compiled(_fill, kernel._fill, how, device, state, fill_key, kernel._data)[0]
+    how = _compiling(sampler, device)
+    return run_compiled(_fill, sampler.fill, how, device, state, fill_key, data)[0]
 
 
 def _fill(fill: Callable, state: Any, key: Key, data: Any) -> tuple[Any, jax.Array]:
     return fill(key, state, data), jnp.array(True)
 
 
-def _compiling(kernel: GibbsKernel, device: jax.Device) -> Compiling:
+def _compiling(sampler: Sampler, device: jax.Device) -> Compiling:
     barriers_hold = device.platform != "cpu" or barriers_hold_on_cpu()
-    return Compiling(is_set_by_shapes=kernel._is_set_by_shapes, barriers_hold=barriers_hold)
+    return Compiling(is_set_by_shapes=sampler.is_set_by_shapes, barriers_hold=barriers_hold)

@@ -1,60 +1,19 @@
-"""The base of every Gibbs sampler, which serves `numpyro.infer.MCMC` and the chain runner."""
+"""A sampler as a kernel for `numpyro.infer.MCMC`."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from numpyro.infer.mcmc import MCMCKernel
 
-from .conditioning import Recorded, conditioned
 from .random import Key, fast_key
-from .weighted import WeightedSteps
-
-# A quantity's name, then its label, as in {"occupied": {"classes": 12}}.
-Quantities = dict[str, dict[str, float]]
-Arrays = dict[str, np.ndarray]  # by their paths in a state
-
-
-def named(state: Any) -> Arrays:
-    """Return a state's arrays on the host, keyed by their dotted paths in it."""
-    leaves = jax.tree.leaves_with_path(state)
-    return {_name(path): np.asarray(leaf) for path, leaf in leaves}
-
-
-def replaced(state: Any, arrays: Arrays) -> Any:
-    """Return the state with the arrays at these paths replaced, keeping shapes and dtypes."""
-
-    def choose(path: Any, leaf: jax.Array) -> jax.Array:
-        return jnp.asarray(arrays.get(_name(path), leaf), leaf.dtype).reshape(leaf.shape)
-
-    return jax.tree.map_with_path(choose, state)
-
-
-def embedded(state: Any, arrays: Arrays) -> Any:
-    """Return the state on the host, with these arrays written into the leading corners of its own.
-
-    This continues a chain under higher truncation levels: the added components keep their start.
-    """
-
-    def lay(path: Any, leaf: jax.Array) -> np.ndarray:
-        merged = np.array(leaf)
-        corner = np.asarray(arrays.get(_name(path), leaf))
-        merged[tuple(map(slice, corner.shape))] = corner
-        return merged
-
-    return jax.tree.map_with_path(lay, state)
-
-
-def _name(path: Any) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
+from .sampler import Sampler
 
 
 @jax.tree_util.register_pytree_node_class
-class _Sites(dict):
+class _Summarised(dict):
     """Sites by name. Empty and Boolean ones are not `in` it, lest `MCMC.print_summary` fail."""
 
     def __contains__(self, name: object) -> bool:
@@ -65,7 +24,7 @@ class _Sites(dict):
         return (dict(self),), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: tuple) -> "_Sites":
+    def tree_unflatten(cls, _: None, children: tuple) -> "_Summarised":
         return cls(children[0])
 
 
@@ -90,15 +49,13 @@ class GibbsState(NamedTuple):
 
 
 class GibbsKernel(MCMCKernel):
-    """The base class of the blocked Gibbs samplers, which `numpyro.infer.MCMC` can run.
+    """A `Sampler` as a kernel that `numpyro.infer.MCMC` can run, and the base of each model's.
 
     A kernel is given its table when it is made, so `MCMC.run` takes only a key. Parameters take
     JAX's default float type.
 
-    A subclass has a state, which is a `NamedTuple` whose fields are the model's sites, and supplies
-    `_start` and a pure `_sweep(key, state, data, prior)`. For `impute` to fill new rows it also
-    supplies `_fill(key, state, data)`, which draws the rows' unknowns given the parameters, and
-    names those unknowns in `_row_sites`.
+    Args:
+        sampler: a sampler that has `sites`. The kernel keeps it as its attribute `sampler`.
 
     Examples:
         >>> from numpyro.infer import MCMC
@@ -109,19 +66,12 @@ class GibbsKernel(MCMCKernel):
         >>> mcmc = MCMC(kernel, num_warmup=500, num_samples=100)  # then mcmc.run(key)
     """
 
-    _state_type: Any
-    _sweep: Callable[[Key, Any, Any, Any], Any]
-    _fill: Callable[[Key, Any, Any], Any]
-    _weighted: WeightedSteps  # if the kernel can model the covariates of an analysis
-    _data: Any
-    _prior: Any
-    # The fields of a state that describe this table's rows, and so do not carry over to new rows.
-    _row_sites: ClassVar[tuple[str, ...]] = ("codes", "values")
-    _is_set_by_shapes: ClassVar[bool] = False  # as in `Compiling`
-    _keeps_many_draws = False  # whether the parameters themselves are of interest
+    def __init__(self, sampler: Sampler) -> None:
+        if sampler.sites is None:
+            raise ValueError("this sampler has no sites, so it cannot be made a NumPyro kernel")
+        self.sampler, self._sites = sampler, sampler.sites
 
     @property
-    @abstractmethod
     def model(self) -> Callable[..., None]:
         """The NumPyro model that this kernel samples from, with its dimensions and prior bound.
 
@@ -133,70 +83,12 @@ class GibbsKernel(MCMCKernel):
             >>> callable(LatentClassGibbs([[0], [-1]], levels=[2], components=3).model)
             True
         """
-
-    @abstractmethod
-    def _start(self, key: Key) -> Any:
-        """Draw a random starting state."""
-
-    def _sites(self, state: Any) -> dict[str, Any]:
-        """Convert a state to the values of the model's sites."""
-        return {name: value for name, value in state._asdict().items() if value is not None}
-
-    def _state(self, sites: dict[str, Any]) -> Any:
-        """Convert the values of the model's sites to a state."""
-        return self._state_type(**sites)
-
-    def _sites_like(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a value for every site: the given one, or else a starting one."""
-        sites = self._sites(self._start(fast_key(jax.random.key(0))))
-        for name in sites.keys() & given.keys():
-            if (shape := np.shape(given[name])) != (wanted := np.shape(sites[name])):
-                raise ValueError(f"one draw of {name!r} has the shape {wanted}, not {shape}")
-        return {name: given.get(name, value) for name, value in sites.items()}
-
-    def _recorded(self) -> dict[str, Recorded]:
-        """Return what the table shows of the model's sites, by their names."""
-        raise NotImplementedError
-
-    def _log_evidence(self, sites: dict[str, Any]) -> jax.Array | None:
-        """Return any factor of each row's likelihood that the model and `_recorded` leave out."""
-        return None
-
-    def _conditioned_model(self) -> Callable[[], None]:
-        with jax.ensure_compile_time_eval():
-            return conditioned(self.model, self._recorded(), self._log_evidence)
-
-    def _row_likelihoods(self) -> Callable[[Any], jax.Array]:
-        """Return the function from a state to each row's log likelihood of its observed cells."""
-        raise ValueError(
-            "the rows' likelihood is out of reach for this run. It needs LatentClass without "
-            "skips, or NormalMixture or MixedMixture without rules; and no analysis or editing"
-        )
-
-    def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the completed codes and values. Only kernels that `impute` runs need this."""
-        raise NotImplementedError
-
-    def _compilable_table(self) -> Partial | None:
-        """Return `_table` as a JAX function of a state and the data, unless it needs the host."""
-        return self._weighted.cells if hasattr(self, "_weighted") else None
-
-    def _monitor(self, state: Any) -> Quantities:
-        """Return the quantities to trace for convergence. Label switching must not change them."""
-        return {}
-
-    def _parameters(self, state: Any) -> Arrays:
-        """Return the arrays of a state that do not belong to any row."""
-        arrays = named(state).items()
-        return {path: array for path, array in arrays if path.split(".")[-1] not in self._row_sites}
-
-    def _adopt(self, state: Any, parameters: Arrays) -> Any:
-        """Return this table's state, with the parameters of a run on another table."""
-        return replaced(state, parameters)
-
-    def _failure(self, state: Any) -> str:
-        """Explain, for an error message, why a state is not finite."""
-        return "a value is not finite. Look for extreme values in the data or the prior's settings"
+        if self._sites.model is None:
+            raise NotImplementedError(
+                "these columns fall into parts that are never observed together, and each part has "
+                "a model of its own; prepare one part's columns and rows at a time"
+            )
+        return self._sites.model
 
     @property
     def sample_field(self) -> str:
@@ -276,13 +168,13 @@ class GibbsKernel(MCMCKernel):
 
         def start_chain(key: Key, initial: dict[str, Any]) -> GibbsState:
             start_key, next_key = jax.random.split(fast_key(key))
-            start = self._sites(self._start(start_key))
+            start = self._sites.of_state(self.sampler.start(start_key))
             if unknown := initial.keys() - start.keys():
                 raise ValueError(f"init_params names no site of the model: {sorted(unknown)}")
             chosen = {
                 name: jnp.asarray(value, start[name].dtype) for name, value in initial.items()
             }
-            return GibbsState(_Sites(start | chosen), next_key)
+            return GibbsState(_Summarised(start | chosen), next_key)
 
         if not jnp.issubdtype(rng_key.dtype, jax.dtypes.prng_key):
             rng_key = jax.random.wrap_key_data(rng_key)
@@ -312,7 +204,8 @@ class GibbsKernel(MCMCKernel):
 
         def sweep_chain(state: GibbsState) -> GibbsState:
             sweep_key, next_key = jax.random.split(state.rng_key)
-            swept = self._sweep(sweep_key, self._state(state.z), self._data, self._prior)
-            return GibbsState(_Sites(self._sites(swept)), next_key)
+            sampler, sites = self.sampler, self._sites
+            swept = sampler.sweep(sweep_key, sites.to_state(state.z), sampler.data, sampler.prior)
+            return GibbsState(_Summarised(sites.of_state(swept)), next_key)
 
         return (jax.vmap(sweep_chain) if state.rng_key.ndim else sweep_chain)(state)

@@ -1,6 +1,6 @@
-"""What a kernel offers so that its rows' gaps can be drawn in proportion to some further weight.
+"""What a sampler offers so that its rows' gaps can be drawn in proportion to some further weight.
 
-If a move of a row's unknowns is reversible under the kernel's own model, then accepting it with
+If a move of a row's unknowns is reversible under the sampler's own model, then accepting it with
 the ratio of the row's weights makes it reversible under their product.
 """
 
@@ -20,17 +20,19 @@ ROUNDS = 2  # of the moves in a sweep
 
 
 class WeightedSteps(NamedTuple):
-    """A kernel's steps under a weight on each row, as functions that a compiled sweep can hold.
+    """A sampler's steps under a weight on each row, as functions that a compiled sweep can hold.
 
     Attributes:
         sweep: `(key, state, data, prior, weigh)` updates all of the state.
         move: `(key, state, data, weigh)` updates what belongs to the rows, given the parameters.
-        cells: `(state, data)` gives the completed codes and values, as `_table` does.
+        cells: `(state, data)` gives the completed codes and values.
+        place: `(state, data, codes, values, rows)` puts those cells in the chosen rows' gaps.
     """
 
     sweep: Partial
     move: Partial
     cells: Partial
+    place: Partial
 
 
 def codes_and_values(state: Any, data: Any) -> tuple[Array, Array]:
@@ -38,6 +40,23 @@ def codes_and_values(state: Any, data: Any) -> tuple[Array, Array]:
     cells = {name: getattr(state, name) for name in ("codes", "values") if name in state._fields}
     nothing = jnp.zeros((len(next(iter(cells.values()))), 0), jnp.int32)
     return cells.get("codes", nothing), cells.get("values", nothing * 1.0)
+
+
+def _place(state: Any, data: Any, codes: Array, values: Array, rows: Array) -> Any:
+    cells = {"codes": codes, "values": values}
+    old = {name: getattr(state, name) for name in cells if name in state._fields}
+    placed = {name: jnp.where(rows[:, None], cells[name], old[name]) for name in old}
+    return state._replace(**{name: placed[name].astype(old[name].dtype) for name in old})
+
+
+def mixture_steps(sweep: Callable, move: Callable) -> WeightedSteps:
+    """Return the steps for a state that holds its cells as the fields `codes` and `values`."""
+    return WeightedSteps(
+        sweep=Partial(sweep),
+        move=Partial(move),
+        cells=Partial(codes_and_values),
+        place=Partial(_place),
+    )
 
 
 def are_accepted(key: Key, gains: Float[Array, " units"]) -> Bool[Array, " units"]:

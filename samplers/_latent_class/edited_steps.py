@@ -1,5 +1,7 @@
 """The latent class sweep in the parts that editing needs. It has one component, and no values."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
@@ -8,9 +10,8 @@ from imputax.models._blocks.distributions import stick_log_weights
 from imputax.models._blocks.layout import Design
 
 from .._constraints.editing import Mixture, TrueRows
-from .._constraints.editing_kernel import EditedSteps
+from .._core.edited import EditedSteps
 from .._core.random import Key
-from .kernel import fill, update_parameters
 from .state import LatentClassData as Data
 from .state import LatentClassState as State
 
@@ -32,4 +33,12 @@ def _write(key: Key, state: State, data: Data, indices: Array, rows: TrueRows) -
     )
 
 
-EDITED_STEPS = EditedSteps._make(map(Partial, (fill, update_parameters, _mixture, _read, _write)))
+def edited_steps(rows: Callable, parameters: Callable) -> EditedSteps:
+    """Return the steps, given the sweep's updates of the rows and of the parameters."""
+    return EditedSteps(
+        rows=Partial(rows),
+        parameters=Partial(parameters),
+        mixture=Partial(_mixture),
+        read=Partial(_read),
+        write=Partial(_write),
+    )

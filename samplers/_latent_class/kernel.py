@@ -1,8 +1,7 @@
 """The Gibbs sampler for the truncated latent class model (Manrique-Vallier and Reiter, 2.3)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import ClassVar
 
 import jax
 import numpy as np
@@ -17,10 +16,13 @@ from .._blocks.categorical import (
 )
 from .._blocks.sticks import occupied
 from .._core.conditioning import Recorded
-from .._core.kernel import GibbsKernel, Quantities
+from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import Key
-from .._core.weighted import Weigh, WeightedSteps, codes_and_values, weighted_moves
+from .._core.sampler import Quantities, Sampler, all_but
+from .._core.sites import Sites
+from .._core.weighted import Weigh, codes_and_values, mixture_steps, weighted_moves
+from .edited_steps import edited_steps
 from .state import LatentClassData, LatentClassState, prepare, start
 from .steps import (
     augment,
@@ -31,6 +33,8 @@ from .steps import (
     update_ruled_cells,
     update_weights,
 )
+
+ROW_FIELDS = ("classes", "codes", "augmented")
 
 
 def sweep(
@@ -74,6 +78,40 @@ def weighted_move(
     return weighted_moves(key, state, [partial(fill, data=data)], weigh, ("classes", "codes"))
 
 
+def latent_class_sampler(
+    data: LatentClassData, diagram: Diagram, components: int, prior: LatentClassPrior
+) -> Sampler:
+    """Return the sampler for a prepared table, whose allowed rows the diagram gives."""
+
+    def monitor(state: LatentClassState) -> Quantities:
+        return {
+            "occupied": {"classes": occupied(state.classes)},
+            "concentration": {"classes": float(state.class_concentration)},
+            "augmented": {"rows": float(state.augmented)} if diagram.root != ALLOWED else {},
+        }
+
+    shape = len(data.codes), data.columns.sizes, components
+    return Sampler(
+        data=data,
+        prior=prior,
+        start=lambda key: start(key, data._replace(zeros=None), components),
+        sweep=sweep,
+        fill=fill,
+        cells=lambda state: (np.asarray(state.codes), np.empty((len(state.codes), 0))),
+        device_cells=Partial(codes_and_values),
+        monitor=monitor,
+        parameters=all_but(ROW_FIELDS),
+        moves=mixture_steps(weighted_sweep, weighted_move),
+        editing=edited_steps(fill, update_parameters),
+        likelihoods=lambda: partial(row_likelihoods, data=data),
+        sites=Sites(
+            model=partial(latent_class, *shape, forbidden=diagram, prior=prior),
+            to_state=lambda sites: LatentClassState(**sites),
+            recorded=lambda: {"codes": Recorded.of_codes(data.codes)},
+        ),
+    )
+
+
 class LatentClassGibbs(GibbsKernel):
     """The Gibbs sampler for `imputax.models.latent_class`.
 
@@ -99,12 +137,6 @@ class LatentClassGibbs(GibbsKernel):
         (3, 2)
     """
 
-    _state_type = LatentClassState
-    _row_sites: ClassVar[tuple[str, ...]] = ("classes", "codes", "augmented")
-    _sweep = staticmethod(sweep)
-    _fill = staticmethod(fill)
-    _weighted = WeightedSteps(*map(Partial, (weighted_sweep, weighted_move, codes_and_values)))
-
     def __init__(
         self,
         codes: ArrayLike,
@@ -117,35 +149,8 @@ class LatentClassGibbs(GibbsKernel):
     ) -> None:
         if components < 1:
             raise ValueError(f"components must be a positive integer, not {components!r}")
-        self._diagram = as_diagram(tuple(map(int, levels)), forbidden)
-        self._data = prepare(check_codes(codes, levels), self._diagram, sizes=sizes)
-        self._prior = prior or LatentClassPrior()
-        self._components = int(components)
-
-    @property
-    def _plain_data(self) -> LatentClassData:
-        return self._data
-
-    @property
-    def model(self) -> Callable[..., None]:
-        shape = (len(self._plain_data.codes), self._plain_data.columns.sizes, self._components)
-        return partial(latent_class, *shape, forbidden=self._diagram, prior=self._prior)
-
-    def _start(self, key: Key) -> LatentClassState:
-        return start(key, self._plain_data._replace(zeros=None), self._components)
-
-    def _recorded(self) -> dict[str, Recorded]:
-        return {"codes": Recorded.of_codes(self._plain_data.codes)}
-
-    def _row_likelihoods(self) -> Callable[[LatentClassState], jax.Array]:
-        return partial(row_likelihoods, data=self._data)
-
-    def _table(self, state: LatentClassState) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(state.codes), np.empty((len(state.codes), 0))
-
-    def _monitor(self, state: LatentClassState) -> Quantities:
-        return {
-            "occupied": {"classes": occupied(state.classes)},
-            "concentration": {"classes": float(state.class_concentration)},
-            "augmented": {"rows": float(state.augmented)} if self._diagram.root != ALLOWED else {},
-        }
+        diagram = as_diagram(tuple(map(int, levels)), forbidden)
+        data = prepare(check_codes(codes, levels), diagram, sizes=sizes)
+        super().__init__(
+            latent_class_sampler(data, diagram, int(components), prior or LatentClassPrior())
+        )

@@ -4,7 +4,7 @@ It adds, for each set of follow-up questions, whether the set applies to each ro
 probability ρ that it is blank where it applies.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +19,10 @@ from imputax.models._constraints.truncated_multinomial import Forest, build_fore
 from imputax.models._latent_class.model import LatentClassPrior
 
 from .._constraints.skips import Answers, draw_blank_rates
-from .._core.kernel import GibbsKernel, Quantities
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat, uniform
+from .._core.sampler import Sampler, all_but
+from .._core.sites import Sites
 from . import kernel as plain
 from .state import LatentClassData, LatentClassState, prepare
 
@@ -87,76 +88,73 @@ def _cells(state: SkippingClassState, data: SkippingClassData) -> tuple[Array, A
     return jnp.hstack([state.mixture.codes, state.applies]), jnp.zeros((len(state.applies), 0))
 
 
-class SkippingClassGibbs(plain.LatentClassGibbs):
-    """The latent class kernel under skip patterns.
+def skipping_class_sampler(
+    codes: np.ndarray,
+    components: int,
+    diagram: Diagram,
+    completions: np.ndarray,
+    conditions: Sequence[int],
+    answers: Answers,
+    prior: LatentClassPrior,
+    *,
+    sizes: Sizes | None = None,
+) -> Sampler:
+    """Return the latent class sampler under skips. Where follow-ups apply follows its codes.
 
     `completions` has the diagram node of each row's allowed completions, and `conditions` the node
     of the rows to which each set of follow-ups applies.
     """
+    forest, roots = build_forest(diagram.nodes, conditions)
+    data = SkippingClassData(
+        table=prepare(codes, diagram, completions, sizes),
+        conditions=forest,
+        roots=jnp.asarray(roots),
+        answers=jax.tree.map(jnp.asarray, answers),
+    )
+    mixture = plain.latent_class_sampler(data.table, diagram, components, prior)
 
-    _row_sites = (*plain.LatentClassGibbs._row_sites, "applies")
-    _sweep = staticmethod(sweep)  # type: ignore[assignment]
-    _fill = staticmethod(fill)  # type: ignore[assignment]
+    def start(key: Key) -> SkippingClassState:
+        # All follow-ups apply at first: the least likely case, so that any move is accepted.
+        applies = jnp.ones_like(data.answers.given)
+        return SkippingClassState(mixture.start(key), jnp.ones(applies.shape[1]), applies)
 
-    def __init__(
-        self,
-        codes: np.ndarray,
-        components: int,
-        diagram: Diagram,
-        completions: np.ndarray,
-        conditions: Sequence[int],
-        answers: Answers,
-        prior: LatentClassPrior,
-        *,
-        sizes: Sizes | None = None,
-    ) -> None:
-        self._diagram, self._prior, self._components = diagram, prior, components
-        forest, roots = build_forest(diagram.nodes, conditions)
-        table = prepare(codes, diagram, completions, sizes)
-        self._data = SkippingClassData(
-            table, forest, jnp.asarray(roots), jax.tree.map(jnp.asarray, answers)
-        )
+    def cells(state: SkippingClassState) -> tuple[np.ndarray, np.ndarray]:
+        codes, values = mixture.cells(state.mixture)
+        return np.hstack([codes, state.applies]), values
 
-    @property
-    def _plain_data(self) -> LatentClassData:
-        return self._data.table
+    assert mixture.sites
+    return Sampler(
+        data=data,
+        prior=prior,
+        start=start,
+        sweep=sweep,
+        fill=fill,
+        cells=cells,
+        device_cells=Partial(_cells),
+        monitor=lambda state: mixture.monitor(state.mixture),
+        parameters=all_but((*plain.ROW_FIELDS, "applies")),
+        sites=_sites(mixture.sites, data),
+    )
 
-    @property
-    def model(self) -> Callable[..., None]:
-        table = super().model
 
-        def with_rates(**observed: Any) -> None:
-            table(**observed)
-            sample_blank_rates(len(self._data.roots))
+def _sites(mixture: Sites, data: SkippingClassData) -> Sites:
+    def with_rates(**observed: Any) -> None:
+        assert mixture.model
+        mixture.model(**observed)
+        sample_blank_rates(len(data.roots))
 
-        return with_rates
-
-    def _start(self, key: Key) -> Any:
-        """Start with all follow-ups applying: the least likely case, so any move is accepted."""
-        applies = jnp.ones_like(self._data.answers.given)
-        return SkippingClassState(super()._start(key), jnp.ones(applies.shape[1]), applies)
-
-    def _sites(self, state: Any) -> dict[str, Any]:
+    def of_state(state: SkippingClassState) -> dict[str, Any]:
         skips = {"blank_rates": state.blank_rates, "applies": state.applies}
         return state.mixture._asdict() | skips
 
-    def _state(self, sites: dict[str, Any]) -> Any:
-        mixture = LatentClassState._make(sites[name] for name in LatentClassState._fields)
-        return SkippingClassState(mixture, sites["blank_rates"], sites["applies"])
+    def to_state(sites: dict[str, Any]) -> SkippingClassState:
+        classes = LatentClassState(**{name: sites[name] for name in LatentClassState._fields})
+        return SkippingClassState(classes, sites["blank_rates"], sites["applies"])
 
-    def _log_evidence(self, sites: dict[str, Any]) -> Array:
-        applies = where_applies(sites["codes"], self._data)
-        return self._data.answers.log_likelihood(sites["blank_rates"], applies)
+    def log_evidence(sites: dict[str, Any]) -> Array:
+        applies = where_applies(sites["codes"], data)
+        return data.answers.log_likelihood(sites["blank_rates"], applies)
 
-    _row_likelihoods = GibbsKernel._row_likelihoods
-
-    def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the completed table, with further codes for where follow-ups apply."""
-        codes, values = super()._table(state.mixture)
-        return np.hstack([codes, state.applies]), values
-
-    def _compilable_table(self) -> Partial:
-        return Partial(_cells)
-
-    def _monitor(self, state: Any) -> Quantities:
-        return super()._monitor(state.mixture)
+    return mixture._replace(
+        model=with_rates, of_state=of_state, to_state=to_state, log_evidence=log_evidence
+    )

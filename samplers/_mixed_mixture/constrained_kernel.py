@@ -3,34 +3,26 @@
 A row is *exposed* to the rules if it has a gap in a column that they read.
 """
 
-from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float
 
 from imputax.models._mixed_mixture.constrained import (
     CompiledRules,
-    constrained_mixture,
-    join_rows,
-    split_rows,
 )
 from imputax.models._mixed_mixture.model import MixedMixturePrior
 
 from .._blocks.regression import fitted
 from .._constraints.skips import Answers, draw_blank_rates
-from .._core.conditioning import Recorded
-from .._core.kernel import GibbsKernel, Quantities
 from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
 from .._core.random import Key, repeat
 from . import state as plain
-from .augmentation import MOST_DRAWS, draw_augmented_rows
+from .augmentation import draw_augmented_rows
 from .constrained_row_steps import ExposedRows, RowUnknowns, move_exposed
-from .kernel import MixedMixtureGibbs, update_kernels, update_rows
+from .kernel import update_kernels, update_rows
 from .parameter_steps import update_weights
 from .row_steps import LookupTables, start_classes, tabulate
 
@@ -194,114 +186,3 @@ def _exposed_lengths(start: Completion) -> Sizes:
     rows, missing = _exposed_rows(start)
     most_gaps = missing[rows].sum(1).max(initial=0)
     return {"exposed rows": round_up(len(rows)), "exposed cells": most_gaps}
-
-
-def _cells(state: ConstrainedMixtureState, data: ConstrainedMixtureData) -> tuple[Array, Array]:
-    mixture = state.mixture
-    return jnp.hstack([mixture.codes, state.applies]), jnp.hstack([mixture.values, state.amounts])
-
-
-class ConstrainedMixtureGibbs(MixedMixtureGibbs):
-    """The kernel for `constrained_mixture`. In `start`, gaps that no rule reads are −1 or NaN."""
-
-    _row_sites = (*MixedMixtureGibbs._row_sites, "amounts", "applies", "augmented")
-    _sweep = staticmethod(sweep)  # type: ignore[assignment]
-    _fill = staticmethod(fill)  # type: ignore[assignment]
-
-    def __init__(
-        self,
-        start: Completion,
-        rules: CompiledRules,
-        answers: Answers,
-        levels: Sequence[int],
-        components: tuple[int, int, int],
-        *,
-        sizes: Sizes | None = None,
-        **settings: Any,
-    ) -> None:
-        super().__init__(start.codes, start.values, levels, components, sizes=sizes, **settings)
-        truncating = None if int(rules.circuit.outputs[0]) == 1 else rules
-        self._data = ConstrainedMixtureData(
-            self._data, find_exposed(start, rules, answers, sizes), rules, truncating
-        )
-        self._completion, self._answers = start, answers
-        self._amounts = jnp.asarray(start.amounts)
-        self._applies = _applies(rules, jnp.maximum(self._data.table.codes, 0), self._amounts)
-
-    @property
-    def model(self) -> Callable[..., None]:
-        rows, numeric = self._data.table.values.shape
-        design = self._data.table.design
-        shape = (rows, design.levels, numeric, self._truncation_levels, self._data.rules)
-        return partial(
-            constrained_mixture, *shape, interactions=design.interactions, prior=self._prior
-        )
-
-    def _start(self, key: Key) -> Any:
-        mixture = plain.start(key, self._data.table, self._truncation_levels)
-        rates = jnp.ones(self._applies.shape[1])
-        return ConstrainedMixtureState(
-            mixture, rates, self._amounts, self._applies, jnp.asarray(UNFITTED, float)
-        )
-
-    def _sites(self, state: Any) -> dict[str, Any]:
-        sites = state.mixture._asdict() | state._asdict()
-        table = join_rows(sites)
-        left_out = {"mixture", *split_rows(table, 0)}
-        return {name: sites[name] for name in sites if name not in left_out} | {"table": table}
-
-    def _state(self, sites: dict[str, Any]) -> Any:
-        sites = sites | split_rows(sites["table"], len(self._data.table.design.levels))
-        mixture = plain.MixedMixtureState._make(
-            sites[name] for name in plain.MixedMixtureState._fields
-        )
-        return ConstrainedMixtureState._make(
-            [mixture, *(sites[name] for name in ConstrainedMixtureState._fields[1:])]
-        )
-
-    def _recorded(self) -> dict[str, Recorded]:
-        start, rounding = self._completion, self._data.table.rounding
-        parts = (
-            Recorded.of_codes(np.full((len(start.codes), 3), -1)),
-            Recorded.of_codes(np.where(start.code_gaps, -1, start.codes)),
-            Recorded.of_values(np.where(start.value_gaps, np.nan, start.values), rounding),
-        )
-        low, high = (np.hstack([part[end] for part in parts]) for end in (0, 1))
-        return {"table": Recorded(low, high)}
-
-    def _log_evidence(self, sites: dict[str, Any]) -> Array | None:
-        if not self._applies.size:
-            return None
-        rules, rows = self._data.rules, split_rows(sites["table"], self._completion.codes.shape[1])
-        amounts = rules.recording.amounts(rows["codes"], rows["values"])
-        amounts = jnp.where(self._completion.amount_gaps, amounts, self._amounts)
-        applies = _applies(rules, rows["codes"], amounts)
-        return self._answers.log_likelihood(sites["blank_rates"], applies)
-
-    _row_likelihoods = GibbsKernel._row_likelihoods
-
-    def _table(self, state: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the codes, then where follow-ups apply; and the values, then the amounts."""
-        codes, values = super()._table(state.mixture)
-        return np.hstack([codes, state.applies]), np.hstack([values, state.amounts])
-
-    def _compilable_table(self) -> Partial:
-        return Partial(_cells)
-
-    def _monitor(self, state: Any) -> Quantities:
-        augmented = {"rows": float(state.augmented)} if self._data.truncating else {}
-        return super()._monitor(state.mixture) | {"augmented": augmented}
-
-    def _failure(self, state: Any) -> str:
-        if np.isinf(state.augmented):
-            return (
-                f"the rules allow under 1 in {MOST_DRAWS} of the model's rows. Look for a rule "
-                "that leaves a narrow band, and state it as a balance or drop it"
-            )
-        return super()._failure(state)
-
-
-@jax.jit
-def _applies(rules: CompiledRules, codes: Array, amounts: Array) -> Array:
-    """Return whether each set of follow-ups applies to each row."""
-    return rules.circuit.evaluate(codes.T, amounts.T)[1:].T

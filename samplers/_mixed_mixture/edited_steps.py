@@ -7,7 +7,7 @@ from jaxtyping import Array
 from imputax.models._mixed_mixture.model import MixedMixturePrior
 
 from .._constraints.editing import Mixture, TrueRows
-from .._constraints.editing_kernel import EditedSteps
+from .._core.edited import EditedSteps
 from .._core.random import Key
 from .constrained_kernel import ConstrainedMixtureData as Data
 from .constrained_kernel import ConstrainedMixtureState as State
@@ -49,4 +49,10 @@ def _write(key: Key, state: State, data: Data, indices: Array, rows: TrueRows) -
     )
 
 
-EDITED_STEPS = EditedSteps._make(map(Partial, (_rows, _parameters, _mixture, _read, _write)))
+EDITED_STEPS = EditedSteps(
+    rows=Partial(_rows),
+    parameters=Partial(_parameters),
+    mixture=Partial(_mixture),
+    read=Partial(_read),
+    write=Partial(_write),
+)

@@ -1,8 +1,8 @@
 """The blocked-Gibbs sampler for the HCMM-LD (Murray and Reiter, appendix D)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,12 @@ from imputax.models._mixed_mixture.model import MixedMixturePrior, mixed_mixture
 
 from .._blocks.sticks import occupied
 from .._core.conditioning import Recorded
-from .._core.kernel import GibbsKernel, Quantities
+from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat, uniform
-from .._core.weighted import Weigh, WeightedSteps, codes_and_values, weighted_moves
+from .._core.sampler import Quantities, Sampler, all_but
+from .._core.sites import Sites
+from .._core.weighted import Weigh, codes_and_values, mixture_steps, weighted_moves
 from .augmentation import AugmentedRows
 from .likelihood import row_likelihoods
 from .parameter_steps import (
@@ -38,6 +40,8 @@ from .row_steps import (
     update_rounded_values,
 )
 from .state import MixedMixtureData, MixedMixtureState, prepare, start
+
+ROW_FIELDS = ("clusters", "classes", "components", "codes", "values")
 
 
 def sweep(
@@ -138,6 +142,48 @@ def weighted_move(
     return update_clusters(keys[1], state, tables)
 
 
+def mixed_mixture_sampler(
+    data: MixedMixtureData, components: tuple[int, int, int], prior: MixedMixturePrior
+) -> Sampler:
+    """Return the sampler for a prepared table."""
+    (rows, numeric), design = data.values.shape, data.design
+    shape = rows, design.levels, numeric, components
+    return Sampler(
+        data=data,
+        prior=prior,
+        start=lambda key: start(key, data, components),
+        sweep=sweep,
+        fill=fill,
+        cells=lambda state: (np.asarray(state.codes), np.asarray(state.values)),
+        device_cells=Partial(codes_and_values),
+        monitor=partial(_monitor, components=components),
+        parameters=all_but(ROW_FIELDS),
+        moves=mixture_steps(weighted_sweep, weighted_move),
+        likelihoods=partial(row_likelihoods, data),
+        sites=Sites(
+            model=partial(mixed_mixture, *shape, interactions=design.interactions, prior=prior),
+            to_state=lambda sites: MixedMixtureState(**sites),
+            recorded=lambda: {
+                "codes": Recorded.of_codes(data.codes),
+                "values": Recorded.of_values(data.values, data.rounding),
+            },
+        ),
+    )
+
+
+def _monitor(state: MixedMixtureState, components: tuple[int, ...]) -> Quantities:
+    levels = {
+        "clusters": (state.clusters, state.cluster_concentration),
+        "classes": (state.classes, state.class_concentration),
+        "components": (state.components, state.component_concentration),
+    }
+    used = [name for name, bound in zip(levels, components, strict=True) if bound > 1]
+    return {
+        "occupied": {name: occupied(levels[name][0]) for name in used},
+        "concentration": {name: float(levels[name][1]) for name in used},
+    }
+
+
 class MixedMixtureGibbs(GibbsKernel):
     """The blocked Gibbs sampler for `imputax.models.mixed_mixture`.
 
@@ -167,12 +213,6 @@ class MixedMixtureGibbs(GibbsKernel):
         (20, 4, 1)
     """
 
-    _state_type = MixedMixtureState
-    _row_sites: ClassVar[tuple[str, ...]] = ("clusters", "classes", "components", "codes", "values")
-    _sweep = staticmethod(sweep)
-    _fill = staticmethod(fill)
-    _weighted = WeightedSteps(*map(Partial, (weighted_sweep, weighted_move, codes_and_values)))
-
     def __init__(
         self,
         codes: ArrayLike,
@@ -187,47 +227,6 @@ class MixedMixtureGibbs(GibbsKernel):
     ) -> None:
         if len(components) != 3 or min(components) < 1:
             raise ValueError(f"components must be three positive integers, not {components!r}")
-        self._data = prepare(codes, values, levels, interactions, rounding, sizes)
-        self._prior = prior or MixedMixturePrior()
-        self._truncation_levels = (int(components[0]), int(components[1]), int(components[2]))
-
-    @property
-    def model(self) -> Callable[..., None]:
-        rows, numeric = self._data.values.shape
-        design = self._data.design
-        return partial(
-            mixed_mixture,
-            rows,
-            design.levels,
-            numeric,
-            self._truncation_levels,
-            interactions=design.interactions,
-            prior=self._prior,
-        )
-
-    def _start(self, key: Key) -> MixedMixtureState:
-        return start(key, self._data, self._truncation_levels)
-
-    def _recorded(self) -> dict[str, Recorded]:
-        values = Recorded.of_values(self._data.values, self._data.rounding)
-        return {"codes": Recorded.of_codes(self._data.codes), "values": values}
-
-    def _row_likelihoods(self) -> Callable[[MixedMixtureState], jax.Array]:
-        return row_likelihoods(self._data)
-
-    def _table(self, state: MixedMixtureState) -> tuple[np.ndarray, np.ndarray]:
-        return np.asarray(state.codes), np.asarray(state.values)
-
-    def _monitor(self, state: MixedMixtureState) -> Quantities:
-        levels = {
-            "clusters": (state.clusters, state.cluster_concentration),
-            "classes": (state.classes, state.class_concentration),
-            "components": (state.components, state.component_concentration),
-        }
-        used = [
-            name for name, bound in zip(levels, self._truncation_levels, strict=True) if bound > 1
-        ]
-        return {
-            "occupied": {name: occupied(levels[name][0]) for name in used},
-            "concentration": {name: float(levels[name][1]) for name in used},
-        }
+        data = prepare(codes, values, levels, interactions, rounding, sizes)
+        counts = int(components[0]), int(components[1]), int(components[2])
+        super().__init__(mixed_mixture_sampler(data, counts, prior or MixedMixturePrior()))

@@ -27,6 +27,8 @@ from .._core.conditioning import Recorded
 from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, normal, repeat, uniform
+from .._core.sampler import Sampler, all_but
+from .._core.sites import Sites
 from .._core.weighted import Weigh, WeightedSteps
 from .coefficient_steps import recentre, recentre_intercepts, update_coefficients
 from .covariance_steps import (
@@ -41,7 +43,7 @@ from .effect_steps import carry_free_cells, redraw_unobserved_effects, rescale, 
 from .fitted_layer import FittedLayer, fit
 from .probit_steps import update_latents, update_missing, update_widths
 from .state import Group, Layer, MultilevelData, MultilevelState, prepare, start
-from .weighted_steps import cells, codes_of, holding_cells, move_cells
+from .weighted_steps import cells, codes_of, holding_cells, move_cells, place_cells
 
 NEW_CLUSTER_SWEEPS = 100
 UNCENTRED = 0.25  # the share of sweeps that add the steps for clusters with little information
@@ -227,6 +229,65 @@ def weighted_move(
 tight_sweep, tight_move = (partial(step, is_tight=True) for step in (weighted_sweep, weighted_move))
 
 
+_compiled_cells = jax.jit(cells)
+
+
+def multilevel_sampler(data: MultilevelData, prior: MultilevelPrior, model: Callable) -> Sampler:
+    """Return the sampler for a prepared table.
+
+    Its cells are the row-level columns, then each classification's, repeated for its members.
+    """
+    moves = WeightedSteps(
+        sweep=Partial(weighted_sweep),
+        move=Partial(weighted_move),
+        cells=Partial(cells),
+        place=Partial(place_cells),
+    )
+    return Sampler(
+        data=data,
+        prior=prior,
+        start=lambda key: start(key, data),
+        sweep=sweep,
+        fill=fill,
+        cells=lambda state: jax.tree.map(np.asarray, _compiled_cells(state, data)),
+        device_cells=moves.cells,
+        parameters=all_but(("values",)),
+        moves=moves,
+        sites=Sites(
+            model=model,
+            to_state=partial(_state_of, data),
+            of_state=partial(_sites_of, data),
+            recorded=partial(_recorded, data),
+        ),
+    )
+
+
+def _sites_of(data: MultilevelData, state: MultilevelState) -> dict[str, Any]:
+    sites: dict[str, Any] = {}
+    for index, (layer, units) in enumerate(zip(state, data.layers, strict=True)):
+        fields = layer._asdict() | {"values": layer.values.T, "codes": codes_of(layer, units).T}
+        sites |= {site_prefix(index) + name: value for name, value in fields.items()}
+    return {name: value for name, value in sites.items() if value is not None}
+
+
+def _state_of(data: MultilevelData, sites: dict[str, Any]) -> MultilevelState:
+    layers = (
+        Layer._make(sites.get(site_prefix(index) + name) for name in Layer._fields)
+        for index in range(len(data.layers))
+    )
+    return tuple(layer._replace(values=layer.values.T) for layer in layers)
+
+
+def _recorded(data: MultilevelData) -> dict[str, Recorded]:
+    recorded = {}
+    for index, (units, valid) in enumerate(zip(data.layers, data.valid, strict=True)):
+        is_effect = np.arange(units.layout.size)[:, None] < units.layout.effects
+        values = np.where(units.free | is_effect, np.nan, valid.values)
+        recorded[site_prefix(index) + "values"] = Recorded.of_values(values.T)
+        recorded[site_prefix(index) + "codes"] = Recorded.of_codes(units.codes.T)
+    return recorded
+
+
 class MultilevelGibbs(GibbsKernel):
     """The Gibbs sampler for `imputax.models.multilevel`.
 
@@ -256,11 +317,6 @@ class MultilevelGibbs(GibbsKernel):
         (20, 4, 1)
     """
 
-    _row_sites = ("values",)
-    _sweep = staticmethod(sweep)
-    _fill = staticmethod(fill)
-    _weighted = WeightedSteps(Partial(weighted_sweep), Partial(weighted_move), Partial(cells))
-
     def __init__(
         self,
         design: ArrayLike,
@@ -283,9 +339,8 @@ class MultilevelGibbs(GibbsKernel):
         layers = [outcomes, *(classification.outcomes for classification in classifications)]
         terms = ShrunkTerms.of(shrunk, len(covariates))
         varying = covariance_group(groups, random_covariances)
-        self._prior = prior or MultilevelPrior()
-        self._data = prepare(covariates, layers, groups, self._prior, terms, varying, sizes)
-        self._model = partial(
+        chosen = prior or MultilevelPrior()
+        model = partial(
             multilevel,
             *(design, outcomes, classifications),
             block_diagonal=block_diagonal,
@@ -294,43 +349,5 @@ class MultilevelGibbs(GibbsKernel):
             random_covariances=random_covariances,
             prior=prior,
         )
-
-    @property
-    def model(self) -> Callable[..., None]:
-        return self._model
-
-    def _start(self, key: Key) -> MultilevelState:
-        return start(key, self._data)
-
-    def _sites(self, state: MultilevelState) -> dict[str, Any]:
-        sites: dict[str, Any] = {}
-        for index, (layer, units) in enumerate(zip(state, self._data.layers, strict=True)):
-            fields = layer._asdict() | {"values": layer.values.T, "codes": codes_of(layer, units).T}
-            sites |= {site_prefix(index) + name: value for name, value in fields.items()}
-        return {name: value for name, value in sites.items() if value is not None}
-
-    def _state(self, sites: dict[str, Any]) -> MultilevelState:
-        layers = (
-            Layer._make(sites.get(site_prefix(index) + name) for name in Layer._fields)
-            for index in range(len(self._data.layers))
-        )
-        return tuple(layer._replace(values=layer.values.T) for layer in layers)
-
-    def _recorded(self) -> dict[str, Recorded]:
-        recorded = {}
-        for index, (units, valid) in enumerate(
-            zip(self._data.layers, self._data.valid, strict=True)
-        ):
-            is_effect = np.arange(units.layout.size)[:, None] < units.layout.effects
-            values = np.where(units.free | is_effect, np.nan, valid.values)
-            recorded[site_prefix(index) + "values"] = Recorded.of_values(values.T)
-            recorded[site_prefix(index) + "codes"] = Recorded.of_codes(units.codes.T)
-        return recorded
-
-    def _table(self, state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
-        """Return the row-level columns, then each classification's, repeated for its members."""
-        codes, values = _compiled_cells(state, self._data)
-        return np.asarray(codes), np.asarray(values)
-
-
-_compiled_cells = jax.jit(cells)
+        data = prepare(covariates, layers, groups, chosen, terms, varying, sizes)
+        super().__init__(multilevel_sampler(data, chosen, model))

@@ -1,28 +1,19 @@
 """The normal mixture's sweep in the parts that editing needs. It has one class, and no levels."""
 
-import jax
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array
 
 from imputax.models._blocks.distributions import stick_log_weights
 from imputax.models._blocks.layout import Design
-from imputax.models._normal_mixture.model import NormalMixturePrior
 
 from .._constraints.editing import Mixture, TrueRows
-from .._constraints.editing_kernel import EditedSteps
+from .._core.edited import EditedSteps
 from .._core.random import Key
-from .kernel import row_steps, update_parameters
 from .state import NormalMixtureData as Data
 from .state import NormalMixtureState as State
-
-
-def _rows(key: Key, state: State, data: Data) -> State:
-    return row_steps(state, data)(key, state)
-
-
-def _parameters(key: Key, state: State, data: Data, prior: NormalMixturePrior) -> State:
-    return update_parameters(jax.random.split(key, 4), state, data, prior)
 
 
 def _mixture(state: State, data: Data) -> Mixture:
@@ -42,4 +33,12 @@ def _write(key: Key, state: State, data: Data, indices: Array, rows: TrueRows) -
     )
 
 
-EDITED_STEPS = EditedSteps._make(map(Partial, (_rows, _parameters, _mixture, _read, _write)))
+def edited_steps(rows: Callable, parameters: Callable) -> EditedSteps:
+    """Return the steps, given the sweep's updates of the rows and of the parameters."""
+    return EditedSteps(
+        rows=Partial(rows),
+        parameters=Partial(parameters),
+        mixture=Partial(_mixture),
+        read=Partial(_read),
+        write=Partial(_write),
+    )

@@ -16,10 +16,13 @@ from imputax.models._normal_mixture.model import NormalMixturePrior, normal_mixt
 from .._blocks.sticks import occupied, slot_counts
 from .._constraints.hit_and_run import HitAndRunState, hit_and_run_init
 from .._core.conditioning import Recorded
-from .._core.kernel import GibbsKernel, Quantities
+from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, repeat
-from .._core.weighted import Weigh, WeightedSteps, codes_and_values, weighted_moves
+from .._core.sampler import Quantities, Sampler, all_but, not_finite
+from .._core.sites import Sites
+from .._core.weighted import Weigh, codes_and_values, mixture_steps, weighted_moves
+from .edited_steps import edited_steps
 from .state import NormalMixtureData, NormalMixtureState, prepare, start
 from .steps import (
     MOST_DRAWS,
@@ -109,11 +112,91 @@ def weighted_move(
     return weighted_moves(key, state, [row_steps(state, data)], weigh, ("components", "values"))
 
 
+def _rows(key: Key, state: NormalMixtureState, data: NormalMixtureData) -> NormalMixtureState:
+    return row_steps(state, data)(key, state)
+
+
+def _parameters(
+    key: Key, state: NormalMixtureState, data: NormalMixtureData, prior: NormalMixturePrior
+) -> NormalMixtureState:
+    return update_parameters(jax.random.split(key, 4), state, data, prior)
+
+
 class FeasibleStart(NamedTuple):
     """A feasible region, and a hit-and-run state that starts every row within it."""
 
     region: Polytope
     walk: HitAndRunState
+
+
+def normal_mixture_sampler(
+    values: np.ndarray,
+    walks: FeasibleStart | None,
+    names: Sequence[str],
+    components: int,
+    prior: NormalMixturePrior,
+    sizes: Sizes | None = None,
+) -> Sampler:
+    """Return the sampler for some values, whose columns' `names` label what it monitors."""
+    data = prepare(values, walks, sizes)
+    limits = data.limits
+
+    def recorded() -> dict[str, Recorded]:
+        is_tied = limits is not None and bool((limits.walk.dimensions < limits.moving.sum(1)).any())
+        return {"values": Recorded.of_values(values)._replace(is_tied=is_tied)}
+
+    shape, region = (*values.shape, components), limits.region if limits else None
+    return Sampler(
+        data=data,
+        prior=prior,
+        start=lambda key: start(key, data.values, data.precision_tril, components),
+        sweep=sweep,
+        fill=fill,
+        cells=lambda state: (np.empty((len(values), 0), np.int32), np.asarray(state.values)),
+        device_cells=Partial(codes_and_values),
+        monitor=partial(_monitor, names=names, is_truncated=limits is not None),
+        failure=_failure,
+        parameters=all_but(("components", "values", "augmented")),
+        moves=None if limits else mixture_steps(weighted_sweep, weighted_move),
+        editing=edited_steps(_rows, _parameters),
+        likelihoods=None if limits else lambda: partial(row_likelihoods, values=values),
+        sites=Sites(
+            model=partial(normal_mixture, *shape, inequalities=region, prior=prior),
+            to_state=lambda sites: NormalMixtureState(**sites),
+            recorded=recorded,
+        ),
+    )
+
+
+def _failure(state: NormalMixtureState) -> str:
+    if not np.isinf(state.augmented):
+        return not_finite(state)
+    return (
+        f"nearly all of the mixture's mass left the region that the rules allow (under 1 draw "
+        f"in {MOST_DRAWS:,} fell inside). Look for many values on a bound, or for two bounds "
+        "that amount to an equality; or use fewer components"
+    )
+
+
+def _monitor(state: NormalMixtureState, names: Sequence[str], is_truncated: bool) -> Quantities:
+    """Return the quantities that the paper's section 3.4 monitors for convergence."""
+    logits, trils = np.asarray(state.component_sticks), np.asarray(state.precision_trils)
+    left = np.cumsum(np.append(0, log_expit(-logits)))
+    weights = np.exp(left + np.append(log_expit(logits), 0))
+    largest = np.sort(weights)[::-1][:WEIGHTS_SHOWN]
+    # An empty component's moments come from a prior that has no mean, and would swamp the rest.
+    used = np.flatnonzero(slot_counts(state.components))
+    shares = weights[used] / weights[used].sum()
+    variances = (np.linalg.inv(trils[used]) ** 2).sum(1)
+    means = np.asarray(state.means)[used]
+    return {
+        "occupied": {"components": occupied(state.components)},
+        "concentration": {"components": float(state.component_concentration)},
+        "augmented": {"rows": float(state.augmented)} if is_truncated else {},
+        "weight": {str(rank): weight for rank, weight in enumerate(largest, 1)},
+        "weighted_mean": dict(zip(names, shares @ means, strict=True)),
+        "weighted_variance": dict(zip(names, shares @ variances, strict=True)),
+    }
 
 
 class NormalMixtureGibbs(GibbsKernel):
@@ -141,12 +224,6 @@ class NormalMixtureGibbs(GibbsKernel):
         (3, 2)
     """
 
-    _state_type = NormalMixtureState
-    _row_sites = ("components", "values", "augmented")
-    _sweep = staticmethod(sweep)
-    _fill = staticmethod(fill)
-    _weighted = WeightedSteps(*map(Partial, (weighted_sweep, weighted_move, codes_and_values)))
-
     def __init__(
         self,
         values: ArrayLike,
@@ -167,58 +244,8 @@ class NormalMixtureGibbs(GibbsKernel):
                 as_polytope(walks, values.shape[1]), hit_and_run_init(values, walks)
             )
             values = np.where(np.asarray(walks.walk.axes).any((1, 2)), np.nan, walks.walk.points)
-        self._data, self._values = prepare(values, walks, sizes), values
-        self._prior = prior or NormalMixturePrior()
-        self._components = int(components)
-        self._names: Sequence[str] = [str(column) for column in range(values.shape[1])]
-
-    @property
-    def model(self) -> Callable[..., None]:
-        region = self._data.limits.region if self._data.limits else None
-        shape = (*self._data.values.shape, self._components)
-        return partial(normal_mixture, *shape, inequalities=region, prior=self._prior)
-
-    def _start(self, key: Key) -> NormalMixtureState:
-        return start(key, self._data.values, self._data.precision_tril, self._components)
-
-    def _recorded(self) -> dict[str, Recorded]:
-        limits = self._data.limits
-        is_tied = limits is not None and bool((limits.walk.dimensions < limits.moving.sum(1)).any())
-        return {"values": Recorded.of_values(self._values)._replace(is_tied=is_tied)}
-
-    def _row_likelihoods(self) -> Callable[[NormalMixtureState], jax.Array]:
-        if self._data.limits:
-            return super()._row_likelihoods()
-        return partial(row_likelihoods, values=self._values)
-
-    def _table(self, state: NormalMixtureState) -> tuple[np.ndarray, np.ndarray]:
-        return np.empty((len(state.values), 0), np.int32), np.asarray(state.values)
-
-    def _failure(self, state: NormalMixtureState) -> str:
-        if not np.isinf(state.augmented):
-            return super()._failure(state)
-        return (
-            f"nearly all of the mixture's mass left the region that the rules allow (under 1 draw "
-            f"in {MOST_DRAWS:,} fell inside). Look for many values on a bound, or for two bounds "
-            "that amount to an equality; or use fewer components"
+        names = [str(column) for column in range(values.shape[1])]
+        prior = prior or NormalMixturePrior()
+        super().__init__(
+            normal_mixture_sampler(values, walks, names, int(components), prior, sizes)
         )
-
-    def _monitor(self, state: NormalMixtureState) -> Quantities:
-        """Return the quantities that the paper's section 3.4 monitors for convergence."""
-        logits, trils = np.asarray(state.component_sticks), np.asarray(state.precision_trils)
-        left = np.cumsum(np.append(0, log_expit(-logits)))
-        weights = np.exp(left + np.append(log_expit(logits), 0))
-        largest = np.sort(weights)[::-1][:WEIGHTS_SHOWN]
-        # An empty component's moments come from a prior that has no mean, and would swamp the rest.
-        used = np.flatnonzero(slot_counts(state.components))
-        shares = weights[used] / weights[used].sum()
-        variances = (np.linalg.inv(trils[used]) ** 2).sum(1)
-        means = np.asarray(state.means)[used]
-        return {
-            "occupied": {"components": occupied(state.components)},
-            "concentration": {"components": float(state.component_concentration)},
-            "augmented": {"rows": float(state.augmented)} if self._data.limits else {},
-            "weight": {str(rank): weight for rank, weight in enumerate(largest, 1)},
-            "weighted_mean": dict(zip(self._names, shares @ means, strict=True)),
-            "weighted_variance": dict(zip(self._names, shares @ variances, strict=True)),
-        }

@@ -1,8 +1,8 @@
-"""The sampler for p(covariates) f(outcome | covariates) p(other columns | both).
+"""The sweep for p(covariates) f(outcome | covariates) p(other columns | both).
 
 The sequential regressions hold every column's latent variables, in that order, and enforce the
-rules. The analysis f takes the place of the outcome's regression. Another kernel may take the place
-of the covariates' regressions: it proposes their gaps, and the other two factors accept them.
+rules. The analysis f takes the place of the outcome's regression. Another sampler may take the
+place of the covariates' regressions: it proposes their gaps, and the other two factors accept them.
 """
 
 from collections.abc import Callable
@@ -12,29 +12,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import numpyro
-import numpyro.distributions as dist
 from jax.scipy.linalg import solve_triangular
-from jax.tree_util import Partial
 from jaxtyping import Array
-from numpyro import handlers
 
-from imputax.models._analysis.families import Normal
-from imputax.models._analysis.model import AnalysisParameters, AnalysisPrior, analysis
+from imputax.models._analysis.model import AnalysisPrior
 from imputax.models._sequential_regression.model import SequentialRegressionPrior
 
-from .._analysis.covariates import CovariateModel, Translation
+from .._analysis.covariates import CovariateModel
 from .._analysis.outcome import FittedOutcome, Outcome
 from .._analysis.parameter_steps import Sample, draw_random_effects, update_parameters
-from .._core.kernel import Arrays, GibbsKernel, Quantities, named, replaced
 from .._core.random import Key, normal, repeat
 from . import kernel, ruled_kernel
 from .covariate_steps import move_covariates, move_covariates_alone
 from .ruled_kernel import RuledRegressionData, RuledRegressionState, regressions_of, table_of
 from .state import SequentialRegressionData, SequentialRegressionState
-
-COVARIATES = "covariates"  # the scope of the other kernel's sites
 
 
 class AnalysisState(NamedTuple):
@@ -48,18 +39,22 @@ class AnalysisState(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Duties:
-    """What is left to the regressions. With neither duty they only hold the latent variables."""
+class RegressionSteps:
+    """Which of the regressions' own steps a sweep needs.
 
-    fitting: bool = True  # some column has a regression, or some rule links columns
-    filling: bool = True  # they move some gap
+    If the analysis and another sampler model every column, neither is needed. The regressions'
+    state then only stores the latent variables from which the analysis's design is computed.
+    """
+
+    fits_parameters: bool = True  # some column has a regression, or some rule links columns
+    moves_gaps: bool = True  # some gap is drawn by the regressions
 
 
 class AnalysisData(NamedTuple):
     table: SequentialRegressionData | RuledRegressionData
     outcome: Outcome | None
     covariates: CovariateModel | None
-    duties: Duties
+    needs: RegressionSteps
 
 
 def sweep(
@@ -83,9 +78,9 @@ def sweep(
         given = _sample(state, data), data.outcome.family, prior[1]
         state = state._replace(analysis=update_parameters(keys[2], state.analysis, *given))
     regressions, table = regressions_of(state.table), table_of(data.table)
-    if data.duties.fitting:
+    if data.needs.fits_parameters:
         regressions = kernel.sweep(keys[3], regressions, table, prior[0], _fitted(state, data))
-    elif data.duties.filling:
+    elif data.needs.moves_gaps:
         regressions = kernel.move_rows(keys[3], regressions, table, _fitted(state, data))
     return _with_means(with_regressions(state, regressions), data)
 
@@ -142,7 +137,7 @@ def _with_covariates(
 ) -> AnalysisState:
     assert data.covariates
     given = state.table, data.table, _fitted(state, data), data.covariates
-    move: Callable = move_covariates if data.duties.fitting else move_covariates_alone
+    move: Callable = move_covariates if data.needs.fits_parameters else move_covariates_alone
     covariates, table = move(partial(step, key), state.covariates, *given)
     return state._replace(table=table, covariates=covariates)
 
@@ -161,7 +156,7 @@ def _sample(state: AnalysisState, data: AnalysisData) -> Sample:
 
 
 def _with_means(state: AnalysisState, data: AnalysisData) -> AnalysisState:
-    if state.means is None or data.outcome is None or not data.duties.filling:
+    if state.means is None or data.outcome is None or not data.needs.moves_gaps:
         return state
     fitted = FittedOutcome(
         data.outcome._replace(members=data.outcome.members.ravel()), state.analysis
@@ -169,159 +164,3 @@ def _with_means(state: AnalysisState, data: AnalysisData) -> AnalysisState:
     return state._replace(
         means=fitted.predictor(*_rows(state, data)[1:]).reshape(state.means.shape)
     )
-
-
-class AnalysisGibbs(GibbsKernel):
-    """The sampler for a table whose imputation model holds an analysis.
-
-    Args:
-        regressions: the sequential kernel, whose equations leave out what the next two model.
-        outcome: the analysis, with `members` in the table's order.
-        covariates: the kernel of the covariates, if the regressions do not model them.
-        translation: the way from its cells to the regressions' latent variables.
-        prior: the analysis's hyperparameters.
-    """
-
-    _sweep = staticmethod(sweep)
-    _fill = staticmethod(fill)
-
-    def __init__(
-        self,
-        regressions: kernel.SequentialRegressionGibbs,
-        outcome: Outcome | None,
-        covariates: GibbsKernel | None = None,
-        translation: Translation | None = None,
-        prior: AnalysisPrior | None = None,
-    ) -> None:
-        self._regressions, self._outcome, self._covariates = regressions, outcome, covariates
-        self._prior = regressions._prior, prior or AnalysisPrior()
-        self._is_set_by_shapes = covariates is None  # type: ignore[misc]
-        model = None
-        if covariates and translation:
-            slots: Any = regressions._slots
-            rows: Any = regressions._in_blocks(np.arange(len(slots)))
-            steps = covariates._weighted, Partial(covariates._fill)
-            model = CovariateModel(
-                *steps, covariates._data, covariates._prior, translation, rows, slots
-            )
-        if outcome:
-            members: Any = regressions._in_blocks(np.asarray(outcome.members))
-            outcome = outcome._replace(members=members)
-        duties, table = Duties(), regressions._data
-        if model and outcome and isinstance(table, SequentialRegressionData):
-            fitting = bool(table.equations.allowed.any())
-            duties = Duties(fitting, fitting or bool(table.blocks.most_moves.any()))
-        self._data = AnalysisData(table, outcome, model, duties)
-
-    @property
-    def model(self) -> Callable[..., None]:
-        """The NumPyro model. The regressions give a standard normal to each latent variable that
-        has no equation, and a factor takes that away again. Under another kernel, the covariates'
-        latent variables are those that its cells translate to.
-        """
-        equations, outcome, utilities = (
-            self._regressions._equations,
-            self._outcome,
-            len(self._regressions._equations.levels),
-        )
-        has_base = ~equations.allowed[0] & (np.arange(len(equations.columns)) >= utilities)
-        if outcome:
-            has_base[outcome.family.place] = True
-
-        def compatible_model() -> None:
-            if self._covariates:
-                handlers.scope(self._covariates.model, COVARIATES)()
-            latents = self._regressions.model().T
-            numpyro.factor("without_equations", -dist.Normal().log_prob(latents[has_base]).sum())
-            if outcome:
-                rows = latents, equations.indicators(latents), equations.values(latents)
-                clusters = outcome.members, len(outcome.movable)
-                analysis(outcome.design, outcome.family, *rows, *clusters, self._prior[1])
-
-        return compatible_model
-
-    def _start(self, key: Key) -> AnalysisState:
-        table, outcome = self._regressions._start(key), self._outcome
-        covariates = self._covariates._start(key) if self._covariates else None
-        if outcome is None:
-            return AnalysisState(table, None, covariates, None)
-        floats, random = jax.dtypes.canonicalize_dtype(float), outcome.design.random
-        arrays: list[Any] = [
-            np.zeros(outcome.linearised.shape[1]),
-            np.ones(outcome.family.nuisance_shape),
-        ]
-        if random is not None:
-            size = random.rotation.shape[1]
-            # Slopes start alike. A cluster's slope and imputed covariate could else both take the
-            # wrong sign, and hold each other there.
-            sds = np.r_[0.5, [0.01] * (size - 1)]
-            arrays += [sds**2, np.diag(1 / sds), np.zeros((len(outcome.movable), size))]
-        means = np.zeros(self._data.outcome.members.shape, floats)
-        parameters = AnalysisParameters(*(array.astype(floats) for array in arrays))
-        return AnalysisState(
-            table, parameters, covariates, means if isinstance(outcome.family, Normal) else None
-        )
-
-    def _sites(self, state: AnalysisState) -> dict[str, Any]:
-        sites = self._regressions._sites(state.table) | {"means": state.means}
-        sites |= state.analysis._asdict() if self._outcome else {}
-        for name, value in (
-            self._covariates._sites(state.covariates) if self._covariates else {}
-        ).items():
-            sites[f"{COVARIATES}/{name}"] = value
-        return {name: value for name, value in sites.items() if value is not None}
-
-    def _state(self, sites: dict[str, Any]) -> AnalysisState:
-        sites = dict(sites)
-        parameters = AnalysisParameters(
-            *(sites.pop(name, None) for name in AnalysisParameters._fields)
-        )
-        scoped = {name.partition("/")[2]: sites.pop(name) for name in [*sites] if "/" in name}
-        covariates, means = (
-            self._covariates and self._covariates._state(scoped),
-            sites.pop("means", None),
-        )
-        return AnalysisState(
-            self._regressions._state(sites), self._outcome and parameters, covariates, means
-        )
-
-    def _table(self, state: AnalysisState) -> tuple[np.ndarray, np.ndarray]:
-        return self._regressions._table(state.table)
-
-    def _compilable_table(self) -> Partial | None:
-        return Partial(lambda state, _: self._regressions._cells(state.table))
-
-    def _monitor(self, state: AnalysisState) -> Quantities:
-        covariates = self._covariates._monitor(state.covariates) if self._covariates else {}
-        return self._regressions._monitor(state.table) | covariates
-
-    def _parameters(self, state: AnalysisState) -> Arrays:
-        parts = {
-            "table": self._regressions._parameters(state.table),
-            "analysis": named(state.analysis),
-        }
-        if self._covariates:
-            parts[COVARIATES] = self._covariates._parameters(state.covariates)
-        return {
-            f"{part}.{path}": array
-            for part, arrays in parts.items()
-            for path, array in arrays.items()
-        }
-
-    def _adopt(self, state: AnalysisState, parameters: Arrays) -> AnalysisState:
-        def of(part: str) -> Arrays:
-            paths = (path.partition(".") for path in parameters)
-            return {
-                rest: parameters[first + dot + rest] for first, dot, rest in paths if first == part
-            }
-
-        covariates = None
-        if self._covariates:  # adopting may change its data
-            covariates = self._covariates._adopt(state.covariates, of(COVARIATES))
-            model = self._data.covariates._replace(data=self._covariates._data)
-            self._data = self._data._replace(covariates=model)
-        table = self._regressions._adopt(state.table, of("table"))
-        self._data = self._data._replace(table=self._regressions._data)
-        return AnalysisState(
-            table, replaced(state.analysis, of("analysis")), covariates, state.means
-        )

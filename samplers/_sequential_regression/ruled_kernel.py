@@ -3,7 +3,7 @@
 A sweep moves the gaps that the rules read, and then holds them still through an ordinary sweep.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,8 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._blocks.forms import map_each
 from imputax.models._constraints.skips import sample_blank_rates
-from imputax.models._sequential_regression.clusters import Clustering
-from imputax.models._sequential_regression.equations import Equations
 from imputax.models._sequential_regression.limits import Limits
 from imputax.models._sequential_regression.model import SequentialRegressionPrior
 from imputax.models._sequential_regression.rules import RowRules
@@ -24,11 +22,13 @@ from imputax.models._sequential_regression.rules import RowRules
 from .._analysis.outcome import FittedOutcome
 from .._constraints.skips import Answers, draw_blank_rates
 from .._core.conditioning import Recorded
-from .._core.kernel import Arrays, Quantities, replaced
 from .._core.random import Key, repeat
+from .._core.sampler import Arrays, all_but, replaced
+from .._core.sites import Sites
 from . import kernel
 from .row_steps import Regressions
 from .ruled_step import RuledBlocks, RuledRows, move_ruled_gaps
+from .sampler import RegressionSampler
 from .state import SequentialRegressionData, SequentialRegressionState
 
 RULED_STEPS_A_JUMP = 4  # for new rows
@@ -118,131 +118,133 @@ def fill(key: Key, state: RuledRegressionState, data: RuledRegressionData) -> Ru
     return repeat(settle, key, state, kernel.JUMPS)
 
 
-class RuledRegressionGibbs(kernel.SequentialRegressionGibbs):
-    """The sampler for the sequential model times the factor that `RowRules` describes.
+def with_rules(
+    regressions: RegressionSampler,
+    rules: RowRules,
+    amounts: Float[np.ndarray, "amounts rows"],
+    is_gap: Bool[np.ndarray, "nominal+amounts rows"],
+    answers: Answers,
+    *,
+    limits: Limits | None = None,
+    is_held: Any = False,
+) -> RegressionSampler:
+    """Return the sampler for the sequential model times the factor that `RowRules` describes.
 
     Args:
-        codes: as for the plain kernel, but with the ruled gaps filled so as to meet the rules.
-        values: likewise.
-        equations: the columns, their sequence and the terms.
+        regressions: the plain sampler, for a table whose ruled gaps are filled to meet the rules.
         rules: the rules.
-        amounts: amounts × rows, as those values record them.
+        amounts: amounts × rows, as that table records them.
         is_gap: which cells are gaps, in the ruled nominal columns and then in the amounts.
         answers: what each row shows of each set of follow-ups.
         limits: what derived columns say of the gaps, with the rows in the table's order.
         is_held: the ruled columns, in the same order as `is_gap`, that another step moves.
-        prior: the hyperparameters.
-        least_rows: the number of rows to make room for.
-        clustering: the rows' clusters and strata.
     """
+    observed = np.where(is_gap[len(rules.codes) :], np.nan, amounts)
+    data = _ruled_data(regressions, rules, observed, is_gap, answers, limits, is_held)
+    first_amounts = regressions.rows.in_blocks(amounts)
 
-    _sweep = staticmethod(sweep)  # type: ignore[assignment]
-    _fill = staticmethod(fill)  # type: ignore[assignment]
-    _row_sites = ("latents", "amounts", "applies")
-
-    def __init__(
-        self,
-        codes: np.ndarray,
-        values: np.ndarray,
-        equations: Equations,
-        rules: RowRules,
-        amounts: Float[np.ndarray, "amounts rows"],
-        is_gap: Bool[np.ndarray, "nominal+amounts rows"],
-        answers: Answers,
-        *,
-        limits: Limits | None = None,
-        is_held: Any = False,
-        prior: SequentialRegressionPrior | None = None,
-        least_rows: int = 0,
-        clustering: Clustering | None = None,
-    ) -> None:
-        super().__init__(
-            codes, values, equations, prior=prior, least_rows=least_rows, clustering=clustering
-        )
-        nominal, ordered = len(rules.codes), len(rules.ordered)
-        self._observed = np.where(is_gap[nominal:], np.nan, amounts)
-        self._answers, self._first_amounts = answers, self._in_blocks(amounts)
-
-        # With no bounds and no moves, the ordinary steps leave a latent variable as it is.
-        table, is_moved = self._data, self._in_blocks(is_gap[nominal : nominal + ordered])
-        for ends in (table.blocks.low, table.blocks.high):
-            ends[:, rules.ordered] = np.where(is_moved, np.nan, ends[:, rules.ordered])
-        groups, signs = _groups(np.asarray(rules.sums[:, 1:]), is_gap[nominal + ordered :])
-        is_moving = is_gap & ~np.reshape(is_held, (-1, 1))
-        arrays = is_moving[: nominal + ordered], np.pad(groups, ((nominal, 0), (0, 0))), signs
-        given, is_open = (self._in_blocks(np.asarray(each).T).mT for each in answers[:2])
-        answered = Answers._make((given, is_open, np.tile(answers.learned, (len(given), 1))))
-        self._limits = limits
-        if limits:  # the rows that fill up the last blocks have no limits
-            is_real = self._data.blocks.is_real[:, None, None]
-            limits = jax.tree.map(self._in_blocks, limits)
-            limits = limits._replace(ends=np.where(is_real, limits.ends, np.nan))
-        by_block = map(self._in_blocks, (*arrays, self._observed))
-        blocks = RuledBlocks._make((*by_block, answered, limits))
-        self._data = RuledRegressionData(table, rules, blocks)
-
-    @property
-    def model(self) -> Callable[..., Any]:
-        """The NumPyro model, with the rules' factor. An observed total of continuous parts has
-        probability zero under it, and the sampler draws from the limit of narrow intervals.
-        """
-        regressions, rules, equations = super().model, self._data.rules, self._equations
-
-        def ruled_regression() -> Array:
-            latents = regressions().T
-            rates = sample_blank_rates(len(self._answers.learned))
-            parts = rules.recorded(
-                rules.unrounded(latents[len(equations.levels) + rules.ordered])[0]
-            )
-            amounts = rules.with_totals(parts, self._observed)
-            allowed, applies = rules.evaluate(
-                equations.indicators(latents), amounts, self._observed
-            )
-            if self._limits:
-                allowed &= self._limits.hold(rules.readings(equations.indicators(latents), amounts))
-            answers = self._answers.log_likelihood(rates, applies.T)
-            numpyro.factor("rules", jnp.where(allowed, answers, -jnp.inf).sum())
-            return latents.T
-
-        return ruled_regression
-
-    def _adopt(self, state: Any, parameters: Arrays) -> Any:
-        """New rows may have limits where the fitted ones had none, and so had the plain kernel."""
-        plain = {path.removeprefix("regressions."): array for path, array in parameters.items()}
-        regressions = super()._adopt(state.regressions, plain)
-        return replaced(state._replace(regressions=None), parameters)._replace(
-            regressions=regressions
+    def start(key: Key) -> RuledRegressionState:
+        floats = jax.dtypes.canonicalize_dtype(float)
+        rates: Any = np.where(answers.learned, 0.5, 1).astype(floats)
+        return RuledRegressionState(
+            regressions=regressions.start(key),
+            blank_rates=rates,
+            amounts=first_amounts.astype(floats),
+            applies=data.blocks.answers.given.mT,
         )
 
-    def _with_open_effects(self, is_open: np.ndarray) -> Any:
-        return self._data._replace(table=kernel.with_open_effects(self._data.table, is_open))
+    def adopt(state: Any, data: RuledRegressionData, fitted: Arrays) -> tuple[Any, Any]:
+        # New rows may have limits where the fitted ones had none, and so had the plain sampler.
+        plain = {path.removeprefix("regressions."): array for path, array in fitted.items()}
+        adopted, table = regressions.adopt(state.regressions, data.table, plain)
+        ruled = replaced(state._replace(regressions=None), fitted)
+        return ruled._replace(regressions=adopted), data._replace(table=table)
 
-    def _start(self, key: Key) -> Any:
-        floats, blocks = jax.dtypes.canonicalize_dtype(float), self._data.blocks
-        rates = np.where(self._answers.learned, 0.5, 1).astype(floats)
-        arrays = rates, self._first_amounts.astype(floats), blocks.answers.given.mT
-        return RuledRegressionState._make((super()._start(key), *arrays))
+    return replace(
+        regressions,
+        data=data,
+        start=start,
+        sweep=sweep,
+        fill=fill,
+        monitor=lambda state: regressions.monitor(state.regressions),
+        parameters=all_but(("latents", "amounts", "applies")),
+        adopt=adopt,
+        sites=_sites(regressions.sites, data, observed, answers, limits),
+    ).with_cells(lambda state: regressions.device_cells(state.regressions, None))
 
-    def _sites(self, state: Any) -> dict[str, Any]:
-        """Also carry the amounts and where follow-ups apply, which follow from the sites."""
-        ruled = {name: getattr(state, name) for name in state._fields[1:]}
-        return super()._sites(state.regressions) | ruled
 
-    def _state(self, sites: dict[str, Any]) -> Any:
-        plain = super()._state(
-            {n: sites[n] for n in SequentialRegressionState._fields if n in sites}
-        )
-        return RuledRegressionState(plain, *(sites[n] for n in RuledRegressionState._fields[1:]))
+def _ruled_data(
+    regressions: RegressionSampler,
+    rules: RowRules,
+    observed: np.ndarray,
+    is_gap: np.ndarray,
+    answers: Answers,
+    limits: Limits | None,
+    is_held: Any,
+) -> RuledRegressionData:
+    """Cut what the rules read of each row into the regressions' blocks."""
+    table, in_blocks = regressions.data, regressions.rows.in_blocks
+    nominal, ordered = len(rules.codes), len(rules.ordered)
 
-    def _recorded(self) -> dict[str, Recorded]:
-        is_tied = bool(np.asarray(self._data.rules.sums).size)
-        return {"latents": super()._recorded()["latents"]._replace(is_tied=is_tied)}
+    # With no bounds and no moves, the ordinary steps leave a latent variable as it is.
+    is_moved = in_blocks(is_gap[nominal : nominal + ordered])
+    low, high = table.blocks.low.copy(), table.blocks.high.copy()
+    for ends in (low, high):
+        ends[:, rules.ordered] = np.where(is_moved, np.nan, ends[:, rules.ordered])
+    table = table._replace(blocks=table.blocks._replace(low=low, high=high))
 
-    def _cells(self, state: Any) -> tuple[Any, Any]:
-        return super()._cells(state.regressions)
+    groups, signs = _groups(np.asarray(rules.sums[:, 1:]), is_gap[nominal + ordered :])
+    is_moving = is_gap & ~np.reshape(is_held, (-1, 1))
+    arrays = is_moving[: nominal + ordered], np.pad(groups, ((nominal, 0), (0, 0))), signs, observed
+    given, is_open = (in_blocks(np.asarray(each).T).mT for each in answers[:2])
+    answered = Answers._make((given, is_open, np.tile(answers.learned, (len(given), 1))))
+    if limits:  # the rows that fill up the last blocks have no limits
+        is_real = table.blocks.is_real[:, None, None]
+        limits = jax.tree.map(in_blocks, limits)
+        limits = limits._replace(ends=np.where(is_real, limits.ends, np.nan))
+    blocks = RuledBlocks._make((*map(in_blocks, arrays), answered, limits))
+    return RuledRegressionData(table=table, rules=rules, blocks=blocks)
 
-    def _monitor(self, state: Any) -> Quantities:
-        return super()._monitor(state.regressions)
+
+def _sites(
+    plain: Sites,
+    data: RuledRegressionData,
+    observed: Any,
+    answers: Answers,
+    limits: Limits | None,
+) -> Sites:
+    """Add the rules' factor to the model. The sites also carry the amounts and what applies.
+
+    An observed total of continuous parts has probability zero under that model, and the sampler
+    draws from the limit of narrow intervals.
+    """
+    rules, equations, ruled = data.rules, data.table.equations, RuledRegressionState._fields[1:]
+
+    def ruled_regression() -> Array:
+        assert plain.model
+        latents = plain.model().T
+        rates = sample_blank_rates(len(answers.learned))
+        parts = rules.recorded(rules.unrounded(latents[len(equations.levels) + rules.ordered])[0])
+        amounts = rules.with_totals(parts, observed)
+        allowed, applies = rules.evaluate(equations.indicators(latents), amounts, observed)
+        if limits:
+            allowed &= limits.hold(rules.readings(equations.indicators(latents), amounts))
+        logs = answers.log_likelihood(rates, applies.T)
+        numpyro.factor("rules", jnp.where(allowed, logs, -jnp.inf).sum())
+        return latents.T
+
+    def to_state(sites: dict[str, Any]) -> RuledRegressionState:
+        own = {name: sites[name] for name in SequentialRegressionState._fields if name in sites}
+        return RuledRegressionState(plain.to_state(own), **{name: sites[name] for name in ruled})
+
+    def of_state(state: RuledRegressionState) -> dict[str, Any]:
+        return plain.of_state(state.regressions) | {name: getattr(state, name) for name in ruled}
+
+    def recorded() -> dict[str, Recorded]:
+        is_tied = bool(np.asarray(rules.sums).size)
+        return {"latents": plain.recorded()["latents"]._replace(is_tied=is_tied)}
+
+    return Sites(model=ruled_regression, to_state=to_state, of_state=of_state, recorded=recorded)
 
 
 def _groups(

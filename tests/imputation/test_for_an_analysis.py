@@ -256,8 +256,9 @@ def test_a_skewed_covariate_in_groups_is_modelled_on_a_normal_scale():
     data = FULL[["y", "z"]].assign(x=rng.gamma(2, size=ROWS) - 2, school=np.arange(ROWS) // 20)
     data.loc[rng.random(ROWS) < 0.4, "x"] = np.nan
     plan = planned(data, ix.Analysis("y ~ z + x", groups="school", slopes="x")).plan
-    covariates = plan.resolved.sampler(plan.table, None)._covariates._encoding
-    scores = pd.Series(covariates.values[:, covariates.numeric.index(covariates.by_name["x"])])
+    rows = plan.resolved.sampler(plan.table, None).data.covariates.data
+    (values,) = np.asarray(rows.valid[0].values)  # x is the one column that is not fixed
+    scores = pd.Series(values[data.x.notna()])
     assert data.x.skew() > 1.2
     assert abs(scores.skew()) < 0.3  # three standard errors
 
@@ -305,12 +306,10 @@ def test_the_samplers_design_spans_the_formulas(formula):
         band=rng.choice(["(0,10]", "(10,20]"], ROWS),
     )
     plan = planned(data, formula).plan
-    kernel = plan.resolved.sampler(plan.table, None)
-    latents, equations = (
-        kernel._regressions._rows(kernel._regressions._first_latents).T,
-        kernel._regressions._equations,
-    )
-    ours = kernel._outcome.design.matrix(
+    sampler = plan.resolved.sampler(plan.table, None)
+    latents = sampler.sites.of_state(sampler.start(None))["latents"].T
+    equations = sampler.data.table.equations
+    ours = sampler.data.outcome.design.matrix(
         np.asarray(equations.indicators(latents)), np.asarray(equations.values(latents))
     ).T
     theirs = plan.model.analysis._parsed(data.columns).matrices(data)[1].matrix.assign(one=1.0)
@@ -384,21 +383,21 @@ def test_an_analysis_checks_its_settings(settings, message):
         ix.Analysis("y ~ x", **settings)
 
 
-def kernel_of(plan):
+def sampler_of(plan):
     return plan.resolved.sampler(plan.table, plan.region)
 
 
 def test_a_stratum_without_events_has_none():
     data = DATA.assign(sex=FULL.sex, time=FULL.y.abs(), status=1 + (FULL.sex == "m") * (FULL.z > 0))
     strata = planned(data, "Surv(time, status) ~ x", by=("sex",)).strata
-    assert not kernel_of(strata["f"])._outcome.family.status.any()
-    assert kernel_of(strata["m"])._outcome.family.status.any()
+    assert not sampler_of(strata["f"]).data.outcome.family.status.any()
+    assert sampler_of(strata["m"]).data.outcome.family.status.any()
 
 
 def test_groups_go_with_a_covariate_that_makes_the_strata():
     data = DATA.assign(sex=FULL.sex, school=np.arange(ROWS) % 30)
     strata = planned(data, ix.Analysis("y ~ x + sex", groups="school"), by=("sex",)).strata
-    assert kernel_of(strata["f"])._outcome.design.fixed.rotation.shape[1] == 2
+    assert sampler_of(strata["f"]).data.outcome.design.fixed.rotation.shape[1] == 2
 
 
 def test_a_dummy_may_be_the_outcome_and_a_count_may_lack_a_logarithm():

@@ -23,7 +23,7 @@ from imputax._engine import run_chains as _run
 from imputax._settings.base import Model
 from imputax._settings.sequential_regression import specification
 from imputax._table import limits
-from imputax.samplers import GibbsKernel
+from imputax.samplers import Sampler
 from tests.conftest import assert_keeps_promises
 
 pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
@@ -33,33 +33,23 @@ class NoiseState(NamedTuple):
     seed: int
 
 
-class NoiseKernel(GibbsKernel):
-    model = _data = _prior = None
-    _sweep = staticmethod(lambda key, state, data, prior: NoiseState(state.seed + 1))
-
-    def __init__(self, table):
-        self.table = table
-
-    def _start(self, key):
-        return NoiseState(np.int32(0))
-
-    def _table(self, state):
-        rng, codes, values = (
-            np.random.default_rng(int(state.seed)),
-            self.table.codes,
-            self.table.values,
-        )
-        wild = rng.standard_t(2, values.shape), rng.integers(0, self.table.levels or 1, codes.shape)
-        return np.where(codes < 0, wild[1], codes), np.where(np.isnan(values), wild[0], values)
+def next_seed(key, state, data, prior):
+    return NoiseState(state.seed + 1)
 
 
 @dataclass(frozen=True)
 class Noise(Model):
-    def _resolved(self, table):
-        return self
+    def sampler(self, table, region, sizes=None):
+        return Sampler(
+            start=lambda key: NoiseState(np.int32(0)),
+            sweep=next_seed,
+            cells=lambda state: self.cells(table, state),
+        )
 
-    def _kernel(self, table, region, sizes=None):
-        return NoiseKernel(table)
+    def cells(self, table, state):
+        rng, codes, values = np.random.default_rng(int(state.seed)), table.codes, table.values
+        wild = rng.standard_t(2, values.shape), rng.integers(0, table.levels or 1, codes.shape)
+        return np.where(codes < 0, wild[1], codes), np.where(np.isnan(values), wild[0], values)
 
 
 NOISE = Noise()
@@ -141,7 +131,7 @@ def test_values_that_differ_by_rounding_error_alone_are_imputed(residue):
 
 
 def test_a_draw_that_is_not_finite_is_an_error_and_not_a_gap(monkeypatch):
-    monkeypatch.setattr(NoiseKernel, "_table", lambda k, _: (k.table.codes, k.table.values))
+    monkeypatch.setattr(Noise, "cells", lambda _, table, state: (table.codes, table.values))
     with pytest.raises(ix.SamplingError, match="not finite"):
         impute(pd.DataFrame({"x": [*np.linspace(0.1, 7, 30), np.nan]}))
 

@@ -10,7 +10,7 @@ import pytest
 import imputax as ix
 from imputax._cli.app import main
 from imputax._convergence import schedule as _schedule
-from imputax.samplers import SequentialRegressionGibbs
+from imputax.samplers._sequential_regression import sampler as regressions
 from tests.conftest import assert_keeps_promises, make_survey
 
 FORMULA = "np.log(wage) ~ age + sex + degree"
@@ -121,13 +121,13 @@ def test_a_saved_run_goes_on_as_an_unbroken_one_would(survey, tmp_path):
 
 
 def test_a_chain_that_goes_non_finite_is_an_error(survey, monkeypatch):
-    start = SequentialRegressionGibbs._start
+    start = regressions._start
 
-    def poisoned(kernel, key):
-        state = start(kernel, key)
+    def poisoned(*arguments):
+        state = start(*arguments)
         return state._replace(residual_sds=np.nan * state.residual_sds)
 
-    monkeypatch.setattr(SequentialRegressionGibbs, "_start", poisoned)
+    monkeypatch.setattr(regressions, "_start", poisoned)
     with pytest.raises(ix.SamplingError, match="not finite"):
         ix.impute(survey, progress=False)
 

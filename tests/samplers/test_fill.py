@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 
 from imputax import models, samplers
-from imputax.models._conditional_mixture.model import ranks_of
 from imputax.samplers._core.chains import fill_rows
 from imputax.samplers._multilevel.weighted_steps import codes_of
 from tests.exactness import key_of, narrow, simulate, too_far
@@ -29,19 +28,11 @@ FIXED = conditional.FIXED._replace(
 )
 
 
-class Conditional(samplers.ConditionalMixtureGibbs):
-    """With the two members that `impute` has its own kernel for."""
-
-    _fill = staticmethod(samplers._conditional_mixture.kernel.fill)
-
-    def _table(self, state):
-        ranks = ranks_of(state.values, self._data.cutoffs)
-        return np.hstack([state.codes, ranks]), np.asarray(state.values)[:, :1]
-
-
 def conditional_kernel(codes, values):
     ordinal = {"ranks": codes[:, 1:], "cutoffs": conditional.CUTOFFS}
-    return Conditional(codes[:, :1], values, [3], FIXED, 4, **ordinal, **conditional.EXTENDED)
+    return samplers.ConditionalMixtureGibbs(
+        codes[:, :1], values, [3], FIXED, 4, **ordinal, **conditional.EXTENDED
+    )
 
 
 # By name: the numbers of categorical and numeric columns, and the kernel for such a table.
@@ -75,8 +66,10 @@ KERNELS = {
 
 def state_from(kernel, seed):
     """A draw from the kernel's model, as its state."""
-    start = kernel._sites(kernel._start(key_of(0)))
-    return kernel._state(start | narrow(jax.jit(lambda: simulate(kernel.model, key_of(seed)))()))
+    start = kernel.sampler.sites.of_state(kernel.sampler.start(key_of(0)))
+    return kernel.sampler.sites.to_state(
+        start | narrow(jax.jit(lambda: simulate(kernel.model, key_of(seed)))())
+    )
 
 
 def blanked(codes, values, share=0.4):
@@ -109,9 +102,11 @@ def test_filled_rows_are_distributed_as_before_blanking(name):
     (categorical, numeric), kernel_for = KERNELS[name]
     blank = kernel_for(np.full((ROWS, categorical), -1), np.full((ROWS, numeric), np.nan))
     states = [state_from(blank, seed) for seed in (1, 2)]
-    before = blank._table(states[0])
-    draws = [*map(blank._parameters, states)]
-    right, wrong = fill_rows(kernel_for(*blanked(*before)), draws, np.random.SeedSequence(0))
+    before = blank.sampler.cells(states[0])
+    draws = [*map(blank.sampler.parameters, states)]
+    right, wrong = fill_rows(
+        kernel_for(*blanked(*before)).sampler, draws, np.random.SeedSequence(0)
+    )
     extra = (FIXED.codes, FIXED.values) if name == "conditional mixture" else ()
     assert not too_far(z_scores(before, right, *extra))
     assert too_far(z_scores(before, wrong, *extra))
@@ -137,12 +132,18 @@ def test_so_are_the_rows_of_new_clusters_with_their_effects_and_covariances():
 
     blank = kernel_for(np.full((ROWS, 2), -1), np.full((ROWS, 2), np.nan))
     states = [state_from(blank, seed) for seed in (1, 2)]
-    before = blank._table(states[0])
-    assert (before[0] == codes_of(states[0][0], blank._data.layers[0]).T).all()
+    before = blank.sampler.cells(states[0])
+    assert (before[0] == codes_of(states[0][0], blank.sampler.data.layers[0]).T).all()
     draws = [
-        {path: array for path, array in blank._parameters(state).items() if "factors" not in path}
+        {
+            path: array
+            for path, array in blank.sampler.parameters(state).items()
+            if "factors" not in path
+        }
         for state in states
     ]
-    right, wrong = fill_rows(kernel_for(*blanked(*before)), draws, np.random.SeedSequence(0))
+    right, wrong = fill_rows(
+        kernel_for(*blanked(*before)).sampler, draws, np.random.SeedSequence(0)
+    )
     assert not too_far(z_scores(before, right, time, cluster_size=4))
     assert too_far(z_scores(before, wrong, time, cluster_size=4))

@@ -1,14 +1,13 @@
-"""The analysis's sampler for an encoded table."""
+"""What the table adds to an analysis's sampler: the outcome's support, and the fitted clusters."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from jax.tree_util import Partial
 
-from imputax.samplers._core.kernel import Arrays
+from imputax.samplers._core.sampler import Arrays, Sampler
 from imputax.samplers._sequential_regression.analysis_kernel import (
-    AnalysisGibbs,
     AnalysisState,
     with_regressions,
 )
@@ -29,43 +28,38 @@ def clusters_of(groups: Hashable, table: Encoding) -> tuple[np.ndarray, np.ndarr
     return slots[:, 0].astype(np.int32), fitted
 
 
-class TableAnalysisGibbs(AnalysisGibbs):
-    """The sampler as `impute` runs it, which knows the outcome's support and the fitted clusters.
+def with_bounded_outcome(
+    sampler: Sampler, slots: np.ndarray, bounds: tuple[float, float]
+) -> Sampler:
+    """Move a normal outcome's imputations into its support, as the cells are read.
 
     Args:
-        *parts: as for `AnalysisGibbs`.
-        bounds: a normal outcome's support on its latent scale.
-        gaps: the rows that lack the outcome.
-        fitted: each cluster's number among the fitted ones, or −1.
+        sampler: the sampler under the analysis.
+        slots: where the rows that lack the outcome lie among the blocks' rows.
+        bounds: the outcome's support on its latent scale.
     """
+    if not len(slots) or not np.isfinite(bounds).any():
+        return sampler
 
-    def __init__(
-        self, *parts: Any, bounds: tuple[float, float], gaps: np.ndarray, fitted: np.ndarray
-    ) -> None:
-        super().__init__(*parts)
-        self._bounds, self._gaps, self._fitted = bounds, gaps, fitted
-        self._has_bounded_gaps = bool(len(gaps) and np.isfinite(bounds).any())
+    def cells(state: AnalysisState) -> tuple[np.ndarray, np.ndarray]:
+        regressions: Any = regressions_of(state.table)
+        latents, place = np.array(regressions.latents), sampler.data.outcome.family.place
+        blocks, rows = np.divmod(slots, latents.shape[2])
+        means, sd = np.asarray(state.means)[blocks, rows], float(state.analysis.nuisance[0]) ** -0.5
+        latents[blocks, place, rows] = within_bounds(
+            latents[blocks, place, rows], means, sd, bounds
+        )
+        return sampler.cells(with_regressions(state, regressions._replace(latents=latents)))
 
-    def _table(self, state: AnalysisState) -> tuple[np.ndarray, np.ndarray]:
-        if self._outcome and self._has_bounded_gaps:
-            regressions = regressions_of(state.table)
-            latents, place = np.array(regressions.latents), self._outcome.family.place
-            blocks, rows = np.divmod(self._regressions._slots[self._gaps], latents.shape[2])
-            means, sd = (
-                np.asarray(state.means)[blocks, rows],
-                float(state.analysis.nuisance[0]) ** -0.5,
-            )
-            latents[blocks, place, rows] = within_bounds(
-                latents[blocks, place, rows], means, sd, self._bounds
-            )
-            state = with_regressions(state, regressions._replace(latents=latents))  # type: ignore[arg-type]
-        return super()._table(state)
+    # JAX lacks the gamma and beta quantiles that the bounds need.
+    return replace(sampler, cells=cells, device_cells=None)
 
-    def _compilable_table(self) -> Partial | None:
-        """JAX lacks the gamma and beta quantiles that a bounded outcome needs."""
-        return None if self._has_bounded_gaps else super()._compilable_table()
 
-    def _adopt(self, state: AnalysisState, parameters: Arrays) -> AnalysisState:
-        """Give the clusters that were fitted their effects from the run."""
-        effects = {EFFECTS: parameters[EFFECTS][self._fitted]} if EFFECTS in parameters else {}
-        return super()._adopt(state, parameters | effects)
+def with_fitted_clusters(sampler: Sampler, fitted: np.ndarray) -> Sampler:
+    """Give new rows' clusters their effects from the run. `fitted` has their numbers there."""
+
+    def adopt(state: AnalysisState, data: Any, parameters: Arrays) -> tuple[Any, Any]:
+        effects = {EFFECTS: parameters[EFFECTS][fitted]} if EFFECTS in parameters else {}
+        return sampler.adopt(state, data, parameters | effects)
+
+    return replace(sampler, adopt=adopt)

@@ -5,14 +5,15 @@ Users do not name it. `impute` wraps their model in it, which then describes the
 
 from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from imputax.samplers import GibbsKernel
+from imputax.samplers import Sampler
 from imputax.samplers._analysis.outcome import Outcome
 from imputax.samplers._core.padded_sizes import Sizes
+from imputax.samplers._wrappers.analysis import analyse
 
 from ..._core.errors import DataError, listing
 from ..._core.names import check_present
@@ -33,7 +34,7 @@ from ..sequential_regression.specification import LENGTHS
 from ..support import require, require_kinds
 from .covariates import covariate_table, default_multilevel, translation
 from .design import DesignBuilder, DesignChoices
-from .kernel import TableAnalysisGibbs, clusters_of
+from .kernel import clusters_of, with_bounded_outcome, with_fitted_clusters
 from .outcome import OutcomeScale, family_of, hazard_edges, outcome_scale
 from .refusals import check_conditioning, check_rules
 from .roles import Roles
@@ -173,7 +174,7 @@ class AnalysisModel(Model):
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> GibbsKernel:
+    ) -> Sampler:
         assert self.choices
         roles, scale = Roles(self.analysis, table.origin, self.sums), self.scale
         latent = self.regressions._latent_table(table, region, sizes)
@@ -195,13 +196,16 @@ class AnalysisModel(Model):
         if scale and self.analysis.family == "gaussian":
             bounds = scale.bounds_within(latent.margin_of(scale.name).support)
             gaps = table.by_name[scale.name].gaps
-        parts: list[Any] = [self.regressions._kernel_of(latent, region), outcome]
+        regressions = self.regressions._sampler_of(latent, region)
         if self.modelled and self.covariates:
             covariates = covariate_table(table, self.modelled, self._covariate_margins(table))
             ranges = range_limits(table.origin, region.rules if region else ())
-            parts.append(self.covariates.sampler(covariates, None))
-            parts.append(translation(covariates, latent, ranges))
-        return TableAnalysisGibbs(*parts, bounds=bounds, gaps=gaps, fitted=fitted)
+            inner = self.covariates.sampler(covariates, None)
+            sampler = analyse(regressions, outcome, inner, translation(covariates, latent, ranges))
+        else:
+            sampler = analyse(regressions, outcome)
+        sampler = with_bounded_outcome(sampler, regressions.rows.slots[gaps], bounds)
+        return with_fitted_clusters(sampler, fitted)
 
     def _covariate_margins(self, table: Encoding) -> dict[Hashable, Margin]:
         """Return the margins that make the covariates normal, if their model is no mixture.

@@ -12,10 +12,10 @@ import pandas as pd
 from imputax.models import ConditionalMixturePrior, Fixed
 from imputax.models._blocks.layout import Design
 from imputax.models._conditional_mixture.neighbourhoods import MOST_COMPONENTS
-from imputax.samplers import GibbsKernel
+from imputax.samplers import Sampler
 from imputax.samplers._conditional_mixture.state import sizes_for_any
-from imputax.samplers._constraints.guard import GuardedGibbs
 from imputax.samplers._core.padded_sizes import Sizes
+from imputax.samplers._wrappers.rules import constrain
 
 from ..._core.errors import DataError, listing
 from ..._core.names import as_names
@@ -32,8 +32,7 @@ from ..fixed_columns import fixed_columns
 from ..interactions import as_interactions, interaction_positions
 from .arrays import ColumnPositions, as_fixed
 from .distance import neighbour_shares, select_columns
-from .guarded import guarded_steps
-from .kernel import PartsGibbs, Structure, part_sizes
+from .kernel import Structure, part_sizes, table_sampler
 from .parts import Part, split_parts
 from .posterior import Posterior
 
@@ -219,14 +218,12 @@ class ConditionalMixture(SingleMixture):
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> GibbsKernel:
+    ) -> Sampler:
         assert self.components
         fixed_columns(table, self.fixed)
         layout = (self._structure(table.origin), self._fixed(table))
-        kernel = PartsGibbs(table, *layout, self.components, self.prior, sizes)
-        if isinstance(region, GuardedRegion):
-            return GuardedGibbs(kernel, guarded_steps(kernel), region.guard())
-        return kernel
+        sampler = table_sampler(table, *layout, self.components, self.prior, sizes)
+        return constrain(sampler, region.guard()) if isinstance(region, GuardedRegion) else sampler
 
     def _structure(self, table: Encoding) -> Structure:
         terms = (

@@ -1,6 +1,8 @@
-"""The 4MC kernel for a table: its columns sorted into row and cluster levels, and back again."""
+"""The 4MC sampler for a table: its columns sorted into row and cluster levels, and back again."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,10 +14,15 @@ from imputax.models._blocks.outcomes import Coordinates
 from imputax.models._multilevel.classifications import EffectPlace, lay_out
 from imputax.samplers import MultilevelGibbs
 from imputax.samplers._blocks.patterns import pattern_sizes_for_any
-from imputax.samplers._constraints.guard import GuardedSteps
-from imputax.samplers._core.kernel import Arrays, Quantities, named
 from imputax.samplers._core.padded_sizes import Sizes, numbered, padded_length, round_up
-from imputax.samplers._multilevel.kernel import tight_move, tight_sweep
+from imputax.samplers._core.sampler import Arrays, Sampler, named, replaced
+from imputax.samplers._core.weighted import WeightedSteps
+from imputax.samplers._multilevel.kernel import (
+    tight_move,
+    tight_sweep,
+    weighted_move,
+    weighted_sweep,
+)
 from imputax.samplers._multilevel.state import MultilevelData, MultilevelState, needed_sizes
 from imputax.samplers._multilevel.weighted_steps import cells, place_cells
 
@@ -24,8 +31,7 @@ from ..._table.encoding import Encoding
 from .added_terms import Term
 from .cluster_level import observed_rows
 from .covariates import Covariate, design_matrix
-
-_TIGHT_SWEEP, _TIGHT_MOVE = Partial(tight_sweep), Partial(tight_move)
+from .monitored import monitored, responses_of
 
 
 class Clusters(NamedTuple):
@@ -42,7 +48,7 @@ class Clusters(NamedTuple):
 def layer_sizes(
     table: Encoding, varying: list[Column], groups: Sequence[Clusters], sizes: Sizes
 ) -> Sizes:
-    """Return the lengths that `TableGibbs` needs for this table."""
+    """Return the lengths that `table_sampler` needs for this table."""
     outcomes, classifications = _layers(table, varying, groups, sizes)
     responses = Coordinates.of(outcomes)
     needed = needed_sizes(
@@ -59,134 +65,105 @@ def layer_sizes_for_any(rows: int, numeric: int) -> Sizes:
     return pattern_sizes_for_any(rows, numeric) | {"clusters": round_up(rows)}
 
 
-class TableGibbs(MultilevelGibbs):
-    """The multilevel kernel as `impute` runs it, with parameters named for the table's columns."""
+def table_sampler(
+    table: Encoding,
+    design: list[Covariate],
+    varying: list[Column],
+    groups: Sequence[Clusters],
+    terms: Sequence[Term],
+    cluster_designs: Mapping[int, np.ndarray],
+    sizes: Sizes | None,
+    is_ruled: bool,
+    **settings: Any,
+) -> Sampler:
+    """Return the multilevel sampler, with its cells in the order of the table's columns.
 
-    def __init__(
-        self,
-        table: Encoding,
-        design: list[Covariate],
-        varying: list[Column],
-        groups: Sequence[Clusters],
-        terms: Sequence[Term],
-        cluster_designs: Mapping[int, np.ndarray],
-        sizes: Sizes | None,
-        **settings: Any,
-    ) -> None:
-        """`terms` follow the main effects in the design. `settings` go to `MultilevelGibbs`.
+    Args:
+        table: the encoded table.
+        design: the main effects.
+        varying: the columns that vary by row.
+        groups: the clusters, with their own columns.
+        terms: the terms that follow the main effects.
+        cluster_designs: by layer, what replaces the averages of the design in new rows' clusters.
+        sizes: the lengths to which the arrays are padded.
+        is_ruled: whether `moves` adds short steps, for rows that rules leave little room.
+        **settings: as for `MultilevelGibbs`.
+    """
+    layers, swaps = [varying, *(group.constant for group in groups)], _level_swaps(table)
+    code_places = [j for layer in layers for j in _positions(layer, table.categorical)]
+    value_places = [j for layer in layers for j in _positions(layer, table.numeric)]
+    ends = np.cumsum([1 + len(design), *(term.values.shape[1] for term in terms)])
+    shrunk = [(range(*ends[k : k + 2]), term.median) for k, term in enumerate(terms) if term.median]
+    matrix = design_matrix(table, design, [term.values for term in terms]).astype(np.float32)
+    outcomes = _layers(table, varying, groups, sizes)
+    sampler = MultilevelGibbs(matrix, *outcomes, shrunk=shrunk, sizes=sizes, **settings).sampler
 
-        `cluster_designs` replace the averages of the design in new rows' clusters, by layer.
-        """
-        self._cluster_designs = cluster_designs
-        self._encoding = table
-        self._design = design
-        layers = [varying, *(group.constant for group in groups)]
-        self._code_places = [j for layer in layers for j in _positions(layer, table.categorical)]
-        self._value_places = [j for layer in layers for j in _positions(layer, table.numeric)]
-        self._swaps = _level_swaps(table)
-        self._slopes = {group.name: group.slopes for group in groups}
-        self._fitted = [group.fitted for group in groups]
-        self._responses = self._name_responses(varying)
-        ends = np.cumsum([1 + len(design), *(term.values.shape[1] for term in terms)])
-        shrunk = [
-            (range(*ends[k : k + 2]), term.median) for k, term in enumerate(terms) if term.median
-        ]
-        layers_of_outcomes = _layers(table, varying, groups, sizes)
-        matrix = design_matrix(table, design, [term.values for term in terms]).astype(np.float32)
-        super().__init__(matrix, *layers_of_outcomes, shrunk=shrunk, sizes=sizes, **settings)
-        swaps = [self._swaps[j] for j in self._code_places]
-        places = (np.array(each, np.int32) for each in (self._code_places, self._value_places))
-        in_order = Partial(
-            _in_table_order, table.codes, np.nan_to_num(table.values), *places, swaps
-        )
-        self._weighted = self._weighted._replace(cells=in_order)
-        placing = Partial(_place_in_table_order, *in_order.args[2:])
-        self.guarded_steps = GuardedSteps(_TIGHT_SWEEP, _TIGHT_MOVE, in_order, placing)
-
-    def _parameters(self, state: MultilevelState) -> Arrays:
-        """Keep all but the rows' values: new rows in a fitted cluster need its random effects."""
-        return {name: array for name, array in named(state).items() if name != "0.values"}
-
-    def _adopt(self, state: MultilevelState, parameters: Arrays) -> MultilevelState:
-        """Give the clusters that were fitted their vectors from the run, and hold them fixed."""
-        adopted = dict(parameters)
-        movable = {}
-        for layer, fitted in enumerate(self._fitted, 1):
-            name, values = f"{layer}.values", state[layer].values
-            fitted = np.pad(fitted, (0, values.shape[1] - len(fitted)), constant_values=-1)
-            adopted[name] = np.where(fitted >= 0, adopted[name][:, fitted], values)
-            movable[layer] = jnp.asarray(fitted < 0)
-            if self._data.covariance_place == EffectPlace(layer):
-                known, factors = (fitted >= 0)[:, None, None], adopted["0.cluster_factors"]
-                adopted["0.cluster_factors"] = np.where(
-                    known, factors[fitted], np.eye(len(factors[0]))
-                )
-        # `fill` reads neither list, and their lengths would make it compile again for other gaps.
-        none = jnp.zeros(0, jnp.int32)
-        groups = (
-            each._replace(movable=movable[each.place.source], carried=none, unobserved=(none, none))
-            for each in self._data.groups
-        )
-        layers = list(self._data.layers)
-        for layer, design in self._cluster_designs.items():
-            averages = np.array(layers[layer].covariates)
-            averages[:, : design.shape[1]] = design  # the rest is padding
-            layers[layer] = layers[layer]._replace(covariates=jnp.asarray(averages))
-        self._data = self._data._replace(layers=tuple(layers), groups=tuple(groups))
-        return super()._adopt(state, adopted)
-
-    def _name_responses(self, varying: list[Column]) -> list[tuple[str, float, float]]:
-        """Return each response's name, and the centre and spread that restore its own units."""
-        table = self._encoding
-        responses = []
-        for numbers in table.numeric:
-            if numbers in varying:
-                name = f"log({numbers.name})" if numbers.scale.log else str(numbers.name)
-                responses.append((name, numbers.scale.centre, numbers.scale.spread))
-        for column, swap in zip(table.categorical, self._swaps, strict=True):
-            if column in varying:
-                names = [f"{column.name}={column.labels[level]}" for level in swap[1:-1]]
-                ordinal = column.choice.kind == "ordinal"
-                responses += [
-                    (name, 0.0, 1.0) for name in ([str(column.name)] if ordinal else names)
-                ]
-        return responses
-
-    def _table(self, state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
-        layer_codes, layer_values = super()._table(state)
-        codes, values = self._encoding.codes.copy(), self._encoding.values.copy()
-        for j, drawn in zip(self._code_places, layer_codes.T, strict=True):
-            codes[:, j] = self._swaps[j][drawn]
-        values[:, self._value_places] = layer_values
+    def table_cells(state: MultilevelState) -> tuple[np.ndarray, np.ndarray]:
+        layer_codes, layer_values = sampler.cells(state)
+        codes, values = table.codes.copy(), table.values.copy()
+        for j, drawn in zip(code_places, layer_codes.T, strict=True):
+            codes[:, j] = swaps[j][drawn]
+        values[:, value_places] = layer_values
         return codes, values
 
-    def _monitor(self, state: MultilevelState) -> Quantities:
-        """Return fixed effects, variances and intraclass correlations, in original units."""
-        if not self._responses:
-            return {}
-        names, centres, spreads = map(np.array, zip(*self._responses, strict=True))
-        design = self._design
-        standard = np.asarray(state[0].coefficients)[: 1 + len(design)] * spreads
-        slopes = standard[1:] / np.array([term.spread for term in design])[:, None]
-        intercepts = standard[0] + centres - np.array([term.centre for term in design]) @ slopes
-        terms = ["Intercept", *(term.name for term in design)]
-        coefficients = {
-            f"{name} ~ {term}": value
-            for name, values in zip(names, np.vstack([intercepts, slopes]).T, strict=True)
-            for term, value in zip(terms, values, strict=True)
-        }
-        residual, *effects = ((np.linalg.inv(layer.precision_tril) ** 2).sum(0) for layer in state)
-        whole = residual + sum(effect[: len(names)] for effect in effects)
-        variances = dict(zip(np.char.add(names, " | residual"), residual * spreads**2, strict=True))
-        shares = {}
-        for (group, random_slopes), effect in zip(self._slopes.items(), effects, strict=True):
-            for j, name in enumerate(names):
-                by_term = effect[j :: len(names)][: 1 + len(random_slopes)] * spreads[j] ** 2
-                variances[f"{name} | {group}"] = by_term[0]
-                shares[f"{name} | {group}"] = effect[j] / whole[j]
-                for slope, value in zip(random_slopes, by_term[1:], strict=True):
-                    variances[f"{name} ~ {slope.name} | {group}"] = value / slope.spread**2
-        return {"coefficient": coefficients, "variance": variances, "icc": shares}
+    order = (
+        np.array(code_places, np.int32),
+        np.array(value_places, np.int32),
+        [swaps[j] for j in code_places],
+    )
+    moves = WeightedSteps(
+        sweep=Partial(tight_sweep if is_ruled else weighted_sweep),
+        move=Partial(tight_move if is_ruled else weighted_move),
+        cells=Partial(_in_table_order, table.codes, np.nan_to_num(table.values), *order),
+        place=Partial(_place_in_table_order, *order),
+    )
+    slopes = {group.name: group.slopes for group in groups}
+    return replace(
+        sampler,
+        cells=table_cells,
+        device_cells=moves.cells,
+        moves=moves,
+        monitor=partial(monitored, responses_of(table, varying, swaps), design, slopes),
+        parameters=_parameters,
+        adopt=partial(_adopt, [group.fitted for group in groups], cluster_designs),
+    )
+
+
+def _parameters(state: MultilevelState) -> Arrays:
+    """Keep all but the rows' values: new rows in a fitted cluster need its random effects."""
+    return {name: array for name, array in named(state).items() if name != "0.values"}
+
+
+def _adopt(
+    fitted_clusters: Sequence[np.ndarray],
+    cluster_designs: Mapping[int, np.ndarray],
+    state: MultilevelState,
+    data: MultilevelData,
+    parameters: Arrays,
+) -> tuple[MultilevelState, MultilevelData]:
+    """Give the clusters that were fitted their vectors from the run, and hold them fixed."""
+    adopted = dict(parameters)
+    movable = {}
+    for layer, fitted in enumerate(fitted_clusters, 1):
+        name, values = f"{layer}.values", state[layer].values
+        fitted = np.pad(fitted, (0, values.shape[1] - len(fitted)), constant_values=-1)
+        adopted[name] = np.where(fitted >= 0, adopted[name][:, fitted], values)
+        movable[layer] = jnp.asarray(fitted < 0)
+        if data.covariance_place == EffectPlace(layer):
+            known, factors = (fitted >= 0)[:, None, None], adopted["0.cluster_factors"]
+            adopted["0.cluster_factors"] = np.where(known, factors[fitted], np.eye(len(factors[0])))
+    # `fill` reads neither list, and their lengths would make it compile again for other gaps.
+    none = jnp.zeros(0, jnp.int32)
+    groups = (
+        each._replace(movable=movable[each.place.source], carried=none, unobserved=(none, none))
+        for each in data.groups
+    )
+    layers = list(data.layers)
+    for layer, design in cluster_designs.items():
+        averages = np.array(layers[layer].covariates)
+        averages[:, : design.shape[1]] = design  # the rest is padding
+        layers[layer] = layers[layer]._replace(covariates=jnp.asarray(averages))
+    return replaced(state, adopted), data._replace(layers=tuple(layers), groups=tuple(groups))
 
 
 def _in_table_order(
@@ -198,7 +175,7 @@ def _in_table_order(
     state: MultilevelState,
     data: MultilevelData,
 ) -> tuple[Any, Any]:
-    """Return what `TableGibbs._table` does, within a compiled sweep."""
+    """Return the cells in the order of the table's columns, within a compiled sweep."""
     layer_codes, layer_values = cells(state, data)
     for number, (swap, drawn) in enumerate(zip(swaps, layer_codes.T, strict=True)):
         codes = codes.at[:, code_places[number]].set(swap[drawn].astype(codes.dtype))

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from imputax.models import MultilevelPrior
-from imputax.models._constraints.circuit import ALWAYS
-from imputax.samplers import GibbsKernel
-from imputax.samplers._constraints.guard import GuardedGibbs
+from imputax.samplers import Sampler
 from imputax.samplers._core.padded_sizes import Sizes
+from imputax.samplers._wrappers.rules import constrain
 
 from ..._core.errors import DataError, listing
 from ..._core.names import as_names, check_present
@@ -32,7 +31,7 @@ from .cluster_level import cluster_level_of, nested_pairs, observed_rows
 from .cluster_means import Placement, affordable_means, cluster_means, means_as_fitted
 from .covariates import Covariate, covariates, design_matrix
 from .groups import Group, memberships
-from .kernel import Clusters, TableGibbs, layer_sizes, layer_sizes_for_any
+from .kernel import Clusters, layer_sizes, layer_sizes_for_any, table_sampler
 
 MOST_COORDINATES = 1000  # of a row's or a cluster's normal vector
 MOST_COEFFICIENTS = 5000  # which are drawn together
@@ -227,22 +226,21 @@ class Multilevel(Model):
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> GibbsKernel:
+    ) -> Sampler:
         terms = self._terms(table)[0]
-        kernel = TableGibbs(
+        sampler = table_sampler(
             table,
             *self._layers(table),
             terms,
             {} if table is table.origin else self._cluster_designs(table, terms),
             sizes,
+            is_ruled=region is not None,
             nesting=self._nesting(table),
             random_covariances=self._covariance_group(),
             block_diagonal=self.block_diagonal,
             prior=self.prior,
         )
-        if isinstance(region, GuardedRegion):
-            return GuardedGibbs(kernel, kernel.guarded_steps, region.guard())
-        return kernel
+        return constrain(sampler, region.guard()) if isinstance(region, GuardedRegion) else sampler
 
     def _cluster_designs(self, table: Encoding, terms: Sequence[Term]) -> dict[int, np.ndarray]:
         """Return the covariates × clusters that predict new rows' cluster-level columns.
@@ -262,9 +260,6 @@ class Multilevel(Model):
                 means = [means_as_fitted(*pair, placements, now.fitted) for pair in pairs]
                 designs[number] = np.array(means)
         return designs
-
-    def _takes_ghosts(self, region: Region | None) -> bool:
-        return isinstance(region, GuardedRegion) and region.layout.outputs[0] != ALWAYS
 
     def _nesting(self, table: Encoding) -> list[tuple[int, int]]:
         """Return the pairs of a group and a coarser one whose effects act on its columns."""

@@ -1,4 +1,4 @@
-"""A table on the sequential model's latent scales, and the kernel that samples it."""
+"""A table on the sequential model's latent scales, and its sampler."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any
@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from imputax.models import SequentialRegressionPrior
-from imputax.samplers import SequentialRegressionGibbs
 from imputax.samplers._core.padded_sizes import Sizes, padded_length
-from imputax.samplers._sequential_regression.state import SequentialRegressionState
+from imputax.samplers._sequential_regression.sampler import RegressionSampler, regression_sampler
 
 from ..._core.either_array import assigned, namespace
 from ..._table.columns import Column, Numbers
@@ -22,7 +21,7 @@ DITHER = 2e-3  # keeps a residual variance positive when columns are exactly col
 
 
 class LatentTable:
-    """The way from an encoded table to a kernel's arrays, and back.
+    """The way from an encoded table to a sampler's arrays, and back.
 
     Args:
         table: the table.
@@ -31,7 +30,7 @@ class LatentTable:
         sizes: the lengths to which the arrays are padded.
 
     Attributes:
-        held: the columns whose gaps another kernel moves, and the regressions take as known.
+        held: the columns whose gaps another sampler moves, and the regressions take as known.
     """
 
     def __init__(
@@ -110,7 +109,7 @@ class LatentTable:
     ) -> tuple[Any, Any, Any]:
         """Return the completed table's codes, its standardised values, and its amounts.
 
-        `given` holds the amounts or codes of any ordered columns that the kernel records itself.
+        `given` holds the amounts or codes of any ordered columns that the sampler records itself.
         The arrays are NumPy's, or JAX's under `jit`.
         """
         table, xp = self.table, namespace(latents)
@@ -142,19 +141,31 @@ class LatentTable:
         )
 
 
-class TableGibbs(SequentialRegressionGibbs):
-    """The sampler for an encoded table, whose draws it gives in that table's codes and scales."""
+def latent_sampler(
+    latent: LatentTable,
+    prior: SequentialRegressionPrior,
+    start: tuple[np.ndarray, np.ndarray] | None = None,
+) -> RegressionSampler:
+    """Return the sampler of the latent table. `start` is its arrays with some gaps filled."""
+    clustering, fitted_effects = clustering_of(latent.table)
+    observed = latent.arrays()
+    return regression_sampler(
+        *(start or observed),
+        latent.equations,
+        prior,
+        least_rows=latent.least_rows,
+        clustering=clustering,
+        fitted_effects=fitted_effects,
+        observed=observed,
+    )
 
-    def __init__(self, latent: LatentTable, prior: SequentialRegressionPrior) -> None:
-        clustering, self._fitted_effects = clustering_of(latent.table)
-        super().__init__(
-            *latent.arrays(),
-            latent.equations,
-            prior=prior,
-            least_rows=latent.least_rows,
-            clustering=clustering,
-        )
-        self._latent = latent
 
-    def _cells(self, state: SequentialRegressionState) -> tuple[Any, Any]:
-        return self._latent.decode(*super()._cells(state), {})[:2]
+def table_sampler(latent: LatentTable, prior: SequentialRegressionPrior) -> RegressionSampler:
+    """Return the sampler whose cells are in the encoded table's codes and scales."""
+    sampler = latent_sampler(latent, prior)
+
+    def cells(state: Any) -> tuple[Any, Any]:
+        codes, latents = sampler.device_cells(state, None)
+        return latent.decode(codes, latents, {})[:2]
+
+    return sampler.with_cells(cells)

@@ -1,4 +1,4 @@
-"""The sequential model's kernel for a table under rules that link several columns."""
+"""The sequential model's sampler for a table under rules that link several columns."""
 
 from typing import Any
 
@@ -7,7 +7,8 @@ import numpy as np
 from imputax.models import SequentialRegressionPrior
 from imputax.models._blocks.expressions import column as named
 from imputax.models._sequential_regression.rules import RowRules
-from imputax.samplers._sequential_regression.ruled_kernel import RuledRegressionGibbs
+from imputax.samplers._sequential_regression.ruled_kernel import with_rules
+from imputax.samplers._sequential_regression.sampler import RegressionSampler
 
 from ..._core.either_array import namespace
 from ..._regions.ranges import range_limits
@@ -17,67 +18,56 @@ from ..._table.columns import Categories, Column, Numbers
 from ..._table.limit_search import grid_of, meet_limits
 from ..._table.tabulating import at_levels
 from ..._table.transforms.margins import Margin
-from .clusters import clustering_of
-from .kernel import LatentTable
+from .kernel import LatentTable, latent_sampler
 from .limits import kernel_limits
 
 
-class RuledTableGibbs(RuledRegressionGibbs):
-    """The sampler for an encoded table, whose draws it gives in the layout of its region."""
+def ruled_sampler(
+    latent: LatentTable, region: RuledColumns, prior: SequentialRegressionPrior
+) -> RegressionSampler:
+    """Return the sampler for an encoded table, whose cells are in the layout of its region."""
+    table, layout = latent.table, region.layout
+    nominal = [column for column in latent.nominal if column.name in region.ruled]
+    ordered = [column for column in latent.ordered if column.name in region.ruled]
+    amount_columns = ordered + [table.by_name[name] for name in region.totals]
+    rules = _row_rules(latent, region, nominal, ordered, amount_columns)
 
-    def __init__(
-        self, latent: LatentTable, region: RuledColumns, prior: SequentialRegressionPrior
-    ) -> None:
-        self._latent, self._layout, table = latent, region.layout, latent.table
-        nominal = [column for column in latent.nominal if column.name in region.ruled]
-        ordered = [column for column in latent.ordered if column.name in region.ruled]
-        self._amount_columns = ordered + [table.by_name[name] for name in region.totals]
-        rules = _row_rules(latent, region, nominal, ordered, self._amount_columns)
+    start = _first_completion(region).__getitem__
 
-        start = _first_completion(region).__getitem__
+    def unknown(column: Column) -> np.ndarray:
+        return np.r_[column.gaps, column.unseen]
 
-        def unknown(column: Column) -> np.ndarray:
-            return np.r_[column.gaps, column.unseen]
-
-        codes, values = latent.arrays()
-        for column in nominal:
-            place = latent.nominal.index(column)
-            codes[:, place] = np.argsort(latent.levels[place])[start(column)]
-        for column, place in zip(ordered, rules.ordered, strict=True):
-            values[unknown(column), place] = latent.margins[place].latent(
-                start(column)[unknown(column)]
-            )
-        rows = np.arange(len(table.data))
-        is_gap = [np.isin(rows, unknown(column)) for column in nominal + self._amount_columns]
-        clustering, self._fitted_effects = clustering_of(table)
-        super().__init__(
-            codes,
-            values,
-            latent.equations,
-            rules,
-            np.reshape([*map(start, self._amount_columns)], (-1, len(rows))).astype(float),
-            np.reshape(is_gap, (-1, len(rows))).astype(bool),
-            region.follow_ups.answers(table, region.rules),
-            limits=kernel_limits(table, nominal + self._amount_columns, ordered)
-            if table.limits
-            else None,
-            is_held=np.array(
-                [column.name in latent.held for column in nominal + self._amount_columns], bool
-            ),
-            prior=prior,
-            least_rows=latent.least_rows,
-            clustering=clustering,
+    codes, values = latent.arrays()
+    for column in nominal:
+        place = latent.nominal.index(column)
+        codes[:, place] = np.argsort(latent.levels[place])[start(column)]
+    for column, place in zip(ordered, rules.ordered, strict=True):
+        values[unknown(column), place] = latent.margins[place].latent(
+            start(column)[unknown(column)]
         )
-        self._codes, self._values = latent.arrays()  # with their gaps, and not their starts
+    rows = np.arange(len(table.data))
+    is_gap = [np.isin(rows, unknown(column)) for column in nominal + amount_columns]
+    sampler = with_rules(
+        latent_sampler(latent, prior, (codes, values)),
+        rules,
+        np.reshape([*map(start, amount_columns)], (-1, len(rows))).astype(float),
+        np.reshape(is_gap, (-1, len(rows))).astype(bool),
+        region.follow_ups.answers(table, region.rules),
+        limits=kernel_limits(table, nominal + amount_columns, ordered) if table.limits else None,
+        is_held=np.array([column.name in latent.held for column in nominal + amount_columns], bool),
+    )
 
-    def _cells(self, state: Any) -> tuple[Any, Any]:
-        xp, layout = namespace(state.amounts), self._layout
-        ruled = dict(zip(self._amount_columns, self._rows(state.amounts).T, strict=True))
-        codes, values, amounts = self._latent.decode(*super()._cells(state), ruled)
+    def cells(state: Any) -> tuple[Any, Any]:
+        xp, in_order = namespace(state.amounts), sampler.rows.in_order
+        ruled = dict(zip(amount_columns, in_order(state.amounts).T, strict=True))
+        drawn_codes, latents = sampler.device_cells(state, None)
+        codes, values, amounts = latent.decode(drawn_codes, latents, ruled)
         return (
-            xp.hstack([codes[:, np.array(layout.free_codes, int)], self._rows(state.applies)]),
+            xp.hstack([codes[:, np.array(layout.free_codes, int)], in_order(state.applies)]),
             xp.hstack([values[:, np.array(layout.free_values, int)], amounts]),
         )
+
+    return sampler.with_cells(cells)
 
 
 def _first_completion(region: RuledColumns) -> dict[Column, np.ndarray]:

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from imputax.models import SequentialRegressionPrior
-from imputax.samplers import GibbsKernel
+from imputax.samplers import Sampler
 from imputax.samplers._core.padded_sizes import Sizes, numbered
+from imputax.samplers._sequential_regression.sampler import RegressionSampler
 
 from ..._core.errors import DataError
 from ..._regions.base import Region
@@ -17,8 +18,8 @@ from ..._table.encoding import Encoding
 from ..base import Model, check_prior
 from ..features import COMMON, Feature
 from .choices import Stages, specify
-from .kernel import ROWS, LatentTable, TableGibbs
-from .ruled_kernel import RuledTableGibbs
+from .kernel import ROWS, LatentTable, table_sampler
+from .ruled_kernel import ruled_sampler
 from .specification import LENGTHS, Specification, count_equations
 
 MOST_EQUATIONS = 600
@@ -112,8 +113,8 @@ class SequentialRegression(Model):
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
-    ) -> GibbsKernel:
-        return self._kernel_of(self._latent_table(table, region, sizes), region)
+    ) -> Sampler:
+        return self._sampler_of(self._latent_table(table, region, sizes), region)
 
     def _latent_table(
         self, table: Encoding, region: Region | None, sizes: Sizes | None
@@ -123,10 +124,10 @@ class SequentialRegression(Model):
         )
         return LatentTable(table, self._chosen, range_limits(table.origin, ranges), sizes)
 
-    def _kernel_of(self, latent: LatentTable, region: Region | None) -> GibbsKernel:
+    def _sampler_of(self, latent: LatentTable, region: Region | None) -> RegressionSampler:
         if isinstance(region, RuledColumns):
-            return RuledTableGibbs(latent, region, self.prior)
-        return TableGibbs(latent, self.prior)
+            return ruled_sampler(latent, region, self.prior)
+        return table_sampler(latent, self.prior)
 
     def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
         return numbered(self._chosen.lengths() | {ROWS: len(table.data)})

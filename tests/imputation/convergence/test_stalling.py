@@ -15,7 +15,7 @@ import imputax as ix
 from imputax._convergence.schedule import GROWTH, MOST_SWEEPS
 from imputax._engine.run_chains import PATIENCE
 from imputax._settings.base import Model
-from imputax.samplers import GibbsKernel
+from imputax.samplers import Sampler
 
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=list("abc"))
 DATA = DATA.mask(np.arange(40)[:, None] % 4 == np.arange(3))
@@ -32,21 +32,6 @@ def autoregress(key, state, data, correlation):
     return state._replace(values=correlation * state.values + noise)
 
 
-class AutoregressionKernel(GibbsKernel):
-    model = _data = None
-    _sweep = staticmethod(autoregress)
-
-    def __init__(self, time, apart):
-        self._prior, self.apart = (time - 1) / (time + 1), apart
-
-    def _start(self, key):
-        rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-        return Deviations(self.apart * rng.normal(size=3), rng.normal(size=DATA.shape))
-
-    def _table(self, state):
-        return np.zeros((len(DATA), 0), int), state.centre + state.values
-
-
 @dataclass(frozen=True)
 class Autoregression(Model):
     time: float  # the sweeps to an effective draw
@@ -54,11 +39,17 @@ class Autoregression(Model):
 
     first_sweeps = FIRST
 
-    def _resolved(self, table):
-        return self
+    def sampler(self, table, region, sizes=None):
+        def start(key):
+            rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+            return Deviations(self.apart * rng.normal(size=3), rng.normal(size=DATA.shape))
 
-    def _kernel(self, table, region, sizes=None):
-        return AutoregressionKernel(self.time, self.apart)
+        return Sampler(
+            start=start,
+            sweep=autoregress,
+            cells=lambda state: (np.zeros((len(DATA), 0), int), state.centre + state.values),
+            prior=(self.time - 1) / (self.time + 1),
+        )
 
 
 def impute(model, seed=1, **settings):

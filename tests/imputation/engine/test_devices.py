@@ -52,15 +52,15 @@ def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
     columns, settings = ALL_CASES[name]
     given = settings["model"], None, settings.get("rules", ()), "blank"
     table = PaddedTable(plan_for(make_table(0)[columns], *given))
-    kernel = table.kernel(table.resolved_model())
+    sampler = table.sampler(table.resolved_model())
     states = jax.eval_shape(
-        jax.vmap(kernel._start), jax.random.split(jax.random.key(0, impl=_chains.GENERATOR))
+        jax.vmap(sampler.start), jax.random.split(jax.random.key(0, impl=_chains.GENERATOR))
     )
-    export = jax.export.export(jax.jit(partial(_chains._batch, kernel._sweep)), platforms=["cuda"])
+    export = jax.export.export(jax.jit(partial(_chains._batch, sampler.sweep)), platforms=["cuda"])
     with FORM(None):
         words = np.zeros((2, 2), np.uint32)
-        code = export(states, words, kernel._data, kernel._prior, 0, 5).mlir_module()
-        assert count_loops(kernel).iterations < 300
+        code = export(states, words, sampler.data, sampler.prior, 0, 5).mlir_module()
+        assert count_loops(sampler).iterations < 300
     assert not re.search(r"callback|lapack_|infeed|outfeed|stablehlo\.(send|recv)", code)
     products = [line for line in code.splitlines() if "dot_general" in line and "xf32>" in line]
     assert products or name in ("multilevel", "normal_mixture")  # which have none in float32
@@ -104,10 +104,10 @@ def test_a_batch_is_monitored_on_its_device_and_copied_only_for_a_draw(name, cha
     copied, record = [], _tasks.ChainJob.record
 
     def noting(job, history, state, target):
-        table = job.kernel._table
-        job.kernel._table = lambda state: copied.append(history.sweeps) or table(state)
+        table = job.sampler.cells
+        job.sampler.cells = lambda state: copied.append(history.sweeps) or table(state)
         record(job, history, state, target)
-        del job.kernel._table
+        del job.sampler.cells
 
     def traces():
         with pytest.warns(ix.ImputaxWarning):  # the run is short

@@ -136,7 +136,7 @@ def test_every_models_strata_get_kernels_of_one_shape(name):
     assert similar_tables(plans) == [[0, 1]]
     tables = [PaddedTable(plan._replace(sizes=common_sizes(plans))) for plan in plans]
     first, second = (
-        jax.tree.map(np.shape, table.kernel(table.resolved_model())._data) for table in tables
+        jax.tree.map(np.shape, table.sampler(table.resolved_model()).data) for table in tables
     )
     assert jax.tree.flatten(first) == jax.tree.flatten(second)
 

@@ -21,12 +21,12 @@ def test_latent_classes_sum_over_the_allowed_completions(x64):
     codes = np.array([*itertools.product([-1, 0, 1], [-1, 0, 1, 2])])
     codes = codes[(codes != [1, 2]).any(1)]
     kernel = LatentClassGibbs(codes, [2, 3], 3, forbidden=[[1, 2]])
-    state = kernel._start(jax.random.key(0))
+    state = kernel.sampler.start(jax.random.key(0))
     weights, probs = np.exp(stick_log_weights(state.class_sticks)), np.exp(state.level_log_probs)
     cells = (probs[:2, None] * probs[2:]) @ weights
     cells[1, 2] = 0
     wanted = [cells[tuple(slice(None) if k < 0 else k for k in row)].sum() for row in codes]
-    found = np.exp(kernel._row_likelihoods()(state))
+    found = np.exp(kernel.sampler.likelihoods()(state))
     np.testing.assert_allclose(found, wanted / cells.sum(), rtol=1e-5)
 
 
@@ -37,10 +37,10 @@ def test_the_mixed_model_sums_over_labels_and_missing_levels(x64):
     kernel = MixedMixtureGibbs(codes, values, [2, 3], (2, 3, 2))
     state = jax.tree.map(
         lambda leaf: leaf + rng.normal(0, 0.4, leaf.shape) if leaf.dtype == float else leaf,
-        kernel._start(jax.random.key(0)),
+        kernel.sampler.start(jax.random.key(0)),
     )
     state = state._replace(
-        level_log_probs=log_normalise(state.level_log_probs, kernel._data.design.columns),
+        level_log_probs=log_normalise(state.level_log_probs, kernel.sampler.data.design.columns),
         precision_trils=np.abs(np.tril(state.precision_trils)),
     )
     sticks = state.cluster_sticks, state.class_sticks, state.component_sticks
@@ -57,7 +57,7 @@ def test_the_mixed_model_sums_over_labels_and_missing_levels(x64):
                 else 1
             )
             wanted[row] += (probs[first] * probs[2 + second]) @ pairs[:, r] * density
-    np.testing.assert_allclose(np.exp(kernel._row_likelihoods()(state)), wanted, rtol=1e-4)
+    np.testing.assert_allclose(np.exp(kernel.sampler.likelihoods()(state)), wanted, rtol=1e-4)
 
 
 @pytest.mark.system
@@ -82,7 +82,7 @@ def test_loo_recovers_the_true_density_in_the_tables_units_and_prefers_the_right
 def test_a_likelihood_that_is_out_of_reach_is_refused():
     kernel = MixedMixtureGibbs(np.full((5, 6), -1), np.zeros((5, 1)), [9] * 6, (2, 2, 2))
     with pytest.raises(ValueError, match="2,657,205 combinations"):
-        kernel._row_likelihoods()
+        kernel.sampler.likelihoods()
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2))).mask(np.eye(60, 2) > 0)
     with pytest.raises(ValueError, match="cannot give each row.s likelihood; use LatentClass"):
         ix.impute(data, **RUN).to_arviz(log_likelihood=True)

@@ -11,7 +11,7 @@ import pytest
 from scipy import special
 
 import imputax as ix
-from imputax._settings.conditional_mixture import kernel as parts
+from imputax.samplers._conditional_mixture import parts
 from imputax.samplers._core.chains import double_precision
 from tests.exactness import key_of, mean_and_error, too_far
 from tests.plans import plan_for
@@ -28,7 +28,7 @@ FILES = pd.DataFrame(
 )
 
 
-def kernel_for(data, model, kinds):
+def sampler_for(data, model, kinds):
     plan = plan_for(data, model, kinds)
     return plan.resolved.sampler(plan.table, None)
 
@@ -36,18 +36,18 @@ def kernel_for(data, model, kinds):
 def test_each_part_is_fitted_to_its_own_rows_and_imputed_in_the_others():
     model = ix.ConditionalMixture(["fixed"], components=1, nominal_regression=False)
     with double_precision():
-        kernel = kernel_for(FILES, model, dict.fromkeys(FILES, "nominal"))
+        sampler = sampler_for(FILES, model, dict.fromkeys(FILES, "nominal"))
 
         def step(state, key):
-            state = kernel._sweep(key, state, kernel._data, kernel._prior)
+            state = sampler.sweep(key, state, sampler.data, sampler.prior)
             return state, state
 
         keys = jax.random.split(key_of(1), 8000)
         states = jax.device_get(
-            jax.jit(lambda: jax.lax.scan(step, kernel._start(key_of(0)), keys))()[1]
+            jax.jit(lambda: jax.lax.scan(step, sampler.start(key_of(0)), keys))()[1]
         )
     tables = np.array(
-        [kernel._table(jax.tree.map(lambda x, k=k: x[k], states))[0] for k in range(50, 8000)]
+        [sampler.cells(jax.tree.map(lambda x, k=k: x[k], states))[0] for k in range(50, 8000)]
     )
     shared, a, b = tables[..., 1], tables[..., 2], tables[..., 3]
     found_and_expected = [
@@ -78,8 +78,8 @@ def test_a_refill_draws_given_the_shared_columns_which_one_pass_would_not(passes
     monkeypatch.setattr(parts, "CATCH_UP", passes)
     monkeypatch.setattr(parts, "REFILLED", 1.0)
     with double_precision():
-        kernel = kernel_for(data, ix.ConditionalMixture(["fixed"], components=1), None)
-        state, _, others, _ = kernel._start(key_of(0))
+        sampler = sampler_for(data, ix.ConditionalMixture(["fixed"], components=1), None)
+        state, _, others, _ = sampler.start(key_of(0))
         state = state._replace(
             level_log_probs=np.log([[0.5], [0.5]]),
             level_slopes=np.array([[0.0, 0, 0], [0, 0.8, -0.4]]),
@@ -87,7 +87,7 @@ def test_a_refill_draws_given_the_shared_columns_which_one_pass_would_not(passes
         )
         keys = jax.random.split(key_of(1), 3)
         refilled = jax.jit(lambda *given: parts._refill(*given))(
-            keys, state, others, kernel._data[2]
+            keys, state, others, sampler.data[2]
         )
     numbers, is_u = np.asarray(refilled.values)[:, 0], (data.fixed == "u").to_numpy()[~first]
     np.testing.assert_array_equal(numbers, np.asarray(others.values)[:, 0])

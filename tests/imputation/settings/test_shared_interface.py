@@ -41,8 +41,8 @@ def test_strata_get_the_sizes_that_saved_checkpoints_were_written_with(monkeypat
 def test_a_kernel_pads_its_arrays_to_the_sizes_that_it_is_given():
     codes, levels = [[0, 1], [-1, 2], [1, -1]], [2, 3]
     sizes = {"levels 2": 5, "gap list": 8, "gap lists 1": 4}
-    plain = LatentClassGibbs(codes, levels, 2)._data
-    padded = LatentClassGibbs(codes, levels, 2, sizes=sizes)._data
+    plain = LatentClassGibbs(codes, levels, 2).sampler.data
+    padded = LatentClassGibbs(codes, levels, 2, sizes=sizes).sampler.data
     assert (plain.columns.sizes, plain.gaps.rows.shape) == ((2, 3), (2, 1))
     assert (padded.columns.sizes, padded.gaps.rows.shape) == ((2, 5), (4, 8))
 
@@ -51,10 +51,10 @@ def test_a_kernel_pads_its_arrays_to_the_sizes_that_it_is_given():
 def test_a_kernels_parameters_hold_nothing_of_its_rows(name):
     columns, settings = CASES[name]
     table = PaddedTable(plan_of(make_table(0, 97)[columns], **settings))
-    kernel = table.kernel(table.resolved_model())
+    sampler = table.sampler(table.resolved_model())
     with jax.enable_x64(True):
-        shapes = jax.eval_shape(kernel._start, jax.random.key(0))
-    parameters = kernel._parameters(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes))
+        shapes = jax.eval_shape(sampler.start, jax.random.key(0))
+    parameters = sampler.parameters(jax.tree.map(lambda leaf: np.zeros(leaf.shape), shapes))
     assert parameters
     assert not [path for path, array in parameters.items() if 97 in array.shape]
     assert not [path for path in parameters if path.endswith("augmented")]

@@ -13,11 +13,11 @@ from imputax.models._analysis.families import Cox, Logistic, Normal, Poisson
 from imputax.models._analysis.model import AnalysisParameters, AnalysisPrior, linear_predictor
 from imputax.models._blocks.expressions import Expression, column, number
 from imputax.models._sequential_regression.model import OUTLIER_SCALE
-from imputax.samplers import SequentialRegressionGibbs
+from imputax.samplers import GibbsKernel, SequentialRegressionGibbs
 from imputax.samplers._analysis import parameter_steps as steps
 from imputax.samplers._analysis.outcome import Outcome
 from imputax.samplers._sequential_regression import analysis_kernel
-from imputax.samplers._sequential_regression.analysis_kernel import AnalysisGibbs
+from imputax.samplers._wrappers.analysis import analyse
 from tests.exactness import assert_differ_by_a_constant, joint, key_of, simulate, too_far
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -79,7 +79,9 @@ def make_kernel(name, latents, gaps, members=MEMBERS):
     linearised = np.zeros((5, 4))
     linearised[X, 1] = 0.7
     outcome = Outcome(make_design(name == "mixed"), family, linearised, members, np.zeros(2, bool))
-    return AnalysisGibbs(regressions, outcome, prior=PRIOR)
+    kernel = GibbsKernel(analyse(regressions.sampler, outcome, prior=PRIOR))
+    kernel.outcome, kernel.slots = outcome, regressions.sampler.rows.slots
+    return kernel
 
 
 def parameters_of(sites):
@@ -87,15 +89,18 @@ def parameters_of(sites):
 
 
 def predictor_of(kernel, sites, latents):
-    equations, outcome = kernel._regressions._equations, jax.tree.map(jnp.asarray, kernel._outcome)
+    equations, outcome = (
+        kernel.sampler.data.table.equations,
+        jax.tree.map(jnp.asarray, kernel.outcome),
+    )
     rows = equations.indicators(latents.T), equations.values(latents.T), outcome.members
     return linear_predictor(parameters_of(sites), outcome.design, *rows)
 
 
 def fresh_rows(name, kernel, key, sites):
     """Rows drawn forwards, column by column. The outcome's law is written out here anew."""
-    equations, family = kernel._regressions._equations, FAMILIES[name][0]
-    keys, shape = jax.random.split(key, 4), (len(kernel._outcome.members), 5)
+    equations, family = kernel.sampler.data.table.equations, FAMILIES[name][0]
+    keys, shape = jax.random.split(key, 4), (len(kernel.outcome.members), 5)
     noises, uniforms = jax.random.normal(keys[0], shape), jax.random.uniform(keys[1], (2, shape[0]))
     is_outlier = jax.random.uniform(keys[2], shape) < sites["outlier_shares"]
     errors = noises * jnp.where(
@@ -130,8 +135,8 @@ def fresh_rows(name, kernel, key, sites):
 def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error_does_not(name):
     kernel = make_kernel(name, np.zeros(GAPS.shape), GAPS)
     rows, replicates = len(GAPS), 3000
-    assert kernel._regressions._slots.tolist() == [*range(rows)]
-    data = jax.tree.map(jnp.asarray, kernel._data)
+    assert kernel.slots.tolist() == [*range(rows)]
+    data = jax.tree.map(jnp.asarray, kernel.sampler.data)
     blocks = jax.tree.map(lambda part: part[..., :rows], data.table.blocks)
 
     def one_sweep(key, sites, error):
@@ -140,10 +145,10 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
         design = data.outcome.design._replace(offset_line=data.outcome.design.offset_line + error)
         outcome = data.outcome._replace(members=data.outcome.members[:, :rows], design=design)
         table = data.table._replace(blocks=blocks._replace(low=ends, high=ends))
-        state = kernel._state(sites)
+        state = kernel.sampler.sites.to_state(sites)
         state = state._replace(table=state.table._replace(latents=latents))
         state = analysis_kernel.sweep(
-            key, state, data._replace(table=table, outcome=outcome), kernel._prior
+            key, state, data._replace(table=table, outcome=outcome), kernel.sampler.prior
         )
         swept = (
             state.table._asdict() | state.analysis._asdict() | {"latents": state.table.latents[0].T}
@@ -211,8 +216,8 @@ class Problem:
             lambda sites: fresh_rows(name, kernel, key_of(9), sites)
         )(self.sites)
         self.outcome, equations = (
-            jax.tree.map(jnp.asarray, kernel._outcome),
-            kernel._regressions._equations,
+            jax.tree.map(jnp.asarray, kernel.outcome),
+            kernel.sampler.data.table.equations,
         )
         rows = latents.T, equations.indicators(latents.T), equations.values(latents.T)
         self.sample = steps.Sample.of(
@@ -289,17 +294,19 @@ def test_a_filled_covariate_follows_the_models_density_on_a_grid(name):
     weights = np.asarray(jax.nn.softmax(logs))
 
     many = make_kernel(name, row.repeat(copies, 0), gaps.repeat(copies, 0), np.zeros(copies, int))
-    start = many._start(key_of(0))
-    state = many._state(
+    start = many.sampler.start(key_of(0))
+    state = many.sampler.sites.to_state(
         {
             site: sites.get(site, value)
-            for site, value in many._sites(start).items()
+            for site, value in many.sampler.sites.of_state(start).items()
             if site != "latents"
         }
-        | {"latents": many._sites(start)["latents"]}
+        | {"latents": many.sampler.sites.of_state(start)["latents"]}
     )
     state = state._replace(table=state.table._replace(normals=start.table.normals))
-    drawn = many._table(jax.jit(analysis_kernel.fill)(key_of(1), state, many._data))[1][:, 0]
+    drawn = many.sampler.cells(jax.jit(analysis_kernel.fill)(key_of(1), state, many.sampler.data))[
+        1
+    ][:, 0]
     z_scores = {}
     for label, statistic in {
         "mean": lambda x: x,

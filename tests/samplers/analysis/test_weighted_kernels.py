@@ -1,5 +1,7 @@
 """Each kernel's sweep under weights on its rows, against its plain sweep by importance sampling."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from imputax.models import Classification, Fixed, MultilevelPrior, Outcomes
 from imputax.samplers import (
     ConditionalMixtureGibbs,
+    GibbsKernel,
     LatentClassGibbs,
     MixedMixtureGibbs,
     MultilevelGibbs,
@@ -37,9 +40,8 @@ def multilevel():
 
 
 def tight_multilevel():
-    kernel = multilevel()
-    kernel._weighted = kernel._weighted._replace(sweep=tight_sweep)
-    return kernel
+    sampler = multilevel().sampler
+    return GibbsKernel(replace(sampler, moves=sampler.moves._replace(sweep=tight_sweep)))
 
 
 def conditional_mixture():
@@ -50,14 +52,13 @@ def conditional_mixture():
 
     def sweep(key, state, data, prior, weigh):
         keys = jax.random.split(key)
-        state = kernel._sweep(keys[0], state, holding_cells(state, data, complete), prior)
+        state = kernel.sampler.sweep(keys[0], state, holding_cells(state, data, complete), prior)
         return move_cells(keys[1], state, data, weigh)
 
     def cells(state, data):
         return jnp.hstack([state.codes, state.ranks]), state.values[:, :2]
 
-    kernel._weighted = WeightedSteps(sweep, None, cells)
-    return kernel
+    return GibbsKernel(replace(kernel.sampler, moves=WeightedSteps(sweep, None, cells, None)))
 
 
 KERNELS = {
@@ -73,7 +74,7 @@ KERNELS = {
 @pytest.mark.parametrize("name", KERNELS)
 def test_a_weighted_sweep_samples_the_posterior_times_the_weights(name):
     kernel = KERNELS[name]()
-    steps, data, prior = kernel._weighted, kernel._data, kernel._prior
+    steps, data, prior = kernel.sampler.moves, kernel.sampler.data, kernel.sampler.prior
 
     def scores(state):
         codes, values = steps.cells(state, data)
@@ -86,13 +87,13 @@ def test_a_weighted_sweep_samples_the_posterior_times_the_weights(name):
     def draws(sweep, seed):
         def chain(key):
             first, rest = jax.random.split(key)
-            state = repeat(sweep, rest, kernel._start(first), SWEEPS)
+            state = repeat(sweep, rest, kernel.sampler.start(first), SWEEPS)
             return scores(state).ravel(), weigh(state).sum()
 
         keys = jax.random.split(key_of(seed), CHAINS)
         return map(np.asarray, jax.jit(lambda keys: jax.lax.map(chain, keys))(keys))
 
-    plain, logs = draws(lambda key, state: kernel._sweep(key, state, data, prior), 0)
+    plain, logs = draws(lambda key, state: kernel.sampler.sweep(key, state, data, prior), 0)
     weighted, _ = draws(lambda key, state: steps.sweep(key, state, data, prior, weigh), 1)
     varies = plain.std(0) > 1e-9
     plain, weighted = plain[:, varies], weighted[:, varies]

@@ -133,14 +133,16 @@ def test_sweeps_with_a_nominal_regression_leave_the_prior_unless_it_is_not_norma
         state = ConditionalMixtureState(**sites, ranks=None)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(steps, "log_normalisers", lambda *given: ~planted * right(*given))
-            state = kernel._sweep(key, state, with_drawn_cells(kernel._data, sites), LEARNED)
+            state = kernel.sampler.sweep(
+                key, state, with_drawn_cells(kernel.sampler.data, sites), LEARNED
+            )
         return {name: getattr(state, name) for name in sites}
 
     z_scores = geweke(
         kernel.model,
         ("codes", "values"),
         sweep,
-        lambda sites: summarise(sites, kernel._data),
+        lambda sites: summarise(sites, kernel.sampler.data),
         replicates=6000,
         steps=6,
     )
@@ -151,26 +153,27 @@ def test_sweeps_with_a_nominal_regression_leave_the_prior_unless_it_is_not_norma
 @pytest.mark.system
 def test_sweeps_leave_the_prior_as_it_is_but_not_with_the_printed_update_of_the_locations(x64):
     kernel, right = make_kernel(), steps.move_locations
-    assert kernel._data.intervals.columns.tolist() == [0, 1]
+    assert kernel.sampler.data.intervals.columns.tolist() == [0, 1]
 
     def sweep(key, sites, planted):
         def as_printed(key, space, points, locations, *rest):
             """Uniform over the locations that keep a component's own rows as neighbours."""
             trial = space.spread(uniform(key, locations.shape)).astype(float)
             is_member = (
-                sites["components"][kernel._data.patterns.blocks.ravel()] == np.arange(4)[:, None]
+                sites["components"][kernel.sampler.data.patterns.blocks.ravel()]
+                == np.arange(4)[:, None]
             )
-            is_member &= kernel._data.patterns.blocks.ravel() < 7
+            is_member &= kernel.sampler.data.patterns.blocks.ravel() < 7
             old, new = (all_claims(space, points, at) < 0 for at in (locations, trial))
             printed = jnp.where((old & new | ~is_member).all(1, keepdims=True), trial, locations)
             found = printed, all_claims(space, points, printed)
             exact = right(key, space, points, locations, *rest)
             return jax.tree.map(lambda a, b: jnp.where(planted, a, b), found, exact)
 
-        data = with_drawn_cells(kernel._data, sites)
+        data = with_drawn_cells(kernel.sampler.data, sites)
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(steps, "move_locations", as_printed)
-            state = kernel._sweep(
+            state = kernel.sampler.sweep(
                 key, ConditionalMixtureState(**sites, ranks=None), data, PRIOR
             )._asdict()
         return {name: state[name] for name in sites}
@@ -179,7 +182,7 @@ def test_sweeps_leave_the_prior_as_it_is_but_not_with_the_printed_update_of_the_
         kernel.model,
         ("codes", "values"),
         sweep,
-        lambda sites: summarise(sites, kernel._data),
+        lambda sites: summarise(sites, kernel.sampler.data),
         replicates=6000,
         steps=6,
     )
@@ -198,7 +201,12 @@ def make_problem(kernel):
         ConditionalMixtureState(**jax.device_get(draw(key_of(s))), ranks=None) for s in range(5)
     )
     density = jax.jit(lambda state: joint(kernel.model, state._asdict()))
-    return kernel._data, state, others, lambda **changes: float(density(state._replace(**changes)))
+    return (
+        kernel.sampler.data,
+        state,
+        others,
+        lambda **changes: float(density(state._replace(**changes))),
+    )
 
 
 def changed(array, place, value):

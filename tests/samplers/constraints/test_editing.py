@@ -15,17 +15,16 @@ from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._constraints.reporting import sample_reports
 from imputax.samplers import LatentClassGibbs
-from imputax.samplers._constraints import editing_kernel
 from imputax.samplers._constraints.editing import (
     Mixture,
     Reports,
     TrueRows,
     draw_labels,
-    edit,
+    edit_rows,
     log_weights,
 )
 from imputax.samplers._core.random import repeat
-from imputax.samplers._latent_class.edited_steps import EDITED_STEPS
+from imputax.samplers._wrappers import editing
 from tests.exactness import assert_differ_by_a_constant, key_of, too_far
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -88,7 +87,9 @@ def true_rows(count, seed):
 def moved(key, rows, reports):
     def step(key, rows):
         first, second = jax.random.split(key)
-        return edit(first, draw_labels(second, rows, MODEL), MODEL, reports)._replace(means=None)
+        return edit_rows(first, draw_labels(second, rows, MODEL), MODEL, reports)._replace(
+            means=None
+        )
 
     return repeat(step, key, rows, 4)
 
@@ -164,13 +165,13 @@ def test_the_whole_chain_agrees_with_importance_sampling_from_the_prior():
         nothing,
         logic.circuit([allowed], [0, 1, 2]),
     )
-    kernel = editing_kernel.EditingGibbs(inner, EDITED_STEPS, np.arange(2), reports)
+    sampler = editing.edit(inner.sampler, np.arange(2), reports)
 
     def chain(key):
         def step(key, state):
-            return editing_kernel.sweep(key, state, kernel._data, kernel._prior)
+            return editing.sweep(key, state, sampler.data, sampler.prior)
 
-        start = jax.tree.map(jnp.asarray, kernel._start(key))
+        start = jax.tree.map(jnp.asarray, sampler.start(key))
         return repeat(step, key, start, 25).inner.codes[:2].ravel()
 
     chains = 3000
@@ -184,7 +185,7 @@ def test_the_whole_chain_agrees_with_importance_sampling_from_the_prior():
         400_000,
         np.array([*itertools.product([0, 1], repeat=3)]),
     )
-    shape, rate = kernel._prior.class_concentration
+    shape, rate = sampler.prior.class_concentration
     sticks = 1 - rng.random(draws) ** (rate / (rng.gamma(shape, size=draws) + 1e-300))
     ones = rng.random((draws, 2, 1, 3))
     by_class = np.where(cells, ones, 1 - ones).prod(3) * ~(cells[:, :2] == 1).all(1)

@@ -20,7 +20,7 @@ kernel, states = MixedMixtureGibbs(codes, values, [3] * 3, (3, 20, 18)), []
 for hold in (True, False):
     chains.barriers_hold_on_cpu = lambda: hold
     with chains.double_precision():
-        chain = chains.Chains(kernel, np.random.SeedSequence(0), {0: {}}, jax.devices()[0])
+        chain = chains.Chains(kernel.sampler, np.random.SeedSequence(0), {0: {}}, jax.devices()[0])
         chain.advance(0, 2)
         states += chain.states
 for name, first, second in zip(states[0]._fields, *states):

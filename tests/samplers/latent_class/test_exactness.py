@@ -15,6 +15,7 @@ from imputax.models import LatentClassPrior
 from imputax.models._blocks.distributions import stick_log_weights
 from imputax.models._constraints.diagram import ALLOWED, FORBIDDEN
 from imputax.models._constraints.truncated_multinomial import masses
+from imputax.models._latent_class.model import as_diagram
 from imputax.samplers import LatentClassGibbs
 from imputax.samplers._blocks.categorical import find_gaps
 from imputax.samplers._latent_class import steps as _latent_steps
@@ -38,6 +39,9 @@ PRIOR = LatentClassPrior(class_concentration=(3, 2), level_shape=0.8)
 GAPS = np.array([[1, 1, 0, 0], [0, 1, 1, 1], [1, 0, 1, 0], [1, 1, 1, 1], [0, 0, 0, 0]], bool)
 CELLS = np.array(list(itertools.product(*map(range, LEVELS))), np.int32)
 POSSIBLE = ~((CELLS[:, None] == ZEROS) | (ZEROS < 0)).all(2).any(1)
+
+
+DIAGRAM = as_diagram(LEVELS, ZEROS)
 
 
 def kernel_for(codes):
@@ -69,16 +73,16 @@ def summarise(sites):
 def z_scores(x64):
     # The completions of every row that can arise are worked out beforehand.
     patterns = np.where(GAPS[:, None], -1, CELLS[POSSIBLE])
-    zeros = kernel_for(patterns.reshape(-1, 4))._data.zeros
+    zeros = kernel_for(patterns.reshape(-1, 4)).sampler.data.zeros
     roots = np.zeros((len(GAPS), len(CELLS)), np.int32)
     roots[:, POSSIBLE] = zeros.roots.reshape(len(GAPS), -1)
     kernel = kernel_for(patterns[:, 0])
-    zeros = zeros._replace(gaps=find_gaps(GAPS, kernel._diagram.nodes.order))
+    zeros = zeros._replace(gaps=find_gaps(GAPS, DIAGRAM.nodes.order))
     right = _latent_steps.draw_augmented
 
     def sweep(key, sites, planted):
         cells = jnp.ravel_multi_index(sites["codes"].T, LEVELS, mode="clip")
-        data = kernel._data._replace(
+        data = kernel.sampler.data._replace(
             codes=jnp.where(GAPS, -1, sites["codes"]),
             zeros=zeros._replace(roots=jnp.asarray(roots)[np.arange(len(GAPS)), cells]),
         )
@@ -88,7 +92,7 @@ def z_scores(x64):
                 "draw_augmented",
                 lambda *given: jax.tree.map(lambda n: jnp.minimum(n, planted), right(*given)),
             )
-            state = kernel._sweep(
+            state = kernel.sampler.sweep(
                 key, LatentClassState(**sites, augmented=0.0), data, PRIOR
             )._asdict()
         return {name: state[name] for name in sites}
@@ -125,7 +129,7 @@ def test_the_model_is_the_papers_truncated_mixture(problem):
 @pytest.mark.parametrize("row", range(len(GAPS)))
 def test_classes_with_the_missing_cells_integrated_out(problem, row):
     kernel, (sites, *_), density = problem
-    data = kernel._data
+    data = kernel.sampler.data
     logits = _latent_steps.class_logits(LatentClassState(**sites, augmented=0), data)
     fitting = CELLS[((sites["codes"][row] == CELLS) | GAPS[row]).all(1)]
 
@@ -142,7 +146,7 @@ def test_classes_with_the_missing_cells_integrated_out(problem, row):
 def test_the_parameters_are_conjugate_but_for_the_allowed_mass(problem):
     """The augmented sample stands for that factor, (allowed mass)^−n, and is tested next."""
     kernel, states, density = problem
-    sites, data = states[0], kernel._data._replace(zeros=None)
+    sites, data = states[0], kernel.sampler.data._replace(zeros=None)
     _, sizes, counts = _latent_steps.augment(None, LatentClassState(**sites, augmented=0), data)
     found, expected = [], []
     for other in states:
@@ -161,7 +165,7 @@ def test_the_parameters_are_conjugate_but_for_the_allowed_mass(problem):
 @pytest.mark.parametrize("rows", [3, 10**9])
 def test_the_augmented_sample_is_the_negative_multinomial(problem, rows):
     kernel, (sites, *_), _ = problem
-    zeros, draws, cells = kernel._data.zeros, 4000, np.asarray(cell_masses(sites))
+    zeros, draws, cells = kernel.sampler.data.zeros, 4000, np.asarray(cell_masses(sites))
     probs = jnp.exp(sites["level_log_probs"])
     sides = (cells[POSSIBLE].sum(0), cells[~POSSIBLE].sum(0))
     np.testing.assert_allclose(masses(zeros.whole, probs, ALLOWED)[-1] * cells.sum(0), sides[0])
@@ -173,7 +177,7 @@ def test_the_augmented_sample_is_the_negative_multinomial(problem, rows):
     totals, jitter = sizes.sum(1), np.random.default_rng(0).random(draws)
     assert stats.kstest(law.cdf(totals) - jitter * law.pmf(totals), "uniform").pvalue > 1e-4
     # Every path tests the first column of the order, so its levels' counts are complete.
-    first = kernel._diagram.nodes.order[0]
+    first = DIAGRAM.nodes.order[0]
     first_counts = counts[:, STARTS[first] : STARTS[first] + LEVELS[first]]
     np.testing.assert_array_equal(first_counts.sum(1), sizes)
     shares = [

@@ -54,7 +54,7 @@ class Problem:
         self.state = MixedMixtureState(**draw(key_of(9)))._replace(
             components=jnp.arange(ROWS, dtype=jnp.int32) % 3
         )
-        self.data = kernel._data
+        self.data = kernel.sampler.data
         self._joint = jax.jit(lambda state: joint(kernel.model, state._asdict()))
 
     def joint(self, **changes):

@@ -12,19 +12,21 @@ from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.diagram import ALLOWED, Diagram
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._mixed_mixture.constrained import CompiledRules, split_rows
+from imputax.samplers import GibbsKernel
 from imputax.samplers._blocks import gaussian as _gaussian
 from imputax.samplers._constraints.skips import Answers
 from imputax.samplers._core.chains import fill_rows
 from imputax.samplers._core.random import repeat
-from imputax.samplers._latent_class.skips_kernel import SkippingClassGibbs
+from imputax.samplers._core.sampler import replaced
+from imputax.samplers._latent_class.skips_kernel import skipping_class_sampler
 from imputax.samplers._mixed_mixture import constrained_kernel as _ruled_mixture
 from imputax.samplers._mixed_mixture import state as _mixed_state
 from imputax.samplers._mixed_mixture.augmentation import _add, _no_rows
 from imputax.samplers._mixed_mixture.constrained_kernel import (
     Completion,
-    ConstrainedMixtureGibbs,
     update_exposed,
 )
+from imputax.samplers._mixed_mixture.constrained_sampler import constrained_mixture_sampler
 from imputax.samplers._mixed_mixture.kernel import update_kernels
 from imputax.samplers._mixed_mixture.row_steps import residuals_of, tabulate
 from tests.exactness import (
@@ -99,8 +101,10 @@ def make_kernel(copies):
     gaps = (code_gaps & ~unread, value_gaps, amount_gaps)
     start = Completion(-1 * unread, 0.0 * value_gaps, 0.0 * amount_gaps, *gaps)
     answers = Answers(unread[:, :1], code_gaps[:, :1], np.ones(1, bool))
-    return ConstrainedMixtureGibbs(
-        start, every_kind_of_rule(), answers, LEVELS, (2, 2, 2), prior=PRIOR
+    return GibbsKernel(
+        constrained_mixture_sampler(
+            start, every_kind_of_rule(), answers, LEVELS, (2, 2, 2), prior=PRIOR
+        )
     )
 
 
@@ -111,7 +115,7 @@ def kernel():
 
 def observe(key, kernel, sites):
     """The state and the data, if the table is the one that the model has just drawn."""
-    data, rows = kernel._data, split_rows(sites["table"], 4)
+    data, rows = kernel.sampler.data, split_rows(sites["table"], 4)
     applies, cells, answers = (
         rows["codes"][:, :1] == 1,
         data.exposed.value_gaps,
@@ -123,13 +127,17 @@ def observe(key, kernel, sites):
         value_gaps=jnp.where((cells == 3) & given, 4, cells), answers=answers._replace(given=given)
     )
     amounts = data.rules.recording.amounts(rows["codes"], rows["values"])
-    state = kernel._state(sites | {"amounts": amounts, "applies": applies, "augmented": 0.0})
+    state = kernel.sampler.sites.to_state(
+        sites | {"amounts": amounts, "applies": applies, "augmented": 0.0}
+    )
     return state, data._replace(exposed=exposed)
 
 
 def summarise(kernel, sites):
-    state = kernel._state(sites | dict.fromkeys(("amounts", "applies", "augmented")))
-    mixture, table = state.mixture, kernel._data.table
+    state = kernel.sampler.sites.to_state(
+        sites | dict.fromkeys(("amounts", "applies", "augmented"))
+    )
+    mixture, table = state.mixture, kernel.sampler.data.table
     trils = mixture.precision_trils[mixture.components]
     white = jnp.einsum("rab,ra->rb", trils, residuals_of(mixture, table))
     return {
@@ -161,7 +169,9 @@ def z_scores(kernel):
                 "draw_augmented_rows",
                 lambda *args: draw_augmented_rows(*args[:-1], args[-1] * (1 - planted)),
             )
-            swept = kernel._sites(kernel._sweep(keys[1], *observe(keys[0], kernel, sites), PRIOR))
+            swept = kernel.sampler.sites.of_state(
+                kernel.sampler.sweep(keys[1], *observe(keys[0], kernel, sites), PRIOR)
+            )
         return {name: swept[name] for name in sites}
 
     return geweke(
@@ -194,10 +204,12 @@ def test_new_rows_are_filled_from_their_distribution_given_the_parameters():
     @jax.jit
     def fill(key, start):
         codes = jnp.where(data.table.codes < 0, -1, start.mixture.codes)
-        return kernel._fill(key, start, data._replace(table=data.table._replace(codes=codes)))
+        return kernel.sampler.fill(
+            key, start, data._replace(table=data.table._replace(codes=codes))
+        )
 
-    right, wrong = (kernel._parameters(each) for each in (state, other))
-    start = fill(key_of(4), kernel._adopt(state, wrong))
+    right, wrong = (kernel.sampler.parameters(each) for each in (state, other))
+    start = fill(key_of(4), replaced(state, wrong))
 
     def z_scores(filled):
         before, after = (
@@ -209,7 +221,7 @@ def test_new_rows_are_filled_from_their_distribution_given_the_parameters():
         return dict(enumerate(changes.mean(0) / changes.std(0) * 1024**0.5))
 
     assert too_far(z_scores(start))
-    assert not too_far(z_scores(fill(key_of(5), kernel._adopt(start, right))))
+    assert not too_far(z_scores(fill(key_of(5), replaced(start, right))))
 
 
 def test_the_rows_step_keeps_their_distribution_and_would_not_without_the_jacobian(monkeypatch):
@@ -272,12 +284,14 @@ def test_lost_rows_count_exactly_as_rows_of_the_table_would(kernel):
 
 def test_a_rows_weight_differs_from_the_models_density_by_a_constant(kernel):
     sites = simulate(kernel.model, key_of(3))
-    state = kernel._state(sites | dict.fromkeys(("amounts", "applies", "augmented"))).mixture
+    state = kernel.sampler.sites.to_state(
+        sites | dict.fromkeys(("amounts", "applies", "augmented"))
+    ).mixture
     density, values = (
         jax.jit(lambda table: joint(kernel.model, sites | {"table": table})),
         [0, 0.5, 2],
     )
-    residuals = residuals_of(state, kernel._data.table)
+    residuals = residuals_of(state, kernel.sampler.data.table)
 
     def weight(value, hidden):
         moved = residuals.at[0, 3].add(value - state.values[0, 3])
@@ -324,13 +338,15 @@ def test_the_posterior_agrees_with_importance_sampling():
         level_shape=3, coefficient_precision=(20, 4), mean_coefficient_variance=0.1,
         covariance_df=10, scale_df=20, scale=0.4,
     )  # fmt: skip
-    kernel = ConstrainedMixtureGibbs(
-        Completion(x[:, None], y[:, None], y[:, None], last, last, last),
-        CompiledRules(recording, logic.circuit([allowed, one], [0])),
-        Answers(x[:, None] == 1, last, np.ones(1, bool)),
-        [2],
-        (1, 1, 1),
-        prior=prior,
+    kernel = GibbsKernel(
+        constrained_mixture_sampler(
+            Completion(x[:, None], y[:, None], y[:, None], last, last, last),
+            CompiledRules(recording, logic.circuit([allowed, one], [0])),
+            Answers(x[:, None] == 1, last, np.ones(1, bool)),
+            [2],
+            (1, 1, 1),
+            prior=prior,
+        )
     )
     draws = chains_of(kernel, 12_000)
 
@@ -366,14 +382,14 @@ def test_skips_in_latent_classes_are_filled_as_enumeration_has_it():
     codes, diagram = np.full((rows, 3), -1), Diagram.forbidding((2, 2, 2), np.array([[1, -1, 0]]))
     answers = Answers(codes[:, :1] >= 0, codes[:, :1] < 0, np.ones(1, bool))
     given = (diagram, np.full(rows, diagram.root), [diagram.nodes.table([0], YES)], answers)
-    kernel = SkippingClassGibbs(codes, 2, *given, LatentClassPrior())
+    kernel = GibbsKernel(skipping_class_sampler(codes, 2, *given, LatentClassPrior()))
     probs = rng.dirichlet([2, 2], (3, 2)).swapaxes(1, 2)
     parameters = {
         "mixture.level_log_probs": np.log(probs).reshape(6, 2),
         "mixture.class_sticks": np.zeros(1),
         "blank_rates": np.array([rate]),
     }
-    ((filled, _),) = fill_rows(kernel, [parameters], np.random.SeedSequence(0))
+    ((filled, _),) = fill_rows(kernel.sampler, [parameters], np.random.SeedSequence(0))
     cells = np.einsum("ak,bk,ck->abc", *probs)
     cells[1] *= [0, rate]
     counts = np.bincount(filled[:, :3] @ [4, 2, 1], minlength=8)
@@ -396,7 +412,10 @@ def test_skips_in_latent_classes_agree_with_importance_sampling():
     left = [*map(nodes.every, zip(nodes.given(diagram.root, codes), required, strict=True))]
     prior = LatentClassPrior(class_concentration=(4, 4), level_shape=1)
     draws = chains_of(
-        SkippingClassGibbs(codes, 2, diagram, np.array(left), [asked], answers, prior), 12_000
+        GibbsKernel(
+            skipping_class_sampler(codes, 2, diagram, np.array(left), [asked], answers, prior)
+        ),
+        12_000,
     )
 
     rng, size = np.random.default_rng(0), 400_000

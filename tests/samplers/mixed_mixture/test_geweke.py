@@ -90,19 +90,19 @@ def z_scores(x64):
             return tuple(value - planted * setting / 2 for value, setting in pairs)
 
         recorded = sites["values"].at[:, 0].set(GRID * jnp.round(sites["values"][:, 0] / GRID))
-        data = kernel._data._replace(
+        data = kernel.sampler.data._replace(
             codes=jnp.where(CODE_GAPS, -1, sites["codes"]),
             values=jnp.where(VALUE_GAPS, jnp.nan, recorded),
         )
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_mixed_parameters, "coefficient_precision_conditional", as_printed)
-            return kernel._sweep(key, MixedMixtureState(**sites), data, PRIOR)._asdict()
+            return kernel.sampler.sweep(key, MixedMixtureState(**sites), data, PRIOR)._asdict()
 
     return geweke(
         kernel.model,
         ("codes", "values"),
         sweep,
-        lambda sites: summarise(sites, kernel._data),
+        lambda sites: summarise(sites, kernel.sampler.data),
         replicates=6000,
         steps=8,
     )

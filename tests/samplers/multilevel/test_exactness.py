@@ -92,15 +92,21 @@ def with_drawn_codes(kernel, sites):
         units._replace(
             codes=jnp.where(units.codes < 0, -1, units.layout.codes_of(layer.values, layer.widths))
         )
-        for units, layer in zip(kernel._data.layers, kernel._state(sites), strict=True)
+        for units, layer in zip(
+            kernel.sampler.data.layers, kernel.sampler.sites.to_state(sites), strict=True
+        )
     )
-    return kernel._data._replace(layers=layers)
+    return kernel.sampler.data._replace(layers=layers)
 
 
 def summarise(kernel, sites):
     found = {}
-    fitted = fit(kernel._state(sites), kernel._data.layers, kernel._data.groups)
-    for index, (fitted_layer, units) in enumerate(zip(fitted, kernel._data.layers, strict=True)):
+    fitted = fit(
+        kernel.sampler.sites.to_state(sites), kernel.sampler.data.layers, kernel.sampler.data.groups
+    )
+    for index, (fitted_layer, units) in enumerate(
+        zip(fitted, kernel.sampler.data.layers, strict=True)
+    ):
         layer, layout = fitted_layer.layer, units.layout
         free = np.tril(layout.linked) & ~layout.pinned[0]
         parts = {
@@ -135,7 +141,7 @@ def summarise(kernel, sites):
 
 def test_sweeps_leave_the_prior_as_it_is_unless_all_clusters_move_at_once(x64):
     kernel = make_kernel()
-    teachers, schools = kernel._data.groups
+    teachers, schools = kernel.sampler.data.groups
     sets = teachers.batches
     assert len(sets.chosen) == 3
 
@@ -153,7 +159,9 @@ def test_sweeps_leave_the_prior_as_it_is_unless_all_clusters_move_at_once(x64):
         )
         groups = (teachers._replace(batches=batches), schools._replace(carried=jnp.arange(5)))
         data = with_drawn_codes(kernel, sites)._replace(groups=groups)
-        found = kernel._sites(kernel._sweep(key, kernel._state(sites), data, PRIOR))
+        found = kernel.sampler.sites.of_state(
+            kernel.sampler.sweep(key, kernel.sampler.sites.to_state(sites), data, PRIOR)
+        )
         return {name: found[name] for name in sites}
 
     z_scores = geweke(
@@ -172,14 +180,16 @@ def test_sweeps_leave_the_prior_as_it_is_unless_all_clusters_move_at_once(x64):
 def test_so_do_they_with_learned_scales_nesting_and_random_covariances(x64, monkeypatch):
     monkeypatch.setattr(state, "MANY_BLANK", 1)
     kernel = make_extended_kernel()
-    assert [bool(group.unobserved[0].size) for group in kernel._data.groups] == [1, 1, 0, 1]
-    assert [len(group.carried) for group in kernel._data.groups] == [3, 6, 0, 1]
+    assert [bool(group.unobserved[0].size) for group in kernel.sampler.data.groups] == [1, 1, 0, 1]
+    assert [len(group.carried) for group in kernel.sampler.data.groups] == [3, 6, 0, 1]
 
     def sweep(key, sites, error):
         """The planted error is in the median of the shrunk term's prior."""
         data = with_drawn_codes(kernel, sites)
         data = data._replace(shrunk=data.shrunk._replace(medians=data.shrunk.medians * error))
-        found = kernel._sites(kernel._sweep(key, kernel._state(sites), data, LEARNED))
+        found = kernel.sampler.sites.of_state(
+            kernel.sampler.sweep(key, kernel.sampler.sites.to_state(sites), data, LEARNED)
+        )
         return {name: found[name] for name in sites}
 
     z_scores = geweke(
@@ -199,8 +209,8 @@ class Problem:
         self.kernel = kernel
         draw = jax.jit(lambda key: simulate(kernel.model, key))
         self.sites, *self.others = (jax.device_get(draw(key_of(seed))) for seed in range(5))
-        self.data = kernel._data
-        self.fitted = jax.jit(fit)(kernel._state(self.sites), *self.data[:2])
+        self.data = kernel.sampler.data
+        self.fitted = jax.jit(fit)(kernel.sampler.sites.to_state(self.sites), *self.data[:2])
         self._joint = jax.jit(lambda sites: joint(kernel.model, sites))
 
     def joint(self, **changes):
@@ -386,7 +396,11 @@ def test_covariances(problem, layer, prefix):
 
 
 def test_without_latents_the_prior_is_wisharts(x64):
-    layout = MultilevelGibbs(DESIGN, Outcomes(np.zeros((6, 3))), [TEACHERS])._data.layers[0].layout
+    layout = (
+        MultilevelGibbs(DESIGN, Outcomes(np.zeros((6, 3))), [TEACHERS])
+        .sampler.data.layers[0]
+        .layout
+    )
     rates, tril = np.array([0.5, 1, 2]), np.array([[1.2, 0, 0], [0.3, 0.7, 0], [-1, 0.4, 2]])
     found = jax.jit(PinnedWishartCholesky(np.full(3, 5.0), rates, layout).log_prob)(tril)
     expected = jax.jit(lambda: dist.WishartCholesky(5, rate_matrix=np.diag(rates)).log_prob(tril))

@@ -86,7 +86,7 @@ def test_sweeps_leave_the_prior_as_it_is(x64, case):
             state, more = right(key, state, region, moments)
             return state, jax.tree.map(lambda a, b: jnp.where(planted, a, b), moments, more)
 
-        data = kernel._data
+        data = kernel.sampler.data
         if data.limits:
             points = data.limits.region.point_of(sites["values"])[data.patterns.gappy_rows]
             walk = data.limits.walk._replace(points=points)
@@ -94,7 +94,7 @@ def test_sweeps_leave_the_prior_as_it_is(x64, case):
         given = {"components": jnp.zeros(5, jnp.int32), "augmented": 0.0} | sites
         with pytest.MonkeyPatch.context() as patch:
             patch.setattr(_normal_mixture, "augment", forgetful)
-            state = kernel._sweep(key, NormalMixtureState(**given), data, PRIOR)._asdict()
+            state = kernel.sampler.sweep(key, NormalMixtureState(**given), data, PRIOR)._asdict()
         return {name: state[name] for name in sites}
 
     z_scores = geweke(kernel.model, ("values",), sweep, summarise, replicates=8000, steps=6)
@@ -138,7 +138,7 @@ def test_the_scales_conditional_with_the_empty_component_integrated_out(problem)
 
 def test_the_components_conditional(problem):
     kernel, state, _, density = problem
-    same, model = jnp.zeros(5, jnp.int32), steps.as_regressions(state, kernel._data.patterns)
+    same, model = jnp.zeros(5, jnp.int32), steps.as_regressions(state, kernel.sampler.data.patterns)
     logits = component_logits(Whitened.of(model), same[:1], same, same[None], state.values)
     expected = [density({"components": state.components.at[4].set(label)}) for label in range(3)]
     assert_differ_by_a_constant(logits[4], expected)

@@ -32,11 +32,11 @@ def kernel_of(latents, gaps):
 @pytest.mark.system
 def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error_does_not():
     kernel = kernel_of(np.zeros(GAPS.shape), GAPS)
-    data = jax.tree.map(jnp.asarray, kernel._data)
+    data = jax.tree.map(jnp.asarray, kernel.sampler.data)
     blocks = jax.tree.map(lambda part: part[..., :8], data.blocks)
 
     def one_sweep(key, sites, is_wrong):
-        state = kernel._state(sites)
+        state = kernel.sampler.sites.to_state(sites)
         state = state._replace(latents=state.latents[..., :8])
         ends = jnp.where(jnp.isnan(blocks.low), jnp.nan, state.latents[:, 1:])
         strata = jnp.where(is_wrong, jnp.array([0, 1, 1]), CLUSTERING.strata)
@@ -66,7 +66,10 @@ def drawn(x64):
     given = {"outlier_shares": jnp.full(2, 1e-300), "residual_sds": jnp.array([1, 0.6])}
     sites = simulate(MODEL, key_of(3), given)
     kernel = kernel_of(np.asarray(sites["latents"]), 0 * GAPS)
-    state, data = kernel._state(sites), jax.tree.map(jnp.asarray, kernel._data)
+    state, data = (
+        kernel.sampler.sites.to_state(sites),
+        jax.tree.map(jnp.asarray, kernel.sampler.data),
+    )
     return sites, state, cluster_steps.gather_evidence(key_of(0), state, data)
 
 

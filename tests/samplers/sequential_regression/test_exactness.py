@@ -169,7 +169,7 @@ def test_a_level_that_the_regression_all_but_excludes_survives_rescaling():
     kernel = SequentialRegressionGibbs(
         np.ones((128, 1), int), np.zeros((128, 0)), Equations.of([2], [])
     )
-    state, data = kernel._start(key_of(0)), jax.tree.map(jnp.asarray, kernel._data)
+    state, data = kernel.sampler.start(key_of(0)), jax.tree.map(jnp.asarray, kernel.sampler.data)
     state = state._replace(coefficients=state.coefficients - 1e6 * data.equations.allowed)
     uniforms = jax.random.uniform(key_of(1), (1, 6, 128), jnp.float32, 0.01, 0.99)
     latents = jax.jit(update_rows)(uniforms, state, data)[0].latents
@@ -190,15 +190,18 @@ def test_new_rows_are_filled_as_rejection_from_the_model_fills_them():
     expected = simulated[simulated[:, 3] > 0.5]
     values = np.tile([np.nan, 1.2, np.nan], (rows, 1))
     kernel = SequentialRegressionGibbs(np.full((rows, 1), -1), values, EQUATIONS)
-    state = kernel._start(key_of(1))._replace(**parameters)
-    state = jax.jit(kernel._fill)(key_of(2), state, kernel._data)
+    state = kernel.sampler.start(key_of(1))._replace(**parameters)
+    state = jax.jit(kernel.sampler.fill)(key_of(2), state, kernel.sampler.data)
 
     def summaries(latents):
         bounded = np.tanh(latents[:, 2:] / 2)
         features = np.column_stack([EQUATIONS.indicators(jnp.asarray(latents).T).T, bounded])
         return np.column_stack([features, bounded**2, features[:, :3] * bounded[:, 2:]])
 
-    ours, theirs = summaries(np.asarray(kernel._rows(state.latents))), summaries(expected)
+    ours, theirs = (
+        summaries(np.asarray(kernel.sampler.rows.in_order(state.latents))),
+        summaries(expected),
+    )
     errors = np.sqrt(ours.var(0) / len(ours) + theirs.var(0) / len(theirs))
     assert errors.max() < 0.012
     assert not too_far(dict(enumerate((ours.mean(0) - theirs.mean(0)) / errors)))

@@ -34,8 +34,8 @@ def test_gaps_under_a_recorded_ratio_follow_the_model_and_would_not_without_the_
         }
     )
     plan = plan_for(pd.concat([data, limited], ignore_index=True), derived=DERIVED)
-    kernel = plan.resolved.sampler(plan.table, plan.region)
-    state, rules = kernel._start(key_of(0)), kernel._data.rules  # independent standard normals
+    sampler = plan.resolved.sampler(plan.table, plan.region)
+    state, rules = sampler.start(key_of(0)), sampler.data.rules  # independent standard normals
     state = state._replace(
         regressions=state.regressions._replace(outlier_shares=0 * state.regressions.outlier_shares)
     )
@@ -46,9 +46,11 @@ def test_gaps_under_a_recorded_ratio_follow_the_model_and_would_not_without_the_
     expected = [np.log(amounts[:, kept]) for kept in (ratios == 12, ratios <= 9)]
 
     def z_scores():
-        step = partial(update_ruled_gaps, data=kernel._data)
+        step = partial(update_ruled_gaps, data=sampler.data)
         moved = jax.jit(lambda state: repeat(step, key_of(1), state, 60))(state)
-        drawn = np.split(np.log(kernel._rows(np.asarray(moved.amounts))[len(data) :]).T, 2, axis=1)
+        drawn = np.split(
+            np.log(sampler.rows.in_order(np.asarray(moved.amounts))[len(data) :]).T, 2, axis=1
+        )
         assert set(np.exp(drawn[0][2]).round()) == {2, 4, 6, 8, 10}
         pairs = [
             (ours**power, theirs**power)

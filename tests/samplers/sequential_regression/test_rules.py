@@ -9,11 +9,12 @@ import pytest
 from imputax.models import Equations, sequential_regression
 from imputax.models._constraints.circuit import Logic
 from imputax.models._sequential_regression.rules import RowRules
+from imputax.samplers import GibbsKernel, SequentialRegressionGibbs
 from imputax.samplers._constraints.skips import Answers
 from imputax.samplers._core.random import repeat
 from imputax.samplers._sequential_regression.ruled_kernel import (
-    RuledRegressionGibbs,
     update_ruled_gaps,
+    with_rules,
 )
 from tests.exactness import joint, key_of, simulate, too_far
 
@@ -61,7 +62,8 @@ def make_kernel(cases):
     answers = Answers(cases[:, None] == 3, cases[:, None] >= 2, np.array([True]))
     codes, values = np.ones((len(cases), 1), int), np.tile(values, (len(cases), 1))
     amounts = np.tile(start[:, None], len(cases))
-    return RuledRegressionGibbs(codes, values, EQUATIONS, rules, amounts, is_gap, answers)
+    plain = SequentialRegressionGibbs(codes, values, EQUATIONS).sampler
+    return GibbsKernel(with_rules(plain, rules, amounts, is_gap, answers))
 
 
 def recorded(latents):
@@ -79,7 +81,7 @@ def summaries(codes, a, b, x, y):
 def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives(step):
     cases = np.repeat(np.arange(len(CASES)), ROWS)
     kernel = make_kernel(cases)
-    state = kernel._start(key_of(0))
+    state = kernel.sampler.start(key_of(0))
     state = state._replace(
         regressions=state.regressions._replace(**PARAMETERS), blank_rates=np.array([BLANK_RATE])
     )
@@ -87,12 +89,12 @@ def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives(step):
     @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
     def settled(state, data):
         if step == "fill":
-            return kernel._fill(key_of(1), state, data)
+            return kernel.sampler.fill(key_of(1), state, data)
         return repeat(partial(update_ruled_gaps, data=data), key_of(1), state, 40)
 
-    state = settled(state, kernel._data)
-    amounts = kernel._rows(np.asarray(state.amounts)).T
-    from_latents = recorded(kernel._rows(np.asarray(state.regressions.latents)))
+    state = settled(state, kernel.sampler.data)
+    amounts = kernel.sampler.rows.in_order(np.asarray(state.amounts)).T
+    from_latents = recorded(kernel.sampler.rows.in_order(np.asarray(state.regressions.latents)))
     np.testing.assert_allclose(np.minimum(amounts[:4], 9), from_latents[1:], atol=1e-4)
     assert (3 + amounts[0] - amounts[1] == WHOLE_TOTAL)[cases == 0].all()
     np.testing.assert_allclose((amounts[2] + amounts[3])[cases == 1], CONTINUOUS_TOTAL, rtol=1e-11)
@@ -116,7 +118,7 @@ def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives(step):
 
 def test_the_numpyro_model_has_the_rules_and_the_blank_rate_as_its_factor():
     kernel = make_kernel(np.array([0, 2, 3]))
-    sites = kernel._sites(kernel._start(key_of(0)))
+    sites = kernel.sampler.sites.of_state(kernel.sampler.start(key_of(0)))
     sites |= {"latents": np.array(sites["latents"], float)}
     at_rates = [joint(kernel.model, sites | {"blank_rates": np.array([p])}) for p in (0.2, 0.6)]
     assert at_rates[1] - at_rates[0] == pytest.approx(np.log(3))

@@ -1,4 +1,4 @@
-"""The cells of a conditional mixture's parts as one table, within a compiled program."""
+"""The cells of a conditional mixture's parts as one table."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from imputax.samplers._blocks.patterns import Patterns, find_patterns
-
-from ..._table.encoding import Encoding
+from .._blocks.patterns import Patterns, find_patterns
+from .state import ConditionalMixtureData
 
 
 class Place(NamedTuple):
@@ -19,6 +18,21 @@ class Place(NamedTuple):
     numeric: Any
     complete: Patterns
 
+    @classmethod
+    def of(
+        cls,
+        data: ConditionalMixtureData,
+        rows: np.ndarray,
+        categorical: Sequence[int],
+        numeric: Sequence[int],
+    ) -> "Place":
+        return cls(
+            rows=rows,
+            categorical=np.array(categorical, np.int32),
+            numeric=np.array(numeric, np.int32),
+            complete=find_patterns(np.zeros(data.values.shape, bool)),
+        )
+
 
 class Whole(NamedTuple):
     """The table's observed cells, and the place of each subtable that has rows."""
@@ -28,23 +42,8 @@ class Whole(NamedTuple):
     places: tuple[Place | None, ...]
 
 
-def whole_of(table: Encoding, parts: tuple, subtables: Sequence[Any]) -> Whole:
-    """Return the layout of a kernel's subtables, whose data are `parts`."""
-    places = tuple(
-        data
-        and Place(
-            rows,
-            np.array(positions.categorical, np.int32),
-            np.array(positions.numeric, np.int32),
-            find_patterns(np.zeros(data.values.shape, bool)),
-        )
-        for data, (rows, positions, _) in zip(parts, subtables, strict=True)
-    )
-    return Whole(table.codes, np.nan_to_num(table.values), places)
-
-
 def merged(whole: Whole, states: tuple, data: tuple) -> tuple[Any, Any]:
-    """Merge the parts, as `PartsGibbs._table` does."""
+    """Merge the parts. Informing rows are written last, so they fill shared columns' gaps."""
     codes, values = jnp.asarray(whole.codes), jnp.asarray(whole.values)
     for state, place in reversed([*zip(states, whole.places, strict=True)]):
         if place:
@@ -59,3 +58,14 @@ def completed(whole: Whole, states: tuple, data: tuple) -> tuple[Any, Any]:
     """Do the same, and restore any observed level that a part was not shown."""
     codes, values = merged(whole, states, data)
     return jnp.where(whole.codes < 0, codes, whole.codes), values
+
+
+def completed_on_host(whole: Whole, states: tuple) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `completed` does, in NumPy, which needs no compiling."""
+    codes, values = whole.codes.copy(), whole.values.copy()
+    for state, place in reversed([*zip(states, whole.places, strict=True)]):
+        if place:
+            codes[np.ix_(place.rows, place.categorical)] = np.hstack([state.codes, state.ranks])
+            numbers = np.asarray(state.values)[:, : len(place.numeric)]
+            values[np.ix_(place.rows, place.numeric)] = numbers
+    return np.where(whole.codes < 0, codes, whole.codes), values

@@ -1,9 +1,10 @@
 """A mixture's sampler with editing inside the chain.
 
-To the mixture's own kernel, every suspect cell of a faulty row is a gap. Its draw for such a row is
-used only while all of those are taken to be wrong. Otherwise editing.py moves the row.
+To the mixture's own sampler, every suspect cell of a faulty row is a gap. Its draw for such a row
+is used only while all of those are taken to be wrong. Otherwise `edit_rows` moves the row.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -12,29 +13,11 @@ import numpy as np
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.kernel import GibbsKernel
+from .._constraints.editing import Reports, TrueRows, draw_labels, edit_rows
+from .._core.edited import EditedSteps
 from .._core.random import Key, repeat
-from .._core.wrapping import WrappingKernel
-from .editing import Reports, TrueRows, draw_labels, edit
-
-
-class EditedSteps(NamedTuple):
-    """A mixture's sweep in parts, as functions that a compiled sweep can hold.
-
-    Attributes:
-        rows: `(key, state, data)` updates each row by itself, given the parameters.
-        parameters: `(key, state, data, prior)` updates those, given the completed rows.
-        mixture: `(state, data)` gives them as a `Mixture`.
-        read: `(state)` gives every row's class, component, codes and values, and its amounts if
-            the state has those.
-        write: `(key, state, data, indices, rows)` puts some `TrueRows` in the state.
-    """
-
-    rows: Partial
-    parameters: Partial
-    mixture: Partial
-    read: Partial
-    write: Partial
+from .._core.sampler import Sampler
+from .inner import wrapped
 
 
 class EditingState(NamedTuple):
@@ -65,7 +48,7 @@ def update_rows(key: Key, state: EditingState, data: EditingData) -> EditingStat
     is_anchored = keeps_a_cell(state.is_wrong, reports)
     rows = jax.tree.map(lambda a, b: jnp.where(is_anchored, a.T, b.T).T, before, drawn)
     model = steps.mixture(inner, data.inner)
-    rows = edit(keys[1], draw_labels(keys[2], rows, model), model, reports)
+    rows = edit_rows(keys[1], draw_labels(keys[2], rows, model), model, reports)
     inner = steps.write(keys[3], inner, data.inner, data.indices, rows)
     return EditingState(inner, rows.is_wrong, rows.amounts)
 
@@ -91,34 +74,53 @@ def _inner_table(table: Partial, state: EditingState, data: EditingData) -> tupl
     return table(state.inner, data.inner)
 
 
-class EditingGibbs(WrappingKernel):
-    """The sampler for a mixture and for the errors in the rows at `indices`.
+def edit(sampler: Sampler, indices: Any, reports: Reports) -> Sampler:
+    """Return the sampler that also draws which cells of the rows at `indices` are wrong.
 
     A chain starts with every suspect cell wrong, so that no error can shape the first components.
     """
+    steps = sampler.editing
+    if steps is None or sampler.fill is None:
+        raise ValueError("editing needs a sampler that has `editing` and `fill`")
 
-    _sweep = staticmethod(sweep)
-    _fill = staticmethod(fill)
+    first_amounts: Any = np.nan_to_num(reports.amounts)
 
-    def __init__(
-        self, inner: GibbsKernel, steps: EditedSteps, indices: Any, reports: Reports
-    ) -> None:
-        super().__init__(inner)
-        self._data = EditingData(inner._data, steps, Partial(inner._fill), indices, reports)
+    def start(key: Key) -> EditingState:
+        return EditingState(sampler.start(key), reports.odds > 0, first_amounts)
 
-    def _start(self, key: Key) -> EditingState:
-        reports = self._data.reports
-        return EditingState(
-            self._inner._start(key), reports.odds > 0, np.nan_to_num(reports.amounts)
-        )
+    def cells(state: EditingState) -> tuple[np.ndarray, np.ndarray]:
+        codes, values = sampler.cells(state.inner)
+        if state.amounts.size and steps.read(state.inner)[-1] is None:
+            return _with_amounts(values, state, indices, reports)
+        return codes, values
 
-    def _table(self, state: EditingState) -> tuple[np.ndarray, np.ndarray]:
-        return self._inner._table(state.inner)
+    data = EditingData(
+        inner=sampler.data,
+        steps=steps,
+        fill=Partial(sampler.fill),
+        indices=indices,
+        reports=reports,
+    )
+    outer = wrapped(sampler, data=data, start=start, sweep=sweep, fill=fill, cells=cells)
+    return replace(
+        outer,
+        device_cells=sampler.device_cells and Partial(_inner_table, sampler.device_cells),
+        monitor=lambda state: (
+            outer.monitor(state) | {"wrong": {"cells": float(state.is_wrong.sum())}}
+        ),
+    )
 
-    def _compilable_table(self) -> Partial | None:
-        table = self._inner._compilable_table()
-        return table and Partial(_inner_table, table)
 
-    def _monitor(self, state: EditingState) -> dict:
-        wrong = float(state.is_wrong.sum())
-        return super()._monitor(state) | {"wrong": {"cells": wrong}}
+def _with_amounts(
+    values: np.ndarray, state: EditingState, indices: Any, reports: Reports
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells of a mixture whose own state holds values, but no recorded amounts.
+
+    The one column of codes says whether a row keeps a suspect cell. The values are followed by
+    the faulty rows' amounts, so that a kept cell comes back exactly as it was reported.
+    """
+    rows = len(values) + 1  # the last takes the padding of `indices`
+    codes, amounts = np.zeros((rows, 1), np.int32), np.zeros((rows, state.amounts.shape[1]))
+    codes[indices, 0] = keeps_a_cell(state.is_wrong, reports)
+    amounts[indices] = state.amounts
+    return codes[:-1], np.hstack([values, amounts[:-1]])

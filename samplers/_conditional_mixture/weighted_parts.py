@@ -1,4 +1,4 @@
-"""The steps through which a guard keeps the rules in every part of a conditional mixture."""
+"""The steps of every part of a conditional mixture, under a weight on each of the table's rows."""
 
 from functools import partial
 from typing import Any
@@ -6,23 +6,21 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-from imputax.samplers._conditional_mixture.guarded_steps import (
-    holding_cells,
-    move_cells,
-    place_cells,
-)
-from imputax.samplers._conditional_mixture.kernel import fill, sweep
-from imputax.samplers._constraints.guard import GuardedSteps
-from imputax.samplers._core.random import Key
-from imputax.samplers._core.weighted import Weigh
-
-from .kernel import PartsGibbs, UninformingRows
-from .whole_table import Place, Whole, merged, whole_of
+from .._core.random import Key
+from .._core.weighted import Weigh, WeightedSteps
+from .guarded_steps import holding_cells, move_cells, place_cells
+from .kernel import fill, sweep
+from .parts import UninformingRows
+from .whole_table import Place, Whole, merged
 
 
-def guarded_steps(kernel: PartsGibbs) -> GuardedSteps:
-    whole = whole_of(kernel._encoding, kernel._data, kernel._subtables)
-    return GuardedSteps._make(Partial(step, whole) for step in (_sweep, _move, merged, _place))
+def weighted_steps(whole: Whole) -> WeightedSteps:
+    return WeightedSteps(
+        sweep=Partial(_sweep, whole),
+        move=Partial(_move, whole),
+        cells=Partial(merged, whole),
+        place=Partial(_place, whole),
+    )
 
 
 def _with_parameters(states: tuple, index: int) -> Any:
