@@ -18,6 +18,7 @@ from ._results.imputations import Imputations
 from ._results.load import load
 from ._results.release import Release
 from ._rules.ruleset import Rules
+from ._settings.base import Model
 from ._settings.conditional_mixture.settings import ConditionalMixture
 from ._settings.latent_class import LatentClass
 from ._settings.mixed_mixture import MixedMixture
@@ -52,6 +53,7 @@ __all__ = [
     "LatentClassPrior",
     "MixedMixture",
     "MixedMixturePrior",
+    "Model",
     "Multilevel",
     "MultilevelPrior",
     "NormalMixture",

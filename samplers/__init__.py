@@ -2,7 +2,9 @@
 
 from ._conditional_mixture.kernel import ConditionalMixtureGibbs
 from ._constraints.hit_and_run import HitAndRunState, hit_and_run_init, hit_and_run_step
-from ._core.kernel import GibbsKernel, GibbsState, Sampler
+from ._core.kernel import GibbsKernel, GibbsState
+from ._core.numpyro_sampler import numpyro_sampler
+from ._core.sampler import Sampler
 from ._latent_class.kernel import LatentClassGibbs
 from ._mixed_mixture.kernel import MixedMixtureGibbs
 from ._multilevel.kernel import MultilevelGibbs
@@ -22,4 +24,5 @@ __all__ = [
     "SequentialRegressionGibbs",
     "hit_and_run_init",
     "hit_and_run_step",
+    "numpyro_sampler",
 ]

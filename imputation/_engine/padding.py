@@ -17,6 +17,7 @@ from .._plan.new_rows import plan_blanked
 from .._plan.plan import Plan
 from .._settings.base import Model
 from .._settings.editing import with_editing
+from .._settings.features import Feature
 from .._table.encoding import Cells, Encoding
 
 MOST_PADDED = 5000  # rows, beyond which sampling takes far longer than compiling
@@ -60,6 +61,17 @@ class PaddedTable:
     def sampler(self, model: Model) -> Sampler:
         """Build the sampler for the padded table, from resolved settings."""
         return _build_sampler(self.plan, model, self.sizes)
+
+    def check_shapes(self, codes: np.ndarray, values: np.ndarray) -> None:
+        """Refuse cells that are not the table's. Under rules, a region has a layout of its own."""
+        table, given = self.plan.table, (codes.shape, values.shape)
+        if self.plan.region is None and given != (
+            wanted := (table.codes.shape, table.values.shape)
+        ):
+            raise ValueError(
+                f"the sampler of {type(self.plan.model).__name__} gives codes and values of the "
+                f"shapes {given}, but the table's have {wanted}"
+            )
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the real rows' completed codes and values, from the sampler's arrays."""
@@ -156,7 +168,7 @@ def common_sizes(plans: Sequence[Plan]) -> Sizes:
     One length can depend on another, so the tables are asked again until no length grows.
     """
     rows = max(len(plan.table.data) for plan in plans)
-    sizes = {"rows": rows} if plans[0].model._pads_with_blank_rows else {}
+    sizes = {"rows": rows} if Feature.BLANK_ROWS in plans[0].model.supports else {}
     padded = [PaddedTable(plan._replace(sizes=sizes)).plan for plan in plans]
     models = [plan.resolved for plan in plans]
     for plan, model in zip(plans, models, strict=True):

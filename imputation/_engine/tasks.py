@@ -90,6 +90,7 @@ class ChainJob:
         if statistics is None:
             state = jax.tree.map(np.asarray, state)
             arrays = sampler.cells(state)
+            self.table.check_shapes(*arrays)
             if not np.isfinite(arrays[1]).all():
                 raise SamplingError(f"a chain stopped by sweep {sweep}: {sampler.failure(state)}")
         if sweep in target.draws:

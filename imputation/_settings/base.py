@@ -42,8 +42,6 @@ class Model(ABC):
     supports: ClassVar[Collection[str]] = frozenset({Feature.LEVELS, Feature.AMOUNTS})
     first_sweeps: ClassVar[int] = 600
 
-    # Whether strata must be given blank rows to share compiled code, or the kernel pads itself.
-    _pads_with_blank_rows: ClassVar[bool] = True
     # The padded sizes that shape the parameters, and that new rows must therefore keep.
     _parameter_sizes: ClassVar[tuple[str, ...]] = (LEVELS,)
 

@@ -43,6 +43,7 @@ class LatentClass(SingleMixture):
 
     _slots = "classes"
     supports = COMMON | {
+        Feature.BLANK_ROWS,
         Feature.LEVELS,
         Feature.CONDITIONS,
         Feature.BALANCES,

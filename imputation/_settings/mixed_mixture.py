@@ -56,6 +56,7 @@ class MixedMixture(Model):
     prior: MixedMixturePrior = field(default_factory=MixedMixturePrior, kw_only=True)
 
     supports = COMMON | {
+        Feature.BLANK_ROWS,
         Feature.LEVELS,
         Feature.AMOUNTS,
         Feature.CONDITIONS,

@@ -48,6 +48,7 @@ class NormalMixture(SingleMixture):
     prior: NormalMixturePrior = field(default_factory=NormalMixturePrior, kw_only=True)
 
     supports = COMMON | {
+        Feature.BLANK_ROWS,
         Feature.AMOUNTS,
         Feature.BALANCES,
         Feature.EDITING,

@@ -91,7 +91,8 @@ def _program(
 
     # A user who has turned on JAX's cache has chosen where compiled code is kept.
     folder = None if jax.config.values["jax_compilation_cache_dir"] else code_cache.cache_folder()
-    if folder is None:
+    # What a closure holds is compiled into its program, and may be a confidential table.
+    if folder is None or getattr(step, "__closure__", None):
         return lowered().compile(dict(how.options))
 
     if how.is_set_by_shapes and step.__module__.startswith("imputax."):

@@ -1,5 +1,6 @@
 """What a mixture's sampler offers so that faulty rows can be edited within its chain."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 from jax.tree_util import Partial
@@ -22,3 +23,7 @@ class EditedSteps(NamedTuple):
     mixture: Partial
     read: Partial
     write: Partial
+
+    @classmethod
+    def of(cls, **functions: Callable) -> "EditedSteps":
+        return cls(**{name: Partial(function) for name, function in functions.items()})

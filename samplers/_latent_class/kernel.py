@@ -102,7 +102,7 @@ def latent_class_sampler(
         monitor=monitor,
         parameters=all_but(ROW_FIELDS),
         moves=mixture_steps(weighted_sweep, weighted_move),
-        editing=edited_steps(fill, update_parameters),
+        editing=edited_steps(rows=fill, parameters=update_parameters),
         likelihoods=lambda: partial(row_likelihoods, data=data),
         sites=Sites(
             model=partial(latent_class, *shape, forbidden=diagram, prior=prior),

@@ -1,7 +1,6 @@
 """The sweep of the mixed mixture under rules, in the parts that editing needs."""
 
 import jax
-from jax.tree_util import Partial
 from jaxtyping import Array
 
 from imputax.models._mixed_mixture.model import MixedMixturePrior
@@ -49,10 +48,6 @@ def _write(key: Key, state: State, data: Data, indices: Array, rows: TrueRows) -
     )
 
 
-EDITED_STEPS = EditedSteps(
-    rows=Partial(_rows),
-    parameters=Partial(_parameters),
-    mixture=Partial(_mixture),
-    read=Partial(_read),
-    write=Partial(_write),
+EDITED_STEPS = EditedSteps.of(
+    rows=_rows, parameters=_parameters, mixture=_mixture, read=_read, write=_write
 )

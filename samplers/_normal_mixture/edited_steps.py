@@ -1,9 +1,8 @@
 """The normal mixture's sweep in the parts that editing needs. It has one class, and no levels."""
 
-from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
-from jax.tree_util import Partial
 from jaxtyping import Array
 
 from imputax.models._blocks.distributions import stick_log_weights
@@ -33,12 +32,5 @@ def _write(key: Key, state: State, data: Data, indices: Array, rows: TrueRows) -
     )
 
 
-def edited_steps(rows: Callable, parameters: Callable) -> EditedSteps:
-    """Return the steps, given the sweep's updates of the rows and of the parameters."""
-    return EditedSteps(
-        rows=Partial(rows),
-        parameters=Partial(parameters),
-        mixture=Partial(_mixture),
-        read=Partial(_read),
-        write=Partial(_write),
-    )
+# The sweep's own module adds `rows` and `parameters`.
+edited_steps = partial(EditedSteps.of, mixture=_mixture, read=_read, write=_write)

@@ -158,7 +158,7 @@ def normal_mixture_sampler(
         failure=_failure,
         parameters=all_but(("components", "values", "augmented")),
         moves=None if limits else mixture_steps(weighted_sweep, weighted_move),
-        editing=edited_steps(_rows, _parameters),
+        editing=edited_steps(rows=_rows, parameters=_parameters),
         likelihoods=None if limits else lambda: partial(row_likelihoods, values=values),
         sites=Sites(
             model=partial(normal_mixture, *shape, inequalities=region, prior=prior),

@@ -63,7 +63,6 @@ class AnalysisModel(Model):
     modelled: tuple[Hashable, ...] = field(default=(), repr=False)
 
     supports = SequentialRegression.supports
-    _pads_with_blank_rows = False
     _parameter_sizes = LENGTHS
 
     @classmethod

@@ -91,6 +91,7 @@ class ConditionalMixture(SingleMixture):
 
     _slots = "components"
     supports = COMMON | {
+        Feature.BLANK_ROWS,
         Feature.LEVELS,
         Feature.AMOUNTS,
         Feature.CONDITIONS,

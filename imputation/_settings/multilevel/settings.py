@@ -77,6 +77,7 @@ class Multilevel(Model):
     prior: MultilevelPrior = field(default_factory=MultilevelPrior, kw_only=True)
 
     supports = COMMON | {
+        Feature.BLANK_ROWS,
         Feature.LEVELS,
         Feature.AMOUNTS,
         Feature.CONDITIONS,

@@ -71,7 +71,6 @@ class SequentialRegression(Model):
         Feature.ANALYSIS,
         Feature.CLUSTERS,
     }
-    _pads_with_blank_rows = False
     _parameter_sizes = LENGTHS
 
     def __post_init__(self) -> None:
