@@ -34,7 +34,7 @@ def sampler_of(data: Any, model: Any, rules: Any, kinds: Any, on_violation: str 
     editing = FaultBlanking.of(on_violation, None, 0)
     request = Request(model, kinds, rules._rules if rules else (), blanking=editing)
     table = PaddedTable(make_plan(data, request)[0])
-    return table.sampler(table.resolved_model())
+    return table.sampler(table.plan.resolved)
 
 
 def serial_loops(name: str, rows: str) -> dict[str, float]:

@@ -36,7 +36,7 @@ class Problem:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._padded = plan, PaddedTable(plan)
-        self._settings, sampled = self._padded.resolved_model(), self._padded.plan
+        self._settings, sampled = plan.resolved, self._padded.plan
         self._kernel = GibbsKernel(self._settings.sampler(sampled.table, sampled.region))
 
     def __repr__(self) -> str:

@@ -9,12 +9,23 @@ from functools import cached_property
 
 import numpy as np
 
+from imputax.samplers._blocks.patterns import MOST_PATTERNS, count_patterns
 from imputax.samplers._core.chains import double_precision
-from imputax.samplers._core.padded_sizes import Sizes, padded_length
+from imputax.samplers._core.padded_sizes import (
+    LATENT_COUNTS,
+    LEVELS,
+    ROWS_IN_BLOCKS,
+    Sizes,
+    TableShape,
+    padded_length,
+    padded_sizes,
+    round_up,
+)
 from imputax.samplers._core.sampler import Sampler
 
 from .._plan.new_rows import plan_blanked
 from .._plan.plan import Plan
+from .._rules.tree import names
 from .._settings.base import Model
 from .._settings.editing import with_editing
 from .._settings.features import Feature
@@ -22,9 +33,7 @@ from .._table.encoding import Cells, Encoding
 
 MOST_PADDED = 5000  # rows, beyond which sampling takes far longer than compiling
 LEAST_REAL = 0.5  # of a padded table's rows, since blank ones slow the mixing
-MOST_ROUNDS = 5
 FEW_ROWS = 512  # new rows, up to which compiling matters more than the work wasted on padding
-SLOTS = "slots"  # the name, among padded sizes, of a default truncation level
 
 
 class PaddedTable:
@@ -42,21 +51,14 @@ class PaddedTable:
         data = real.table.data
         count = len(data)
         has_copies = real.region is not None and real.region.needs_copies
-        rows = np.arange(2 * count if has_copies else (sizes or {}).get("rows", count))
+        takes_blank_rows = sizes and Feature.BLANK_ROWS in real.model.supports
+        padded = padded_length(sizes, "rows", count) if takes_blank_rows else count
+        rows = np.arange(2 * count if has_copies else padded)
         if len(rows) > count:
             gaps = {column.name: column.gaps for column in real.table.columns}
             self.plan = plan_blanked(real, data.iloc[rows % count], rows[count:], gaps)
         if has_copies and self.plan.region:
             self.plan.region.copies = count
-
-    def resolved_model(self) -> Model:
-        """Return the resolved settings, with default truncation levels raised to shared ones."""
-        model = self.real.resolved
-        shared = {
-            label: padded_length(self.sizes, SLOTS, level, number)
-            for number, (label, level) in enumerate(_default_levels(self.real, model).items(), 1)
-        }
-        return model.with_truncation(shared) if shared and self.sizes else model
 
     def sampler(self, model: Model) -> Sampler:
         """Build the sampler for the padded table, from resolved settings."""
@@ -115,31 +117,23 @@ class PaddedTable:
 
 
 def sampler_for_new_rows(plan: Plan, model: Model, fitted: Sizes | None) -> Sampler:
-    """Build the sampler that fills new rows from a run whose padded sizes were `fitted`."""
-    return _build_sampler(plan, model, _sizes_for_new_rows(plan.table, model, fitted))
+    """Build the sampler that fills new rows from a run whose padded sizes were `fitted`.
 
-
-def _sizes_for_new_rows(table: Encoding, model: Model, fitted: Sizes | None) -> Sizes | None:
-    """Keep the run's padded levels, which shape its parameters. Pad a few rows generously."""
-    levels = {
-        key: length
-        for key, length in (fitted or {}).items()
-        if key.startswith(model._parameter_sizes)
-    }
-    if len(table.data) > FEW_ROWS:
-        return levels or None
-    return levels | model._sizes_for_new_rows(table)
+    The sizes that shape the parameters are kept. A few rows are padded for any gaps and clusters
+    that they could have, so that batches share compiled code.
+    """
+    kept = (LEVELS, *LATENT_COUNTS)
+    sizes = {key: length for key, length in (fitted or {}).items() if key.startswith(kept)}
+    if (rows := len(plan.table.data)) <= FEW_ROWS:
+        sizes |= padded_sizes(_largest_shape(plan.table))
+        sizes |= {ROWS_IN_BLOCKS: FEW_ROWS, "clusters": round_up(rows)}
+    return _build_sampler(plan, model, sizes or None)
 
 
 def _build_sampler(plan: Plan, model: Model, sizes: Sizes | None) -> Sampler:
     with double_precision():
         sampler, odds = model.sampler(plan.table, plan.region, sizes), plan.odds
         return with_editing(sampler, plan.region, odds) if plan.region and odds else sampler
-
-
-def _default_levels(plan: Plan, resolved: Model) -> dict[str, int]:
-    """Return the truncation levels that were chosen from the table, and not by the user."""
-    return {} if plan.model.truncation else resolved._scaled_levels()
 
 
 def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
@@ -162,27 +156,58 @@ def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
     return [indices for known in sets.values() for indices in known]
 
 
-def common_sizes(plans: Sequence[Plan]) -> Sizes:
-    """Return padded sizes that suit all of these tables: the largest that any of them needs.
+def padded_alike(plans: Sequence[Plan]) -> list[Plan]:
+    """Give similar tables the sizes of the least shape that holds them all.
 
-    One length can depend on another, so the tables are asked again until no length grows.
+    A mixture's default truncation levels are raised to the highest among them too.
     """
-    rows = max(len(plan.table.data) for plan in plans)
-    sizes = {"rows": rows} if Feature.BLANK_ROWS in plans[0].model.supports else {}
-    padded = [PaddedTable(plan._replace(sizes=sizes)).plan for plan in plans]
-    models = [plan.resolved for plan in plans]
-    for plan, model in zip(plans, models, strict=True):
-        levels = enumerate(_default_levels(plan, model).values(), 1)
-        sizes = _largest(sizes, {f"{SLOTS} {number}": level for number, level in levels})
-    for _ in range(MOST_ROUNDS):
-        before = sizes
-        for plan, model in zip(padded, models, strict=True):
-            with double_precision():
-                sizes = _largest(sizes, model._needed_sizes(plan.table, plan.region, sizes))
-        if sizes == before:
-            break
-    return sizes
+    rows = {"rows": max(len(plan.table.data) for plan in plans)}
+    shapes = [_shape_of(PaddedTable(plan._replace(sizes=rows)).plan) for plan in plans]
+    largest = (np.max(counts, axis=0).tolist() for counts in zip(*shapes, strict=True))
+    sizes = padded_sizes(TableShape(*largest))
+    truncations = [plan.resolved.truncation for plan in plans]
+    model = plans[0].model
+    if truncations[0] and not model.truncation and Feature.BLANK_ROWS in model.supports:
+        highest = {label: max(each[label] for each in truncations) for label in truncations[0]}
+        plans = [plan._replace(resolved=plan.resolved.with_truncation(highest)) for plan in plans]
+    return [plan._replace(sizes=sizes) for plan in plans]
 
 
-def _largest(sizes: Sizes, needed: Sizes) -> Sizes:
-    return sizes | {key: max(length, sizes.get(key, 0)) for key, length in needed.items()}
+def _shape_of(plan: Plan) -> TableShape:
+    table, read = plan.table, {name for rule in plan.rules for name in names(rule.tree)}
+    is_gap, column_gaps = _ordered_gaps(table), (table.codes < 0).sum(0)
+    ruled = {row for column in table.columns if str(column.name) in read for row in column.gaps}
+    return TableShape(
+        rows=len(table.data),
+        numeric=len(table.numeric),
+        is_rounded=bool(table.rounding.any()),
+        gappy_columns=int(np.count_nonzero(column_gaps)),
+        column_gaps=column_gaps.max(initial=0),
+        gappy_rows=is_gap.any(1).sum(),
+        row_gaps=is_gap.sum(1).max(),
+        patterns=max(map(count_patterns, (is_gap, np.isnan(table.values)))),
+        ruled_rows=len(ruled),
+        levels=tuple(table.levels),
+    )
+
+
+def _largest_shape(table: Encoding) -> TableShape:
+    """Return the shape that holds any gaps in so many rows."""
+    rows, ordered = _ordered_gaps(table).shape
+    return TableShape(
+        rows=rows,
+        numeric=len(table.numeric),
+        is_rounded=bool(table.origin.rounding.any()),
+        gappy_columns=len(table.categorical),
+        column_gaps=rows,
+        gappy_rows=rows,
+        row_gaps=ordered,
+        patterns=MOST_PATTERNS,
+        ruled_rows=rows,
+    )
+
+
+def _ordered_gaps(table: Encoding) -> np.ndarray:
+    """Mark the gaps in the numeric columns, and then in the ordinal ones."""
+    is_ordinal = np.array([column.choice.kind == "ordinal" for column in table.categorical], bool)
+    return np.hstack([np.isnan(table.values), table.codes[:, is_ordinal] < 0])

@@ -66,7 +66,7 @@ def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[D
     """
     table = PaddedTable(plan)
     histories = [ChainHistory() for _ in range(request.chains)]
-    model = table.resolved_model()
+    model = plan.resolved
     raises = 0 if plan.model.truncation else MOST_RAISES  # a user's level is kept
     candidates = schedules(
         math.ceil(request.m / request.chains), request.warmup, request.thin, model.first_sweeps
@@ -160,7 +160,7 @@ def further_draws(
 def first_sweeps(plan: Plan, request: RunRequest, count: int, runner: Runner) -> list[ChainHistory]:
     """Return the histories of the chains over the first sweeps that `sample` would make."""
     table, histories = PaddedTable(plan), [ChainHistory() for _ in range(request.chains)]
-    job = _job(table, table.resolved_model(), request, 0, runner)
+    job = _job(table, plan.resolved, request, 0, runner)
     runner.advance(job, 0, histories, SweepTarget(count, frozenset(), request.chains))
     return histories
 

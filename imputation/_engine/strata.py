@@ -12,7 +12,7 @@ from imputax.samplers._core.devices import cores
 from .._plan.job import Job
 from .._plan.strata import in_stratum
 from .executor import Runner, StoppedError
-from .padding import common_sizes, similar_tables
+from .padding import padded_alike, similar_tables
 from .run_chains import RunRequest
 
 MOST_REMOTE = 64  # strata that have tasks with an executor at one time
@@ -44,8 +44,9 @@ def with_shared_sizes(job: Job, runner: Runner) -> Job:
     ]
     for similar in similar_tables([strata[label] for label in labels]):
         if len(members := [labels[member] for member in similar]) > 1:
-            sizes = runner.call(common_sizes, [strata[label] for label in members])
-            strata |= {label: strata[label]._replace(sizes=sizes) for label in members}
+            padded = runner.call(padded_alike, [strata[label] for label in members])
+            for label, plan in zip(members, padded, strict=True):
+                strata[label] = strata[label]._replace(sizes=plan.sizes, resolved=plan.resolved)
     return job._replace(strata=strata)
 
 

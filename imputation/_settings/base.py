@@ -8,7 +8,6 @@ from typing import ClassVar, Self
 import pandas as pd
 
 from imputax.samplers import Sampler
-from imputax.samplers._blocks.categorical import LEVELS
 from imputax.samplers._core.padded_sizes import Sizes
 
 from .._core.errors import check_count
@@ -41,9 +40,6 @@ class Model(ABC):
 
     supports: ClassVar[Collection[str]] = frozenset({Feature.LEVELS, Feature.AMOUNTS})
     first_sweeps: ClassVar[int] = 600
-
-    # The padded sizes that shape the parameters, and that new rows must therefore keep.
-    _parameter_sizes: ClassVar[tuple[str, ...]] = (LEVELS,)
 
     @property
     def given(self) -> list[Hashable]:
@@ -240,25 +236,6 @@ class Model(ABC):
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Return a function to apply to each draw's imputed cells, as the last step."""
         return lambda cells: cells
-
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        """Return the lengths that `sampler` needs for this table, without building a kernel.
-
-        Strata are padded to the largest of each. `sizes` has the lengths chosen so far, since one
-        can depend on another: longer lists of gaps mean fewer lists. The settings are resolved.
-        """
-        return {}
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        """Return lengths that suit almost any table of so few new rows, wherever its gaps are.
-
-        Batches of new rows then share one compilation.
-        """
-        return {}
-
-    def _scaled_levels(self) -> dict[str, int]:
-        """Return the truncation levels whose defaults follow the table, and that strata share."""
-        return self.truncation
 
 
 @dataclass(frozen=True)

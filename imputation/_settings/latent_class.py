@@ -6,11 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from imputax.models import LatentClassPrior
-from imputax.models._latent_class.model import as_diagram
 from imputax.samplers import LatentClassGibbs, Sampler
 from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._latent_class.skips_kernel import skipping_class_sampler
-from imputax.samplers._latent_class.state import needed_sizes, sizes_for_any
 
 from .._regions.base import Region
 from .._regions.categorical import LevelRegion
@@ -83,12 +81,3 @@ class LatentClass(SingleMixture):
             prior=self.prior,
             sizes=sizes,
         ).sampler
-
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        if not isinstance(region, LevelRegion):
-            return needed_sizes(table.codes, as_diagram(table.levels, None), None, sizes)
-        completions = region.completions() if region.follow_ups.sets else None
-        return needed_sizes(table.codes, region.diagram, completions, sizes)
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        return sizes_for_any(*table.codes.shape)

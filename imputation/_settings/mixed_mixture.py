@@ -10,12 +10,7 @@ from imputax.models._blocks.layout import Design
 from imputax.models._constraints.circuit import ALWAYS
 from imputax.samplers import MixedMixtureGibbs, Sampler
 from imputax.samplers._core.padded_sizes import Sizes
-from imputax.samplers._mixed_mixture.constrained_kernel import (
-    exposed_sizes,
-    exposed_sizes_for_any,
-)
 from imputax.samplers._mixed_mixture.constrained_sampler import constrained_mixture_sampler
-from imputax.samplers._mixed_mixture.state import needed_sizes, sizes_for_any
 
 from .._core.errors import DataError, check_count
 from .._regions.base import Region
@@ -137,28 +132,9 @@ class MixedMixture(Model):
             sizes=sizes,
         ).sampler
 
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        if not isinstance(region, MixedRegion):
-            return needed_sizes(table.codes, table.values, table.levels, table.rounding, sizes)
-        start, rounding = region.layout.narrow(table, region.start)
-        levels = [table.levels[j] for j in region.layout.free_codes]
-        unruled = needed_sizes(start.codes, start.values, levels, rounding, sizes)
-        return unruled | exposed_sizes(start)
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        rows, numeric = table.values.shape
-        rounded = bool(table.origin.rounding.any())
-        unruled = sizes_for_any(rows, len(table.categorical), numeric, rounded)
-        return unruled | exposed_sizes_for_any(rows, numeric)
-
     @property
     def truncation(self) -> dict[str, int]:
         return dict(zip(_LEVELS, self.components or (), strict=False))
-
-    def _scaled_levels(self) -> dict[str, int]:
-        """Leave out the clusters, which are fixed, and the level of a kind that the table lacks."""
-        levels = self.truncation
-        return {name: levels[name] for name in ("classes", "components") if levels[name] > 1}
 
     def with_truncation(self, levels: Mapping[str, int]) -> Self:
         clusters, classes, components = {**self.truncation, **levels}.values()

@@ -11,7 +11,6 @@ from imputax.models import NormalMixturePrior
 from imputax.samplers import Sampler
 from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._normal_mixture.kernel import FeasibleStart, normal_mixture_sampler
-from imputax.samplers._normal_mixture.state import needed_sizes, sizes_for_any
 
 from .._regions.base import Region
 from .._regions.linear.region import LinearRegion
@@ -75,13 +74,6 @@ class NormalMixture(SingleMixture):
         values, walks, modelled = _sampler_inputs(table, region)
         names = [str(table.numeric[j].name) for j in modelled]
         return normal_mixture_sampler(values, walks, names, self.components, self.prior, sizes)
-
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        values, walks, _ = _sampler_inputs(table, region)
-        return needed_sizes(values, walks, sizes)
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        return sizes_for_any(*table.values.shape)
 
 
 def _sampler_inputs(

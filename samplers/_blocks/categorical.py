@@ -16,7 +16,7 @@ from imputax.models._blocks.layout import Segments
 from imputax.models._blocks.priors import dirichlet_shapes
 
 from .._core.arrays import in_lanes, matmul, pick, stored, sum_of_lookups, tally
-from .._core.padded_sizes import Sizes, numbered, padded_length, round_up
+from .._core.padded_sizes import LEVELS, Sizes, padded_length, round_up
 from .._core.random import Key, log_gammas
 
 LogProbs = Float[Array, "levels classes"]
@@ -24,7 +24,6 @@ LogProbs = Float[Array, "levels classes"]
 # The Dirichlet shape of a level that only pads its column, and a log probability that shows one.
 ABSENT, NEVER = 1e-25, -1e15
 FEW_LEVELS = 256  # in all, up to which running totals are quickest as one product
-LEVELS = "levels"  # the name, among padded sizes, of a column's number of levels
 
 
 class Gaps(NamedTuple):
@@ -74,23 +73,6 @@ def with_gaps(codes: Int[Array, "rows columns"], gaps: Gaps, levels: Array) -> A
     return codes.ravel().at[places].set(levels, mode="drop").reshape(codes.shape)
 
 
-def gap_sizes(
-    missing: np.ndarray,
-    among: Sequence[int] | None = None,
-    *,
-    sizes: Sizes | None = None,
-    number: int = 1,
-) -> Sizes:
-    """Return the lengths that `find_gaps` uses when it is given the same arguments."""
-    size, count = _gap_shape(missing, among, sizes, number)
-    return numbered({"gap list": size, "gap lists": count}, number)
-
-
-def gap_sizes_for_any(rows: int, columns: int) -> Sizes:
-    """Return lengths that let `find_gaps` hold any missing cells of a table of this shape."""
-    return {"gap list": round_up(rows), "gap lists": columns}
-
-
 def _gap_shape(
     missing: np.ndarray, among: Sequence[int] | None, sizes: Sizes | None, number: int
 ) -> tuple[int, int]:
@@ -112,11 +94,6 @@ def pad_levels(
     """Return each column's padded number of levels and, if `sizes` is given, its real number."""
     lengths = tuple(padded_length(sizes, LEVELS, count, j) for j, count in enumerate(levels, 1))
     return lengths, None if sizes is None else jnp.asarray(np.array(levels, np.int32))
-
-
-def level_sizes(levels: Sequence[int]) -> Sizes:
-    """Return the lengths that `pad_levels` needs for columns with these numbers of levels."""
-    return {f"{LEVELS} {j}": int(count) for j, count in enumerate(levels, 1)}
 
 
 def level_shapes(shape: float | None, columns: Segments, real: Array | None) -> Array | np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import SHORT_AXIS
-from .._core.padded_sizes import Sizes, numbered, padded_length, padded_lengths, round_up
+from .._core.padded_sizes import Sizes, padded_length, padded_lengths, round_up
 
 MOST_PATTERNS = 32
 BLOCK_SIZES = (512, 256, 128, 64, 32, 16)
@@ -51,7 +51,9 @@ def find_patterns(
     its entire pattern is listed.
     """
     hidden, of_row = _assign_patterns(missing, whole)
-    lengths = _pattern_lengths(hidden, of_row, sizes, number)
+    possible = 2 ** missing.shape[1] if whole is None or whole.any() else 1
+    room = min(padded_length(sizes, "gap patterns", 0), possible)
+    lengths = _pattern_lengths(hidden, of_row, room, sizes, number)
     blocks, of_block = _cut_into_blocks(of_row, lengths["block"], lengths["blocks"])
     hidden = np.pad(hidden, ((0, lengths["patterns"] - len(hidden)), (0, 0)))
     return Patterns(
@@ -68,8 +70,9 @@ def find_gappy_rows(
 ) -> tuple[Int[Array, " gappy"], Int[Array, "gappy most"]]:
     """List the rows that lack a cell, and each one's missing columns, padded as in `Patterns`."""
     rows, width = missing.shape
-    lengths = padded_lengths(sizes, _gappy_lengths(missing), number)
     gappy = np.flatnonzero(missing.any(1))
+    needed = {"gappy rows": round_up(len(gappy)), "gappy cells": missing.sum(1).max()}
+    lengths = padded_lengths(sizes, needed, number)
     spare = (0, lengths["gappy rows"] - len(gappy))
     cells = np.sort(np.where(missing[gappy], np.arange(width), width), axis=1)
     cells = np.pad(cells[:, : lengths["gappy cells"]], (spare, (0, 0)), constant_values=width)
@@ -77,47 +80,27 @@ def find_gappy_rows(
     return jnp.asarray(gappy, jnp.int32), jnp.asarray(cells, jnp.int32)
 
 
-def pattern_sizes(
-    missing: Bool[np.ndarray, "rows q"],
-    whole: np.ndarray | None = None,
-    *,
-    sizes: Sizes | None = None,
-    number: int = 1,
-) -> Sizes:
-    """Return the lengths that `find_patterns` needs when it is given the same arguments."""
-    lengths = _pattern_lengths(*_assign_patterns(missing, whole), sizes, number)
-    return numbered(lengths, number) | gappy_row_sizes(missing, number=number)
-
-
-def gappy_row_sizes(missing: Bool[np.ndarray, "rows q"], *, number: int = 1) -> Sizes:
-    """Return the lengths that `find_gappy_rows` needs."""
-    return numbered(_gappy_lengths(missing), number)
-
-
-def pattern_sizes_for_any(rows: int, width: int) -> Sizes:
-    """Return lengths that let `find_patterns` hold almost any gaps in a table of this shape."""
-    patterns = min(2**width, MOST_PATTERNS)
-    return {
-        "gappy rows": round_up(rows),
-        "gappy cells": round_up(width),
-        "patterns": patterns,
-        "blocks": rows // BLOCK_SIZES[-1] + patterns,
-    }
-
-
-def _gappy_lengths(missing: np.ndarray) -> Sizes:
-    return {"gappy rows": round_up(missing.any(1).sum()), "gappy cells": missing.sum(1).max()}
+def count_patterns(missing: Bool[np.ndarray, "rows q"]) -> int:
+    """Return how many patterns `find_patterns` would list."""
+    return len(_worth_listing(missing))
 
 
 def _pattern_lengths(
-    hidden: np.ndarray, of_row: np.ndarray, sizes: Sizes | None, number: int
+    hidden: np.ndarray, of_row: np.ndarray, room: int, sizes: Sizes | None, number: int
 ) -> Sizes:
-    """Count patterns and blocks, taking the largest block that pads the rows by at most 25%."""
-    counts = np.bincount(of_row)
-    thrifty = (size for size in BLOCK_SIZES if (-counts % size).sum() <= len(of_row) / 4)
+    """Count patterns and blocks, taking the largest block that pads the rows by at most 25%.
+
+    With `room` for some patterns, the counts hold however the rows are divided among those.
+    """
+    rows, patterns, counts = len(of_row), max(len(hidden), room), np.bincount(of_row)
+
+    def spare_rows(size: int) -> int:
+        return patterns * (size - 1) if room else (-counts % size).sum()
+
+    thrifty = (size for size in BLOCK_SIZES if spare_rows(size) <= rows / 4)
     size = padded_length(sizes, "block", next(thrifty, BLOCK_SIZES[-1]), number)
-    blocks = round_up(np.ceil(counts / size).sum(), 8)
-    return padded_lengths(sizes, {"block": size, "blocks": blocks, "patterns": len(hidden)}, number)
+    blocks = round_up((rows + spare_rows(size)) // size, 8)
+    return padded_lengths(sizes, {"block": size, "blocks": blocks, "patterns": patterns}, number)
 
 
 def _assign_patterns(

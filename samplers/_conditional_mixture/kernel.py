@@ -9,7 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from imputax.models._conditional_mixture.model import ConditionalMixturePrior, conditional_mixture
+from imputax.models._conditional_mixture.model import (
+    ConditionalMixturePrior,
+    conditional_mixture,
+    ranks_of,
+)
 from imputax.models._conditional_mixture.neighbourhoods import (
     MOST_COMPONENTS,
     Fixed,
@@ -88,8 +92,9 @@ def conditional_mixture_sampler(
     """Return the sampler for a prepared table. Its codes are the nominal, then the ordinal ones."""
 
     def cells(state: ConditionalMixtureState) -> tuple[np.ndarray, np.ndarray]:
-        numeric = state.values.shape[1] - state.ranks.shape[1]
-        return np.hstack([state.codes, state.ranks]), np.asarray(state.values)[:, :numeric]
+        ranks = ranks_of(state.values, data.cutoffs)
+        numeric = state.values.shape[1] - ranks.shape[1]
+        return np.hstack([state.codes, ranks]), np.asarray(state.values)[:, :numeric]
 
     return Sampler(
         data=data,

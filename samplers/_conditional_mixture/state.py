@@ -25,8 +25,8 @@ from imputax.models._conditional_mixture.neighbourhoods import (
     locate,
 )
 
-from .._blocks.categorical import Gaps, check_codes, find_gaps, gap_sizes, gap_sizes_for_any
-from .._blocks.patterns import Patterns, find_patterns, pattern_sizes, pattern_sizes_for_any
+from .._blocks.categorical import Gaps, check_codes, find_gaps
+from .._blocks.patterns import Patterns, find_patterns
 from .._core.conditioning import Recorded
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, draw_index, uniform
@@ -151,20 +151,6 @@ def recorded(data: ConditionalMixtureData) -> dict[str, Recorded]:
     values, columns = Recorded.of_values(data.values), np.asarray(data.intervals.columns)
     values.low[:, columns], values.high[:, columns] = data.intervals.low.T, data.intervals.high.T
     return {"codes": Recorded.of_codes(data.codes), "values": values}
-
-
-def needed_sizes(
-    codes: np.ndarray, values: np.ndarray, ranks: np.ndarray, sizes: Sizes, number: int = 1
-) -> Sizes:
-    """Return the lengths that `prepare` needs for these nominal, numeric and ordinal columns."""
-    missing = np.hstack([np.isnan(values), ranks < 0])
-    nominal_sizes = gap_sizes(codes < 0, sizes=sizes, number=number)
-    return nominal_sizes | pattern_sizes(missing, sizes=sizes, number=number)
-
-
-def sizes_for_any(rows: int, categorical: int, normals: int) -> Sizes:
-    """Return lengths that suit almost any small table with `normals` numeric or ordinal columns."""
-    return gap_sizes_for_any(rows, categorical) | pattern_sizes_for_any(rows, normals)
 
 
 @jax.jit(static_argnames="components")

@@ -1,17 +1,69 @@
-"""The lengths to which a kernel pads its arrays, so that several tables share compiled code.
+"""The lengths to which a sampler pads its arrays, so that several tables share compiled code.
 
-JAX compiles a sweep once for each set of array shapes. A kernel that is given `sizes` pads each
+JAX compiles a sweep once for each set of array shapes. A sampler that is given `sizes` pads each
 array whose length depends on the data to at least the length listed there.
 
 A key is a length's name and a number, as in "gap list 2": the number tells apart arrays of one
-kind within a kernel, counting from one. A key without a number applies to all arrays of that kind.
+kind within a sampler, counting from one. A key without a number applies to all arrays of that kind.
 Saved runs store these keys, so they must not change.
 """
 
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 Sizes = dict[str, int]
+
+LEVELS = "levels"  # of each categorical column
+ROWS_IN_BLOCKS = "rows in blocks"  # for a sampler that masks spare rows, and needs no blank ones
+LATENT_COUNTS = ("utilities", "ordered columns", "products")  # of the sequential regressions
+
+
+class TableShape(NamedTuple):
+    """The counts that bound the lengths of any sampler's arrays.
+
+    An *ordered* column is numeric or ordinal, and a *gappy* row has a gap in such a column.
+
+    Attributes:
+        rows: the number of rows.
+        numeric: the number of numeric columns.
+        is_rounded: whether some value stands for an interval around it.
+        gappy_columns: the categorical columns that have a gap.
+        column_gaps: the most gaps in one of them.
+        gappy_rows: the number of gappy rows.
+        row_gaps: the most gaps in the ordered columns of one row.
+        patterns: the patterns of those gaps that are common enough to be listed.
+        ruled_rows: the rows with a gap in a column that a rule reads.
+        levels: each categorical column's number of levels.
+    """
+
+    rows: int
+    numeric: int
+    is_rounded: bool
+    gappy_columns: int
+    column_gaps: int
+    gappy_rows: int
+    row_gaps: int
+    patterns: int
+    ruled_rows: int
+    levels: tuple[int, ...] = ()
+
+
+def padded_sizes(shape: TableShape) -> Sizes:
+    """Return the lengths with which, under any model, tables within a shape share compiled code."""
+    return {f"{LEVELS} {j}": count for j, count in enumerate(shape.levels, 1)} | {
+        "rows": shape.rows,
+        ROWS_IN_BLOCKS: shape.rows,
+        "rounded": int(shape.is_rounded),
+        "gap list": round_up(shape.column_gaps),
+        "gap lists": shape.gappy_columns,
+        "gappy rows": round_up(shape.gappy_rows),
+        "gappy cells": shape.row_gaps,
+        "gap patterns": shape.patterns,
+        "axes": round_up(min(shape.numeric, shape.row_gaps)),
+        "exposed rows": round_up(shape.ruled_rows),
+        "exposed cells": shape.row_gaps,
+    }
 
 
 def round_up(length: int, parts: int = 4) -> int:
@@ -26,9 +78,17 @@ def padded_length(sizes: Sizes | None, name: str, needed: int, number: int = 1) 
     return max(listed, int(needed))
 
 
-def numbered(lengths: Mapping[str, int], number: int = 1) -> Sizes:
-    """Key some named lengths as those of a kernel's `number`-th array of each kind."""
-    return {f"{name} {number}": int(length) for name, length in lengths.items()}
+def bucketed_length(
+    sizes: Sizes | None, name: str, needed: int, number: int = 1, *, parts: int = 1, least: int = 0
+) -> int:
+    """Pad a length that a table's shape does not bound, such as a number of clusters.
+
+    In a table that shares compiled code, it is raised to `least` and rounded up by at most
+    1 / `parts` of it, unless `sizes` lists a length for this very array.
+    """
+    is_bucketed = sizes and f"{name} {number}" not in sizes
+    wanted = round_up(max(needed, least), parts) if is_bucketed else needed
+    return padded_length(sizes, name, wanted, number)
 
 
 def padded_lengths(sizes: Sizes | None, needed: Mapping[str, int], number: int = 1) -> Sizes:

@@ -15,15 +15,12 @@ from .._blocks.categorical import (
     Gaps,
     draw_log_probs,
     find_gaps,
-    gap_sizes,
-    gap_sizes_for_any,
     level_shapes,
-    level_sizes,
     pad_levels,
 )
 from .._blocks.sticks import starting_labels
 from .._core.arrays import tally
-from .._core.padded_sizes import Sizes, padded_length, round_up
+from .._core.padded_sizes import Sizes, bucketed_length, round_up
 from .._core.random import Key, uniform
 from .augmentation import Splits, plan_splits
 
@@ -108,27 +105,6 @@ def prepare(
     return LatentClassData(columns, jnp.asarray(codes, jnp.int32), free_gaps, zeros)
 
 
-def needed_sizes(
-    codes: np.ndarray, diagram: Diagram, completions: np.ndarray | None, sizes: Sizes
-) -> Sizes:
-    """Return the lengths that `prepare` needs when it is given the same arguments."""
-    missing = codes < 0
-    if diagram.root == ALLOWED and completions is None:
-        return level_sizes(diagram.nodes.levels) | gap_sizes(missing, sizes=sizes)
-    forest, _ = _completion_forest(codes, diagram, completions)
-    arrays = (forest.column, forest.children, forest.edges)
-    return (
-        {f"forest {number}": round_up(len(array)) for number, array in enumerate(arrays, 1)}
-        | gap_sizes(missing, diagram.nodes.order, sizes=sizes)
-        | gap_sizes(missing, _free_columns(diagram), sizes=sizes, number=2)
-    )
-
-
-def sizes_for_any(rows: int, columns: int) -> Sizes:
-    """Return lengths that suit almost any small table of this shape, wherever its gaps are."""
-    return gap_sizes_for_any(rows, columns) | {"forest": 64}
-
-
 def _free_columns(diagram: Diagram) -> list[int]:
     """List the columns that no structural zero involves."""
     nodes = diagram.nodes
@@ -150,7 +126,9 @@ def _padded(forest: Forest, sizes: Sizes | None) -> Forest:
     """Add unused nodes and edges. The result is valid for `masses` of the ALLOWED end only."""
 
     def pad(array: Array, number: int, value: int) -> Array:
-        spare = padded_length(sizes, "forest", round_up(len(array)), number) - len(array)
+        spare = bucketed_length(sizes, "forest", round_up(len(array)), number, least=64) - len(
+            array
+        )
         widths = [(0, spare)] + [(0, 0)] * (array.ndim - 1)
         return jnp.asarray(np.pad(array, widths, constant_values=value))
 

@@ -17,7 +17,7 @@ from imputax.models._mixed_mixture.model import MixedMixturePrior
 
 from .._blocks.regression import fitted
 from .._constraints.skips import Answers, draw_blank_rates
-from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
+from .._core.padded_sizes import Sizes, padded_lengths, round_up
 from .._core.random import Key, repeat
 from . import state as plain
 from .augmentation import draw_augmented_rows
@@ -143,8 +143,12 @@ def find_exposed(
     start: Completion, rules: CompiledRules, answers: Answers, sizes: Sizes | None = None
 ) -> ExposedRows:
     """Collect the rows with a gap that the rules read, with all of those rows' gaps."""
-    rows, missing = _exposed_rows(start)
-    lengths = padded_lengths(sizes, _exposed_lengths(start))
+    rows = np.flatnonzero(np.hstack([start.code_gaps, start.amount_gaps]).any(1))
+    missing = start.value_gaps | np.isnan(start.values)
+    most_gaps = missing[rows].sum(1).max(initial=0)
+    lengths = padded_lengths(
+        sizes, {"exposed rows": round_up(len(rows)), "exposed cells": most_gaps}
+    )
     spare = (0, lengths["exposed rows"] - len(rows))
 
     def select(cells: Any, padding: Any = 0) -> Array:
@@ -164,25 +168,3 @@ def find_exposed(
         select(np.where(exact, totals, sums)),
         Answers(select(answers.given), select(answers.open), jnp.asarray(answers.learned)),
     )
-
-
-def exposed_sizes(start: Completion) -> Sizes:
-    """Return the lengths that `find_exposed` needs."""
-    return numbered(_exposed_lengths(start))
-
-
-def exposed_sizes_for_any(rows: int, numeric: int) -> Sizes:
-    """Return lengths that let `find_exposed` hold any gaps in a table of this shape."""
-    return {"exposed rows": round_up(rows), "exposed cells": round_up(numeric)}
-
-
-def _exposed_rows(start: Completion) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows with a gap that the rules read, and the table's missing numeric cells."""
-    rows = np.flatnonzero(np.hstack([start.code_gaps, start.amount_gaps]).any(1))
-    return rows, start.value_gaps | np.isnan(start.values)
-
-
-def _exposed_lengths(start: Completion) -> Sizes:
-    rows, missing = _exposed_rows(start)
-    most_gaps = missing[rows].sum(1).max(initial=0)
-    return {"exposed rows": round_up(len(rows)), "exposed cells": most_gaps}

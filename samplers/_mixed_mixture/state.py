@@ -15,14 +15,11 @@ from .._blocks.categorical import (
     Gaps,
     check_codes,
     find_gaps,
-    gap_sizes,
-    gap_sizes_for_any,
-    level_sizes,
     pad_levels,
 )
-from .._blocks.patterns import Patterns, find_patterns, pattern_sizes, pattern_sizes_for_any
+from .._blocks.patterns import Patterns, find_patterns
 from .._blocks.sticks import starting_labels
-from .._core.padded_sizes import Sizes, numbered, padded_length
+from .._core.padded_sizes import Sizes, padded_length
 from .._core.random import Key, uniform
 
 
@@ -83,7 +80,7 @@ def prepare(
     for term in interactions:
         if len(term) < 2 or len(set(term) & set(range(len(levels)))) != len(term):
             raise ValueError(f"the interaction {term} must list two or more columns of codes")
-    widths = _rounding_widths(values, rounding)
+    widths = np.where(np.isnan(values), 0, 0 if rounding is None else np.asarray(rounding))
     lengths, real_levels = pad_levels(levels, sizes)
     return MixedMixtureData(
         Design(lengths, tuple(map(tuple, interactions))),
@@ -94,31 +91,6 @@ def prepare(
         find_patterns(np.isnan(values), sizes=sizes),
         real_levels,
     )
-
-
-def needed_sizes(
-    codes: np.ndarray, values: np.ndarray, levels: Sequence[int], rounding: np.ndarray, sizes: Sizes
-) -> Sizes:
-    """Return the lengths that `prepare` needs. "rounded" is one if any value is rounded."""
-    return (
-        level_sizes(levels)
-        | numbered({"rounded": int(_rounding_widths(values, rounding).any())})
-        | gap_sizes(codes < 0, sizes=sizes)
-        | pattern_sizes(np.isnan(values), sizes=sizes)
-    )
-
-
-def sizes_for_any(rows: int, categorical: int, numeric: int, rounded: bool) -> Sizes:
-    """Return lengths that suit almost any small table of this shape, wherever its gaps are."""
-    return (
-        gap_sizes_for_any(rows, categorical)
-        | pattern_sizes_for_any(rows, numeric)
-        | {"rounded": int(rounded)}
-    )
-
-
-def _rounding_widths(values: np.ndarray, rounding: ArrayLike | None) -> np.ndarray:
-    return np.where(np.isnan(values), 0, 0 if rounding is None else np.asarray(rounding))
 
 
 START_SHARES = (0.2, 0.7, 0.2)

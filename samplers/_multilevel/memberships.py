@@ -8,7 +8,7 @@ from scipy import sparse
 
 from imputax.models._multilevel.classifications import Membership
 
-from .._core.padded_sizes import Sizes, numbered, padded_lengths, round_up
+from .._core.padded_sizes import Sizes, bucketed_length, round_up
 
 
 class Batches(NamedTuple):
@@ -29,23 +29,17 @@ def find_batches(
     if len(membership.members) == 1:
         return sums_of_squares, None
     colours = _colour(matrix)
-    lengths = padded_lengths(sizes, _batch_lengths(matrix, colours), number)
-    chosen = colours == np.arange(lengths["sets"])[:, None]
+    loads = np.bincount(colours, np.diff(matrix.indptr))
+    count = bucketed_length(sizes, "sets", len(loads), number, parts=2)
+    most = bucketed_length(sizes, "memberships", round_up(loads.max()), number, parts=2)
+    chosen = colours == np.arange(count)[:, None]
     entries = matrix.tocoo()
     sets = [np.flatnonzero(clusters[entries.row]) for clusters in chosen]
     padded = (
-        np.array([np.pad(part[links], (0, lengths["memberships"] - len(links))) for links in sets])
+        np.array([np.pad(part[links], (0, most - len(links))) for links in sets])
         for part in (entries.col.astype(np.int32), entries.row.astype(np.int32), entries.data)
     )
     return sums_of_squares, Batches._make((chosen, *padded))
-
-
-def batch_sizes(membership: Membership, number: int = 1) -> Sizes:
-    """Return the lengths that `find_batches` needs, which are none for single membership."""
-    if len(membership.members) == 1:
-        return {}
-    matrix = _weight_matrix(membership)
-    return numbered(_batch_lengths(matrix, _colour(matrix)), number)
 
 
 def _weight_matrix(membership: Membership) -> sparse.csr_array:
@@ -55,11 +49,6 @@ def _weight_matrix(membership: Membership) -> sparse.csr_array:
     matrix = sparse.csr_array((membership.weights.ravel(), indices), (membership.clusters, rows))
     matrix.eliminate_zeros()
     return matrix
-
-
-def _batch_lengths(matrix: sparse.csr_array, colours: np.ndarray) -> Sizes:
-    memberships = np.bincount(colours, np.diff(matrix.indptr))
-    return {"sets": len(memberships), "memberships": round_up(memberships.max())}
 
 
 def _colour(matrix: sparse.csr_array) -> Int[np.ndarray, " clusters"]:

@@ -18,10 +18,10 @@ from imputax.models._multilevel.classifications import EffectPlace, Membership
 from imputax.models._multilevel.prior import MultilevelPrior, ShrunkTerms, layer_prior
 
 from .._blocks.categorical import check_codes
-from .._blocks.patterns import find_gappy_rows, gappy_row_sizes
+from .._blocks.patterns import find_gappy_rows
 from .._core.padded_sizes import Sizes
 from .._core.random import Key, normal
-from .memberships import Batches, batch_sizes, find_batches
+from .memberships import Batches, find_batches
 
 # A cluster's effect and its imputed cells hold each other in place once they outnumber its
 # observed cells by about this much.
@@ -159,17 +159,6 @@ def _gram(design: np.ndarray, varying: Membership | None) -> np.ndarray:
     sizes = np.bincount(varying.members[0], minlength=varying.clusters)
     parts = np.split(design[:, np.argsort(varying.members[0])], sizes.cumsum()[:-1], axis=1)
     return np.array([part @ part.T for part in parts])
-
-
-def needed_sizes(outcomes: Sequence[Outcomes | None], memberships: Sequence[Membership]) -> Sizes:
-    """Return the lengths that `prepare` needs when it is given the same arguments."""
-    needed: Sizes = {}
-    for number, layer in enumerate(outcomes, 1):
-        if layer is not None:
-            needed |= gappy_row_sizes(np.isnan(np.asarray(layer.values, float)), number=number)
-    for membership, number in zip(memberships, _batch_numbers(memberships), strict=True):
-        needed |= batch_sizes(membership, number)
-    return needed
 
 
 def _batch_numbers(memberships: Sequence[Membership]) -> list[int]:

@@ -9,9 +9,9 @@ from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._constraints.polytope import Polytope
 
-from .._blocks.patterns import Patterns, find_patterns, pattern_sizes, pattern_sizes_for_any
+from .._blocks.patterns import Patterns, find_patterns
 from .._constraints.hit_and_run import HitAndRunState
-from .._core.padded_sizes import Sizes, numbered, padded_length, round_up
+from .._core.padded_sizes import Sizes, padded_length, round_up
 from .._core.random import Key, uniform
 
 START_SHARE = 0.4
@@ -83,27 +83,6 @@ def prepare(
     covariance = centred.T @ centred / len(filled) + ridge * np.eye(filled.shape[1])
     tril = np.linalg.cholesky(np.linalg.pinv(covariance, hermitian=True))
     return NormalMixtureData(jnp.asarray(filled), patterns, prepared, jnp.asarray(tril))
-
-
-def needed_sizes(
-    values: np.ndarray, limits: tuple[Polytope, HitAndRunState] | None, sizes: Sizes
-) -> Sizes:
-    """Return the lengths that `prepare` needs when it is given the same arguments."""
-    missing = np.isnan(values)
-    if limits is None:
-        return pattern_sizes(missing, sizes=sizes)
-    _, walk = limits
-    untied = _untied(missing, walk)
-    return (
-        pattern_sizes(missing, untied, sizes=sizes)
-        | pattern_sizes(missing, np.zeros_like(untied), sizes=sizes, number=2)
-        | numbered({"axes": round_up(walk.axes.shape[2])})
-    )
-
-
-def sizes_for_any(rows: int, columns: int) -> Sizes:
-    """Return lengths that suit almost any small table of this shape, wherever its gaps are."""
-    return pattern_sizes_for_any(rows, columns) | {"axes": round_up(columns)}
 
 
 def _untied(missing: np.ndarray, walk: HitAndRunState) -> np.ndarray:

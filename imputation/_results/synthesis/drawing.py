@@ -14,6 +14,8 @@ from ..._engine.fitted_model import Fit
 from ..._engine.synthesis import Extremes, parameters_given, rare_extremes, refuse_extremes
 from ..._plan.plan import Plan
 from ..._plan.strata import stratum_rows
+from ..._settings.features import Feature
+from ..._settings.support import require
 from ..single_run import SingleRun
 from ..stratified import Stratified
 from .contents import Contents, choose_contents
@@ -34,6 +36,7 @@ def synthesized(
     by = source.shared.by if isinstance(source, Stratified) else ()
     positions = [*stratum_rows(whole.data, by).values()] if by else [np.arange(len(whole.data))]
     plans = [run.fit.plan for run in runs]
+    require(plans[0].model, Feature.NEW_ROWS)
     contents = choose_contents(plans, by, whole.data, columns, keep)
 
     nests = min(len(whole), MOST_NESTS) if whole.gaps else 1

@@ -30,7 +30,6 @@ from ..features import Feature
 from ..multilevel.groups import Group
 from ..sequential_regression.choices import Stages
 from ..sequential_regression.settings import SequentialRegression
-from ..sequential_regression.specification import LENGTHS
 from ..support import require, require_kinds
 from .covariates import covariate_table, default_multilevel, translation
 from .design import DesignBuilder, DesignChoices
@@ -63,7 +62,6 @@ class AnalysisModel(Model):
     modelled: tuple[Hashable, ...] = field(default=(), repr=False)
 
     supports = SequentialRegression.supports
-    _parameter_sizes = LENGTHS
 
     @classmethod
     def around(
@@ -222,12 +220,6 @@ class AnalysisModel(Model):
             if column.name in self.modelled and column.name not in kept and not column.labels
         }
 
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        return self.regressions._needed_sizes(table, region, sizes)
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        return self.regressions._sizes_for_new_rows(table)
-
     def memory(self, table: Encoding, region: Region | None) -> float:
         assert self.choices
         needed = self.regressions.memory(table, region)
@@ -269,9 +261,6 @@ class AnalysisModel(Model):
     @property
     def truncation(self) -> dict[str, int]:
         return self.covariates.truncation if self.covariates else {}
-
-    def _scaled_levels(self) -> dict[str, int]:
-        return {}
 
     def with_truncation(self, levels: Mapping[str, int]) -> Self:
         assert self.covariates

@@ -13,7 +13,6 @@ from imputax.samplers import Sampler
 from imputax.samplers._conditional_mixture.parts_sampler import parts_sampler
 from imputax.samplers._conditional_mixture.state import (
     ConditionalMixtureData,
-    needed_sizes,
     prepare,
 )
 from imputax.samplers._conditional_mixture.whole_table import Place, Whole
@@ -22,17 +21,6 @@ from imputax.samplers._core.padded_sizes import Sizes
 from ..._table.encoding import Encoding
 from .arrays import ColumnPositions, cutoffs_of
 from .parts import Part
-
-
-def part_sizes(table: Encoding, parts: Sequence[Part], sizes: Sizes) -> Sizes:
-    """Return the lengths that `table_sampler` needs for this table."""
-    needed: Sizes = {}
-    for rows, positions, number in _subtables(table, parts):
-        if len(rows):
-            codes, values = table.codes[rows], table.values[rows][:, positions.numeric]
-            nominal, ordinal = codes[:, positions.nominal], codes[:, positions.ordinal]
-            needed |= needed_sizes(nominal, values, ordinal, sizes, number)
-    return needed
 
 
 class Subtable(NamedTuple):

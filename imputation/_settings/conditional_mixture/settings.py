@@ -13,7 +13,6 @@ from imputax.models import ConditionalMixturePrior, Fixed
 from imputax.models._blocks.layout import Design
 from imputax.models._conditional_mixture.neighbourhoods import MOST_COMPONENTS
 from imputax.samplers import Sampler
-from imputax.samplers._conditional_mixture.state import sizes_for_any
 from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._wrappers.rules import constrain
 
@@ -30,9 +29,9 @@ from ..distribution_query import DistributionQuery
 from ..features import COMMON, Feature
 from ..fixed_columns import fixed_columns
 from ..interactions import as_interactions, interaction_positions
-from .arrays import ColumnPositions, as_fixed
+from .arrays import as_fixed
 from .distance import neighbour_shares, select_columns
-from .kernel import Structure, part_sizes, table_sampler
+from .kernel import Structure, table_sampler
 from .parts import Part, split_parts
 from .posterior import Posterior
 
@@ -188,14 +187,6 @@ class ConditionalMixture(SingleMixture):
         cells = Design(table.levels, tuple(map(tuple, crossed))).cells.total
         by_row = 32 * (self.components or 0) + 12 * cells * self.nominal_regression
         return super().memory(table, region) + len(table.data) * by_row
-
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        return part_sizes(table, self._parts(table.origin), sizes)
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        positions = ColumnPositions.of(table, [column.name for column in self._roles(table)[1]])
-        normals = len(positions.numeric + positions.ordinal)
-        return sizes_for_any(len(table.data), len(table.categorical), normals)
 
     def remarks(self, table: Encoding) -> list[str]:
         fixed = self._fixed(table)

@@ -10,11 +10,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from imputax.models import Classification, Outcomes
-from imputax.models._blocks.outcomes import Coordinates
-from imputax.models._multilevel.classifications import EffectPlace, lay_out
+from imputax.models._multilevel.classifications import EffectPlace
 from imputax.samplers import MultilevelGibbs
-from imputax.samplers._blocks.patterns import pattern_sizes_for_any
-from imputax.samplers._core.padded_sizes import Sizes, numbered, padded_length, round_up
+from imputax.samplers._core.padded_sizes import Sizes, bucketed_length
 from imputax.samplers._core.sampler import Arrays, Sampler, named, replaced
 from imputax.samplers._core.weighted import WeightedSteps
 from imputax.samplers._multilevel.kernel import (
@@ -23,7 +21,7 @@ from imputax.samplers._multilevel.kernel import (
     weighted_move,
     weighted_sweep,
 )
-from imputax.samplers._multilevel.state import MultilevelData, MultilevelState, needed_sizes
+from imputax.samplers._multilevel.state import MultilevelData, MultilevelState
 from imputax.samplers._multilevel.weighted_steps import cells, place_cells
 
 from ..._table.columns import Column
@@ -43,26 +41,6 @@ class Clusters(NamedTuple):
     fitted: np.ndarray  # each cluster's number in the fitted rows, or −1
     slopes: list[Covariate]
     constant: list[Column]
-
-
-def layer_sizes(
-    table: Encoding, varying: list[Column], groups: Sequence[Clusters], sizes: Sizes
-) -> Sizes:
-    """Return the lengths that `table_sampler` needs for this table."""
-    outcomes, classifications = _layers(table, varying, groups, sizes)
-    responses = Coordinates.of(outcomes)
-    needed = needed_sizes(
-        [outcomes, *(classification.outcomes for classification in classifications)],
-        lay_out(classifications, len(table.data), responses, False),
-    )
-    for number, group in enumerate(groups, 1):
-        needed |= numbered({"clusters": group.members.max() + 1}, number)
-    return needed
-
-
-def layer_sizes_for_any(rows: int, numeric: int) -> Sizes:
-    """Return lengths that suit a small table of this shape, whatever its gaps and clusters."""
-    return pattern_sizes_for_any(rows, numeric) | {"clusters": round_up(rows)}
 
 
 def table_sampler(
@@ -206,7 +184,7 @@ def _layers(
     """Return the rows' outcomes, and each classification with its cluster-level outcomes."""
     classifications = []
     for number, group in enumerate(groups, 1):
-        clusters = padded_length(sizes, "clusters", group.members.max() + 1, number)
+        clusters = bucketed_length(sizes, "clusters", group.members.max() + 1, number, parts=2)
         slopes = np.transpose([slope.values for slope in group.slopes]) if group.slopes else None
         outcomes = _outcomes(table, group.constant, group.members, clusters)
         classifications.append(Classification(group.members, group.weights, slopes, outcomes))

@@ -31,7 +31,7 @@ from .cluster_level import cluster_level_of, nested_pairs, observed_rows
 from .cluster_means import Placement, affordable_means, cluster_means, means_as_fitted
 from .covariates import Covariate, covariates, design_matrix
 from .groups import Group, memberships
-from .kernel import Clusters, layer_sizes, layer_sizes_for_any, table_sampler
+from .kernel import Clusters, table_sampler
 
 MOST_COORDINATES = 1000  # of a row's or a cluster's normal vector
 MOST_COEFFICIENTS = 5000  # which are drawn together
@@ -304,13 +304,6 @@ class Multilevel(Model):
                 )
         means, more = affordable_means(means, widest)
         return terms + means, left_out + more
-
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        _, varying, groups = self._layers(table)
-        return layer_sizes(table, varying, groups, sizes)
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        return layer_sizes_for_any(*table.values.shape)
 
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Fill a cluster-level gap with the cluster's observed value exactly, where it has one."""

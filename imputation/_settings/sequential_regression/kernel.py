@@ -1,12 +1,13 @@
 """A table on the sequential model's latent scales, and its sampler."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from imputax.models import SequentialRegressionPrior
-from imputax.samplers._core.padded_sizes import Sizes, padded_length
+from imputax.samplers._core.padded_sizes import LEVELS, ROWS_IN_BLOCKS, Sizes, padded_length
 from imputax.samplers._sequential_regression.sampler import RegressionSampler, regression_sampler
 
 from ..._core.either_array import assigned, namespace
@@ -16,7 +17,6 @@ from ..._table.transforms.margins import Margin
 from .clusters import clustering_of
 from .specification import Specification, recorded, split_columns
 
-ROWS = "rows in blocks"  # among the padded sizes
 DITHER = 2e-3  # keeps a residual variance positive when columns are exactly collinear
 
 
@@ -48,10 +48,20 @@ class LatentTable:
             margin.within(*limits[column.name]) if column.name in limits else margin
             for column, margin in zip(self.ordered, specification.margins, strict=True)
         ]
-        self.equations = specification.equations(sizes)
-        self.least_rows = padded_length(sizes, ROWS, 0)
+        self.equations = specification.equations(self._with_lacking_levels(specification, sizes))
+        self.least_rows = padded_length(sizes, ROWS_IN_BLOCKS, 0)
         self.held: Collection[Hashable] = ()
         self._specification, self._sizes = specification, sizes
+
+    def _with_lacking_levels(self, specification: Specification, sizes: Sizes | None) -> Sizes:
+        """Add to the sizes a utility for each nominal level that only other strata have."""
+        lacking = sum(
+            padded_length(sizes, LEVELS, len(column.labels), number) - len(column.labels)
+            for number, column in enumerate(self.table.categorical, 1)
+            if column in self.nominal
+        )
+        widened = replace(specification, shares=np.pad(specification.shares, (0, lacking)))
+        return widened.lengths() | (sizes or {})
 
     def of_fitted_rows(self) -> "LatentTable":
         """Return the same layout for the rows to which the model was fitted."""

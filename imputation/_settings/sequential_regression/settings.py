@@ -6,7 +6,7 @@ from typing import Self
 
 from imputax.models import SequentialRegressionPrior
 from imputax.samplers import Sampler
-from imputax.samplers._core.padded_sizes import Sizes, numbered
+from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._sequential_regression.sampler import RegressionSampler
 
 from ..._core.errors import DataError
@@ -18,12 +18,11 @@ from ..._table.encoding import Encoding
 from ..base import Model, check_prior
 from ..features import COMMON, Feature
 from .choices import Stages, specify
-from .kernel import ROWS, LatentTable, table_sampler
+from .kernel import LatentTable, table_sampler
 from .ruled_kernel import ruled_sampler
-from .specification import LENGTHS, Specification, count_equations
+from .specification import Specification, count_equations
 
 MOST_EQUATIONS = 600
-NEW_ROWS = 512  # for which room is made, so that batches of new rows share compiled code
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,6 @@ class SequentialRegression(Model):
         Feature.ANALYSIS,
         Feature.CLUSTERS,
     }
-    _parameter_sizes = LENGTHS
 
     def __post_init__(self) -> None:
         check_prior(self.prior, SequentialRegressionPrior)
@@ -127,12 +125,6 @@ class SequentialRegression(Model):
         if isinstance(region, RuledColumns):
             return ruled_sampler(latent, region, self.prior)
         return table_sampler(latent, self.prior)
-
-    def _needed_sizes(self, table: Encoding, region: Region | None, sizes: Sizes) -> Sizes:
-        return numbered(self._chosen.lengths() | {ROWS: len(table.data)})
-
-    def _sizes_for_new_rows(self, table: Encoding) -> Sizes:
-        return {ROWS: NEW_ROWS}
 
     def memory(self, table: Encoding, region: Region | None) -> float:
         count = count_equations(table)

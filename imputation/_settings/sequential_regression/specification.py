@@ -9,13 +9,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from imputax.models._sequential_regression.equations import Equations
-from imputax.samplers._core.padded_sizes import Sizes, padded_lengths, round_up
+from imputax.samplers._core.padded_sizes import LATENT_COUNTS, Sizes, padded_lengths, round_up
 
 from ..._table.columns import Categories, Column, Numbers
 from ..._table.encoding import Encoding
 from ..._table.transforms.margins import MOST_TIES, Margin
 
-LENGTHS = ("utilities", "ordered columns", "products")  # among the padded sizes
 MOST_PRODUCTS = 48
 
 
@@ -91,7 +90,9 @@ class Specification:
     def lengths(self) -> Sizes:
         """Return the numbers of utilities, ordered columns and products, each rounded up."""
         counts = len(self.shares), len(self.margins)
-        return dict(zip(LENGTHS, (*map(_rounded, counts), product_count(*counts)), strict=True))
+        return dict(
+            zip(LATENT_COUNTS, (*map(_rounded, counts), product_count(*counts)), strict=True)
+        )
 
     def equations(self, sizes: Sizes | None = None) -> Equations:
         """Return the model's equations, padded to at least `sizes`."""

@@ -52,7 +52,7 @@ def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
     columns, settings = ALL_CASES[name]
     given = settings["model"], None, settings.get("rules", ()), "blank"
     table = PaddedTable(plan_for(make_table(0)[columns], *given))
-    sampler = table.sampler(table.resolved_model())
+    sampler = table.sampler(table.plan.resolved)
     states = jax.eval_shape(
         jax.vmap(sampler.start), jax.random.split(jax.random.key(0, impl=_chains.GENERATOR))
     )

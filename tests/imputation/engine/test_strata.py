@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from imputax._engine.padding import PaddedTable, common_sizes, similar_tables
+from imputax._engine.padding import PaddedTable, padded_alike, similar_tables
 from imputax.samplers._core import chains as _chains
 from tests.conftest import assert_keeps_promises
 from tests.imputation.regions.test_mixed_rules import RULES, make_people
@@ -125,7 +125,7 @@ def plans_of(data, by, model=None, rules=(), **_):
 
 
 @pytest.mark.parametrize("name", ALL_CASES)
-def test_every_models_strata_get_kernels_of_one_shape(name):
+def test_every_models_strata_get_samplers_of_one_shape(name):
     columns, settings = ALL_CASES[name]
     data = make_table(0, 420)[columns].assign(half=np.repeat(["a", "b"], [250, 170]))
     if name == "multilevel":
@@ -134,9 +134,9 @@ def test_every_models_strata_get_kernels_of_one_shape(name):
         settings = {"rules": settings["rules"][:1], "model": ix.NormalMixture()}
     plans = plans_of(data, ["half"], **settings)
     assert similar_tables(plans) == [[0, 1]]
-    tables = [PaddedTable(plan._replace(sizes=common_sizes(plans))) for plan in plans]
+    tables = [*map(PaddedTable, padded_alike(plans))]
     first, second = (
-        jax.tree.map(np.shape, table.sampler(table.resolved_model()).data) for table in tables
+        jax.tree.map(np.shape, table.sampler(table.plan.resolved).data) for table in tables
     )
     assert jax.tree.flatten(first) == jax.tree.flatten(second)
 

@@ -69,7 +69,7 @@ def result():
 def test_nuts_gets_a_verdict_pooling_and_plots(result):
     assert result.converged
     assert "Model: Regression()" in result.summary()
-    assert {"parameter[line 1]", "parameter[sd]", "mean[y]"} <= set(result.diagnostics.index)
+    assert {"parameter[line 1]", "parameter[sd]", "mean[y]"} <= set(result.diagnostics().index)
     seen = DATA.dropna()
     expected = np.polyval(np.polyfit(seen.x, seen.y, 1), X.mean())
     assert abs(seen.y.mean() - expected) > 0.2
