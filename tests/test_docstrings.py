@@ -36,7 +36,7 @@ def members(owner):
         for name, member in vars(base).items()
         if not name.startswith("_") and (inspect.isroutine(member) or isinstance(member, property))
     }
-    fields = getattr(owner, "_fields", ())
+    fields = getattr(owner, "_fields", getattr(owner, "__dataclass_fields__", ()))
     return {name: getattr(owner, name) for name in sorted(names) if name not in fields}
 
 

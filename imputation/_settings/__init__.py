@@ -1,1 +1,1 @@
-"""Each model's settings, and the adapter that turns an encoded table into its Gibbs kernel."""
+"""Each model's settings, and the adapter that turns an encoded table into its sampler."""

@@ -201,7 +201,7 @@ def _status(roles: Roles) -> tuple[Categories | None, np.ndarray]:
 def family_of(
     roles: Roles, scale: OutcomeScale, edges: np.ndarray | None, latent: LatentTable
 ) -> Family:
-    """Return the outcome's family, for the latent variables as a kernel lays them out."""
+    """Return the outcome's family, for the latent variables as a sampler lays them out."""
     name = roles.analysis.family
     place = np.array(latent.equations_of(scale.name)[-1], np.int32)
     if name == "gaussian":

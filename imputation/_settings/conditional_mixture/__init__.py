@@ -1,1 +1,1 @@
-"""The conditional mixture as users set it up, and its kernel for a table."""
+"""The conditional mixture as users set it up, and its sampler for a table."""

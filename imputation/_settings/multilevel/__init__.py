@@ -1,1 +1,1 @@
-"""The multilevel model as users set it up, and its kernel for a table."""
+"""The multilevel model as users set it up, and its sampler for a table."""

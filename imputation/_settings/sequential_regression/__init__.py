@@ -1,1 +1,1 @@
-"""The sequential regression model as users set it up, and its kernel for a table."""
+"""The sequential regression model as users set it up, and its sampler for a table."""

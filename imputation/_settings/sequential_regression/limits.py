@@ -1,4 +1,4 @@
-"""A table's derived limits, restated in the readings of the ruled kernel."""
+"""A table's derived limits, restated in the readings of the ruled sampler."""
 
 from collections.abc import Sequence
 
@@ -12,8 +12,8 @@ from ..._table.encoding import Encoding
 from ..._table.tabulating import at_levels, looked_up, only_variable
 
 
-def kernel_limits(table: Encoding, read: Sequence[Column], ordered: Sequence[Column]) -> Limits:
-    """Return the limits in the columns that the kernel reads, of which some are ordered."""
+def sampler_limits(table: Encoding, read: Sequence[Column], ordered: Sequence[Column]) -> Limits:
+    """Return the limits in the columns that the sampler reads, of which some are ordered."""
     moved = {name for limit in table.limits for name in limit.unknowns}
     given: list[np.ndarray] = []
 

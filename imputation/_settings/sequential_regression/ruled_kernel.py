@@ -19,7 +19,7 @@ from ..._table.limit_search import grid_of, meet_limits
 from ..._table.tabulating import at_levels
 from ..._table.transforms.margins import Margin
 from .kernel import LatentTable, latent_sampler
-from .limits import kernel_limits
+from .limits import sampler_limits
 
 
 def ruled_sampler(
@@ -53,7 +53,7 @@ def ruled_sampler(
         np.reshape([*map(start, amount_columns)], (-1, len(rows))).astype(float),
         np.reshape(is_gap, (-1, len(rows))).astype(bool),
         region.follow_ups.answers(table, region.rules),
-        limits=kernel_limits(table, nominal + amount_columns, ordered) if table.limits else None,
+        limits=sampler_limits(table, nominal + amount_columns, ordered) if table.limits else None,
         is_held=np.array([column.name in latent.held for column in nominal + amount_columns], bool),
     )
 
