@@ -81,11 +81,12 @@ def _gap_shape(
     A column with far more gaps than the average takes several lists, which keeps padding short.
     """
     counts = (missing if among is None else missing[:, list(among)]).sum(0)
+    room = min(padded_length(sizes, "gappy columns", 0), len(counts))
     counts = counts[counts > 0]
     needed = min(counts.max(), max(int(1.25 * counts.mean()), 256)) if counts.size else 0
     size = padded_length(sizes, "gap list", round_up(needed), number)
     lists = sum(math.ceil(count / size) for count in counts)
-    return size, padded_length(sizes, "gap lists", lists, number)
+    return size, padded_length(sizes, "gap lists", max(lists, room), number)
 
 
 def pad_levels(

@@ -56,7 +56,7 @@ def padded_sizes(shape: TableShape) -> Sizes:
         ROWS_IN_BLOCKS: shape.rows,
         "rounded": int(shape.is_rounded),
         "gap list": round_up(shape.column_gaps),
-        "gap lists": shape.gappy_columns,
+        "gappy columns": shape.gappy_columns,
         "gappy rows": round_up(shape.gappy_rows),
         "gappy cells": shape.row_gaps,
         "gap patterns": shape.patterns,

@@ -187,7 +187,7 @@ def _units(
     values = np.vstack([np.zeros((layout.effects, count)), numbers.T, *latents])
     missing = np.isnan(values)
     free = missing | (np.arange(layout.size) >= layout.first_latent)[:, None]
-    gaps = find_gappy_rows(missing.T, sizes=sizes, number=number)
+    gaps = find_gappy_rows(missing.T, sizes=sizes if numbers.size else None, number=number)
     covariance_of = varying.members[0].astype(np.int32) if varying else None
     units = (layout, design, _gram(design, varying), codes.T, free, *gaps, covariance_of)
     coefficients = np.zeros((len(design), layout.outcomes))

@@ -84,5 +84,5 @@ def test_a_likelihood_that_is_out_of_reach_is_refused():
     with pytest.raises(ValueError, match="2,657,205 combinations"):
         kernel.sampler.likelihoods()
     data = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 2))).mask(np.eye(60, 2) > 0)
-    with pytest.raises(ValueError, match="cannot give each row.s likelihood; use LatentClass"):
+    with pytest.raises(ValueError, match="cannot give each row's likelihood; use LatentClass"):
         ix.impute(data, **RUN).to_arviz(log_likelihood=True)
