@@ -15,6 +15,7 @@ import imputax as ix
 from imputax._convergence.schedule import GROWTH, MOST_SWEEPS
 from imputax._engine.run_chains import PATIENCE
 from imputax._settings.base import Model
+from imputax._store import saved_run, stored_plan
 from imputax.samplers import Sampler
 
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=list("abc"))
@@ -38,6 +39,7 @@ class Autoregression(Model):
     apart: float = 0.0  # the standard deviation of the chains' centres
 
     first_sweeps = FIRST
+    supports = frozenset({"amounts", "storage"})
 
     def sampler(self, table, region, sizes=None):
         def start(key):
@@ -50,6 +52,13 @@ class Autoregression(Model):
             cells=lambda state: (np.zeros((len(DATA), 0), int), state.centre + state.values),
             prior=(self.time - 1) / (self.time + 1),
         )
+
+
+@pytest.fixture(autouse=True)
+def storable(monkeypatch):
+    """A file may name only the classes that the package lists."""
+    for classes in (stored_plan.PLAN_CLASSES, saved_run.CLASSES):
+        monkeypatch.setitem(classes, "Autoregression", Autoregression)
 
 
 def impute(model, seed=1, **settings):
