@@ -23,7 +23,7 @@ from .transforms import BASES, STANDARDISING
 NO_PARTS = "a formula has no '|'; for a mixed model, use imputax.Analysis(formula, groups=...)"
 
 
-class Design(NamedTuple):
+class RightSide(NamedTuple):
     """The right side of a formula. `offset` is the sum of its `offset()` terms, or zero."""
 
     matrix: pd.DataFrame
@@ -82,7 +82,7 @@ class Formula:
                     }
                 self._states.setdefault(call, constants)
 
-    def matrices(self, table: pd.DataFrame) -> tuple[pd.DataFrame, Design]:
+    def matrices(self, table: pd.DataFrame) -> tuple[pd.DataFrame, RightSide]:
         """Return the columns of the left side, and the design."""
         frame = self._frame(table, self.columns)
         outcomes = self._named(self._evaluate(self._parsed.lhs, frame, table.index), table.index)
@@ -90,7 +90,7 @@ class Formula:
             self._evaluate(self._parsed.rhs, frame, table.index), table.index
         )
 
-    def design_of_rows(self, rows: pd.DataFrame, table: pd.DataFrame) -> Design:
+    def design_of_rows(self, rows: pd.DataFrame, table: pd.DataFrame) -> RightSide:
         """Return the design of other rows, with the levels and contrasts that `table` has."""
         keys = [key for term in self._parsed.rhs for key in keys_of(term)]
         columns = {alias: name for key in keys for alias, name in self._reads[key].items()}
@@ -163,7 +163,7 @@ class Formula:
             self._named(matrix("ignore"), index)  # if the nulls are numbers, this names their rows
             raise
 
-    def _design(self, matrix: Any, index: pd.Index) -> Design:
+    def _design(self, matrix: Any, index: pd.Index) -> RightSide:
         named = self._named(matrix, index)
         is_offset = np.zeros(named.shape[1], bool)
         for term, positions in matrix.model_spec.term_indices.items():
@@ -171,7 +171,9 @@ class Formula:
                 if list(matrix.columns[positions]) != [term.factors[0].expr]:
                     raise DataError(f"each offset of {self.text!r} must be one numeric column")
                 is_offset[positions] = True
-        return Design(named.loc[:, ~is_offset], named.loc[:, is_offset].sum(axis=1).to_numpy(float))
+        return RightSide(
+            named.loc[:, ~is_offset], named.loc[:, is_offset].sum(axis=1).to_numpy(float)
+        )
 
     def _named(self, matrix: Any, index: pd.Index) -> pd.DataFrame:
         """Return Formulaic's matrix as finite floats, under the names that the user wrote."""

@@ -27,7 +27,7 @@ EVENT = "the event"  # among the constants
 Constants = dict[str, Any]  # what each transform has learnt from the data, by its text
 
 
-class Factor(NamedTuple):
+class ParsedFactor(NamedTuple):
     """One factor of a formula.
 
     Attributes:
@@ -68,17 +68,17 @@ class ParsedFormula(Formula):
             raise DataError(f"in {text!r}, Surv() belongs to the left of '~'")
         self.outcome = left[0][0]
 
-    def _read_factor(self, key: str) -> Factor:
+    def _read_factor(self, key: str) -> ParsedFactor:
         reader, node, name = self._reader, self._trees[key], self._shown(key)
         function = function_of(node)
         if not isinstance(node, ast.Call) or function not in ("C", "offset", "Surv", *BASES):
-            return Factor("", (reader.expression(node),), ([], {}), name)
+            return ParsedFactor("", (reader.expression(node),), ([], {}), name)
         count = 2 if function == "Surv" else 1
         is_bare = function in ("offset", "Surv")
         if len(node.args) < count or (is_bare and (node.args[count:] or node.keywords)):
             raise reader.error(node, f"should have {count} argument{'s' * (count > 1)}")
         parts = tuple(map(reader.expression, node.args[:count]))
-        return Factor(function, parts, self._arguments(node, count), name)
+        return ParsedFactor(function, parts, self._arguments(node, count), name)
 
     def _arguments(self, node: ast.Call, skipped: int = 0) -> tuple[list, dict]:
         """Return a call's arguments, each of which must be a literal or a contrast."""
@@ -134,7 +134,7 @@ class ParsedFormula(Formula):
         time, status = self.outcome.parts
         return time, Expression("among", (status,), (self.constants[EVENT],))
 
-    def _seen(self, factor: Factor, part: Expression, operands: dict) -> np.ndarray:
+    def _seen(self, factor: ParsedFactor, part: Expression, operands: dict) -> np.ndarray:
         check_operands(part, operands, self._subject)
         values = np.asarray(self.fixed(part).evaluate(operands), float)
         if len(np.unique(values := values[np.isfinite(values)])) < 2:
@@ -153,12 +153,12 @@ class ParsedFormula(Formula):
 
         return expression.substituted(scaled)
 
-    def basis(self, factor: Factor, points: np.ndarray) -> np.ndarray:
+    def basis(self, factor: ParsedFactor, points: np.ndarray) -> np.ndarray:
         """Return a spline's or a polynomial's basis, as functions × points."""
         columns = self._basis(factor, points, copy.deepcopy(self.constants[factor.name]["state"]))
         return np.array([*columns.values()] if isinstance(columns, dict) else np.transpose(columns))
 
-    def _basis(self, factor: Factor, values: np.ndarray, state: dict) -> Any:
+    def _basis(self, factor: ParsedFactor, values: np.ndarray, state: dict) -> Any:
         """A spline goes on beyond its outer knots, since imputed values may lie there."""
         given, named = copy.deepcopy(factor.arguments)
         named = named if factor.function == "poly" else {"extrapolation": "extend"} | named

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from imputax.models import MixedMixturePrior
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 from imputax.models._constraints.circuit import ALWAYS
 from imputax.samplers import MixedMixtureGibbs, Sampler
 from imputax.samplers._core.padded_sizes import Sizes
@@ -85,7 +85,7 @@ class MixedMixture(Model):
 
     def memory(self, table: Encoding, region: Region | None) -> float:
         # If the rules truncate the model, each component holds D′D for the augmented rows.
-        cells = Design(
+        cells = LevelDesign(
             table.levels, tuple(map(tuple, interaction_positions(table, self.interactions)))
         ).cells.total
         truncates = isinstance(region, MixedRegion) and region.layout.outputs[0] != ALWAYS

@@ -26,14 +26,12 @@ from .helpers import (
 )
 from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds
 from .limits import check_columns, check_size
-from .one_hot import Dummy, OneHot, place_weights
-from .transforms.pilots import with_pilots
+from .one_hot import Dummy, OneHot
+from .rough_values import level_chances, pilot_amounts
 from .transforms.scale import NEGLIGIBLE
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
 Blanked = Mapping[Hashable, np.ndarray]  # by column, the positions of some cells
-
-ROWS_A_PREDICTOR = 8  # in the regression that gives pilot values
 
 
 def check_table(data: pd.DataFrame) -> None:
@@ -272,18 +270,7 @@ class Encoding:
     @cached_property
     def pilots(self) -> dict[Hashable, np.ndarray]:
         """Each censored column's amounts, with a rough value in every gap that has a limit."""
-        pilots = {}
-        for name, (low, high) in self.intervals.items():
-            column = self.by_name[name]
-            assert isinstance(column, Numbers)
-            others = np.delete(self._features(column, slice(None)), self.numeric.index(column), 1)
-            known = np.count_nonzero(~np.isnan(low)) + len(low) - len(column.gaps)
-            others = others[:, : known // ROWS_A_PREDICTOR]
-            ends = np.array([np.maximum(low, min(column.floor, 0)), high])
-            amounts = with_pilots(self._observed_amounts(name), ends, others)
-            amounts = np.where(np.isnan(low), amounts, np.clip(amounts, *column.support))
-            pilots[name] = np.rint(amounts) if column.whole else amounts
-        return pilots
+        return {n: pilot_amounts(self, n, self._observed_amounts(n)) for n in self.intervals}
 
     def _observed_amounts(self, name: Hashable) -> np.ndarray:
         column = self.by_name[name]
@@ -364,28 +351,11 @@ class Encoding:
             rows = np.flatnonzero(variable.possible.sum(1) > 1)
             rows = rows[(places[rows] < 0) | ~variable.possible[rows, places[rows]]]
             if len(rows):
-                weights = self._place_weights(variable, rows) * variable.possible[rows]
+                weights = level_chances(self, variable, rows) * variable.possible[rows]
                 noise = (rng or np.random.default_rng(0)).exponential(size=weights.shape)
                 places[rows] = (weights / noise).argmax(1)
             cells |= variable.dummy_cells(places)
         return cells
-
-    def _place_weights(self, variable: OneHot, rows: np.ndarray) -> np.ndarray:
-        """Return these rows' relative chances of a set's levels, given their other columns."""
-        origin, index = self.origin, self.one_hot.index(variable)
-        fitted = origin._features(origin.one_hot[index], slice(None, None))
-        return place_weights(origin.one_hot[index], fitted, self._features(variable, rows))
-
-    def _features(self, variable: Column, rows: np.ndarray | slice) -> np.ndarray:
-        """Return the other columns' values and indicators of common levels, with 0 for a gap."""
-        features = [np.nan_to_num(self.values[rows])]
-        for column, codes, fitted in zip(
-            self.categorical, self.codes[rows].T, self.origin.codes.T, strict=True
-        ):
-            shares = np.bincount(fitted[fitted >= 0]) / np.count_nonzero(fitted >= 0)
-            common = np.flatnonzero((shares > 0.05) & (column is not variable))
-            features.append(((codes[:, None] == common) - shares[common]) * (codes[:, None] >= 0))
-        return np.hstack(features)
 
 
 def interval_ends(low: np.ndarray, high: np.ndarray) -> np.ndarray:

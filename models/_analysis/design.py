@@ -90,7 +90,7 @@ class Terms(NamedTuple):
         return first
 
 
-class Design(NamedTuple):
+class AnalysisDesign(NamedTuple):
     """The right side of an analysis's formula.
 
     Attributes:

@@ -13,7 +13,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int
 
 from .._blocks.priors import Gamma
-from .design import Design
+from .design import AnalysisDesign
 from .families import IMPOSSIBLE, Family
 
 EFFECT_DF = 2.0  # Huang and Wand's ν, under which each correlation of the effects is uniform
@@ -46,7 +46,7 @@ class AnalysisParameters(NamedTuple):
 
 
 def sample_parameters(
-    design: Design, family: Family, clusters: int, prior: AnalysisPrior
+    design: AnalysisDesign, family: Family, clusters: int, prior: AnalysisPrior
 ) -> AnalysisParameters:
     """Sample the parameters. The random effects' covariance has Huang and Wand's (2013) prior."""
     normal = dist.Normal(0, prior.coefficient_sd).expand(design.fixed.rotation.shape[1:])
@@ -68,7 +68,7 @@ def sample_parameters(
 
 def linear_predictor(
     parameters: AnalysisParameters,
-    design: Design,
+    design: AnalysisDesign,
     indicators: Float[Array, "utilities rows"],
     values: Float[Array, "numeric rows"],
     members: Int[Array, " rows"],
@@ -84,7 +84,7 @@ def linear_predictor(
 
 
 def analysis(
-    design: Design,
+    design: AnalysisDesign,
     family: Family,
     latents: Float[Array, "equations rows"],
     indicators: Float[Array, "utilities rows"],

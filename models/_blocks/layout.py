@@ -62,7 +62,7 @@ class Segments:
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Design:
+class LevelDesign:
     """The design vector D(x): an intercept, main effects and the given interactions.
 
     A term is a set of columns and has one indicator for each of its cells. No level is singled

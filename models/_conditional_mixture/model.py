@@ -20,7 +20,7 @@ from .._blocks.distributions import (
     product_categorical,
     sample_precision_trils,
 )
-from .._blocks.layout import Design, Segments
+from .._blocks.layout import LevelDesign, Segments
 from .._blocks.priors import Gamma, degrees_of_freedom, dirichlet_shapes, settle
 from .._blocks.shrinkage import sample_term_scales
 from .._blocks.supports import GibbsOnly
@@ -141,7 +141,7 @@ class GammaAbove(dist.Distribution):
 
 def design_of(
     levels: Sequence[int], fixed: Fixed, interactions: Sequence[Sequence[int]] = ()
-) -> tuple[Design, Float[np.ndarray, "terms rows"]]:
+) -> tuple[LevelDesign, Float[np.ndarray, "terms rows"]]:
     """Return the design, and each row's multiplier for each of its terms.
 
     The multiplier is the value of a numeric fixed column, and one for every other term.
@@ -150,7 +150,7 @@ def design_of(
     every, crossed = (*levels, *fixed.levels), tuple(tuple(map(int, term)) for term in interactions)
     if not {j for term in crossed for j in term} <= set(range(len(every))):
         raise ValueError("interactions must list positions among the nominal and then fixed codes")
-    design = Design(tuple(map(int, every)), crossed, len(values))
+    design = LevelDesign(tuple(map(int, every)), crossed, len(values))
     return design, np.vstack([np.ones((len(design.terms) - len(values), values.shape[1])), values])
 
 
@@ -166,7 +166,7 @@ def fixed_design(
     return matrix
 
 
-def term_medians(design: Design) -> Float[np.ndarray, " terms"]:
+def term_medians(design: LevelDesign) -> Float[np.ndarray, " terms"]:
     """Return the medians of the learned √h's priors."""
     return np.where(np.arange(len(design.terms)) > 0, TERM_MEDIAN, INTERCEPT_MEDIAN)
 
@@ -270,7 +270,9 @@ def conditional_mixture(
             numpyro.deterministic("ranks", ranks_of(latents, cutoff_table(cutoffs)))
 
 
-def _coefficients(prior: ConditionalMixturePrior, components: int, design: Design, q: int) -> Array:
+def _coefficients(
+    prior: ConditionalMixturePrior, components: int, design: LevelDesign, q: int
+) -> Array:
     """Sample the matrix normals β_0 ~ MN(0, I, h I) and β_h ~ MN(β_0, diag τ², I), and τ²."""
     shape = (components, design.cells.total, q)
     bounded = GammaAbove(*precision_prior(prior, shape[1]), 1 / prior.largest_variance)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from numpyro import handlers
 from numpyro.infer.util import log_density
 
-from .._blocks.layout import Design
+from .._blocks.layout import LevelDesign
 from .._blocks.supports import GibbsOnly
 from .._constraints.circuit import Circuit
 from .._constraints.recorded_amounts import RecordedAmounts
@@ -56,7 +56,7 @@ def constrained_mixture(
 
     Truncation ties a row's labels, codes and values together, so all are in one site, "table".
     """
-    design = Design(tuple(levels), tuple(map(tuple, interactions)))
+    design = LevelDesign(tuple(levels), tuple(map(tuple, interactions)))
     parameters = sample_parameters(design, numeric, components, prior or MixedMixturePrior())
     sample_blank_rates(len(rules.circuit.outputs) - 1)
     numpyro.sample("table", TruncatedRows(parameters, design, rules, rows))
@@ -86,7 +86,7 @@ class TruncatedRows(dist.Distribution):
     pytree_aux_fields = ("design",)
 
     def __init__(
-        self, parameters: Parameters, design: Design, rules: CompiledRules, rows: int
+        self, parameters: Parameters, design: LevelDesign, rules: CompiledRules, rows: int
     ) -> None:
         self.parameters, self.design, self.rules = parameters, design, rules
         numeric = 0 if parameters.coefficients is None else parameters.coefficients.shape[2]

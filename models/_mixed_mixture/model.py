@@ -21,7 +21,7 @@ from .._blocks.distributions import (
     sample_precision_trils,
     sample_sticks,
 )
-from .._blocks.layout import Design
+from .._blocks.layout import LevelDesign
 from .._blocks.priors import Gamma, degrees_of_freedom, dirichlet_shapes, settle
 
 _VAGUE = Gamma(0.5, 0.5)
@@ -112,7 +112,7 @@ def mixed_mixture(
         >>> jax.eval_shape(draw, jax.random.key(0))["values"].shape
         (3, 9, 4)
     """
-    design = Design(tuple(levels), tuple(map(tuple, interactions)))
+    design = LevelDesign(tuple(levels), tuple(map(tuple, interactions)))
     parameters = sample_parameters(design, numeric, components, prior or MixedMixturePrior())
     sample_rows(parameters, design, rows, codes, values)
 
@@ -129,7 +129,7 @@ class Parameters(NamedTuple):
 
 
 def sample_parameters(
-    design: Design, numeric: int, components: tuple[int, int, int], prior: MixedMixturePrior
+    design: LevelDesign, numeric: int, components: tuple[int, int, int], prior: MixedMixturePrior
 ) -> Parameters:
     """Sample the parameters from their prior."""
     n_clusters, n_classes, n_components = components
@@ -149,7 +149,7 @@ def sample_parameters(
 
 def sample_rows(
     parameters: Parameters,
-    design: Design,
+    design: LevelDesign,
     rows: int,
     codes: Array | None = None,
     values: Array | None = None,

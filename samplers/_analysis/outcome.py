@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from imputax.models._analysis.design import Design
+from imputax.models._analysis.design import AnalysisDesign
 from imputax.models._analysis.families import Family
 from imputax.models._analysis.model import AnalysisParameters, linear_predictor
 
@@ -22,7 +22,7 @@ class Outcome(NamedTuple):
         movable: whether each cluster's effects are unknown. New rows leave the fitted ones alone.
     """
 
-    design: Design
+    design: AnalysisDesign
     family: Family
     linearised: Float[Array, "equations columns"]
     members: Int[Array, "*blocks rows"]

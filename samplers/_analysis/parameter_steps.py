@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
-from imputax.models._analysis.design import Design, Terms
+from imputax.models._analysis.design import AnalysisDesign, Terms
 from imputax.models._analysis.families import Family, Normal
 from imputax.models._analysis.model import EFFECT_DF, AnalysisParameters, AnalysisPrior
 
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     @classmethod
     def of(
         cls,
-        design: Design,
+        design: AnalysisDesign,
         family: Family,
         latents: Array,
         indicators: Array,

@@ -28,7 +28,7 @@ from .gaussian import Trils, draw_normal, gram, missing_conditional
 from .patterns import Patterns
 
 
-class Regressions(NamedTuple):
+class ComponentRegressions(NamedTuple):
     """A mixture of normal regressions on a design of indicators, ready to be evaluated.
 
     A component's prior weight depends on the row's group. A plain normal mixture has one design
@@ -54,7 +54,7 @@ class Whitened(NamedTuple):
     of_cells: Float[Array, "patterns cells q*lanes"]
 
     @classmethod
-    def of(cls, model: Regressions) -> "Whitened":
+    def of(cls, model: ComponentRegressions) -> "Whitened":
         def lanes_last(array: Array) -> Array:
             return in_lanes(array.astype(jnp.float32).T)
 
@@ -95,14 +95,14 @@ def component_logits(
     return logits - total(by_column**2, 1) / 2
 
 
-def log_fit(model: Regressions, patterns: Array, labels: Array, residuals: Array) -> Array:
+def log_fit(model: ComponentRegressions, patterns: Array, labels: Array, residuals: Array) -> Array:
     """Return each row's log N(y^obs; D(x) B_r, Σ_r) in its component r, without the constant."""
     return -total(apply(pick(model.whiteners, patterns, labels), residuals) ** 2) / 2
 
 
 def draw_components(
     key: Key,
-    model: Regressions,
+    model: ComponentRegressions,
     patterns: Patterns,
     groups: Int[Array, " rows"],
     ones: Int[Array, "terms rows"],

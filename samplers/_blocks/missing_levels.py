@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from imputax.models._blocks.layout import Design, Segments
+from imputax.models._blocks.layout import LevelDesign, Segments
 
 from .._core.arrays import apart, pick, total
 from .._core.random import Key, uniform
 from .categorical import Gaps, LogProbs, draw_levels, level_cdfs
-from .components import Regressions, log_fit
+from .components import ComponentRegressions, log_fit
 
 
 def move_levels(
@@ -18,8 +18,8 @@ def move_levels(
     codes: Int[Array, "columns rows"],
     gaps: Gaps,
     proposal: tuple[LogProbs, Segments, Int[Array, " rows"]],
-    model: Regressions,
-    design: Design,
+    model: ComponentRegressions,
+    design: LevelDesign,
     patterns: Int[Array, " rows"],
     labels: Int[Array, " rows"],
     residuals: Float[Array, "rows q"],

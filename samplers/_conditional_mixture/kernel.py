@@ -21,7 +21,7 @@ from imputax.models._conditional_mixture.neighbourhoods import (
     local_log_weights,
 )
 
-from .._blocks.components import Regressions
+from .._blocks.components import ComponentRegressions
 from .._core.kernel import GibbsKernel
 from .._core.padded_sizes import Sizes
 from .._core.random import ROW_SWEEPS, Key, draw_index, repeat, uniform
@@ -57,7 +57,10 @@ def sweep(
 
 
 def update_cells(
-    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
+    key: Key,
+    state: ConditionalMixtureState,
+    data: ConditionalMixtureData,
+    model: ComponentRegressions,
 ) -> ConditionalMixtureState:
     """Update the missing nominal cells, and then the numeric cells and ordinal latents."""
     keys = jax.random.split(key)

@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from imputax.models._blocks.layout import Design, Segments
+from imputax.models._blocks.layout import LevelDesign, Segments
 from imputax.models._conditional_mixture.model import (
     ConditionalMixturePrior,
     cutoff_table,
@@ -67,7 +67,7 @@ class Intervals(NamedTuple):
 class ConditionalMixtureData(NamedTuple):
     """The table as the arrays that a sweep reads. Ordinal latents follow the numeric columns."""
 
-    design: Design
+    design: LevelDesign
     nominal: Segments
     space: Space
     locations: Float[Array, "rows d"]

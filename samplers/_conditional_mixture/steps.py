@@ -21,7 +21,7 @@ from imputax.models._conditional_mixture.model import (
 from imputax.models._conditional_mixture.neighbourhoods import local_log_weights
 
 from .._blocks.categorical import draw_log_probs, level_counts, level_lookup, log_likelihoods
-from .._blocks.components import Regressions, Whitened, component_logits, draw_missing
+from .._blocks.components import ComponentRegressions, Whitened, component_logits, draw_missing
 from .._blocks.covariances import draw_covariances
 from .._blocks.gaussian import gram, marginal_whiteners
 from .._blocks.missing_levels import move_levels
@@ -132,15 +132,17 @@ def update_regressions(
     )
 
 
-def as_regressions(state: ConditionalMixtureState, data: ConditionalMixtureData) -> Regressions:
+def as_regressions(
+    state: ConditionalMixtureState, data: ConditionalMixtureData
+) -> ComponentRegressions:
     """Return the components as regressions without weights, since those vary from row to row."""
     whitening = marginal_whiteners(state.precision_trils, data.patterns.hidden)
     unweighted = jnp.zeros((1, len(state.locations)), jnp.float32)
-    return Regressions(unweighted, data.design.cells, state.coefficients, *whitening)
+    return ComponentRegressions(unweighted, data.design.cells, state.coefficients, *whitening)
 
 
 def row_log_likelihoods(
-    state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
+    state: ConditionalMixtureState, data: ConditionalMixtureData, model: ComponentRegressions
 ) -> Array:
     """Return log N(W, Z; D β_h, Σ_h) + Σ_j log P(x_j | h, f) + a constant, by component and row.
 
@@ -172,7 +174,7 @@ def update_allocation(
     state: ConditionalMixtureState,
     data: ConditionalMixtureData,
     prior: Prior,
-    model: Regressions,
+    model: ComponentRegressions,
 ) -> ConditionalMixtureState:
     """Update the locations Γ, each row's component ∝ p_h(f) L_h, and then α and the sticks."""
     keys = jax.random.split(key, 3)
@@ -204,7 +206,10 @@ def update_allocation(
 
 
 def update_missing_levels(
-    key: Key, state: ConditionalMixtureState, data: ConditionalMixtureData, model: Regressions
+    key: Key,
+    state: ConditionalMixtureState,
+    data: ConditionalMixtureData,
+    model: ComponentRegressions,
 ) -> ConditionalMixtureState:
     """Update each missing nominal cell: propose it given (h, f), and accept on (W, Z)'s density."""
     labels = state.components

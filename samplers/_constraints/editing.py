@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 from imputax.models._constraints.circuit import Circuit
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._constraints.reporting import WRONG_VALUE, WRONG_ZERO
@@ -44,7 +44,7 @@ class Mixture(NamedTuple):
     level_log_probs: Float[Array, "levels classes"]
     coefficients: Float[Array, "components cells q"]
     precision_trils: Float[Array, "components q q"]
-    design: Design
+    design: LevelDesign
 
 
 class TrueRows(NamedTuple):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from imputax.models._blocks.distributions import stick_log_weights
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 
 from .._constraints.editing import Mixture, TrueRows
 from .._core.edited import EditedSteps
@@ -16,7 +16,7 @@ from .state import LatentClassState as State
 
 
 def _mixture(state: State, data: Data) -> Mixture:
-    weights, design = stick_log_weights(state.class_sticks), Design(data.columns.sizes)
+    weights, design = stick_log_weights(state.class_sticks), LevelDesign(data.columns.sizes)
     normals = jnp.zeros((1, design.cells.total, 0)), jnp.zeros((1, 0, 0))
     return Mixture(weights[:, None], state.level_log_probs, *normals, design)
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from imputax.models._blocks.distributions import stick_log_weights
 from imputax.models._blocks.forms import ROWS_AT_ONCE, by_platform
-from imputax.models._blocks.layout import Design, Segments
+from imputax.models._blocks.layout import LevelDesign, Segments
 from imputax.models._blocks.matrices import covariance_roots
 from imputax.models._mixed_mixture.constrained import CompiledRules
 
@@ -40,7 +40,7 @@ class AugmentedRows(NamedTuple):
 
 
 def draw_augmented_rows(
-    key: Key, state: MixedMixtureState, design: Design, rules: CompiledRules, wanted: Array
+    key: Key, state: MixedMixtureState, design: LevelDesign, rules: CompiledRules, wanted: Array
 ) -> tuple[AugmentedRows, Array]:
     """Draw the augmented rows. Also return whether `wanted` rows met the rules within the limit."""
     rows, draw = len(state.codes), partial(_draw_in_batches, key, state, design, rules, wanted)
@@ -52,7 +52,7 @@ def draw_augmented_rows(
 def _draw_in_batches(
     key: Key,
     state: MixedMixtureState,
-    design: Design,
+    design: LevelDesign,
     rules: CompiledRules,
     wanted: Array,
     batch: int,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._mixed_mixture.constrained import CompiledRules
 
@@ -72,7 +72,7 @@ def move_exposed(
     blank_rates: Array,
     exposed: ExposedRows,
     rules: CompiledRules,
-    design: Design,
+    design: LevelDesign,
     tables: LookupTables,
 ) -> RowUnknowns:
     """Take `ROUNDS` Metropolis-Hastings steps for every exposed row."""
@@ -114,7 +114,7 @@ def propose_levels(
     old: RowUnknowns,
     release: ReleasedUnknowns,
     state: MixedMixtureState,
-    design: Design,
+    design: LevelDesign,
     tables: LookupTables,
 ) -> RowUnknowns:
     """Propose H^X, and the released H^Y and X, from their distribution given the rest."""

@@ -20,7 +20,7 @@ from .._blocks.categorical import (
     weight_lookup,
     with_gaps,
 )
-from .._blocks.components import Regressions, draw_components, draw_missing, log_fit
+from .._blocks.components import ComponentRegressions, draw_components, draw_missing, log_fit
 from .._blocks.gaussian import marginal_whiteners
 from .._blocks.missing_levels import move_levels
 from .._blocks.regression import fitted
@@ -76,10 +76,12 @@ def log_density_of(
 
 def as_regressions(
     state: MixedMixtureState, data: MixedMixtureData, tables: LookupTables
-) -> Regressions:
+) -> ComponentRegressions:
     """Return the components as a mixture of regressions whose weights depend on a row's class."""
     whitening = (tables.whiteners, tables.log_scales)
-    return Regressions(tables.pair_logits, data.design.cells, state.coefficients, *whitening)
+    return ComponentRegressions(
+        tables.pair_logits, data.design.cells, state.coefficients, *whitening
+    )
 
 
 def update_components(

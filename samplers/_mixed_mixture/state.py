@@ -9,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 
 from .._blocks.categorical import (
     Gaps,
@@ -54,7 +54,7 @@ class MixedMixtureState(NamedTuple):
 class MixedMixtureData(NamedTuple):
     """The table as the arrays that a sweep reads."""
 
-    design: Design
+    design: LevelDesign
     codes: Int[Array, "rows p"]  # −1 where missing
     values: Float[Array, "rows q"]  # NaN where missing
     rounding: Float[Array, "rows q"] | None  # how far the true value may be from the recorded one
@@ -83,7 +83,7 @@ def prepare(
     widths = np.where(np.isnan(values), 0, 0 if rounding is None else np.asarray(rounding))
     lengths, real_levels = pad_levels(levels, sizes)
     return MixedMixtureData(
-        Design(lengths, tuple(map(tuple, interactions))),
+        LevelDesign(lengths, tuple(map(tuple, interactions))),
         jnp.asarray(codes, jnp.int32),
         jnp.asarray(values),
         jnp.asarray(widths) if padded_length(sizes, "rounded", int(widths.any())) else None,

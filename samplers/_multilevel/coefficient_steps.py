@@ -11,7 +11,7 @@ from .._blocks.gaussian import draw_normal
 from .._core.arrays import cross, product
 from .._core.random import Key, normal
 from .fitted_layer import FittedLayer
-from .state import Group
+from .state import GroupData
 
 
 def coefficient_conditional(
@@ -29,7 +29,7 @@ def coefficient_conditional(
 
 
 def centred_conditional(
-    rows: FittedLayer, clusters: FittedLayer, group: Group, variances: Array
+    rows: FittedLayer, clusters: FittedLayer, group: GroupData, variances: Array
 ) -> tuple[Array, Array]:
     """Return the same for a change in B that the random effects offset as far as they can."""
     centring, terms, q = group.centring, len(group.terms), rows.units.layout.outcomes
@@ -62,7 +62,7 @@ def update_coefficients(key: Key, fitted: FittedLayer, variances: Array) -> Fitt
 
 
 def recentre(
-    key: Key, rows: FittedLayer, clusters: FittedLayer, group: Group, variances: Array
+    key: Key, rows: FittedLayer, clusters: FittedLayer, group: GroupData, variances: Array
 ) -> tuple[FittedLayer, FittedLayer]:
     """Draw B under hierarchical centring, holding b_c + B′x̄_c fixed in place of b_c.
 
@@ -77,7 +77,10 @@ def recentre(
 
 
 def intercept_conditional(
-    targets: list[FittedLayer], clusters: FittedLayer, groups: list[Group], variances: list[Array]
+    targets: list[FittedLayer],
+    clusters: FittedLayer,
+    groups: list[GroupData],
+    variances: list[Array],
 ) -> tuple[Array, Array]:
     """Return `centred_conditional` for the intercepts of all the layers that one group acts on.
 
@@ -113,7 +116,7 @@ def recentre_intercepts(
     key: Key,
     targets: list[FittedLayer],
     clusters: FittedLayer,
-    groups: list[Group],
+    groups: list[GroupData],
     variances: list[Array],
 ) -> tuple[list[FittedLayer], FittedLayer]:
     """Re-centre those intercepts together, since the clusters' effects and columns are correlated.

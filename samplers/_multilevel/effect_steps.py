@@ -24,7 +24,7 @@ from .._core.random import Key, as_normal, normal, uniform
 from .fitted_layer import FittedLayer, cluster_sums, contribution, effects_by_row, for_outcomes
 from .precisions import ClusterPrecisions
 from .probit_steps import intervals
-from .state import Group
+from .state import GroupData
 
 
 def _effect_prior(clusters: FittedLayer, start: Array | int, q: int) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ def _effect_drawer(
 
 
 def update_effects(
-    key: Key, rows: FittedLayer, clusters: FittedLayer, group: Group
+    key: Key, rows: FittedLayer, clusters: FittedLayer, group: GroupData
 ) -> tuple[FittedLayer, FittedLayer]:
     """Draw the random effects b_c ~ N(U_c Σ⁻¹ Σ_i w_ic z_i e_i, U_c), one term at a time.
 
@@ -123,7 +123,7 @@ def update_effects(
 
 
 def rescale(
-    key: Key, rows: FittedLayer, clusters: FittedLayer, group: Group, prior: LayerPrior
+    key: Key, rows: FittedLayer, clusters: FittedLayer, group: GroupData, prior: LayerPrior
 ) -> tuple[FittedLayer, FittedLayer]:
     """Multiply each random effect, and its standard deviation in Ψ, by a common factor.
 
@@ -169,7 +169,7 @@ def rescale(
 
 
 def redraw_unobserved_effects(
-    key: Key, rows: FittedLayer, clusters: FittedLayer, group: Group
+    key: Key, rows: FittedLayer, clusters: FittedLayer, group: GroupData
 ) -> tuple[FittedLayer, FittedLayer]:
     """Draw a cluster's effects on the responses that it lacks wholly, and shift those cells along.
 
@@ -186,7 +186,7 @@ def redraw_unobserved_effects(
 
 
 def carry_free_cells(
-    key: Key, rows: FittedLayer, clusters: FittedLayer, group: Group
+    key: Key, rows: FittedLayer, clusters: FittedLayer, group: GroupData
 ) -> tuple[FittedLayer, FittedLayer]:
     """Shift each cluster's effect together with its rows' missing and latent values.
 

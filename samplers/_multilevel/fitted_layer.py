@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._blocks.gaussian import gram
 from .._core.arrays import columns_of, product, total
 from .precisions import ClusterPrecisions, SharedPrecision, precision_of
-from .state import Group, Layer, Units
+from .state import GroupData, Layer, Units
 
 
 class FittedLayer(NamedTuple):
@@ -48,7 +48,7 @@ class FittedLayer(NamedTuple):
         return FittedLayer(layer, add(self.residuals), self.units)
 
 
-def fit(layers: tuple[Layer, ...], units: tuple[Units, ...], groups: tuple[Group, ...]) -> list:
+def fit(layers: tuple[Layer, ...], units: tuple[Units, ...], groups: tuple[GroupData, ...]) -> list:
     """Compute every layer's residuals. The rows' are ε = y − B′x − Σ w z′b."""
     fitted = [
         FittedLayer(layer, layer.values, each).with_means_raised(
@@ -62,7 +62,9 @@ def fit(layers: tuple[Layer, ...], units: tuple[Units, ...], groups: tuple[Group
     return fitted
 
 
-def contribution(vectors: Float[Array, "size clusters"], rows: FittedLayer, group: Group) -> Array:
+def contribution(
+    vectors: Float[Array, "size clusters"], rows: FittedLayer, group: GroupData
+) -> Array:
     """Return Σ_c w_ic z_i′b_c for each row and outcome."""
     shape = (len(group.terms), rows.units.layout.outcomes, rows.residuals.shape[1])
     by_term = effects_by_row(vectors[group.place.start :][: shape[0] * shape[1]], group).reshape(
@@ -72,7 +74,7 @@ def contribution(vectors: Float[Array, "size clusters"], rows: FittedLayer, grou
 
 
 def effects_by_row(
-    effects: Float[Array, "some clusters"], group: Group
+    effects: Float[Array, "some clusters"], group: GroupData
 ) -> Float[Array, "some rows"]:
     """Return each row's weighted sum of its clusters' effects, Σ_c w_ic b_c."""
     return total(

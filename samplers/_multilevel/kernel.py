@@ -42,7 +42,7 @@ from .covariance_steps import (
 from .effect_steps import carry_free_cells, redraw_unobserved_effects, rescale, update_effects
 from .fitted_layer import FittedLayer, fit
 from .probit_steps import update_latents, update_missing, update_widths
-from .state import Group, Layer, MultilevelData, MultilevelState, prepare, start
+from .state import GroupData, Layer, MultilevelData, MultilevelState, prepare, start
 from .weighted_steps import cells, codes_of, holding_cells, move_cells, place_cells
 
 NEW_CLUSTER_SWEEPS = 100
@@ -70,7 +70,7 @@ def sweep(
     return tuple(swept)
 
 
-def _acting(data: MultilevelData) -> list[Group]:
+def _acting(data: MultilevelData) -> list[GroupData]:
     """Return the groups whose effects have some outcome to act on."""
     return [group for group in data.groups if data.layers[group.place.target].layout.outcomes]
 

@@ -73,7 +73,7 @@ class Centring(NamedTuple):
     within_gram: Float[Array, "*covariances p p"]
 
 
-class Group(NamedTuple):
+class GroupData(NamedTuple):
     """One classification's memberships, and what its random effects' steps need of them.
 
     Where the effects act on a finer classification's outcomes, its clusters stand for the rows.
@@ -95,7 +95,7 @@ class MultilevelData(NamedTuple):
     """The table as the arrays that a sweep reads."""
 
     layers: tuple[Units, ...]
-    groups: tuple[Group, ...]
+    groups: tuple[GroupData, ...]
     shrunk: ShrunkTerms | None
     covariance_place: EffectPlace | None  # that of the group whose clusters have their own Σ
     valid: MultilevelState  # a state that agrees with the observed cells
@@ -226,9 +226,9 @@ def _group(
     varying: Membership | None,
     sizes: Sizes | None,
     number: int,
-) -> Group:
+) -> GroupData:
     sums_of_squares, batches = find_batches(membership, sizes, number)
-    return Group._make(
+    return GroupData._make(
         (
             membership.place,
             membership.members.astype(np.int32),

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from imputax.models._blocks.distributions import stick_log_weights
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 
 from .._constraints.editing import Mixture, TrueRows
 from .._core.edited import EditedSteps
@@ -17,7 +17,9 @@ from .state import NormalMixtureState as State
 
 def _mixture(state: State, data: Data) -> Mixture:
     weights, normals = stick_log_weights(state.component_sticks), state.means[:, None]
-    return Mixture(weights[None], jnp.zeros((0, 1)), normals, state.precision_trils, Design(()))
+    return Mixture(
+        weights[None], jnp.zeros((0, 1)), normals, state.precision_trils, LevelDesign(())
+    )
 
 
 def _read(state: State) -> tuple:

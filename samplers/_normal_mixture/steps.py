@@ -19,7 +19,7 @@ from imputax.models._constraints.polytope import Polytope
 from imputax.models._normal_mixture.model import NormalMixturePrior as Prior
 
 from .._blocks.by_label import apply_own, scatter_matrices
-from .._blocks.components import Regressions, draw_components, draw_missing
+from .._blocks.components import ComponentRegressions, draw_components, draw_missing
 from .._blocks.gaussian import bartlett_factors, log_densities, marginal_whiteners, wishart_trils
 from .._blocks.patterns import Patterns
 from .._blocks.sticks import update_sticks
@@ -35,7 +35,7 @@ MOST_BATCH = 2048
 MOST_DRAWS = 1000
 
 
-class Moments(NamedTuple):
+class ComponentSums(NamedTuple):
     """Each component's count, and its sums of e and e e′ for residuals e about its current mean."""
 
     sizes: Float[Array, " components"]
@@ -43,15 +43,15 @@ class Moments(NamedTuple):
     squares: Float[Array, "components q q"]
 
 
-def as_regressions(state: NormalMixtureState, patterns: Patterns) -> Regressions:
+def as_regressions(state: NormalMixtureState, patterns: Patterns) -> ComponentRegressions:
     """Return the mixture as regressions on an intercept alone, which the shared steps take."""
     log_weights = stick_log_weights(state.component_sticks)[None].astype(jnp.float32)
     whitening = marginal_whiteners(state.precision_trils, patterns.hidden)
-    return Regressions(log_weights, Segments((1,)), state.means[:, None], *whitening)
+    return ComponentRegressions(log_weights, Segments((1,)), state.means[:, None], *whitening)
 
 
 def update_components(
-    key: Key, state: NormalMixtureState, patterns: Patterns, model: Regressions
+    key: Key, state: NormalMixtureState, patterns: Patterns, model: ComponentRegressions
 ) -> NormalMixtureState:
     """Draw z ∝ π_k N(y; μ_k, Σ_k), with the cells that the patterns hide integrated out (S5)."""
     same = jnp.zeros_like(state.components)
@@ -173,16 +173,16 @@ def _walk(key: Key, values: Array, normals: tuple[Array, Array], limits: Truncat
     return value_of(jax.lax.scan(step, start, jax.random.split(key, WALK_STEPS))[0])
 
 
-def moments_of(residuals: Array, labels: Array, slots: int) -> Moments:
+def moments_of(residuals: Array, labels: Array, slots: int) -> ComponentSums:
     """Sum the residuals' moments by component. Rows labelled `slots` are left out."""
     sizes = jax.ops.segment_sum(jnp.ones(len(labels)), labels, slots)
     sums = jax.ops.segment_sum(residuals, labels, slots)
-    return Moments(sizes, sums, scatter_matrices(residuals, labels, slots))
+    return ComponentSums(sizes, sums, scatter_matrices(residuals, labels, slots))
 
 
 def augment(
-    key: Key, state: NormalMixtureState, region: Polytope, moments: Moments
-) -> tuple[NormalMixtureState, Moments]:
+    key: Key, state: NormalMixtureState, region: Polytope, moments: ComponentSums
+) -> tuple[NormalMixtureState, ComponentSums]:
     """Draw from the mixture until n records are feasible, and add the others to the moments (S6).
 
     If nearly all are infeasible, `augmented` becomes infinite, which the chain runner reports.
@@ -194,14 +194,14 @@ def augment(
 
 
 def _augment_in_batches(
-    key: Key, state: NormalMixtureState, region: Polytope, moments: Moments, batch: int
-) -> tuple[NormalMixtureState, Moments]:
+    key: Key, state: NormalMixtureState, region: Polytope, moments: ComponentSums, batch: int
+) -> tuple[NormalMixtureState, ComponentSums]:
     rows, size = state.values.shape
     slots = len(state.means)
     cdf = jnp.cumsum(jnp.exp(stick_log_weights(state.component_sticks)))[:-1]
     roots = covariance_roots(state.precision_trils)
 
-    def draw(carry: tuple[Array, Array, Moments]) -> tuple[Array, Array, Moments]:
+    def draw(carry: tuple[Array, Array, ComponentSums]) -> tuple[Array, Array, ComponentSums]:
         turn, inside, moments = carry
         draws = stored(uniform(jax.random.fold_in(key, turn), (size + 1, batch)))
         labels = jnp.searchsorted(cdf, draws[0], method="compare_all")
@@ -241,7 +241,7 @@ def update_scales(
 
 
 def normals_conditional(
-    state: NormalMixtureState, moments: Moments, prior: Prior
+    state: NormalMixtureState, moments: ComponentSums, prior: Prior
 ) -> tuple[Array, ...]:
     """Return the degrees of freedom, rates, means and weights of the normal-Wishart posteriors.
 
@@ -260,7 +260,7 @@ def normals_conditional(
 
 
 def update_normals(
-    key: Key, state: NormalMixtureState, moments: Moments, prior: Prior
+    key: Key, state: NormalMixtureState, moments: ComponentSums, prior: Prior
 ) -> NormalMixtureState:
     """Draw each component's covariance and mean (S1)."""
     keys = jax.random.split(key)

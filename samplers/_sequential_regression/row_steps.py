@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from imputax.models._analysis.design import Design
+from imputax.models._analysis.design import AnalysisDesign
 from imputax.models._analysis.families import IMPOSSIBLE, Cox, Poisson
 from imputax.models._sequential_regression.equations import Equations
 from imputax.models._sequential_regression.model import OUTLIER_SCALE
@@ -90,7 +90,7 @@ class Regressions(NamedTuple):
         return residuals.at[self.outcome.outcome.family.place].set(of_outcome)
 
     @property
-    def design(self) -> Design | None:
+    def design(self) -> AnalysisDesign | None:
         """The analysis's design, whether it predicts the outcome or only adds terms."""
         return self.outcome.outcome.design if self.outcome else self.equations.added
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..._core.errors import DataError, listing, nearest
 from ..._formulas.analysis import Analysis
-from ..._formulas.formula import Design, Formula
+from ..._formulas.formula import Formula, RightSide
 from ..reading.statsmodels_fits import inestimable
 from .mixed_regression import fit_mixed
 
@@ -101,7 +101,7 @@ def _check_estimable(matrix: pd.DataFrame, text: str) -> None:
         )
 
 
-def _fit_family(outcome: pd.Series, design: Design, family: Any, binary: bool) -> Any:
+def _fit_family(outcome: pd.Series, design: RightSide, family: Any, binary: bool) -> Any:
     """Fit a GLM. Refuse an outcome outside the family's range, and an infinite coefficient."""
     from statsmodels.genmod.families import Poisson
     from statsmodels.genmod.generalized_linear_model import GLM

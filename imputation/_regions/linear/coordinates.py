@@ -9,7 +9,7 @@ from ..._table.encoding import Encoding
 from .system import System
 
 
-class Coordinates:
+class RowCoordinates:
     """Three sets of coordinates for a row, and the maps between them.
 
     *Amounts* are in the columns' units. *Values* are standardised, on the scale of the model.

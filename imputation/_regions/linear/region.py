@@ -25,7 +25,7 @@ from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
 from ..._table.kinds import UNBOUNDED
 from ..base import Region
-from .coordinates import Coordinates
+from .coordinates import RowCoordinates
 from .rounding import censor, settle, tidy
 from .system import AT_MOST, System, linear_lines
 
@@ -191,7 +191,7 @@ class LinearRegion(Region):
         }
 
     @cached_property
-    def _start(self) -> tuple[Coordinates, Interiors, np.ndarray]:
+    def _start(self) -> tuple[RowCoordinates, Interiors, np.ndarray]:
         """The coordinates, and each incomplete row's interior and one allowed completion.
 
         The ceilings on unbounded amounts are dropped if they would leave any row without a
@@ -249,7 +249,7 @@ class LinearRegion(Region):
 
     def _space(
         self, rules: Sequence[Rule], signs: bool = True, ceilings: bool = False, ends: bool = False
-    ) -> Coordinates:
+    ) -> RowCoordinates:
         """Return the coordinates for some rules, with the bounds that the columns' kinds imply.
 
         `signs` keeps positive columns non-negative, and `ceilings` bounds log-scale ones above.
@@ -268,9 +268,9 @@ class LinearRegion(Region):
             for sign, end in zip((-1, 1), self._ends[:, index], strict=True):
                 if ends and np.isfinite(end):
                     lines.append(np.append(sign * identity[index], [sign * end, 0, AT_MOST]))
-        return Coordinates(self.table, self.ruled, System.of(lines, len(identity)), logs=signs)
+        return RowCoordinates(self.table, self.ruled, System.of(lines, len(identity)), logs=signs)
 
-    def _complete(self, space: Coordinates, amounts: np.ndarray) -> tuple[Interiors, np.ndarray]:
+    def _complete(self, space: RowCoordinates, amounts: np.ndarray) -> tuple[Interiors, np.ndarray]:
         """Return each row's interior, and a completion that passes or else NaN."""
         gaps, points = np.isnan(amounts), space.point_of(amounts)
         interiors = find_interiors(space.constraints, points, *space.anchors(points))
@@ -286,7 +286,9 @@ class LinearRegion(Region):
         starts[~feasible] = np.nan
         return interiors, starts
 
-    def _stuck(self, space: Coordinates, amounts: np.ndarray, roughly: bool = False) -> np.ndarray:
+    def _stuck(
+        self, space: RowCoordinates, amounts: np.ndarray, roughly: bool = False
+    ) -> np.ndarray:
         """Return whether each row has no completion. If `roughly`, rounding is not considered."""
         points = space.point_of(amounts)
         stuck = clearly_empty(space.constraints, points, space.anchors(points)[1])

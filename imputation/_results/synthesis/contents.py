@@ -10,14 +10,9 @@ import pandas as pd
 
 from ..._core.errors import DataError, listing
 from ..._core.names import as_names, check_present
-from ..._engine.synthesis import (
-    refuse_lone_constants,
-    refuse_telling_blanks,
-    synthesizable,
-    with_dependents,
-)
 from ..._plan.plan import Plan
 from ..._table.helpers import IntervalEnd
+from .dependence import refuse_lone_constants, refuse_telling_blanks, synthesizable, with_dependents
 
 
 class Contents(NamedTuple):

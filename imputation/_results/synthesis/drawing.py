@@ -11,7 +11,7 @@ from ..._completed.tables import CompletedTables
 from ..._core.errors import check_count, listing, warn
 from ..._engine.chain_history import Draw
 from ..._engine.fitted_model import Fit
-from ..._engine.synthesis import Extremes, parameters_given, rare_extremes, refuse_extremes
+from ..._engine.synthesis import parameters_given
 from ..._plan.plan import Plan
 from ..._plan.strata import stratum_rows
 from ..._settings.features import Feature
@@ -19,6 +19,7 @@ from ..._settings.support import require
 from ..single_run import SingleRun
 from ..stratified import Stratified
 from .contents import Contents, choose_contents
+from .extremes import Extremes, rare_extremes, refuse_extremes
 from .judging import refuse_returning
 from .packing import packed
 from .stages import draw_table, in_new_clusters, stages_of

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._analysis.utility import commonest_levels
 from ..._core.errors import DataError, listing
 from ..._core.series import as_amounts, holds_numbers, is_missing
-from ..._engine.synthesis import LEAST_SHARING
+from .extremes import LEAST_SHARING
 
 NEAR = 0.005  # of an amount's interquartile range, within which two values count as the same
 # Rare values may return this many times as often as by chance, and in this share of the rows more.

@@ -16,14 +16,7 @@ import pandas as pd
 from ..._completed.tables import CompletedTables
 from ..._engine.chain_history import Draw
 from ..._engine.fitted_model import Fit
-from ..._engine.synthesis import (
-    Extremes,
-    constant_within,
-    lasting_groups,
-    plan_synthesis,
-    shared_columns,
-    without_extremes,
-)
+from ..._engine.synthesis import plan_synthesis
 from ..._plan.pipeline import make_plan
 from ..._plan.plan import Plan
 from ..._plan.request import Request
@@ -32,6 +25,8 @@ from ..._settings.multilevel.groups import memberships
 from ..._settings.multilevel.settings import Multilevel
 from ..._table.helpers import DesignPart
 from ..._table.kinds import Choice
+from .dependence import constant_within, lasting_groups, shared_columns
+from .extremes import Extremes, without_extremes
 
 
 class Stage(NamedTuple):

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from imputax.models._analysis.design import Curves, Design, Factor, Readings, Terms
+from imputax.models._analysis.design import AnalysisDesign, Curves, Factor, Readings, Terms
 from imputax.models._blocks.expressions import Expression, column, number
 
 from ..._core.errors import DataError, listing
 from ..._core.fitters import ridge_solve
-from ..._formulas import parsed_formula
+from ..._formulas.parsed_formula import ParsedFactor
 from ..._formulas.transforms import BASES
 from ..._table.columns import Column, Numbers
 from ..._table.tabulating import at_levels, looked_up, only_variable
@@ -67,7 +67,7 @@ class DesignBuilder:
         listed = (factor for term in (*self._terms, roles.slopes, *self._main) for factor in term)
         self._factors = {_key(factor): factor for factor in listed}
 
-    def design(self, choices: DesignChoices) -> Design:
+    def design(self, choices: DesignChoices) -> AnalysisDesign:
         roles = self._roles
         offsets = [
             term[0].parts[0] for term in roles.terms if term and term[0].function == "offset"
@@ -77,7 +77,7 @@ class DesignBuilder:
         factors = tuple(map(self._factor, self._factors.values()))
         bases = tuple(map(self._basis, self._factors.values()))
         terms = choices.fixed, choices.random
-        return Design._make(
+        return AnalysisDesign._make(
             (self._readings(), factors, bases, *terms, self._in_readings(offset), line)
         )
 
@@ -120,7 +120,7 @@ class DesignBuilder:
             random = Terms._make((centred.features, rotation))
         return DesignChoices(self._rotated(features, given, fixed), random, self._baseline(offset))
 
-    def linearised(self, design: Design) -> np.ndarray:
+    def linearised(self, design: AnalysisDesign) -> np.ndarray:
         """Return the slopes of the design's columns on the covariates' latent variables."""
         indicators, values, _ = self._rough_rows()
         linear, matrix = np.vstack([indicators, values]), design.matrix(indicators, values)
@@ -237,7 +237,7 @@ class DesignBuilder:
             return column(len(self._nominal) + self._ordered.index(variable.name))
         return column(self._nominal.index(variable.name))
 
-    def _factor(self, factor: parsed_formula.Factor) -> Factor:
+    def _factor(self, factor: ParsedFactor) -> Factor:
         part = factor.parts[0]
         if factor.function != "C":
             return Factor(self._in_readings(part))
@@ -256,7 +256,7 @@ class DesignBuilder:
         codes = np.array([*map(distinct.index, values.tolist())])
         return Factor(looked_up(codes, self._reading(variable)), len(distinct))
 
-    def _basis(self, factor: parsed_formula.Factor) -> Curves | None:
+    def _basis(self, factor: ParsedFactor) -> Curves | None:
         if factor.function not in BASES:
             return None
         formula = self._roles.formula
@@ -273,11 +273,11 @@ def _with_room(coarsened: list[Column]) -> list[Column]:
     return [each for each in coarsened if len(each.labels) * ROWS_A_LEVEL <= len(each.source)]
 
 
-def _main_effect(variable: Column) -> parsed_formula.Factor:
+def _main_effect(variable: Column) -> ParsedFactor:
     """Return a variable's own factor. It has no name, which marks it as none of the formula's."""
     function = "" if isinstance(variable, Numbers) else "C"
-    return parsed_formula.Factor(function, (column(variable.name),), ([], {}), "")
+    return ParsedFactor(function, (column(variable.name),), ([], {}), "")
 
 
-def _key(factor: parsed_formula.Factor) -> tuple:
+def _key(factor: ParsedFactor) -> tuple:
     return factor.name, factor.parts

@@ -11,7 +11,7 @@ from imputax.models._blocks.expressions import Expression, column, number
 from ..._core.errors import DataError
 from ..._core.series import holds_numbers
 from ..._formulas.analysis import Analysis
-from ..._formulas.parsed_formula import Factor
+from ..._formulas.parsed_formula import ParsedFactor
 from ..._formulas.parsing import as_operand
 from ..._table.columns import Categories, Column, Numbers
 from ..._table.encoding import Encoding
@@ -37,7 +37,9 @@ class Roles:
         self.analysis, self.table, self.sums = analysis, table, sums
         self.formula = analysis._parsed(table.data.columns)
         self.terms = [tuple(map(self._restated, term)) for term in self.formula.terms]
-        slopes = (Factor("", (column(name),), ([], {}), str(name)) for name in analysis.slopes)
+        slopes = (
+            ParsedFactor("", (column(name),), ([], {}), str(name)) for name in analysis.slopes
+        )
         self.slopes = [*map(self._restated, slopes)]
         self.left = [*map(self._written_out, self.formula.left)]
         factors = [*(factor for term in self.terms for factor in term), *self.slopes]
@@ -74,7 +76,7 @@ class Roles:
                 in_full.add(variable)
         return [each for each in self.covariates if each not in in_full]
 
-    def _restated(self, factor: Factor) -> Factor:
+    def _restated(self, factor: ParsedFactor) -> ParsedFactor:
         """Return a factor in the modelled variables. A column of labels is made `C()` of itself."""
         part = factor.parts[0]
         if not factor.function and part.operation == "column":

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from imputax.models import ConditionalMixturePrior, Fixed
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 from imputax.models._conditional_mixture.neighbourhoods import MOST_COMPONENTS
 from imputax.samplers import Sampler
 from imputax.samplers._core.padded_sizes import Sizes
@@ -184,7 +184,7 @@ class ConditionalMixture(SingleMixture):
 
     def memory(self, table: Encoding, region: Region | None) -> float:
         crossed = interaction_positions(table, self._varying_interactions(table))
-        cells = Design(table.levels, tuple(map(tuple, crossed))).cells.total
+        cells = LevelDesign(table.levels, tuple(map(tuple, crossed))).cells.total
         by_row = 32 * (self.components or 0) + 12 * cells * self.nominal_regression
         return super().memory(table, region) + len(table.data) * by_row
 

@@ -8,7 +8,7 @@ import pytest
 from jax.scipy.special import ndtri
 
 from imputax.models import Equations, Gamma, SequentialRegressionPrior
-from imputax.models._analysis.design import Curves, Design, Factor, Readings, Terms
+from imputax.models._analysis.design import AnalysisDesign, Curves, Factor, Readings, Terms
 from imputax.models._analysis.families import Cox, Logistic, Normal, Poisson
 from imputax.models._analysis.model import AnalysisParameters, AnalysisPrior, linear_predictor
 from imputax.models._blocks.expressions import Expression, column, number
@@ -58,7 +58,7 @@ def make_design(has_groups):
     factors = map(Factor, [column(0), column(1), Expression("power", (column(1), number(2)))])
     fixed = Terms(np.array([[0, 2, 3, 1], [0, 0, 0, 2]]), np.diag([1, 0.7, 0.3, 0.7]))
     random = Terms(np.array([[0, 2]]), np.eye(2)) if has_groups else None
-    return Design(
+    return AnalysisDesign(
         readings, tuple(factors), (None,) * 3, fixed, random, column(1), np.array([0.1, 0.2])
     )
 

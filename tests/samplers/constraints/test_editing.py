@@ -10,7 +10,7 @@ from numpyro import handlers
 from scipy import stats
 
 from imputax.models import LatentClassPrior
-from imputax.models._blocks.layout import Design
+from imputax.models._blocks.layout import LevelDesign
 from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._constraints.reporting import sample_reports
@@ -44,7 +44,7 @@ MODEL = Mixture(
     jnp.log(jnp.array([[0.8, 0.3], [0.2, 0.7]])),
     jnp.asarray(np.random.default_rng(0).normal(0, 0.5, (2, 3, 2))),
     jnp.array([[[1.3, 0], [-0.8, 1.5]], [[0.8, 0], [0.3, 1.0]]]),
-    Design((2,)),
+    LevelDesign((2,)),
 )
 ODDS = jnp.array([0.5, 0.3, 0.6, 0.4])
 

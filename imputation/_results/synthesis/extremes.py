@@ -1,0 +1,53 @@
+"""Keeping a column's rare least and greatest real values out of a release."""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from imputax.samplers._core.chains import SamplingError
+
+from ..._core.errors import listing
+from ..._core.series import as_amounts, holds_numbers
+
+LEAST_SHARING = 5  # rows, with which a column's extreme value discloses no one's
+MOST_REDRAWS = 20
+
+Extremes = dict[Hashable, list[float]]  # for each column, the real values that no table may hold
+
+
+def rare_extremes(data: pd.DataFrame, columns: Sequence[Hashable]) -> Extremes:
+    """Return each numeric column's least and greatest values, where few rows share them."""
+    extremes = {}
+    for name in filter(lambda name: holds_numbers(data[name]), columns):
+        values, counts = np.unique(as_amounts(data[name].dropna()), return_counts=True)
+        if len(values) > 2:
+            extremes[name] = [values[end] for end in (0, -1) if counts[end] < LEAST_SHARING]
+    return extremes
+
+
+def without_extremes(tables: Iterator[pd.DataFrame], extremes: Extremes) -> pd.DataFrame:
+    """Return the first table, with each row that holds an extreme taken from a later table.
+
+    A row that holds one in `MOST_REDRAWS` tables keeps it, for `refuse_extremes` to find.
+    """
+    table = next(tables)
+    for _ in range(MOST_REDRAWS):
+        if not (is_hit := np.any([*_at_extremes(table, extremes).values()], 0)).any():
+            break
+        rows = np.arange(len(table))
+        table = pd.concat([table, next(tables)]).iloc[rows + len(rows) * is_hit]
+    return table
+
+
+def refuse_extremes(table: pd.DataFrame, extremes: Extremes) -> None:
+    """Refuse a finished table that holds a rare extreme of the real one."""
+    if forced := [name for name, rows in _at_extremes(table, extremes).items() if rows.any()]:
+        raise SamplingError(
+            f"the kept columns force {listing(forced)} to a real extreme value in some row; "
+            "synthesize more columns"
+        )
+
+
+def _at_extremes(table: pd.DataFrame, extremes: Extremes) -> dict[Hashable, np.ndarray]:
+    return {name: np.isin(as_amounts(table[name]), ends) for name, ends in extremes.items()}
