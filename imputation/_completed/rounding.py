@@ -1,7 +1,5 @@
 """Rounding each imputed amount as its column was recorded, under any model and any rules."""
 
-from collections.abc import Hashable
-
 import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
@@ -39,63 +37,65 @@ class Rounding:
 
     def __call__(self, drawn: Cells) -> Cells:
         """Return one table's imputed cells, rounded."""
-        cells = drawn | {c.name: self._rounded(c, drawn[c.name]) for c in self._free}
+        cells = drawn | {c.name: self._rounded(c, drawn[c.name], c.gaps) for c in self._free}
+        cells |= {column.name: drawn[column.name].copy() for column in self._ruled}
         pending = np.zeros(len(self._plan.table.data), bool)
-        trial = cells | {c.name: self._rounded(c, drawn[c.name]) for c in self._ruled}
         for column in self._ruled:
-            moves = np.abs(_amounts(trial[column.name]) - _amounts(drawn[column.name]))
-            pending[column.gaps[moves > 0]] = True
-        for _ in range(TRIES if pending.any() else 0):
-            passed = pending & ~self._is_broken(trial, np.flatnonzero(pending))
-            for column in self._ruled:
-                cells[column.name], places = cells[column.name].copy(), passed[column.gaps]
-                cells[column.name][places] = trial[column.name][places]
-            if not (pending := pending & ~passed).any():
+            nearest = self._rounded(column, drawn[column.name], column.gaps)
+            pending[column.gaps[np.abs(_amounts(nearest) - _amounts(drawn[column.name])) > 0]] = (
+                True
+            )
+        for attempt in range(TRIES):
+            if not pending.any():
                 break
+            places = {c.name: pending[c.gaps] for c in self._read if c.name in drawn}
+            trial = {name: drawn[name][among] for name, among in places.items()}
             for column in self._ruled:
-                offsets = self._rng.random(len(column.gaps))
-                trial[column.name] = self._rounded(column, drawn[column.name], offsets)
+                rows = column.gaps[places[column.name]]
+                offsets = self._rng.random(len(rows)) if attempt else None
+                trial[column.name] = self._rounded(column, trial[column.name], rows, offsets)
+            pending[pending] = self._are_broken(trial, np.flatnonzero(pending))
+            for column in self._ruled:
+                is_kept = places[column.name] & ~pending[column.gaps]
+                cells[column.name][is_kept] = trial[column.name][is_kept[places[column.name]]]
         return cells
 
     def _rounded(
-        self, column: Numbers, cells: ExtensionArray, offsets: np.ndarray | None = None
+        self,
+        column: Numbers,
+        cells: ExtensionArray,
+        rows: np.ndarray,
+        offsets: np.ndarray | None = None,
     ) -> ExtensionArray:
         """Round all but blanks, the zeros of a spike, and suspect cells that were found right."""
         fitted, amounts = self._plan.table.origin.by_name[column.name], _amounts(cells)
         assert isinstance(fitted, Numbers)
         stays = np.isnan(amounts) | ((amounts == 0) & bool(column.labels))
         if self._plan.editing is not None:
-            stays |= amounts == _amounts(column.source.array.take(column.gaps))
-        offsets = None if offsets is None else offsets[~stays]
-        rounded, cells = (
-            fitted.precision.rounded(amounts[~stays], column.support, offsets),
-            cells.copy(),
-        )
+            stays |= amounts == _amounts(column.source.array.take(rows))
+        offsets, cells = None if offsets is None else offsets[~stays], cells.copy()
+        rounded = fitted.precision.rounded(amounts[~stays], column.support, offsets)
         cells[~stays] = numbers_like(column.source, rounded, column.whole)
         return cells
 
-    def _is_broken(self, cells: Cells, rows: np.ndarray) -> np.ndarray:
-        """Return a mask of all rows: those among `rows` that break a rule or a limit."""
+    def _are_broken(self, cells: Cells, rows: np.ndarray) -> np.ndarray:
+        """Return whether each of some rows breaks a rule or a limit, with these cells filled in."""
         table, rules = self._plan.table, self._plan.rules
-        completed: dict[Hashable, pd.Series] = {
-            c.name: filled(c.source, c.gaps, cells[c.name]) if c.name in cells else c.source
-            for c in self._read
-        }
-        is_broken = np.zeros(len(table.data), bool)
-        if rules:
-            data = pd.DataFrame(
-                {n: c.iloc[rows].reset_index(drop=True) for n, c in completed.items()}
-            )
-            data.attrs = table.data.attrs
-            values = bind(rules, table.with_known_levels(data, is_part=True))
-            is_broken[[rows[row] for row, _ in broken(rules, values, pending=False)]] = True
+        data = pd.DataFrame(index=range(len(rows)))
+        for column in self._read:
+            part = column.source.iloc[rows].reset_index(drop=True)
+            if column.name in cells:
+                part = filled(part, np.flatnonzero(np.isin(rows, column.gaps)), cells[column.name])
+            data[column.name] = part
+        data.attrs, are_broken = table.data.attrs, np.zeros(len(rows), bool)
+        values = bind(rules, table.with_known_levels(data, is_part=True))
+        are_broken[[row for row, _ in broken(rules, values, pending=False)]] = True
         for limit in table.limits:
-            operands = table.operands | {
-                name: as_operand(completed[name]) for name in limit.unknowns
-            }
-            results, (low, high) = limit.expression.evaluate(operands), limit.ends
-            is_broken |= (results < low) | (results > high)
-        return is_broken
+            operands = {name: each[rows] for name, each in table.operands.items()}
+            operands |= {name: as_operand(data[name]) for name in limit.unknowns}
+            results, (low, high) = limit.expression.evaluate(operands), limit.ends[:, rows]
+            are_broken |= (results < low) | (results > high)
+        return are_broken
 
 
 def _amounts(cells: ExtensionArray) -> np.ndarray:

@@ -12,6 +12,7 @@ from .._table.encoding import Blanked, Encoding
 from .._table.helpers import DesignPart, IntervalEnd
 from .compiled_rules import region_of
 from .correcting.corrections import Corrections
+from .correcting.set_aside import with_dependent_cells, without
 from .editing import check_editable
 from .plan import Plan, leaving_blank
 from .request import FaultBlanking
@@ -48,7 +49,8 @@ def plan_new_rows(
 
 def plan_completed(fitted: Plan, completed: pd.DataFrame) -> Plan:
     """Return the plan for one of the fitted plan's own completed tables."""
-    return _plan_like(fitted, Corrections(completed))
+    wild = with_dependent_cells(fitted.set_aside, fitted.table.derivations)
+    return _plan_like(fitted, Corrections(completed, wild=wild))
 
 
 def plan_blanked(
@@ -58,7 +60,7 @@ def plan_blanked(
     gaps: Blanked,
     columns: Collection[Hashable] | None = None,
 ) -> Plan:
-    """Return the plan for other rows, some of which are to be drawn afresh from the model.
+    """Return the plan for the fitted rows and any after them, of which some are drawn afresh.
 
     In `rows`, every cell counts as a gap, except in the columns on which the model conditions
     and those of a design. Elsewhere the cells in `gaps` do. Such rows serve as posterior predictive
@@ -84,7 +86,8 @@ def plan_blanked(
         and (columns is None or column.name in columns)
     ]
     blank = {name: np.union1d(gaps.get(name, rows), rows) for name in random}
-    return _plan_like(fitted, Corrections(data, gaps=blank))
+    wild = without(with_dependent_cells(fitted.set_aside, fitted.table.derivations), blank)
+    return _plan_like(fitted, Corrections(data, gaps=blank, wild=wild))
 
 
 def _plan_like(fitted: Plan, corrections: Corrections, new_labels: bool = False) -> Plan:

@@ -12,11 +12,13 @@ import numpy as np
 import pandas as pd
 
 from .._completed.tables import CompletedTables
+from .._core.errors import warn
 from .._engine.chain_history import Draw
 from .._engine.executor import Runner
 from .._engine.fitted_model import Fit
 from .._engine.messages import RunOutcome, warn_about_run
 from .._engine.run_chains import continue_run
+from .._plan.advice.summary import describe_wild_values
 from .._plan.new_rows import plan_blanked, plan_new_rows
 from .._plan.plan import leaving_blank
 from .._plan.request import FaultBlanking
@@ -94,6 +96,8 @@ class SingleRun:
         seed = self.seed if seed is None else seed
         blanking = FaultBlanking.of(on_violation, reliability, seed)
         plan = plan_new_rows(self.fit.plan, new_rows, blanking, left_blank, new_labels)
+        for caution in describe_wild_values(plan):
+            warn(caution)
         draws = self.fit.fill(plan, self.tables.draws, [seed, _NEW_ROWS])
         return CompletedTables.checked(plan, draws)
 

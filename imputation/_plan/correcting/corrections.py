@@ -36,6 +36,7 @@ class Corrections:
         derivations: its derived columns, if their recorded values are to be kept true.
         passed_through: the columns whose gaps must stay.
         gaps: observed cells that count as gaps from the start.
+        wild: the cells to set aside, if they are known. Else they are sought last of all.
     """
 
     def __init__(
@@ -45,10 +46,11 @@ class Corrections:
         derivations: Derivations | None = None,
         passed_through: Sequence[Hashable] = (),
         gaps: Blanked | None = None,
+        wild: Blanked | None = None,
     ) -> None:
         self._data, self._blanking, self._gaps = data, blanking, gaps or {}
         self._faulty = FaultyCells(blanking)
-        self._wild: Blanked | None = None  # sought once nothing else needs correcting
+        self._wild = wild
         self._derived = None
         if derivations and derivations.by_name:
             self._derived = DerivedValues(data, derivations, blanking, passed_through)

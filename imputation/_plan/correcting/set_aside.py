@@ -9,6 +9,7 @@ from ..._core.series import holds_numbers, is_missing
 from ..._regions.ranges import interval_of
 from ..._rules.tree import Rule, names
 from ..._table.columns import Column, Numbers
+from ..._table.derivations import Derivations
 from ..._table.encoding import Blanked, Encoding
 from ..._table.inference.wild_values import modelled_amounts, ordinary_range
 
@@ -39,14 +40,23 @@ def wild_cells(table: Encoding, rules: Sequence[Rule], given: Collection[Hashabl
                     )
                 is_wild &= ~is_open
             found |= {column.name: np.flatnonzero(is_wild)} if is_wild.any() else {}
-    for name in table.derivations.by_name:
-        rows = np.isin(
-            np.arange(len(table.data)),
-            [row for each in table.derivations.inputs(name) for row in found.get(each, ())],
-        )
-        rows[table.by_name[name].gaps] = False
-        found |= {name: np.flatnonzero(rows)} if rows.any() else {}
+    gaps = {column.name: column.gaps for column in table.columns}
+    return without(with_dependent_cells(found, table.derivations), gaps)
+
+
+def with_dependent_cells(cells: Blanked, derivations: Derivations) -> Blanked:
+    """Return some cells, and those of the derived columns that are computed from them."""
+    found = dict(cells)
+    for name in derivations.by_name:
+        if rows := [cells[each] for each in derivations.inputs(name) if each in cells]:
+            found[name] = np.unique(np.concatenate(rows))
     return found
+
+
+def without(cells: Blanked, others: Blanked) -> Blanked:
+    """Return those of some cells that are not among the others."""
+    left = {name: np.setdiff1d(rows, others.get(name, [])) for name, rows in cells.items()}
+    return {name: rows for name, rows in left.items() if len(rows)}
 
 
 def _is_screened(column: Column) -> bool:

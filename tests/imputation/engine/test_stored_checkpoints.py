@@ -19,6 +19,9 @@ pytestmark = [
 ]
 JOBS = {"1": checkpointed_jobs(), "2": later_jobs()}
 
+# The first three have another prior today, and the last has other cells blanked.
+CHANGED = ("default", "default_strata", "tick_box", "normal_mixture")
+
 
 def contents(folder):
     return {path.name: path.read_bytes() for path in folder.glob("*.zip")}
@@ -28,10 +31,9 @@ def copied(version, name, tmp_path):
     return shutil.copytree(CHECKPOINTS / version / name, tmp_path / name), *JOBS[version][name]
 
 
-@pytest.mark.parametrize("name", ["latent_class", "normal_mixture"])
-def test_old_chains_that_belong_to_todays_plan_go_on(name, tmp_path):
+def test_old_chains_that_belong_to_todays_plan_go_on(tmp_path):
     """Each chain had drawn the first of its two tables."""
-    folder, data, settings = copied("2", name, tmp_path)
+    folder, data, settings = copied("2", "latent_class", tmp_path)
     before = contents(folder)
     resumed_at = []
     with pytest.MonkeyPatch.context() as patch:
@@ -54,7 +56,7 @@ def test_old_chains_that_belong_to_todays_plan_go_on(name, tmp_path):
 
 @pytest.mark.parametrize(
     ("version", "name"),
-    [*(("1", name) for name in JOBS["1"]), ("2", "default_strata"), ("2", "tick_box")],
+    [*(("1", name) for name in JOBS["1"]), *(("2", name) for name in CHANGED)],
 )
 def test_other_old_chains_are_run_again_with_their_seed(version, name, tmp_path):
     folder, data, settings = copied(version, name, tmp_path)
@@ -64,7 +66,7 @@ def test_other_old_chains_are_run_again_with_their_seed(version, name, tmp_path)
     assert "run again with its seed" in result.summary()
     assert result.long().equals(ix.impute(data, **settings).long())
     assert contents(folder) == before
-    kept = result.long().iloc[: len(data), 2:].drop(columns="lender", errors="ignore")
+    kept = result.long().iloc[: len(data), 2:].drop(columns=["lender", "ticked"], errors="ignore")
     assert_keeps_promises(kept.set_axis(data.index), [table[kept.columns] for table in result])
     assert ix.impute(data, checkpoint=folder, **settings).long().equals(result.long())
 

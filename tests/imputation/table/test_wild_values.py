@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
+from imputax._engine.padding import PaddedTable
 from imputax._table.inference.wild_values import ordinary_range
 from tests.conftest import assert_keeps_promises, make_survey
 from tests.plans import job_for, plan_for
@@ -70,6 +71,16 @@ def test_a_stated_range_is_believed_and_a_rule_that_would_spread_the_value_is_re
         plan_for(data.assign(b=data.b.mask(data.index == 0)), rules=["b >= a - 100"])
 
 
+def test_padding_a_stratum_sets_nothing_more_aside():
+    """The first row is far from the rest of its stratum, but not from the whole column."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"v": np.r_[900, rng.normal(size=99), rng.normal(0, 500, 100)]})
+    data = data.assign(v=data.v.mask(data.index % 10 == 5), x=rng.normal(size=200))
+    plan = job_for(data.assign(half=data.index // 100), ix.MixedMixture(), by=("half",)).strata[0]
+    padded = PaddedTable(plan._replace(sizes={"rows": 120})).plan.table
+    assert padded.by_name["v"].gaps.tolist() == [*range(5, 100, 10), *range(100, 120)]
+
+
 def test_the_zeros_of_a_sas_file_are_zeros_to_the_model():
     data = make_survey()[1]
     job = job_for(data.assign(savings=data.savings.replace(0, 5.397605346934028e-79)))
@@ -86,10 +97,11 @@ def test_the_cells_stay_and_no_later_step_hands_them_out(survey, tmp_path):
     ix.impute(data, derived={"monthly": "160 * wage"}, **SHORT).save(tmp_path / "run")
     result = ix.load(tmp_path / "run").extend(2, progress=False)
     new = data[:50].assign(age=data.age[:50].mask(data.index[:50] == 20, 77777))
-    filled = result.impute(new)
+    with pytest.warns(ix.ImputaxWarning, match="'age' is 77777 in rows 20"):
+        filled = result.impute(new)
     assert_keeps_promises(data, result)
     assert_keeps_promises(new, filled)
-    for table in (*result, *filled):
+    for table in (*result, *filled, *result.shift({"wage": 1})):
         assert table.wage.drop(wild).max() < 300
         np.testing.assert_allclose(table.monthly, 160 * table.wage)
     assert max(each.wage.max() for each in (*result.replicate(), *result.synthesize(seed=1))) < 300
