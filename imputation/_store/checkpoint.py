@@ -26,10 +26,11 @@ from .._plan.plan import Plan
 from .._plan.strata import stratum_rows
 from .._settings.base import Model
 from .archive import Format
+from .migrations.job_files import migrate_job
 from .stored_plan import PLAN_CLASSES, pack_plan, unpack_plan
 
 _REMEDY = "delete that file to redo its part of the run"
-JOB = Format("imputax checkpoint", 3, "an imputax checkpoint", "choose another folder")
+JOB = Format("imputax checkpoint", 3, "an imputax checkpoint", "choose another folder", migrate_job)
 CHAIN = Format(
     "imputax chain", 1, f"a chain's checkpoint; {_REMEDY}", _REMEDY, None, zipfile.ZIP_STORED
 )
@@ -96,9 +97,13 @@ class Checkpoint:
         self, job: Job, data: pd.DataFrame, settings: Mapping[str, Any], runner: Runner
     ) -> Job:
         """Claim a new folder for a job, and return the job as it is stored."""
-        contents = {"data": _digests(data), "settings": dict(settings)}
-        self._job_hash = _hash_of(contents)
-        contents |= {"tools": _tools(runner.platform), "plans": _pack_job(job, data)}
+        identity = {
+            "data": _digests(data),
+            "settings": dict(settings),
+            "tools": _tools(runner.platform),
+        }
+        self._job_hash = hashlib.sha256(json.dumps([identity, job.choices]).encode()).hexdigest()
+        contents = identity | {"digest": self._job_hash, "plans": _pack_job(job, data)}
         with self._writing():
             JOB.write(self._job, contents, PLAN_CLASSES)
         return job
@@ -163,7 +168,7 @@ class Checkpoint:
             raise CheckpointError(
                 f"{self.folder} is from another job: {'; '.join(mismatches)}. Choose another folder"
             )
-        self._job_hash = _hash_of(stored)
+        self._job_hash = stored["digest"]
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -220,11 +225,6 @@ def _unpack_changed(packed: dict[str, Any], data: pd.DataFrame) -> Plan:
 
 def _tools(platform: str) -> dict[str, str]:
     return {name: version(name) for name in ("imputax", "jax")} | {"device": platform}
-
-
-def _hash_of(contents: Mapping[str, Any]) -> str:
-    """Return the digest by which a chain's file names its job."""
-    return hashlib.sha256(json.dumps([contents["data"], contents["settings"]]).encode()).hexdigest()
 
 
 def _digests(data: pd.DataFrame) -> dict[str, str]:

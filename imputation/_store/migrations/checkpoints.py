@@ -32,7 +32,7 @@ _BY_RELEASE = re.compile(r"(, )?prior=.*(?=\)$)|(?<=^ConditionalMixture\()fixed=
 def open_checkpoint(folder: str | os.PathLike[str]) -> Checkpoint:
     """Return the checkpoint in a folder, of whichever format."""
     checkpoint = Checkpoint(folder)
-    is_old = (stored := checkpoint.stored()) and "plans" not in stored
+    is_old = (stored := checkpoint.stored()) and stored["plans"] is None
     return UpgradedCheckpoint(checkpoint) if is_old else checkpoint
 
 
