@@ -182,6 +182,14 @@ def later_jobs():
 CHECKPOINTED = ("default", "default_strata", "latent_class", "normal_mixture", "tick_box")
 
 
+def allow_in_files(kind, monkeypatch):
+    """Let a test's own model be stored. A file may name only the classes that the package lists."""
+    from imputax._store import saved_run, stored_plan  # the releases that wrote the files lack it
+
+    for classes in (stored_plan.PLAN_CLASSES, saved_run.CLASSES):
+        monkeypatch.setitem(classes, kind.__name__, kind)
+
+
 def write_checkpoint(folder, data, settings):
     """Keep each chain's file from when it held its first table, and those first tables."""
     write = Checkpoint.write

@@ -25,6 +25,7 @@ from imputax._settings.sequential_regression import specification
 from imputax._table import limits
 from imputax.samplers import Sampler
 from tests.conftest import assert_keeps_promises
+from tests.stored_files import allow_in_files
 
 pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
 
@@ -39,6 +40,8 @@ def next_seed(key, state, data, prior):
 
 @dataclass(frozen=True)
 class Noise(Model):
+    supports = frozenset({"levels", "amounts", "storage"})
+
     def sampler(self, table, region, sizes=None):
         return Sampler(
             start=lambda key: NoiseState(np.int32(0)),
@@ -53,6 +56,13 @@ class Noise(Model):
 
 
 NOISE = Noise()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def storable():
+    with pytest.MonkeyPatch.context() as patch:
+        allow_in_files(Noise, patch)
+        yield
 
 
 def impute(data, model=NOISE):

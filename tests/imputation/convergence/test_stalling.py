@@ -15,8 +15,8 @@ import imputax as ix
 from imputax._convergence.schedule import GROWTH, MOST_SWEEPS
 from imputax._engine.run_chains import PATIENCE
 from imputax._settings.base import Model
-from imputax._store import saved_run, stored_plan
 from imputax.samplers import Sampler
+from tests.stored_files import allow_in_files
 
 DATA = pd.DataFrame(np.random.default_rng(0).normal(size=(40, 3)), columns=list("abc"))
 DATA = DATA.mask(np.arange(40)[:, None] % 4 == np.arange(3))
@@ -56,9 +56,7 @@ class Autoregression(Model):
 
 @pytest.fixture(autouse=True)
 def storable(monkeypatch):
-    """A file may name only the classes that the package lists."""
-    for classes in (stored_plan.PLAN_CLASSES, saved_run.CLASSES):
-        monkeypatch.setitem(classes, "Autoregression", Autoregression)
+    allow_in_files(Autoregression, monkeypatch)
 
 
 def impute(model, seed=1, **settings):
