@@ -42,6 +42,8 @@ def test_a_heap_among_unrounded_amounts_comes_back_exactly():
     precision = Precision.of(np.r_[np.random.default_rng(0).normal(40, 9, 50), [37.3] * 20])
     rounded = precision.rounded(np.array([37.3 + 1e-13, 37.3001]), (-np.inf, np.inf))
     assert rounded.tolist() == [37.3, 37.3001]
+    beside_one_row = np.array([precision.origin + 1e-13])  # which a release must not be given
+    assert precision.rounded(beside_one_row, (-np.inf, np.inf)) == beside_one_row
 
 
 @pytest.mark.usefixtures("brief")

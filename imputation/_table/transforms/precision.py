@@ -7,7 +7,7 @@ import numpy as np
 from ..._core.either_array import namespace
 
 LEAST_FOR_MULTIPLES = 8  # distinct values; fewer may well be multiples of 2 or 5 by chance
-SAME = 1e-9  # of a column's range: a draw that is so near an observed value is that value
+SAME = 1e-12  # the relative error that a value may gain on its way to a latent scale and back
 
 
 def recording_step(distinct: np.ndarray, multiples: bool = True) -> float:
@@ -41,30 +41,35 @@ class Precision(NamedTuple):
 
     Attributes:
         step: the unit to which it was rounded, or zero if it shows none.
-        values: its distinct observed values, rising.
+        origin: an observed value, from which all the others are whole steps.
+        heaps: the values that several rows have, rising.
+        slack: how near a draw must be to a heap, to be taken for it.
     """
 
     step: float
-    values: np.ndarray
+    origin: float
+    heaps: np.ndarray
+    slack: float
 
     @classmethod
     def of(cls, observed: np.ndarray) -> "Precision":
-        values = np.unique(observed)
+        values, counts = np.unique(observed, return_counts=True)
         if len(values) < 2:
-            return cls(0.0, values)
-        return cls(recording_step(values, len(values) >= LEAST_FOR_MULTIPLES), values)
+            return cls(0.0, 0.0, values[:0], 0.0)
+        step = recording_step(values, len(values) >= LEAST_FOR_MULTIPLES)
+        return cls(step, values[0], values[counts > 1], SAME * np.abs(values).max())
 
     def rounded(
         self, amounts: np.ndarray, support: tuple[float, float], offsets: np.ndarray | None = None
     ) -> np.ndarray:
         """Return amounts as they would have been recorded. None is rounded out of `support`."""
-        values, step = self.values, self.step
+        step, origin, heaps, slack = self
         if step:
-            slack, rounded = SAME * step, on_grid(amounts, values[0], step, offsets)
+            rounded = on_grid(amounts, origin, step, offsets)
             is_below = (rounded < support[0]) & (amounts >= support[0] - slack)
             is_above = (rounded > support[1]) & (amounts <= support[1] + slack)
-            amounts = on_grid(rounded + step * is_below - step * is_above, values[0], step)
-        elif len(values) > 1:  # a heap must not come back with other last digits
-            nearest = values[np.searchsorted((values[1:] + values[:-1]) / 2, amounts)]
-            amounts = np.where(np.abs(amounts - nearest) <= SAME * np.ptp(values), nearest, amounts)
+            amounts = on_grid(rounded + step * is_below - step * is_above, origin, step)
+        elif len(heaps):  # which must not come back with other last digits
+            nearest = heaps[np.searchsorted((heaps[1:] + heaps[:-1]) / 2, amounts)]
+            amounts = np.where(np.abs(amounts - nearest) <= slack, nearest, amounts)
         return amounts
