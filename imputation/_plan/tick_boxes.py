@@ -38,7 +38,7 @@ def tick_boxes(
         observed = column[~is_missing(column)]
         if is_settled or name in model.reserved or not 0 < len(observed) <= len(data) / 2:
             continue
-        if not observed.map(types.is_hashable).all() or observed.nunique() > 1:
+        if not all(map(types.is_hashable, observed)) or observed.nunique() > 1:
             continue
         if str(name) in routing.conditions and not routing.cycle:
             applies = RowTruths(routing, bind(rules, data), True).applies(str(name))

@@ -224,7 +224,7 @@ def _has_only_an_alphabetical_order(observed: pd.Series) -> bool:
 def _check_declared(name: Hashable, observed: pd.Series, kind: str) -> None:
     """Refuse a declared kind that the observed values contradict."""
     if kind in CATEGORICAL:
-        if not observed.map(types.is_hashable).all():
+        if not all(map(types.is_hashable, observed)):
             raise DataError(f"column {name!r} holds lists or the like, so it cannot be {kind}")
         if kind == "ordinal" and _has_only_an_alphabetical_order(observed):
             raise DataError(
@@ -288,7 +288,7 @@ def _skewness(values: np.ndarray) -> float:
 def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
     """Infer whether a column that is not numeric is nominal, or dates, identifiers or free text."""
     inferred = types.infer_dtype(observed)
-    if inferred not in _LABELS or not observed.map(types.is_hashable).all():
+    if inferred not in _LABELS or not all(map(types.is_hashable, observed)):
         dated = inferred.startswith(("date", "time", "period"))
         return Choice("ignore", "dates or times" if dated else f"{inferred} values")
     distinct = observed.nunique()

@@ -48,11 +48,13 @@ def test_the_settings_file_takes_the_list(tmp_path):
     assert table.by_name["q"].labels == WORDS
 
 
-@pytest.mark.parametrize("value", ["yes", 1.0, True])
+@pytest.mark.parametrize(
+    ("value", "dtype"), [("yes", None), ("yes", "category"), (1.0, None), (True, None)]
+)
 @pytest.mark.parametrize("kinds", [None, {"ticked": "nominal"}])
 @pytest.mark.parametrize(("ticks", "filled"), [(3, 3), (50, 50), (51, 100)])
-def test_one_value_fills_a_column_only_if_most_rows_have_it(value, kinds, ticks, filled):
-    job = job_for(DATA.assign(ticked=pd.Series([value] * ticks)), kinds=kinds)
+def test_one_value_fills_a_column_only_if_most_rows_have_it(value, dtype, kinds, ticks, filled):
+    job = job_for(DATA.assign(ticked=pd.Series([value] * ticks, dtype=dtype)), kinds=kinds)
     (table,) = CompletedTables.checked(job.plan, [Draw(job.plan.unsampled(), {})])
     assert table.ticked.count() == filled
     assert any("'ticked'" in text and "fillna" in text for text in job.cautions) == (filled < 100)
