@@ -16,7 +16,7 @@ from .._rules.tree import Rule
 from .._settings.base import Model
 from .._table.kinds import Choice, Kinds
 
-TICK_BOX = Choice("ignore", "one value, which most rows lack", is_tick_box=True)
+TICK_BOX = Choice("ignore", "one value, in at most half of the rows", is_tick_box=True)
 HOW_TO_CODE = "if a blank means no or zero, fill that in, as with fillna"
 
 
@@ -46,8 +46,8 @@ def tick_boxes(
                 continue
         if name in needed:
             raise DataError(
-                f"column {name!r} has only the value {observed.tolist()[0]!r}, which most rows "
-                f"lack, so its blanks cannot be imputed; {HOW_TO_CODE}"
+                f"column {name!r} has only the value {observed.tolist()[0]!r}, in at most "
+                f"half of the rows, so its blanks cannot be imputed; {HOW_TO_CODE}"
             )
         found[name] = TICK_BOX
     return found

@@ -76,7 +76,7 @@ def test_pairs_shade_what_a_rule_forbids():
 
 def test_the_report_escapes_the_data_and_needs_no_network(tmp_path):
     name, level = "<script>alert(1)</script> $x^$", "<img src=x>"
-    data = pd.DataFrame({name: [level, "b"] * 20, "same": ["k", None] * 20})
+    data = pd.DataFrame({name: [level, "b"] * 20, "same": ["k", "k", "k", None] * 10})
     result = ix.impute(data, m=2, rules=[f'`{name}` in ("{level}", "b")'], progress=False)
     for tables in (result, ix.Imputations.from_long(result.long())):
         tables.report(tmp_path / "report.html")
