@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import imputax as ix
-from imputax._io.codec import Codec
+from imputax._store.codec import Codec
 from tests.imputation.io.helpers import passed_through
 
 STAMPS = pd.to_datetime(["2020-03-29 00:30", None, "2021-01-01 12:00"])
@@ -75,7 +75,7 @@ def rewrite(path, **changes):
         (lambda path: path.write_bytes(path.read_bytes()[:-200]), "truncated or damaged"),
         (lambda path: path.write_text("a,b\n1,2"), "not a saved imputax run"),
         (lambda path: rewrite(path, format="other"), "not a saved imputax run"),
-        (lambda path: rewrite(path, version=3), "has format 3.*upgrade imputax"),
+        (lambda path: rewrite(path, version=4), "has format 4.*upgrade imputax"),
         (lambda path: rewrite(path, data={"$": "eval", "of": ["1"]}), "truncated or damaged"),
     ],
 )
