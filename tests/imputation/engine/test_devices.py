@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -104,10 +105,12 @@ def test_a_batch_is_monitored_on_its_device_and_copied_only_for_a_draw(name, cha
     copied, record = [], _tasks.ChainJob.record
 
     def noting(job, history, state, target):
-        table = job.sampler.cells
-        job.sampler.cells = lambda state: copied.append(history.sweeps) or table(state)
+        sampler = job.sampler
+        job.sampler = replace(
+            sampler, cells=lambda state: copied.append(history.sweeps) or sampler.cells(state)
+        )
         record(job, history, state, target)
-        del job.sampler.cells
+        job.sampler = sampler
 
     def traces():
         with pytest.warns(ix.ImputaxWarning):  # the run is short
