@@ -68,7 +68,8 @@ def test_new_rows_follow_the_fit_and_batches_share_their_code(survey, result):
 def test_new_rows_may_lie_far_outside_what_was_fitted(survey, result):
     new = survey.dropna()[:4].assign(age=[-500, 10**6, 40, 40], wage=[np.nan, np.nan, 1e-30, 1e30])
     new["savings"] = [1e15, 0.5, np.nan, np.nan]
-    filled = result.impute(new)
+    with pytest.warns(ix.ImputaxWarning, match="far from all its other values"):
+        filled = result.impute(new)
     assert_keeps_promises(new, filled)
     assert all(np.isfinite(table.wage).all() and (table.wage > 0).all() for table in filled)
 
