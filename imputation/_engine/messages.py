@@ -34,7 +34,7 @@ def describe_run(run: Run | None, request: RunRequest) -> RunOutcome:
         f"Run: m={request.m}, seed={request.seed}, chains={request.chains}, "
         f"warmup={schedule.warmup}, thin={schedule.thin}",
     ]
-    lines = [f"The first chains did not agree, so {run.simplified}."] if run.simplified else []
+    lines = []
     if verdict.problems:
         lines.append(f"Not converged: {'; '.join(verdict.problems)}.")
         lines += [f"{describe_remedy(run)}."] * verdict.stalled

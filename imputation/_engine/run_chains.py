@@ -55,14 +55,13 @@ class Run:
     attempt: int  # how many times the settings were changed, which selects the chains' seed
     states: list[Arrays]  # each chain's last state
     posterior: list[Arrays]  # many draws of the parameters, if the sampler keeps them
-    simplified: str = ""  # what was left out of the model so that the chains could agree
 
 
 def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[Draw]]:
     """Run the chains until they converge or reach the longest schedule; return the run and m draws.
 
     If a default truncation level fills up, it is doubled, and another attempt begins from the
-    chains' current states. If the chains cannot agree, one begins afresh with any simpler settings.
+    chains' current states.
     """
     table = PaddedTable(plan)
     histories = [ChainHistory() for _ in range(request.chains)]
@@ -71,7 +70,6 @@ def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[D
     candidates = schedules(
         math.ceil(request.m / request.chains), request.warmup, request.thin, model.first_sweeps
     )
-    change = ""
     for attempt in itertools.count():
         job = _job(table, model, request, attempt, runner)
         histories = runner.resumed(attempt, histories)
@@ -83,13 +81,8 @@ def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[D
             filled, levels = " and ".join(run.filled_levels), model.truncation
             runner.progress.say(f"The {filled} filled up; going on with {levels}.")
             histories = [ChainHistory(state=history.state) for history in histories]
-        elif run.verdict.disagreements and len(candidates) > 1 and (simpler := model._simpler()):
-            model, change = simpler
-            runner.progress.say(f"The chains did not agree, so {change}; starting again.")
-            histories = [ChainHistory() for _ in histories]
         else:
             break
-    run = replace(run, simplified=change)
     rng = np.random.default_rng(request.seed)
     return run, _tables(job, histories, run.schedule.draw_at, request.m, rng)
 
@@ -137,7 +130,7 @@ def continue_run(
         count = max(count + more, math.ceil(GROWTH * count))
     draws = _tables(job, histories, later, m, np.random.default_rng([request.seed, old.sweeps]))
     posterior = run.posterior + longer.posterior
-    return replace(longer, posterior=posterior, simplified=run.simplified), draws
+    return replace(longer, posterior=posterior), draws
 
 
 def further_draws(
@@ -227,8 +220,7 @@ def _has_stalled(job: ChainJob, histories: Sequence[ChainHistory], run: Run, mos
         return False
     traces = traces_of(histories, sweeps // 9, until=sweeps // 3)
     earlier = judge(traces, _sampling_variances(job, histories), None)
-    # Where there are simpler settings to try, they are not kept waiting for the longest run.
-    return has_stalled(run.verdict, earlier, 1 if job.model._simpler() else most / sweeps)
+    return has_stalled(run.verdict, earlier, most / sweeps)
 
 
 def _tables(

@@ -229,10 +229,6 @@ class Model(ABC):
         """Return the settings as a user would name them, without any analysis around them."""
         return self
 
-    def _simpler(self) -> tuple[Self, str] | None:
-        """Return the settings to try if the chains cannot agree, with the change in words."""
-        return None
-
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Return a function to apply to each draw's imputed cells, as the last step."""
         return lambda cells: cells

@@ -17,6 +17,7 @@ from imputax.models import (
     SequentialRegressionPrior,
 )
 from imputax.models._analysis.design import Terms
+from imputax.models._sequential_regression.curves import Curves
 
 from .._formulas.analysis import Analysis
 from .._plan.compiled_rules import region_of
@@ -43,7 +44,7 @@ PLAN_CLASSES: dict[str, Any] = {
     for kinds in (
         MODELS,
         (SequentialRegressionPrior, LatentClassPrior, NormalMixturePrior, MixedMixturePrior),
-        (ConditionalMixturePrior, MultilevelPrior, Gamma, Group, Specification),
+        (ConditionalMixturePrior, MultilevelPrior, Gamma, Group, Specification, Curves),
         (Analysis, AnalysisModel, DesignChoices, OutcomeScale, Terms),
         (Choice, OneHotSet, Scale, Margin),
         (Derivation, Design, DesignPart, Discrepancy, IntervalEnd),

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
@@ -26,6 +27,16 @@ def each_matrix(function: Callable[..., Any], *arrays: Array) -> Any:
     flat = [array.reshape(math.prod(batch), *array.shape[len(batch) :]) for array in arrays]
     results = map_each(lambda matrices: function(*matrices), flat)
     return jax.tree.map(lambda result: result.reshape(*batch, *result.shape[1:]), results)
+
+
+def inverse_roots(precisions: Float[Array, "count q q"]) -> Float[Array, "count q q"]:
+    """Return the inverses of some matrices' Cholesky factors, reading their lower triangles."""
+
+    def inverse_root(precision: Array) -> Array:
+        root = jnp.linalg.cholesky(precision, symmetrize_input=False)
+        return solve_triangular(root, np.eye(len(root), dtype=root.dtype), lower=True)
+
+    return each_matrix(inverse_root, precisions)
 
 
 def covariance_roots(trils: Float[Array, "components q q"]) -> Float[Array, "components q q"]:

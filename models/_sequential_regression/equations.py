@@ -14,7 +14,6 @@ Arrays hold the utilities first, and have the rows along their last axis.
 
 import math
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -22,31 +21,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-KNOTS = np.array([-1.2, -0.4, 0.4, 1.2])  # of the curves, in standard deviations
-CURVES = len(KNOTS)
-PRODUCT_LIMIT = 2.5  # a factor is held within this, so that no product explodes outside the data
+from .bends import Pieces
+from .curves import Curves
+
+FACTOR_LIMIT = 2.5  # a factor is held within this, so that no product explodes outside the data
+MOST_SPREAD = 2.0  # of an ordinary error, where a latent variable's own is about one
 # The families of terms. Each learns for itself how many of its coefficients are large.
 FAMILIES = ("intercept", "slope", "level", "bend", "wiggle", "product")
 TIES_AT_ONCE = 6  # in one pass over the rows
 PADDING = -1  # the column of an equation that only rounds up the arrays' shapes
-
-
-def _curve_weights() -> np.ndarray:
-    """Return the piecewise linear curves as weights on 1, x and the hinges max(x − knot, 0).
-
-    For a standard normal x they are uncorrelated with x and with each other, have unit variance,
-    and run from the smoothest to the roughest.
-    """
-    x = np.linspace(-6, 6, 1201)
-    density = np.exp(-(x**2) / 2) / np.exp(-(x**2) / 2).sum()
-    basis = np.vstack([np.ones_like(x), x, np.maximum(x - KNOTS[:, None], 0)])
-    gram = (basis * density) @ basis.T
-    residuals = np.hstack([-np.linalg.solve(gram[:2, :2], gram[:2, 2:]).T, np.eye(CURVES)])
-    variances, axes = np.linalg.eigh(residuals @ gram @ residuals.T)
-    return ((axes * np.sign(axes[-1]) / np.sqrt(variances)).T @ residuals)[::-1].astype(np.float32)
-
-
-_CURVE_WEIGHTS = _curve_weights()
 
 
 class Equations(NamedTuple):
@@ -61,10 +44,13 @@ class Equations(NamedTuple):
             is the unit of the priors of its curves and products, which can explain no more.
         floors: for each equation, the least prior standard deviation of the coefficient of a linear
             term that has unit variance, in units of `spreads`.
+        curves: each numeric column's curves.
         pairs: the two values or indicators that each product multiplies.
         allowed: whether each term may enter each equation.
         screened: how many coefficients of other products were screened out as negligible. They
             count towards the prior weight on leaving a product out.
+        pieces: where each numeric column's margin may bend.
+        is_uneven: whether each numeric column's errors may be skewed, and vary in their spread.
         added: an analysis's design, if its columns are further terms. They are not shrunk.
 
     Examples:
@@ -80,9 +66,12 @@ class Equations(NamedTuple):
     centres: Float[np.ndarray, " equations"]
     spreads: Float[np.ndarray, " equations"]
     floors: Float[np.ndarray, " equations"]
+    curves: Curves
     pairs: Int[np.ndarray, "2 products"]
     allowed: Bool[np.ndarray, "terms equations"]
     screened: Float[np.ndarray, ""]
+    pieces: Pieces
+    is_uneven: Bool[np.ndarray, " numeric"]
     added: Any = None
 
     @classmethod
@@ -99,6 +88,9 @@ class Equations(NamedTuple):
         screened: int = 0,
         curves: Sequence[int] | None = None,
         padded: tuple[int, int, int, int] = (0, 0, 0, 0),
+        pieces: Sequence[tuple[Sequence[float], Sequence[float]]] = (),
+        uneven: bool = True,
+        shapes: Curves | None = None,
     ) -> "Equations":
         """Lay out the equations of some nominal columns and some numeric ones.
 
@@ -112,8 +104,12 @@ class Equations(NamedTuple):
             floors: those of all the equations, the utilities' first; zero by default.
             pairs: the products, by position among all the indicators and then the numeric columns.
             screened: the number of coefficients that the products left out would have had.
-            curves: how many of the four curves each numeric column has. By default it has all.
+            curves: how many of its curves each numeric column has. By default it has all.
             padded: the least numbers of utilities, numeric columns, ties and products to hold.
+            pieces: for each numeric column, the knots between which its margin's slopes are
+                sampled, and the rows' worth of prior weight that holds each slope at one.
+            uneven: whether errors may be skewed, and their spread depend on the earlier columns.
+            shapes: the curves. By default each column has four that suit a standard normal.
 
         Returns:
             The equations, with unused entries wherever `padded` asks for more.
@@ -124,6 +120,7 @@ class Equations(NamedTuple):
             [1, 1, 0]
         """
         nominal, numeric, used = len(levels), len(ties), sum(levels) - len(levels)
+        shapes = shapes or Curves.standard(numeric)
         needed = (used, numeric, max(map(len, ties), default=0), len(pairs))
         utilities, width, most_ties, products = np.maximum(needed, padded)
         places = np.arange(nominal + numeric) if sequence is None else np.asarray(sequence)
@@ -147,8 +144,10 @@ class Equations(NamedTuple):
         factors[:, : len(pairs)] = real[np.reshape(pairs, (-1, 2)).astype(int).T]
 
         earlier = (columns[:, None] < columns) & (columns[:, None] != PADDING)
-        counts = np.pad([CURVES] * numeric if curves is None else curves, (0, width - numeric))
-        curved = (np.arange(CURVES)[:, None] < counts)[..., None] & earlier[utilities:]
+        counts = np.pad(
+            [len(shapes.weights)] * numeric if curves is None else curves, (0, width - numeric)
+        )
+        curved = (np.arange(len(shapes.weights))[:, None] < counts)[..., None] & earlier[utilities:]
         crossed = earlier[factors].all(0) & (np.arange(products) < len(pairs))[:, None]
         allowed = np.vstack([columns != PADDING, earlier, *curved, crossed])
         return cls(
@@ -158,9 +157,12 @@ class Equations(NamedTuple):
             centres=centres,
             spreads=units,
             floors=least,
+            curves=shapes.padded(width),
             pairs=factors,
             allowed=allowed,
             screened=np.array(screened, np.float32),
+            pieces=Pieces.of(pieces, width),
+            is_uneven=np.full(width, uneven),
         )
 
     @property
@@ -177,8 +179,14 @@ class Equations(NamedTuple):
             [0, 2, 1, 3, 4, 4, 4]
         """
         utilities, numeric = len(self.levels), self.ties.shape[2]
-        names = ["intercept", *["level"] * utilities, *["slope"] * numeric, *["bend"] * numeric]
-        names += ["wiggle"] * numeric * (CURVES - 1) + ["product"] * self.pairs.shape[1]
+        curves, bends = len(self.curves.weights), len(self.curves.weights) // 3
+        names = [
+            "intercept",
+            *["level"] * utilities,
+            *["slope"] * numeric,
+            *["bend"] * numeric * bends,
+        ]
+        names += ["wiggle"] * numeric * (curves - bends) + ["product"] * self.pairs.shape[1]
         return np.array([*map(FAMILIES.index, names + ["intercept"] * self._added_count)])
 
     @property
@@ -190,7 +198,9 @@ class Equations(NamedTuple):
 
         Their latent variables still predict the later ones.
         """
-        return self._replace(allowed=self.allowed & ~np.isin(self.columns, places))
+        is_kept = ~np.isin(self.columns, places)
+        pieces = self.pieces._replace(stiffness=self.pieces.stiffness * is_kept[len(self.levels) :])
+        return self._replace(allowed=self.allowed & is_kept, pieces=pieces)
 
     def _with_added(self, design: Any, places: Sequence[int]) -> "Equations":
         """Return the equations with a design's columns as terms of the columns at these places."""
@@ -210,6 +220,22 @@ class Equations(NamedTuple):
             [False, False, True]
         """
         return self.allowed[0] & (np.arange(len(self.columns)) >= len(self.levels))
+
+    @property
+    def _spread_allowed(self) -> Bool[Array, "spread_terms numeric"]:
+        """Whether each of `_spread_terms` may enter each numeric column's log spread."""
+        return self.allowed[1 : 1 + len(self.columns), len(self.levels) :] & self.is_uneven
+
+    @property
+    def _most_spreads(self) -> Float[Array, " equations"]:
+        """The limits that keep spreads from exploding outside the data."""
+        is_held = self.has_free_variance & jnp.pad(self.is_uneven, (len(self.levels), 0))
+        return jnp.where(is_held, np.float32(MOST_SPREAD), np.float32(np.inf))
+
+    def _spread_terms(self, indicators: Array, values: Array) -> Float[Array, "spread_terms rows"]:
+        """Return each indicator and value, held within limits."""
+        linear = jnp.concatenate([indicators, values], -2) - self.centres[:, None]
+        return jnp.clip(linear, -FACTOR_LIMIT, FACTOR_LIMIT)
 
     def is_passed_over(self, latents: Float[Array, "equations rows"]) -> Bool[Array, "_ rows"]:
         """Return whether an earlier utility of each utility's column is positive.
@@ -296,35 +322,33 @@ class Equations(NamedTuple):
             >>> Equations.of([2], [[]]).terms(ones, ones).shape
             (7, 9)
         """
-        linear, hinges, products = self._pieces(indicators, values)
-        constant, slope, *bends = _CURVE_WEIGHTS.T[..., None, None]
-        curves = constant + slope * values + sum(map(jnp.multiply, bends, hinges))
+        linear, _, products = self._pieces(indicators, values)
+        curves = self.curves.at(values)
         ones = jnp.ones((1, values.shape[1]), values.dtype)
-        return jnp.concatenate([ones, linear, *curves, products])
+        return jnp.concatenate([ones, linear, curves.reshape(-1, values.shape[1]), products])
 
     def _pieces(
         self, indicators: Float[Array, "utilities rows"], values: Float[Array, "numeric rows"]
     ) -> tuple[Array, Float[Array, "knots numeric rows"], Float[Array, "products rows"]]:
         """Return what the terms are made of: the linear terms, the hinges and the products."""
         linear = jnp.concatenate([indicators, values]) - self.centres[:, None]
-        factors = jnp.clip(linear, -PRODUCT_LIMIT, PRODUCT_LIMIT)
+        factors = jnp.clip(linear, -FACTOR_LIMIT, FACTOR_LIMIT)
         first, second = (
             factors.at[side].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for side in self.pairs
         )
-        hinges = jnp.maximum(values - KNOTS.astype(np.float32)[:, None, None], 0)
+        hinges, products = self.curves.hinges(values), first * second
         if self.added is None:
-            return linear, hinges, first * second
+            return linear, hinges, products
         added = self.added.matrix(indicators, values).astype(linear.dtype)
-        return linear, hinges, jnp.concatenate([first * second, added])
+        return linear, hinges, jnp.concatenate([products, added])
 
     def _on_pieces(self, coefficients: Float[Array, "terms equations"]) -> list[Array]:
         """Return the same regressions as intercepts, and coefficients on each of `_pieces`."""
         count, numeric = len(self.columns), self.ties.shape[2]
-        ends = np.cumsum([1, count, CURVES * numeric])
+        ends = np.cumsum([1, count, len(self.curves.weights) * numeric])
         intercepts, linear, curves, products = jnp.split(coefficients, ends)
-        curves = curves.reshape(CURVES, numeric, count)
-        parts = reduce(jnp.add, map(jnp.multiply, _CURVE_WEIGHTS[..., None, None], curves))
+        parts = self.curves.on_hinges(curves.reshape(len(self.curves.weights), numeric, count))
         slopes = jnp.pad(parts[1], ((count - numeric, 0), (0, 0)))
         hinges = parts[2:].reshape(-1, count)
         return [intercepts + parts[0].sum(0), linear + slopes, hinges, products]

@@ -2,7 +2,12 @@
 
 p(row) = p(first column) p(second | first) p(third | first, second) ..., the factorisation of
 Ibrahim, Lipsitz and Chen (1999). Each factor is a regression of the column's latent variables on
-the terms that equations.py describes, with normal errors of which some share are outliers.
+the terms that equations.py describes:
+
+    h(latent) = terms′β + σ exp(linear terms′γ) × error.
+
+bends.py describes h. Errors are standard normal but for a share of outliers, which are wider and
+have a mean of their own, so that the errors may be skewed.
 
 A coefficient's prior is a mixture of centred normals whose weights are learned (adaptive shrinkage;
 Stephens, 2017), so curves and products stay near zero unless the data support them, and a small
@@ -10,7 +15,9 @@ table gets one regularised normal. Learning those weights would also shrink a re
 stands among idle ones, so a linear term's normals are no narrower than its equation's floor.
 """
 
+import math
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +28,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from .._blocks.priors import settle
+from .bends import Line
 from .clusters import Clustering, sample_intercepts
 from .equations import Equations
 
@@ -39,7 +47,10 @@ PRIOR_SDS = np.array(
 )
 PRIOR_COUNTS = np.array([[1, 1, 1, 1], *[[1, 1, 1, 0.5]] * 2, *[[4, 1, 0.5, 0.2]] * 3])
 WIDEST_FLOOR = 2.5  # which still holds the coefficient of a rare level
+# The same for the coefficients of the log spreads, which have one family.
+SPREAD_SDS, SPREAD_COUNTS = np.array([0.01, 0.04, 0.15, 0.6]), np.array([2, 1, 0.5, 0.3])
 OUTLIER_SCALE = 3.5  # of an outlier's residual, in residual standard deviations
+SKEW_SCALE = 2.0  # the prior standard deviation of the outliers' mean, in the same units
 
 
 @jax.tree_util.register_static
@@ -101,6 +112,8 @@ def sequential_regression(
 
     The sites are "weights" (of the normals in each family's prior), "normals" (which of them
     each coefficient comes from), "coefficients", "residual_sds", "outlier_shares" and "latents".
+    The log spreads have "spread_weights", "spread_normals" and "spread_coefficients". The outliers'
+    means are "skews", and the margins' slopes are in proportion to "bends".
     Terms that an equation may not hold, and the residual parameters of utilities, have no effect.
 
     Args:
@@ -124,56 +137,106 @@ def sequential_regression(
     """
     prior = prior or SequentialRegressionPrior()
     allowed, families = equations.allowed, equations.families
-    weights = numpyro.sample("weights", dist.Dirichlet(prior_counts(equations)).to_event())
-    choice = dist.Categorical(weights[families, None]).expand(allowed.shape)
-    normals = numpyro.sample("normals", choice.mask(allowed).to_event())
-    spread = dist.Normal(0, jnp.take_along_axis(prior._sds(equations), normals[:, None], 1)[:, 0])
-    coefficients = numpyro.sample("coefficients", spread.mask(allowed).to_event())
+    counts, sds = prior_counts(equations), prior._sds(equations)
+    coefficients = _shrunk("", counts, families, sds, allowed)
+    spread_allowed = equations._spread_allowed
+    one_family = np.zeros(len(spread_allowed), int)
+    sds = jnp.broadcast_to(SPREAD_SDS[:, None], (len(one_family), 4, spread_allowed.shape[1]))
+    spread_coefficients = _shrunk("spread_", SPREAD_COUNTS[None], one_family, sds, spread_allowed)
     free = equations.has_free_variance
     half_normal = dist.HalfNormal(prior.residual_scale).expand(free.shape)
     sds = jnp.where(free, numpyro.sample("residual_sds", half_normal.mask(free).to_event()), 1)
     beta = dist.Beta(1, 1 / prior.outlier_odds).expand(free.shape)
     shares = free * numpyro.sample("outlier_shares", beta.mask(free).to_event())
+    is_skewed, stiffness = (
+        free[len(equations.levels) :] & equations.is_uneven,
+        equations.pieces.stiffness,
+    )
+    shift = dist.Normal(0, SKEW_SCALE).expand(is_skewed.shape)
+    skews = is_skewed * numpyro.sample("skews", shift.mask(is_skewed).to_event())
+    gamma = dist.Gamma(*[jnp.where(stiffness > 0, stiffness, 1)] * 2)
+    line = equations.pieces.line(numpyro.sample("bends", gamma.mask(stiffness > 0).to_event()))
     intercepts = sample_intercepts(clustering, len(sds)) * allowed[0] if clustering else 0.0
-    latent_rows = LatentRows(equations, coefficients * allowed, sds, shares, rows, intercepts)
-    return numpyro.sample("latents", latent_rows)
+    parameters = coefficients, spread_coefficients, sds, shares, skews, line, intercepts
+    return numpyro.sample("latents", LatentRows(equations, RowModel(*parameters), rows))
+
+
+def _shrunk(prefix: str, counts: Any, families: np.ndarray, sds: Array, allowed: Any) -> Array:
+    """Sample coefficients from mixtures of centred normals, whose weights each family shares."""
+    weights = numpyro.sample(f"{prefix}weights", dist.Dirichlet(counts).to_event())
+    choice = dist.Categorical(weights[families, None]).expand(allowed.shape)
+    normals = numpyro.sample(f"{prefix}normals", choice.mask(allowed).to_event())
+    normal = dist.Normal(0, jnp.take_along_axis(sds, normals[:, None], 1)[:, 0])
+    return allowed * numpyro.sample(f"{prefix}coefficients", normal.mask(allowed).to_event())
+
+
+class RowModel(NamedTuple):
+    """The parameters of h(latent) = mean + spread × error, for each equation."""
+
+    coefficients: Float[Array, "terms equations"]
+    spread_coefficients: Float[Array, "spread_terms numeric"]
+    sds: Float[Array, " equations"]
+    outlier_shares: Float[Array, " equations"]
+    skews: Float[Array, " numeric"]
+    line: Line
+    intercepts: Any
 
 
 class LatentRows(dist.Distribution):
     """Independent rows of latent variables, each a contaminated normal given earlier columns."""
 
     support = constraints.real_matrix
-    pytree_data_fields = ("equations", "coefficients", "sds", "shares", "intercepts")
+    pytree_data_fields = ("equations", "parameters")
 
-    def __init__(
-        self,
-        equations: Equations,
-        coefficients: Array,
-        sds: Array,
-        shares: Array,
-        rows: int,
-        intercepts: Array | float = 0.0,
-    ) -> None:
-        self.equations, self.coefficients = equations, coefficients
-        self.sds, self.shares, self.intercepts = sds, shares, intercepts
-        super().__init__(event_shape=(rows, len(sds)))
+    def __init__(self, equations: Equations, parameters: RowModel, rows: int) -> None:
+        self.equations, self.parameters = equations, parameters
+        super().__init__(event_shape=(rows, len(parameters.sds)))
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        shape, keys = self.shape(sample_shape), jax.random.split(key)
-        scales = jnp.where(jax.random.uniform(keys[0], shape) < self.shares, OUTLIER_SCALE, 1)
-        errors = (self.sds * scales * jax.random.normal(keys[1], shape)).reshape(-1, shape[-1])
-        # Each pass settles at least one more column of the sequence.
-        rows = jax.lax.fori_loop(0, shape[-1], lambda _, rows: self._means(rows) + errors, errors)
-        return rows.reshape(shape)
+        utilities, inverse = len(self.equations.levels), self.parameters.line.inverse()
+
+        def draw(key: Array) -> Array:
+            keys = jax.random.split(key)
+            is_outlier = (
+                jax.random.uniform(keys[0], self.event_shape) < self.parameters.outlier_shares
+            )
+            noises = jax.random.normal(keys[1], self.event_shape)
+            errors = jnp.where(is_outlier, self._skews + OUTLIER_SCALE * noises, noises)
+
+            def settle(_: Array, rows: Array) -> Array:
+                means, spreads = self._moments(rows)
+                rows = means + spreads * errors
+                return rows.at[:, utilities:].set(inverse.at(rows[:, utilities:].T)[0].T)
+
+            # Each pass settles at least one more column of the sequence.
+            return jax.lax.fori_loop(0, self.event_shape[1], settle, errors)
+
+        drawn = jax.lax.map(draw, jax.random.split(key, math.prod(sample_shape)))
+        return drawn.reshape(self.shape(sample_shape))
 
     def log_prob(self, value: Array) -> Array:
-        scales = jnp.array([1, OUTLIER_SCALE])[:, None, None]
-        densities = dist.Normal(self._means(value), self.sds * scales).log_prob(value)
-        weights = jnp.stack([1 - self.shares, self.shares])[:, None]
-        return jax.nn.logsumexp(densities, 0, weights).sum()
+        utilities, shares = len(self.equations.levels), self.parameters.outlier_shares
+        heights, slopes = self.parameters.line.at(value[:, utilities:].T)
+        bent, (means, spreads) = jnp.hstack([value[:, :utilities], heights.T]), self._moments(value)
+        ordinary = dist.Normal(means, spreads).log_prob(bent)
+        outlying = dist.Normal(means + spreads * self._skews, OUTLIER_SCALE * spreads).log_prob(
+            bent
+        )
+        weights = jnp.stack([1 - shares, shares])[:, None]
+        return (
+            jax.nn.logsumexp(jnp.stack([ordinary, outlying]), 0, weights).sum()
+            + jnp.log(slopes).sum()
+        )
 
-    def _means(self, rows: Array) -> Array:
-        equations = self.equations
-        terms = equations.terms(equations.indicators(rows.T), equations.values(rows.T))
-        means = (terms.T @ self.coefficients).reshape(-1, *self.event_shape) + self.intercepts
-        return means.reshape(rows.shape)
+    @property
+    def _skews(self) -> Float[Array, " equations"]:
+        return jnp.pad(self.parameters.skews, (len(self.equations.levels), 0))
+
+    def _moments(self, rows: Array) -> tuple[Array, Array]:
+        """Return the mean and the spread of an ordinary error's h(latent), as rows × equations."""
+        equations, parameters = self.equations, self.parameters
+        columns = equations.indicators(rows.T), equations.values(rows.T)
+        means = equations.terms(*columns).T @ parameters.coefficients + parameters.intercepts
+        logs = equations._spread_terms(*columns).T @ parameters.spread_coefficients
+        spreads = parameters.sds * jnp.exp(jnp.pad(logs, ((0, 0), (len(equations.levels), 0))))
+        return means, jnp.minimum(spreads, equations._most_spreads)

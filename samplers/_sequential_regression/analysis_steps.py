@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from imputax.models._analysis.families import Cox
 
 from .._core.random import draw_index
-from .row_steps import Regressions, log_likelihoods
+from .regressions import Regressions
 from .state import RowBlocks
 
 DRAWS = 6  # uniforms for each row
@@ -71,7 +71,7 @@ def leap(
         is_moving, jnp.take_along_axis(points, chosen[None], 0), latents[len(indicators) :]
     )
     proposal = jnp.concatenate([latents[: len(indicators)], moved.astype(latents.dtype)])
-    new, old = jax.lax.map(lambda each: log_likelihoods(each, fit), jnp.stack([proposal, latents]))
+    new, old = jax.lax.map(fit.log_likelihoods, jnp.stack([proposal, latents]))
     accepted = (jnp.abs(position) <= REACH) & (
         jnp.log(uniforms[1]) < new - old - new_weight + old_weight
     )
@@ -102,7 +102,7 @@ def redraw_times(
 
         def log_ratio(latents: Array) -> Array:
             proposed = family.log_density(family.outcome(latents, indicators), predictor, nuisance)
-            return log_likelihoods(latents, fit) - proposed
+            return fit.log_likelihoods(latents) - proposed
 
         proposal = latents.at[family.place].set(times.astype(latents.dtype))
         new, old = jax.lax.map(log_ratio, jnp.stack([proposal, latents]))

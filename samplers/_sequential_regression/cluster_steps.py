@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from imputax.models._sequential_regression.clusters import EFFECT_SCALE, Clustering
 
 from .._core.random import Key, as_normal, uniform
-from .row_steps import Regressions, draw_outliers
+from .regressions import Regressions
+from .row_steps import draw_outliers
 from .state import SequentialRegressionData, SequentialRegressionState
 
 WALKS, WALK_SIZES = 4, (0.01, 0.4)  # Metropolis steps for each pair of τ, and their range
@@ -67,10 +68,12 @@ def gather_evidence(
     def add(sums: Array, inputs: Any) -> tuple[Array, None]:
         number, uniforms, latents, is_real = inputs
         fit = regressions.in_block(number)
-        rows = draw_outliers(uniforms, latents, fit)
-        # `draw_outliers` sets the utilities to zero, so their values are put back.
-        residuals = rows.residuals + (latents - rows.latents) * fit.inverse_sds
-        roots = rows.weights * fit.inverse_sds * is_real
+        rows = fit.rows(latents, data.equations.indicators(latents))
+        outliers = draw_outliers(uniforms, rows, fit)
+        residuals, roots = (
+            outliers.errors(rows.residuals),
+            outliers.weights * rows.inverse_spreads * is_real,
+        )
         by_row = jnp.stack([roots**2, roots * residuals]).transpose(2, 0, 1)
         return sums.at[clustering.members[number]].add(by_row), None
 

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._analysis.covariates import CovariateModel
 from .._analysis.outcome import FittedOutcome
-from .row_steps import Regressions, log_likelihoods
+from .regressions import Regressions
 from .ruled_kernel import RuledRegressionData, regressions_of, table_of
 from .ruled_step import RuledRows, with_recorded_amounts
 from .state import SequentialRegressionData, SequentialRegressionState
@@ -35,7 +35,7 @@ def move_covariates(
 
     def in_block(inputs: tuple[Array, ...]) -> tuple[Array, Any]:
         block, latents, is_allowed = inputs
-        weights = log_likelihoods(latents, fit.in_block(block)).astype(float)
+        weights = fit.in_block(block).log_likelihoods(latents).astype(float)
         rows: Any = latents
         if is_ruled:
             ruled = jax.tree.map(lambda array: array[block], data.blocks)

@@ -26,7 +26,7 @@ from .._core.random import Key, repeat
 from .._core.sampler import Arrays, all_but, replaced
 from .._core.sites import Sites
 from . import kernel
-from .row_steps import Regressions
+from .regressions import Regressions
 from .ruled_step import RuledBlocks, RuledRows, move_ruled_gaps
 from .sampler import RegressionSampler
 from .state import SequentialRegressionData, SequentialRegressionState

@@ -19,7 +19,7 @@ from imputax.models._sequential_regression.rules import RowRules
 from .._constraints.skips import Answers
 from .._core.random import Key, as_normal, uniform
 from .limited_step import choose_partners, make_up
-from .row_steps import Regressions
+from .regressions import Regressions
 
 MOVES_A_GAP = 3
 JOINT_SHARE = 0.25  # of the moves, which take other gaps along

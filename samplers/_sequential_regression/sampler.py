@@ -17,6 +17,7 @@ from imputax.models._sequential_regression.model import (
     NEGLIGIBLE,
     PRIOR_COUNTS,
     PRIOR_SDS,
+    SPREAD_COUNTS,
     SequentialRegressionPrior,
     sequential_regression,
 )
@@ -28,6 +29,8 @@ from .._core.sampler import Arrays, Quantities, Sampler, all_but, replaced
 from .._core.sites import Sites, fields_of
 from .kernel import fill, sweep
 from .state import SequentialRegressionData, SequentialRegressionState, in_blocks, prepare
+
+START_SPREAD = 2.0  # the factor by which a chain's first residual sds exceed the linear fit's
 
 
 class RowSlots(NamedTuple):
@@ -77,6 +80,7 @@ def regression_sampler(
     clustering: Clustering | None = None,
     fitted_effects: np.ndarray | None = None,
     observed: tuple[np.ndarray, np.ndarray] | None = None,
+    slopes: np.ndarray | None = None,
 ) -> RegressionSampler:
     """Return the sampler whose cells are the nominal codes and the numeric latent variables.
 
@@ -89,6 +93,7 @@ def regression_sampler(
         clustering: likewise.
         fitted_effects: for new rows, each cluster's or stratum's place among the run's, or −1.
         observed: the codes and values with all their gaps, if some were filled for a start.
+        slopes: the coefficients of the intercept and the linear terms, at which chains start.
     """
     data, slots, latents = prepare(codes, values, equations, least_rows)
     rows = RowSlots(slots, blocks=latents.shape[0], size=latents.shape[2])
@@ -105,7 +110,7 @@ def regression_sampler(
     return RegressionSampler(
         data=data,
         prior=prior,
-        start=partial(_start, data, latents),
+        start=partial(_start, data, latents, slopes),
         sweep=sweep,
         fill=fill,
         **_on_host_and_device(cells),
@@ -124,19 +129,30 @@ def regression_sampler(
 
 
 def _start(
-    data: SequentialRegressionData, latents: np.ndarray, key: Key
+    data: SequentialRegressionData, latents: np.ndarray, slopes: np.ndarray | None, key: Key
 ) -> SequentialRegressionState:
-    """Start with no relations, so that the first sweep fills the gaps with noise."""
+    """Start at any linear fit, with wider errors, so that the chains' first gaps lie apart."""
     equations, count = data.equations, len(data.equations.columns)
     is_linear = PRIOR_SDS[equations.families, :1] > NEGLIGIBLE
     floats = jax.dtypes.canonicalize_dtype(float)
+    sds = np.where(
+        equations.has_free_variance & (slopes is not None), START_SPREAD * equations.spreads, 1
+    )
+    coefficients = np.zeros(equations.allowed.shape)
+    if slopes is not None:
+        coefficients[: 1 + count] = slopes
     arrays: dict[str, Any] = {
         "weights": (PRIOR_COUNTS / PRIOR_COUNTS.sum(1, keepdims=True)).astype(floats),
         "normals": (2 * is_linear * equations.allowed).astype(np.int32),
-        "coefficients": np.zeros(equations.allowed.shape, floats),
-        "residual_sds": np.ones(count, floats),
+        "coefficients": (coefficients * equations.allowed).astype(floats),
+        "residual_sds": sds.astype(floats),
         "outlier_shares": np.full(count, 0.02, floats),
         "latents": latents,
+        "spread_weights": (SPREAD_COUNTS / SPREAD_COUNTS.sum())[None].astype(floats),
+        "spread_normals": equations._spread_allowed.astype(np.int32),
+        "spread_coefficients": np.zeros(equations._spread_allowed.shape, floats),
+        "skews": np.zeros(len(equations.is_uneven), floats),
+        "bends": np.ones(equations.pieces.stiffness.shape, floats),
     }
     if data.clustering:  # new rows' clusters keep these draws from the prior as their start
         arrays["effect_sds"] = np.full((2, count), 0.05, floats)
@@ -181,6 +197,7 @@ def _state_of(
     latents = latents.at[rows.slots].set(sites["latents"].astype(jnp.float32))
     used = {
         "coefficients": sites["coefficients"] * equations.allowed,
+        "spread_coefficients": sites["spread_coefficients"] * equations._spread_allowed,
         "residual_sds": jnp.where(equations.has_free_variance, sites["residual_sds"], 1),
         "latents": latents.reshape(rows.blocks, rows.size, count).transpose(0, 2, 1),
     }

@@ -16,7 +16,7 @@ from imputax.models._sequential_regression.equations import PADDING, Equations
 from .._core.padded_sizes import round_up
 
 NO_MOVE = -2
-MOST_LEVEL_MOVES = 3  # a sweep, for one missing nominal cell
+MOST_LEVEL_MOVES = 2  # a sweep, for one missing nominal cell
 BLOCK_ROWS = ((1024, 128), (math.inf, 256))  # for tables of up to so many rows
 
 
@@ -29,6 +29,11 @@ class SequentialRegressionState(NamedTuple):
     residual_sds: Float[Array, " equations"]
     outlier_shares: Float[Array, " equations"]
     latents: Float[Array, "blocks equations rows"]
+    spread_weights: Float[Array, "1 normals"]
+    spread_normals: Int[Array, "spread_terms numeric"]
+    spread_coefficients: Float[Array, "spread_terms numeric"]
+    skews: Float[Array, " numeric"]
+    bends: Float[Array, "pieces numeric"]
     effect_sds: Any = None  # 2 × equations, if the rows lie in clusters
     effects: Any = None  # clusters and strata × equations
 
@@ -41,6 +46,10 @@ class RowBlocks(NamedTuple):
     moves: Int[Array, "blocks moves rows"]  # the columns whose gaps are to be moved, in turn
     most_moves: Int[Array, " blocks"]
     is_real: Bool[Array, "blocks rows"]  # false for the rows that fill up the last blocks
+
+    def is_gap(self, equations: Equations) -> Bool[Array, "equations rows"]:
+        """Return which latent variables belong to the columns that one block's rows move."""
+        return (equations.columns[:, None, None] == self.moves).any(1)
 
 
 class SequentialRegressionData(NamedTuple):

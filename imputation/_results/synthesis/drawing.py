@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..._analysis.synthetic import COMPLETE
 from ..._completed.tables import CompletedTables
-from ..._core.errors import check_count, listing, warn
+from ..._core.errors import check_count
 from ..._engine.chain_history import Draw
 from ..._engine.fitted_model import Fit
 from ..._engine.synthesis import parameters_given
@@ -64,12 +64,6 @@ def synthesized(
     refuse_returning(real[judged], tables, originals[0][_informing(plans, by, contents.real)])
     for table in tables:
         refuse_extremes(table, extremes)
-    if rigid := [name for name in judged if any(_has_one_error_shape(p, name) for p in plans)]:
-        warn(
-            f"{listing(rigid)} will have the same shape of errors in every row. If the real "
-            "spread or skew differs between groups, intervals cover too little. Impute with "
-            "MixedMixture for a safer release"
-        )
     labels = np.repeat(np.arange(1, nests + 1) if whole.gaps else [COMPLETE], copies)
     analysis, rng = plans[0].analysis, np.random.default_rng([seed, _LABELS])
     return packed(whole, contents, tables, labels.tolist(), analysis, rng), originals
@@ -85,12 +79,6 @@ def _informing(
         used.update(part.name for variable in table.modelled for part in variable.parts)
         used.update(plan.model.reserved, table.design._columns if table.design else ())
     return [name for name in real if name in used]
-
-
-def _has_one_error_shape(plan: Plan, name: Hashable) -> bool:
-    """Return whether an amount is drawn from a regression, and not from a mixture."""
-    model = plan.resolved
-    return plan.table.by_name[name] in plan.table.numeric and not model.truncation
 
 
 def _tables_of(

@@ -18,8 +18,8 @@ from ..._table.columns import Categories, Numbers
 from ..._table.kinds import UNBOUNDED
 from ..._table.tabulating import at_levels, only_variable
 from ..._table.transforms.margins import Margin
-from ..sequential_regression.choices import first_margin
 from ..sequential_regression.kernel import LatentTable
+from ..sequential_regression.margins import first_margin
 from ..sequential_regression.specification import recorded
 from .roles import Roles
 

@@ -253,11 +253,6 @@ class AnalysisModel(Model):
         finished = self.covariates._postprocessor(covariate_table(table, self.modelled))
         return lambda cells: finished(rounded(cells))
 
-    def _simpler(self) -> tuple[Self, str] | None:
-        simpler = self.regressions._simpler()
-        change = "curves and products beyond the analysis's were left out"
-        return simpler and (replace(self, regressions=simpler[0]), change)
-
     @property
     def truncation(self) -> dict[str, int]:
         return self.covariates.truncation if self.covariates else {}

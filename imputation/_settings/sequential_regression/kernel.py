@@ -42,13 +42,14 @@ class LatentTable:
     ) -> None:
         self.table, self.levels = table, specification.levels
         self.nominal, self.ordered = split_columns(
-            table, specification.totals, specification.two_part
+            table, specification.totals, specification.two_part, specification.valleys
         )
         self.margins = [
             margin.within(*limits[column.name]) if column.name in limits else margin
             for column, margin in zip(self.ordered, specification.margins, strict=True)
         ]
         self.equations = specification.equations(self._with_lacking_levels(specification, sizes))
+        self.slopes = specification.first_slopes(self.equations)
         self.least_rows = padded_length(sizes, ROWS_IN_BLOCKS, 0)
         self.held: Collection[Hashable] = ()
         self._specification, self._sizes = specification, sizes
@@ -127,8 +128,9 @@ class LatentTable:
         values = dict(zip(table.numeric, np.nan_to_num(table.values.T), strict=True))
         amounts = dict(zip(table.numeric, table.amounts.T, strict=True))
         for column, levels, drawn in zip(self.nominal, self.levels, drawn_codes.T, strict=True):
-            own = xp.asarray(levels)[drawn[column.gaps]]
-            codes[column] = assigned(codes[column], column.gaps, own)
+            if column in codes:  # as an amount's clump is not
+                own = xp.asarray(levels)[drawn[column.gaps]]
+                codes[column] = assigned(codes[column], column.gaps, own)
         imputed = {column: drawn[column.gaps] for column, drawn in given.items()}
         for column, margin, drawn in zip(self.ordered, self.margins, latents.T, strict=True):
             if len(column.gaps) and column not in imputed:
@@ -167,6 +169,7 @@ def latent_sampler(
         clustering=clustering,
         fitted_effects=fitted_effects,
         observed=observed,
+        slopes=latent.slopes,
     )
 
 

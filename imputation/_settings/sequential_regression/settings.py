@@ -31,11 +31,11 @@ class SequentialRegression(Model):
 
     Ratings, counts, skewed amounts, caps and heaps are each a monotone function of a normal
     variable. Each regression has curves and products, which are shrunk away unless the data
-    support them. It enforces ranges, totals, skips and rules that link columns.
+    support them, and a spread that may depend on the earlier columns. It enforces ranges, totals,
+    skips and rules that link columns.
 
     Attributes:
-        nonlinear: whether the regressions have curves and products. By default they do, unless the
-            chains then cannot agree: the run starts again without them, and its summary says so.
+        nonlinear: whether the regressions have curves and products. By default they do.
         prior: the hyperparameters.
 
     Examples:
@@ -96,10 +96,6 @@ class SequentialRegression(Model):
         assert self._specification, "the settings must be resolved first"
         return self._specification.linear() if self.nonlinear is False else self._specification
 
-    def _simpler(self) -> tuple[Self, str] | None:
-        change = "curves and products were left out"
-        return (replace(self, nonlinear=False), change) if self.nonlinear is None else None
-
     def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         are_ranges = all(is_range(rule, table.origin) for rule in rules)
         return (Ranges if are_ranges else RuledColumns)(table, rules)
@@ -128,4 +124,4 @@ class SequentialRegression(Model):
 
     def memory(self, table: Encoding, region: Region | None) -> float:
         count = count_equations(table)
-        return 50.0 * len(table.data) * count + 32.0 * (6 * count) ** 2
+        return 90.0 * len(table.data) * count + 32.0 * (8 * count) ** 2

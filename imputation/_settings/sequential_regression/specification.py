@@ -3,28 +3,35 @@
 A saved run stores these choices, so that it goes on under the model that it was made with.
 """
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
+from types import MappingProxyType
 
 import numpy as np
 
-from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.curves import Curves
+from imputax.models._sequential_regression.equations import PADDING, Equations
 from imputax.samplers._core.padded_sizes import LATENT_COUNTS, Sizes, padded_lengths, round_up
 
 from ..._table.columns import Categories, Column, Numbers
 from ..._table.encoding import Encoding
 from ..._table.transforms.margins import MOST_TIES, Margin
+from .clumps import clump_of
 
 MOST_PRODUCTS = 48
 
 
 def split_columns(
-    table: Encoding, totals: Collection[Hashable] = (), two_part: Collection[Hashable] = ()
+    table: Encoding,
+    totals: Collection[Hashable] = (),
+    two_part: Collection[Hashable] = (),
+    valleys: Mapping[Hashable, float] = MappingProxyType({}),
 ) -> tuple[list[Column], list[Column]]:
     """Return the modelled columns that are nominal or binary, and those that have an order.
 
     The `totals` are sums of other columns, and so have no equation. A `two_part` column is in
-    both lists: as whether it is zero, and as its amount where it is not.
+    both lists: as whether it is zero, and as its amount where it is not. An amount with a valley
+    adds its clump to the nominal columns.
     """
     nominal: list[Column] = [
         column
@@ -34,6 +41,7 @@ def split_columns(
     ]
     ordered = [column for column in table.modelled if column not in nominal]
     nominal += [column for column in ordered if column.name in two_part]
+    nominal += [clump_of(table.by_name[name], valley) for name, valley in valleys.items()]
     return nominal, [column for column in ordered if column.name not in totals]
 
 
@@ -69,6 +77,11 @@ class Specification:
         totals: the names of the columns that rules give as sums of others.
         two_part: the names of the columns whose zeros have a regression of their own.
         floors: how wide each equation's priors of linear terms must be, as in `Equations`.
+        pieces: for each ordered column, the knots and the stiffness of its sampled bends.
+        uneven: whether errors may be skewed, and vary in their spread.
+        shapes: the curves.
+        slopes: the intercepts and linear coefficients of a rough fit, as terms × equations.
+        valleys: for each amount that falls in two clumps, the amount that parts them.
     """
 
     levels: list[np.ndarray]
@@ -82,6 +95,11 @@ class Specification:
     totals: tuple[Hashable, ...]
     two_part: tuple[Hashable, ...]
     floors: np.ndarray
+    pieces: list[tuple[np.ndarray, np.ndarray]]
+    uneven: bool
+    shapes: Curves
+    slopes: np.ndarray
+    valleys: dict[Hashable, float]
 
     def linear(self) -> "Specification":
         """Return the same choices with linear terms alone."""
@@ -108,7 +126,17 @@ class Specification:
             screened=self.screened,
             curves=self.curves.tolist(),
             padded=(utilities, numeric, MOST_TIES, products),
+            pieces=[(knots.tolist(), stiffness.tolist()) for knots, stiffness in self.pieces],
+            uneven=self.uneven,
+            shapes=self.shapes,
         )
+
+    def first_slopes(self, equations: Equations) -> np.ndarray:
+        """Return `slopes` in the places of these equations, which may be padded."""
+        real, count = np.flatnonzero(equations.columns != PADDING), len(equations.columns)
+        slopes = np.zeros((1 + count, count))
+        slopes[np.ix_(np.r_[0, 1 + real], real)] = self.slopes
+        return slopes
 
 
 def product_count(utilities: int, ordered: int) -> int:

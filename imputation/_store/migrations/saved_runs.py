@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from imputax.models._sequential_regression.curves import Curves
+
 from ..codec import Codec
 from ..stored_plan import unpack_plan
 
@@ -68,13 +70,17 @@ def _from_2_to_3(run: dict[str, Any]) -> None:
     if fit["run"]:
         fields = fit["run"].fields
         plan["sizes"], fields["filled_levels"] = fields.pop("sizes", None), fields.pop("pressed")
+        if change := fields.pop("simplified", ""):
+            fit["choices"] += f"\nThe first chains did not agree, so {change}."
     fit["plan"], fit["request"].name = plan, "RunRequest"
 
     for record in _records(fit):
-        if record.name == "Specification":  # its chains go on under the prior that they began with
-            record.fields["floors"] = np.zeros(
-                len(record.fields["shares"]) + len(record.fields["margins"])
-            )
+        if record.name == "Specification":  # its chains go on under the model that they began with
+            ordered = len(record.fields["margins"])
+            count = len(record.fields["shares"]) + ordered
+            record.fields |= {"floors": np.zeros(count), "slopes": np.zeros((1 + count, count))}
+            record.fields |= {"pieces": [], "uneven": False, "valleys": {}}
+            record.fields["shapes"] = Record("Curves", Curves.standard(ordered)._asdict())
 
     choices = [choice.fields for choice, *_ in plan["columns"]]
     reasons = dict(

@@ -7,6 +7,7 @@ is. With no relation it tends to the column's normal scores.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.special import log_ndtr, ndtri
@@ -57,14 +58,10 @@ def power_margin(observed: np.ndarray, support: tuple[float, float]) -> Margin:
         at_rows = np.interp(observed, knots, latents)
         return replace(margin, latents=(latents - at_rows.mean()) / at_rows.std())
 
-    def log_likelihood(margin: Margin) -> float:
-        lower, upper = margin.intervals(distinct)
-        narrow = upper - lower < _NARROWEST
-        widened = log_masses(lower, np.where(narrow, lower + _NARROWEST, upper))
-        return counts @ (widened + np.log(np.clip(upper - lower, 1e-300, _NARROWEST)))
-
     candidates = [standardised(each) for each in POWERS]
-    best = candidates[np.argmax(np.round([*map(log_likelihood, candidates)], 6))]
+    best = candidates[
+        np.argmax(np.round([counts @ log_likelihoods(each, distinct) for each in candidates], 6))
+    ]
     return best.within(*support).with_ties(observed)
 
 
@@ -74,7 +71,9 @@ def bent(margin: Margin, observed: np.ndarray, means: np.ndarray, sds: np.ndarra
     The means and standard deviations are those of each row's latent value given its other columns.
     """
     distinct, counts = np.unique(observed, return_counts=True)
-    edges, prior_widths, stiffness = _pieces(margin, distinct, counts)
+    edges, prior_widths, stiffness = _pieces(
+        margin, distinct, counts, _is_heap(margin, distinct, counts)
+    )
     if not len(prior_widths):
         return margin
     knots = _spaced(np.r_[edges, margin.amounts], margin.half_width / 2, first=len(edges))
@@ -106,6 +105,44 @@ def bent(margin: Margin, observed: np.ndarray, means: np.ndarray, sds: np.ndarra
     return replace(result, latents=(result.latents - centre) / spread)
 
 
+def sampled_pieces(
+    margin: Margin, observed: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the latent values at which the sampler bends a margin, and the pieces' stiffness."""
+    distinct, counts = np.unique(observed, return_counts=True)
+    is_tie = np.isin(distinct, margin.tied) & (counts >= HEAP_ROWS)
+    edges, _, stiffness = _pieces(margin, distinct, counts, is_tie)
+    knots = margin.latent(edges)
+    # An edge that is a tie's end must equal it exactly, and none may lie inside a tie.
+    for low, high, _ in margin.ties():
+        is_inside = (knots > low - 1e-9) & (knots < high + 1e-9)
+        knots = np.where(is_inside, np.where(knots - low < high - knots, low, high), knots)
+    is_wide = np.diff(knots) > 1e-4
+    knots, stiffness = np.r_[knots[:1], knots[1:][is_wide]], stiffness[is_wide]
+    while len(stiffness) > most:  # join the two neighbours that hold the least probability
+        first = np.argmin(log_masses(knots[:-2], knots[2:]).round(9))
+        stiffness[first + 1] = stiffness[first : first + 2].max()
+        knots, stiffness = np.delete(knots, first + 1), np.delete(stiffness, first)
+    return knots, stiffness
+
+
+def straightened(margin: Margin, observed: np.ndarray) -> Margin:
+    """Return the margin whose latent values are the standardised amounts."""
+    if len(np.unique(observed)) < 2:
+        return margin
+    latents = (margin.amounts - observed.mean()) / observed.std()
+    return replace(margin, latents=latents).with_ties(observed)
+
+
+def log_likelihoods(
+    margin: Margin, observed: np.ndarray, means: Any = 0, sds: Any = 1
+) -> np.ndarray:
+    """Return the log probability of each recorded value, if its latent value is normal."""
+    lower, upper = (np.array(margin.intervals(observed)) - means) / sds
+    widths = np.clip(upper - lower, 1e-300, _NARROWEST)
+    return log_masses(lower, np.maximum(upper, lower + _NARROWEST)) + np.log(widths)
+
+
 def reaching(margin: Margin, least: float, most: float) -> Margin:
     """Extend the margin's tails linearly to these latent values, where the support allows."""
     amounts, latents = margin.amounts, margin.latents
@@ -126,8 +163,19 @@ def _spaced(points: np.ndarray, gap: float, first: int = 0) -> np.ndarray:
     return np.unique(np.r_[kept, rest])
 
 
+def has_heaps(margin: Margin, observed: np.ndarray) -> bool:
+    """Return whether some value is recorded far more often than the margin allows."""
+    return bool(_is_heap(margin, *np.unique(observed, return_counts=True)).any())
+
+
+def _is_heap(margin: Margin, distinct: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    low, high = margin.intervals(distinct)
+    expected = counts.sum() * np.exp(log_masses(low, np.maximum(high, low + 1e-12)))
+    return (counts >= max(HEAP_ROWS, HEAP_SHARE * counts.sum())) & (counts > 2 * expected + 3)
+
+
 def _pieces(
-    margin: Margin, distinct: np.ndarray, counts: np.ndarray
+    margin: Margin, distinct: np.ndarray, counts: np.ndarray, is_heap: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut the observed range at some quantiles, and on both sides of each heap.
 
@@ -135,10 +183,7 @@ def _pieces(
         The edges in the column's units, each piece's latent width a priori, and its stiffness.
     """
     rows, below, half = counts.sum(), np.cumsum(counts), margin.half_width
-    low, high = margin.intervals(distinct)
-    expected = rows * np.exp(log_masses(low, np.maximum(high, low + 1e-12)))
-    is_heap = (counts >= max(HEAP_ROWS, HEAP_SHARE * rows)) & (counts > 2 * expected + 3)
-    is_heap |= margin.censored == (True, True) and len(distinct) <= MOST_TIES
+    is_heap = is_heap | (margin.censored == (True, True) and len(distinct) <= MOST_TIES)
     count = int(np.clip(np.sqrt(rows) / 3, 3, MOST_PIECES))
     shares = np.exp(log_ndtr(np.linspace(-1, 1, count - 1) * ndtri(1 - min(0.2, 12 / rows))))
     cuts = np.minimum(np.searchsorted(below, shares * rows), len(distinct) - 1)

@@ -1,0 +1,81 @@
+"""Proposing some of a row's gaps afresh, each from its own equation given the columns before it.
+
+Local moves take the relations to be linear, and change one level at a time. These follow any
+relation exactly, so a level can change together with the amounts and levels that it all but fixes.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from imputax.models._analysis.families import Cox, Poisson
+
+from .._core.arrays import matmul
+from .._core.random import as_normal
+from .regressions import Regressions, Rows, column_sums
+from .row_steps import Outliers
+from .state import NO_MOVE, RowBlocks
+
+TIGHT = 2.0  # the effect, in residual standard deviations, from which one column follows another
+
+
+def followers(coefficients: Array, fit: Regressions) -> Bool[Array, "equations equations"]:
+    """Return whether each latent variable's column is tightly bound to each earlier one."""
+    columns = fit.equations.columns
+    is_same, effects = columns[:, None] == columns, coefficients[1 : 1 + len(columns)].T
+    return matmul(matmul(is_same, jnp.abs(effects) * fit.inverse_sds > TIGHT), is_same) > 0
+
+
+def redraw_followers(
+    uniforms: Float[Array, "3 equations+1 rows"],
+    latents: Array,
+    block: RowBlocks,
+    fit: Regressions,
+    follows: Bool[Array, "equations equations"],
+) -> Rows:
+    """Pick one of each row's gaps, and if other gaps follow it, propose them all afresh."""
+    turn = jnp.floor(uniforms[0, -1] * column_sums(block.moves != NO_MOVE))
+    picked = column_sums(block.moves * (jnp.arange(len(block.moves))[:, None] == turn))
+    is_first = fit.equations.columns[:, None] == picked
+    is_following = block.is_gap(fit.equations) & (matmul(follows, is_first) > 0)
+    is_moving = is_following | is_first & (column_sums(is_following) > 0)
+    return _redraw(uniforms[:, :-1], latents, is_moving, fit)
+
+
+def redraw_forwards(
+    fit: Regressions, uniforms: Float[Array, "3 equations rows"], latents: Array, block: RowBlocks
+) -> Array:
+    """Propose all of a row's gaps at once. For a wholly blank row that is an exact draw."""
+    return _redraw(uniforms, latents, block.is_gap(fit.equations), fit).latents
+
+
+def _redraw(uniforms: Array, latents: Array, is_moving: Array, fit: Regressions) -> Rows:
+    """Propose these latent variables, and accept them by the likelihood of the other columns."""
+    equations, utilities = fit.equations, len(fit.equations.levels)
+    if fit.outcome and isinstance(family := fit.outcome.outcome.family, Poisson | Cox):
+        is_moving = is_moving.at[family.place].set(False)  # its residual is not normal
+    outliers = Outliers.of(uniforms[1] < fit.outlier_shares, fit.skews)
+    residuals, inverse = (
+        outliers.shifts + as_normal(uniforms[0]) / outliers.weights,
+        fit.line.inverse(),
+    )
+
+    # The first pass evaluates the rows as they stand, and each settles at least one more column.
+    def settle(turn: Array, carry: tuple) -> tuple:
+        latents, kept, old = carry
+        rows = fit.rows(latents, equations.indicators(latents))
+        new = column_sums(fit.log_densities_of(rows) * ~is_moving) + fit.log_remainder(*rows[:2])
+        is_kept = (turn == 0) | (turn == passes) & (jnp.log(uniforms[2, 0]) < new - old)
+        kept = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), rows, kept)
+        heights = rows.heights + (residuals - rows.residuals) / rows.inverse_spreads
+        drawn = jnp.concatenate([heights[:utilities], inverse.at(heights[utilities:])[0]])
+        return (
+            jnp.where(is_moving, drawn, latents),
+            kept,
+            jnp.where(turn == 0, new, old).astype(old.dtype),
+        )
+
+    is_counted = jnp.pad(equations.levels == 1, (0, len(latents) - utilities), constant_values=True)
+    passes = matmul(is_counted, is_moving).max().astype(jnp.int32)
+    unset = Rows(latents, latents[:utilities], *[latents] * 4)
+    return jax.lax.fori_loop(jnp.int32(0), passes + 1, settle, (latents, unset, latents[0]))[1]

@@ -1,0 +1,188 @@
+"""The regressions at fixed parameters: a block of rows' density, in the form that moves use."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from imputax.models._analysis.design import AnalysisDesign
+from imputax.models._analysis.families import IMPOSSIBLE, Cox, Poisson
+from imputax.models._sequential_regression.bends import Line
+from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.model import OUTLIER_SCALE
+
+from .._analysis.outcome import FittedOutcome
+from .._core.arrays import matmul
+from .state import SequentialRegressionData, SequentialRegressionState
+
+
+class Rows(NamedTuple):
+    """A block's latent variables, with what follows from them."""
+
+    latents: Float[Array, "equations rows"]  # a utility is zero while it is integrated out
+    indicators: Float[Array, "utilities rows"]
+    residuals: Float[Array, "equations rows"]  # h(latent) − mean, over the spread
+    inverse_spreads: Float[Array, "equations rows"]
+    scales: Float[Array, "equations rows"]  # each residual's slope in its own latent variable
+    heights: Any  # h(latent)
+
+    def without_utilities(self) -> "Rows":
+        """Keep of the utilities only the levels that they give."""
+        is_utility = (np.arange(len(self.latents)) < len(self.indicators))[:, None]
+        utilities = jnp.where(is_utility, self.latents, 0)
+        residuals = self.residuals - utilities * self.inverse_spreads
+        return self._replace(latents=self.latents - utilities, residuals=residuals, heights=None)
+
+
+class Regressions(NamedTuple):
+    """The parameters in single precision, with the equations along the first axis."""
+
+    equations: Equations
+    inverse_sds: Float[Array, "equations 1"]
+    coefficients: list[Float[Array, "equations _"]]  # as `Equations._on_pieces` gives them
+    spread_coefficients: Float[Array, "numeric spread_terms"]
+    line: Line
+    slopes: Float[Array, "numeric equations"]  # of the residuals on the values, by linear terms
+    outlier_shares: Float[Array, "equations 1"]
+    skews: Float[Array, "equations 1"]
+    outcome: FittedOutcome | None  # an analysis, which takes the place of one equation
+    intercepts: Any  # the clusters' random ones, by equation; once `in_block`, the rows'
+    members: Any  # each row's cluster, by block
+
+    @classmethod
+    def of(
+        cls,
+        state: SequentialRegressionState,
+        data: SequentialRegressionData,
+        outcome: FittedOutcome | None = None,
+    ) -> "Regressions":
+        equations, inverse_sds = data.equations, 1 / state.residual_sds[:, None]
+        count, utilities = len(inverse_sds), len(equations.levels)
+        intercepts = members = None
+        if data.clustering:
+            by_cluster = data.clustering.intercepts(state.effects, state.effect_sds)
+            intercepts = (by_cluster * equations.allowed[0]).T.astype(jnp.float32)
+            members = data.clustering.members
+        slopes = (jnp.eye(count) - state.coefficients[1 : 1 + count].T) * inverse_sds
+        if outcome:
+            place, (on_outcome, on_all) = outcome.outcome.family.place, outcome.slopes()
+            inverse_sds = inverse_sds.at[place].set(on_outcome)
+            slopes = slopes.at[place].set(on_all)
+        arrays = (
+            inverse_sds,
+            [each.T for each in equations._on_pieces(state.coefficients)],
+            state.spread_coefficients.T,
+            equations.pieces.line(state.bends),
+            slopes[utilities:],
+            (state.outlier_shares * equations.has_free_variance)[:, None],
+            jnp.pad(state.skews * equations.is_uneven, (utilities, 0))[:, None],
+        )
+        narrowed = jax.tree.map(lambda array: array.astype(jnp.float32), arrays)
+        return cls._make((equations, *narrowed, outcome, intercepts, members))
+
+    def in_block(self, block: Array) -> "Regressions":
+        intercepts = None if self.members is None else self.intercepts[:, self.members[block]]
+        outcome = self.outcome and self.outcome.in_block(block)
+        return self._replace(outcome=outcome, intercepts=intercepts)
+
+    def means(self, indicators: Array, values: Array) -> Float[Array, "equations rows"]:
+        means, *others = self.coefficients
+        if self.intercepts is not None:
+            means += self.intercepts
+        for coefficients, piece in zip(
+            others, self.equations._pieces(indicators, values), strict=True
+        ):
+            means += matmul(coefficients, piece.reshape(-1, values.shape[1]))
+        return means
+
+    def inverse_spreads(self, indicators: Array, values: Array) -> Float[Array, "equations rows"]:
+        logs = matmul(self.spread_coefficients, self.equations._spread_terms(indicators, values))
+        inverses = self.inverse_sds * jnp.concatenate([jnp.ones_like(indicators), jnp.exp(-logs)])
+        return jnp.maximum(inverses, 1 / self.equations._most_spreads[:, None])
+
+    def rows(self, latents: Array, indicators: Array) -> Rows:
+        """Evaluate every equation."""
+        values, utilities = self.equations.values(latents), len(indicators)
+        inverse_spreads, (heights, slopes) = (
+            self.inverse_spreads(indicators, values),
+            self.line.at(latents[utilities:]),
+        )
+        bent = jnp.concatenate([latents[:utilities], heights])
+        residuals = (bent - self.means(indicators, values)) * inverse_spreads
+        if self.outcome:
+            of_outcome = self.outcome.residual(latents, indicators, values)
+            residuals = residuals.at[self.outcome.outcome.family.place].set(of_outcome)
+        scales = inverse_spreads * jnp.concatenate([jnp.ones_like(indicators), slopes])
+        return Rows(latents, indicators, residuals, inverse_spreads, scales, bent)
+
+    @property
+    def design(self) -> AnalysisDesign | None:
+        """The analysis's design, whether it predicts the outcome or only adds terms."""
+        return self.outcome.outcome.design if self.outcome else self.equations.added
+
+    @property
+    def is_analysed(self) -> Bool[Array, " equations"]:
+        """Whether each latent variable is an ordered covariate, a count outcome or a time."""
+        assert self.design
+        places = len(self.equations.levels) + self.design.readings.ordered
+        if self.outcome and isinstance(family := self.outcome.outcome.family, Poisson | Cox):
+            places = jnp.append(places, family.place)
+        return jnp.zeros(len(self.inverse_sds), bool).at[places].set(True)
+
+    def is_defined(self, latents: Array, indicators: Array | None = None) -> Any:
+        """Return whether each row has a value for every term of the analysis, if there is one."""
+        design = self.design
+        if design is None or not design.is_partial:
+            return True
+        indicators = self.equations.indicators(latents) if indicators is None else indicators
+        return design.features(indicators, self.equations.values(latents))[2]
+
+    def log_remainder(self, latents: Array, indicators: Array) -> Any:
+        """Return the part of each row's log density that an analysis has beside its residual."""
+        remainder = self.outcome.remainder(latents, indicators) if self.outcome else 0.0
+        return remainder + IMPOSSIBLE * (1 - self.is_defined(latents, indicators))
+
+    def log_kinds(self, residuals: Array) -> tuple[Array, Array]:
+        """Return the log density of each residual and its being ordinary, or being an outlier."""
+        shares, outlying = self.outlier_shares, (residuals - self.skews) / OUTLIER_SCALE
+        return jnp.log1p(-shares) - residuals**2 / 2, jnp.log(
+            shares / OUTLIER_SCALE
+        ) - outlying**2 / 2
+
+    def log_densities(self, latents: Array, indicators: Array) -> Float[Array, "equations rows"]:
+        """Return each latent variable's log density, outlier or not, but for a constant."""
+        return self.log_densities_of(self.rows(latents, indicators))
+
+    def log_densities_of(self, rows: Rows) -> Float[Array, "equations rows"]:
+        return jnp.logaddexp(*self.log_kinds(rows.residuals)) + jnp.log(
+            rows.scales / self.inverse_sds
+        )
+
+    def level_probabilities(self, rows: Rows) -> Float[Array, "utilities rows"]:
+        """Return each utility's factor of the probability of its column's level."""
+        against = (2 * rows.indicators - 1) * rows.residuals[: len(rows.indicators)]
+        is_passed_over = self.equations.is_passed_over(rows.indicators)
+        return jnp.where(is_passed_over, 1, jax.lax.erfc(against * 0.5**0.5) / 2) + 1e-30
+
+    def log_likelihoods(self, latents: Float[Array, "equations rows"]) -> Float[Array, " rows"]:
+        """Return each row's log density under the analysis and the equations that have terms.
+
+        The utilities and the outliers are integrated out.
+        """
+        indicators = self.equations.indicators(latents)
+        rows = self.rows(latents.at[: len(indicators)].set(0), indicators)
+        of_numbers = self.log_densities_of(rows)[len(rows.indicators) :]
+        logs = jnp.concatenate([jnp.log(self.level_probabilities(rows)), of_numbers])
+        counts = self.equations.allowed[0]
+        counts = counts.at[self.outcome.outcome.family.place].set(True) if self.outcome else counts
+        return column_sums(logs * counts[:, None]) + self.log_remainder(*rows[:2])
+
+
+def column_sums(array: Array) -> Array:
+    """Sum over the last axis but one, as a product: XLA's reductions are far slower there."""
+    *batch, count, rows = array.shape
+    ones = np.kron(np.eye(math.prod(batch)), np.ones(count))
+    return matmul(jnp.asarray(ones), array.reshape(-1, rows)).reshape(*batch, rows)
