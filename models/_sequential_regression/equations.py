@@ -25,7 +25,9 @@ from .bends import Pieces
 from .curves import Curves
 
 FACTOR_LIMIT = 2.5  # a factor is held within this, so that no product explodes outside the data
-MOST_SPREAD = 2.0  # of an ordinary error, where a latent variable's own is about one
+# The most by which the earlier columns raise or lower a log spread. Without it a spread would
+# explode outside the data, and collapse on repeated rows.
+SPREAD_LIMIT = math.log(2.5)
 # The families of terms. Each learns for itself how many of its coefficients are large.
 FAMILIES = ("intercept", "slope", "level", "bend", "wiggle", "product")
 TIES_AT_ONCE = 6  # in one pass over the rows
@@ -50,6 +52,7 @@ class Equations(NamedTuple):
         screened: how many coefficients of other products were screened out as negligible. They
             count towards the prior weight on leaving a product out.
         pieces: where each numeric column's margin may bend.
+        is_coarse: whether each equation has no outliers, since its latent values are mostly in ties.
         is_uneven: whether each numeric column's errors may be skewed, and vary in their spread.
         added: an analysis's design, if its columns are further terms. They are not shrunk.
 
@@ -71,6 +74,7 @@ class Equations(NamedTuple):
     allowed: Bool[np.ndarray, "terms equations"]
     screened: Float[np.ndarray, ""]
     pieces: Pieces
+    is_coarse: Bool[np.ndarray, " equations"]
     is_uneven: Bool[np.ndarray, " numeric"]
     added: Any = None
 
@@ -91,6 +95,7 @@ class Equations(NamedTuple):
         pieces: Sequence[tuple[Sequence[float], Sequence[float]]] = (),
         uneven: bool = True,
         shapes: Curves | None = None,
+        coarse: Sequence[int] = (),
     ) -> "Equations":
         """Lay out the equations of some nominal columns and some numeric ones.
 
@@ -110,6 +115,7 @@ class Equations(NamedTuple):
                 sampled, and the rows' worth of prior weight that holds each slope at one.
             uneven: whether errors may be skewed, and their spread depend on the earlier columns.
             shapes: the curves. By default each column has four that suit a standard normal.
+            coarse: the positions among the numeric columns of those that have no outliers.
 
         Returns:
             The equations, with unused entries wherever `padded` asks for more.
@@ -162,6 +168,7 @@ class Equations(NamedTuple):
             allowed=allowed,
             screened=np.array(screened, np.float32),
             pieces=Pieces.of(pieces, width),
+            is_coarse=np.isin(np.arange(len(columns)) - utilities, coarse),
             is_uneven=np.full(width, uneven),
         )
 
@@ -227,10 +234,8 @@ class Equations(NamedTuple):
         return self.allowed[1 : 1 + len(self.columns), len(self.levels) :] & self.is_uneven
 
     @property
-    def _most_spreads(self) -> Float[Array, " equations"]:
-        """The limits that keep spreads from exploding outside the data."""
-        is_held = self.has_free_variance & jnp.pad(self.is_uneven, (len(self.levels), 0))
-        return jnp.where(is_held, np.float32(MOST_SPREAD), np.float32(np.inf))
+    def _has_outliers(self) -> Bool[Array, " equations"]:
+        return self.has_free_variance & ~self.is_coarse
 
     def _spread_terms(self, indicators: Array, values: Array) -> Float[Array, "spread_terms rows"]:
         """Return each indicator and value, held within limits."""

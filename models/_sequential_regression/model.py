@@ -30,7 +30,7 @@ from numpyro.distributions import constraints
 from .._blocks.priors import settle
 from .bends import Line
 from .clusters import Clustering, sample_intercepts
-from .equations import Equations
+from .equations import SPREAD_LIMIT, Equations
 
 NEGLIGIBLE = 1e-4  # the prior standard deviation of a term that is left out
 # By family of terms: the standard deviations of the prior's normals, and the Dirichlet prior of
@@ -129,7 +129,7 @@ def sequential_regression(
     Examples:
         >>> from jax.random import key
         >>> from numpyro.handlers import seed, trace
-        >>> from imputax.models import Equations, sequential_regression
+        >>> from imputax.models import SPREAD_LIMIT, Equations, sequential_regression
         >>> equations = Equations.of(levels=[3], ties=[[], []])
         >>> sites = trace(seed(sequential_regression, key(0))).get_trace(10, equations)
         >>> sites["latents"]["value"].shape
@@ -147,9 +147,10 @@ def sequential_regression(
     half_normal = dist.HalfNormal(prior.residual_scale).expand(free.shape)
     sds = jnp.where(free, numpyro.sample("residual_sds", half_normal.mask(free).to_event()), 1)
     beta = dist.Beta(1, 1 / prior.outlier_odds).expand(free.shape)
-    shares = free * numpyro.sample("outlier_shares", beta.mask(free).to_event())
+    heavy = equations._has_outliers
+    shares = heavy * numpyro.sample("outlier_shares", beta.mask(heavy).to_event())
     is_skewed, stiffness = (
-        free[len(equations.levels) :] & equations.is_uneven,
+        heavy[len(equations.levels) :] & equations.is_uneven,
         equations.pieces.stiffness,
     )
     shift = dist.Normal(0, SKEW_SCALE).expand(is_skewed.shape)
@@ -237,6 +238,8 @@ class LatentRows(dist.Distribution):
         equations, parameters = self.equations, self.parameters
         columns = equations.indicators(rows.T), equations.values(rows.T)
         means = equations.terms(*columns).T @ parameters.coefficients + parameters.intercepts
-        logs = equations._spread_terms(*columns).T @ parameters.spread_coefficients
-        spreads = parameters.sds * jnp.exp(jnp.pad(logs, ((0, 0), (len(equations.levels), 0))))
-        return means, jnp.minimum(spreads, equations._most_spreads)
+        logs = parameters.spread_coefficients.T @ equations._spread_terms(*columns)
+        logs = jnp.pad(
+            jnp.clip(logs, -SPREAD_LIMIT, SPREAD_LIMIT), ((len(equations.levels), 0), (0, 0))
+        )
+        return means, parameters.sds * jnp.exp(logs.T)

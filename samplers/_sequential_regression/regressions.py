@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from imputax.models._analysis.design import AnalysisDesign
 from imputax.models._analysis.families import IMPOSSIBLE, Cox, Poisson
 from imputax.models._sequential_regression.bends import Line
-from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.equations import SPREAD_LIMIT, Equations
 from imputax.models._sequential_regression.model import OUTLIER_SCALE
 
 from .._analysis.outcome import FittedOutcome
@@ -77,7 +77,7 @@ class Regressions(NamedTuple):
             state.spread_coefficients.T,
             equations.pieces.line(state.bends),
             slopes[utilities:],
-            (state.outlier_shares * equations.has_free_variance)[:, None],
+            (state.outlier_shares * equations._has_outliers)[:, None],
             jnp.pad(state.skews * equations.is_uneven, (utilities, 0))[:, None],
         )
         narrowed = jax.tree.map(lambda array: array.astype(jnp.float32), arrays)
@@ -100,8 +100,8 @@ class Regressions(NamedTuple):
 
     def inverse_spreads(self, indicators: Array, values: Array) -> Float[Array, "equations rows"]:
         logs = matmul(self.spread_coefficients, self.equations._spread_terms(indicators, values))
-        inverses = self.inverse_sds * jnp.concatenate([jnp.ones_like(indicators), jnp.exp(-logs)])
-        return jnp.maximum(inverses, 1 / self.equations._most_spreads[:, None])
+        factors = jnp.exp(-jnp.clip(logs, -SPREAD_LIMIT, SPREAD_LIMIT))
+        return self.inverse_sds * jnp.concatenate([jnp.ones_like(indicators), factors])
 
     def rows(self, latents: Array, indicators: Array) -> Rows:
         """Evaluate every equation."""

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from imputax.models._blocks.forms import sum_each
 from imputax.models._sequential_regression.bends import PIECES
-from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.equations import SPREAD_LIMIT, Equations
 from imputax.models._sequential_regression.model import SPREAD_SDS, SequentialRegressionPrior
 
 from .._blocks.hamiltonian import hamiltonian_step
@@ -57,10 +57,14 @@ def draw_spreads(
     terms = jnp.pad(terms, ((0, 0), (1, 0), (0, 0)), constant_values=1) * sample.is_real[:, None]
     residuals = (sample.residuals / sample.inverse_spreads)[:, utilities:] * sample.is_real[:, None]
     blocks = terms, residuals, sample.is_outlier[:, utilities:] & sample.is_real[:, None]
-    skews, most = (
-        state.skews[:, None].astype(jnp.float32),
-        jnp.log(equations._most_spreads[utilities:, None]),
-    )
+    skews = state.skews[:, None].astype(jnp.float32)
+
+    def log_spreads(new: Array, terms: Array) -> tuple[Array, Array]:
+        """Return them, and whether each lies within its limits."""
+        logs = matmul(new * ~is_first, terms)
+        return new[:, :1].astype(logs.dtype) + jnp.clip(logs, -SPREAD_LIMIT, SPREAD_LIMIT), jnp.abs(
+            logs
+        ) < SPREAD_LIMIT
 
     def moved(change: Array) -> Float[Array, "numeric terms"]:
         return before + (change[..., None] * selection).sum(1)
@@ -70,10 +74,13 @@ def draw_spreads(
 
         def of_block(block: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
             terms, residuals, is_outlier = block
-            logs, outliers = jnp.minimum(matmul(new, terms), most), Outliers.of(is_outlier, skews)
+            (logs, is_within), outliers = log_spreads(new, terms), Outliers.of(is_outlier, skews)
             errors = outliers.errors(residuals * jnp.exp(-logs))
-            scores = (errors * (errors + outliers.weights * outliers.shifts) - 1) * (logs < most)
-            return (matmul(-logs - errors**2 / 2, terms[0]), matmul(scores, terms.T)), None
+            scores = errors * (errors + outliers.weights * outliers.shifts) - 1
+            sums = matmul(jnp.concatenate([-logs - errors**2 / 2, scores]), terms[0])
+            log_likelihood, of_sd = jnp.split(sums, 2)
+            gradient = jnp.where(is_first, of_sd[:, None], matmul(scores * is_within, terms.T))
+            return (log_likelihood, gradient), None
 
         # The half-normal prior of σ gives log σ a density that is not normal.
         halves = jnp.exp(2 * new[:, :1]) / (2 * prior.residual_scale**2)
@@ -90,7 +97,7 @@ def draw_spreads(
         hamiltonian_step(for_move, density, information + diagonal * np.eye(chosen.shape[1]))
     )
 
-    inverses = jnp.exp(-jnp.minimum(matmul(new, terms), most))
+    inverses = jnp.exp(-log_spreads(new, terms)[0])
     inverses = jnp.concatenate([sample.inverse_spreads[:, :utilities], inverses], 1)
     state = state._replace(
         residual_sds=jnp.concatenate([state.residual_sds[:utilities], jnp.exp(new[:, 0])]),

@@ -144,6 +144,9 @@ def specify(
         floors=_prior_floors((~np.isnan(np.vstack([indicators, numbers]))).sum(1), shares, places),
         pieces=[sampled_pieces(*each, PIECES) for each in zip(margins, observed, strict=True)],
         uneven=True,
+        coarse=[
+            k for k, each in enumerate(observed) if np.isin(each, margins[k].tied).mean() > 0.5
+        ],
     )
 
 

@@ -79,6 +79,7 @@ class Specification:
         floors: how wide each equation's priors of linear terms must be, as in `Equations`.
         pieces: for each ordered column, the knots and the stiffness of its sampled bends.
         uneven: whether errors may be skewed, and vary in their spread.
+        coarse: the ordered columns that are mostly in ties, where outliers could not be seen.
         shapes: the curves.
         slopes: the intercepts and linear coefficients of a rough fit, as terms × equations.
         valleys: for each amount that falls in two clumps, the amount that parts them.
@@ -97,6 +98,7 @@ class Specification:
     floors: np.ndarray
     pieces: list[tuple[np.ndarray, np.ndarray]]
     uneven: bool
+    coarse: list[int]
     shapes: Curves
     slopes: np.ndarray
     valleys: dict[Hashable, float]
@@ -128,6 +130,7 @@ class Specification:
             padded=(utilities, numeric, MOST_TIES, products),
             pieces=[(knots.tolist(), stiffness.tolist()) for knots, stiffness in self.pieces],
             uneven=self.uneven,
+            coarse=self.coarse,
             shapes=self.shapes,
         )
 

@@ -79,7 +79,7 @@ def _from_2_to_3(run: dict[str, Any]) -> None:
             ordered = len(record.fields["margins"])
             count = len(record.fields["shares"]) + ordered
             record.fields |= {"floors": np.zeros(count), "slopes": np.zeros((1 + count, count))}
-            record.fields |= {"pieces": [], "uneven": False, "valleys": {}}
+            record.fields |= {"pieces": [], "uneven": False, "coarse": [], "valleys": {}}
             record.fields["shapes"] = Record("Curves", Curves.standard(ordered)._asdict())
 
     choices = [choice.fields for choice, *_ in plan["columns"]]

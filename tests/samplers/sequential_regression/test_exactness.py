@@ -58,6 +58,7 @@ EQUATIONS = Equations.of(
     spreads=[1, 2, 1.5],
     pairs=[(0, 2), (2, 3)],
     screened=2,
+    coarse=[1],
     pieces=[([-2, -0.5, 0.3, 2], [3, 3, 2]), ([-0.6, 0, 0.5], [2, 2]), ([-1, 0.2, 3], [2, 4])],
 )
 PRIOR = SequentialRegressionPrior(slope_scale=0.5, residual_scale=1.0, outlier_odds=0.4)
@@ -106,16 +107,16 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
         bent = latents.at[:, 2:].set(
             EQUATIONS.pieces.line(sites["bends"]).at(latents[:, 2:].T)[0].T
         )
-        residuals = (bent - means) / (sds * jnp.exp(logs))
+        residuals = (bent - means) / (sds * jnp.clip(jnp.exp(logs), 1 / 2.5, 2.5))
         return {
             "weights": sites["weights"][1:, 0],
             "normals": sites["normals"][1:][EQUATIONS.allowed[1:]][::3],
             "sizes": jnp.arcsinh(10 * coefficients) ** 2,
             "sds": sites["residual_sds"][2:],
-            "shares": sites["outlier_shares"][2:],
+            "shares": sites["outlier_shares"][2::2],
             "spread weights": sites["spread_weights"][0, :2],
             "spreads": jnp.arcsinh(10 * spreads[EQUATIONS._spread_allowed]) ** 2,
-            "skews": jnp.tanh(sites["skews"] * residuals[:, 2:]).mean(0),
+            "skews": jnp.tanh(sites["skews"] * residuals[:, 2:]).mean(0)[::2],
             "slopes": EQUATIONS.pieces.slopes(sites["bends"])[EQUATIONS.pieces.stiffness > 0] ** 2,
             "residuals": jnp.log1p(residuals**2).ravel(),
             "levels": EQUATIONS.indicators(latents.T).ravel(),
@@ -280,7 +281,7 @@ def test_new_rows_are_filled_as_rejection_from_the_model_fills_them():
         "coefficients": coefficients * EQUATIONS.allowed,
         "residual_sds": np.array([1, 1, 1, 0.5, 0.3]),
         "outlier_shares": np.full(5, 0.1),
-        "spread_coefficients": 0.3 * EQUATIONS._spread_allowed,
+        "spread_coefficients": 0.4 * EQUATIONS._spread_allowed,
         "skews": np.array([2.0, -1, 1]),
         "bends": np.random.default_rng(2).gamma(3, size=(12, 3)),
     }
@@ -333,7 +334,7 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
             share = numpyro.sample(f"{name} share", dist.Beta(1, 10))
             skew, sd = (
                 numpyro.sample(f"{name} skew", dist.Normal(0, 2)),
-                jnp.minimum(sd * factor, 2),
+                sd * factor,
             )
             both = jnp.stack([log_density(0, sd), log_density(skew * sd, OUTLIER_SCALE * sd)], 1)
             numpyro.factor(name, logsumexp(both, 1, jnp.array([1 - share, share])).sum())
@@ -369,7 +370,7 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
                 log_ndtr((bent - mean - shift) / sd),
                 dist.Normal(mean + shift, sd).log_prob(bent),
             ),
-            jnp.exp(logs),
+            jnp.clip(jnp.exp(logs), 1 / 2.5, 2.5),
         )
 
     def run(kernel, draws):

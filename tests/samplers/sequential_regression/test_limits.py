@@ -35,10 +35,14 @@ def test_gaps_under_a_recorded_ratio_follow_the_model_and_would_not_without_the_
     )
     plan = plan_for(pd.concat([data, limited], ignore_index=True), derived=DERIVED)
     sampler = plan.resolved.sampler(plan.table, plan.region)
-    state, rules = sampler.start(key_of(0)), sampler.data.rules  # independent standard normals
-    state = state._replace(
-        regressions=state.regressions._replace(outlier_shares=0 * state.regressions.outlier_shares)
+    state, rules = sampler.start(key_of(0)), sampler.data.rules
+    plain = state.regressions  # is to become independent standard normals
+    plain = plain._replace(
+        outlier_shares=0 * plain.outlier_shares,
+        coefficients=0 * plain.coefficients,
+        residual_sds=plain.residual_sds**0,
     )
+    state = state._replace(regressions=plain)
 
     amounts = np.asarray(rules.recorded(rules.unrounded(rng.normal(size=(3, 1_000_000)))[0]))
     amounts = amounts[:, ((amounts >= rules.bounds[0]) & (amounts <= rules.bounds[1])).all(0)]
