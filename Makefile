@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
 LOWEST_TESTS := $(addprefix tests/imputation/,io cli rules results/test_saved_runs.py analysis/test_formulas.py)
 
-.PHONY: setup demo test test-system test-lowest lint docs bench everyday studies compatible surveys agency notebooks gpu clean
+.PHONY: setup demo test test-system test-lowest lint docs bench everyday studies compatible trials surveys agency notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -53,6 +53,9 @@ studies: setup
 
 compatible: setup
 	$(BIN)/python -m benchmarks.compatible $(ARGS)
+
+trials: setup
+	$(BIN)/python -m benchmarks.trials $(ARGS)
 
 surveys: setup
 	$(BIN)/python -m benchmarks.surveys $(ARGS)

@@ -1,4 +1,4 @@
-"""The default on a small trial with 0–10 scores: effects, ceilings, and its simpler form."""
+"""The default on a small trial with 0–10 scores: effects, ceilings, and chains that disagree."""
 
 from dataclasses import replace
 
@@ -39,34 +39,16 @@ def test_the_treatment_effect_and_the_share_at_the_ceiling_are_kept():
     assert (abs(np.mean(shifts, 0)) < 3.5 * errors).all()
 
 
-@pytest.fixture
-def curves_never_agree(monkeypatch):
+def test_chains_that_cannot_agree_keep_their_curves_and_say_so(monkeypatch):
     judge = run_chains._judge
 
-    def stuck(job, *rest):
-        run = judge(job, *rest)
-        if job.model.nonlinear is False:
-            return run
+    def stuck(*arguments):
+        run = judge(*arguments)
         return replace(run, verdict=replace(run.verdict, disagreements=("apart",)))
 
     monkeypatch.setattr(run_chains, "_judge", stuck)
     monkeypatch.setattr(run_chains, "_has_stalled", lambda *_: True)
-
-
-@pytest.mark.usefixtures("curves_never_agree")
-def test_chains_that_cannot_agree_start_again_with_linear_terms_and_say_so(tmp_path):
-    ix.impute(trial(0)[1], seed=0, warmup=600, progress=False).save(tmp_path / "run.imputax")
-    result = ix.load(tmp_path / "run.imputax").extend(4)
-    assert result.model == ix.SequentialRegression(nonlinear=False)
-    assert "curves and products were left out" in result.summary()
-    assert not result.diagnostics().filter(like="terms", axis=0)["mean"].any()
-
-
-@pytest.mark.usefixtures("curves_never_agree")
-@pytest.mark.parametrize(
-    "settings", [{"model": ix.SequentialRegression(nonlinear=True)}, {"warmup": 60, "thin": 20}]
-)
-def test_curves_or_a_length_that_the_user_set_are_kept(settings):
     with pytest.warns(ix.ConvergenceWarning, match="apart"):
-        result = ix.impute(trial(0)[1], seed=0, progress=False, **settings)
-    assert result.model.nonlinear is not False
+        result = ix.impute(trial(0)[1], seed=0, progress=False)
+    assert not result.converged
+    assert result.diagnostics().filter(like="terms", axis=0)["mean"].any()
