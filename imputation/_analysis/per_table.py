@@ -10,6 +10,7 @@ import pandas as pd
 from .._core.errors import DataError, listing, warn
 from .._formulas.analysis import Analysis
 from .._formulas.formula import Formula
+from .domains import Domain
 from .estimates import (
     RETURN_A_PAIR,
     Estimates,
@@ -22,6 +23,7 @@ from .estimates import (
 )
 from .estimates import by_term as by_term
 from .fitting.regression import Regression
+from .fitting.survey_regression import SurveyRegression
 from .reading.lifelines_fits import read_survival_fit
 from .reading.statsmodels_derived import (
     read_contrasts,
@@ -65,12 +67,15 @@ def fit_each(
     """Run the analysis on each table, and yield `then(result, table)`. An error names its table.
 
     `then` runs before the next fit, since a lifelines fitter that is used again forgets the last.
+    A `SurveyRegression` needs its `tables` to be a `Domain`.
     """
     analyse = as_function(analysis, tables, family)
     unconverged = []
-    for number, table in enumerate(tables, 1):
+    parts = tables.parts() if isinstance(tables, Domain) else ((None, table) for table in tables)
+    for number, (rows, table) in enumerate(parts, 1):
         try:
-            result = analyse(table)
+            is_weighted = isinstance(analyse, SurveyRegression)
+            result = analyse.weighted(table, rows) if is_weighted else analyse(table)
             if not _converged(result):
                 unconverged.append(number)
             yield then(result, table)

@@ -13,10 +13,12 @@ import pandas as pd
 
 from .._core.errors import DataError, listing
 from .._core.frames import as_frame
+from .._formulas.aliases import Aliases
 from .estimates import Estimates, UnreadableResult, is_a, unwrapped
 from .fitting.regression import Regression
-from .per_table import AnyAnalysis, as_function, fit_each, pool_estimates, read
+from .per_table import fit_each, pool_estimates, read
 from .reading.statsmodels_fits import outcome_levels
+from .rubin import transformed_back
 from .synthetic import Nests
 
 # Each model whose mean is a function of one linear predictor, with the name of its link.
@@ -37,27 +39,34 @@ OTHERWISE = "pool a function that returns the fit's get_prediction, or (predicti
 
 def pooled_predictions(
     tables: Sequence[pd.DataFrame],
-    analysis: AnyAnalysis,
+    analyse: Callable[[pd.DataFrame], Any],
     rows: Any,
-    family: Any,
+    complete: Callable[[pd.DataFrame, list, list], Sequence[pd.DataFrame]],
     scale: str,
     dof: float | None,
     confidence: float,
     nests: Nests,
 ) -> pd.DataFrame:
-    """Return the pooled mean outcome of each row, or its probability of each level."""
+    """Return the pooled mean outcome of each row, or its probability of each level.
+
+    `complete` takes the rows, the outcome's columns and the predictors. It gives the rows for each
+    table, with the predictors' gaps filled.
+    """
     if scale not in ("response", "link"):
         raise ValueError(f"scale must be 'response' or 'link', not {scale!r}")
-    rows = _as_rows(rows)
-    analyse = as_function(analysis, tables, family)
-    links = []
+    given, links, completed = _as_rows(rows), [], []  # type: ignore[var-annotated]
 
     def predict(result: Any, table: pd.DataFrame) -> Estimates:
         fit = unwrapped(result)
         links.append(_link(fit))
+        if not completed:  # only a fit says which columns a function reads
+            is_ours = isinstance(analyse, Regression)
+            sides = analyse.formula.sides if is_ours else _sides(fit.model, table)  # type: ignore[attr-defined]
+            completed.extend(complete(given, *sides))
+        rows = completed[len(links) - 1]
         if isinstance(analyse, Regression):
             design_of = partial(analyse.formula.design_of_rows, table=table)
-            design, offset = design_of(rows)
+            design, offset, _ = design_of(rows)
             _check_row_by_row(lambda some: np.column_stack(design_of(some)), rows, table)
             return _linear_predictor(fit, design.to_numpy(), offset)
         if is_a(fit.model, *SEVERAL_LEVELS):
@@ -66,9 +75,9 @@ def pooled_predictions(
 
     pooled = pool_estimates(fit_each(tables, analyse, None, predict), dof, confidence, nests)
     if pooled.index.nlevels == 1:
-        pooled.index = rows.index
+        pooled.index = given.index
     else:  # the rows' labels may repeat, so they were pooled by position
-        labels = rows.index.to_flat_index()[pooled.index.get_level_values(0)]
+        labels = given.index.to_flat_index()[pooled.index.get_level_values(0)]
         levels = pooled.index.get_level_values(1)
         pooled.index = pd.MultiIndex.from_arrays([labels, levels], names=[labels.name, "outcome"])
     return pooled if scale == "link" else _on_response_scale(pooled, links[0])
@@ -87,6 +96,16 @@ def _as_rows(rows: Any) -> pd.DataFrame:
             f"the rows have two columns {listing(rows.columns[rows.columns.duplicated()])}"
         )
     return rows
+
+
+def _sides(model: Any, table: pd.DataFrame) -> tuple[list, list]:
+    """Return the columns of a statsmodels model's outcome, and those of its predictors."""
+    if not isinstance(formula := getattr(model, "formula", None), str):
+        outcomes, predictors = np.ravel(model.endog_names), np.ravel(model.exog_names)
+        return [n for n in table if n in outcomes], [n for n in table if n in predictors]
+    aliases = Aliases(table.columns)
+    left, _, right = map(aliases.columns_in, aliases.substitute(formula).partition("~"))
+    return [*left.values()], [*right.values()]
 
 
 def _link(fit: Any) -> Any:
@@ -193,15 +212,6 @@ def _log_odds_of_levels(fit: Any, design: np.ndarray) -> Estimates:
 
 def _on_response_scale(pooled: pd.DataFrame, link: Any) -> pd.DataFrame:
     """Transform the estimates and limits back, and the standard errors by the delta method."""
-    centre = pooled["estimate"].to_numpy()
-    limits = pooled[["conf_low", "conf_high"]].to_numpy()
     if is_a(link, "Power") and link.power != 1:  # such a link has no negative values
-        limits = np.maximum(limits, 0)
-    with np.errstate(divide="ignore", over="ignore"):
-        low, high = np.sort(link.inverse(limits), axis=1).T
-    return pooled.assign(
-        estimate=link.inverse(centre),
-        std_error=pooled["std_error"] * np.abs(link.inverse_deriv(centre)),
-        conf_low=low,
-        conf_high=high,
-    )
+        pooled = pooled.assign(**pooled[["conf_low", "conf_high"]].clip(0))
+    return transformed_back(pooled, link.inverse, link.inverse_deriv)

@@ -1,7 +1,7 @@
 """Rubin's (1987) rules, with Barnard and Rubin's (1999) degrees of freedom."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -95,6 +95,23 @@ def combine(
     )
     pooled.attrs["m"] = m
     return pooled
+
+
+def transformed_back(
+    pooled: pd.DataFrame, inverse: Callable[[Any], Any], slope: Callable[[Any], Any]
+) -> pd.DataFrame:
+    """Return results that were pooled on another scale, on their own.
+
+    `inverse` leads back from that scale, and `slope` is its derivative, which gives the standard
+    errors by the delta method. The tests, `riv` and `fmi` stay as they are.
+    """
+    centre = pooled["estimate"].to_numpy()
+    with np.errstate(divide="ignore", over="ignore"):
+        low, high = np.sort(inverse(pooled[["conf_low", "conf_high"]].to_numpy()), axis=1).T
+        errors = pooled["std_error"] * np.abs(slope(centre))
+        return pooled.assign(
+            estimate=inverse(centre), std_error=errors, conf_low=low, conf_high=high
+        )
 
 
 def imputations_needed(pooled: pd.DataFrame, cv: float = 0.05) -> int:

@@ -1,14 +1,15 @@
 """What every pooled analysis must know of the completed tables, beyond their cells."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Sequence
-from typing import Literal
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any, Literal
 
 import pandas as pd
 
 from .._core.errors import DataError
 from .._survey.design import Design, as_design
 from .._survey.variances import SurveySample, sample_of
+from .domains import Domain
 from .synthetic import Nests
 
 DesignChoice = Design | Literal[False] | None
@@ -22,12 +23,26 @@ class SampledTables(Sequence[pd.DataFrame]):
         """Return the follow-up columns, which skips leave blank in some rows."""
 
     @abstractmethod
+    def _imputed(self) -> pd.DataFrame:
+        """Return a mask of the cells that were imputed."""
+
+    @abstractmethod
+    def _nominal(self) -> list[Hashable]:
+        """Return the columns that the model took for unordered levels, even if they are numbers."""
+
+    @abstractmethod
     def _planned_design(self) -> Design | None:
         """Return the design under which the tables were imputed, if there is one."""
 
     @abstractmethod
     def _nests(self) -> Nests:
         """Return each table's nest, if the tables are synthetic."""
+
+    def _domain(self, rows: Any, used: Collection[Hashable] = ()) -> Domain:
+        """Return the rows that meet a condition, and skipped none of the `used` columns."""
+        if not len(self):
+            raise DataError("pooling needs the results of at least two tables")
+        return Domain(self, rows, [name for name in self._skipped() if name in used])
 
     def _design(self, design: DesignChoice) -> Design | None:
         """Return the design that an analysis is to use."""

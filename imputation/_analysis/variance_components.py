@@ -15,7 +15,7 @@ import pandas as pd
 from .._core.errors import DataError
 from .estimates import UnreadableResult, is_a, unwrapped
 from .per_table import read
-from .reading.mixed_models import mixed_dof, mixed_estimates, random_designs
+from .reading.mixed_models import component_covariance, mixed_dof, mixed_estimates, random_designs
 from .rubin import combine
 from .synthetic import Nests
 
@@ -36,11 +36,7 @@ def read_components(fit: Any) -> pd.DataFrame:
     designs = [*map(RandomDesign.of, random_designs(fit.model))]
     dof = mixed_dof(fit)[fit.k_fe :]
     dof = np.append(dof, max(fit.nobs - dof.max() - fit.k_fe, 1))
-    is_free = is_variance | (values != 0)  # a covariance of exactly zero was fixed there
-    covariance = np.zeros((len(values),) * 2)
-    information = _information(fit)[np.ix_(is_free, is_free)]
-    units = np.sqrt(np.outer(*[np.diag(information)] * 2))  # which may differ by many powers of ten
-    covariance[np.ix_(is_free, is_free)] = np.linalg.pinv(information / units) / units
+    covariance = component_covariance(fit)
 
     shifts = np.zeros(len(values))
     effects = np.flatnonzero(is_variance)[:-1]
@@ -73,39 +69,6 @@ class RandomDesign(NamedTuple):
             np.isin(block, (0, 1)).all() and (block.sum(1) == 1).all() for block in blocks
         )
         return cls(float(squares[squares > 0].mean()), all(indicators))
-
-
-def _information(fit: Any) -> np.ndarray:
-    """Return the expected information on the components, ½ Σ tr(V⁻¹ V_j V⁻¹ V_k) over the groups.
-
-    Unlike the observed information, it serves where a variance is estimated as zero. With
-    V = Z G Z′ + σ² I, it needs only Z′Z, since V⁻¹ Z = Z (σ² I + G Z′Z)⁻¹.
-    """
-    pairs, values = (
-        [*zip(*np.tril_indices(fit.k_re), strict=True)],
-        mixed_estimates(fit)[fit.k_fe :],
-    )
-    information = np.zeros((len(values) + 1,) * 2)
-    for blocks in zip(*random_designs(fit.model), strict=True):
-        design = np.hstack(blocks)
-        rows, size = design.shape
-        owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
-        derivatives = np.zeros((len(values), size, size))  # of G
-        for j, (first, second) in enumerate(pairs):
-            derivatives[j, first, second] = derivatives[j, second, first] = 1
-        for j in range(fit.k_vc):
-            derivatives[len(pairs) + j] = np.diag(owner == fit.k_re + j)
-        gram = design.T @ design
-        solved = np.linalg.inv(
-            fit.scale * np.eye(size) + np.tensordot(values, derivatives, 1) @ gram
-        )
-        products = gram @ solved @ derivatives
-        with_residual = np.einsum("jab,ab->j", derivatives, solved.T @ gram @ solved)
-        information[:-1, :-1] += np.einsum("jab,kba->jk", products, products)
-        information[-1, :-1] += with_residual
-        information[:-1, -1] += with_residual
-        information[-1, -1] += (rows - size) / fit.scale**2 + (solved * solved.T).sum()
-    return information / 2
 
 
 def pool_components(

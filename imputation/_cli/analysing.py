@@ -21,8 +21,9 @@ Spec = Annotated[
     Path | None,
     typer.Option(help="A TOML file with a [design]. By default, the one that IN records."),
 ]
+Rows = Annotated[str | None, typer.Option(help="A condition, as in a rule.")]
 MOST_SHIFTS = 1000
-STATISTICS = ("means", "shares", "totals", "quantiles")
+STATISTICS = ("table", "means", "shares", "totals", "quantiles")
 
 
 def pool(
@@ -38,31 +39,48 @@ def pool(
     confidence: Confidence = 0.95,
     family: Family = None,
     spec: Spec = None,
+    rows: Rows = None,
+    exponentiate: Annotated[
+        bool, typer.Option("--exponentiate", help="Give odds, rate or hazard ratios.")
+    ] = False,
+    robust: Annotated[bool, typer.Option("--robust", help="Sandwich standard errors.")] = False,
+    clusters: Annotated[str | None, typer.Option(help="The column of cluster ids.")] = None,
+    bootstrap: Annotated[int | None, typer.Option(help="The resamples of each table.")] = None,
+    seed: Annotated[int | None, typer.Option(help="The seed of the resamples.")] = None,
 ) -> None:
     """Fit a regression to each completed table, and pool by Rubin's rules."""
     result, design = _opened(reading, source, output, spec)
-    _show(result.pool(formula, family=family, design=design, confidence=confidence), output)
+    errors = {"robust": robust, "clusters": clusters, "bootstrap": bootstrap, "seed": seed}
+    shown = {"exponentiate": exponentiate, "confidence": confidence}
+    _show(result.pool(formula, family=family, rows=rows, design=design, **errors, **shown), output)
 
 
 def describe(
     reading: Reading,
     source: Source,
-    statistic: Annotated[str, typer.Argument(help="means, shares, totals or quantiles.")],
-    columns: Annotated[list[str], typer.Argument(help="The columns; one for shares.")],
+    statistic: Annotated[
+        str, typer.Argument(help="table, means, shares, totals or quantiles.")
+    ] = "table",
+    columns: Annotated[list[str] | None, typer.Argument(help="The columns.")] = None,
     by: Annotated[list[str] | None, typer.Option(help="A column of groups. Repeatable.")] = None,
     q: Annotated[list[float] | None, typer.Option(help="A quantile's share. Repeatable.")] = None,
     output: Output = None,
     confidence: Confidence = 0.95,
     spec: Spec = None,
+    rows: Rows = None,
 ) -> None:
-    """Pool means, shares, totals or quantiles."""
+    """Make a paper's first table, or pool means, shares, totals or quantiles."""
     if statistic not in STATISTICS:
         raise ValueError(f"the statistic must be one of {', '.join(STATISTICS)}, not {statistic!r}")
-    if (q and statistic != "quantiles") or (columns[1:] and statistic == "shares"):
-        raise ValueError("--q goes with quantiles alone, and shares takes one column")
+    if (q and statistic != "quantiles") or (not columns and statistic == "shares"):
+        raise ValueError("--q goes with quantiles alone, and shares needs a column")
     result, design = _opened(reading, source, output, spec)
-    settings = {"by": by, "design": design, "confidence": confidence} | ({"q": q} if q else {})
-    _show(getattr(result, statistic)(columns if columns[1:] else columns[0], **settings), output)
+    named = columns[0] if columns and not columns[1:] else columns or None
+    settings = {"by": by, "rows": rows, "design": design} | ({"q": q} if q else {})
+    if statistic == "table":
+        _show(result.describe(named, **settings), output)
+    else:
+        _show(getattr(result, statistic)(named, confidence=confidence, **settings), output)
 
 
 def shift(
@@ -71,7 +89,7 @@ def shift(
     column: Annotated[str, typer.Argument(help="The column whose imputed cells are to move.")],
     by: Annotated[float, typer.Option(help="The number to add.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The tables' file.")],
-    rows: Annotated[str | None, typer.Option(help="A condition, as in a rule.")] = None,
+    rows: Rows = None,
     level: Annotated[str | None, typer.Option(help="The level whose log-odds move.")] = None,
     factor: Annotated[bool, typer.Option("--factor", help="Multiply instead.")] = False,
     save: Annotated[Path | None, typer.Option(help="Keep the shifted run in this file.")] = None,
@@ -100,6 +118,7 @@ def tipping_point(
         list[str], typer.Option(help="FROM:TO:STEP, or a list with commas. Twice for a grid.")
     ],
     rows: Annotated[list[str] | None, typer.Option(help="A condition. Twice for a grid.")] = None,
+    analysis_rows: Annotated[str | None, typer.Option(help="The rows to analyse.")] = None,
     level: Annotated[list[str] | None, typer.Option(help="The level whose odds move.")] = None,
     factor: Annotated[bool, typer.Option("--factor", help="The shifts are factors.")] = False,
     plot: Annotated[Path | None, typer.Option(help="Draw it in this PNG file.")] = None,
@@ -116,6 +135,7 @@ def tipping_point(
     if plot:
         check_output(plot, [source], ".png")
     settings = {"family": family, "design": design, "confidence": confidence, "factor": factor}
+    settings |= {"analysis_rows": analysis_rows}
     table = result.tipping_point(
         formula, term, columns, [*map(_numbers, shifts)], rows=rows, level=level, **settings
     )

@@ -186,11 +186,15 @@ def write_report(
     reading: Reading,
     source: Annotated[Path, typer.Argument(metavar="IN", help="A saved run, or the long form.")],
     output: Annotated[Path, typer.Option("-o", "--output", help="The HTML file to write.")],
+    overimpute: Annotated[
+        bool,
+        typer.Option("--overimpute", help="Also hide some cells, and judge their imputations."),
+    ] = False,
 ) -> None:
     """Write one HTML file with the choices, the verdict, the rules, the changes and plots."""
     result = reading.result(source)
     check_output(output, [source], ".html")
-    result.report(output)
+    result.report(output, overimpute=overimpute)
 
 
 @app.command()

@@ -11,6 +11,7 @@ from typing import Any
 
 # By an argument's name. Beyond these, a slip of the keyboard would run for days without a word.
 LIMITS = {"m": 10_000, "copies": 10_000, "chains": 256, "warmup": 10**7, "thin": 10**6}
+LIMITS |= {"bootstrap": 100_000}
 
 
 class DataError(ValueError):

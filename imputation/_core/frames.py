@@ -42,3 +42,16 @@ def from_arrow(table: Any) -> pd.DataFrame:
         elif types.is_decimal(cells.type) and name in frame.columns:
             frame[name] = frame[name].astype(float)
     return frame
+
+
+def by_row(values: Any, index: pd.Index, what: str) -> pd.Series:
+    """Return a value for each row: a Series matched by its labels, anything else by position."""
+    if len(values) != len(index):
+        raise DataError(f"{what} has {len(values):,} values, and the table {len(index):,} rows")
+    if not isinstance(values, pd.Series):
+        return pd.Series(values, index)
+    if values.index.equals(index):
+        return values
+    if not (index.is_unique and index.isin(values.index).all()):
+        raise DataError(f"{what} must have the same rows as the table, by their labels")
+    return values.loc[index]

@@ -14,7 +14,15 @@ import pandas as pd
 from pandas.api.typing import SeriesGroupBy
 
 from .parsing import Reader
-from .transforms import BASES, STANDARDISING, formulaics, is_contrast, survival, transformed
+from .transforms import (
+    BASES,
+    STANDARDISING,
+    formulaics,
+    is_contrast,
+    stratum_codes,
+    survival,
+    transformed,
+)
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -46,7 +54,17 @@ _OF_COLUMNS = _SUMMARIES + "abs astype between clip eq ne lt le gt ge add sub mu
 _OF_COLUMNS += "isin isna notna map mask rank replace round where shift diff to_numpy values "
 _OF_COLUMNS += "groupby cat codes str lower upper strip len startswith endswith contains"
 _OF_GROUPS = "transform rank shift diff cumsum cumcount"  # its `transform` takes only a summary
+
+
+def _row_mean(*columns: Any) -> Any:
+    if len(columns) < 2:
+        raise ValueError("a row's mean needs two or more columns; a column's is np.mean(x)")
+    return sum(1.0 * column for column in columns) / len(columns)
+
+
 _FUNCTIONS: dict[str, Any] = {
+    "mean": _row_mean,
+    "strata": stratum_codes,
     "I": lambda values: values,
     "offset": lambda values: values,
     "exp10": lambda exponent: 10.0**exponent,

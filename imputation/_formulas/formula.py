@@ -18,16 +18,25 @@ from .aliases import Aliases
 from .evaluation import Evaluator
 from .parsing import Reader, function_of
 from .terms import KEY, MOST_FACTORS, MOST_TERMS, expanded, with_keys
-from .transforms import BASES, STANDARDISING
+from .transforms import BASES, STANDARDISING, stratum_codes
 
 NO_PARTS = "a formula has no '|'; for a mixed model, use imputax.Analysis(formula, groups=...)"
 
+WITHOUT_COEFFICIENT = ("offset", "strata")
+
 
 class RightSide(NamedTuple):
-    """The right side of a formula. `offset` is the sum of its `offset()` terms, or zero."""
+    """The right side of a formula.
+
+    Attributes:
+        matrix: the terms that have coefficients.
+        offset: the sum of its `offset()` terms, or zero.
+        strata: each row's combination of its `strata()` terms, counted from zero.
+    """
 
     matrix: pd.DataFrame
     offset: np.ndarray
+    strata: np.ndarray
 
 
 class Formula:
@@ -58,6 +67,15 @@ class Formula:
             alias: name for read in self._reads.values() for alias, name in read.items()
         }
         self._check_terms(keyed)
+
+    @property
+    def sides(self) -> tuple[list[Hashable], list[Hashable]]:
+        """The columns that its left side reads, and those that its right side does."""
+        left, right = (
+            [name for term in side for key in keys_of(term) for name in self._reads[key].values()]
+            for side in (self._parsed.lhs, self._parsed.rhs)
+        )
+        return [*dict.fromkeys(left)], [*dict.fromkeys(right)]
 
     def learn_transforms(self, tables: Sequence[pd.DataFrame]) -> None:
         """Set the knots of splines, and the constants of `scale`, `center` and `poly`, once.
@@ -165,15 +183,15 @@ class Formula:
 
     def _design(self, matrix: Any, index: pd.Index) -> RightSide:
         named = self._named(matrix, index)
-        is_offset = np.zeros(named.shape[1], bool)
+        roles = np.full(named.shape[1], "", object)
         for term, positions in matrix.model_spec.term_indices.items():
-            if self._is_offset(term.factors[0].expr):
+            if role := self._role(term.factors[0].expr):
                 if list(matrix.columns[positions]) != [term.factors[0].expr]:
-                    raise DataError(f"each offset of {self.text!r} must be one numeric column")
-                is_offset[positions] = True
-        return RightSide(
-            named.loc[:, ~is_offset], named.loc[:, is_offset].sum(axis=1).to_numpy(float)
-        )
+                    raise DataError(f"each {role} of {self.text!r} must be one numeric column")
+                roles[positions] = role
+        offsets, codes = (named.to_numpy()[:, roles == role] for role in WITHOUT_COEFFICIENT)
+        strata = stratum_codes(*codes.T) if codes.size else np.zeros(len(named))
+        return RightSide(named.loc[:, roles == ""], offsets.sum(1), strata.astype(int))
 
     def _named(self, matrix: Any, index: pd.Index) -> pd.DataFrame:
         """Return Formulaic's matrix as finite floats, under the names that the user wrote."""
@@ -194,16 +212,22 @@ class Formula:
             raise DataError(f"{self._subject}: {NO_PARTS}")
 
     def _check_terms(self, keyed: str) -> None:
-        """Refuse too long a product, and an offset that would not mean what it means in R."""
+        """Refuse too long a product, and an offset or strata that would not mean what R's do."""
         if any(len(term.factors) > MOST_FACTORS for term in self._parsed.rhs):
             raise DataError(f"{self._subject}: a term has over the limit of {MOST_FACTORS} factors")
         products = [term for term in self._parsed.rhs if len(term.factors) > 1]
         misplaced = [key for term in (*products, *self._parsed.lhs) for key in keys_of(term)]
-        if any(map(self._is_offset, misplaced + re.findall(rf"- ({KEY.pattern})", keyed))):
-            raise DataError(f"in {self.text!r}, add offset() on the right as a term of its own")
+        for role in filter(
+            None, map(self._role, misplaced + re.findall(rf"- ({KEY.pattern})", keyed))
+        ):
+            raise DataError(f"in {self.text!r}, add {role}() on the right as a term of its own")
+        if "strata" in map(self._role, self._code) and not self.text.lstrip().startswith("Surv("):
+            raise DataError(f"in {self.text!r}, strata() needs a Cox model's Surv(time, event)")
 
-    def _is_offset(self, key: str) -> bool:
-        return self._code.get(key, "").startswith("offset(")
+    def _role(self, key: str) -> str:
+        """Return "offset" or "strata" for such a factor, and nothing for one with a coefficient."""
+        function, bracket, _ = self._code.get(key, "").partition("(")
+        return function if bracket and function in WITHOUT_COEFFICIENT else ""
 
     @contextmanager
     def _errors_named(self, place: str = "") -> Iterator[None]:

@@ -52,6 +52,11 @@ def _where(test: Expression, first: Expression, second: Expression) -> Expressio
     return test if is_plain_test else Expression("where", (test, first, second))
 
 
+def _mean(*parts: Expression) -> Expression:
+    return Expression("divide", (reduce(_call("add"), parts), number(len(parts))))
+
+
+SEVERAL = 0  # as a number of arguments: two or more
 # Each function's number of arguments, and its tree. It may be written with `np.` in front.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
     **{name: (1, _call(name)) for name in ("log", "log1p", "exp", "sqrt", "abs", "floor", "ceil")},
@@ -60,6 +65,7 @@ FUNCTIONS: dict[str, tuple[int, Callable[..., Expression]]] = {
     "log10": (1, _logarithm(10)),
     "square": (1, lambda part: Expression("power", (part, number(2)))),
     "where": (3, _where),
+    "mean": (SEVERAL, _mean),
     "I": (1, lambda part: part),
 }
 
@@ -111,7 +117,9 @@ class Reader:
                 return reduce(_call("logical_and"), tests)
             case ast.Call(_, arguments, []) if (name := function_of(node)) in self._functions:
                 count, build = self._functions[name]
-                if len(arguments) != count:
+                if count == SEVERAL and len(arguments) < 2:
+                    raise self.error(node, "is a row's mean, and needs two or more arguments")
+                if count not in (SEVERAL, len(arguments)):
                     raise self.error(node, f"should have {count} argument{'s' * (count > 1)}")
                 return build(*map(self.expression, arguments))
         allowed = ", ".join(self._functions)

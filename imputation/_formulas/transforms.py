@@ -1,4 +1,4 @@
-"""The functions of a formula that are no arithmetic: bases, scalings, contrasts and `Surv`."""
+"""A formula's functions that are no arithmetic: bases, scalings, contrasts, `Surv` and `strata`."""
 
 import inspect
 from collections.abc import Sequence
@@ -61,6 +61,23 @@ def survival(*columns: Any) -> dict[str, np.ndarray]:
     *times, status = map(pd.Series, columns)
     named = dict(zip(("entry", "time")[-len(times) :], map(as_floats, times), strict=True))
     return named | {"event": (status.astype(object) == event_of(status)).to_numpy(float)}
+
+
+def follow_up(outcomes: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row's entry, time and event, from the columns of `survival`, and check them.
+
+    Without an entry, a row is at risk from before time zero.
+    """
+    *entry, time, event = outcomes.to_numpy().T
+    if (is_early := time <= entry[0] if entry else time < 0).any():
+        wanted = "later than its entry" if entry else "zero or more"
+        raise DataError(f"a time must be {wanted}, and in {is_early.sum():,} rows it is not")
+    return entry[0] if entry else np.full(len(time), -1.0), time, event
+
+
+def stratum_codes(*columns: Any) -> np.ndarray:
+    """Return `strata(a, b)`: a number for each combination of the columns' values."""
+    return pd.MultiIndex.from_arrays(columns).factorize()[0].astype(float)
 
 
 def event_of(status: pd.Series) -> Any:

@@ -147,14 +147,14 @@ def _stratum_plans(
             ):
                 raise DataError(f"stratum {label!r} has no value of {name!r}; {_WAY_OUT}")
         with in_stratum(label):
-            plans.append(_stratum_plan(whole, rows, data, choices, blanked))
+            plans.append(replanned(whole, rows, data, choices, blanked))
     return plans
 
 
-def _stratum_plan(
+def replanned(
     whole: Plan, rows: np.ndarray, data: pd.DataFrame, kinds: Kinds, gaps: Blanked
 ) -> Plan:
-    """Encode a stratum's rows under the given kinds, and give them their part of the whole plan."""
+    """Encode some rows with these kinds and gaps, and give them their part of the whole plan."""
     model, rules = whole.model, whole.rules
     table = encode_for(model, data, kinds, gaps, rules, sums_as_amounts=False)
     table, region = with_room_for_rules(model, table, rules)

@@ -2,6 +2,7 @@
 
 import os
 
+from .._completed.assigned import Assigned
 from .._store.saved_run import read_run
 from .imputations import Imputations
 from .single_run import SingleRun
@@ -30,8 +31,10 @@ def load(path: str | os.PathLike[str]) -> Imputations:
     """
     stored = read_run(path)
     if stored.strata is None:
-        return Imputations._of(
+        result = Imputations._of(
             SingleRun(stored.tables, stored.fit) if stored.fit else stored.tables
         )
-    runs = [SingleRun(part.tables, part.fit) for part in stored.strata["parts"]]
-    return Imputations._of(Stratified(stored.data, Split(**stored.strata["shared"]), runs))
+    else:
+        runs = [SingleRun(part.tables, part.fit) for part in stored.strata["parts"]]
+        result = Imputations._of(Stratified(stored.data, Split(**stored.strata["shared"]), runs))
+    return result._with(Assigned.restored(stored.assigned)) if stored.assigned else result

@@ -69,7 +69,7 @@ class Release(Imputations):
         """
         columns = self._originals[0].columns if self._originals else ()
         left_out = [name for name in columns if name not in self._tables.data]
-        return describe_release(self._tables, left_out)
+        return describe_release(self._plain, left_out, self._assigned.names)
 
     def utility(self, original: Any = None) -> pd.DataFrame:
         """Measure how well a model can tell the synthetic rows from the real ones.
@@ -124,7 +124,7 @@ class Release(Imputations):
             >>> float(release.disclosure_risk(["Month", "Day"]).share["true unique matches"])
             1.0
         """
-        check_present(names := as_names(keys, "keys"), self._tables.data, "keys")
+        check_present(names := as_names(keys, "keys"), self._plain.data, "keys")
         if not names:
             raise ValueError("keys must name at least one column")
         counts = pd.DataFrame([risk_of(*pair, names) for pair in self._beside(original)])
@@ -137,7 +137,7 @@ class Release(Imputations):
             raise ValueError("a saved release holds no real values; pass them as original")
         reals = self._originals if original is None else original
         reals = reals if isinstance(reals, list | Imputations) else [as_frame(reals)]
-        for nest, table in zip(self._tables.provenance.nests or (), self, strict=True):
+        for nest, table in zip(self._plain.provenance.nests or (), self._plain, strict=True):
             real = reals[(nest - 1) % len(reals)]
             check_present(table.columns, real, "the release")
             if len(real) != len(table):

@@ -11,7 +11,6 @@ import pandas as pd
 
 from .._core.files import replacing
 from .plots import Plots
-from .synthesis.summary import describe_release
 
 if TYPE_CHECKING:
     from .imputations import Imputations
@@ -39,7 +38,9 @@ th, td { padding: .15rem .8rem; border-bottom: 1px solid #e5e5e5; text-align: le
 """
 
 
-def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
+def write_report(
+    result: "Imputations", path: str | os.PathLike[str], overimpute: Any = False
+) -> None:
     """Write the report as one HTML file, with its plots embedded."""
     fit = next(iter(result._fits()), None)  # under `by`, the stratum that mixes worst
     plots = Plots(result, pyplot=False)
@@ -52,7 +53,7 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
             parts += [f'<p class="{style}">{verdict}</p>', "<h2>Choices</h2>"]
             parts.append(f"<pre>{escape(result.summary())}</pre>")
         elif result._tables.provenance.synthesized:
-            parts.append(f"<pre>{escape(describe_release(result._tables))}</pre>")
+            parts.append(f"<pre>{escape(result.summary())}</pre>")
         else:
             parts.append("<p>These tables hold no run, so there is no verdict on convergence.</p>")
             parts.append(_table(_columns(result)))
@@ -71,6 +72,10 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
             parts.append(_image(plots.imputed(), "Each column's observed and imputed values"))
             if plots._default_pairs():
                 parts.append(_image(plots.pairs(), "Pairs of columns in the first table"))
+        if isinstance(overimpute, pd.DataFrame) or overimpute:
+            table = overimpute if isinstance(overimpute, pd.DataFrame) else result.overimpute()
+            picture = _image(plots.overimpute(table), "Hidden values and their imputations")
+            parts += ["<h2>Overimputation</h2>", _HIDDEN, _table(table.reset_index()), picture]
         if fit and fit.run and len(fit.traces.sweeps) >= 4:
             shown = result.diagnostics()[["mean", "sd", "ess_bulk", "r_hat", "r_hat_pooled"]]
             parts += ["<h2>Convergence</h2>", _JUDGED, _table(shown.reset_index())]
@@ -84,6 +89,11 @@ def write_report(result: "Imputations", path: str | os.PathLike[str]) -> None:
 _DIFFERENCES = (
     "<p>The two need not be alike: rows with gaps can differ from the rest. Look for differences "
     "that the other columns do not explain.</p>"
+)
+_HIDDEN = (
+    "<p>Some observed cells were hidden, and imputed by a fit made without them. The coverage "
+    "should be about 0.95, or more for few values. The skill is the share by which the model's "
+    "score is below that of drawing from the column alone.</p>"
 )
 _JUDGED = "<p>The verdict rests on the quantities that have an <code>r_hat_pooled</code>.</p>"
 
@@ -102,7 +112,7 @@ def _size(result: "Imputations") -> str:
 def _columns(result: "Imputations") -> pd.DataFrame:
     """Return each column's kind, where it is known, and its number of imputed cells."""
     names = list(result._tables.data.columns)
-    kinds = {"kind": [result.kinds[name] for name in names]} if result._fits() else {}
+    kinds = {"kind": [result.kinds.get(n, "assigned") for n in names]} if result._fits() else {}
     imputed = [len(result._tables.gaps.get(name, ())) for name in names]
     return pd.DataFrame({"column": list(map(str, names)), **kinds, "imputed": imputed})
 

@@ -15,13 +15,13 @@ from .stratified import Split, Stratified, describe_stratum
 def run_job(job: Job, request: RunRequest, runner: Runner) -> SingleRun | Stratified:
     """Return the completed tables and their fitted models. Strata run side by side."""
     if not job.strata:
-        return _run_plan(job.plan, job.choices, request, runner)
+        return run_plan(job.plan, job.choices, request, runner)
     labels, plans, requests = list(job.strata), job.sampled, run_requests(job, request)
     runner.progress.say(f"Sampling {len(plans):,} strata ...")
 
     def run_stratum(number: int, stratum_runner: Runner) -> SingleRun:
         plan = plans[number]
-        result = _run_plan(plan, describe_plan(plan), requests[number], stratum_runner)
+        result = run_plan(plan, describe_plan(plan), requests[number], stratum_runner)
         runner.progress.say(describe_stratum(labels[number], result.fit))
         return result
 
@@ -30,7 +30,7 @@ def run_job(job: Job, request: RunRequest, runner: Runner) -> SingleRun | Strati
     return Stratified(table.input, shared, for_each_stratum(labels, run_stratum, runner))
 
 
-def _run_plan(plan: Plan, choices: str, request: RunRequest, runner: Runner) -> SingleRun:
+def run_plan(plan: Plan, choices: str, request: RunRequest, runner: Runner) -> SingleRun:
     if plan.has_gaps:
         run, draws = sample(plan, request, runner)
     else:

@@ -4,6 +4,8 @@ from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from .._completed.tables import CompletedTables
 from .._core.errors import DataError
 from .._core.names import check_present
@@ -12,7 +14,14 @@ from .._engine.chain_history import Draw
 from .._plan.correcting.faulty_cells import list_changes
 from .._plan.plan import Plan
 from .._plan.strata import stratum_rows
-from .._sensitivity.shifts import check_shift, rows_meeting, share_made, shifted_cells
+from .._sensitivity.shifts import (
+    check_shift,
+    in_rows,
+    read_shift,
+    share_made,
+    shift_in_words,
+    shifted_cells,
+)
 from .._settings.sequential_regression.settings import SequentialRegression
 from .._table.encoding import encode
 from .single_run import SingleRun
@@ -23,17 +32,15 @@ _SHIFTS = 4  # a separate stream of random numbers
 
 
 def shifted(
-    source: Source, shifts: Mapping[Hashable, Any], rows: str | None
+    source: Source, shifts: Mapping[Hashable, Any], chosen: np.ndarray, where: str
 ) -> tuple[Source, dict[Hashable, float]]:
-    """Return the source with each column shifted in turn, in the rows that first meet `rows`.
+    """Return the source with each column shifted in turn, and the share of each that was achieved.
 
-    The share of each column's shift that was achieved comes second.
+    `chosen` is tables × rows, and marks the rows to shift. `where` says which in words.
     """
-    if not isinstance(shifts, Mapping) or not shifts:
-        raise TypeError(f"shifts must map one or more columns to their shifts, not be {shifts!r}")
     whole = source if isinstance(source, CompletedTables) else source.tables
     check_present(shifts, whole.data, "the shift")
-    chosen, seed = rows_meeting(rows, whole), getattr(source, "seed", 0)
+    seed = getattr(source, "seed", 0)
     if isinstance(source, CompletedTables):
         plans, parts, positions = [source.plan or _inferred_plan(source)], [source], [slice(None)]
     elif isinstance(source, SingleRun):
@@ -43,15 +50,18 @@ def shifted(
         plans, parts = [run.fit.plan for run in runs], [run.tables for run in runs]
         positions = [*stratum_rows(whole.data, source.shared.by).values()]  # type: ignore[list-item]
     achieved = {}
-    for name, shift in shifts.items():
+    for name, given_shift in shifts.items():
+        is_moved = chosen.any(0) & np.isin(np.arange(len(whole.data)), whole.gaps.get(name, []))
+        shift = read_shift(name, given_shift, whole.data.index, is_moved)
         check_shift(name, shift, plans)
         if not len(whole.gaps.get(name, ())):
             raise DataError(f"{name!r} has no imputed cell to shift")
-        note = f"The imputed {name!r} is shifted by {shift!r}" + f" where {rows}" * bool(rows) + "."
+        note = f"The imputed {name!r} is shifted by {shift_in_words(shift)}{where}."
         movements = []
         for number, (plan, tables) in enumerate(zip(plans, parts, strict=True)):
             stream = [seed, _SHIFTS, number, len(tables.provenance.shifts)]
-            given = list(tables), tables.gaps, name, shift, chosen[:, positions[number]], stream
+            own = in_rows(shift, positions[number]), chosen[:, positions[number]]
+            given = list(tables), tables.gaps, name, *own, stream
             changed, movement = shifted_cells(plan, *given)
             movements.append(movement)
             draws = [

@@ -31,7 +31,7 @@ class LevelChances:
         self._uniforms = rng.random((2, len(cells)))
 
     def with_odds(self, shifts: np.ndarray, chosen: np.ndarray) -> pd.DataFrame:
-        """Add to each level's log-odds in the chosen rows.
+        """Add `shifts`, which is rows × levels, to the log-odds in the chosen rows.
 
         A cell whose level has become less likely leaves it with the share of its chance that is
         lost, for another level in proportion to its gain.
@@ -46,7 +46,7 @@ class LevelChances:
             chosen & leaves, (gains > self._uniforms[1, :, None] * gains[:, -1:]).argmax(1)
         )
 
-    def with_cumulative_odds(self, shift: float, chosen: np.ndarray) -> pd.DataFrame:
+    def with_cumulative_odds(self, shift: float | np.ndarray, chosen: np.ndarray) -> pd.DataFrame:
         """Add to the log-odds of lying above each level. Every cell keeps its quantile."""
         below = np.cumsum(self._chances, 1).clip(0, 1)
         own = np.arange(len(below)), self._codes
@@ -66,8 +66,9 @@ class LevelChances:
 
         It can if the rules allow it two levels whose `shifts` differ. By default they all differ.
         """
-        shifts = np.arange(len(self._column.labels)) if shifts is None else shifts
-        is_open = self._is_open[chosen & (self._codes >= 0)]
+        rows = chosen & (self._codes >= 0)
+        shifts = np.arange(len(self._column.labels)) if shifts is None else shifts[rows]
+        is_open = self._is_open[rows]
         return np.where(is_open, shifts, -np.inf).max(1) > np.where(is_open, shifts, np.inf).min(1)
 
     def _moved(self, moving: np.ndarray, codes: np.ndarray) -> pd.DataFrame:

@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, listing, nearest
-from .._core.series import as_amounts
+from .._core.frames import by_row
+from .._core.series import as_amounts, as_floats, holds_numbers
 from .._plan.plan import Plan
-from .._rules.check import TRUE, UNKNOWN, bind, truth
-from .._rules.ruleset import Rules
-from .._rules.tree import Join
 from .._table.columns import Categories, Column, Numbers, match_levels
 from .._table.encoding import Cells
 from .amounts import shift_amounts
@@ -41,34 +39,54 @@ def share_made(movements: Sequence[Movement]) -> float:
     return float(made / asked) if asked else 0.0
 
 
-def rows_meeting(condition: str | None, tables: Sequence[pd.DataFrame]) -> np.ndarray:
-    """Return tables × rows: whether each completed row meets a condition."""
-    if condition is None:
-        return np.ones((len(tables), len(tables[0])), bool)
-    if not isinstance(condition, str) or not (rules := Rules(condition)._rules):
-        raise TypeError(f"""rows must be a condition such as 'arm == "drug"', not {condition!r}""")
-    tree = Join(tuple(rule.tree for rule in rules), True)
-    truths = np.array([truth(tree, bind(rules, table)) for table in tables])
-    if not (truths == TRUE).any():
-        hint = ", whose columns have gaps" if (truths == UNKNOWN).any() else ""
-        raise DataError(f"no row meets the condition {condition!r}{hint}")
-    return truths == TRUE
+def read_shift(name: Hashable, shift: Any, index: pd.Index, is_moved: np.ndarray) -> Any:
+    """Return a shift whose parts are each a number, or an array with one for each row.
+
+    Only the rows that are to be moved need a number.
+    """
+
+    def read(part: Any, null: float) -> Any:
+        if isinstance(part, Real) and math.isfinite(part):
+            return part
+        subject = f"the shift of {name!r}"
+        if np.ndim(part) != 1:
+            raise ValueError(f"{subject} must be made of finite numbers, not {shift!r}")
+        values = by_row(part, index, subject)
+        if not holds_numbers(values):
+            raise DataError(f"{subject} must hold numbers; give a mask as rows")
+        if (bad := is_moved & ~np.isfinite(as_floats(values))).any():
+            raise DataError(f"{subject} is not finite in rows {listing(index[bad])}")
+        return np.where(is_moved, as_floats(values), null)
+
+    if isinstance(shift, Mapping):
+        return {key: read(part, float(key == FACTOR)) for key, part in shift.items()}
+    return read(shift, 0)
+
+
+def in_rows(shift: Any, positions: Any) -> Any:
+    """Return the shift of some rows."""
+    if isinstance(shift, Mapping):
+        return {key: in_rows(part, positions) for key, part in shift.items()}
+    return shift[positions] if np.ndim(shift) else shift
+
+
+def shift_in_words(shift: Any) -> str:
+    if isinstance(shift, Mapping):
+        return "{" + ", ".join(f"{key!r}: {shift_in_words(n)}" for key, n in shift.items()) + "}"
+    return "a number for each row" if np.ndim(shift) else repr(shift)
 
 
 def check_shift(name: Hashable, shift: Any, plans: Sequence[Plan]) -> None:
     """Refuse a shift that does not suit its column, in a table or in any of its strata."""
     columns = [plan.table.by_name[name] for plan in plans]
-    numbers = shift.values() if isinstance(shift, Mapping) else [shift]
-    if not all(isinstance(each, Real) and math.isfinite(each) for each in numbers):
-        raise ValueError(f"the shift of {name!r} must be made of finite numbers, not {shift!r}")
     if refusal := next(filter(None, map(_refusal, columns, plans)), ""):
         raise DataError(f"{name!r} cannot be shifted: {refusal}")
     labels = [*dict.fromkeys(label for column in columns for label in column.labels)]
     if any(isinstance(column, Numbers) for column in columns):
-        if isinstance(shift, Mapping) and not ({*shift} == {FACTOR} and shift[FACTOR] > 0):
+        if isinstance(shift, Mapping) and not ({*shift} == {FACTOR} and np.all(shift[FACTOR] > 0)):
             raise ValueError(
                 f"{name!r} is an amount, so shift it by a number, or by a positive factor as in "
-                f"{{'factor': 0.9}}, not by {shift!r}"
+                f"{{'factor': 0.9}}, not by {shift_in_words(shift)}"
             )
     elif isinstance(shift, Mapping):
         for level in shift:
@@ -77,7 +95,7 @@ def check_shift(name: Hashable, shift: Any, plans: Sequence[Plan]) -> None:
     elif columns[0].choice.kind != "ordinal" and labels:
         raise ValueError(
             f"the levels of {name!r} have no order, so name the one whose log-odds are to move, as "
-            f"in {{{listing(labels[-1:])}: {shift!r}}}"
+            f"in {{{listing(labels[-1:])}: {shift_in_words(shift)}}}"
         )
 
 
@@ -118,7 +136,7 @@ def shifted_cells(
     if rows is None or _is_nothing(shift, column) or not chosen[:, rows].any():
         return [{} for _ in tables], Movement()
     stack, chosen = Stack(plan, tables, gaps, rows, rng), chosen[:, rows].ravel()
-    chosen = chosen & stack.is_imputed(name)
+    chosen, shift = chosen & stack.is_imputed(name), in_rows(shift, stack.positions)
     if isinstance(column, Numbers):
         values = as_amounts(stack.frame[name])
         moves = (shift[FACTOR] - 1) * values if isinstance(shift, Mapping) else shift
@@ -131,12 +149,11 @@ def shifted_cells(
         chances = LevelChances(stack, column, rng)
         chances.warn_if_held(chosen)
         if isinstance(shift, Mapping):
-            odds = np.zeros(len(column.labels) + 1)  # the last takes levels that a stratum lacks
-            odds[[_place(level, column.labels) for level in shift]] = [*shift.values()]
-            frame, is_free = (
-                chances.with_odds(odds[:-1], chosen),
-                chances.are_free(chosen, odds[:-1]),
-            )
+            odds = np.zeros((len(chosen), len(column.labels) + 1))
+            for level, each in shift.items():  # the last place takes levels that a stratum lacks
+                odds[:, _place(level, column.labels)] = each
+            odds = odds[:, :-1]
+            frame, is_free = chances.with_odds(odds, chosen), chances.are_free(chosen, odds)
         else:
             frame, is_free = chances.with_cumulative_odds(shift, chosen), chances.are_free(chosen)
         movement = Movement(len(is_free), is_free.sum())
@@ -149,9 +166,10 @@ def shifted_cells(
 
 
 def _is_nothing(shift: Any, column: Column) -> bool:
-    if isinstance(column, Numbers):
-        return shift in (0, {FACTOR: 1})
-    return not column.labels or not any(shift.values() if isinstance(shift, Mapping) else [shift])
+    is_amount, is_named = isinstance(column, Numbers), isinstance(shift, Mapping)
+    null = float(is_amount and is_named)
+    is_null = all(np.all(each == null) for each in (shift.values() if is_named else [shift]))
+    return is_null or not (is_amount or column.labels)
 
 
 def _cells(before: pd.Series, after: pd.Series, rows: np.ndarray, gaps: np.ndarray) -> Any:

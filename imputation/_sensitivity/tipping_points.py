@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, nearest
+from .._rules.conditions import in_words
 from .shifts import FACTOR
 
 MOST_TRIALS = 5  # of the secant search between the two shifts around a tipping point
@@ -19,7 +20,7 @@ class Axis(NamedTuple):
     """One column, in one group of rows, with the shifts to try."""
 
     column: Hashable
-    rows: str | None
+    rows: Any
     level: Any
     factor: bool
     shifts: list[float]
@@ -27,7 +28,8 @@ class Axis(NamedTuple):
     @property
     def label(self) -> str:
         level = f" = {self.level}" * (self.level is not None)
-        return f"{self.column}{level}" + f" where {self.rows}" * (self.rows is not None)
+        where = "" if self.rows is None else f" where {in_words(self.rows)}"
+        return f"{self.column}{level}{where}"
 
     def change(self, shift: float) -> dict[Hashable, Any]:
         """Return the argument of `Imputations.shift`."""
@@ -65,7 +67,7 @@ def read_axes(column: Any, shifts: Any, rows: Any, level: Any, factor: Any) -> l
             "a tipping point needs one or two columns or groups of rows, each with several shifts"
         )
     axes = [Axis(*(each[min(k, len(each) - 1)] for each in lists)) for k in range(count)]
-    if len({axis.label for axis in axes}) < count:
+    if len({(axis.label, np.asarray(axis.rows).tobytes()) for axis in axes}) < count:
         raise ValueError("a grid needs two different columns, levels or groups of rows")
     return axes
 

@@ -36,6 +36,7 @@ class Stored(NamedTuple):
     changes: pd.DataFrame | None
     strata: dict[str, Any] | None = None  # what they have `shared`, and their stored `parts`
     provenance: Provenance = Provenance()
+    assigned: dict[str, Any] | None = None  # the columns that were added afterwards
 
     @classmethod
     def of(cls, tables: CompletedTables, fit: Fit | None) -> "Stored":

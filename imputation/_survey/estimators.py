@@ -24,6 +24,7 @@ class Summary(NamedTuple):
         size: the number of its rows that have a positive weight.
         kish_size: the number of equally weighted rows that those are worth, (Σw)² / Σw².
         unsampled: their mean finite population correction, 1 − f.
+        population: the sum of their weights.
     """
 
     estimate: np.ndarray
@@ -32,6 +33,7 @@ class Summary(NamedTuple):
     size: np.ndarray
     kish_size: np.ndarray
     unsampled: np.ndarray
+    population: np.ndarray
 
 
 def means(sample: SurveySample, rows: np.ndarray, values: np.ndarray) -> Summary:
@@ -95,6 +97,7 @@ def _summary(
     with np.errstate(invalid="ignore"):  # a total may be of rows that all weigh nothing
         kish_sizes = (weights @ applies) ** 2 / (weights**2 @ applies)
         unsampled = (weights * sample.unsampled[rows]) @ applies / (weights @ applies)
+    sizes = applies[weights > 0].sum(0)
     return Summary(
-        estimates.values, variances, dofs, applies[weights > 0].sum(0), kish_sizes, unsampled
+        estimates.values, variances, dofs, sizes, kish_sizes, unsampled, weights @ applies
     )

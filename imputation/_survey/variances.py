@@ -114,6 +114,10 @@ class ClusterSample(SurveySample):
             covariance /= 1 - is_single.mean()
         return covariance
 
+    def members_by_stratum(self) -> list[np.ndarray]:
+        """Return each stratum's clusters."""
+        return np.split(np.argsort(self._strata, kind="stable"), self._sizes.cumsum()[:-1])
+
     def dof_in(self, rows: np.ndarray) -> int:
         """Count the clusters that hold some of the domain's weight, less their strata.
 

@@ -87,7 +87,6 @@ def compare_models(
     tables: Sequence[pd.DataFrame],
     full: AnyAnalysis,
     reduced: AnyAnalysis,
-    family: Any,
     method: str,
     dof: float | None,
     nests: Nests = None,
@@ -100,8 +99,8 @@ def compare_models(
     if nests is not None and method != "D1":
         raise DataError(f"synthetic tables have only the Wald test, method='D1', and no {method}")
     pairs = zip(
-        fit_each(tables, full, family, partial(_fitted, method, is_full=True)),
-        fit_each(tables, reduced, family, partial(_fitted, method, is_full=False)),
+        fit_each(tables, full, None, partial(_fitted, method, is_full=True)),
+        fit_each(tables, reduced, None, partial(_fitted, method, is_full=False)),
         strict=True,
     )
     results, tested, likelihoods = [], [], []

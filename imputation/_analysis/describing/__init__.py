@@ -1,1 +1,1 @@
-"""Pooled means, shares, totals and quantiles."""
+"""Pooled means, shares, totals, quantiles and survival, and a paper's first table."""

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ..._core.errors import DataError, listing, warn
-from ..._core.names import as_names, check_present
+from ..._core.names import as_names
 from ..._core.series import as_floats, holds_numbers
 from ..._survey.estimators import Summary
+from ..domains import Domain, group_rows
 from ..rubin import combine
 from ..synthetic import Nests
 
@@ -26,29 +27,29 @@ class Described(NamedTuple):
     """What is to be summarised, and within which groups.
 
     Attributes:
+        domain: the tables' rows.
         values_of: gives a table's numbers to summarise, with a column for each term.
         groups: the columns whose combinations are the groups.
     """
 
+    domain: Domain
     values_of: Callable[[pd.DataFrame], pd.DataFrame]
     groups: Sequence[Hashable]
 
-    def summaries(self, tables: Sequence[pd.DataFrame], estimator: Estimator | None) -> Summaries:
+    def summaries(self, estimator: Estimator | None) -> Summaries:
         """Apply an estimator to each table. By default it is the mean of a simple random sample."""
-        each = [self._summary(table, estimator) for table in tables]
-
-        def across_tables(part: str) -> pd.DataFrame:
-            return pd.concat([summary[part] for summary in each], axis=1, ignore_index=True).T
-
-        counts = across_tables("count")
+        each = [self._summary(*part, estimator) for part in self.domain.parts()]
+        counts = across_tables([summary[["count"]] for summary in each])["count"]
         if (few := ~(counts > 1).all()).any():
             raise DataError(
                 f"some table has under two rows for {listing(counts.columns[few])}; merge those "
                 "groups"
             )
-        return {part: across_tables(part) for part in each[0]}
+        return across_tables(each)
 
-    def _summary(self, table: pd.DataFrame, estimator: Estimator | None) -> pd.DataFrame:
+    def _summary(
+        self, positions: np.ndarray, table: pd.DataFrame, estimator: Estimator | None
+    ) -> pd.DataFrame:
         """Return one table's summary, with a row for each group and term."""
         values = self.values_of(table)
         if self.groups:
@@ -58,19 +59,26 @@ class Described(NamedTuple):
             plain = pd.DataFrame(
                 {part: grouped.agg(part).stack(depth, future_stack=True) for part in parts}
             )
-            numbers = grouped.ngroup().reset_index(drop=True).dropna()
-            members = [rows.to_numpy() for rows in numbers.groupby(numbers).groups.values()]
         else:
-            plain, members = values.agg(["mean", "var", "count"]).T, [np.arange(len(table))]
+            plain = values.agg(["mean", "var", "count"]).T
         cells, counts = values.to_numpy(), plain["count"]
         is_binary = ((cells == 0) | (cells == 1) | np.isnan(cells)).all(0)
         summary = pd.DataFrame({"count": counts, "is_binary": np.resize(is_binary, len(plain))})
         if estimator and (counts > 1).all():
-            found = np.hstack([estimator(rows, cells[rows]) for rows in members])
+            members = group_rows(table, self.groups).values()
+            found = np.hstack([estimator(positions[rows], cells[rows]) for rows in members])
             return summary.assign(**dict(zip(Summary._fields, found, strict=True)))
         return summary.assign(
             estimate=plain["mean"], variance=plain["var"] / counts, dof=counts - 1
         )
+
+
+def across_tables(each: Sequence[pd.DataFrame]) -> Summaries:
+    """Rearrange each table's terms × parts, as each part's tables × terms."""
+    return {
+        part: pd.concat([summary[part] for summary in each], axis=1, ignore_index=True).T
+        for part in each[0]
+    }
 
 
 def pool_summaries(summaries: Summaries, confidence: float, nests: Nests) -> pd.DataFrame:
@@ -89,18 +97,18 @@ def pool_summaries(summaries: Summaries, confidence: float, nests: Nests) -> pd.
 
 
 def amounts(
-    first: pd.DataFrame,
+    domain: Domain,
     columns: Any,
     by: Any,
     skipped: Collection[Hashable],
     unwanted: Collection[Hashable] = (),
 ) -> Described:
     """Describe numeric columns: by default all of the first table's, but for the `unwanted`."""
-    groups = as_names(() if by is None else by, "by")
+    first, groups = domain[0], as_groups(by)
     if columns is None:
         columns = [n for n in first if holds_numbers(first[n]) and n not in (*groups, *unwanted)]
     names = as_names(columns, "columns")
-    _check_columns(first, [*names, *groups], skipped)
+    domain.check_complete([*names, *groups], skipped)
     numeric = [is_amount(first[name]) for name in names]
     if not names or not all(numeric):
         others = listing(name for name, usable in zip(names, numeric, strict=True) if not usable)
@@ -112,7 +120,11 @@ def amounts(
         values = pd.DataFrame({name: as_floats(table[name]) for name in names})
         return values.rename_axis(columns="term")
 
-    return Described(values_of, groups)
+    return Described(domain, values_of, groups)
+
+
+def as_groups(by: Any) -> tuple[Hashable, ...]:
+    return as_names(() if by is None else by, "by")
 
 
 def is_amount(column: pd.Series) -> bool:
@@ -131,29 +143,38 @@ def at_shares(described: Described, shares: np.ndarray) -> Described:
     return described._replace(values_of=values_of)
 
 
-def levels(
-    tables: Sequence[pd.DataFrame], column: Hashable, by: Any, skipped: Collection[Hashable]
-) -> Described:
-    """Describe the indicator of each of a column's levels."""
-    groups = as_names(() if by is None else by, "by")
-    _check_columns(tables[0], [column, *groups], skipped)
-    # A level that a table lacks has a share of zero there.
-    values = pd.concat([table[column].drop_duplicates() for table in tables])
-    categories = values.astype("category").cat.remove_unused_categories().dtype.categories
+def levels(domain: Domain, columns: Any, by: Any, skipped: Collection[Hashable]) -> Described:
+    """Describe the indicator of each level of one column, or of each of a list of them."""
+    groups, is_one = as_groups(by), isinstance(columns, Hashable) and columns in domain[0]
+    names = (columns,) if is_one else as_names(columns, "columns")
+    if not names:
+        raise DataError("shares needs at least one column")
+    domain.check_complete([*names, *groups], skipped)
+    known = {name: levels_of(domain, name) for name in names}
+    pairs = [(name, level) for name in names for level in known[name]]
+    terms = known[columns].rename(columns) if is_one else _column_levels(pairs)
 
     def values_of(table: pd.DataFrame) -> pd.DataFrame:
-        codes = categories.get_indexer(table[column])
-        indicators = pd.DataFrame(1.0 * (codes[:, None] == np.arange(len(categories))))
-        indicators[codes < 0] = np.nan
-        return indicators.set_axis(categories.rename(column), axis=1)
+        indicators = np.hstack([level_indicators(table[name], known[name]) for name in names])
+        return pd.DataFrame(indicators, columns=terms)
 
-    return Described(values_of, groups)
+    return Described(domain, values_of, groups)
 
 
-def _check_columns(
-    table: pd.DataFrame, names: Sequence[Hashable], skipped: Collection[Hashable]
-) -> None:
-    """Refuse a column that is absent, or has gaps that no skip explains."""
-    check_present(names, table, "the request")
-    if incomplete := [name for name in names if table[name].hasnans and name not in skipped]:
-        raise DataError(f"{listing(incomplete)} was not imputed and still has gaps")
+def _column_levels(pairs: list[tuple]) -> pd.MultiIndex:
+    """Return an index of (column, level), whose levels keep their order though types are mixed."""
+    parts = (pd.Index(each, dtype=object, tupleize_cols=False) for each in zip(*pairs, strict=True))
+    codes, labels = zip(*(part.factorize() for part in parts), strict=True)
+    return pd.MultiIndex(labels, codes, names=["column", "level"])
+
+
+def levels_of(tables: Sequence[pd.DataFrame], name: Hashable) -> pd.Index:
+    """Return the levels that a column has in any table. One that lacks a level has a zero share."""
+    values = pd.concat([table[name].drop_duplicates() for table in tables])
+    return values.astype("category").cat.remove_unused_categories().dtype.categories
+
+
+def level_indicators(cells: pd.Series, levels: pd.Index) -> np.ndarray:
+    """Return rows × levels, with NaN where the column is blank."""
+    codes = levels.get_indexer(cells)[:, None]
+    return np.where(codes < 0, np.nan, codes == np.arange(len(levels)))

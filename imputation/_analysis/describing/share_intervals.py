@@ -65,6 +65,17 @@ def korn_graubard_limits(summaries: Summaries, confidence: float, nests: Nests) 
     )
 
 
+def count_limits(summaries: Summaries, confidence: float, nests: Nests) -> Limits:
+    """Return Korn and Graubard's limits for a population's count, as a share of the population."""
+    population = summaries["population"].mean().clip(1e-100)
+    shares = {
+        "estimate": summaries["estimate"] / population,
+        "variance": summaries["variance"] / population**2,
+    }
+    low, high = korn_graubard_limits(summaries | shares, confidence, nests)
+    return low * population.to_numpy(), high * population.to_numpy()
+
+
 def _closed(share: np.ndarray | pd.Series, low: np.ndarray, high: np.ndarray) -> Limits:
     """Make the limit exactly 0 or 1 where the share is."""
     return np.where(share > 0, low, 0).clip(0, 1), np.where(share < 1, high, 1).clip(0, 1)

@@ -12,6 +12,8 @@ from statsmodels.duration.hazard_regression import PHReg
 
 from ..._core.errors import DataError, listing
 from ..._core.fitters import maximise
+from ..._formulas.formula import RightSide
+from ..._formulas.transforms import follow_up
 
 
 class CoxRegression(PHReg):
@@ -20,8 +22,14 @@ class CoxRegression(PHReg):
     As in R, a row is at risk after its entry and up to its time.
     """
 
-    def __init__(self, outcomes: pd.DataFrame, matrix: pd.DataFrame, offset: np.ndarray) -> None:
-        *entry, time, event = outcomes.to_numpy().T
+    def __init__(
+        self,
+        entry: np.ndarray,
+        time: np.ndarray,
+        event: np.ndarray,
+        matrix: pd.DataFrame,
+        offset: np.ndarray,
+    ) -> None:
         super().__init__(time, matrix, event, offset=offset if offset.any() else None, ties="efron")
         self._events, self._shift = np.flatnonzero(event), offset - offset.mean()
         days, self._day, ties = np.unique(time[self._events], False, True, True)
@@ -29,7 +37,7 @@ class CoxRegression(PHReg):
         rank = pd.Series(self._day).groupby(self._day).cumcount().to_numpy()
         self._fractions, self._days = rank / ties[self._day], len(days)
         self._exit = np.searchsorted(days, time, "right")
-        self._entry = np.searchsorted(days, entry[0], "right") if entry else 0 * self._exit
+        self._entry = np.searchsorted(days, entry, "right")
 
     def _at_risk(self, values: np.ndarray) -> np.ndarray:
         """Return, for each event, the sum of the values over its risk set, with Efron's ties."""
@@ -90,15 +98,15 @@ class CoxRegression(PHReg):
         return scores, (design.T * expected) @ design - (means * counts) @ means.T
 
 
-def fit_cox(outcomes: pd.DataFrame, matrix: pd.DataFrame, offset: np.ndarray) -> Any:
+def fit_cox(outcomes: pd.DataFrame, design: RightSide) -> Any:
     """Return the fit. `outcomes` has the columns of any entry, the time and the event."""
-    *entry, time, event = outcomes.to_numpy().T
+    matrix, (entry, time, event) = design.matrix, follow_up(outcomes)
     if not event.any():
         raise DataError("no row has the event, so there is nothing to estimate")
-    if (is_early := time <= entry[0] if entry else time < 0).any():
-        wanted = "later than its entry" if entry else "zero or more"
-        raise DataError(f"a time must be {wanted}, and in {is_early.sum():,} rows it is not")
-    model = CoxRegression(outcomes, matrix - matrix.mean(), offset)
+    if design.strata.any():  # one after another in time, so that no two share a risk set
+        ranks = np.unique([entry, time], return_inverse=True)[1].reshape(2, -1)
+        entry, time = ranks + (ranks.max() + 1.0) * design.strata
+    model = CoxRegression(entry, time, event, matrix - matrix.mean(), design.offset)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

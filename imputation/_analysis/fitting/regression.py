@@ -69,8 +69,12 @@ class Regression:
             from .cox import fit_cox
 
             matrix = design.matrix.drop(columns="Intercept", errors="ignore")
-            _check_estimable(matrix - matrix.mean(), text)
-            return fit_cox(outcomes, matrix, design.offset)
+            # Each stratum's baseline takes up a constant, so a term that has no more becomes zero.
+            matrix = (
+                matrix - matrix.iloc[np.unique(design.strata, True)[1][design.strata]].to_numpy()
+            )
+            _check_estimable(matrix, text)
+            return fit_cox(outcomes, design._replace(matrix=matrix))
         binary = isinstance(self.family, Binomial)
         # Of two levels, the second is the event, as in R.
         two_levels = outcomes.shape[1] == 2 and (outcomes.sum(axis=1) == 1).all()
@@ -106,7 +110,7 @@ def _fit_family(outcome: pd.Series, design: RightSide, family: Any, binary: bool
     from statsmodels.genmod.families import Poisson
     from statsmodels.genmod.generalized_linear_model import GLM
 
-    matrix, offset = design
+    matrix, offset = design.matrix, design.offset
     counts = isinstance(family, Poisson)
     if (binary or counts) and not outcome.between(0, 1 if binary else np.inf).all():
         wanted = "from 0 to 1" if binary else "zero or more"

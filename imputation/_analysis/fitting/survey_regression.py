@@ -4,7 +4,6 @@ The coefficients solve the weighted score equations. A row's influence on them i
 times the inverse of the information (Binder, 1983).
 """
 
-from collections.abc import Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -13,32 +12,31 @@ import pandas as pd
 
 from ..._core.errors import DataError, listing
 from ..._survey.variances import DomainEstimates, SurveySample
-from ..estimates import Estimates, FitWithEstimates
+from ..estimates import Estimates, FitWithEstimates, is_a
 from ..reading.statsmodels_fits import term_names
-from .regression import COX, Regression
+from .regression import Regression
 
 MOST_STEPS, TOLERANCE = 100, 1e-10  # of Newton's method; the latter in model-based standard errors
 
 
 class SurveyRegression(Regression):
-    """A weighted regression. The rows that skipped one of its columns are outside its domain."""
+    """A weighted regression in a domain of a sample."""
 
-    def __init__(
-        self, plain: Regression, sample: SurveySample, follow_ups: Sequence[Hashable]
-    ) -> None:
+    def __init__(self, plain: Regression, sample: SurveySample) -> None:
         if plain.groups is not None:
             raise DataError(
                 "a mixed model has no design-based variance; leave out its groups, or pass "
                 "design=False"
             )
         vars(self).update(vars(plain))
-        self._sample, self._follow_ups = sample, list(follow_ups)
+        self.sample = sample
 
-    def __call__(self, table: pd.DataFrame) -> FitWithEstimates:
-        sample = self._sample
-        rows = np.flatnonzero(table[self._follow_ups].notna().all(axis=1) & (sample.weights > 0))
-        fit = super().__call__(table.iloc[rows])  # unweighted: it checks the terms, and is a start
-        equations = partial(_cox_scores if self.family == COX else _scores, fit.model)
+    def weighted(self, table: pd.DataFrame, rows: Any) -> FitWithEstimates:
+        """Fit the domain's `table`, whose rows have the positions `rows` in the sample."""
+        sample = self.sample
+        counts = sample.weights[rows] > 0
+        fit, rows = self(table[counts]), rows[counts]  # it checks the terms, and is a start
+        equations = partial(weighted_scores, fit.model)
         weights = sample.weights[rows]
         values = _solve(equations, weights, np.asarray(fit.params))
         if not np.isfinite(values).all():
@@ -68,8 +66,10 @@ def _check_several_clusters(
         )
 
 
-def _scores(model: Any, weights: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's weighted score, and the information, of a linear or generalised model."""
+def weighted_scores(model: Any, weights: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
+    """Return each row's weighted score, and the information, of a linear, GLM or Cox model."""
+    if is_a(model, "PHReg"):
+        return model.weighted_scores(weights, values)
     design, predictor = model.exog, model.exog @ values
     if (family := getattr(model, "family", None)) is None:
         residuals, curvatures = model.endog - predictor, 1.0
@@ -79,10 +79,6 @@ def _scores(model: Any, weights: np.ndarray, values: np.ndarray) -> tuple[np.nda
         factors = slopes / family.variance(means)
         residuals, curvatures = (model.endog - means) * factors, slopes * factors
     return design * (weights * residuals)[:, None], (design.T * weights * curvatures) @ design
-
-
-def _cox_scores(model: Any, weights: np.ndarray, values: np.ndarray) -> tuple[Any, Any]:
-    return model.weighted_scores(weights, values)
 
 
 def _solve(equations: Any, weights: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -22,10 +22,18 @@ def mixed_covariance(fit: Any) -> np.ndarray:
     Each variance is τ = γσ², with γ its ratio. The residual variance σ² is profiled out of the
     likelihood, so it moves with γ, and given γ it has the variance 2σ⁴/n. The summary instead
     multiplies γ's standard error by σ, which does not have the units of a variance.
+
+    Where a variance is zero, or a correlation is ±1, the likelihood has no peak and its Hessian may
+    be indefinite. The expected information then serves, as it always does in lme4.
     """
     model = fit.model
     ratios = np.asarray(fit.params)[fit.k_fe :]
     profile = np.asarray(fit.cov_params())
+    is_free = np.diag(profile) != 0
+    if not _is_positive_definite(profile[np.ix_(is_free, is_free)]):
+        from scipy.linalg import block_diag
+
+        return block_diag(_fixed_covariance(fit), component_covariance(fit)[:-1, :-1])
     random = slice(fit.k_fe, None)
     jacobian = np.eye(len(profile))
     jacobian[random, random] *= fit.scale
@@ -33,10 +41,65 @@ def mixed_covariance(fit: Any) -> np.ndarray:
     covariance = jacobian @ profile @ jacobian.T
     rows = model.n_totobs - (fit.k_fe if model.reml else 0)
     covariance[random, random] += np.outer(ratios, ratios) * 2 * fit.scale**2 / rows
-    # At a boundary the Hessian may be indefinite, and then there is no standard error.
-    undefined = np.flatnonzero(np.diag(profile) < 0)
-    covariance[undefined, undefined] = np.nan
     return covariance
+
+
+def _is_positive_definite(matrix: np.ndarray) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False
+
+
+def _fixed_covariance(fit: Any) -> np.ndarray:
+    """Return (Σ X′V⁻¹X)⁻¹, in which σ² V⁻¹ = I − Z (σ² I + G Z′Z)⁻¹ G Z′."""
+    information = np.zeros((fit.k_fe,) * 2)
+    for fixed, (design, _, effects, solved) in zip(fit.model.exog_li, _groups(fit), strict=True):
+        crossed = design.T @ fixed
+        information += fixed.T @ fixed - crossed.T @ solved @ effects @ crossed
+    return fit.scale * np.linalg.inv(information)
+
+
+def component_covariance(fit: Any) -> np.ndarray:
+    """Return the covariance of the variances and covariances, and last of the residual variance.
+
+    It inverts the expected information, ½ Σ tr(V⁻¹ V_j V⁻¹ V_k) over the groups, which serves even
+    where a variance is estimated as zero. That needs only Z′Z, since V⁻¹ Z = Z (σ² I + G Z′Z)⁻¹.
+    """
+    values = mixed_estimates(fit)[fit.k_fe :]
+    information = np.zeros((len(values) + 1,) * 2)
+    for design, derivatives, _, solved in _groups(fit):
+        (rows, size), gram = design.shape, design.T @ design
+        products = gram @ solved @ derivatives
+        with_residual = np.einsum("jab,ab->j", derivatives, solved.T @ gram @ solved)
+        information[:-1, :-1] += np.einsum("jab,kba->jk", products, products)
+        information[-1, :-1] += with_residual
+        information[:-1, -1] += with_residual
+        information[-1, -1] += (rows - size) / fit.scale**2 + (solved * solved.T).sum()
+    is_variance = np.r_[np.equal(*np.tril_indices(fit.k_re)), np.ones(fit.k_vc + 1, bool)]
+    is_free = is_variance | np.append(values != 0, True)  # a covariance of exactly zero was fixed
+    free, covariance = np.ix_(is_free, is_free), np.zeros_like(information)
+    units = np.sqrt(np.outer(*[np.diag(information[free])] * 2))  # they differ by powers of ten
+    covariance[free] = 2 * np.linalg.pinv(information[free] / units) / units
+    return covariance
+
+
+def _groups(fit: Any) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield, for each group with V = Z G Z′ + σ² I: Z, G's derivatives, G and (σ² I + G Z′Z)⁻¹."""
+    pairs = [*zip(*np.tril_indices(fit.k_re), strict=True)]
+    values = mixed_estimates(fit)[fit.k_fe :]
+    for blocks in zip(*random_designs(fit.model), strict=True):
+        design = np.hstack(blocks)
+        size = design.shape[1]
+        owner = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
+        derivatives = np.zeros((len(values), size, size))
+        for j, (first, second) in enumerate(pairs):
+            derivatives[j, first, second] = derivatives[j, second, first] = 1
+        for j in range(fit.k_vc):
+            derivatives[len(pairs) + j] = np.diag(owner == fit.k_re + j)
+        effects = np.tensordot(values, derivatives, 1)
+        solved = np.linalg.inv(fit.scale * np.eye(size) + effects @ design.T @ design)
+        yield design, derivatives, effects, solved
 
 
 def _residual_variance_slopes(fit: Any) -> np.ndarray:

@@ -1,13 +1,15 @@
 """What every result holds: its tables, and the run behind them if there is one."""
 
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, overload
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 import pandas as pd
 
 from ..._analysis.poolable import Poolable
 from ..._analysis.synthetic import Nests
+from ..._completed.assigned import Assigned, Recipe
 from ..._completed.tables import CompletedTables
 from ..._engine.chain_history import Draw
 from ..._engine.fitted_model import Fit
@@ -28,7 +30,10 @@ _NO_RUN = (
 
 
 class TablesAndRun(Poolable):
-    """The contents of a result, and the private questions that its methods ask of them."""
+    """The contents of a result, and the private questions that its methods ask of them.
+
+    Its `_tables` are the `_plain` ones, which its run knows, with the `_assigned` columns.
+    """
 
     def __init__(
         self,
@@ -38,7 +43,8 @@ class TablesAndRun(Poolable):
         fit: Fit | None = None,
         changes: pd.DataFrame | None = None,
     ) -> None:
-        self._tables = CompletedTables(data, gaps, draws, changes)
+        self._tables = self._plain = CompletedTables(data, gaps, draws, changes)
+        self._assigned = Assigned.nothing(self._plain)
         self._backing: SingleRun | Stratified | None = SingleRun(self._tables, fit) if fit else None
         self._analysis = fit.plan.analysis if fit else None
 
@@ -53,11 +59,28 @@ class TablesAndRun(Poolable):
 
         kind = Release if tables.provenance.synthesized else Imputations
         result = kind(tables.data, tables.gaps, tables.draws)
-        result._tables = tables
+        result._tables = result._plain = tables
         result._backing = None if isinstance(source, CompletedTables) else source
         fits = result._fits()
         result._analysis = fits[0].plan.analysis if fits else analysis
         return result
+
+    def _with(self, assigned: Assigned) -> "Imputations":
+        """Return this result with those assigned columns."""
+        result: Any = object.__new__(type(self))
+        vars(result).update(vars(self), _assigned=assigned, _tables=assigned.joined(self._plain))
+        return result
+
+    def _after(self, steps: Iterable[tuple[Hashable, Recipe]]) -> "Imputations":
+        """Return this result after some assignments."""
+        assigned, skipped = self._assigned, self._skipped_plain()
+        for name, recipe in steps:
+            assigned = assigned.then(name, recipe, self._plain, skipped)
+        return self._with(assigned)
+
+    def _like(self, source: CompletedTables | SingleRun | Stratified) -> "Imputations":
+        """Return the result for other tables of these rows, with the same columns assigned."""
+        return self._of(source, self._analysis)._after(self._assigned.steps)
 
     def __len__(self) -> int:
         return len(self._tables)
@@ -69,16 +92,19 @@ class TablesAndRun(Poolable):
     def __getitem__(self, index: int | slice) -> "pd.DataFrame | Imputations":
         if not isinstance(index, slice):
             return self._tables[index]
-        return self._of(
-            self._backing.sliced(index) if self._backing else self._tables[index], self._analysis
-        )
+        source = self._backing.sliced(index) if self._backing else self._plain[index]
+        assigned = replace(self._assigned, columns=self._assigned.columns[index])
+        return self._of(source, self._analysis)._with(assigned)
 
     def _skipped(self) -> list[Hashable]:
+        return [*self._skipped_plain(), *self._assigned.columns.provenance.left_blank]
+
+    def _skipped_plain(self) -> list[Hashable]:
         """Return the columns that are blank on purpose in some rows, as a skipped one is.
 
         Tables that hold no run have no rules, so there they are the columns filled only in part.
         """
-        tables = self._tables
+        tables = self._plain
         blank = [*tables.provenance.left_blank]
         if self._fits():
             follow_ups = {*Routing(self._rules()).conditions, *map(str, blank)}
@@ -95,6 +121,17 @@ class TablesAndRun(Poolable):
             if 0 < pd.isna(cells).sum() < len(cells)
         )
         return list(dict.fromkeys([*blank, *partly_filled]))
+
+    def _imputed(self) -> pd.DataFrame:
+        rows, gaps = np.arange(len(self._tables.data)), self._tables.gaps
+        return pd.DataFrame({name: np.isin(rows, gaps.get(name, [])) for name in self._tables.data})
+
+    def _nominal(self) -> list[Hashable]:
+        kinds = self._backing.kinds if self._backing else {}
+        return [name for name, kind in kinds.items() if kind == "nominal"]
+
+    def _planned_groups(self) -> list[Sequence[Hashable]]:
+        return [group.columns for fit in self._fits()[:1] for group in fit.plan.resolved._groups()]
 
     def _planned_analysis(self) -> Analysis | None:
         return self._analysis

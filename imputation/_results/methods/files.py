@@ -118,4 +118,6 @@ class FileMethods(TablesAndRun):
             >>> len(ix.load("air.imputax"))
             5
         """
-        write_run(self._backing.stored() if self._backing else Stored.of(self._tables, None), path)
+        stored = self._backing.stored() if self._backing else Stored.of(self._plain, None)
+        assigned = self._assigned.stored() if self._assigned.steps else None
+        write_run(stored._replace(assigned=assigned), path)

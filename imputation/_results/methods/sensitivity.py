@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from ..._analysis.per_table import AnyAnalysis
+from ..._core.errors import DataError, listing
+from ..._rules.conditions import in_words, rows_meeting
 from ..._sensitivity.tipping_points import read_axes, tipping_table
 from ..shifting import shifted
 from .base import TablesAndRun
@@ -17,7 +19,7 @@ if TYPE_CHECKING:
 class SensitivityMethods(TablesAndRun):
     """The methods that shift the imputed cells."""
 
-    def shift(self, shifts: Mapping[Hashable, Any], *, rows: str | None = None) -> "Imputations":
+    def shift(self, shifts: Mapping[Hashable, Any], *, rows: Any = None) -> "Imputations":
         """Move the imputed cells, to see what follows if the gaps are not missing at random.
 
         Nothing is fitted again. Observed cells stay, and every rule, interval, derived column and
@@ -26,9 +28,10 @@ class SensitivityMethods(TablesAndRun):
         Args:
             shifts: for an amount, the number to add, or `{"factor": 0.9}`. For a categorical
                 column, what to add to some levels' log-odds, as `{"yes": 0.7}`; or if it is
-                ordinal, one number to add to the log-odds of lying above each level.
+                ordinal, one number to add to the log-odds of lying above each level. In place of
+                any number, a Series or an array gives each row its own.
             rows: a condition in the language of the rules, such as `'arm == "drug"'`, which is
-                tested in each completed table. By default all rows.
+                tested in each completed table; or a Boolean mask. By default all rows.
 
         Returns:
             The shifted tables. They cannot be extended, and fill no new rows.
@@ -44,11 +47,19 @@ class SensitivityMethods(TablesAndRun):
         return self._shifted(shifts, rows)[0]
 
     def _shifted(
-        self, shifts: Mapping[Hashable, Any], rows: str | None
+        self, shifts: Mapping[Hashable, Any], rows: Any
     ) -> tuple["Imputations", dict[Hashable, float]]:
         """Return the shifted tables, and the share of each column's shift that was achieved."""
-        source, achieved = shifted(self._backing or self._tables, shifts, rows)
-        return self._of(source, self._analysis), achieved
+        if not isinstance(shifts, Mapping) or not shifts:
+            raise TypeError(
+                f"shifts must map one or more columns to their shifts, not be {shifts!r}"
+            )
+        if assigned := [name for name in shifts if name in self._assigned.names]:
+            raise DataError(f"{listing(assigned)} is assigned, so shift the columns that it reads")
+        where = "" if rows is None else f" where {in_words(rows)}"
+        chosen = rows_meeting(rows, self)
+        source, achieved = shifted(self._backing or self._plain, shifts, chosen, where)
+        return self._like(source), achieved
 
     def tipping_point(
         self,
@@ -58,6 +69,7 @@ class SensitivityMethods(TablesAndRun):
         shifts: Any,
         *,
         rows: Any = None,
+        analysis_rows: Any = None,
         level: Any = None,
         factor: Any = False,
         confidence: float = 0.95,
@@ -74,6 +86,7 @@ class SensitivityMethods(TablesAndRun):
             column: the column whose imputed cells are shifted.
             shifts: the numbers to try.
             rows: as for `shift`.
+            analysis_rows: the rows to analyse, as `pool`'s `rows`.
             level: for a categorical column, the level whose log-odds are shifted.
             factor: whether the shifts are factors on an amount.
             confidence: the level of the intervals. The test is at one less this.
@@ -97,6 +110,6 @@ class SensitivityMethods(TablesAndRun):
         axes, alpha = read_axes(column, shifts, rows, level, factor), 1 - confidence
 
         def pool(result: "Imputations") -> pd.DataFrame:
-            return result.pool(analysis, confidence=confidence, **settings)
+            return result.pool(analysis, rows=analysis_rows, confidence=confidence, **settings)
 
         return tipping_table(self, axes, pool, term, alpha)

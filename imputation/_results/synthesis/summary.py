@@ -9,7 +9,9 @@ from ..._completed.tables import CompletedTables
 from ..._core.errors import listing
 
 
-def describe_release(tables: CompletedTables, left_out: Sequence[Hashable] = ()) -> str:
+def describe_release(
+    tables: CompletedTables, left_out: Sequence[Hashable] = (), assigned: Sequence[Hashable] = ()
+) -> str:
     """Return lines that list the columns that are real, drawn, relabelled and left out."""
     data, drawn = tables.data, tables.provenance.synthesized
     relabelled = tables.provenance.relabelled
@@ -25,6 +27,7 @@ def describe_release(tables: CompletedTables, left_out: Sequence[Hashable] = ())
             *filter(has_lasting_blanks, drawn)
         ],
         "Relabelled, with the real rows in each group": relabelled,
+        "Assigned afterwards": assigned,
         "Left out": left_out,
     }
     lines = [
