@@ -19,10 +19,12 @@ from .transforms import (
     event_of,
     formulaics,
     is_contrast,
+    stratum_codes,
     survival,
     transformed,
 )
 
+BARE = {"offset": (1,), "strata": (1,), "Surv": (2, 3)}  # by their numbers of arguments
 EVENT = "the event"  # among the constants
 Constants = dict[str, Any]  # what each transform has learnt from the data, by its text
 
@@ -31,7 +33,7 @@ class ParsedFactor(NamedTuple):
     """One factor of a formula.
 
     Attributes:
-        function: "C", "offset", "Surv", one of `BASES`, or nothing.
+        function: "C", one of `BARE` or `BASES`, or nothing.
         parts: the expressions that it is applied to. Only "Surv" has several.
         arguments: its other arguments, by position and then by keyword.
         name: the factor as it was written.
@@ -71,12 +73,12 @@ class ParsedFormula(Formula):
     def _read_factor(self, key: str) -> ParsedFactor:
         reader, node, name = self._reader, self._trees[key], self._shown(key)
         function = function_of(node)
-        if not isinstance(node, ast.Call) or function not in ("C", "offset", "Surv", *BASES):
+        if not isinstance(node, ast.Call) or function not in ("C", *BARE, *BASES):
             return ParsedFactor("", (reader.expression(node),), ([], {}), name)
-        count = 2 if function == "Surv" else 1
-        is_bare = function in ("offset", "Surv")
-        if len(node.args) < count or (is_bare and (node.args[count:] or node.keywords)):
-            raise reader.error(node, f"should have {count} argument{'s' * (count > 1)}")
+        counts, count = BARE.get(function, (1,)), len(node.args) if function in BARE else 1
+        if not node.args or count not in counts or (function in BARE and node.keywords):
+            wanted = " or ".join(map(str, counts))
+            raise reader.error(node, f"should have {wanted} argument{'s' * (counts[0] > 1)}")
         parts = tuple(map(reader.expression, node.args[:count]))
         return ParsedFactor(function, parts, self._arguments(node, count), name)
 
@@ -121,7 +123,7 @@ class ParsedFormula(Formula):
                 }
 
         if self.outcome.function == "Surv":
-            status = self.fixed(self.outcome.parts[1])
+            status = self.fixed(self.outcome.parts[-1])
             is_bare = status.operation == "column"
             cells = data[status.setting] if is_bare else pd.Series(status.evaluate(operands))
             self.constants[EVENT] = event_of(cells)
@@ -131,8 +133,13 @@ class ParsedFormula(Formula):
         """The outcome; or a survival outcome's time, and whether it ended in the event."""
         if self.outcome.function != "Surv":
             return self.outcome.parts
-        time, status = self.outcome.parts
+        *_, time, status = self.outcome.parts
         return time, Expression("among", (status,), (self.constants[EVENT],))
+
+    @property
+    def entry(self) -> tuple[Expression, ...]:
+        """A survival outcome's time of entry, if that is delayed; and otherwise nothing."""
+        return self.outcome.parts[:-2]
 
     def _seen(self, factor: ParsedFactor, part: Expression, operands: dict) -> np.ndarray:
         check_operands(part, operands, self._subject)
@@ -172,13 +179,15 @@ class ParsedFormula(Formula):
         factor = self._factors[key]
         cells = {name: frame[alias] for alias, name in self._reads[key].items()}
         operands = {name: as_operand(column) for name, column in cells.items()}
-        trees = self.left if factor is self.outcome else factor.parts
+        trees = (*self.entry, *self.left) if factor is self.outcome else factor.parts
         parts = [self._values(part, cells, operands, len(frame)) for part in trees]
         if factor.function in BASES:
             state = copy.deepcopy(self.constants[factor.name]["state"])
             return self._basis(factor, np.asarray(parts[0], float), state)
         if factor.function == "C":
             return formulaics("C")(parts[0], *factor.arguments[0], **factor.arguments[1])
+        if factor.function == "strata":
+            return stratum_codes(*parts)
         return survival(*parts) if factor.function == "Surv" else parts[0]
 
     def _values(self, part: Expression, cells: dict, operands: dict, rows: int) -> pd.Series:

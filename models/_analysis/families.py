@@ -137,12 +137,14 @@ class Cox(NamedTuple):
         status: whether a row has the event, as weights on one and the indicators.
         level_logs: likewise, the log probability of its status's level given whether it has the
             event, less that which the level's utilities have by themselves.
+        entries: under delayed entry, the latent time from which each row is at risk.
     """
 
     place: Int[Array, ""]
     edges: Float[Array, "2 pieces"]
     status: Float[Array, " 1+utilities"]
     level_logs: Float[Array, " 1+utilities"]
+    entries: Any = None
 
     @property
     def nuisance_shape(self) -> tuple[int, ...]:
@@ -154,7 +156,16 @@ class Cox(NamedTuple):
         widths = jnp.diff(self.edges, append=jnp.inf)[..., None]
         weights = jnp.stack([self.status, self.level_logs])
         event, level_log = weights[:, :1] + weights[:, 1:] @ indicators
-        return jnp.clip(elapsed, 0, widths), (elapsed > 0) & (elapsed <= widths), event, level_log
+        at_risk, is_within = jnp.clip(elapsed, 0, widths), (elapsed > 0) & (elapsed <= widths)
+        if self.entries is not None:
+            at_risk = jnp.maximum(at_risk - self._before_entry(), 0)
+            is_within &= latents[self.place] > self.entries
+        return at_risk, is_within, event, level_log
+
+    def _before_entry(self) -> Float[Array, "2 pieces rows"]:
+        """Return how much of each piece had passed when each row entered."""
+        widths = jnp.diff(self.edges, append=jnp.inf)[..., None]
+        return jnp.clip(self.entries - self.edges[..., None], 0, widths)
 
     def log_density(self, outcome: Any, predictor: Array, nuisance: Array) -> Array:
         baseline = nuisance[0] @ outcome[0][0]
@@ -189,6 +200,8 @@ class Cox(NamedTuple):
         widths = jnp.diff(self.edges, append=self.edges[:, -1:] + 1e3)
         passed = jnp.cumsum(nuisance * widths, 1) - nuisance * widths
         waits = jnp.stack([waits[0] * jnp.exp(-predictor), waits[1]])
+        if self.entries is not None:
+            waits += jax.vmap(jnp.matmul)(nuisance, self._before_entry())
         spans = jnp.clip(
             (waits[:, None] - passed[..., None]) / nuisance[..., None], 0, widths[..., None]
         )

@@ -1,12 +1,13 @@
 """An analysis at fixed parameters, in the form that the moves of a row's gaps use."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._analysis.design import AnalysisDesign
-from imputax.models._analysis.families import Family
+from imputax.models._analysis.families import Cox, Family
 from imputax.models._analysis.model import AnalysisParameters, linear_predictor
 
 
@@ -28,6 +29,13 @@ class Outcome(NamedTuple):
     members: Int[Array, "*blocks rows"]
     movable: Bool[Array, " clusters"]
 
+    def arranged(self, arrange: Callable[[Any], Any]) -> "Outcome":
+        """Return it with each array that has a value for each row rearranged, as into blocks."""
+        family = self.family
+        if isinstance(family, Cox) and family.entries is not None:
+            family = family._replace(entries=arrange(family.entries))
+        return self._replace(family=family, members=arrange(self.members))
+
 
 class FittedOutcome(NamedTuple):
     """The outcome's factor of each row's density."""
@@ -36,7 +44,7 @@ class FittedOutcome(NamedTuple):
     parameters: AnalysisParameters
 
     def in_block(self, block: Array) -> "FittedOutcome":
-        return self._replace(outcome=self.outcome._replace(members=self.outcome.members[block]))
+        return self._replace(outcome=self.outcome.arranged(lambda rows: rows[block]))
 
     def predictor(self, indicators: Array, values: Array) -> Float[Array, " rows"]:
         design, members = self.outcome.design, self.outcome.members

@@ -75,7 +75,7 @@ def sweep(
         step = partial(model.steps.sweep, data=model.data, prior=model.prior)
         state = _with_covariates(keys[1], step, state, data)
     if data.outcome:
-        given = _sample(state, data), data.outcome.family, prior[1]
+        given = _sample(state, data), data.outcome.arranged(jnp.ravel).family, prior[1]
         state = state._replace(analysis=update_parameters(keys[2], state.analysis, *given))
     regressions, table = regressions_of(state.table), table_of(data.table)
     if data.needs.fits_parameters:
@@ -151,8 +151,9 @@ def _rows(state: AnalysisState, data: AnalysisData) -> tuple[Array, Array, Array
 
 def _sample(state: AnalysisState, data: AnalysisData) -> Sample:
     assert data.outcome
-    by_row = data.outcome.members.ravel(), table_of(data.table).blocks.is_real.ravel()
-    return Sample.of(data.outcome.design, data.outcome.family, *_rows(state, data), *by_row)
+    outcome = data.outcome.arranged(jnp.ravel)
+    by_row = outcome.members, table_of(data.table).blocks.is_real.ravel()
+    return Sample.of(outcome.design, outcome.family, *_rows(state, data), *by_row)
 
 
 def _with_means(state: AnalysisState, data: AnalysisData) -> AnalysisState:

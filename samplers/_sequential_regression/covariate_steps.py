@@ -81,8 +81,7 @@ def move_covariates_alone(
     """Do as `move_covariates` does when the analysis is the only other factor, on all rows."""
     equations, is_gap = data.equations, model.translation.is_gap
     old = jnp.moveaxis(state.latents, 0, 1).reshape(len(is_gap), -1)[:, model.slots]
-    members = outcome.outcome.members.ravel()[model.slots]
-    outcome = outcome._replace(outcome=outcome.outcome._replace(members=members))
+    outcome = outcome._replace(outcome=outcome.outcome.arranged(lambda a: a.ravel()[model.slots]))
 
     def evaluate(covariates: Any) -> tuple[Array, Array]:
         latents, is_allowed = model.translation.latents(*model.steps.cells(covariates, model.data))

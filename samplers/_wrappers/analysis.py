@@ -118,7 +118,7 @@ def _data(
             slots=slots,
         )
     if outcome:
-        outcome = outcome._replace(members=rows.in_blocks(np.asarray(outcome.members)))
+        outcome = outcome.arranged(lambda each: rows.in_blocks(np.asarray(each)))
     if model and outcome and isinstance(table, SequentialRegressionData):
         fits = bool(table.equations.allowed.any())
         needs = RegressionSteps(fits, moves_gaps=fits or bool(table.blocks.most_moves.any()))

@@ -13,8 +13,10 @@ from scipy import special
 from imputax.models._analysis.families import Cox, Family, Logistic, Normal, Poisson
 from imputax.models._blocks.expressions import Expression
 
-from ..._core.errors import DataError
+from ..._core.errors import DataError, listing
+from ..._formulas.parsing import as_operand
 from ..._table.columns import Categories, Numbers
+from ..._table.encoding import Encoding
 from ..._table.kinds import UNBOUNDED
 from ..._table.tabulating import at_levels, only_variable
 from ..._table.transforms.margins import Margin
@@ -25,6 +27,7 @@ from .roles import Roles
 
 KNOTS = 300
 PIECES, EVENTS_A_PIECE = 16, 8  # of a baseline hazard
+CLEARANCE = 1e-5  # between an entry and its time, in latent units; above single precision's error
 LEAST_OUTSIDE = 1e-3  # the chance of passing a bound, from which a normal outcome is reshaped
 
 
@@ -199,7 +202,11 @@ def _status(roles: Roles) -> tuple[Categories | None, np.ndarray]:
 
 
 def family_of(
-    roles: Roles, scale: OutcomeScale, edges: np.ndarray | None, latent: LatentTable
+    roles: Roles,
+    scale: OutcomeScale,
+    edges: np.ndarray | None,
+    latent: LatentTable,
+    table: Encoding,
 ) -> Family:
     """Return the outcome's family, for the latent variables as a sampler lays them out."""
     name = roles.analysis.family
@@ -222,7 +229,40 @@ def family_of(
         by_code = np.array([events[order], np.log(shares[order]) + halvings * np.log(2)])
         weights[:, 0] = by_code[:, 0]
         weights[:, 1 + latent.equations_of(status.name)] = by_code[:, 1:] - by_code[:, :1]
-    return Cox._make((place, edges, *weights))
+    return Cox._make((place, edges, *weights, _entries(roles, scale, table)))
+
+
+def entry_times(roles: Roles, table: Encoding) -> np.ndarray | None:
+    """Return each row's delayed entry, which must be known, and come before any known time."""
+    if not roles.formula.entry:
+        return None
+    entry, time = map(roles.formula.fixed, roles.formula.outcome.parts[:2])
+    columns = (table.by_name[name] for name in (*entry.columns, *time.columns))
+    operands = {each.name: as_operand(each.source, each.gaps) for each in columns}
+    entries = entry.evaluate(operands) * np.ones(len(table.data))
+    for fault, rows in {
+        "has gaps, which are never imputed,": np.isnan(entries),
+        "is not before the time": entries >= time.evaluate(operands),
+    }.items():
+        if rows.any():
+            raise DataError(
+                f"the entry of the analysis {roles.analysis.formula!r} {fault} in rows "
+                f"{listing(table.data.index[rows])}"
+            )
+    return entries
+
+
+def _entries(roles: Roles, scale: OutcomeScale, table: Encoding) -> np.ndarray | None:
+    """Return the latent value above which each row's time is recorded as later than its entry."""
+    if (entries := entry_times(roles, table)) is None:
+        return None
+    margin, column = scale.margin, table.by_name[scale.name]
+    assert margin
+    if margin.step:
+        steps = np.floor((entries - margin.origin) / margin.step + 1e-9)
+        entries = margin.origin + (steps + 0.5) * margin.step
+    earliest = margin.intervals(as_operand(column.source, column.gaps))[0]
+    return np.fmin(margin.latent(entries) + CLEARANCE, earliest - CLEARANCE).astype(np.float32)
 
 
 def rarer_share(roles: Roles) -> float:

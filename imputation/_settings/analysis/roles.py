@@ -29,7 +29,9 @@ class Roles:
         terms: its terms, with derived columns, totals and constant columns written out.
         slopes: likewise, the factors that have random slopes.
         left: the outcome, or a survival outcome's time and whether it ended in the event.
-        covariates: the variables that the right side reads.
+        entry: those that give a survival outcome's delayed entry.
+        covariates: the variables that the right side reads, and those of the entry, since the rows
+            that survive until a late one are a selection.
         outcomes: the others that the left side reads.
     """
 
@@ -43,7 +45,9 @@ class Roles:
         self.slopes = [*map(self._restated, slopes)]
         self.left = [*map(self._written_out, self.formula.left)]
         factors = [*(factor for term in self.terms for factor in term), *self.slopes]
-        self.covariates = self.variables(factor.parts[0] for factor in factors)
+        entry = [*map(self._written_out, self.formula.entry)]
+        self.entry = self.variables(entry)
+        self.covariates = self.variables([*entry, *(factor.parts[0] for factor in factors)])
         self.outcomes = [each for each in self.variables(self.left) if each not in self.covariates]
         if self.variables(self.left) and not self.outcomes:
             raise DataError(
@@ -59,7 +63,7 @@ class Roles:
         and the amounts that they only compare with limits.
         """
         seen: dict[Column, list[np.ndarray]] = {}
-        in_full: set[Column] = set()
+        in_full = set(self.entry)
 
         def note(node: Expression) -> Expression | None:
             if variable := only_variable(node, self.table):
@@ -79,6 +83,8 @@ class Roles:
     def _restated(self, factor: ParsedFactor) -> ParsedFactor:
         """Return a factor in the modelled variables. A column of labels is made `C()` of itself."""
         part = factor.parts[0]
+        if factor.function == "strata":  # the sampler's baselines are proportional
+            factor = factor._replace(function="C")
         if not factor.function and part.operation == "column":
             cells = self.table.data[part.setting]
             if isinstance(cells.dtype, pd.CategoricalDtype) or as_operand(cells).dtype == object:

@@ -34,7 +34,7 @@ from ..support import require, require_kinds
 from .covariates import covariate_table, default_multilevel, translation
 from .design import DesignBuilder, DesignChoices
 from .kernel import clusters_of, with_bounded_outcome, with_fitted_clusters
-from .outcome import OutcomeScale, family_of, hazard_edges, outcome_scale
+from .outcome import OutcomeScale, entry_times, family_of, hazard_edges, outcome_scale
 from .refusals import check_conditioning, check_rules
 from .roles import Roles
 
@@ -51,6 +51,7 @@ class AnalysisModel(Model):
         scale: once resolved, the outcome's latent scale, if the analysis is its column's model.
         choices: once resolved, what the fitted rows decide of the design.
         modelled: once resolved, the variables that `covariates` models or conditions on.
+        entry: the columns of a delayed entry, which are never drawn.
     """
 
     analysis: Analysis
@@ -60,6 +61,7 @@ class AnalysisModel(Model):
     scale: OutcomeScale | None = field(default=None, repr=False)
     choices: DesignChoices | None = field(default=None, repr=False)
     modelled: tuple[Hashable, ...] = field(default=(), repr=False)
+    entry: tuple[Hashable, ...] = field(default=(), repr=False)
 
     supports = SequentialRegression.supports
 
@@ -76,10 +78,11 @@ class AnalysisModel(Model):
         analysis = analysis._fixed_by(data)
         if model is None and analysis.groups is not None:
             model = default_multilevel(analysis, data, rules, derived)
+        entry = tuple(n for each in analysis._parsed(data.columns).entry for n in each.columns)
         if isinstance(model, SequentialRegression | None):
-            return cls(analysis, model or SequentialRegression())
+            return cls(analysis, model or SequentialRegression(), entry=entry)
         require(model, Feature.ANALYSIS, way_out="leave out the analysis")
-        return cls(analysis, SequentialRegression(), model)
+        return cls(analysis, SequentialRegression(), model, entry=entry)
 
     @property
     def first_sweeps(self) -> int:  # type: ignore[override]
@@ -96,7 +99,7 @@ class AnalysisModel(Model):
 
     @property
     def given(self) -> list[Hashable]:
-        return self.covariates.given if self.covariates else []
+        return [*(self.covariates.given if self.covariates else ()), *self.entry]
 
     def _given_design(self, kinds: Mapping[Hashable, Choice], data: pd.DataFrame) -> Self:
         if self.covariates or self.analysis.groups is not None:
@@ -134,6 +137,7 @@ class AnalysisModel(Model):
 
     def _specified(self, table: Encoding) -> Self:
         roles = Roles(self.analysis, table, self.sums)
+        entry_times(roles, table)  # a faulty one is refused now
         # Only the regressions have random effects for a design's clusters.
         scale = outcome_scale(roles)
         scale, outcomes = (
@@ -186,7 +190,7 @@ class AnalysisModel(Model):
         members, fitted = clusters_of(self.analysis.groups, table)
         outcome, bounds, gaps = None, UNBOUNDED, np.empty(0, int)
         if scale:
-            family = family_of(roles, scale, self.choices.edges, latent)
+            family = family_of(roles, scale, self.choices.edges, latent, table)
             outcome = Outcome._make(
                 (design, family, builder.linearised(design), members, fitted < 0)
             )
@@ -241,6 +245,8 @@ class AnalysisModel(Model):
                 f"{text}. Its outcome has no model of that form{where}, "
                 f"so the regressions of {outcomes or 'no column'} gain its terms instead."
             ]
+        if any(factor.function == "strata" for term in roles.formula.terms for factor in term):
+            remarks.append("In imputing, the baseline hazards of its strata are proportional.")
         if self.modelled and self.covariates:
             remarks.append(f"{type(self.covariates).__name__} models {listing(self.modelled, 12)}.")
             remarks += self.covariates.remarks(covariate_table(table, self.modelled))

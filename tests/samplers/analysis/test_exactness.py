@@ -39,6 +39,8 @@ FAMILIES = {
         [E, Y],
     ),
 }
+ENTRIES = np.array([-0.3, -2.0, 0.2, 0.5, 0.9, -1.0], np.float32)  # some before the first piece
+FAMILIES["delayed"] = FAMILIES["cox"][0]._replace(entries=ENTRIES), [E, Y]
 PRIOR = AnalysisPrior(0.6, Gamma(4.0, 4.0), 0.7)
 REGRESSIONS = SequentialRegressionPrior(
     slope_scale=0.5, residual_scale=0.7, curve_scale=0.5, outlier_odds=0.05
@@ -122,7 +124,7 @@ def fresh_rows(name, kernel, key, sites):
             return rows.at[:, Y].set(
                 (jnp.sqrt(counts + uniforms[0]) - family.centre) / family.spread
             )
-        if name == "cox":
+        if isinstance(family, Cox):
             times, is_event = family.ending(-jnp.log(uniforms), predictor, sites["nuisance"])
             return rows.at[:, Y].set(times).at[:, E].set((2 * is_event - 1) * jnp.abs(noises[:, E]))
         return rows.at[:, Y].set(predictor + noises[:, Y] / jnp.sqrt(sites["nuisance"]))
@@ -131,7 +133,7 @@ def fresh_rows(name, kernel, key, sites):
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("name", ["mixed", "logistic", "poisson", "cox"])
+@pytest.mark.parametrize("name", ["mixed", "logistic", "poisson", "delayed"])
 def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error_does_not(name):
     kernel = make_kernel(name, np.zeros(GAPS.shape), GAPS)
     rows, replicates = len(GAPS), 3000
@@ -143,7 +145,7 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
         latents = sites["latents"].T.astype(jnp.float32)[None]
         ends = jnp.where(jnp.isnan(blocks.low), jnp.nan, latents[:, X:])
         design = data.outcome.design._replace(offset_line=data.outcome.design.offset_line + error)
-        outcome = data.outcome._replace(members=data.outcome.members[:, :rows], design=design)
+        outcome = data.outcome.arranged(lambda each: each[:, :rows])._replace(design=design)
         table = data.table._replace(blocks=blocks._replace(low=ends, high=ends))
         state = kernel.sampler.sites.to_state(sites)
         state = state._replace(table=state.table._replace(latents=latents))
@@ -241,7 +243,7 @@ def normal_with(precision, shift):
     )
 
 
-@pytest.mark.parametrize("name", ["mixed", "cox"])
+@pytest.mark.parametrize("name", ["mixed", "cox", "delayed"])
 def test_the_conjugate_blocks_follow_the_models_density(name):
     problem = Problem(name)
     parameters, sample = problem.parameters, problem.sample
@@ -249,7 +251,7 @@ def test_the_conjugate_blocks_follow_the_models_density(name):
         *steps.nuisance_conditional(parameters, sample, problem.outcome.family, PRIOR)
     )
     problem.assert_follows("nuisance", lambda point: gamma.log_prob(point).sum())
-    if name == "cox":
+    if name != "mixed":
         return
 
     def of_effects(fixed_effects):
@@ -316,3 +318,22 @@ def test_a_filled_covariate_follows_the_models_density_on_a_grid(name):
         values = statistic(drawn)
         z_scores[label] = (values.mean() - weights @ statistic(grid)) / values.std() * copies**0.5
     assert not too_far(z_scores)
+
+
+def test_an_entry_before_the_first_piece_is_no_delay():
+    """So the joint-distribution test with entries is also that of a Cox model without them."""
+    plain, rng = FAMILIES["cox"][0], np.random.default_rng(0)
+    early = plain._replace(entries=np.full(6, -2.0))
+    rows = rng.normal(size=(5, 6)), rng.integers(2, size=(2, 6))
+    draws = rng.exponential(size=(2, 6)), rng.normal(size=6), rng.exponential(size=(2, 3))
+    found = [(each.outcome(*rows), each.ending(*draws)) for each in (plain, early)]
+    jax.tree.map(np.testing.assert_array_equal, *found)
+
+
+def test_a_time_drawn_after_a_late_entry_has_the_hazards_from_there_on():
+    family = FAMILIES["cox"][0]._replace(entries=np.array([0.2]))
+    hazards = np.array([[5.0, 2.0, 4.0], [1e-9] * 3])
+    # From 0.2 to 0.7 the hazard sums to 1, and the other 1 takes 0.25 more.
+    times, is_event = family.ending(np.array([[2.0], [1.0]]), np.zeros(1), hazards)
+    np.testing.assert_allclose(times, 0.95)
+    assert is_event.all()
