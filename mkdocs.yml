@@ -12,6 +12,7 @@ nav:
   - First steps:
       - Imputing a table: imputing.md
       - Analysing the tables: analysis.md
+      - Tables for a paper: papers.md
       - Imputing for an analysis: for_an_analysis.md
       - Convergence: convergence.md
       - Checking the imputations: checking.md

@@ -24,7 +24,7 @@ class SampledTables(Sequence[pd.DataFrame]):
 
     @abstractmethod
     def _imputed(self) -> pd.DataFrame:
-        """Return a mask of the cells that were imputed."""
+        """Return a mask of the cells that were imputed, in the columns for which that is known."""
 
     @abstractmethod
     def _nominal(self) -> list[Hashable]:

@@ -170,14 +170,17 @@ def _half_mean_distance(ordered: np.ndarray) -> np.ndarray:
 def _judged_labels(
     truth: np.ndarray, drawn: np.ndarray, others: np.ndarray, labels: list[str]
 ) -> tuple[dict[str, float], dict[str, list]]:
-    """Judge level codes. A cell's interval is its likeliest levels that together hold 95%."""
+    """Judge level codes. A cell's interval is its likeliest levels that together hold 95%.
+
+    The truth counts as one more draw there, or a rare level would be missed for want of draws.
+    """
     counts = np.array([(drawn == level).sum(0) for level in range(len(labels))])
     sizes, cells = np.maximum(counts.sum(0), 2), np.arange(len(truth))
     chances, margin = counts / sizes, np.bincount(others, minlength=len(labels)) / len(others)
     own, true_counts = chances[truth, cells], np.bincount(truth, minlength=len(labels))
     agreement = (counts * (counts - 1)).sum(0) / (sizes * (sizes - 1))
     row = _row(
-        covered=(chances * (chances > own)).sum(0) < 0.95,
+        covered=(counts * (counts > counts[truth, cells] + 1)).sum(0) < 0.95 * (sizes + 1),
         bias=np.abs(chances.mean(1) - true_counts / len(truth)).sum() / 2,
         scores=(1 + agreement) / 2 - own,
         alone=(1 + margin @ margin) / 2 - margin[truth],

@@ -10,9 +10,9 @@ import pandas as pd
 from ..._core.errors import DataError, nearest
 from ..._core.series import as_floats, holds_numbers, is_missing
 from ..._table.inference.identifiers import find_identifiers
-from ..._table.kinds import is_skewed
+from ..._table.kinds import ID_NAME, is_skewed
 from ..domains import Domain, group_rows
-from .descriptives import is_amount, level_indicators, levels_of
+from .descriptives import by_column, is_amount, level_indicators, levels_of
 
 MEAN, MEDIAN, SHARES = "mean", "median", "shares"
 ROWS = {MEAN: ["mean", "sd"], MEDIAN: ["median", "q1", "q3"]}
@@ -25,7 +25,7 @@ def default_columns(first: pd.DataFrame, skipped: Sequence[Hashable]) -> list[Ha
     return [
         name
         for name, cells in first.items()
-        if name not in identifiers
+        if not (name in identifiers or ID_NAME.search(str(name)))
         and (holds_numbers(cells) or cells.nunique() <= min(MOST_LEVELS, len(cells) / 2))
         and (name in skipped or not cells.hasnans)
     ]
@@ -92,10 +92,7 @@ class Baseline(NamedTuple):
         return self._frame(rows)
 
     def _frame(self, rows: dict) -> pd.DataFrame:
-        labels = (
-            pd.Index(each, dtype=object, tupleize_cols=False) for each in zip(*rows, strict=True)
-        )
-        index = pd.MultiIndex.from_arrays([*labels], names=["column", "statistic"])
+        index = by_column([*rows], "statistic")
         table = pd.DataFrame([*rows.values()], index, ["missing", *self.sizes.index, "smd"])
         return table if self.differences else table.drop(columns="smd")
 
@@ -107,7 +104,7 @@ def baseline(
     weights: np.ndarray,
     imputed: pd.DataFrame,
 ) -> Baseline:
-    """Average each table's summaries. `imputed` is the whole sample's mask of imputed cells."""
+    """Average each table's summaries. `imputed` masks the sample's imputed cells, where known."""
     levels = {n: levels_of(domain, n) for n, statistic in statistics.items() if statistic == SHARES}
     keys = pd.concat([table[list(by)].drop_duplicates() for table in domain])
     groups = [*group_rows(keys, by)] if by else []
@@ -116,8 +113,8 @@ def baseline(
         own = group_rows(table, by)
         members = [np.arange(len(rows)), *(own.get(group, rows[:0]) for group in groups)]
         sizes.append([*map(len, members)])
-        applies = pd.DataFrame({name: ~is_missing(table[name]) for name in statistics})
-        missing.append((applies & imputed[[*statistics]].to_numpy()[rows]).sum() / applies.sum())
+        marks = imputed.reindex(columns=[*statistics]).take(rows).astype(float)
+        missing.append(marks.mask(np.transpose([is_missing(table[n]) for n in statistics])).mean())
         for name in statistics:
             cells = table[name]
             values = level_indicators(cells, levels[name]) if name in levels else as_floats(cells)

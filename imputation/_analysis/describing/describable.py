@@ -84,8 +84,6 @@ class Describable(SampledTables):
         check_present(statistics, first[list(names)], "statistics")
         shown = choose_statistics(first[list(names)], statistics, self._nominal())
         table = baseline(domain, shown, groups, self._sample(chosen).weights, self._imputed())
-        if self._nests() is not None:  # synthetic tables do not say where the real gaps were
-            table = table._replace(missing=dict.fromkeys(names, np.nan))
         return table.as_text() if text else table.as_numbers()
 
     def means(

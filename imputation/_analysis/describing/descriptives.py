@@ -5,6 +5,7 @@ over the rows where it does.
 """
 
 from collections.abc import Callable, Collection, Hashable, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -152,7 +153,7 @@ def levels(domain: Domain, columns: Any, by: Any, skipped: Collection[Hashable])
     domain.check_complete([*names, *groups], skipped)
     known = {name: levels_of(domain, name) for name in names}
     pairs = [(name, level) for name in names for level in known[name]]
-    terms = known[columns].rename(columns) if is_one else _column_levels(pairs)
+    terms = known[columns].rename(columns) if is_one else by_column(pairs, "level")
 
     def values_of(table: pd.DataFrame) -> pd.DataFrame:
         indicators = np.hstack([level_indicators(table[name], known[name]) for name in names])
@@ -161,11 +162,15 @@ def levels(domain: Domain, columns: Any, by: Any, skipped: Collection[Hashable])
     return Described(domain, values_of, groups)
 
 
-def _column_levels(pairs: list[tuple]) -> pd.MultiIndex:
-    """Return an index of (column, level), whose levels keep their order though types are mixed."""
+def by_column(pairs: Sequence[tuple], name: str) -> pd.MultiIndex:
+    """Return an index of (column, label), whose labels keep their order though types are mixed."""
+    truths = (bool, np.bool_)
+    if any(isinstance(label, Real) and not isinstance(label, truths) for _, label in pairs):
+        # An index would take True for 1.
+        pairs = [(n, str(label) if isinstance(label, truths) else label) for n, label in pairs]
     parts = (pd.Index(each, dtype=object, tupleize_cols=False) for each in zip(*pairs, strict=True))
     codes, labels = zip(*(part.factorize() for part in parts), strict=True)
-    return pd.MultiIndex(labels, codes, names=["column", "level"])
+    return pd.MultiIndex(labels, codes, names=["column", name])
 
 
 def levels_of(tables: Sequence[pd.DataFrame], name: Hashable) -> pd.Index:

@@ -42,7 +42,7 @@ def survival_summaries(
         known = np.flatnonzero(whole[[*formula.columns.values()]].notna().all(axis=1))
         outcomes = formula.matrices(whole.take(known))[0].take(known.searchsorted(rows))
         parts.append((rows, np.array(follow_up(outcomes)), group_rows(table, by)))
-    times = _chosen_times(times, np.hstack([outcomes for _, outcomes, _ in parts]))
+    times = _chosen_times(times, [each[:, own] for _, each, rows in parts for own in rows.values()])
     each = []
     for rows, outcomes, groups in parts:
         if lacking := groups.keys() ^ parts[0][2].keys():
@@ -54,10 +54,10 @@ def survival_summaries(
     return across_tables(each)
 
 
-def _chosen_times(times: Any, outcomes: np.ndarray) -> np.ndarray:
-    """Check the times. By default they are those of the events, and the last of all."""
+def _chosen_times(times: Any, groups: list[np.ndarray]) -> np.ndarray:
+    """Check the times. By default they are those of the events, and each group's last."""
     if times is None:
-        seen = np.unique(np.r_[outcomes[1, outcomes[2] > 0], outcomes[1].max()])
+        seen = np.unique(np.hstack([[*time[event > 0], time.max()] for _, time, event in groups]))
         return np.unique(np.quantile(seen, np.linspace(0, 1, MOST_TIMES), method="nearest"))
     chosen = np.ravel(times)
     if chosen.dtype.kind not in "iuf" or not len(chosen) or not np.isfinite(chosen).all():

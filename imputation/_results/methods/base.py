@@ -123,8 +123,12 @@ class TablesAndRun(Poolable):
         return list(dict.fromkeys([*blank, *partly_filled]))
 
     def _imputed(self) -> pd.DataFrame:
+        """Synthetic tables do not say where the real gaps were, nor a function what it read."""
+        names, assigned = [*self._tables.data] * (self._nests() is None), self._assigned
+        unknown = {name for name, recipe in assigned.steps if not isinstance(recipe, str)}
+        known = [name for name in names if not unknown & assigned.inputs([name], names)]
         rows, gaps = np.arange(len(self._tables.data)), self._tables.gaps
-        return pd.DataFrame({name: np.isin(rows, gaps.get(name, [])) for name in self._tables.data})
+        return pd.DataFrame({name: np.isin(rows, gaps.get(name, [])) for name in known}, rows)
 
     def _nominal(self) -> list[Hashable]:
         kinds = self._backing.kinds if self._backing else {}
