@@ -69,3 +69,31 @@ def test_refusals(lung, formula, family, message):
 def test_tables_that_were_imputed_for_no_analysis_need_one(lung):
     with pytest.raises(ValueError, match="no analysis"):
         lung.pool()
+
+
+def entered_late(rows):
+    rng = np.random.default_rng(0)
+    x, entry = rng.normal(size=4 * rows), rng.uniform(50, 85, 4 * rows).round()
+    death = np.ceil(80 * (rng.exponential(size=4 * rows) / np.exp(0.8 * x)) ** (1 / 6))
+    table = pd.DataFrame({"x": x, "entry": entry, "exit": np.minimum(death, entry + 10)})
+    return table.assign(died=1 * (death <= entry + 10)).query("exit > entry").head(rows), rng
+
+
+@pytest.mark.system
+def test_imputing_for_delayed_entry_keeps_the_effect_and_puts_each_time_after_its_entry():
+    (full, rng), formula = entered_late(1500), "Surv(entry, exit, died) ~ x"
+    data = full.assign(x=full.x.mask(rng.random(1500) < 0.25 + 0.3 * full.died))
+    data["exit"] = data.exit.mask(rng.random(1500) < 0.02)
+    result = ix.impute(data, analysis=formula, m=10, seed=1, progress=False)
+    assert all((table.exit > table.entry).all() for table in result)
+    pooled, complete = result.pool().loc["x"], repeated(full).pool(formula).loc["x"]
+    added = (pooled.std_error**2 - complete.std_error**2) ** 0.5
+    assert abs(pooled.estimate - complete.estimate) < 3 * added
+
+
+@pytest.mark.parametrize(("entry", "message"), [(np.nan, "has gaps"), (99, "not before the time")])
+def test_a_faulty_entry_is_refused_before_sampling(entry, message):
+    data = entered_late(100)[0]
+    data.iloc[0, 1] = entry
+    with pytest.raises(ix.DataError, match=message):
+        ix.impute(data, analysis="Surv(entry, exit, died) ~ x", progress=False)
