@@ -100,12 +100,13 @@ def _hidden_cells(
     plan: Plan, names: Sequence[Hashable], lots: dict[Hashable, np.ndarray], share: float
 ) -> Blanked:
     """Return the cells whose lot is under `share`. A set of dummies is hidden together."""
-    table, random, hidden = plan.table, _random_columns(plan), {}
+    table, random = plan.table, _random_columns(plan)
+    hidden: dict[Hashable, np.ndarray] = {}
     for variable in dict.fromkeys(table.variable_of(name) for name in names if name in random):
         parts = [part.name for part in variable.parts]
         is_open = ~np.any([is_missing(part.source, part.gaps) for part in variable.parts], 0)
-        for rows in (plan.changes.position, *(plan.solved.get(name, []) for name in parts)):
-            is_open[np.asarray(rows, int)] = False
+        solved = (plan.solved[name] for name in parts if name in plan.solved)
+        is_open[np.concatenate([plan.changes.position, *solved]).astype(int)] = False
         lot = pd.Series(lots[parts[0]])[is_open]
         # The fit must still know every level, so each keeps one cell.
         levels = variable.codes()[is_open] if variable.labels else np.zeros(len(lot))

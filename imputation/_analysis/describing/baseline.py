@@ -76,7 +76,7 @@ class Baseline(NamedTuple):
 
     def as_numbers(self) -> pd.DataFrame:
         """Return a row for each statistic and level."""
-        rows = {("n", ""): [np.nan, *self.sizes, np.nan]}
+        rows: dict[tuple, list] = {("n", ""): [np.nan, *self.sizes, np.nan]}
         for name, block in self.blocks.items():
             for label, values in zip(block.index, block.to_numpy(), strict=True):
                 rows[name, label] = [self.missing[name], *values, self.differences.get(name)]
@@ -84,7 +84,7 @@ class Baseline(NamedTuple):
 
     def as_text(self) -> pd.DataFrame:
         """Return the table as a journal prints it."""
-        rows = {("n", ""): ["", *(f"{size:,.0f}" for size in self.sizes), ""]}
+        rows: dict[tuple, list] = {("n", ""): ["", *(f"{size:,.0f}" for size in self.sizes), ""]}
         for name, block in self.blocks.items():
             ends = _shown(self.missing[name], ".1%"), _shown(self.differences.get(name), ".2f")
             for label, cells in _in_words(block, self.statistics[name]).items():

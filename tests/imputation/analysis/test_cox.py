@@ -73,10 +73,11 @@ def test_tables_that_were_imputed_for_no_analysis_need_one(lung):
 
 def entered_late(rows):
     rng = np.random.default_rng(0)
-    x, entry = rng.normal(size=4 * rows), rng.uniform(50, 85, 4 * rows).round()
+    x, entry = rng.normal(size=4 * rows), rng.uniform(50, 85, 4 * rows).round(2)
     death = np.ceil(80 * (rng.exponential(size=4 * rows) / np.exp(0.8 * x)) ** (1 / 6))
-    table = pd.DataFrame({"x": x, "entry": entry, "exit": np.minimum(death, entry + 10)})
-    return table.assign(died=1 * (death <= entry + 10)).query("exit > entry").head(rows), rng
+    end = np.ceil(entry) + 10
+    table = pd.DataFrame({"x": x, "entry": entry, "exit": np.minimum(death, end)})
+    return table.assign(died=1 * (death <= end)).query("exit > entry").head(rows), rng
 
 
 @pytest.mark.system
