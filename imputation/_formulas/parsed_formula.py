@@ -3,6 +3,7 @@
 import ast
 import copy
 from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,7 +58,7 @@ class ParsedFormula(Formula):
     def __init__(self, text: str, columns: Sequence[Hashable], constants: Constants) -> None:
         super().__init__(text, columns)
         self.constants, self._subject = constants, f"in the analysis {text!r}"
-        further = {name: (1, self._standardiser(name)) for name in STANDARDISING}
+        further = {name: (1, partial(self._standardised, name)) for name in STANDARDISING}
         self._reader = Reader(self._aliases, self._subject, further)
         self._factors = {key: self._read_factor(key) for key in self._trees}
         left, self.terms = (
@@ -96,8 +97,8 @@ class ParsedFormula(Formula):
         return [*map(value, node.args[skipped:])], self._reader.keywords(node, value)
 
     @staticmethod
-    def _standardiser(name: str) -> Any:
-        return lambda part: Expression("standardised", (part,), name)
+    def _standardised(name: str, part: Expression) -> Expression:
+        return Expression("standardised", (part,), name)
 
     def learn_constants(self, data: pd.DataFrame) -> None:
         """Fix each transform, and which status is the event, by the observed values."""

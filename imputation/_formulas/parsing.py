@@ -80,8 +80,12 @@ class Reader:
     """
 
     def __init__(self, aliases: Aliases, subject: str, further: dict | None = None) -> None:
-        self._aliases, self._subject = aliases, subject
-        self._functions = FUNCTIONS | (further or {})
+        self._aliases, self._subject, self._further = aliases, subject, further or {}
+
+    @property
+    def _functions(self) -> dict:
+        """They are not kept, so that a formula can be pickled for an executor's processes."""
+        return FUNCTIONS | self._further
 
     def syntax(self, aliased: str) -> ast.expr:
         """Return Python's tree of a text in which the columns are under their aliases."""

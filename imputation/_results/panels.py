@@ -58,7 +58,7 @@ class Variable(NamedTuple):
             observed, *drawn = map(as_floats, parts)
         else:
             levels = known.astype("category").cat.remove_unused_categories().cat.categories
-            observed, *drawn = (levels.get_indexer(part.astype(object)) for part in parts)
+            observed, *drawn = (levels.get_indexer(pd.Index(part, object)) for part in parts)
             drawn = [np.where(part < 0, np.nan, part) for part in drawn]
         observed = np.where(is_missing(source, gaps), np.nan, observed)
         positive = observed[observed > 0]

@@ -1,5 +1,6 @@
 """Resampled variances, against the formulas that a mean has."""
 
+import pickle
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -61,11 +62,19 @@ def test_a_results_groups_are_resampled_whole_and_under_distinct_labels():
     assert tables.pool(mean, bootstrap=3, seed=1, clusters=False).df.item() > 100
 
 
-def test_a_seed_gives_the_same_result_on_an_executor():
-    here = TABLES.pool("y ~ b", bootstrap=3, seed=1)
-    with ThreadPoolExecutor(2) as executor:
-        assert TABLES.pool("y ~ b", bootstrap=3, seed=1, executor=executor).equals(here)
-    assert not TABLES.pool("y ~ b", bootstrap=3, seed=2).equals(here)
+class Pickling(ThreadPoolExecutor):
+    """An executor that gets its tasks as another process would."""
+
+    def submit(self, *task):
+        return super().submit(*pickle.loads(pickle.dumps(task)))
+
+
+@pytest.mark.parametrize("analysis", [mean, "y ~ b", ix.Analysis("died ~ scale(b)", "logistic")])
+def test_a_seed_gives_the_same_result_on_an_executor(analysis):
+    here = TABLES.pool(analysis, bootstrap=2, seed=1)
+    with Pickling(1) as executor:
+        assert TABLES.pool(analysis, bootstrap=2, seed=1, executor=executor).equals(here)
+    assert not TABLES.pool(analysis, bootstrap=2, seed=2).equals(here)
 
 
 def test_a_few_failed_resamples_are_reported_and_many_are_an_error():
