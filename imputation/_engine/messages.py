@@ -6,7 +6,7 @@ from .._core.errors import ConvergenceWarning, warn
 from .._plan.advice.summary import describe_model
 from .run_chains import Run, RunRequest
 
-MOST_OUTSIDE = 0.05  # of a model's rows, up to which a first-order truncation serves
+MOST_OVERFLOW = 0.25  # of the draws of rejected rows, that may lack room
 
 
 class RunOutcome(NamedTuple):
@@ -73,10 +73,10 @@ def warn_about_run(run: Run) -> None:
     """Warn if the mixture's truncation level is too low, or the chains have not converged."""
     if run.filled_levels:
         warn(describe_pressure(run))
-    if (share := run.traces.means().get("outside", {}).get("rules", 0)) > MOST_OUTSIDE:
+    if run.traces.means().get("overflow", {}).get("rules", 0) > MOST_OVERFLOW:
         warn(
-            f"the rules cut off {share:.0%} of the model's rows, so imputations may lie too far "
-            "from their bounds. Name no model, or declare such a column 'positive' or 'ordinal'"
+            "the rules cut off more of the model than it has room to allow for, so imputations "
+            "may lie too far from their limits. MixedMixture and NormalMixture have no such bound"
         )
     if run.verdict.problems:
         warn(

@@ -50,15 +50,12 @@ class PaddedTable:
         self.sizes = sizes = real.sizes
         data = real.table.data
         count = len(data)
-        has_copies = real.region is not None and real.region.needs_copies
         takes_blank_rows = sizes and Feature.BLANK_ROWS in real.model.supports
         padded = padded_length(sizes, "rows", count) if takes_blank_rows else count
-        rows = np.arange(2 * count if has_copies else padded)
+        rows = np.arange(padded)
         if len(rows) > count:
             gaps = {column.name: column.gaps for column in real.table.columns}
             self.plan = plan_blanked(real, data.iloc[rows % count], rows[count:], gaps)
-        if has_copies and self.plan.region:
-            self.plan.region.copies = count
 
     def sampler(self, model: Model) -> Sampler:
         """Build the sampler for the padded table, from resolved settings."""

@@ -8,10 +8,10 @@ import numpy as np
 from .._core.errors import RuleError
 from .._regions.linear.system import is_linear
 from .._regions.ranges import is_range
+from .._regions.rejection_room import clause_truths, unrelated
 from .._regions.ruled_columns import RuledColumns
-from .._regions.tight_rules import NOISE, clause_truths, often_broken
 from .._rules.check import FALSE
-from .._rules.tree import IMPLIED, Rule
+from .._rules.tree import Rule, names
 from .._settings.base import Model
 from .._settings.features import ABILITIES, Feature
 from .._settings.latent_class import LatentClass
@@ -29,7 +29,6 @@ MOST_ROWS = 5000
 MOST_WORK = 2e7  # rows × regressions², at which a sweep takes about half a second
 MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
 MOST_RATINGS = 12
-MOST_NEAR_A_LIMIT = 0.01  # the share of rows in which noise may break a rule
 MOST_FORBIDDEN = 0.5  # of the rows, if the columns were unrelated
 # In order of preference. A mixture for one kind of column is quicker than that for both.
 DEFAULTS: tuple[type[Model], ...] = (SequentialRegression, LatentClass, NormalMixture, MixedMixture)
@@ -88,47 +87,22 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
         return f"the table has over {MOST_ROWS:,} rows, and the regressions would be slow on it"
     if not (linking := [rule for rule in rules if not is_range(rule, table)]):
         return ""
-    # A rule that only keeps dummies apart is no reason by itself, since the user stated none.
-    if any(rule.line != IMPLIED for rule in linking) and not any(map(_is_rating, table.modelled)):
-        return f"it is truncated exactly to rules such as {linking[0]!r}"
     try:
         region = RuledColumns(table, rules)
     except RuleError:
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
-    if tight := _tight_rules(region, linking):
-        return f"it is truncated exactly to {tight[0]!r}, near whose limit many rows lie"
-    if _share_forbidden(region, linking) > MOST_FORBIDDEN:
-        return "it is truncated exactly to the rules, which forbid most combinations of values"
+    if any(map(_is_rating, table.modelled)):  # its order is given up only for structural zeros
+        linking = [rule for rule in linking if not _reads_amounts(rule, table)]
+    # Regressions would reject most of their rows in so small a region, and cross it slowly.
+    is_broken = [truths == FALSE for truths in clause_truths(region, linking, unrelated(table))]
+    if np.mean(np.any(is_broken, 0)) > MOST_FORBIDDEN:
+        return "it moves best under the rules, which forbid most combinations of values"
     return ""
 
 
-def _tight_rules(region: RuledColumns, rules: Sequence[Rule]) -> list[Rule]:
-    """Return the rules, other than totals and skips, that noise in the amounts would often break.
-
-    The sequential regressions are not renormalised to such a rule, and would be biased near it.
-    """
-    table, rng = region.table, np.random.default_rng(0)
-    noisy = table.data.copy()
-    for column, amounts in zip(table.numeric, table.amounts.T, strict=True):
-        if not _is_rating(column):
-            noise = rng.normal(0, NOISE * np.nanstd(amounts), len(amounts))
-            noisy[column.name] = amounts + noise * (amounts != 0)
-    return often_broken(region, rules, noisy, MOST_NEAR_A_LIMIT)
-
-
-def _share_forbidden(region: RuledColumns, rules: Sequence[Rule]) -> float:
-    """Return the share of rows that would break such a rule if each column were drawn by itself.
-
-    Regressions can learn so many impossible combinations only through extreme coefficients.
-    """
-    table, rng = region.table, np.random.default_rng(0)
-    unrelated = table.data.copy()
-    for variable in table.modelled:
-        rows = rng.choice(np.delete(np.arange(len(unrelated)), variable.gaps), len(unrelated))
-        for part in variable.parts:
-            unrelated[part.name] = part.source.array.take(rows)
-    is_broken = [truths == FALSE for _, truths in clause_truths(region, rules, unrelated)]
-    return float(np.mean(np.any(is_broken, 0)))
+def _reads_amounts(rule: Rule, table: Encoding) -> bool:
+    columns = (table.by_text.get(name) for name in names(rule.tree))
+    return any(isinstance(column, Numbers) and not _is_rating(column) for column in columns)
 
 
 def _is_rating(column: Column) -> bool:

@@ -27,18 +27,12 @@ class Region(ABC):
     """
 
     follow_ups: FollowUps | None = None
-    copies = 0  # how many of the table's last rows are the blank copies of `needs_copies`
     allows_padding = True  # whether blank rows may be added without changing the posterior
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         self.table = table
         self.rules = rules
         self.routing = Routing(rules)
-
-    @property
-    def needs_copies(self) -> bool:
-        """Whether a fit needs a blank copy of each row, to allow for what the rules cut off."""
-        return False
 
     @property
     def editable(self) -> list[Column]:

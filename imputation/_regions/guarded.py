@@ -1,27 +1,28 @@
 """Rules, skips and intervals for a model whose sampler only proposes the gaps."""
 
+from functools import cached_property
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from imputax.models._constraints.circuit import ALWAYS
 from imputax.samplers._constraints.guard import Guard
 
 from .._table.limit_search import meet_limits
 from .mixed.region import MixedRegion
 from .ranges import range_limits
-from .tight_rules import tightness_cautions
+from .rejection_room import room_for
 
 
 class GuardedRegion(MixedRegion):
     """The rows that any rules and skips allow, if none of the rules is a balance."""
 
-    allows_padding = False  # a blank row that must be allowed would say something of the model
+    allows_padding = False  # a blank row would say something of the follow-ups' blank rates
 
-    @property
-    def needs_copies(self) -> bool:
-        return self.layout.outputs[0] != ALWAYS
+    @cached_property
+    def room(self) -> float:
+        """The most rejected rows that a sampler keeps for each row."""
+        return room_for(self, self.layout.outputs[0], self.rules)
 
     def describe(self) -> str:
         return super().describe() if self.rules else ""
@@ -48,22 +49,10 @@ class GuardedRegion(MixedRegion):
             codes[is_set, layout.indicators[index]] = amounts[is_set, index] > 0
         values = recording.values_of(jnp.asarray(amounts))
         answers = self.follow_ups.answers(table, self.rules)
-        is_copy = np.arange(len(table.data))[::-1] < self.copies
-        answers = answers._replace(open=answers.open & ~is_copy[:, None])
         arrays: dict[str, Any] = {
             "observed": table.amounts,
             "limits": limits,
             "start_codes": codes,
             "start_values": values,
-            "is_copy": is_copy if self.copies else None,
         }
         return Guard(recording=recording, circuit=circuit, answers=answers, **arrays)
-
-
-class UncorrectedRegion(GuardedRegion):
-    """The same rows, for a model that does not allow for what the rules cut off, and says so."""
-
-    needs_copies = False
-
-    def cautions(self) -> list[str]:
-        return super().cautions() + tightness_cautions(self, self.rules)

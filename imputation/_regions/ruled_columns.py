@@ -12,7 +12,7 @@ from .._table.encoding import Encoding
 from .base import Region
 from .mixed.region import MixedRegion
 from .ranges import is_range
-from .tight_rules import tightness_cautions
+from .rejection_room import room_for
 
 
 class RuledColumns(MixedRegion):
@@ -68,9 +68,10 @@ class RuledColumns(MixedRegion):
         region._sort_rules()
         return region
 
-    def cautions(self) -> list[str]:
-        linking = [rule for rule in self.rules if not is_range(rule, self.table.origin)]
-        return super().cautions() + tightness_cautions(self, linking)
+    @property
+    def room(self) -> float:
+        """The most rejected rows that a sampler keeps for each row."""
+        return room_for(self, self.outputs[0], [r for r in self.rules if r not in self.ranges])
 
     def describe(self) -> str:
         return super().describe() if self.rules else ""

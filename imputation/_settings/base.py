@@ -233,6 +233,10 @@ class Model(ABC):
         """Return the settings to try if the chains cannot agree, with the change in words."""
         return None
 
+    def _cautions(self, region: Region | None) -> list[str]:
+        """Return the warnings that these resolved settings call for under some rules."""
+        return region.cautions() if region else []
+
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Return a function to apply to each draw's imputed cells, as the last step."""
         return lambda cells: cells

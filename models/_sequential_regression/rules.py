@@ -4,8 +4,7 @@ A *ruled* column is one that such a rule reads. A *total* is a column that equal
 It has no equation, so an observed total is exact information about its parts. An answered follow-up
 is likewise exact information about its filter.
 
-Any other rule is taken as one more fact that is known of each row. The regressions are not
-renormalised to the allowed rows: they learn from the data to put little mass elsewhere.
+Any other rule restricts the population, so the model is also truncated to the rows that it allows.
 """
 
 from typing import Any, NamedTuple
@@ -15,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from .._constraints.circuit import Circuit
+from .equations import Equations
 
 
 class RowRules(NamedTuple):
@@ -68,6 +68,17 @@ class RowRules(NamedTuple):
         given = observed[len(parts) :]
         sums = self.sums[:, :1] + jnp.matmul(self.sums[:, 1:], parts, precision="highest")
         return jnp.concatenate([parts, jnp.where(jnp.isnan(given), sums, given)])
+
+    def amounts(self, latents: Array, equations: Equations, observed: Array) -> Array:
+        """Return all the amounts that rows with these latent variables record."""
+        unrounded, _ = self.unrounded(latents[len(equations.levels) + self.ordered])
+        return self.with_totals(self.recorded(unrounded), observed)
+
+    def allows(self, latents: Float[Array, "equations rows"], equations: Equations) -> Array:
+        """Return whether rows of which nothing is observed meet the rules."""
+        blank = jnp.full((self.bounds.shape[1], latents.shape[1]), jnp.nan)
+        amounts = self.amounts(latents, equations, blank)
+        return self.evaluate(equations.indicators(latents), amounts, blank)[0]
 
     def evaluate(
         self,

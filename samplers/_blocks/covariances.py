@@ -39,9 +39,9 @@ def draw_covariances(
     """Draw Σ with the empty components integrated out, and then every precision Σ_r⁻¹.
 
     Each is Wishart(df, rate⁻¹), and is returned as its Cholesky factor. `others` has the sufficient
-    statistics of any augmented rows.
+    statistics of any augmented rows. A row whose label is past the last component is left out.
     """
-    sizes = tally((len(trils),), labels) + (others.products[:, 0, 0] if others else 0)
+    sizes = tally((len(trils) + 1,), labels)[:-1] + (others.products[:, 0, 0] if others else 0)
     factors = bartlett_factors(key, jnp.hstack(covariance_dfs(sizes, settings)), trils.shape[1])
     scale_tril = wishart_trils(factors[0], scale_rate(trils, sizes, settings))
     rates = covariance_rates(scale_tril, residuals, labels, len(trils))

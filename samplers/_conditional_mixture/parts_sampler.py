@@ -17,7 +17,7 @@ from .._core.sampler import Quantities, Sampler, all_but
 from .._core.sites import Sites, fields_of
 from .parts import UninformingRows, fill_each, sweep_each
 from .state import ConditionalMixtureState, recorded, start
-from .weighted_parts import weighted_steps
+from .weighted_parts import ruled_steps, weighted_steps
 from .whole_table import Whole, completed, completed_on_host
 
 BULK = 0.95  # of the rows, whose components count as occupied
@@ -52,6 +52,7 @@ def parts_sampler(
         monitor=_monitor,
         parameters=all_but(UninformingRows._fields),
         moves=weighted_steps(whole),
+        ruled=ruled_steps(whole),
         sites=Sites(
             model=model,
             to_state=partial(_state_of, data),

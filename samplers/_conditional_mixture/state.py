@@ -80,6 +80,7 @@ class ConditionalMixtureData(NamedTuple):
     gaps: Gaps
     patterns: Patterns
     regression: LevelRegression | None
+    is_counted: Any = None  # by row, if some are unused slots for rejected rows
 
 
 def prepare(
@@ -142,6 +143,7 @@ def prepare(
         find_gaps(codes < 0, sizes=sizes, number=number),
         find_patterns(missing, sizes=sizes, number=number),
         regression,
+        None,
     )
     return jax.tree.map(jnp.asarray, ConditionalMixtureData._make(fields))
 

@@ -40,6 +40,13 @@ def regressors(state: ConditionalMixtureState, data: ConditionalMixtureData) -> 
     return jnp.hstack([state.codes, data.fixed_codes]).T
 
 
+def counted_labels(state: ConditionalMixtureState, data: ConditionalMixtureData) -> Array:
+    """Return the rows' components, with one past the last for a row that does not count."""
+    if data.is_counted is None:
+        return state.components
+    return jnp.where(data.is_counted, state.components, len(state.locations))
+
+
 def residuals_of(
     state: ConditionalMixtureState, data: ConditionalMixtureData
 ) -> Float[Array, "rows q"]:
@@ -52,7 +59,8 @@ def level_probs_conditional(
     state: ConditionalMixtureState, data: ConditionalMixtureData, prior: Prior
 ) -> Array:
     """Return the shapes of ψ_h^(j) ~ Dirichlet(a + the counts of column j's levels in h)."""
-    counts = level_counts(state.codes, state.components, data.nominal, len(state.locations))
+    labels, count = counted_labels(state, data), len(state.locations)
+    counts = level_counts(state.codes, labels, data.nominal, count + 1)[:, :count]
     return counts.astype(float) + prior.level_shape
 
 
@@ -64,7 +72,8 @@ def update_level_probs(
     if data.regression is None:
         return state._replace(level_log_probs=draw_log_probs(key, shapes, data.nominal))
     keys, labels = jax.random.split(key), state.components
-    current = (state.level_log_probs, labels, matmul(state.level_slopes, data.regression.design))
+    shifts = matmul(state.level_slopes, data.regression.design)
+    current = (state.level_log_probs, counted_labels(state, data), shifts)
     log_probs = draw_shifted_log_probs(keys[0], shapes, prior.level_shape, *current, data.nominal)
     given = (log_probs, labels, state.codes.T, data.regression, data.nominal)
     slopes = update_slopes(keys[1], state.level_slopes, *given)
@@ -116,7 +125,8 @@ def update_regressions(
         data.multipliers,
         1 / precision,
     )
-    current = (state.precision_trils, state.components, residuals, wishart_settings(prior, q))
+    labels = counted_labels(state, data)
+    current = (state.precision_trils, labels, residuals, wishart_settings(prior, q))
     scale_tril, trils = draw_covariances(keys[2], *current)
     if state.term_scales is not None:
         cells = data.design.cells
@@ -181,6 +191,8 @@ def update_allocation(
     rows = data.patterns.blocks.ravel()
     logs = row_log_likelihoods(state, data, model)
     counted = rows < len(state.components)  # and not padding
+    if data.is_counted is not None:
+        counted &= data.is_counted[rows]
     current = jnp.take_along_axis(logs, state.components[None, rows], 0)
     points = data.space.place(data.locations[rows])
     sticks = state.component_sticks

@@ -7,10 +7,12 @@ import jax
 from jax.tree_util import Partial
 
 from .._core.random import Key
+from .._core.rejections import Rejected, RuledSteps
 from .._core.weighted import Weigh, WeightedSteps
 from .guarded_steps import holding_cells, move_cells, place_cells
 from .kernel import fill, sweep
 from .parts import UninformingRows
+from .rejected_rows import fresh, fresh_cells, of_part, sweep_counting
 from .whole_table import Place, Whole, merged
 
 
@@ -20,6 +22,16 @@ def weighted_steps(whole: Whole) -> WeightedSteps:
         move=Partial(_move, whole),
         cells=Partial(merged, whole),
         place=Partial(_place, whole),
+    )
+
+
+def ruled_steps(whole: Whole) -> RuledSteps:
+    return RuledSteps(
+        fit=Partial(_fit, whole),
+        settle=Partial(_settle, whole),
+        move=Partial(_move_cells, whole),
+        fresh=Partial(fresh, whole),
+        fresh_cells=Partial(fresh_cells, whole),
     )
 
 
@@ -36,20 +48,44 @@ def _replaced(states: tuple, index: int, state: Any) -> tuple:
     return (*states[:index], kept, *states[index + 1 :])
 
 
-def _sweep(whole: Whole, key: Key, states: tuple, data: tuple, prior: Any, weigh: Weigh) -> tuple:
-    """Update each subtable with its cells held still, and then move those under the weights."""
+def _fit(
+    whole: Whole, key: Key, states: tuple, data: tuple, prior: Any, rejected: Rejected | None
+) -> tuple[tuple, Any]:
+    """Update each subtable with its cells held still; without a `prior`, only its rows."""
+    rows = []
     for index, place in enumerate(whole.places):
         if place:
-            keys = jax.random.split(jax.random.fold_in(key, index))
-            state = _with_parameters(states, index)
+            subkey, state = jax.random.fold_in(key, index), _with_parameters(states, index)
             held = holding_cells(state, data[index], place.complete)
             if prior is None or index >= len(states) // 2:
-                state = fill(keys[0], state, held, 1)
+                state = fill(subkey, state, held, 1)
+            elif rejected is None:
+                state = sweep(subkey, state, held, prior)
             else:
-                state = sweep(keys[0], state, held, prior)
+                own = of_part(whole, index, rejected)
+                state, moved = sweep_counting(subkey, state, held, prior, own)
+                rows.append(moved)
+            states = _replaced(states, index, state)
+    return states, rows
+
+
+def _settle(whole: Whole, key: Key, states: tuple, data: tuple, rejected: None) -> tuple:
+    return _fit(whole, key, states, data, None, rejected)
+
+
+def _move_cells(whole: Whole, key: Key, states: tuple, data: tuple, weigh: Weigh) -> tuple:
+    for index, place in enumerate(whole.places):
+        if place:
+            subkey, state = jax.random.fold_in(key, index), _with_parameters(states, index)
             of_rows = partial(_weights, weigh, states, index, place)
-            states = _replaced(states, index, move_cells(keys[1], state, data[index], of_rows))
+            states = _replaced(states, index, move_cells(subkey, state, data[index], of_rows))
     return states
+
+
+def _sweep(whole: Whole, key: Key, states: tuple, data: tuple, prior: Any, weigh: Weigh) -> tuple:
+    keys = jax.random.split(key)
+    states, _ = _fit(whole, keys[0], states, data, prior, None)
+    return _move_cells(whole, keys[1], states, data, weigh)
 
 
 def _weights(weigh: Weigh, states: tuple, index: int, place: Place, state: Any) -> Any:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._constraints.circuit import Circuit
@@ -26,7 +25,6 @@ class Guard(NamedTuple):
         answers: what each row shows of each set of follow-ups.
         start_codes: levels with which each row is allowed; −1 where any will do.
         start_values: likewise, with NaN.
-        is_copy: which rows are the blank copies that `constrain` describes, if any are.
     """
 
     recording: RecordedAmounts
@@ -36,7 +34,6 @@ class Guard(NamedTuple):
     answers: Answers
     start_codes: Int[Array, "rows p"]
     start_values: Float[Array, "rows amounts"]
-    is_copy: Bool[Array, " rows"] | None = None
 
     def judge(self, codes: Array, values: Array) -> tuple[Array, Bool[Array, "rows skips"], Array]:
         """Return the amounts, where follow-ups apply, and how many faults each row has."""
@@ -53,7 +50,19 @@ class Guard(NamedTuple):
     def log_weights(self, codes: Array, values: Array, rates: Array) -> Float[Array, " rows"]:
         _, applies, faults = self.judge(codes, values)
         of_answers = self.answers.log_likelihood(rates, applies | self.answers.given)
-        weights = FORBIDDEN * faults + of_answers
-        if self.is_copy is None:
-            return weights
-        return jnp.where(self.is_copy, np.log(2) * (faults > 0), weights)
+        return FORBIDDEN * faults + of_answers
+
+    def forbids(self, fresh: tuple[Array, Array], owners: tuple[Array, Array]) -> Array:
+        """Return whether fresh rows break a rule. Their owners' intervals and answers are data,
+        and so do not bind them.
+
+        Args:
+            fresh: their codes and values, with −1 or NaN for a cell that is the owner's.
+            owners: their owners' codes and amounts.
+        """
+        (codes, values), (given_codes, amounts) = fresh, owners
+        codes = jnp.where(codes < 0, given_codes, codes)
+        if amounts.size:
+            drawn = self.recording.amounts(codes, jnp.nan_to_num(values))
+            amounts = jnp.where(jnp.isnan(values), amounts, drawn)
+        return ~self.circuit.evaluate(codes.T, amounts.T)[0]

@@ -11,6 +11,7 @@ from jax.tree_util import Partial
 
 from .edited import EditedSteps
 from .random import Key
+from .rejections import RuledSteps
 from .sites import Sites
 from .weighted import WeightedSteps
 
@@ -91,6 +92,7 @@ class Sampler:
         adopt: `(state, data, parameters)` gives the state and the data of new rows under the
             parameters of a fitted table.
         moves: a reversible move of each row's gaps, which rules and an analysis need.
+        ruled: the further steps that rules need: drawing fresh rows, and counting rejected ones.
         editing: the parts of a mixture's sweep that editing needs.
         likelihoods: `()` gives the function from a state to the rows' log likelihoods.
         sites: the NumPyro model, and the way between its sites and a state.
@@ -124,6 +126,7 @@ class Sampler:
     adopt: Callable[[Any, Any, Arrays], tuple[Any, Any]] = adopt_by_path
 
     moves: WeightedSteps | None = None
+    ruled: RuledSteps | None = None
     editing: EditedSteps | None = None
     likelihoods: Callable[[], Callable[[Any], jax.Array]] | None = None
     sites: Sites | None = None

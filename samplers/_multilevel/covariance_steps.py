@@ -26,11 +26,16 @@ SCALE_PASSES = 4
 
 
 def precision_conditional(
-    layer: Layer, residuals: Array, layout: Coordinates, prior: LayerPrior
+    layer: Layer,
+    residuals: Array,
+    layout: Coordinates,
+    prior: LayerPrior,
+    is_counted: Array | None = None,
 ) -> tuple:
     """Return the parameters of Σ⁻¹ ~ Wishart(ν + n, (Λ⁻¹ + Σ e e′)⁻¹), by block."""
     rate = jnp.diag(prior.rates_given(layer.wishart_scales)) + cross(residuals, residuals)
-    return prior.dfs + residuals.shape[1], rate * layout.linked
+    count = residuals.shape[1] if is_counted is None else is_counted.sum()
+    return prior.dfs + count, rate * layout.linked
 
 
 def draw_precision_trils(
@@ -101,8 +106,10 @@ def cluster_scatters(layer: Layer, residuals: Array, units: Units) -> tuple[Arra
     assert units.covariance_of is not None
     count = len(layer.cluster_factors)
     white = product(layer.precision_tril.T, residuals).T
-    sizes = tally((count,), units.covariance_of).astype(float)
-    return sizes, scatter_matrices(white, units.covariance_of, count)
+    labels = units.covariance_of
+    labels = labels if units.is_counted is None else jnp.where(units.is_counted, labels, count)
+    sizes = tally((count + 1,), labels)[:-1].astype(float)
+    return sizes, scatter_matrices(white, labels, count)
 
 
 def covariance_df_log_density(

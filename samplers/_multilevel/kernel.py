@@ -128,7 +128,7 @@ def update_covariances(
     """Draw Σ and each Ψ, any clusters' own Σ_c, and then the learned scales of their priors."""
     plain = {i: each for i, each in enumerate(layers) if each.units.covariance_of is None}
     conditionals = [
-        precision_conditional(layer, residuals, units.layout, priors[i])
+        precision_conditional(layer, residuals, units.layout, priors[i], units.is_counted)
         for i, (layer, residuals, units) in plain.items()
     ]
     layouts = [fitted.units.layout for fitted in plain.values()]
@@ -200,33 +200,30 @@ def update_cells(keys: Iterator[Key], fitted: FittedLayer) -> Layer:
 
 
 def weighted_sweep(
-    key: Key,
-    state: MultilevelState,
-    data: MultilevelData,
-    prior: MultilevelPrior,
-    weigh: Weigh,
-    is_tight: bool = False,
+    key: Key, state: MultilevelState, data: MultilevelData, prior: MultilevelPrior, weigh: Weigh
 ) -> MultilevelState:
     """Take a sweep that holds the cells still, and then move them under the rows' weights."""
     keys = jax.random.split(key)
     state = sweep(keys[0], state, holding_cells(state, data), prior)
-    return move_cells(keys[1], state, data, weigh, is_tight)
+    return move_cells(keys[1], state, data, weigh)
+
+
+def update_new_effects(key: Key, state: MultilevelState, data: MultilevelData) -> MultilevelState:
+    """Draw the `movable` clusters' effects."""
+    layers = fit(state, data.layers, data.groups)
+    for subkey, group in zip(jax.random.split(key, len(data.groups)), _acting(data), strict=False):
+        target, source = group.place.target, group.place.source
+        pair = update_effects(subkey, layers[target], layers[source], group)
+        layers[target], layers[source] = pair
+    return tuple(fitted.layer for fitted in layers)
 
 
 def weighted_move(
-    key: Key, state: MultilevelState, data: MultilevelData, weigh: Weigh, is_tight: bool = False
+    key: Key, state: MultilevelState, data: MultilevelData, weigh: Weigh
 ) -> MultilevelState:
     """Draw the `movable` clusters' effects, and then move the cells under the rows' weights."""
-    first, *keys = jax.random.split(key, 1 + len(data.groups))
-    layers = fit(state, data.layers, data.groups)
-    for key, group in zip(keys, _acting(data), strict=False):
-        target, source = group.place.target, group.place.source
-        layers[target], layers[source] = update_effects(key, layers[target], layers[source], group)
-    return move_cells(first, tuple(fitted.layer for fitted in layers), data, weigh, is_tight)
-
-
-# The same two under rules.
-tight_sweep, tight_move = (partial(step, is_tight=True) for step in (weighted_sweep, weighted_move))
+    keys = jax.random.split(key)
+    return move_cells(keys[1], update_new_effects(keys[0], state, data), data, weigh)
 
 
 _compiled_cells = jax.jit(cells)

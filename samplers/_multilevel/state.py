@@ -59,6 +59,7 @@ class Units(NamedTuple):
     gappy_units: Int[Array, " gappy"]  # those that lack a numeric cell, padded past the end
     gappy_cells: Int[Array, "gappy most"]
     covariance_of: Int[Array, " units"] | None  # each unit's cluster, under random covariances
+    is_counted: Any = None  # by unit, if some are unused slots for rejected rows
 
 
 class Centring(NamedTuple):
@@ -193,7 +194,7 @@ def _units(
     coefficients = np.zeros((len(design), layout.outcomes))
     tril = np.where(*layout.pinned, np.eye(layout.size))
     unknowns: tuple = (coefficients, tril, widths, np.nan_to_num(values))
-    return Units._make(units), Layer(*unknowns)
+    return Units._make((*units, None)), Layer(*unknowns)
 
 
 def _valid_latents(layout: Coordinates, codes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:

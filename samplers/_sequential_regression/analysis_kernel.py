@@ -69,7 +69,9 @@ def sweep(
     """
     keys, data = jax.random.split(key, 4), jax.tree.map(jnp.asarray, data)
     if isinstance(data.table, RuledRegressionData):
-        ruled = ruled_kernel.update_ruled(keys[0], state.table, data.table, _fitted(state, data))
+        ruled = ruled_kernel.update_ruled(
+            keys[0], state.table, data.table, fitted_outcome(state, data)
+        )
         state = state._replace(table=ruled)
     if model := data.covariates:
         step = partial(model.steps.sweep, data=model.data, prior=model.prior)
@@ -79,24 +81,41 @@ def sweep(
         state = state._replace(analysis=update_parameters(keys[2], state.analysis, *given))
     regressions, table = regressions_of(state.table), table_of(data.table)
     if data.needs.fits_parameters:
-        regressions = kernel.sweep(keys[3], regressions, table, prior[0], _fitted(state, data))
+        regressions = kernel.sweep(
+            keys[3], regressions, table, prior[0], fitted_outcome(state, data)
+        )
     elif data.needs.moves_gaps:
-        regressions = kernel.move_rows(keys[3], regressions, table, _fitted(state, data))
-    return _with_means(with_regressions(state, regressions), data)
+        regressions = kernel.move_rows(keys[3], regressions, table, fitted_outcome(state, data))
+    return with_means(with_regressions(state, regressions), data)
 
 
-def fill(key: Key, state: AnalysisState, data: AnalysisData) -> AnalysisState:
+def has_groups(data: AnalysisData) -> bool:
+    return data.outcome is not None and data.outcome.design.random is not None
+
+
+def _with_new_effects(state: AnalysisState, data: AnalysisData, drawn: Array) -> AnalysisState:
+    assert data.outcome
+    effects = jnp.where(data.outcome.movable[:, None], drawn, state.analysis.random_effects)
+    return state._replace(analysis=state.analysis._replace(random_effects=effects))
+
+
+def update_new_effects(key: Key, state: AnalysisState, data: AnalysisData) -> AnalysisState:
+    """Draw the analysis's random effects for any new clusters."""
+    if not has_groups(data):
+        return state
+    drawn = draw_random_effects(key, state.analysis, _sample(state, data))
+    return _with_new_effects(state, data, drawn)
+
+
+def fill(
+    key: Key, state: AnalysisState, data: AnalysisData, moves_effects: bool = True
+) -> AnalysisState:
     """Let new rows' unknowns, and any new clusters' effects, settle under fixed parameters."""
     keys, data = jax.random.split(key, 3), jax.tree.map(jnp.asarray, data)
-    model, has_groups = data.covariates, data.outcome and data.outcome.design.random is not None
-
-    def with_effects(state: AnalysisState, drawn: Array) -> AnalysisState:
-        assert data.outcome
-        effects = jnp.where(data.outcome.movable[:, None], drawn, state.analysis.random_effects)
-        return state._replace(analysis=state.analysis._replace(random_effects=effects))
+    model = data.covariates
 
     def settle(key: Key, state: AnalysisState) -> AnalysisState:
-        keys, fitted = jax.random.split(key, 4), _fitted(state, data)
+        keys, fitted = jax.random.split(key, 4), fitted_outcome(state, data)
         if isinstance(data.table, RuledRegressionData):
             table = ruled_kernel.settle_ruled(keys[0], state.table, data.table, fitted)
             state = state._replace(table=table)
@@ -109,21 +128,19 @@ def fill(key: Key, state: AnalysisState, data: AnalysisData) -> AnalysisState:
             )
         regressions = kernel.jump(keys[2], regressions, table_of(data.table), fitted)
         state = with_regressions(state, regressions)
-        if has_groups:
-            drawn = draw_random_effects(keys[3], state.analysis, _sample(state, data))
-            state = with_effects(state, drawn)
-        return state
+        return update_new_effects(keys[3], state, data) if moves_effects else state
 
     if model:
         state = state._replace(covariates=model.fill(keys[0], state.covariates, model.data))
-    if has_groups:
+    if has_groups(data):
         noise = normal(keys[1], state.analysis.random_effects.shape).T
         tril = state.analysis.effect_precision_tril
-        state = with_effects(state, solve_triangular(tril, noise, trans="T", lower=True).T)
-    return _with_means(repeat(settle, keys[2], state, 2 * kernel.JUMPS), data)
+        drawn = solve_triangular(tril, noise, trans="T", lower=True).T
+        state = _with_new_effects(state, data, drawn)
+    return with_means(repeat(settle, keys[2], state, 2 * kernel.JUMPS), data)
 
 
-def _fitted(state: AnalysisState, data: AnalysisData) -> FittedOutcome | None:
+def fitted_outcome(state: AnalysisState, data: AnalysisData) -> FittedOutcome | None:
     return FittedOutcome(data.outcome, state.analysis) if data.outcome else None
 
 
@@ -136,7 +153,7 @@ def _with_covariates(
     key: Key, step: Callable, state: AnalysisState, data: AnalysisData
 ) -> AnalysisState:
     assert data.covariates
-    given = state.table, data.table, _fitted(state, data), data.covariates
+    given = state.table, data.table, fitted_outcome(state, data), data.covariates
     move: Callable = move_covariates if data.needs.fits_parameters else move_covariates_alone
     covariates, table = move(partial(step, key), state.covariates, *given)
     return state._replace(table=table, covariates=covariates)
@@ -155,7 +172,7 @@ def _sample(state: AnalysisState, data: AnalysisData) -> Sample:
     return Sample.of(data.outcome.design, data.outcome.family, *_rows(state, data), *by_row)
 
 
-def _with_means(state: AnalysisState, data: AnalysisData) -> AnalysisState:
+def with_means(state: AnalysisState, data: AnalysisData) -> AnalysisState:
     if state.means is None or data.outcome is None or not data.needs.moves_gaps:
         return state
     fitted = FittedOutcome(

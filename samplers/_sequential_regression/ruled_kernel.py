@@ -224,8 +224,7 @@ def _sites(
         assert plain.model
         latents = plain.model().T
         rates = sample_blank_rates(len(answers.learned))
-        parts = rules.recorded(rules.unrounded(latents[len(equations.levels) + rules.ordered])[0])
-        amounts = rules.with_totals(parts, observed)
+        amounts = rules.amounts(latents, equations, observed)
         allowed, applies = rules.evaluate(equations.indicators(latents), amounts, observed)
         if limits:
             allowed &= limits.hold(rules.readings(equations.indicators(latents), amounts))

@@ -1,14 +1,11 @@
-"""Rules, skips and intervals for a model that cannot be renormalised to them.
+"""Rules, skips and intervals for a model whose sampler can move its gaps under a weight.
 
-The target is the model's posterior times an indicator that each row is allowed. The model's own
-sampler proposes each row's gaps, and a proposal that breaks a rule is refused.
-
-Truncation would divide each row's density by 1 − Q, where Q is its chance of breaking a rule. To
-approximate that, the table may be followed by a *blank copy* of each row, which is free to break a
-rule and then counts double. Summed out, the copy multiplies the density by 1 + Q, which equals
-1 / (1 − Q) to first order.
+The model's own sampler proposes each row's gaps, and a proposal that breaks a rule is refused. That
+is all that skips and intervals need, since they are data. Other rules restrict the population, so
+`truncate` also renormalises the model to them.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,10 +21,12 @@ from imputax.models._constraints.skips import sample_blank_rates
 from .._constraints.guard import FORBIDDEN, Guard
 from .._constraints.skips import draw_blank_rates
 from .._core.random import Key, repeat
-from .._core.sampler import Arrays, Quantities, Sampler
+from .._core.rejections import Rejected, RejectionSteps, RuledSteps
+from .._core.sampler import Arrays, Sampler
 from .._core.sites import Sites
 from .._core.weighted import WeightedSteps
 from .inner import wrapped
+from .truncation import truncate
 
 
 class GuardedState(NamedTuple):
@@ -37,70 +36,123 @@ class GuardedState(NamedTuple):
 
 class GuardedData(NamedTuple):
     inner: Any
-    steps: WeightedSteps
+    moves: WeightedSteps
+    steps: RuledSteps
     fill: Partial
     guard: Guard
 
-    def weigh(self, rates: Array, inner: Any) -> Float[Array, " rows"]:
-        codes, values = self.steps.cells(inner, self.inner)
-        return self.guard.log_weights(codes, values, rates)
+    def weigh(self, rates: Array, rejected: Rejected | None, inner: Any) -> Float[Array, " rows"]:
+        """Return each row's log weight. A gap that it shares must leave its rejected rows so."""
+        weights = self.guard.log_weights(*self.moves.cells(inner, self.inner), rates)
+        if rejected is None or self.steps.shares_gaps is None:
+            return weights
+        is_allowed = ~self.test_of_fresh(inner)(rejected.rows, rejected.owners)
+        return weights.at[rejected.owners].add(FORBIDDEN * (is_allowed & rejected.is_used))
 
     def judge(self, inner: Any) -> tuple[Array, Array, Array]:
-        return self.guard.judge(*self.steps.cells(inner, self.inner))
+        return self.guard.judge(*self.moves.cells(inner, self.inner))
+
+    def test_of_fresh(self, inner: Any) -> Callable[[Any, Array], Array]:
+        """Return the function of some fresh rows and their owners that says which break a rule."""
+        codes, amounts = self.moves.cells(inner, self.inner)[0], self.judge(inner)[0]
+
+        def forbids(rows: Any, owners: Array) -> Array:
+            cells = self.steps.fresh_cells(inner, self.inner, rows, owners)
+            return self.guard.forbids(cells, (codes[owners], amounts[owners]))
+
+        return forbids
+
+
+def _move(
+    key: Key, state: GuardedState, data: GuardedData, rejected: Rejected | None = None
+) -> GuardedState:
+    weigh = partial(data.weigh, state.blank_rates, rejected)
+    return state._replace(inner=data.steps.move(key, state.inner, data.inner, weigh))
+
+
+def _fit_and_move(
+    key: Key, fit: Callable, state: GuardedState, data: GuardedData, rejected: Rejected | None
+) -> tuple[GuardedState, Any]:
+    keys = jax.random.split(key)
+    inner, rows = fit(keys[0], state.inner, data.inner, rejected=rejected)
+    rejected = rejected and rejected._replace(rows=rows)
+    return _move(keys[1], state._replace(inner=inner), data, rejected), rows
+
+
+def counting_sweep(
+    key: Key, state: GuardedState, data: GuardedData, prior: Any, rejected: Rejected | None
+) -> tuple[GuardedState, Any]:
+    """Update the parameters, then the cells, and then the follow-ups' blank rates."""
+    keys = jax.random.split(key)
+    fit = partial(data.steps.fit, prior=prior)
+    state, rows = _fit_and_move(keys[0], fit, state, data, rejected)
+    if state.blank_rates.size:
+        rates = draw_blank_rates(keys[1], data.guard.answers, data.judge(state.inner)[1])
+        state = state._replace(blank_rates=rates)
+    return state, rows
 
 
 def sweep(key: Key, state: GuardedState, data: GuardedData, prior: Any) -> GuardedState:
-    """Take the inner sampler's weighted sweep, and draw the follow-ups' blank rates."""
+    return counting_sweep(key, state, jax.tree.map(jnp.asarray, data), prior, None)[0]
+
+
+def settle(
+    key: Key, state: GuardedState, data: GuardedData, rejected: Rejected | None
+) -> tuple[GuardedState, Any]:
+    return _fit_and_move(key, data.steps.settle, state, data, rejected)
+
+
+def _fill(key: Key, state: GuardedState, data: GuardedData, step: Callable) -> GuardedState:
+    """Fill new rows without the rules, mend those that break one, and repeat a step."""
     keys, data = jax.random.split(key), jax.tree.map(jnp.asarray, data)
-    weigh = partial(data.weigh, state.blank_rates)
-    inner = data.steps.sweep(keys[0], state.inner, data.inner, prior, weigh)
-    if not state.blank_rates.size:
-        return state._replace(inner=inner)
-    return GuardedState(inner, draw_blank_rates(keys[1], data.guard.answers, data.judge(inner)[1]))
+    inner = mended(data.fill(keys[0], state.inner, data.inner), data)
+    return repeat(partial(step, data=data), keys[1], state._replace(inner=inner))
 
 
 def fill(key: Key, state: GuardedState, data: GuardedData) -> GuardedState:
-    """Fill new rows without the rules, mend those that break one, and let all of them settle."""
-    keys, data = jax.random.split(key), jax.tree.map(jnp.asarray, data)
-    inner = mended(data.fill(keys[0], state.inner, data.inner), data)
-    move = partial(data.steps.move, data=data.inner, weigh=partial(data.weigh, state.blank_rates))
-    return state._replace(inner=repeat(move, keys[1], inner))
+    return _fill(key, state, data, lambda key, state, data: settle(key, state, data, None)[0])
+
+
+def fill_cells(key: Key, state: GuardedState, data: GuardedData) -> GuardedState:
+    """Leave new clusters' effects as they would be without the rules."""
+    return _fill(key, state, data, _move)
+
+
+def fresh(state: GuardedState, data: GuardedData) -> Callable:
+    draw, forbids = data.steps.fresh(state.inner, data.inner), data.test_of_fresh(state.inner)
+
+    def judged(key: Key, owners: Array) -> tuple[Any, Array]:
+        rows = draw(key, owners)
+        return rows, forbids(rows, owners)
+
+    return judged
 
 
 @jax.jit
 def mended(inner: Any, data: GuardedData) -> Any:
     """Give each row that is not allowed the cells with which it is known to be."""
-    guard, (codes, values) = data.guard, data.steps.cells(inner, data.inner)
+    guard, (codes, values) = data.guard, data.moves.cells(inner, data.inner)
     is_faulty = guard.judge(codes, values)[2] > 0
     codes = jnp.where(guard.start_codes < 0, codes, guard.start_codes)
     values = jnp.where(jnp.isfinite(guard.start_values), guard.start_values, values)
-    return data.steps.place(inner, data.inner, codes, values, is_faulty)
+    return data.moves.place(inner, data.inner, codes, values, is_faulty)
 
 
 @jax.jit
 def _cells(state: GuardedState, data: GuardedData) -> tuple[Array, Array]:
-    codes, values = data.steps.cells(state.inner, data.inner)
+    codes, values = data.moves.cells(state.inner, data.inner)
     amounts, applies, _ = data.guard.judge(codes, values)
     return jnp.hstack([codes, applies]), jnp.hstack([values, amounts])
 
 
-@jax.jit
-def _share_outside(inner: Any, data: GuardedData) -> Array:
-    """Estimate the mean of Q from the blank copies, whose odds of breaking a rule are doubled."""
-    share = (data.judge(inner)[2] > 0).mean(where=data.guard.is_copy)
-    return share / (2 - share)
-
-
-def constrain(sampler: Sampler, guard: Guard) -> Sampler:
-    """Return the sampler for another's posterior, given that every row passes the guard.
+def constrain(sampler: Sampler, guard: Guard, room: float) -> Sampler:
+    """Return the sampler for another's model under the guard's rules, with `room` for `truncate`.
 
     Its codes are followed by where the follow-ups apply, and its values by the amounts.
     """
-    if sampler.moves is None or sampler.fill is None:
-        raise ValueError("rules need a sampler that has `moves` and `fill`")
-    data = GuardedData(
-        inner=sampler.data, steps=sampler.moves, fill=Partial(sampler.fill), guard=guard
-    )
+    if sampler.moves is None or sampler.ruled is None or sampler.fill is None:
+        raise ValueError("rules need a sampler that has `moves`, `ruled` and `fill`")
+    data = GuardedData(sampler.data, sampler.moves, sampler.ruled, Partial(sampler.fill), guard)
 
     def start(key: Key) -> GuardedState:
         rates = np.where(guard.answers.learned, 0.5, 1.0)
@@ -112,12 +164,6 @@ def constrain(sampler: Sampler, guard: Guard) -> Sampler:
 
     outer = wrapped(sampler, data=data, start=start, sweep=sweep, fill=fill, cells=cells)
 
-    def monitor(state: GuardedState) -> Quantities:
-        if guard.is_copy is None:
-            return outer.monitor(state)
-        outside = float(_share_outside(state.inner, data))
-        return outer.monitor(state) | {"outside": {"rules": outside}}
-
     def parameters(state: GuardedState) -> Arrays:
         rates = {"blank_rates": np.asarray(state.blank_rates)} if state.blank_rates.size else {}
         return outer.parameters(state) | rates
@@ -126,14 +172,17 @@ def constrain(sampler: Sampler, guard: Guard) -> Sampler:
         rates = jnp.asarray(fitted.get("blank_rates", state.blank_rates), float)
         return outer.adopt(state._replace(blank_rates=rates), data, fitted)
 
-    return replace(
+    guarded = replace(
         outer,
-        monitor=monitor,
         parameters=parameters,
         adopt=adopt,
         sites=sampler.sites and _sites(sampler.sites, outer),
         device_cells=Partial(_cells),
     )
+    steps = RejectionSteps(fresh=fresh, sweep=counting_sweep, fill=fill)
+    if sampler.ruled.has_clusters:
+        steps = replace(steps, fill=fill_cells, settle=settle)
+    return truncate(guarded, steps, len(guard.observed), room)
 
 
 def _sites(inner: Sites, guarded: Sampler) -> Sites:
@@ -146,7 +195,8 @@ def _sites(inner: Sites, guarded: Sampler) -> Sites:
 
     def log_evidence(given: dict[str, Any]) -> Array:
         state = sites.to_state(sites.completed(given, guarded.start))
-        weights = jax.tree.map(jnp.asarray, guarded.data).weigh(state.blank_rates, state.inner)
+        data = jax.tree.map(jnp.asarray, guarded.data)
+        weights = data.weigh(state.blank_rates, None, state.inner)
         return jnp.where(weights > FORBIDDEN / 2, weights, -jnp.inf)
 
     sites: Sites = Sites(

@@ -93,15 +93,19 @@ def test_a_total_of_few_values_or_of_yes_or_no_items_is_still_a_total():
 
 
 @pytest.mark.parametrize(
-    ("least", "model"),
-    [(5, ix.SequentialRegression), (38, ix.MixedMixture)],
-    ids=["loose", "tight"],
+    ("columns", "width", "model"),
+    [
+        (["hours", "paid"], 30, ix.SequentialRegression),
+        (["hours", "paid"], 2, ix.NormalMixture),
+        (["hours", "paid", *ITEMS], 2, ix.SequentialRegression),
+    ],
+    ids=["wide", "thin", "thin, with ratings"],
 )
-def test_a_mixture_takes_a_rule_near_whose_limit_many_rows_lie(least, model):
-    full = questionnaire(1000, 4)[0].dropna()[[*ITEMS, "hours"]]
-    data = full[(full.q1 < 3) | (full.hours >= least)]
-    data = data.mask(np.random.default_rng(0).random(data.shape) < 0.2)
-    assert chosen(data, [f"if q1 >= 3 then hours >= {least}"])[0] is model
+def test_a_mixture_takes_a_thin_region_unless_there_are_ratings(columns, width, model):
+    full, rng = questionnaire(1000, 4)[0].dropna(), np.random.default_rng(0)
+    data = full.assign(paid=full.hours - rng.uniform(0, width, len(full)))[columns]
+    data = data.mask(rng.random(data.shape) < 0.2)
+    assert chosen(data, [f"0 <= hours - paid <= {width}"])[0] is model
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ FEW_ROWS = 30
 
 def cautions_about_columns(plan: Plan) -> list[str]:
     """Warn of rules that need a look, of gaps that will stay, and of zeros not modelled apart."""
-    cautions = plan.region.cautions() if plan.region else []
+    cautions = plan.resolved._cautions(plan.region)
     for name, choice in ((each.name, each.choice) for each in plan.table.columns if len(each.gaps)):
         if choice.is_tick_box:
             cautions.append(

@@ -13,6 +13,7 @@ import pandas as pd
 from imputax.samplers import Sampler
 from imputax.samplers._analysis.outcome import Outcome
 from imputax.samplers._core.padded_sizes import Sizes
+from imputax.samplers._sequential_regression.analysis_rejections import rejection_steps
 from imputax.samplers._wrappers.analysis import analyse
 
 from ..._core.errors import DataError, listing
@@ -20,6 +21,7 @@ from ..._core.names import check_present
 from ..._formulas.analysis import Analysis
 from ..._regions.base import Region
 from ..._regions.ranges import range_limits
+from ..._regions.rejection_room import LEAST_ROOM
 from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import Rule
 from ..._table.encoding import Cells, Encoding
@@ -29,6 +31,7 @@ from ..base import Model
 from ..features import Feature
 from ..multilevel.groups import Group
 from ..sequential_regression.choices import Stages
+from ..sequential_regression.ruled_kernel import truncated
 from ..sequential_regression.settings import SequentialRegression
 from ..support import require, require_kinds
 from .covariates import covariate_table, default_multilevel, translation
@@ -202,7 +205,27 @@ class AnalysisModel(Model):
         else:
             sampler = analyse(regressions, outcome)
         sampler = with_bounded_outcome(sampler, regressions.rows.slots[gaps], bounds)
-        return with_fitted_clusters(sampler, fitted)
+        sampler = with_fitted_clusters(sampler, fitted)
+        if not self._draws_fresh_rows:
+            return sampler
+        return truncated(sampler, rejection_steps, regressions.rows, region)
+
+    @property
+    def _draws_fresh_rows(self) -> bool:
+        """Whether whole rows can be drawn forwards, as renormalising to rules needs."""
+        is_drawn = self.scale is None or self.analysis.family not in ("poisson", "cox")
+        return is_drawn and not self.modelled
+
+    def _cautions(self, region: Region | None) -> list[str]:
+        cautions = super()._cautions(region)
+        binds = isinstance(region, RuledColumns) and region.room > LEAST_ROOM
+        if binds and not self._draws_fresh_rows:
+            cautions.append(
+                "the rules bind, and an analysis of counts or times, or with another model of its "
+                "covariates, is not renormalised to them. Imputations may lie too far from their "
+                "limits; leaving out the analysis avoids that"
+            )
+        return cautions
 
     def _covariate_margins(self, table: Encoding) -> dict[Hashable, Margin]:
         """Return the margins that make the covariates normal, if their model is no mixture.

@@ -19,7 +19,7 @@ from imputax.samplers._wrappers.rules import constrain
 from ..._core.errors import DataError, listing
 from ..._core.names import as_names
 from ..._regions.base import Region
-from ..._regions.guarded import GuardedRegion, UncorrectedRegion
+from ..._regions.guarded import GuardedRegion
 from ..._rules.tree import Rule
 from ..._table.columns import Column, Constant
 from ..._table.encoding import Encoding
@@ -206,7 +206,7 @@ class ConditionalMixture(SingleMixture):
         return remarks
 
     def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
-        return UncorrectedRegion(table, rules)
+        return GuardedRegion(table, rules)
 
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
@@ -215,7 +215,9 @@ class ConditionalMixture(SingleMixture):
         fixed_columns(table, self.fixed)
         layout = (self._structure(table.origin), self._fixed(table))
         sampler = table_sampler(table, *layout, self.components, self.prior, sizes)
-        return constrain(sampler, region.guard()) if isinstance(region, GuardedRegion) else sampler
+        if not isinstance(region, GuardedRegion):
+            return sampler
+        return constrain(sampler, region.guard(), region.room)
 
     def _structure(self, table: Encoding) -> Structure:
         terms = (

@@ -14,13 +14,7 @@ from imputax.models._multilevel.classifications import EffectPlace
 from imputax.samplers import MultilevelGibbs
 from imputax.samplers._core.padded_sizes import Sizes, bucketed_length
 from imputax.samplers._core.sampler import Arrays, Sampler, named, replaced
-from imputax.samplers._core.weighted import WeightedSteps
-from imputax.samplers._multilevel.kernel import (
-    tight_move,
-    tight_sweep,
-    weighted_move,
-    weighted_sweep,
-)
+from imputax.samplers._multilevel.rejected_rows import fresh_cells, ruled_steps
 from imputax.samplers._multilevel.state import MultilevelData, MultilevelState
 from imputax.samplers._multilevel.weighted_steps import cells, place_cells
 
@@ -51,7 +45,6 @@ def table_sampler(
     terms: Sequence[Term],
     cluster_designs: Mapping[int, np.ndarray],
     sizes: Sizes | None,
-    is_ruled: bool,
     **settings: Any,
 ) -> Sampler:
     """Return the multilevel sampler, with its cells in the order of the table's columns.
@@ -64,7 +57,6 @@ def table_sampler(
         terms: the terms that follow the main effects.
         cluster_designs: by layer, what replaces the averages of the design in new rows' clusters.
         sizes: the lengths to which the arrays are padded.
-        is_ruled: whether `moves` adds short steps, for rows that rules leave little room.
         **settings: as for `MultilevelGibbs`.
     """
     layers, swaps = [varying, *(group.constant for group in groups)], _level_swaps(table)
@@ -89,11 +81,14 @@ def table_sampler(
         np.array(value_places, np.int32),
         [swaps[j] for j in code_places],
     )
-    moves = WeightedSteps(
-        sweep=Partial(tight_sweep if is_ruled else weighted_sweep),
-        move=Partial(tight_move if is_ruled else weighted_move),
-        cells=Partial(_in_table_order, table.codes, np.nan_to_num(table.values), *order),
+    assert sampler.moves
+    moves = sampler.moves._replace(
+        cells=Partial(_cells_in_table_order, (table.codes, np.nan_to_num(table.values)), order),
         place=Partial(_place_in_table_order, *order),
+    )
+    no_cells = np.full_like(table.codes[:1], -1), np.full_like(table.values[:1], np.nan)
+    ruled = ruled_steps(sampler.data)._replace(
+        fresh_cells=Partial(_fresh_in_table_order, no_cells, order)
     )
     slopes = {group.name: group.slopes for group in groups}
     return replace(
@@ -101,6 +96,7 @@ def table_sampler(
         cells=table_cells,
         device_cells=moves.cells,
         moves=moves,
+        ruled=ruled,
         monitor=partial(monitored, responses_of(table, varying, swaps), design, slopes),
         parameters=_parameters,
         adopt=partial(_adopt, [group.fitted for group in groups], cluster_designs),
@@ -144,20 +140,21 @@ def _adopt(
     return replaced(state, adopted), data._replace(layers=tuple(layers), groups=tuple(groups))
 
 
-def _in_table_order(
-    codes: Any,
-    values: Any,
-    code_places: Any,
-    value_places: Any,
-    swaps: list,
-    state: MultilevelState,
-    data: MultilevelData,
-) -> tuple[Any, Any]:
-    """Return the cells in the order of the table's columns, within a compiled sweep."""
-    layer_codes, layer_values = cells(state, data)
-    for number, (swap, drawn) in enumerate(zip(swaps, layer_codes.T, strict=True)):
-        codes = codes.at[:, code_places[number]].set(swap[drawn].astype(codes.dtype))
+def _in_table_order(others: tuple, order: tuple, drawn: tuple) -> tuple[Any, Any]:
+    """Write the layers' codes and values over some others, which are in the table's order."""
+    (code_places, value_places, swaps), (layer_codes, layer_values) = order, drawn
+    codes, values = (jnp.broadcast_to(each, (len(layer_codes), each.shape[1])) for each in others)
+    for number, (swap, column) in enumerate(zip(swaps, layer_codes.T, strict=True)):
+        codes = codes.at[:, code_places[number]].set(swap[column].astype(codes.dtype))
     return codes, values.at[:, value_places].set(layer_values)
+
+
+def _cells_in_table_order(observed: tuple, order: tuple, *given: Any) -> tuple[Any, Any]:
+    return _in_table_order(observed, order, cells(*given))
+
+
+def _fresh_in_table_order(gaps: tuple, order: tuple, *given: Any) -> tuple[Any, Any]:
+    return _in_table_order(gaps, order, fresh_cells(*given))
 
 
 def _place_in_table_order(

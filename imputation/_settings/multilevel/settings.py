@@ -235,13 +235,16 @@ class Multilevel(Model):
             terms,
             {} if table is table.origin else self._cluster_designs(table, terms),
             sizes,
-            is_ruled=region is not None,
             nesting=self._nesting(table),
             random_covariances=self._covariance_group(),
             block_diagonal=self.block_diagonal,
             prior=self.prior,
         )
-        return constrain(sampler, region.guard()) if isinstance(region, GuardedRegion) else sampler
+        if not isinstance(region, GuardedRegion):
+            return sampler
+        # If every column is a cluster's, a row has nothing of its own to draw afresh.
+        has_own_cells = bool(sampler.data.layers[0].layout.size)
+        return constrain(sampler, region.guard(), region.room * has_own_cells)
 
     def _cluster_designs(self, table: Encoding, terms: Sequence[Term]) -> dict[int, np.ndarray]:
         """Return the covariates × clusters that predict new rows' cluster-level columns.

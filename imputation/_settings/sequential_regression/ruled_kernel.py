@@ -1,5 +1,6 @@
 """The sequential model's sampler for a table under rules that link several columns."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from imputax.models import SequentialRegressionPrior
 from imputax.models._blocks.expressions import column as named
 from imputax.models._sequential_regression.rules import RowRules
+from imputax.samplers import Sampler
 from imputax.samplers._sequential_regression.ruled_kernel import with_rules
-from imputax.samplers._sequential_regression.sampler import RegressionSampler
+from imputax.samplers._sequential_regression.sampler import RegressionSampler, RowSlots
+from imputax.samplers._wrappers.truncation import truncate
 
 from ..._core.either_array import namespace
+from ..._regions.base import Region
 from ..._regions.ranges import range_limits
 from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import names
@@ -68,6 +72,16 @@ def ruled_sampler(
         )
 
     return sampler.with_cells(cells)
+
+
+def truncated(
+    sampler: Sampler, steps_of: Callable, rows: RowSlots, region: Region | None
+) -> Sampler:
+    """Renormalise a sampler to any rules that link columns. `steps_of` takes its data."""
+    if not isinstance(region, RuledColumns):
+        return sampler
+    steps, padded = steps_of(sampler.data), rows.blocks * rows.size
+    return truncate(sampler, steps, len(rows.slots), region.room, padded)
 
 
 def _first_completion(region: RuledColumns) -> dict[Column, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import Self
 from imputax.models import SequentialRegressionPrior
 from imputax.samplers import Sampler
 from imputax.samplers._core.padded_sizes import Sizes
+from imputax.samplers._sequential_regression.rejected_rows import rejection_steps
 from imputax.samplers._sequential_regression.sampler import RegressionSampler
 
 from ..._core.errors import DataError
@@ -19,7 +20,7 @@ from ..base import Model, check_prior
 from ..features import COMMON, Feature
 from .choices import Stages, specify
 from .kernel import LatentTable, table_sampler
-from .ruled_kernel import ruled_sampler
+from .ruled_kernel import ruled_sampler, truncated
 from .specification import Specification, count_equations
 
 MOST_EQUATIONS = 600
@@ -111,7 +112,8 @@ class SequentialRegression(Model):
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> Sampler:
-        return self._sampler_of(self._latent_table(table, region, sizes), region)
+        sampler = self._sampler_of(self._latent_table(table, region, sizes), region)
+        return truncated(sampler, rejection_steps, sampler.rows, region)
 
     def _latent_table(
         self, table: Encoding, region: Region | None, sizes: Sizes | None

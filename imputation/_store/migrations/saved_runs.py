@@ -6,16 +6,22 @@ changes those contents from one format to the next, and only then are today's cl
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from imputax.samplers._wrappers.truncation import TruncatedData
+
+from ..._engine.padding import PaddedTable
+from ..._engine.run_chains import Run
+from ..._plan.plan import Plan
 from ..codec import Codec
 from ..stored_plan import unpack_plan
 
 FORMER_CLASSES = ("Request",)
+MONITORED = (("outside", "rules"), ("overflow", "rules"))  # by a truncated sampler, last of all
 
 
 @dataclass
@@ -38,7 +44,29 @@ def migrate_run(version: int, packed: dict[str, Any], codec: Codec) -> dict[str,
         if (stored := run["fit"] and run["fit"]["plan"]) and stored["resolved"] is None:
             plan = unpack_plan(run["data"], stored)
             stored["resolved"] = plan.model.resolve(plan.table, plan.region)
+        if stored and stored["rules"] and run["fit"]["run"]:
+            run["fit"]["run"] = _with_rejected_rows(
+                run["fit"]["run"], unpack_plan(run["data"], stored)
+            )
     return contents
+
+
+def _with_rejected_rows(run: Run, plan: Plan) -> Run:
+    """Let chains that today are truncated to their rules go on so, from no rejected rows.
+
+    `Multilevel` followed its rows by a blank copy of each, which are dropped.
+    """
+    if not isinstance(PaddedTable(plan).sampler(run.model).data, TruncatedData):
+        return run
+    states = [{f"inner.{path}": array for path, array in state.items()} for state in run.states]
+    for state in states:
+        if (values := state.get("inner.inner.0.values")) is not None:
+            state["inner.inner.0.values"] = values[:, : len(plan.table.data)]
+    traces = run.traces
+    gained = [label for label in MONITORED if label not in traces.labels]
+    values = np.pad(traces.values, ((0, 0), (0, 0), (0, len(gained))))
+    traces = replace(traces, labels=[*traces.labels, *gained], values=values)
+    return replace(run, states=states, traces=traces)
 
 
 def _from_1_to_2(run: dict[str, Any]) -> None:

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
-from tests.plans import plan_for
+from tests.plans import job_for, plan_for
 
 ROWS = 600
 RULES = ix.Rules(
@@ -152,25 +152,43 @@ def test_the_parts_may_be_skipped_where_the_balance_need_not_hold():
     assert all(table.a.isna().equals(table.form == "short") for table in result)
 
 
-@pytest.mark.parametrize(
-    ("model", "rule", "warns"),
-    [
-        (ix.ConditionalMixture(["x"]), "floored >= -1", True),
-        (ix.ConditionalMixture(["x"]), "floored >= -3", False),
-        (ix.ConditionalMixture(["x"]), "skewed > 0", False),  # its logarithm is modelled
-        (ix.ConditionalMixture(["x"]), "complete >= -1", False),
-        (ix.SequentialRegression(), "skewed <= whole", True),
-        (ix.SequentialRegression(), "floored >= -1", False),  # a range is part of its margin
-        (ix.MixedMixture(), "skewed <= whole", False),
-    ],
-)
-def test_a_model_that_is_not_renormalised_warns_of_a_rule_that_binds(model, rule, warns):
+def make_floored(floor=0.0):
+    """Scores are normal given x, but cut at a floor. Half of them are blanked where x is low."""
     rng = np.random.default_rng(0)
-    draws, skewed = rng.normal(size=4 * ROWS), rng.lognormal(0, 1.5, ROWS)
-    floored, complete = draws[draws >= -1][: 2 * ROWS].reshape(2, -1)
-    gappy = pd.DataFrame(
-        {"floored": floored, "skewed": skewed, "whole": skewed * rng.uniform(1, 2, ROWS)}
-    )
-    data = gappy.mask(rng.random(gappy.shape) < 0.2).assign(x=FULL.x, complete=complete)
-    cautions = planned(data, [rule], model).region.cautions()
-    assert [rule in text and "not renormalised" in text for text in cautions] == [True] * warns
+    x = rng.normal(size=2 * ROWS)
+    full = pd.DataFrame({"town": np.arange(2 * ROWS) % 30, "x": x})
+    full = full.assign(y=0.5 * x + rng.normal(size=2 * ROWS)).query(f"y >= {floor}")
+    return full, full.assign(y=full.y.mask((full.x < 0.5) & (rng.random(len(full)) < 0.5)))
+
+
+@pytest.mark.system
+def test_a_bound_that_cuts_off_half_of_the_model_leaves_no_heap_and_no_hollow():
+    full, data = make_floored()
+    length = SHORT | {"m": 20, "warmup": 300}
+    result = ix.impute(data, ix.Multilevel("town", ["x"]), rules="y >= 0", **length)
+    gaps = data.y.isna()
+    drawn, true = np.array([table.y[gaps] for table in result]), full.y[gaps].to_numpy()
+    assert drawn.min() > 0
+    for summary in (lambda y: y < 0.02, lambda y: y < 0.25, lambda y: y):
+        assert (
+            abs(summary(drawn).mean() - summary(true).mean())
+            < 3 * summary(drawn).std() / len(true) ** 0.5
+        )
+    assert result.diagnostics()["mean"]["outside[rules]"] == pytest.approx(0.5, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("rule", "room"),
+    [("y >= 0", 2), ("y <= 9", 1 / 8), ("if x > 9 then y is missing", 0)],
+    ids=["binds", "idle", "is data"],
+)
+def test_the_room_for_rejected_rows_follows_how_hard_a_rule_binds(rule, room):
+    assert planned(make_floored()[1], [rule], ix.Multilevel("town", ["x"])).region.room == room
+
+
+@pytest.mark.parametrize(("family", "warns"), [("gaussian", False), ("poisson", True)])
+def test_only_an_analysis_that_cannot_be_renormalised_warns_of_a_rule_that_binds(family, warns):
+    data = make_floored()[1].query("not y < x").drop(columns="town")
+    data["visits"] = np.random.default_rng(1).poisson(8, len(data))
+    job = job_for(data, rules=["y >= x"], analysis=ix.Analysis("visits ~ x + y", family=family))
+    assert ["not renormalised" in text for text in job.cautions] == [True] * warns

@@ -20,7 +20,7 @@ from imputax.samplers._blocks.patterns import find_patterns
 from imputax.samplers._conditional_mixture.guarded_steps import holding_cells, move_cells
 from imputax.samplers._core.random import repeat
 from imputax.samplers._core.weighted import WeightedSteps
-from imputax.samplers._multilevel.kernel import tight_sweep
+from imputax.samplers._multilevel.rejected_rows import ruled_steps
 from tests.exactness import key_of, too_far
 
 pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.system]
@@ -41,7 +41,13 @@ def multilevel():
 
 def tight_multilevel():
     sampler = multilevel().sampler
-    return GibbsKernel(replace(sampler, moves=sampler.moves._replace(sweep=tight_sweep)))
+    steps = ruled_steps(sampler.data)
+
+    def sweep(key, state, data, prior, weigh):
+        keys = jax.random.split(key)
+        return steps.move(keys[1], steps.fit(keys[0], state, data, prior, None)[0], data, weigh)
+
+    return GibbsKernel(replace(sampler, moves=sampler.moves._replace(sweep=sweep)))
 
 
 def conditional_mixture():

@@ -1,0 +1,132 @@
+"""The sequential model's fresh rows, and its steps that count the rejected ones.
+
+A row is its latent variables. Rejected rows follow the table's in further blocks, where nothing
+moves them. The table's rows fill the first slots of the blocks, so an owner is a slot.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from .._analysis.outcome import FittedOutcome
+from .._core.random import Key, uniform
+from .._core.rejections import Rejected, RejectionSteps
+from . import kernel, ruled_kernel
+from .row_steps import Regressions, redraw_forwards
+from .ruled_kernel import RuledRegressionData, RuledRegressionState
+from .state import NO_MOVE, RowBlocks, SequentialRegressionData, SequentialRegressionState
+
+
+def _without_bounds(table: SequentialRegressionData, is_real: Array) -> RowBlocks:
+    """Return blocks whose latent variables no step moves."""
+    (count, size), blocks = is_real.shape, table.blocks
+    ends = jnp.full((count, blocks.low.shape[1], size), jnp.nan, blocks.low.dtype)
+    moves = jnp.full((count, blocks.moves.shape[1], size), NO_MOVE, jnp.int32)
+    return RowBlocks(ends, ends, moves, most_moves=jnp.zeros(count, jnp.int32), is_real=is_real)
+
+
+def fresh_rows(
+    key: Key,
+    state: SequentialRegressionState,
+    table: SequentialRegressionData,
+    outcome: FittedOutcome | None,
+    owners: Int[Array, " rows"],
+) -> Float[Array, "equations rows"]:
+    """Draw rows forwards in their owners' clusters. A column with no equation is the owner's."""
+    is_drawn = table.equations.allowed[0]
+    if table.clustering:
+        members = table.clustering.members.ravel()[owners][None]
+        table = table._replace(clustering=table.clustering._replace(members=members))
+    if outcome:
+        is_drawn = is_drawn.at[outcome.outcome.family.place].set(True)
+        members = outcome.outcome.members.ravel()[owners][None]
+        outcome = outcome._replace(outcome=outcome.outcome._replace(members=members))
+    blocks, places = jnp.divmod(owners, state.latents.shape[2])
+    latents = state.latents[blocks, :, places].T
+    moves = jnp.where(is_drawn, table.equations.columns, NO_MOVE)[:, None]
+    blank = jax.tree.map(lambda each: each[0], _without_bounds(table, (owners >= 0)[None]))
+    blank = blank._replace(moves=jnp.broadcast_to(moves, latents.shape))
+    fit = Regressions.of(state, table, outcome).in_block(jnp.int32(0))
+    return redraw_forwards(fit, uniform(key, (3, *latents.shape)), latents, blank)
+
+
+def fresh(
+    state: RuledRegressionState, data: RuledRegressionData, outcome: FittedOutcome | None = None
+) -> Callable:
+    def draw(key: Key, owners: Array) -> tuple[Array, Array]:
+        latents = fresh_rows(key, state.regressions, data.table, outcome, owners)
+        return latents.T, ~data.rules.allows(latents, data.table.equations)
+
+    return draw
+
+
+def _in_blocks(array: Array, size: int) -> Array:
+    """Cut an array that has the slots along its first axis into blocks, with the slots last."""
+    padded = jnp.pad(array, [(0, -len(array) % size)] + [(0, 0)] * (array.ndim - 1))
+    return jnp.moveaxis(padded.reshape(-1, size, *array.shape[1:]), 1, -1)
+
+
+def with_owners(members: Int[Array, "blocks rows"], rejected: Rejected) -> Array:
+    """Follow the rows' clusters by those of the rejected rows."""
+    return jnp.vstack([members, _in_blocks(members.ravel()[rejected.owners], members.shape[1])])
+
+
+def joined(
+    state: SequentialRegressionState, table: SequentialRegressionData, rejected: Rejected
+) -> tuple[SequentialRegressionState, SequentialRegressionData]:
+    """Return the state and the table with the rejected rows in further blocks."""
+    size = state.latents.shape[2]
+    further = _without_bounds(table, _in_blocks(rejected.is_used, size))
+    blocks = jax.tree.map(lambda *parts: jnp.concatenate(parts), table.blocks, further)
+    if clustering := table.clustering:
+        clustering = clustering._replace(members=with_owners(clustering.members, rejected))
+    # A slot that is not in use would otherwise be rescaled at every sweep, without end.
+    rows = _in_blocks(rejected.rows * rejected.is_used[:, None], size)
+    state = state._replace(latents=jnp.concatenate([state.latents, rows]))
+    return state, table._replace(blocks=blocks, clustering=clustering)
+
+
+def parted(
+    both: SequentialRegressionState, state: RuledRegressionState, rejected: Rejected
+) -> tuple[RuledRegressionState, Array]:
+    """Undo `joined`: return the state with these regressions, and the rejected rows."""
+    own, further = jnp.split(both.latents, [len(state.regressions.latents)])
+    rows = jnp.concatenate(further.mT)[: len(rejected.owners)]
+    return state._replace(regressions=both._replace(latents=own)), rows
+
+
+def sweep(
+    key: Key, state: RuledRegressionState, data: RuledRegressionData, prior: Any, rejected: Rejected
+) -> tuple[RuledRegressionState, Array]:
+    for_ruled, for_rest = jax.random.split(key)
+    state = ruled_kernel.update_ruled(for_ruled, state, data)
+    both = kernel.sweep(for_rest, *joined(state.regressions, data.table, rejected), prior)
+    return parted(both, state, rejected)
+
+
+def holding_effects(data: RuledRegressionData) -> RuledRegressionData:
+    if (clustering := data.table.clustering) is None:
+        return data
+    held = clustering._replace(is_open=jnp.zeros_like(clustering.is_open))
+    return data._replace(table=data.table._replace(clustering=held))
+
+
+def fill(key: Key, state: RuledRegressionState, data: RuledRegressionData) -> RuledRegressionState:
+    return ruled_kernel.fill(key, state, holding_effects(data))
+
+
+def settle(
+    key: Key, state: RuledRegressionState, data: RuledRegressionData, rejected: Rejected
+) -> tuple[RuledRegressionState, Array]:
+    for_ruled, for_rest = jax.random.split(key)
+    state = ruled_kernel.update_ruled_gaps(for_ruled, state, data)
+    both = kernel.jump(for_rest, *joined(state.regressions, data.table, rejected))
+    return parted(both, state, rejected)
+
+
+def rejection_steps(data: RuledRegressionData) -> RejectionSteps:
+    shared = settle if data.table.clustering else None
+    return RejectionSteps(fresh=fresh, sweep=sweep, fill=fill, settle=shared)
