@@ -39,7 +39,7 @@ def population() -> pd.DataFrame:
 
 
 def settings() -> dict:
-    return {"rules": RULES}
+    return {"rules": RULES, "model": ix.MixedMixture()}
 
 
 def skipped(table: pd.DataFrame) -> pd.DataFrame:
@@ -64,7 +64,7 @@ def complete_cases(blanked: pd.DataFrame, seed: int) -> pd.DataFrame:
 
 
 def sequential(blanked: pd.DataFrame, seed: int) -> ix.Imputations:
-    """The model that a table with ratings would get, which is not renormalised to the rules."""
+    """The default model."""
     return ix.impute(blanked, ix.SequentialRegression(), rules=RULES, seed=seed, progress=False)
 
 

@@ -24,9 +24,9 @@ def accounts(*rows, size=60, scale=1.0):
 BALANCES = ["sub == a + b +- 0.6", "total == sub + c +- 0.6"]
 
 
-def plan(data, rules, blank=None, seed=0, kinds=None):
+def plan(data, rules, blank=None, seed=0, kinds=None, model=ix.NormalMixture):
     how = "error" if blank is None else "blank"
-    return plan_for(data, None, kinds, rules, how, seed, reliability=blank)
+    return plan_for(data, model(), kinds, rules, how, seed, reliability=blank)
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,7 @@ def test_categorical_rules_are_localised_too():
         'if age == "adult" then work == "job"',
         'status != "alien"',
     ]
-    changes = plan(data, rules, {"status": 1.5}).changes
+    changes = plan(data, rules, {"status": 1.5}, model=ix.LatentClass).changes
     assert changes[["row", "column", "old_value"]].values.tolist() == [
         [27, "age", "child"], [28, "work", "school"], [29, "status", "alien"],
     ]  # fmt: skip

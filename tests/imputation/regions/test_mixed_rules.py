@@ -131,8 +131,7 @@ def test_new_rows_replicates_and_saved_runs_keep_the_rules(ruled, tmp_path, brie
 
 def test_skips_work_among_categories_alone(people):
     data = people[1][["work", "smoked", "smokes"]]
-    result = ix.impute(data, m=200, rules=RULES[1:2], seed=1, progress=False)
-    assert isinstance(result.model, ix.LatentClass)
+    result = ix.impute(data, ix.LatentClass(), m=200, rules=RULES[1:2], seed=1, progress=False)
     assert result.converged
     for table in result:
         assert (table.smokes.isna() == (table.smoked == "No")).all()
@@ -153,7 +152,7 @@ def test_skips_work_among_categories_alone(people):
 
 
 def plan_of(data, rules, **settings):
-    return plan_for(data, rules=rules, **settings)
+    return plan_for(data, ix.MixedMixture(), rules=rules, **settings)
 
 
 def test_check_follows_a_chain_of_skips():
@@ -228,9 +227,11 @@ def test_a_guard_is_no_skip_and_a_lost_spike_is_named():
 
 def test_numbers_alone_get_the_model_that_can_enforce_their_rules():
     data = make_people(120).query("work != 'none'")[["age", "commute"]]
-    assert plan_of(data, ["age >= 1"]).model == ix.SequentialRegression()
-    assert plan_of(data, ["age + commute >= 1"]).model == ix.NormalMixture()
-    assert plan_of(data, ["if age < 5 then commute < 9"]).model == ix.MixedMixture()
+    data = data.assign(later=data.age + 1.5)
+    thin = ["1 <= later - age <= 2"]
+    assert plan_for(data, rules=["age + commute >= 1"]).model == ix.SequentialRegression()
+    assert plan_for(data, rules=thin).model == ix.NormalMixture()
+    assert plan_for(data, rules=[*thin, "if age < 5 then commute < 9"]).model == ix.MixedMixture()
 
 
 @pytest.mark.parametrize(

@@ -112,9 +112,9 @@ def test_rules_whose_diagram_is_too_large_are_refused():
     data = pd.DataFrame(rng.integers(0, 4, (200, 60))).add_prefix("x")
     pairs = (rng.choice(60, 2, replace=False) for _ in range(300))
     with pytest.raises(ix.RuleError, match="too intricate"):
-        ix.impute(data, rules=[f"x{a} != x{b}" for a, b in pairs])
+        ix.impute(data, ix.LatentClass(), rules=[f"x{a} != x{b}" for a, b in pairs])
     with pytest.raises(ix.RuleError, match="over the limit of 1,000,000"):
-        ix.impute(data, rules=[" + ".join(data.columns) + " < 170"])
+        ix.impute(data, ix.LatentClass(), rules=[" + ".join(data.columns) + " < 170"])
 
 
 @pytest.mark.system

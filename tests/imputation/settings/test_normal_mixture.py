@@ -37,8 +37,7 @@ def firms():
 
 
 def test_every_table_adds_up_exactly(firms):
-    result = ix.impute(firms, rules=RULES, seed=1, progress=False)
-    assert isinstance(result.model, ix.NormalMixture)
+    result = ix.impute(firms, ix.NormalMixture(), rules=RULES, seed=1, progress=False)
     assert_keeps_promises(firms, result)
     tables = pd.concat(result)
     assert (tables.costs == tables.wages + tables.goods).all()
@@ -52,7 +51,10 @@ def test_every_table_adds_up_exactly(firms):
 @too_short
 def test_the_order_of_the_rules_changes_nothing(firms):
     turned = [*RULES[:0:-1], "wages + goods == costs"]
-    first, second = (ix.impute(firms, rules=rules, **SHORT).long() for rules in (RULES, turned))
+    first, second = (
+        ix.impute(firms, ix.NormalMixture(), rules=rules, **SHORT).long()
+        for rules in (RULES, turned)
+    )
     pd.testing.assert_frame_equal(first, second)
 
 
@@ -103,7 +105,7 @@ def test_ranges_and_ratios_hold_on_the_log_scale_and_lost_mass_is_reported(monke
     )
     data[["x", "y"]] = data[["x", "y"]].mask(rng.random((200, 2)) < 0.3)
     rules = ["1 <= y / x <= 1.01", f"x <= {data.x.max() * 3}"]
-    result = ix.impute(data, rules=rules, seed=1, progress=False)
+    result = ix.impute(data, ix.NormalMixture(), rules=rules, seed=1, progress=False)
     assert "log scale." in result.summary()
     assert_keeps_promises(data, result)
     assert ix.Rules(rules).check(result.long()).empty

@@ -144,9 +144,8 @@ def test_replicate_weights_show_the_clusters():
     assert {table.kinds[f"rep{k}"] for k in range(16)} == {"ignore"}
 
 
-def test_a_default_mixture_takes_the_clusters_as_levels():
-    plan = planned(DATA.drop(columns="owns"), rules=["y <= x + 9"])
-    assert isinstance(plan.model, ix.MixedMixture)
+def test_a_mixture_takes_the_clusters_as_levels():
+    plan = planned(DATA.drop(columns="owns"), model=ix.MixedMixture())
     assert len(plan.table.by_name["design cluster"].labels) == 60
 
 
