@@ -9,6 +9,7 @@ import numpy as np
 from imputax.samplers._constraints.guard import Guard
 
 from .._table.limit_search import meet_limits
+from .mixed.layout import Layout
 from .mixed.region import MixedRegion
 from .ranges import range_limits
 from .rejection_room import room_for
@@ -18,6 +19,12 @@ class GuardedRegion(MixedRegion):
     """The rows that any rules and skips allow, if none of the rules is a balance."""
 
     allows_padding = False  # a blank row would say something of the follow-ups' blank rates
+
+    @cached_property
+    def layout(self) -> Layout:
+        table = self.table.origin
+        ranges = range_limits(table, self.rules)
+        return Layout(table, self.compiled, self.follow_ups.conditions, ranges)
 
     @cached_property
     def room(self) -> float:

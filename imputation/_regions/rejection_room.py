@@ -43,13 +43,16 @@ def unrelated(table: Encoding, share: float = 1.0) -> pd.DataFrame:
     return data
 
 
-def _shaken(table: Encoding) -> pd.DataFrame:
-    """Return the table with noise in its amounts, and some of its levels swapped."""
-    data, rng = unrelated(table, SWAPPED), np.random.default_rng(1)
-    for column, values, amounts in zip(table.numeric, table.values.T, table.amounts.T, strict=True):
-        moved = column.scale.restore(values + rng.normal(0, NOISE, len(values)))
-        moved = np.clip(np.rint(moved) if column.whole else moved, *column.support)
-        data[column.name] = np.where(np.isnan(values), amounts, moved)
+def _shaken(region: MixedRegion) -> pd.DataFrame:
+    """Return the fitted table with noise in its amounts, and some of its levels swapped."""
+    table, rng = region.table.origin, np.random.default_rng(1)
+    data = unrelated(table, SWAPPED)
+    for column, support in zip(table.numeric, region.layout.supports, strict=True):
+        amounts, scale = column.amounts, column.scale
+        noise = rng.normal(0, NOISE * scale.spread, len(amounts))
+        moved = amounts * np.exp(noise) if scale.log else amounts + noise
+        moved = np.clip(np.rint(moved) if column.whole else moved, *support)
+        data[column.name] = np.where((amounts == 0) & bool(column.labels), 0, moved)
     return data
 
 
@@ -62,7 +65,7 @@ def room_for(region: MixedRegion, allowed: int, rules: Sequence[Rule]) -> float:
     if allowed == ALWAYS:
         return 0.0
     table, broken = region.table.origin, 0.0
-    both = (clause_truths(region, rules, data) for data in (_shaken(table), unrelated(table)))
+    both = (clause_truths(region, rules, data) for data in (_shaken(region), unrelated(table)))
     for shaken, apart in zip(*both, strict=True):
         truths = shaken if (shaken != UNKNOWN).sum() >= FEW_ROWS else apart
         broken += (truths == FALSE).sum() / max((truths != UNKNOWN).sum(), 1)

@@ -4,7 +4,7 @@ The model is the HCMM-LD of Murray and Reiter, truncated to the rows that the ru
 equality among numeric columns (a balance) determines one of them, which the sampler leaves out.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -39,10 +39,19 @@ class Layout:
         outputs: the wire that is true for an allowed row, then that of each set of follow-ups.
         read_codes: a mask of the categorical columns on which the outputs depend.
         read_amounts: the same for the numeric columns.
+        supports: the ends to which each numeric column is clipped. Where one of the `ranges` that
+            the model is to be truncated to takes an end's place, that end is infinite.
     """
 
-    def __init__(self, table: Encoding, rules: MixedRules, conditions: Sequence[int]) -> None:
+    def __init__(
+        self,
+        table: Encoding,
+        rules: MixedRules,
+        conditions: Sequence[int],
+        ranges: Mapping[Hashable, tuple[float, float]],
+    ) -> None:
         self.columns = table.numeric
+        self.supports = [_support(column, ranges.get(column.name)) for column in self.columns]
         self.logic = rules.logic
         lines = [line for rule_lines in rules.balances.values() for line in rule_lines]
         constraints = System.of(lines, len(self.columns)).constraints
@@ -186,7 +195,7 @@ class Layout:
         if not isinstance(line, Line) or np.count_nonzero(line.weights) != 1:
             return False
         index = np.flatnonzero(line.weights)[0]
-        ends = [*self.columns[index].support, *[0] * bool(self.columns[index].labels)]
+        ends = [*self.supports[index], *[0] * bool(self.columns[index].labels)]
         below = np.multiply(ends, line.weights[index]) <= line.bound
         return not self.balanced[index] and bool((below ^ bool(wire % 2)).all())
 
@@ -215,15 +224,15 @@ class Layout:
             return np.array([free.index(j) if j in free else -1 for j in columns], np.int32)
 
         bounds = [
-            (0, 0) if not read else (-np.inf, np.inf) if balanced else column.support
-            for column, read, balanced in zip(
-                self.columns, self.read_amounts, self.balanced, strict=True
+            (0, 0) if not read else (-np.inf, np.inf) if balanced else support
+            for support, read, balanced in zip(
+                self.supports, self.read_amounts, self.balanced, strict=True
             )
         ]
         parts = (
             among(self.free_values, range(len(self.columns))),
             among(self.free_codes, self.indicators.tolist()),
-            *np.reshape([_curve(column) for column in self.columns], (-1, 3)).T,
+            *np.reshape([*map(_curve, self.columns, self.supports)], (-1, 3)).T,
             *np.reshape(bounds, (-1, 2)).T.astype(float),
             np.array([column.whole for column in self.columns], bool),
             self.derived.astype(np.int32),
@@ -233,11 +242,26 @@ class Layout:
         return RecordedAmounts._make(map(jnp.asarray, parts))
 
 
-def _curve(column: Numbers) -> tuple[float, float, float]:
+def _support(column: Numbers, stated: tuple[float, float] | None) -> tuple[float, float]:
+    """Return a column's support, without an end that a rule restates and no observed value is at.
+
+    Clipping to such an end would heap the model's tail on it. A logarithm has no tail below zero.
+    """
+    low, high = column.support
+    if stated and not column.labels:
+        is_restated = low <= stated[0] + abs(column.scale.least)
+        if is_restated and low < np.nanmin(column.amounts) and not column.scale.log:
+            low = -np.inf
+        if high >= stated[1] and high > np.nanmax(column.amounts):
+            high = np.inf
+    return low, high
+
+
+def _curve(column: Numbers, support: tuple[float, float]) -> tuple[float, float, float]:
     """Return `Scale.restore` as the offset, slope and knee that `RecordedAmounts` takes."""
     scale = column.scale
     if scale.log:
         return scale.centre - np.log(scale.high), scale.spread, scale.high
-    if scale.never_negative and scale.low > 0:
+    if scale.never_negative and scale.low > 0 and support[0] > -np.inf:
         return scale.centre / scale.low - 1, scale.spread / scale.low, scale.low
     return scale.centre, scale.spread, 0.0

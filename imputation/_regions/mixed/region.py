@@ -36,7 +36,7 @@ class MixedRegion(Region):
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.table.origin, self.compiled, self.follow_ups.conditions)
+        return Layout(self.table.origin, self.compiled, self.follow_ups.conditions, {})
 
     @property
     def balance_rules(self) -> list[Rule]:

@@ -161,7 +161,6 @@ def make_floored(floor=0.0):
     return full, full.assign(y=full.y.mask((full.x < 0.5) & (rng.random(len(full)) < 0.5)))
 
 
-@pytest.mark.system
 def test_a_bound_that_cuts_off_half_of_the_model_leaves_no_heap_and_no_hollow():
     full, data = make_floored()
     length = SHORT | {"m": 20, "warmup": 300}

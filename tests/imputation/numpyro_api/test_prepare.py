@@ -47,7 +47,7 @@ CASES = [
     slow(CONDITIONAL, MIXED, []),
     slow(CONDITIONAL, MIXED, [SKIP]),
     slow(MULTILEVEL, ["town", "x", "a"], []),
-    slow(MULTILEVEL, ["town", *MIXED], [SKIP]),
+    slow(MULTILEVEL, ["town", *MIXED], [SKIP, "a <= 40"]),
 ]
 
 
