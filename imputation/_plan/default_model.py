@@ -50,7 +50,7 @@ def default_model(table: Encoding, rules: Sequence[Rule], edits: bool) -> Select
     first, *others = [each for each in able_models(*needed) if each in DEFAULTS] or DEFAULTS[:1]
     if first is not DEFAULTS[0]:
         return Selection(first(), f"it can {ABILITIES[Feature.EDITING]}")
-    if others and (reason := _reason_for_mixture(table, rules)):
+    if others and (reason := _reason_for_mixture(table, rules, others[0])):
         return Selection(others[0](), reason)
     reason = "it keeps each column's order and shape, and is only as complex as the data support"
     return Selection(first(), reason)
@@ -71,7 +71,7 @@ def _needed_features(table: Encoding, rules: Sequence[Rule], edits: bool) -> lis
     return [feature for feature, needed in is_needed.items() if needed]
 
 
-def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
+def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Model]) -> str:
     """Return why a table should have a mixture, or nothing if it should not."""
     nominal, ordered = split_columns(table)
     utilities = count_equations(table) - len(ordered)
@@ -91,7 +91,8 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule]) -> str:
         region = RuledColumns(table, rules)
     except RuleError:
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
-    if any(map(_is_rating, table.modelled)):  # its order is given up only for structural zeros
+    # A mixture of levels loses a rating's order, which is given up only for structural zeros.
+    if Feature.LEVELS in mixture.supports and any(map(_is_rating, table.modelled)):
         linking = [rule for rule in linking if not _reads_amounts(rule, table)]
     # Regressions would reject most of their rows in so small a region, and cross it slowly.
     is_broken = [truths == FALSE for truths in clause_truths(region, linking, unrelated(table))]

@@ -3,8 +3,8 @@
 A move picks one such gap at random. An ordered cell takes a random-walk step, and a nominal one
 has the signs of some utilities changed. If the cell is part of an observed total, another missing
 part makes up the difference. Now and then other gaps move too, so that a row can cross between
-regions that no change of one cell connects. limited_step.py does for a derived column's recorded
-value what is done here for a total.
+regions that no change of one cell connects, or travel along a thin one. limited_step.py does for a
+derived column's recorded value what is done here for a total.
 """
 
 from typing import NamedTuple
@@ -23,6 +23,7 @@ from .row_steps import Regressions
 
 MOVES_A_GAP = 3
 JOINT_SHARE = 0.25  # of the moves, which take other gaps along
+PAIRED_SHARE = 0.25  # of the moves, which carry the most closely related gap along
 LONGEST_STEP = 3.5  # in conditional standard deviations
 
 
@@ -52,6 +53,8 @@ def move_ruled_gaps(
     ruled = len(block.is_gap)
 
     nominal, limits = len(rules.codes), block.limits
+    places = len(equations.levels) + rules.ordered
+    precision = jnp.matmul(fit.slopes.T[places], fit.slopes[:, places], precision="highest")
 
     def move(turn: Array, carry: tuple[RuledRows, Array, Array]) -> tuple[RuledRows, Array, Array]:
         rows, weight, merit = carry
@@ -64,15 +67,21 @@ def move_ruled_gaps(
         is_first = _is_largest(ranks)
         is_along = (joining < JOINT_SHARE) & (block.groups == 0) & (ranks > reach)
         in_group = (block.groups > 0) & (block.groups == (block.groups * is_first).sum(0))
+        is_free = (ranks > 0) & (block.groups == 0) & (joining > 1 - PAIRED_SHARE)
         if limits:
             cells = ranks[nominal:], is_first[nominal:], block.groups[nominal:] == 0
             partners = choose_partners(choosing, *cells, limits)
             is_along = is_along.at[nominal:].set(is_along[nominal:] & ~partners.any(0))
+            is_free &= ~partners.any((0, 1))
+        strides = LONGEST_STEP * length * as_normal(noises)
+        steps = strides / _norms(fit.slopes)
+        paired = _paired_steps(strides[places], is_first[nominal:], is_free[nominal:], precision)
+        steps = steps.at[places].set(jnp.where(paired != 0, paired, steps[places]))
+        is_along |= jnp.pad(paired != 0, ((nominal, 0), (0, 0)))
         roles = jnp.stack(
             [is_first | is_along, is_first, _is_largest(ranks * in_group * ~is_first)]
         )
 
-        steps = LONGEST_STEP * length * as_normal(noises) / _norms(fit.slopes)
         latents, parts, log_jacobian = _propose(noises, steps, roles, rows, block.signs, rules)
         if limits:
             latents, parts, further = _made_up(latents, parts, rows, partners, block, fit, rules)
@@ -203,6 +212,22 @@ def _propose(
     numeric = jnp.where(is_partner, shifted, stepped).astype(rows.latents.dtype)
     latents = rows.latents.at[:utilities].set(flipped).at[places].set(numeric)
     return latents, parts + is_partner * shifts, jnp.log(jacobians.prod(0))
+
+
+def _paired_steps(
+    strides: Float[Array, "ordered rows"], is_first: Array, is_free: Array, precision: Array
+) -> Float[Array, "ordered rows"]:
+    """Return steps for the first cell and the free one that the linear terms tie most to it.
+
+    The second follows by its regression on the first. Rows without two free cells get zeros.
+    """
+    first, diagonal = (is_first & is_free).astype(strides.dtype), jnp.diag(precision)[:, None]
+    overlaps = jnp.matmul(precision, first, precision="highest") * (is_free & ~is_first)
+    slopes = -overlaps / (diagonal + 1e-6)
+    is_second = _is_largest(-slopes * overlaps)
+    left = (diagonal * first + is_second * slopes * overlaps).sum(0)
+    step = (strides * first).sum(0) * is_second.any(0) / jnp.sqrt(jnp.maximum(left, 1))
+    return step * (first + is_second * slopes)
 
 
 def _is_largest(ranks: Array) -> Array:

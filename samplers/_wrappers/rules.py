@@ -43,7 +43,8 @@ class GuardedData(NamedTuple):
 
     def weigh(self, rates: Array, rejected: Rejected | None, inner: Any) -> Float[Array, " rows"]:
         """Return each row's log weight. A gap that it shares must leave its rejected rows so."""
-        weights = self.guard.log_weights(*self.moves.cells(inner, self.inner), rates)
+        codes, values = self.moves.cells(inner, self.inner)
+        weights = self.guard.log_weights(codes, values, rates)
         if rejected is None or self.steps.shares_gaps is None:
             return weights
         is_allowed = ~self.test_of_fresh(inner)(rejected.rows, rejected.owners)

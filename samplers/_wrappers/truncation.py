@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from imputax.models._blocks.forms import map_each
 from imputax.models._constraints.truncation import log_truncation_factor
@@ -37,13 +37,13 @@ MASS_DRAWS, LEAST_MASS_DRAWS = 2**18, 256  # that estimate Q for NumPyro: in all
 class TruncatedState(NamedTuple):
     inner: Any
     rejected: Rejected  # group by group
-    overflowed: Bool[Array, " groups"]  # whether the last draw of a group's rows lacked room
+    overflowed: Any  # by group: whether the last draw of its rejected rows lacked room
 
 
 class TruncatedData(NamedTuple):
     inner: Any
     steps: RejectionSteps
-    groups: Int[Array, "groups rows"]  # each one's rows of the table, and then −1
+    groups: Int[Array | np.ndarray, "groups rows"]  # each one's rows of the table, and then −1
 
 
 def draw_rejected(key: Key, draw: Any, rows: Int[Array, " rows"], old: Rejected) -> tuple:

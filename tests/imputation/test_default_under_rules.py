@@ -97,12 +97,14 @@ def test_a_total_of_few_values_or_of_yes_or_no_items_is_still_a_total():
     [
         (["hours", "paid"], 30, ix.SequentialRegression),
         (["hours", "paid"], 2, ix.NormalMixture),
-        (["hours", "paid", *ITEMS], 2, ix.SequentialRegression),
+        (["hours", "paid", *ITEMS], 2, ix.NormalMixture),
+        (["hours", "paid", *ITEMS, "side"], 2, ix.SequentialRegression),
     ],
-    ids=["wide", "thin", "thin, with ratings"],
+    ids=["wide", "thin", "ratings as amounts", "ratings and a nominal column"],
 )
-def test_a_mixture_takes_a_thin_region_unless_there_are_ratings(columns, width, model):
+def test_a_mixture_takes_a_thin_region_unless_ratings_would_lose_their_order(columns, width, model):
     full, rng = questionnaire(1000, 4)[0].dropna(), np.random.default_rng(0)
+    full = full.assign(side=rng.choice(["left", "right"], len(full)))
     data = full.assign(paid=full.hours - rng.uniform(0, width, len(full)))[columns]
     data = data.mask(rng.random(data.shape) < 0.2)
     assert chosen(data, [f"0 <= hours - paid <= {width}"])[0] is model

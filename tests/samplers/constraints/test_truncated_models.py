@@ -46,7 +46,8 @@ from tests.samplers.analysis import test_exactness as analyses
 from tests.samplers.conditional_mixture import test_exactness as mixtures
 from tests.samplers.multilevel import test_exactness as multilevels
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.system]
+pytestmark = pytest.mark.usefixtures("x64")
+slow = partial(pytest.param, marks=pytest.mark.system)
 REPLICATES, STEPS, ROOM, MOST_TRIES = 1000, 5, 2, 500
 
 
@@ -86,14 +87,14 @@ def guard(observed, columns):
     return Guard(recording, circuit(columns), observed, limits, no_answers(rows), *starts)
 
 
-def multilevel(random_covariances=0):
+def multilevel():
     """The second amount is a school's, and the rows also have several teachers each."""
     schools = Classification([0, 1, 0, 2, 0, 1], outcomes=Outcomes(np.full((3, 1), np.nan)))
     outcomes = Outcomes(np.full((6, 1), np.nan), np.full((6, 1), -1), levels=[3], ordinal=[0])
     prior: MultilevelPrior = replace(multilevels.PRIOR, effect_scale=3.0, residual_scale=6.0)
     groups = [schools, multilevels.TEACHERS]
     plain = MultilevelGibbs(
-        multilevels.DESIGN, outcomes, groups, random_covariances=random_covariances, prior=prior
+        multilevels.DESIGN, outcomes, groups, random_covariances=0, prior=prior
     ).sampler
     ruled = replace(plain, ruled=ruled_steps(plain.data))
 
@@ -256,7 +257,9 @@ def changes(case):
     return replicate
 
 
-@pytest.mark.parametrize("make", [sequential_regression, analysis, multilevel, conditional_mixture])
+@pytest.mark.parametrize(
+    "make", [multilevel, *map(slow, (sequential_regression, analysis, conditional_mixture))]
+)
 def test_sweeps_leave_the_truncated_model_as_it_is_unless_the_rejected_rows_are_dropped(
     make, monkeypatch
 ):
