@@ -229,6 +229,10 @@ class Model(ABC):
         """Return the settings as a user would name them, without any analysis around them."""
         return self
 
+    def _cautions(self, region: Region | None) -> list[str]:
+        """Return the warnings that these resolved settings call for under some rules."""
+        return region.cautions() if region else []
+
     def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
         """Return a function to apply to each draw's imputed cells, as the last step."""
         return lambda cells: cells
