@@ -11,6 +11,8 @@ from .._rules.check import bind, broken
 from .._rules.tree import names
 from .._table.columns import Numbers
 from .._table.encoding import Cells
+from .._table.helpers import Season
+from .._table.seasons import in_season
 
 TRIES = 40  # of rounding a row's amounts up or down at random, so that its totals still hold
 
@@ -20,7 +22,8 @@ class Rounding:
 
     An amount goes to the nearest value that could have been recorded. If its row then breaks a rule
     or a limit, the amounts that those read are rounded up or down at random until it does not. In a
-    row for which no try succeeds, they stay as they were drawn.
+    row for which no try succeeds, they stay as they were drawn. In the first try a date is also
+    moved into the season that was drawn for it.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -37,11 +40,12 @@ class Rounding:
 
     def __call__(self, drawn: Cells) -> Cells:
         """Return one table's imputed cells, rounded."""
-        cells = drawn | {c.name: self._rounded(c, drawn[c.name], c.gaps) for c in self._free}
+        seasoned = self._in_seasons(drawn)
+        cells = drawn | {c.name: self._rounded(c, seasoned[c.name], c.gaps) for c in self._free}
         cells |= {column.name: drawn[column.name].copy() for column in self._ruled}
         pending = np.zeros(len(self._plan.table.data), bool)
         for column in self._ruled:
-            nearest = self._rounded(column, drawn[column.name], column.gaps)
+            nearest = self._rounded(column, seasoned[column.name], column.gaps)
             pending[column.gaps[np.abs(_amounts(nearest) - _amounts(drawn[column.name])) > 0]] = (
                 True
             )
@@ -49,7 +53,8 @@ class Rounding:
             if not pending.any():
                 break
             places = {c.name: pending[c.gaps] for c in self._read if c.name in drawn}
-            trial = {name: drawn[name][among] for name, among in places.items()}
+            first = seasoned if not attempt else drawn
+            trial = {name: first[name][among] for name, among in places.items()}
             for column in self._ruled:
                 rows = column.gaps[places[column.name]]
                 offsets = self._rng.random(len(rows)) if attempt else None
@@ -59,6 +64,29 @@ class Rounding:
                 is_kept = places[column.name] & ~pending[column.gaps]
                 cells[column.name][is_kept] = trial[column.name][is_kept[places[column.name]]]
         return cells
+
+    def _in_seasons(self, drawn: Cells) -> Cells:
+        """Return the cells with each date moved to the drawn levels of its steering seasons."""
+        table, moved = self._plan.table, dict(drawn)
+        for name, season in table.helpers.items():
+            if not (isinstance(season, Season) and season.steers and name in drawn):
+                continue
+            if column := next(
+                (c for c in self._free + self._ruled if c.name == season.column), None
+            ):
+                wanted = table.data[name].to_numpy(copy=True)
+                wanted[table.by_name[name].gaps] = _amounts(drawn[name])
+                days = _amounts(self._rounded(column, moved[column.name], column.gaps))
+                # A suspect cell that was found right stays, as does a blank.
+                is_free = ~np.isnan(days) & (
+                    days != _amounts(column.source.array.take(column.gaps))
+                )
+                ends = column.scale.low, column.scale.high
+                days[is_free] = in_season(
+                    days[is_free], season.dates, season.cycle, wanted[column.gaps][is_free], ends
+                )
+                moved[column.name] = numbers_like(column.source, days, False)
+        return moved
 
     def _rounded(
         self,
@@ -74,7 +102,8 @@ class Rounding:
         if self._plan.editing is not None:
             stays |= amounts == _amounts(column.source.array.take(rows))
         offsets, cells = None if offsets is None else offsets[~stays], cells.copy()
-        rounded = fitted.precision.rounded(amounts[~stays], column.support, offsets)
+        precision = self._plan.table.dates.get(column.name) or fitted.precision
+        rounded = precision.rounded(amounts[~stays], column.support, offsets)
         cells[~stays] = numbers_like(column.source, rounded, column.whole)
         return cells
 

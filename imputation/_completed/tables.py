@@ -87,8 +87,18 @@ class CompletedTables(Sequence[pd.DataFrame]):
         rounded = Rounding(plan)
         for cells, parameters in draws:
             check_within_intervals(plan.table, cells)
-            finished.append(Draw(finished_cells(plan, rounded(cells)), parameters))
+            finished.append(
+                Draw(plan.table.as_written(finished_cells(plan, rounded(cells))), parameters)
+            )
         changes = plan.changes
+        if changes.column.isin([*plan.table.dates]).any():
+            old = (
+                data[name].iloc[row] if name in plan.table.dates else value
+                for name, row, value in zip(
+                    changes.column, changes.position, changes.old_value, strict=True
+                )
+            )
+            changes = changes.assign(old_value=pd.Series(old, changes.index, object))
         if plan.editing is not None:
             gaps, finished, changes = changed_only(data, gaps, finished, changes)
         skipped = plan.region.routing.conditions if plan.region else {}

@@ -92,7 +92,9 @@ def _check_skips(
 
 def derived_kinds(derivations: Derivations, declared: Kinds) -> dict[Hashable, Choice]:
     """Return the derived columns' kinds, which keep them out of the model."""
-    if modelled := [n for n in derivations.by_name if declared.get(n, "ignore") != "ignore"]:
+    if modelled := [
+        n for n in derivations.by_name if declared.get(n, "ignore") not in ("ignore", "date")
+    ]:
         raise DataError(f"{listing(modelled)} is derived, and so has no kind; take it out of kinds")
     return {
         name: Choice("ignore", declared=True, derived=each)

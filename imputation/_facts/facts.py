@@ -1,18 +1,22 @@
 """All that a user states of the rows, checked against the table."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from .._formulas.analysis import Analysis
+from .._rules.dates import in_days
 from .._rules.tree import Rule
 from .._survey.design import Design
 from .._survey.variances import sample_of
 from .._table.derivations import Derivations
-from .._table.encoding import Blanked, check_table
-from .._table.helpers import IntervalEnd
+from .._table.encoding import Blanked
+from .._table.helpers import IntervalEnd, Written, with_days
+from .._table.kinds import Kinds
+from .dates import find_dates
 from .derived import read_derived
-from .intervals import read_intervals, rows_without_values, with_censored_columns
+from .intervals import in_own_units, read_intervals, rows_without_values, with_censored_columns
 from .left_blank import blank_conditions, read_left_blank
 
 
@@ -27,6 +31,7 @@ class Facts(NamedTuple):
         unlimited: for each of those, the gaps that stand for no value, and so have no limit.
         left_blank: the gaps that are to stay.
         blank_conditions: for any column, the condition under which its gaps stay.
+        dates: the helper that keeps each column of dates as it is written, by that column.
     """
 
     rules: Sequence[Rule]
@@ -36,6 +41,7 @@ class Facts(NamedTuple):
     unlimited: Blanked
     left_blank: Blanked
     blank_conditions: dict[Hashable, str]
+    dates: dict[Hashable, Written]
 
 
 def read_facts(
@@ -45,17 +51,30 @@ def read_facts(
     design: Design | None,
     intervals: Mapping[Hashable, Any] | None,
     leave_blank: Any,
+    kinds: Kinds,
+    labels: Collection[Hashable],
+    analysis: Analysis | None,
 ) -> tuple[pd.DataFrame, Facts]:
-    """Return the table, with any column that is known only by its limits, and the facts."""
-    check_table(data)
+    """Return the table, with its dates in days and any column that only limits give, and the facts.
+
+    The `labels` are the columns that the model reads itself.
+    """
     if design:
         sample_of(design := design._checked(data), data)  # one without variances is refused now
-    left_blank = read_left_blank(leave_blank, data)
+    given = data
     if ends := read_intervals(intervals, data):
         data = with_censored_columns(data, ends)
+    labels = {*labels, *(design._columns if design else ())}
+    analysed = analysis._parsed([*data, *(derived or ())]).columns.values() if analysis else ()
+    limits = {end.column: end.limit_columns for end in ends}
+    written = find_dates(data, kinds, labels, [*analysed], limits, bool(derived or ends))
+    dates = {name: each.dates for name, each in written.items()}
+    left_blank = read_left_blank(leave_blank, given, dates)
+    ends, rules = in_own_units(ends, data, dates), in_days(rules, dates)
+    data = with_days(data, written.values())
     unlimited = rows_without_values(ends, data, rules, left_blank) if ends else {}
     derivations = Derivations({}, data.columns)
     if derived is not None:
         derivations, rules = read_derived(derived, data, rules)
     conditions = blank_conditions(leave_blank)
-    return data, Facts(rules, derivations, design, ends, unlimited, left_blank, conditions)
+    return data, Facts(rules, derivations, design, ends, unlimited, left_blank, conditions, written)

@@ -14,6 +14,7 @@ from .._rules.check import FALSE, UNKNOWN, RowTruths, bind
 from .._rules.skips import Routing
 from .._rules.tree import Rule
 from .._table.columns import Numbers, inheritance
+from .._table.dates import DURATION, DateFormat
 from .._table.encoding import Blanked, Encoding, encode, interval_ends
 from .._table.helpers import IntervalEnd
 from .._table.kinds import NUMERIC, Choice, Kinds
@@ -42,6 +43,27 @@ def _as_limit(limit: Any, data: pd.DataFrame) -> Any:
     if not isinstance(limit, Hashable):
         raise TypeError(f"a limit must be a column's name, a number or None, not {limit!r}")
     return None if limit is None or (limit == "" and limit not in data.columns) else limit
+
+
+def in_own_units(
+    ends: list[IntervalEnd], data: pd.DataFrame, dates: Mapping[Hashable, DateFormat]
+) -> list[IntervalEnd]:
+    """Return the ends with each constant limit of a date in days."""
+
+    def days(name: Hashable, limit: Any) -> Any:
+        is_days = isinstance(limit, float) and dates[name].form == DURATION
+        if limit is None or is_days or limit in dates:
+            return limit
+        if limit in data.columns or np.isnan(value := dates[name].constant(limit)):
+            raise DataError(f"{name!r} holds {dates[name].describe()}, unlike its limit {limit!r}")
+        return float(value)
+
+    return [
+        end._replace(limits=tuple(days(end.column, each) for each in end.limits))  # type: ignore[arg-type]
+        if end.column in dates
+        else end
+        for end in ends
+    ]
 
 
 def with_censored_columns(data: pd.DataFrame, ends: list[IntervalEnd]) -> pd.DataFrame:
@@ -81,16 +103,19 @@ def interval_kinds(
     kinds: dict[Hashable, Choice] = {}
     for lower, upper in zip(ends[::2], ends[1::2], strict=True):
         name, reason = lower.column, f"a limit of {lower.column!r}"
-        if modelled := [n for n in lower.limit_columns if declared.get(n, "ignore") != "ignore"]:
+        if modelled := [
+            n for n in lower.limit_columns if declared.get(n, "ignore") not in ("ignore", "date")
+        ]:
             raise DataError(f"{listing(modelled)} is {reason}, and so has no kind")
-        if declared.get(name, NUMERIC[0]) not in NUMERIC:
+        kind = "continuous" if declared.get(name) == "date" else declared.get(name)
+        if kind not in (None, *NUMERIC):
             raise DataError(f"{name!r} has an interval, so it must be an amount that is modelled")
         kinds |= dict.fromkeys(lower.limit_columns, Choice("ignore", reason, declared=True))
         kinds |= {end.name: Choice("ignore", declared=True, helper=end) for end in (lower, upper)}
         limits = interval_ends(lower.cells(data), upper.cells(data))
         limits[:, unlimited.get(lower.name, [])] = np.nan
         if not np.isnan(limits).all():
-            kinds[name] = _censored_kind(data[name], limits, declared.get(name))
+            kinds[name] = _censored_kind(data[name], limits, kind)
     return kinds
 
 

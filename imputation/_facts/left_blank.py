@@ -13,18 +13,24 @@ from .._core.errors import DataError, listing
 from .._core.frames import as_frame
 from .._core.names import check_present
 from .._core.series import is_missing
-from .._rules.check import TRUE, UNKNOWN, bind, truth
+from .._rules.check import TRUE, UNKNOWN, truth
+from .._rules.dates import Dates, bind_with_dates
 from .._rules.ruleset import Rules
 from .._rules.tree import Join, names
 
 
-def read_left_blank(leave_blank: Any, data: pd.DataFrame) -> dict[Hashable, np.ndarray]:
-    """Return the positions of the gaps that stay, from a Boolean frame or columns' conditions."""
+def read_left_blank(
+    leave_blank: Any, data: pd.DataFrame, dates: Dates | None = None
+) -> dict[Hashable, np.ndarray]:
+    """Return the positions of the gaps that stay, from a Boolean frame or columns' conditions.
+
+    The formats of the table's `dates` are inferred unless they are given.
+    """
     if leave_blank is None:
         return {}
     if _holds_conditions(leave_blank):
         check_present(leave_blank, data, "leave_blank")
-        masks = {name: _gaps_where(text, name, data) for name, text in leave_blank.items()}
+        masks = {name: _gaps_where(text, name, data, dates) for name, text in leave_blank.items()}
     else:
         masks = _from_frame(leave_blank, data)
     return {name: np.flatnonzero(mask) for name, mask in masks.items() if mask.any()}
@@ -45,11 +51,14 @@ def _holds_conditions(given: Any) -> bool:
     return isinstance(given, Mapping) and all(isinstance(text, str) for text in given.values())
 
 
-def _gaps_where(condition: str, name: Hashable, data: pd.DataFrame) -> np.ndarray:
+def _gaps_where(
+    condition: str, name: Hashable, data: pd.DataFrame, dates: Dates | None
+) -> np.ndarray:
     rules, gaps = Rules(condition)._rules, is_missing(data[name])
     if not rules:
         raise ValueError(f"leave_blank has no condition for {name!r}")
-    truths = truth(Join(tuple(rule.tree for rule in rules), True), bind(rules, data))
+    rules, values = bind_with_dates(rules, data, dates)
+    truths = truth(Join(tuple(rule.tree for rule in rules), True), values)
     if (rows := gaps & (truths == UNKNOWN)).any():
         raise DataError(
             f"in rows {listing(data.index[rows])}, gaps leave it open whether {name!r} is to stay "

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from .._core.errors import DataError, nearest
+from .._core.names import is_date_part
 from .parsed_formula import Constants, ParsedFormula
 
 FAMILIES = ("gaussian", "logistic", "poisson", "cox")
@@ -65,8 +66,8 @@ class Analysis:
         object.__setattr__(self, "slopes", slopes)
 
     def _parsed(self, columns: Sequence[Hashable]) -> ParsedFormula:
-        """Return the formula in a table's columns. A dot in it leaves out the groups."""
-        others = [name for name in columns if name != self.groups]
+        """Return the formula in a table's columns. A dot leaves out groups and dates' helpers."""
+        others = [name for name in columns if name != self.groups and not is_date_part(name)]
         return ParsedFormula(self.formula, others, dict(self._constants or {}))
 
     def _fixed_by(self, data: pd.DataFrame) -> "Analysis":

@@ -39,7 +39,8 @@ def plan_new_rows(
     if ends := [each for each in table.helpers.values() if isinstance(each, IntervalEnd)]:
         data = with_censored_columns(data, ends)
     if left_blank is None:
-        left_blank = read_left_blank(fitted.blank_conditions, data)
+        left_blank = read_left_blank(fitted.blank_conditions, data, table.dates)
+    data = table.in_days(data)
     ignored = [name for name, kind in table.kinds.items() if kind == "ignore"]
     corrections = Corrections(data, blanking, table.derivations, ignored)
     plan = _plan_like(fitted, corrections, new_labels)
@@ -50,7 +51,7 @@ def plan_new_rows(
 def plan_completed(fitted: Plan, completed: pd.DataFrame) -> Plan:
     """Return the plan for one of the fitted plan's own completed tables."""
     wild = with_dependent_cells(fitted.set_aside, fitted.table.derivations)
-    return _plan_like(fitted, Corrections(completed, wild=wild))
+    return _plan_like(fitted, Corrections(fitted.table.in_days(completed), wild=wild))
 
 
 def plan_blanked(
@@ -87,7 +88,7 @@ def plan_blanked(
     ]
     blank = {name: np.union1d(gaps.get(name, rows), rows) for name in random}
     wild = without(with_dependent_cells(fitted.set_aside, fitted.table.derivations), blank)
-    return _plan_like(fitted, Corrections(data, gaps=blank, wild=wild))
+    return _plan_like(fitted, Corrections(fitted.table.in_days(data), gaps=blank, wild=wild))
 
 
 def _plan_like(fitted: Plan, corrections: Corrections, new_labels: bool = False) -> Plan:

@@ -1,6 +1,6 @@
 """From a table and a request to a plan."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -19,14 +19,15 @@ from .._settings.analysis.settings import AnalysisModel
 from .._settings.base import Model
 from .._settings.features import Feature
 from .._settings.support import require_kinds
-from .._table.encoding import Encoding
-from .._table.helpers import with_helpers
+from .._table.encoding import Encoding, check_table
+from .._table.helpers import Written, with_helpers
 from .._table.kinds import Choice, Kinds, checked_kinds
 from .column_roles import infer_roles
 from .columns import encode_for
 from .compiled_rules import with_room_for_rules
 from .correcting.corrections import Corrections
 from .correcting.derived_values import with_known_values
+from .dates import date_kinds
 from .default_model import DEFAULTS, default_model
 from .design_columns import check_design_unchanged, design_helpers, design_roles
 from .editing import TRUSTED, check_editable
@@ -52,10 +53,19 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     Returns:
         The whole table's plan, and why its model was chosen if the request names none.
     """
+    check_table(data)
+    added = [
+        name
+        for each in (request.derived, request.intervals)
+        if isinstance(each, Mapping)
+        for name in each
+    ]
+    kinds = checked_kinds(request.kinds, data, added)
+    labels = [*(request.model.reserved if request.model else ())]
+    labels += [request.analysis.groups] if request.analysis else []
     stated = request.rules, request.derived, request.design, request.intervals, request.leave_blank
-    data, facts = read_facts(data, *stated)
+    data, facts = read_facts(data, *stated, kinds, labels, request.analysis)
     facts = _within_reach(facts, data, request)
-    kinds = checked_kinds(request.kinds, data, facts.derivations.by_name)
     passed_through = [name for name, kind in kinds.items() if kind == "ignore"]
     blanking = _trusting_given_columns(request, facts, data)
     corrections = Corrections(data, blanking, facts.derivations, passed_through, facts.unlimited)
@@ -93,6 +103,7 @@ def _draft(corrections: Corrections, declared: Kinds, facts: Facts, request: Req
     named = _named_columns(rows, assumed, analysis, facts)
     kinds = _stated_kinds(rows, declared, assumed, named, facts, request.by)
     kinds |= tick_boxes(rows, kinds, {*named, *facts.derivations.inputs()}, assumed, facts.rules)
+    kinds |= date_kinds(rows, facts.dates, kinds, assumed)
     kinds, rules = infer_roles(rows, assumed, kinds, facts.rules, named)
     kinds |= corrections.kinds()
     named |= {*facts.derivations.inputs(), *(n for n, k in declared.items() if k != "ignore")}
@@ -121,10 +132,12 @@ def _stated_kinds(
 ) -> dict[Hashable, str | Choice]:
     """Return the declared kinds, and those that follow from the facts and the strata."""
     kinds = dict(declared)
+    kinds |= {w.name: Choice("ignore", declared=True, helper=w) for w in facts.dates.values()}
     if facts.derivations.by_name:
         kinds |= derived_kinds(facts.derivations, kinds)
     if facts.interval_ends:
-        kinds |= interval_kinds(facts.interval_ends, rows, kinds, facts.unlimited)
+        dated = dict.fromkeys(facts.dates, "date") | kinds
+        kinds |= interval_kinds(facts.interval_ends, rows, dated, facts.unlimited)
     if facts.design:
         modelled = (name for name, kind in kinds.items() if kind != "ignore")
         kinds |= design_roles(facts.design, {*named, *facts.derivations.inputs(), *modelled})
@@ -148,7 +161,7 @@ def _encode(
         kinds |= discrepancy_kinds(rows, rules, kinds)
     choices = ((name, each) for name, each in kinds.items() if isinstance(each, Choice))
     helpers = {name: choice.helper for name, choice in choices if choice.helper}
-    if taken := [name for name in helpers if name in rows]:
+    if taken := [n for n, each in helpers.items() if n in rows and not isinstance(each, Written)]:
         raise DataError(f"the column name {listing(taken)} is needed here; rename it")
     rows = with_helpers(rows, helpers)
     if facts.design:

@@ -91,7 +91,7 @@ class Plan(NamedTuple):
 
     def broken(self, completed: pd.DataFrame) -> list[tuple[int, Rule]]:
         """Return a row's position and a rule, for each violation in a completed table."""
-        values = bind(self.rules, self.table.with_known_levels(completed))
+        values = bind(self.rules, self.table.with_known_levels(self.table.in_days(completed)))
         return broken(self.rules, values, pending=False)
 
     def unsampled(self) -> Cells:

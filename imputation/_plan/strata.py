@@ -81,7 +81,7 @@ def stratum_kinds(
 
 def plan_strata(whole: Plan, by: Sequence[Hashable]) -> dict[Hashable, Plan]:
     """Return each stratum's plan, by its label, from the plan of the whole table."""
-    rows = stratum_rows(whole.table.data, by)
+    rows = stratum_rows(whole.table.input, by)
     if len(blanked := whole.changes[whole.changes.column.isin(by)]):
         raise DataError(
             f"the rules would blank {listing(blanked.column.unique())} in rows "

@@ -9,6 +9,7 @@ from .._core.errors import RuleError, listing
 from .._rules.tree import Rule, names
 from .._table.columns import Column
 from .._table.encoding import Encoding
+from .._table.helpers import Discrepancy
 from .base import Region
 from .mixed.region import MixedRegion
 from .ranges import is_range
@@ -29,7 +30,7 @@ class RuledColumns(MixedRegion):
         super().__init__(table, rules)
         self._sort_rules()
         self.totals = tuple(table.numeric[index].name for index in self.layout.derived)
-        if any(helper.follows_blanks for helper in table.helpers.values()):
+        if any(isinstance(helper, Discrepancy) for helper in table.helpers.values()):
             raise RuleError(
                 "SequentialRegression cannot enforce a balance that only some rows meet; use "
                 "MixedMixture, or name no model. An analysis or intervals cannot go with it"

@@ -323,10 +323,12 @@ class Plots:
         result = self._result
         check_present([name], result._tables.data, "the plot")
         cells = [draw.cells[name] for draw in result._tables.draws if name in draw.cells]
-        kind = result.kinds[name] if result._fits() else None
-        return Variable.of(
-            result._tables.data[name], result._tables.gaps.get(name, np.empty(0, int)), cells, kind
-        )
+        kind, source = result.kinds[name] if result._fits() else None, result._tables.data[name]
+        if kind == "date":  # plotted in days, in which the rules are too
+            days = result._fits()[0].plan.table.dates[name].days
+            cells = [pd.array(days(pd.Series(each, dtype=each.dtype))) for each in cells]
+            source = pd.Series(days(source), source.index, name=name)
+        return Variable.of(source, result._tables.gaps.get(name, np.empty(0, int)), cells, kind)
 
     def _default_pairs(self) -> Sequence[tuple[Hashable, Hashable]]:
         """Return the pairs of columns that a rule joins, then those of highest rank correlation."""

@@ -57,8 +57,7 @@ def _default_statistics(
 ) -> dict[str, float]:
     """Return a table's shares of levels, correlations and quantiles, by name."""
     # The helper columns are not watched, and a replicate need not lie within the real brackets.
-    helpers = {str(name): plan.table.data[name].array for name in plan.table.helpers}
-    encoded = plan.table.like(table.assign(**helpers), {})
+    encoded = plan.table.like(plan.table.with_fitted_helpers(table, slice(None)), {})
     computed = statistics(encoded.codes, np.nan_to_num(encoded.values))
     named = {
         f"{kind}[{label}]": value
@@ -67,7 +66,7 @@ def _default_statistics(
     }
     for column in statistics.watched:
         if isinstance(column, Numbers):
-            values = as_floats(table[column.name])
+            values = as_floats(encoded.data[column.name])
             for share, value in zip(QUANTILES, np.nanquantile(values, QUANTILES), strict=True):
                 named[f"{share:.0%} point[{column.name}]"] = value
     return named

@@ -10,7 +10,8 @@ from .._core.errors import RuleError
 from .._core.frames import as_frame
 from .._io.reading import read_table
 from .._table.encoding import check_table
-from .check import bind, broken, report
+from .check import broken, report
+from .dates import bind_with_dates
 from .parser import parse_lines, write_level, write_name
 from .rule_files import read_rules
 
@@ -138,7 +139,7 @@ class Rules:
         """
         if len(data := as_frame(data)):
             check_table(data)
-        return report(broken(self._rules, bind(self._rules, data)), data.index, self._rules)
+        return report(broken(*bind_with_dates(self._rules, data)), data.index, self._rules)
 
     def __iter__(self) -> Iterator[str]:
         return (rule.text for rule in self._rules)

@@ -84,8 +84,7 @@ class LevelChances:
         """Return the other columns' standardised values and indicators, beside an intercept."""
         stack = self._stack
         revealing, table = stack.dependents(self._column.name), stack.plan.table
-        helpers = {name: table.data[name].array.take(stack.positions) for name in table.helpers}
-        rows = table.like(stack.frame.assign(**helpers), {})  # type: ignore[arg-type]
+        rows = table.like(table.with_fitted_helpers(stack.frame, stack.positions), {})
         blocks = [np.ones((len(stack.frame), 1))]
         for column, values in zip(rows.numeric, rows.values.T, strict=True):
             blocks += [np.nan_to_num(values).clip(-4, 4)[:, None]] * (column.name not in revealing)

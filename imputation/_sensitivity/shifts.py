@@ -11,7 +11,8 @@ import pandas as pd
 from .._core.errors import DataError, listing, nearest
 from .._core.series import as_amounts
 from .._plan.plan import Plan
-from .._rules.check import TRUE, UNKNOWN, bind, truth
+from .._rules.check import TRUE, UNKNOWN, truth
+from .._rules.dates import bind_with_dates
 from .._rules.ruleset import Rules
 from .._rules.tree import Join
 from .._table.columns import Categories, Column, Numbers, match_levels
@@ -47,8 +48,10 @@ def rows_meeting(condition: str | None, tables: Sequence[pd.DataFrame]) -> np.nd
         return np.ones((len(tables), len(tables[0])), bool)
     if not isinstance(condition, str) or not (rules := Rules(condition)._rules):
         raise TypeError(f"""rows must be a condition such as 'arm == "drug"', not {condition!r}""")
-    tree = Join(tuple(rule.tree for rule in rules), True)
-    truths = np.array([truth(tree, bind(rules, table)) for table in tables])
+    bound = (bind_with_dates(rules, table) for table in tables)
+    truths = np.array(
+        [truth(Join(tuple(r.tree for r in each), True), cells) for each, cells in bound]
+    )
     if not (truths == TRUE).any():
         hint = ", whose columns have gaps" if (truths == UNKNOWN).any() else ""
         raise DataError(f"no row meets the condition {condition!r}{hint}")
@@ -63,6 +66,8 @@ def check_shift(name: Hashable, shift: Any, plans: Sequence[Plan]) -> None:
         raise ValueError(f"the shift of {name!r} must be made of finite numbers, not {shift!r}")
     if refusal := next(filter(None, map(_refusal, columns, plans)), ""):
         raise DataError(f"{name!r} cannot be shifted: {refusal}")
+    if name in plans[0].table.dates and isinstance(shift, Mapping):
+        raise ValueError(f"{name!r} holds dates, so shift it by a number, not by {shift!r}")
     labels = [*dict.fromkeys(label for column in columns for label in column.labels)]
     if any(isinstance(column, Numbers) for column in columns):
         if isinstance(shift, Mapping) and not ({*shift} == {FACTOR} and shift[FACTOR] > 0):
@@ -117,6 +122,7 @@ def shifted_cells(
     column, rows, rng = plan.table.by_name[name], gaps.get(name), np.random.default_rng(seed)
     if rows is None or _is_nothing(shift, column) or not chosen[:, rows].any():
         return [{} for _ in tables], Movement()
+    tables = [*map(plan.table.in_days, tables)]
     stack, chosen = Stack(plan, tables, gaps, rows, rng), chosen[:, rows].ravel()
     chosen = chosen & stack.is_imputed(name)
     if isinstance(column, Numbers):
@@ -145,7 +151,7 @@ def shifted_cells(
         {each: _cells(table[each], frame[each].iloc[part], rows, gaps[each]) for each in changed}
         for table, part in zip(tables, np.arange(len(frame)).reshape(len(tables), -1), strict=True)
     ]
-    return cells, movement
+    return [*map(plan.table.as_written, cells)], movement
 
 
 def _is_nothing(shift: Any, column: Column) -> bool:

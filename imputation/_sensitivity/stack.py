@@ -78,7 +78,10 @@ class Stack:
             if any(table.by_text[n].name in found for tree in conditions for n in names(tree)):
                 found.add(table.by_text[text].name)
         derived = table.derivations
-        return found | {each for each in derived.by_name if found & {*derived.inputs(each)}}
+        seasons = {each for each, helper in table.helpers.items() if name in helper.follows_blanks}
+        return (
+            found | seasons | {each for each in derived.by_name if found & {*derived.inputs(each)}}
+        )
 
     def completed(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         """Update the skips and derived cells of rows whose other cells were changed.

@@ -21,6 +21,7 @@ from imputax.models._analysis.design import Terms
 from .._formulas.analysis import Analysis
 from .._plan.compiled_rules import region_of
 from .._plan.plan import Plan
+from .._rules.dates import in_days
 from .._rules.parser import parse_rule
 from .._settings.analysis.design import DesignChoices
 from .._settings.analysis.outcome import OutcomeScale
@@ -30,9 +31,10 @@ from .._settings.sequential_regression.specification import Specification
 from .._settings.support import MODELS
 from .._survey.design import Design
 from .._table.columns import Column, Numbers
+from .._table.dates import DateFormat
 from .._table.derivations import Derivation
 from .._table.encoding import Encoding, encode_column
-from .._table.helpers import DesignPart, Discrepancy, IntervalEnd
+from .._table.helpers import DesignPart, Discrepancy, IntervalEnd, Season, Written, with_helpers
 from .._table.kinds import Choice, OneHotSet
 from .._table.transforms.margins import Margin
 from .._table.transforms.scale import Scale
@@ -47,6 +49,7 @@ PLAN_CLASSES: dict[str, Any] = {
         (Analysis, AnalysisModel, DesignChoices, OutcomeScale, Terms),
         (Choice, OneHotSet, Scale, Margin),
         (Derivation, Design, DesignPart, Discrepancy, IntervalEnd),
+        (DateFormat, Season, Written),
     )
     for kind in kinds
 }
@@ -70,12 +73,14 @@ def unpack_plan(data: pd.DataFrame, packed: dict[str, Any]) -> Plan:
     """Return the plan that `pack_plan` was given, from its table without the helper columns."""
     fields = dict(packed)
     columns, texts = fields.pop("columns"), fields.pop("rules")
-    for place, (choice, *_) in enumerate(columns):
-        if choice.helper:
-            data = data.copy()
-            data.insert(place, choice.helper.name, choice.helper.cells(data))
+    helpers = {place: choice.helper for place, (choice, *_) in enumerate(columns) if choice.helper}
+    order = [*data.columns]
+    for place, helper in helpers.items():
+        order.insert(place, helper.name)
+    if helpers:
+        data = with_helpers(data, {helper.name: helper for helper in helpers.values()})[order]
     table = Encoding(data, [*_columns(data, columns)])
-    rules = tuple(rule for text in texts if (rule := parse_rule(*text)))
+    rules = in_days([rule for text in texts if (rule := parse_rule(*text))], table.dates)
     plan = Plan(table=table, region=region_of(fields["model"], table, rules), **fields)
     return plan.edited(plan.editing)
 

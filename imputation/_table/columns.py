@@ -344,7 +344,7 @@ def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
     scale = Scale.fit(
         observed,
         log=choice.kind == "positive" or (spiked and is_skewed(observed)),
-        never_negative=spiked or (not choice.declared and observed.min() >= 0),
+        never_negative=spiked or (not (choice.declared or choice.is_date) and observed.min() >= 0),
         heaps=not choice.declared,
     )
     if choice.bounds:

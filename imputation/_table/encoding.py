@@ -13,6 +13,7 @@ from .._core.series import as_amounts, holds_numbers, is_missing
 from .._formulas.parsing import as_operand
 from .._survey.design import Design
 from .columns import Categories, Column, Constant, Numbers, build_column, refuse_unseen
+from .dates import DateFormat
 from .derivations import Derivations, Operands
 from .derived_limits import Limit, find_limits
 from .helpers import (
@@ -21,10 +22,13 @@ from .helpers import (
     DesignPart,
     Helper,
     IntervalEnd,
+    Season,
+    Written,
+    with_days,
     with_helper_gaps,
     with_helpers,
 )
-from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds
+from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds, kind_of
 from .limits import check_columns, check_size
 from .one_hot import Dummy, OneHot
 from .rough_values import level_chances, pilot_amounts
@@ -64,7 +68,7 @@ def encode(
     """
     check_table(data)
     kinds = checked_kinds(kinds, data)
-    unused = [name for name, kind in kinds.items() if getattr(kind, "kind", kind) == "ignore"]
+    unused = [name for name, kind in kinds.items() if kind_of(kind) == "ignore"]
     check_columns(len(data.columns) - len(unused))
     chosen = kinds.items()
     helpers = {
@@ -93,7 +97,7 @@ class Encoding:
     A one-hot set is one categorical variable, which takes the place of its dummies.
 
     Attributes:
-        data: the table.
+        data: the table, with its dates in days.
         columns: how each of its columns is encoded, whether or not it is modelled.
         origin: the encoding from which the levels and scales come: this one, unless it holds new
             rows.
@@ -166,7 +170,7 @@ class Encoding:
         check_table(data)
         data, blanked = with_helpers(data, self.helpers), with_helper_gaps(blanked, self.helpers)
         needed = (part.name for column in (*self.modelled, *self.one_hot) for part in column.parts)
-        if absent := [name for name in dict.fromkeys(needed) if name not in data.columns]:
+        if absent := [n for n in dict.fromkeys(needed) if n not in data and n not in self.helpers]:
             raise DataError(
                 f"the new rows lack the columns {listing(absent)}; add them, if only blank"
             )
@@ -237,10 +241,49 @@ class Encoding:
         """The columns that were added for the model's sake."""
         return {each.name: each.choice.helper for each in self.columns if each.choice.helper}
 
+    @cached_property
+    def written(self) -> dict[Hashable, Written]:
+        """The helper that keeps each column of dates as it was given, by that column."""
+        return {each.column: each for each in self.helpers.values() if isinstance(each, Written)}
+
+    @property
+    def dates(self) -> dict[Hashable, DateFormat]:
+        """The format of each column of dates."""
+        return {name: each.dates for name, each in self.written.items()}
+
     @property
     def input(self) -> pd.DataFrame:
-        """The table without those."""
-        return self.data.drop(columns=list(self.helpers)) if self.helpers else self.data
+        """The table without helper columns, and with its dates as they were written."""
+        if not self.helpers:
+            return self.data
+        data = self.data.drop(columns=list(self.helpers))
+        for name, each in self.written.items():
+            data[name] = each.restored(self.data)
+        return (
+            data
+            if data.columns.nlevels > 1
+            else data.set_axis(data.columns.infer_objects(), axis=1)
+        )
+
+    def in_days(self, data: pd.DataFrame) -> pd.DataFrame:
+        """Return a user's rows, or completed ones, with their dates as this table holds them."""
+        return with_days(data, self.written.values())
+
+    def as_written(self, cells: Cells) -> Cells:
+        """Return imputed cells with the dates among them in their columns' own form."""
+        return cells | {
+            name: each.dates.cells(as_amounts(pd.Series(cells[name])), self.data[each.name])
+            for name, each in self.written.items()
+            if name in cells
+        }
+
+    def with_fitted_helpers(self, data: pd.DataFrame, rows: np.ndarray | slice) -> pd.DataFrame:
+        """Return completed `rows` with this table's helper columns, but for those of dates."""
+        data = data.copy()
+        for name, helper in self.helpers.items():
+            if not isinstance(helper, Written | Season):
+                data[name] = self.data[name].array[rows]
+        return data
 
     @property
     def design(self) -> Design | None:
@@ -302,7 +345,11 @@ class Encoding:
     @property
     def kinds(self) -> dict[Hashable, str]:
         """Each column's kind, whether declared or inferred."""
-        return {each.name: each.choice.kind for each in self.columns if not each.choice.helper}
+        choices = {each.name: each.choice for each in self.columns if not each.choice.helper}
+        return {
+            name: "date" if name in self.written and each.kind != "ignore" else each.kind
+            for name, each in choices.items()
+        }
 
     @property
     def empty_columns(self) -> list[str]:

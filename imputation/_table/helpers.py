@@ -1,21 +1,25 @@
 """Helper columns, which are computed from the input for the model's sake and never returned.
 
-They carry a survey's design, the limits within which gaps are known to lie, and how far a row is
-from a balance. Each depends only on its own row, so new rows and saved runs get the same.
+They carry a survey's design, the limits within which gaps are known to lie, how far a row is from
+a balance, and a date's season and written form. Each depends only on its own row, so new rows and
+saved runs get the same.
 """
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, listing
-from .._core.names import check_present
-from .._core.series import as_amounts, holds_numbers, is_missing, precision
+from .._core.names import check_present, date_part
+from .._core.series import as_amounts, blank, filled, holds_numbers, is_missing, precision
 from .._survey.design import Design
+from .dates import DateFormat
+from .seasons import CYCLES, season_levels
 
 WEIGHT, WEIGHT_CLASS, STRATUM, CLUSTER = "weight", "weight class", "stratum", "cluster"
+SINE, COSINE = "sine", "cosine"
 PLAYED_DOWN = 0.8  # of its weight, under which a replicate counts as leaving a row out
 
 
@@ -149,7 +153,69 @@ class Discrepancy(NamedTuple):
         return np.where(excess <= self.slack + share * np.abs(terms).sum(0), 0, excess)
 
 
-Helper = DesignPart | IntervalEnd | Discrepancy
+class Written(NamedTuple):
+    """A column of dates as the user gave it. While a table has this, the column holds days."""
+
+    column: Hashable
+    dates: DateFormat
+    declared: bool = False
+
+    @property
+    def name(self) -> Hashable:
+        return date_part(self.column, "cells")
+
+    @property
+    def follows_blanks(self) -> list[Hashable]:
+        return []
+
+    def cells(self, data: pd.DataFrame) -> Any:
+        cells = data[self.column]
+        if is_missing(cells).all():  # of whatever dtype
+            return pd.Series([None] * len(cells), data.index, self.dates.dtype)
+        return cells
+
+    def restored(self, data: pd.DataFrame) -> pd.Series:
+        """Return the column as it was given, with any cells that were since solved or erased."""
+        cells, days = data[self.name].rename(self.column), as_amounts(data[self.column])
+        if len(erased := np.flatnonzero(np.isnan(days) & ~is_missing(cells))):
+            cells = blank(cells, erased)
+        solved = np.flatnonzero(~np.isnan(days) & is_missing(cells))
+        return (
+            filled(cells, solved, self.dates.cells(days[solved], cells)) if len(solved) else cells
+        )
+
+
+class Season(NamedTuple):
+    """A date's month, weekday or hour, as `cycle` says.
+
+    Attributes:
+        wave: for a model without levels, whether it is the cycle's sine or its cosine.
+        steers: whether an imputed date is moved to the level that is drawn for this column.
+    """
+
+    column: Hashable
+    dates: DateFormat
+    cycle: str
+    wave: str = ""
+    steers: bool = False
+
+    @property
+    def name(self) -> Hashable:
+        return date_part(self.column, f"{self.cycle} {self.wave}".strip())
+
+    @property
+    def follows_blanks(self) -> list[Hashable]:
+        return [self.column]
+
+    def cells(self, data: pd.DataFrame) -> np.ndarray:
+        levels = season_levels(as_amounts(data[self.column]), self.dates, self.cycle)
+        angles = 2 * np.pi * levels / CYCLES[self.cycle].count
+        return {SINE: np.sin(angles).round(9), COSINE: np.cos(angles).round(9)}.get(
+            self.wave, levels
+        )
+
+
+Helper = DesignPart | IntervalEnd | Discrepancy | Written | Season
 
 
 def with_helper_gaps(
@@ -163,9 +229,25 @@ def with_helper_gaps(
     return gaps
 
 
+def with_days(data: pd.DataFrame, dates: Iterable[Written]) -> pd.DataFrame:
+    """Return the table with these columns in days, and as they were written in their helpers."""
+    pending = [each for each in dates if each.column in data and each.name not in data]
+    data = data.copy() if pending else data
+    for each in pending:
+        data[each.name] = each.cells(data)
+        data[each.column] = each.dates.days(data[each.column])
+    return data
+
+
 def with_helpers(data: pd.DataFrame, helpers: Mapping[Hashable, Helper]) -> pd.DataFrame:
-    """Return the table with those of the helper columns that it lacks."""
-    lacking = {name: helper.cells(data) for name, helper in helpers.items() if name not in data}
+    """Return the table with its dates in days, and with the helper columns that it lacks."""
+    data = with_days(data, (each for each in helpers.values() if isinstance(each, Written)))
+    lacking = {
+        name: helper.cells(data)
+        for name, helper in helpers.items()
+        if name not in data
+        and not (isinstance(helper, Written | Season) and helper.column not in data)
+    }
     data = data.copy() if lacking else data
     for name, cells in lacking.items():
         data[name] = cells

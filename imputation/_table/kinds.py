@@ -1,7 +1,8 @@
 """Deciding what kind of variable each column is.
 
 A kind is continuous, positive (a skewed amount), semicontinuous (a point mass at zero
-beside positive amounts), ordinal, nominal, or "ignore" for a column that is passed through.
+beside positive amounts), ordinal, nominal, or "ignore" for a column that is passed through. A
+"date" is turned into days before any of this, and so reaches a model as one of the others.
 """
 
 import re
@@ -21,12 +22,13 @@ from .inference.wild_values import modelled_amounts
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
 CATEGORICAL = ("ordinal", "nominal")
-KINDS = (*NUMERIC, *CATEGORICAL, "ignore")
+KINDS = (*NUMERIC, *CATEGORICAL, "date", "ignore")
 
 # Numbers are levels if there are at most this many, and each has this many rows on average.
 FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
 MOST_LABELS = 2000  # beyond which text is an identifier, however often each one repeats
 SKEWED = 0.5  # the skewness above which a logarithm is considered
+UNREAD_DATES = "dates or times in no one certain format"
 UNBOUNDED = (-np.inf, np.inf)
 ID_NAME = re.compile(r"(?i:(^|[\W_])id|^rownames|^unnamed: 0)$|[a-z](Id|ID)$|(?i:^id[\W_])")
 _AMOUNT = re.compile(
@@ -69,6 +71,7 @@ class Choice(NamedTuple):
         has_lost_spike: whether it is semicontinuous, but its model has no spike at zero.
         is_tick_box: whether it is passed through because most rows lack its one value.
         order: an ordinal column's levels from the lowest, if the user listed them.
+        is_date: whether it holds dates as days, whose sign means nothing.
     """
 
     kind: str
@@ -83,9 +86,15 @@ class Choice(NamedTuple):
     has_lost_spike: bool = False
     is_tick_box: bool = False
     order: tuple[Any, ...] = ()
+    is_date: bool = False
 
 
 Kinds = Mapping[Hashable, Any]  # a name, a list of levels, or a `Choice` that is already made
+
+
+def kind_of(kind: Any) -> Any:
+    """Return the name of a kind that may already be a `Choice`."""
+    return kind.kind if isinstance(kind, Choice) else kind
 
 
 def checked_kinds(
@@ -174,7 +183,7 @@ def as_numbers(choice: Choice, column: pd.Series, missing: np.ndarray) -> Choice
         return Choice("continuous", bounds=choice.bounds, has_lost_spike=True)
     # Two levels with gaps are no number; a count with few values is, and comes back whole.
     if choice.kind == "ordinal" or (choice.kind == "nominal" and not missing.any()):
-        return Choice("continuous", bounds=choice.bounds)
+        return Choice("continuous", bounds=choice.bounds, is_date=choice.is_date)
     return choice
 
 
@@ -188,6 +197,8 @@ def _choose(
         return Choice("ignore", declared=True)
     observed = column[~missing]
     _check_observed(name, observed)
+    if declared == "date":
+        raise DataError(f"column {name!r} labels the rows, so it cannot be a date too")
     if declared:
         _check_declared(name, observed, declared)
         return Choice(declared, declared=True)
@@ -251,10 +262,7 @@ def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
     """Infer the kind of a column of numbers, which is `complete` if it has no gaps."""
     distinct, counts = np.unique(values, return_counts=True)
     whole = is_whole(distinct)
-    binary = len(distinct) == 2 and set(distinct) == {0, 1}
-    # Fractions can coincide in a small sample without being the only values possible.
-    evidence = len(values) / len(distinct) / (1 if whole else 2)
-    if binary or any(len(distinct) <= most and evidence >= rows for most, rows in FEW_VALUES):
+    if has_few_values(values, whole):
         return Choice("nominal" if len(distinct) <= 2 else "ordinal")
     if whole and ID_NAME.search(str(name)):
         return Choice("ignore", "an identifier")
@@ -267,6 +275,14 @@ def _number_kind(name: Hashable, values: np.ndarray, complete: bool) -> Choice:
         if spike or is_skewed(values[values > 0]):
             return Choice("semicontinuous")
     return Choice("continuous")
+
+
+def has_few_values(values: np.ndarray, is_exact: bool) -> bool:
+    """Return whether numbers are levels. Unless they are exact, they may coincide by rounding."""
+    distinct = np.unique(values)
+    evidence = len(values) / len(distinct) / (1 if is_exact else 2)
+    is_binary = distinct.tolist() == [0, 1]
+    return is_binary or any(len(distinct) <= most and evidence >= rows for most, rows in FEW_VALUES)
 
 
 def is_row_number(values: np.ndarray) -> bool:
@@ -290,12 +306,12 @@ def _label_kind(name: Hashable, observed: pd.Series) -> Choice:
     inferred = types.infer_dtype(observed)
     if inferred not in _LABELS or not all(map(types.is_hashable, observed)):
         dated = inferred.startswith(("date", "time", "period"))
-        return Choice("ignore", "dates or times" if dated else f"{inferred} values")
+        return Choice("ignore", UNREAD_DATES if dated else f"{inferred} values")
     distinct = observed.nunique()
     many = distinct > FEW_VALUES[-1][0]
     texts = observed.drop_duplicates().astype(str).str.strip()
     if many and texts.str.fullmatch(_MOMENT).mean() > 0.9:
-        return Choice("ignore", "dates or times")
+        return Choice("ignore", UNREAD_DATES)
     if not ID_NAME.search(str(name)):
         _refuse_numbers_as_text(name, observed)
     unique = distinct == len(observed) >= 5

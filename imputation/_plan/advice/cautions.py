@@ -34,7 +34,7 @@ def cautions_about_columns(plan: Plan) -> list[str]:
 def cautions_about_size(table: Encoding) -> list[str]:
     """Warn if there are so few rows, or observed values, that the prior outweighs the data."""
     rows, columns = len(table.data), len(table.modelled)
-    incomplete = [column for column in table.modelled if len(column.gaps)]
+    incomplete = [each for each in table.modelled if len(each.gaps) and not each.choice.helper]
     if incomplete and rows < max(FEW_ROWS, columns):
         return [f"with {rows} rows for {columns} modelled columns, the prior dominates the data"]
     if scant := [

@@ -33,6 +33,7 @@ def advise_on_derived(plan: Plan) -> str:
         for column in table.columns
         if column in table.modelled
         and holds_numbers(column.source)
+        and not column.choice.helper
         and str(column.name).isprintable()
         and "`" not in str(column.name)
     ][:MOST_COLUMNS]

@@ -8,7 +8,9 @@ from ..._core.errors import counted, listing
 from ..._core.series import as_amounts
 from ..._settings.base import Model
 from ..._settings.features import Feature
-from ..._table.helpers import IntervalEnd
+from ..._table.columns import Column, Constant
+from ..._table.encoding import Encoding
+from ..._table.helpers import IntervalEnd, Season, Written
 from ..._table.inference.wild_values import minute_values
 from ..plan import Plan
 
@@ -51,7 +53,7 @@ def describe_wild_values(plan: Plan) -> list[str]:
             )
     for name, rows in plan.set_aside.items():
         if name not in table.derivations.by_name:
-            values = listing(dict.fromkeys(table.data[name].iloc[rows].tolist()))
+            values = listing(dict.fromkeys(table.input[name].iloc[rows].tolist()))
             sentences.append(
                 f"{name!r} is {values} in rows {listing(table.data.index[rows])}, far from all its "
                 "other values. Those cells stay as they are, and the model does not see them. "
@@ -63,16 +65,18 @@ def describe_wild_values(plan: Plan) -> list[str]:
 
 def _describe_table(plan: Plan, logs: bool) -> str:
     table, aside = plan.table, plan.set_aside
-    rows = [("column", "kind", "gaps", "")] + [
-        (
-            str(column.name),
-            column.choice.kind + " (declared)" * column.choice.declared,
-            f"{len(column.gaps) - len(aside.get(column.name, ())):,}",
+    rows = [("column", "kind", "gaps", "")]
+    for column in table.columns:
+        kind, is_declared, remark = (
+            column.choice.kind,
+            column.choice.declared,
             column.describe(logs),
         )
-        for column in table.columns
-        if not isinstance(column.choice.helper, IntervalEnd)
-    ]
+        if (written := table.written.get(column.name)) and kind != "ignore":
+            kind, is_declared, remark = "date", written.declared, _describe_dates(table, column)
+        if not isinstance(column.choice.helper, IntervalEnd | Written | Season):
+            gaps = len(column.gaps) - len(aside.get(column.name, ()))
+            rows.append((str(column.name), kind + " (declared)" * is_declared, f"{gaps:,}", remark))
     name_width, kind_width, gaps_width, _ = (
         max(map(len, part)) for part in zip(*rows, strict=True)
     )
@@ -80,10 +84,25 @@ def _describe_table(plan: Plan, logs: bool) -> str:
         f"  {name:{name_width}}  {kind:{kind_width}}  {gaps:>{gaps_width}}  {remark}".rstrip()
         for name, kind, gaps, remark in rows
     ]
-    cells = sum(len(column.gaps) - len(aside.get(column.name, ())) for column in table.filled)
+    filled = (column for column in table.filled if not isinstance(column.choice.helper, Season))
+    cells = sum(len(column.gaps) - len(aside.get(column.name, ())) for column in filled)
     reading_notes = table.data.attrs.get(NOTES)
     notes = [f"Read: {'; '.join(reading_notes)}."] if reading_notes else []
     return "\n".join([*notes, f"{len(table.data):,} rows, {counted(cells, 'gap')}", *lines])
+
+
+def _describe_dates(table: Encoding, column: Column) -> str:
+    """Return the remark on a column of dates: its format, and how it is modelled."""
+    if isinstance(column, Constant):
+        return column.describe()
+    seasons = (each for each in table.helpers.values() if isinstance(each, Season))
+    cycles = dict.fromkeys(each.cycle for each in seasons if each.column == column.name)
+    how = (
+        f"as {len(column.labels)} levels"
+        if column.labels
+        else f"by {' and '.join(['trend', *cycles])}"
+    )
+    return ", ".join(filter(None, [table.dates[column.name].describe(), how, column.choice.reason]))
 
 
 def describe_model(model: Model) -> str:

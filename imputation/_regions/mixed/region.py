@@ -14,6 +14,7 @@ from ..._core.series import numbers_like
 from ..._rules.tree import Rule
 from ..._table.columns import Numbers
 from ..._table.encoding import Cells, Encoding
+from ..._table.helpers import Discrepancy
 from ..._table.kinds import UNBOUNDED
 from ..base import Region
 from ..follow_ups import FollowUps, check_routing
@@ -141,7 +142,7 @@ class MixedRegion(Region):
             if column in table.numeric:
                 amounts[blanked, table.numeric.index(column)] = np.nan
         for index, column in enumerate(table.numeric):
-            if column.choice.helper and blanks is not None and column.choice.helper.follows_blanks:
+            if isinstance(column.choice.helper, Discrepancy) and blanks is not None:
                 (
                     amounts[blanks.any(1), index],
                     codes[blanks.any(1), table.categorical.index(column)],

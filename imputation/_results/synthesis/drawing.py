@@ -47,7 +47,7 @@ def synthesized(
     if nests == 1 and (whole.gaps or copies > len(whole)):
         raise ValueError(f"this needs a result of at least {2 if whole.gaps else copies} tables")
     real, order = whole.incomplete(), np.argsort(np.concatenate(positions))
-    extremes = rare_extremes(real, contents.drawn)
+    extremes = rare_extremes(real, contents.drawn, plans[0].table.dates)
     by_stratum = (
         _tables_of(run, contents, nests, copies, extremes, [seed, _SYNTHESIS, number])
         for number, run in enumerate(runs)

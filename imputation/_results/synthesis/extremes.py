@@ -1,6 +1,7 @@
 """Keeping a column's rare least and greatest real values out of a release."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,20 +10,27 @@ from imputax.samplers._core.chains import SamplingError
 
 from ..._core.errors import listing
 from ..._core.series import as_amounts, holds_numbers
+from ..._table.dates import DateFormat
 
 LEAST_SHARING = 5  # rows, with which a column's extreme value discloses no one's
 MOST_REDRAWS = 20
 
-Extremes = dict[Hashable, list[float]]  # for each column, the real values that no table may hold
+Extremes = dict[Hashable, list[Any]]  # for each column, the real values that no table may hold
 
 
-def rare_extremes(data: pd.DataFrame, columns: Sequence[Hashable]) -> Extremes:
-    """Return each numeric column's least and greatest values, where few rows share them."""
+def rare_extremes(
+    data: pd.DataFrame, columns: Sequence[Hashable], dates: Mapping[Hashable, DateFormat]
+) -> Extremes:
+    """Return the least and greatest values of each amount and date, where few rows share them."""
     extremes = {}
-    for name in filter(lambda name: holds_numbers(data[name]), columns):
-        values, counts = np.unique(as_amounts(data[name].dropna()), return_counts=True)
-        if len(values) > 2:
-            extremes[name] = [values[end] for end in (0, -1) if counts[end] < LEAST_SHARING]
+    for name in filter(lambda name: name in dates or holds_numbers(data[name]), columns):
+        cells = data[name].dropna()
+        amounts = dates[name].days(cells) if name in dates else as_amounts(cells)
+        _, rows, counts = np.unique(amounts, return_index=True, return_counts=True)
+        if len(rows) > 2:
+            extremes[name] = [
+                cells.iloc[rows[end]] for end in (0, -1) if counts[end] < LEAST_SHARING
+            ]
     return extremes
 
 
@@ -50,4 +58,4 @@ def refuse_extremes(table: pd.DataFrame, extremes: Extremes) -> None:
 
 
 def _at_extremes(table: pd.DataFrame, extremes: Extremes) -> dict[Hashable, np.ndarray]:
-    return {name: np.isin(as_amounts(table[name]), ends) for name, ends in extremes.items()}
+    return {name: table[name].isin(ends).to_numpy(bool) for name, ends in extremes.items()}

@@ -65,7 +65,7 @@ def _comparable(
         low, high = np.quantile(np.unique(values), [0.25, 0.75])
         return values, np.array([*map(as_amounts, versions)]), NEAR * (high - low)
     codes, levels = pd.factorize(real.astype(object))
-    return codes, np.array([levels.get_indexer(each.astype(object)) for each in versions]), 0
+    return codes, np.array([levels.get_indexer(pd.Index(each, object)) for each in versions]), 0
 
 
 def _returns(values: np.ndarray, drawn: np.ndarray, near: float) -> tuple[np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ from ..._plan.request import Request
 from ..._rules.tree import names
 from ..._settings.multilevel.groups import memberships
 from ..._settings.multilevel.settings import Multilevel
-from ..._table.helpers import DesignPart
+from ..._table.helpers import DesignPart, Season, Written
 from ..._table.kinds import Choice
 from .dependence import constant_within, lasting_groups, shared_columns
 from .extremes import Extremes, without_extremes
@@ -79,18 +79,22 @@ def _plan_for_given(
         used |= more
 
     kinds = {}
-    for name in (*completed.columns, *design):
+    dated = {n: each for n, each in table.helpers.items() if isinstance(each, Written | Season)}
+    used.update(name for name, each in dated.items() if each.column in used)
+    for name in (*completed.columns, *design, *dated):
         choice = table.by_name[name].choice
         if choice.derived and {*derivations.inputs(name)} <= used:
             unlimited = choice.derived._replace(least=-np.inf, most=np.inf)
             kinds[name] = choice._replace(derived=unlimited)
         else:
-            kinds[name] = choice if name in used else Choice("ignore", declared=True)
+            kinds[name] = (
+                choice if name in used else Choice("ignore", declared=True, helper=choice.helper)
+            )
     groups = [replace(each, slopes=None, constant=None) for each in groups]
     fixed = [name for name in conditioning if name in (*real, *design)]
     rules = [rule for rule, columns in read if columns <= used]
     model = Multilevel(groups, fixed) if groups else None
-    return make_plan(completed.copy(), Request(model, kinds, rules))[0]
+    return make_plan(table.in_days(completed.copy()), Request(model, kinds, rules))[0]
 
 
 def _first_varying(plan: Plan) -> list[Hashable]:

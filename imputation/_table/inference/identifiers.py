@@ -8,17 +8,16 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc
 
 from ..._core.series import as_floats, holds_numbers, is_missing, is_whole
 from ..kinds import FEW_VALUES, ID_NAME, UNBOUNDED, Choice, is_row_number
+from .date_formats import YEARS
+from .relations import relations
 
 LEAST_NEIGHBOURS = 14  # pairs one step apart, beside which an amount would have about 7 ties
 LONG, LONG_WITH_GAPS = 1e5, 1e7  # the least median of random labels, whose gaps will stay
 OLDEST = 120  # up to which runs of equal values may be those of a file sorted by age
-YEARS = (1800, 2100)
 FALSE_RELATION = 0.01  # the chance that an identifier is taken to be related to some column
-MOST_ROWS = 5000  # on which relations are tested
 
 
 def find_identifiers(data: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hashable, Choice]:
@@ -37,7 +36,8 @@ def find_identifiers(data: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hash
     choices: dict[Hashable, Choice] = {}
     for name, values in alike.items():
         what = "a row number" if is_row_number(values) else "an identifier"
-        if (related := _related_column(values, others)) is None:
+        found = (each.name for each in relations(values, others) if each.p_value < FALSE_RELATION)
+        if (related := next(found, None)) is None:
             choices[name] = Choice("ignore", what)
         elif str(name).endswith("id") or (
             is_row_number(values) and _ends_in_its_gaps(data[related])
@@ -99,36 +99,3 @@ def _ends_in_its_gaps(column: pd.Series) -> bool:
     """
     missing = is_missing(column)
     return bool(missing[-1] and (missing[1:] >= missing[:-1]).all())
-
-
-def _related_column(values: np.ndarray, others: pd.DataFrame) -> Hashable | None:
-    """Return the column that a cubic in the values' ranks predicts best, if beyond chance.
-
-    Rows that share a value are averaged first, since they need not be independent.
-    """
-    rows = np.flatnonzero(~np.isnan(values))
-    rows = rows[:: -(-len(rows) // MOST_ROWS)]
-    p_values = []
-    for name, column in others.iloc[rows].items():
-        means = _scores(column).groupby(values[rows]).mean().dropna()
-        if len(means) < 10:
-            continue
-        basis = np.linalg.qr(np.vander(np.linspace(-1, 1, len(means)), 4, increasing=True))[0]
-        centred = (means - means.mean()).to_numpy()
-        for explained, total in zip(
-            ((basis.T @ centred) ** 2).sum(0), (centred**2).sum(0), strict=True
-        ):
-            ratio = explained / 3 * (len(means) - 4) / max(total - explained, 1e-12)
-            p_values.append((fdtrc(3, len(means) - 4, ratio), name))
-    least, name = min(p_values, key=lambda pair: pair[0], default=(1.0, None))
-    return name if least * len(p_values) < FALSE_RELATION and p_values else None
-
-
-def _scores(column: pd.Series) -> pd.DataFrame:
-    """Return a column's ranks, or indicators of its levels that have ten rows; NaN for a gap."""
-    column, missing = column.reset_index(drop=True), is_missing(column)
-    if holds_numbers(column):
-        return pd.Series(as_floats(column)).rank().to_frame()
-    codes = pd.factorize(column.astype(str).mask(missing))[0]
-    common = np.flatnonzero(np.bincount(codes[~missing], minlength=1) >= 10)
-    return pd.DataFrame(np.where(missing[:, None], np.nan, codes[:, None] == common))

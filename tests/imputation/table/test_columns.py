@@ -101,13 +101,13 @@ def test_the_model_sees_the_same_arrays_in_any_unit(factor):
     np.testing.assert_array_equal(plain.rounding, scaled.rounding)
 
 
-def test_identifiers_text_and_dates_pass_through():
+def test_identifiers_text_and_doubtful_dates_pass_through():
     data = pd.DataFrame(
         {
             "person_id": RNG.permutation(ROWS) * 7,
             "row": np.arange(1, ROWS + 1),
             "remark": [f"remark {i}" for i in range(ROWS)],
-            "born": with_gaps(pd.date_range("1970", periods=ROWS)),
+            "born": with_gaps(pd.date_range("1970", periods=ROWS).strftime("%d/%m/%y")),
             "paid": COUNTS,
         }
     )
