@@ -14,7 +14,7 @@ from .derived_cells import all_gaps, with_derived_cells
 def finished_cells(plan: Plan, cells: Cells) -> Cells:
     """Return one table's sampled cells with the derived ones, and without those that stay."""
     table, cells = plan.table, dict(cells)
-    if table.derivations.by_name:
+    if table.derivations.by_name or plan.solved:
         for name in cells.keys() & plan.left_blank.keys():
             staying = np.flatnonzero(np.isin(table.by_name[name].gaps, plan.left_blank[name]))
             cells[name] = blank(pd.Series(cells[name], dtype=cells[name].dtype), staying).array

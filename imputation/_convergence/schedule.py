@@ -59,3 +59,12 @@ def schedules(draws: int, warmup: int | None, thin: int | None, first: int) -> l
             for length in lengths
         )
     )
+
+
+def likely_sweeps(candidates: list[Schedule], needed: float) -> int:
+    """Guess a run's length, from the schedules that are left and the sweeps that it seems to need.
+
+    The next verdict may fail, so the guess is at least the schedule after that one.
+    """
+    later = (each.sweeps for each in candidates[1:] if each.sweeps >= needed)
+    return next(later, candidates[-1].sweeps)

@@ -15,7 +15,7 @@ import numpy as np
 from imputax.samplers._core.devices import cores
 from imputax.samplers._core.sampler import Arrays, Quantities
 
-from .._convergence.schedule import GROWTH, RECORD_EVERY, Schedule, schedules
+from .._convergence.schedule import GROWTH, RECORD_EVERY, Schedule, likely_sweeps, schedules
 from .._convergence.traces import Traces
 from .._convergence.verdict import Verdict, has_stalled, judge
 from .._plan.plan import Plan
@@ -104,12 +104,15 @@ def _lengthen(
     may_raise: bool,
 ) -> Run:
     """Run to each schedule in turn, until the chains converge, stall or need a higher level."""
+    needed = 0.0  # sweeps, by the last verdict
     for step, schedule in enumerate(candidates):
         if schedule.sweeps < max(history.sweeps for history in histories):
             continue  # the run that is being resumed went past this length
         draws = frozenset(sweep for later in candidates[step:] for sweep in later.draw_at)
+        runner.progress.expect(likely_sweeps(candidates[step:], needed))
         runner.advance(job, attempt, histories, SweepTarget(schedule.sweeps, draws, request.chains))
         run = _judge(job, histories, schedule, attempt)
+        needed = schedule.sweeps * run.verdict.shortfall
         mendable = run.verdict.disagreements if request.thin else run.verdict.problems
         if not mendable or (run.filled_levels and may_raise):
             break

@@ -1,9 +1,9 @@
-"""The kinds that a column's values cannot show by themselves: identifiers and one-hot sets.
+"""The kinds that a column's values cannot show by themselves: identifiers, codes and one-hot sets.
 
 They depend on the other columns, and on which columns the rules and the model name.
 """
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import pandas as pd
 
@@ -17,9 +17,11 @@ from .._settings.base import Model
 from .._settings.features import Feature
 from .._table.columns import Categories
 from .._table.encoding import Encoding, encode
+from .._table.inference.codes import find_codes
 from .._table.inference.identifiers import find_identifiers
+from .._table.inference.nests import fixes
 from .._table.inference.one_hot_sets import find_one_hot_sets
-from .._table.kinds import Choice, Kinds, OneHotSet
+from .._table.kinds import Choice, Kinds, OneHotSet, kind_of
 from .._table.limits import MOST_COLUMNS
 
 MOST_PARTLY_KNOWN = 0.02  # of the rows, for a set still to be modelled as one column
@@ -45,7 +47,7 @@ def infer_roles(
     if len(free) > MOST_COLUMNS:
         return roles, rules  # `encode` refuses so wide a table
     roles |= find_identifiers(data, [name for name in free if name not in named])
-    tied = {name for rule in rules if not _is_on_one_column(rule) for name in names(rule.tree)}
+    tied = {name for rule in rules if not is_on_one_column(rule) for name in names(rule.tree)}
     implied: list[Rule] = []
     for coding in find_one_hot_sets(data, free if Feature.LEVELS in model.supports else []):
         dummies = data[list(coding.columns)]
@@ -63,6 +65,33 @@ def infer_roles(
             roles |= dict.fromkeys(coding.columns, Choice("nominal", reason, tied_set=coding))
             implied += stated
     return roles, (*rules, *implied)
+
+
+def code_kinds(
+    data: pd.DataFrame,
+    model: Model,
+    kinds: Kinds,
+    rules: Sequence[Rule],
+    read: Collection[Hashable],
+) -> dict[Hashable, Choice]:
+    """Return the kinds of the codes. A column that is compared or `read` as a number holds none."""
+    if Feature.LEVELS not in model.supports or len(data.columns) - len(kinds) > MOST_COLUMNS:
+        return {}
+    tests = (atom for rule in rules for atom in atoms(rule.tree) if isinstance(atom, Compare))
+    compared = {name for atom in tests for name in names(atom)}
+    used = [n for n in data if kind_of(kinds.get(n)) != "ignore" and n not in model.reserved]
+    free = [n for n in used if n not in kinds and n not in read and str(n) not in compared]
+    found = find_codes(data[used], free)
+    return {name: found[name] for name in varying_in_clusters(data, model, found)}
+
+
+def varying_in_clusters(
+    data: pd.DataFrame, model: Model, among: Iterable[Hashable]
+) -> list[Hashable]:
+    """Leave out the columns that have one value for each of a model's clusters, and so repeat."""
+    ids = [g.columns[0] for g in model._groups() if len(g.columns) == 1 and g.columns[0] in data]
+    clusters = [pd.factorize(data[name])[0] for name in ids]
+    return [n for n in among if not any(fixes(each, pd.factorize(data[n])[0]) for each in clusters)]
 
 
 def summed_items(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, Choice]:
@@ -106,7 +135,7 @@ def limited_items(table: Encoding) -> dict[Hashable, Choice]:
 def bounded_above(data: pd.DataFrame, rules: Sequence[Rule]) -> list[Hashable]:
     """Return the columns for which a rule on that column alone states an upper limit."""
     bounded = set()
-    for rule in filter(_is_on_one_column, rules):
+    for rule in filter(is_on_one_column, rules):
         (name,) = names(rule.tree)
         try:
             if truth(rule.tree, {name: Values(pd.Series([1e100], name=name))}) == FALSE:
@@ -116,7 +145,7 @@ def bounded_above(data: pd.DataFrame, rules: Sequence[Rule]) -> list[Hashable]:
     return [name for name in data.columns if str(name) in bounded]
 
 
-def _is_on_one_column(rule: Rule) -> bool:
+def is_on_one_column(rule: Rule) -> bool:
     is_skip = any(isinstance(atom, Missing) for atom in atoms(rule.tree))
     return len(names(rule.tree)) == 1 and not is_skip
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .advice.cautions import cautions_about_columns, cautions_about_size
+from .advice.cautions import cautions_about_columns, cautions_about_nests, cautions_about_size
 from .advice.cluster_advice import advise_on_clusters
 from .advice.derived_advice import advise_on_derived
 from .advice.summary import describe_plan
@@ -46,8 +46,9 @@ def plan_job(data: pd.DataFrame, request: Request) -> Job:
     knows_clusters = request.model or request.design or has_groups
     advice = None if knows_clusters else advise_on_clusters(plan, request.by)
     lines = [describe_plan(plan, reason), advise_on_derived(plan), advice and f"{advice.text}."]
-    cautions = cautions_about_columns(plan) + ([] if strata else cautions_about_size(plan.table))
-    for label, each in strata.items():
-        cautions += [f"in stratum {label!r}, {text}" for text in cautions_about_size(each.table)]
+    cautions = cautions_about_columns(plan)
+    for label, each in strata.items() or [(None, plan)]:
+        texts = cautions_about_size(each.table) + cautions_about_nests(each.table)
+        cautions += [f"in stratum {label!r}, {text}" if strata else text for text in texts]
     cautions += [advice.text] if advice and advice.is_urgent else []
     return Job(plan, request.by, strata, "\n".join(filter(None, lines)), cautions)

@@ -42,7 +42,7 @@ def plan_new_rows(
         left_blank = read_left_blank(fitted.blank_conditions, data, table.dates)
     data = table.in_days(data)
     ignored = [name for name, kind in table.kinds.items() if kind == "ignore"]
-    corrections = Corrections(data, blanking, table.derivations, ignored)
+    corrections = Corrections(data, blanking, table.derivations, ignored, staying=left_blank)
     plan = _plan_like(fitted, corrections, new_labels)
     check_intervals(plan.table, plan.rules)
     return leaving_blank(plan, left_blank)

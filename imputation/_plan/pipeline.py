@@ -1,6 +1,7 @@
 """From a table and a request to a plan."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import pandas as pd
@@ -22,7 +23,7 @@ from .._settings.support import require_kinds
 from .._table.encoding import Encoding, check_table
 from .._table.helpers import Written, with_helpers
 from .._table.kinds import Choice, Kinds, checked_kinds
-from .column_roles import infer_roles
+from .column_roles import code_kinds, infer_roles, varying_in_clusters
 from .columns import encode_for
 from .compiled_rules import with_room_for_rules
 from .correcting.corrections import Corrections
@@ -31,6 +32,7 @@ from .dates import date_kinds
 from .default_model import DEFAULTS, default_model
 from .design_columns import check_design_unchanged, design_helpers, design_roles
 from .editing import TRUSTED, check_editable
+from .nests import nested_kinds
 from .plan import Plan, leaving_blank
 from .request import FaultBlanking, Request
 from .strata import stratum_kinds
@@ -68,7 +70,9 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     facts = _within_reach(facts, data, request)
     passed_through = [name for name, kind in kinds.items() if kind == "ignore"]
     blanking = _trusting_given_columns(request, facts, data)
-    corrections = Corrections(data, blanking, facts.derivations, passed_through, facts.unlimited)
+    corrections = Corrections(
+        data, blanking, facts.derivations, passed_through, facts.unlimited, staying=facts.left_blank
+    )
     while True:
         table, model, region, analysis, reason = _draft(corrections, kinds, facts, request)
         if not corrections.blank_more(table, model, region):
@@ -100,19 +104,31 @@ def _draft(corrections: Corrections, declared: Kinds, facts: Facts, request: Req
         analysis = model.analysis
     assumed, reason = model or DEFAULTS[0](), ""
 
-    named = _named_columns(rows, assumed, analysis, facts)
+    read = _read_columns(rows, assumed, analysis)
+    in_rules = {name for rule in facts.rules for name in names(rule.tree)}
+    named = read | {name for name in rows.columns if str(name) in in_rules}
     kinds = _stated_kinds(rows, declared, assumed, named, facts, request.by)
     kinds |= tick_boxes(rows, kinds, {*named, *facts.derivations.inputs()}, assumed, facts.rules)
     kinds |= date_kinds(rows, facts.dates, kinds, assumed)
     kinds, rules = infer_roles(rows, assumed, kinds, facts.rules, named)
+    kinds |= code_kinds(rows, assumed, kinds, rules, {*read, *facts.derivations.inputs()})
     kinds |= corrections.kinds()
     named |= {*facts.derivations.inputs(), *(n for n, k in declared.items() if k != "ignore")}
-    given = corrections, kinds, rules, facts, named, Feature.MARGINS in assumed.supports
-    table, chosen = _encode(assumed, *given)
+    given = facts, named, Feature.MARGINS in assumed.supports
+    table, chosen = _encode(assumed, corrections, kinds, rules, *given)
+    levelled = (each.name for each in table.categorical if each.name in rows)
+    free = varying_in_clusters(rows, assumed, levelled)
+    nested, implied = nested_kinds(table, rules, free, bool(request.blanking))
+    if nested:
+        kinds, rules = kinds | nested, (*rules, *implied)
+        columns = [
+            replace(c, choice=nested[c.name]) if c.name in nested else c for c in table.columns
+        ]
+        table = Encoding(table.data, columns)
     if model is None:
         default, reason = default_model(table, rules, corrections.edits and bool(rules))
         if default != assumed:
-            table, chosen = _encode(default, *given)
+            table, chosen = _encode(default, corrections, kinds, rules, *given)
 
     require_kinds(chosen, table)
     bind(rules, table.data)  # a column that the table lacks is named before the model has its say
@@ -193,12 +209,9 @@ def _trusting_given_columns(
     return blanking._replace(reliability={**trusted, **blanking.reliability})
 
 
-def _named_columns(
-    rows: pd.DataFrame, model: Model, analysis: Analysis | None, facts: Facts
-) -> set[Hashable]:
-    """Return the columns that the rules, the model or the analysis read."""
-    in_rules = {name for rule in facts.rules for name in names(rule.tree)}
-    named = {name for name in rows.columns if str(name) in in_rules} | set(model.given)
+def _read_columns(rows: pd.DataFrame, model: Model, analysis: Analysis | None) -> set[Hashable]:
+    """Return the columns that the model conditions on, or that the analysis reads."""
+    read = set(model.given)
     if analysis:
-        named |= {*analysis._parsed(rows.columns).columns.values(), *analysis.slopes}
-    return named
+        read |= {*analysis._parsed(rows.columns).columns.values(), *analysis.slopes}
+    return read

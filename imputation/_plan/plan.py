@@ -30,7 +30,7 @@ class Plan(NamedTuple):
         region: the rules in the form that the model's sampler needs; `None` if there are no rules.
         changes: the blanked cells, as `Imputations.changes` lists them.
         analysis: the regression that the tables are for, with its knots fixed.
-        solved: the gaps that follow from derived columns. The table holds their values.
+        solved: the gaps that derived or finer columns fix. The table holds their values.
         editing: the columns' reliability, if the chain decides which of `changes` are wrong.
         left_blank: the gaps that are sampled, but stay blank in the completed tables.
         blank_conditions: the conditions that gave those, which hold in new rows too.

@@ -13,6 +13,7 @@ from .._plan.plan import Plan
 from .._rules.check import FALSE, TRUE, RowTruths, bind
 from .._rules.skips import Routing
 from .._rules.tree import names
+from .._table.columns import match_levels
 
 
 class Stack:
@@ -86,7 +87,7 @@ class Stack:
     def completed(self, frame: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
         """Update the skips and derived cells of rows whose other cells were changed.
 
-        Return those rows, and a mask of the ones that meet every rule and interval.
+        Return those rows, and a mask of the ones that meet every rule, nest and interval.
         """
         frame, table, rules = frame.copy(), self.plan.table, self.plan.rules
 
@@ -105,6 +106,11 @@ class Stack:
         passes, now = self._update_derived(frame), truths()
         for rule in rules:
             passes &= now.of(rule) != FALSE
+        for fine, coarser in table.nests.items():
+            codes = match_levels(fine.labels, frame[fine.name])
+            for column, fixed in coarser.items():
+                wanted, own = fixed[codes], match_levels(column.labels, frame[column.name])
+                passes &= (wanted == own) | (np.minimum(codes, np.minimum(wanted, own)) < 0)
         for name, ends in table.intervals.items():
             values, (low, high) = as_amounts(frame[name]), ends[:, self.positions]
             passes &= ~((values < low) | (values > high))

@@ -30,8 +30,9 @@ from .helpers import (
 )
 from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds, kind_of
 from .limits import check_columns, check_size
+from .nesting import nested, nests_of
 from .one_hot import Dummy, OneHot
-from .rough_values import level_chances, pilot_amounts
+from .rough_values import draw_levels, pilot_amounts
 from .transforms.scale import NEGLIGIBLE
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
@@ -237,6 +238,11 @@ class Encoding:
         return find_limits(self)
 
     @cached_property
+    def nests(self) -> dict[Categories, dict[Categories, np.ndarray]]:
+        """The columns that fix others, as `nests_of` gives them."""
+        return nests_of(self)
+
+    @cached_property
     def helpers(self) -> dict[Hashable, Helper]:
         """The columns that were added for the model's sake."""
         return {each.name: each.choice.helper for each in self.columns if each.choice.helper}
@@ -381,9 +387,11 @@ class Encoding:
     ) -> Cells:
         """Return the cells that fill each column's gaps, from the model's completed arrays.
 
-        `rng` redraws any level of a one-hot set that a row's observed zeros exclude.
+        `rng` redraws any level of a one-hot set that a row's observed zeros exclude, and any that
+        does not nest in its row's coarser ones.
         """
-        codes_of = dict(zip(self.categorical, codes.T, strict=True))
+        rng = rng or np.random.default_rng(0)
+        codes_of = nested(self, dict(zip(self.categorical, codes.T, strict=True)), rng)
         values_of: dict[Column, np.ndarray] = dict(zip(self.numeric, values.T, strict=True))
         cells = {
             column.name: column.decode(
@@ -397,10 +405,11 @@ class Encoding:
             places = variable.drawn_places(codes_of.get(variable))
             rows = np.flatnonzero(variable.possible.sum(1) > 1)
             rows = rows[(places[rows] < 0) | ~variable.possible[rows, places[rows]]]
-            if len(rows):
-                weights = level_chances(self, variable, rows) * variable.possible[rows]
-                noise = (rng or np.random.default_rng(0)).exponential(size=weights.shape)
-                places[rows] = (weights / noise).argmax(1)
+            allowed = variable.possible[rows][:, variable.places]
+            places[rows] = variable.possible[rows].argmax(1)  # if only unseen levels are left
+            if (is_open := allowed.any(1)).any():
+                levels = draw_levels(self, variable, rows[is_open], allowed[is_open], rng)
+                places[rows[is_open]] = variable.places[levels]
             cells |= variable.dummy_cells(places)
         return cells
 

@@ -72,6 +72,9 @@ class Choice(NamedTuple):
         is_tick_box: whether it is passed through because most rows lack its one value.
         order: an ordinal column's levels from the lowest, if the user listed them.
         is_date: whether it holds dates as days, whose sign means nothing.
+        fixes: the coarser columns whose levels its own fix, as a town fixes its country.
+        fixes_by_rule: the same, where implied rules keep them so.
+        is_held: whether a rule reads it, so that a level drawn for it must not follow a finer one.
     """
 
     kind: str
@@ -87,6 +90,9 @@ class Choice(NamedTuple):
     is_tick_box: bool = False
     order: tuple[Any, ...] = ()
     is_date: bool = False
+    fixes: tuple[Hashable, ...] = ()
+    fixes_by_rule: tuple[Hashable, ...] = ()
+    is_held: bool = False
 
 
 Kinds = Mapping[Hashable, Any]  # a name, a list of levels, or a `Choice` that is already made

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, counted, listing
-from .._core.fitters import ridge_solve
 from .._core.series import holding
 from .columns import Categories, Column
 from .inference.one_hot_sets import as_dummy
@@ -120,21 +119,3 @@ def possible_places(dummies: Sequence[Column], has_reference: bool) -> np.ndarra
     count = ones.sum(1, keepdims=True)
     possible = np.where(count > 0, ones & (count == 1), np.isnan(cells))
     return np.hstack([possible, count == 0]) if has_reference else possible
-
-
-def place_weights(fitted: OneHot, features: np.ndarray, new_features: np.ndarray) -> np.ndarray:
-    """Return each new row's relative chance of each place, by linear discriminant analysis.
-
-    The features have mean zero in the `fitted` rows, with zero for a gap.
-    """
-    weights = np.full((len(new_features), fitted.possible.shape[1]), 1e-12)
-    known = fitted.codes() >= 0
-    if len(fitted.places):
-        members = np.eye(len(fitted.places))[fitted.codes()[known]]
-        counts = members.sum(0)
-        means = members.T @ features[known] / (counts[:, None] + 1)
-        within = features[known] - members @ means
-        slopes = counts.sum() * ridge_solve(within, means.T, penalty=max(features.shape[1], 1))
-        scores = new_features @ slopes - (means * slopes.T).sum(1) / 2 + np.log(counts)
-        weights[:, fitted.places] += np.exp(np.maximum(scores - scores.max(1, keepdims=True), -20))
-    return weights

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._core.fitters import ridge_solve
 from .columns import Column, Numbers
-from .one_hot import OneHot, place_weights
 from .transforms.pilots import with_pilots
 
 if TYPE_CHECKING:
     from .encoding import Encoding
 
 ROWS_A_PREDICTOR = 8  # in the regression that gives pilot values
+MOST_ROWS = 20_000  # to which a discriminant analysis is fitted
 
 
 def pilot_amounts(table: "Encoding", name: Hashable, observed: np.ndarray) -> np.ndarray:
@@ -27,11 +28,30 @@ def pilot_amounts(table: "Encoding", name: Hashable, observed: np.ndarray) -> np
     return np.rint(amounts) if column.whole else amounts
 
 
-def level_chances(table: "Encoding", variable: OneHot, rows: np.ndarray) -> np.ndarray:
-    """Return these rows' relative chances of a one-hot set's levels, given their other columns."""
-    fitted = table.origin.one_hot[table.one_hot.index(variable)]
-    known = _predictors(table.origin, fitted, slice(None))
-    return place_weights(fitted, known, _predictors(table, variable, rows))
+def draw_levels(
+    table: "Encoding",
+    variable: Column,
+    rows: np.ndarray,
+    allowed: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw each row's level among those `allowed` it, by linear discriminant analysis.
+
+    That takes the row's observed cells, which have mean zero in the fitted rows.
+    """
+    fitted = table.origin.by_name[variable.name]
+    known = np.flatnonzero(fitted.codes() >= 0)
+    counts = np.bincount(fitted.codes()[known], minlength=allowed.shape[1])
+    known = known[:: -(-len(known) // MOST_ROWS)]
+    codes, features = fitted.codes()[known], _predictors(table.origin, fitted, known)
+    means = np.zeros((len(counts), features.shape[1]))
+    np.add.at(means, codes, features)
+    means /= np.bincount(codes, minlength=len(counts))[:, None] + 1
+    penalty = max(features.shape[1], 1)
+    slopes = len(known) * ridge_solve(features - means[codes], means.T, penalty=penalty)
+    scores = _predictors(table, variable, rows) @ slopes - (means * slopes.T).sum(1) / 2
+    scores += np.log(np.maximum(counts, 1e-12)) + rng.gumbel(size=scores.shape)
+    return np.where(allowed, scores, -np.inf).argmax(1)
 
 
 def _predictors(table: "Encoding", variable: Column, rows: np.ndarray | slice) -> np.ndarray:

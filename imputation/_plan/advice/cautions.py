@@ -1,6 +1,7 @@
 """The warnings that a plan calls for."""
 
 from ..._core.errors import listing
+from ..._core.series import is_missing
 from ..._table.encoding import Encoding
 from ..plan import Plan
 from ..tick_boxes import HOW_TO_CODE
@@ -29,6 +30,20 @@ def cautions_about_columns(plan: Plan) -> list[str]:
                 "accept that"
             )
     return cautions + describe_wild_values(plan)
+
+
+def cautions_about_nests(table: Encoding) -> list[str]:
+    """Warn of gaps that no known level fits, since their coarser level has none of its own."""
+    cautions = []
+    for fine in (column for column in table.columns if len(column.gaps)):
+        for name in (*fine.choice.fixes, *fine.choice.fixes_by_rule):
+            cells, is_gap = table.data[name], is_missing(fine.source, fine.gaps)
+            if len(lone := cells[is_gap & ~cells.isin(cells[~is_gap])].dropna()):
+                cautions.append(
+                    f"no row shows a {fine.name!r} where {name!r} is {listing(lone.unique())}, so "
+                    f"rows {listing(lone.index)} may get one that belongs to another {name!r}"
+                )
+    return cautions
 
 
 def cautions_about_size(table: Encoding) -> list[str]:

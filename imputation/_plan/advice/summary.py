@@ -22,11 +22,12 @@ def describe_plan(plan: Plan, reason: str = "") -> str:
     """
     lines = [_describe_table(plan, Feature.MARGINS not in plan.model.supports)]
     lines += [variable.remark() for variable in plan.table.one_hot]
+    lines += _describe_nests(plan.table)
     lines += [f"{sentence}." for sentence in describe_wild_values(plan)]
     if solved := sum(map(len, plan.solved.values())):
         where = listing(plan.solved)
         gaps = counted(solved, f"more gap in {where} follows", f"more gaps in {where} follow")
-        lines.append(f"{gaps} from derived columns.")
+        lines.append(f"{gaps} from other columns.")
     if staying := sum(map(len, plan.left_blank.values())):
         gaps = counted(staying, "gap is", "gaps are")
         lines.append(f"{gaps} left blank, in {listing(plan.left_blank)}.")
@@ -40,6 +41,19 @@ def describe_plan(plan: Plan, reason: str = "") -> str:
         fate = "blanked" if plan.editing is None else "suspect, and the chain finds the wrong ones"
         lines.append(f"{cells} in {rows} {'is' if len(plan.changes) == 1 else 'are'} {fate}.")
     return "\n".join(lines)
+
+
+def _describe_nests(table: Encoding) -> list[str]:
+    """Return a sentence on each column whose levels fix another's."""
+    return [
+        f"{column.name!r} fixes {listing(fixed, 12)}, and {keeper} keeps that."
+        for column in table.categorical
+        for fixed, keeper in (
+            (column.choice.fixes, "every table"),
+            (column.choice.fixes_by_rule, "a rule"),
+        )
+        if fixed
+    ]
 
 
 def describe_wild_values(plan: Plan) -> list[str]:

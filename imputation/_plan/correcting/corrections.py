@@ -24,6 +24,7 @@ from ..plan import Plan
 from ..request import FaultBlanking
 from .derived_values import DerivedValues
 from .faulty_cells import FaultyCells, check_reliability, list_changes
+from .looked_up import Found, look_up, with_cells
 from .set_aside import wild_cells
 
 
@@ -37,6 +38,8 @@ class Corrections:
         passed_through: the columns whose gaps must stay.
         gaps: observed cells that count as gaps from the start.
         wild: the cells to set aside, if they are known. Else they are sought last of all.
+        staying: the gaps that are left blank. If it is given, others that a finer column fixes are
+            solved.
     """
 
     def __init__(
@@ -47,10 +50,12 @@ class Corrections:
         passed_through: Sequence[Hashable] = (),
         gaps: Blanked | None = None,
         wild: Blanked | None = None,
+        staying: Blanked | None = None,
     ) -> None:
         self._data, self._blanking, self._gaps = data, blanking, gaps or {}
         self._faulty = FaultyCells(blanking)
-        self._wild = wild
+        self._wild, self._staying = wild, staying
+        self._found: Found = []
         self._derived = None
         if derivations and derivations.by_name:
             self._derived = DerivedValues(data, derivations, blanking, passed_through)
@@ -60,7 +65,7 @@ class Corrections:
     @property
     def rows(self) -> pd.DataFrame:
         """The table with its solved cells."""
-        return self._derived.rows if self._derived else self._data
+        return with_cells(self._derived.rows if self._derived else self._data, self._found)
 
     @property
     def gaps(self) -> Blanked:
@@ -93,6 +98,9 @@ class Corrections:
         if self._derived and self._derived.blank_more(table, rules, self._faulty.blanked):
             self._faulty = FaultyCells(self._blanking)  # other cells may now be the faulty ones
             return True
+        if self._staying is not None and (found := look_up(table, self._staying)):
+            self._found += found
+            return True
         if self._wild is None:
             self._wild = wild_cells(table, rules, model.given)
             return bool(self._wild)
@@ -109,6 +117,9 @@ class Corrections:
 
     def noted_in(self, plan: Plan) -> Plan:
         """Return the plan with its solved cells, and with editing if the chain is to decide."""
-        solved, blanking = self._derived.solved if self._derived else {}, self._blanking
+        solved, blanking = dict(self._derived.solved if self._derived else {}), self._blanking
+        for name, rows, _ in self._found:
+            kept = np.setdiff1d(rows, self._faulty.blanked.get(name, []))
+            solved[name] = np.union1d(solved.get(name, kept), kept)
         plan = plan._replace(solved=solved, set_aside=self._wild or {})
         return plan.edited(blanking.reliability if blanking and self.edits else None)

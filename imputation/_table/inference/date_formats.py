@@ -95,7 +95,8 @@ def _text_formats(found: DateFormat, text: str) -> list[DateFormat]:
         day = text[: match.start()]
     if match and not day:
         return [found._replace(pattern=clock)]
-    is_dated = len(day) < 20 and re.search(r"\d{4}", day) and not day.isdigit()
+    # 2020-1 is more often a term or a quarter than a month.
+    is_dated = 6 < len(day) < 20 and re.search(r"\d{4}", day) and not day.isdigit()
     return [found._replace(pattern=each + clock, zone=zone) for each in _DAYS if is_dated]
 
 

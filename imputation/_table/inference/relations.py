@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import orth
 from scipy.special import fdtrc
 
 from ..._core.series import as_floats, holds_numbers, is_missing
@@ -46,17 +45,22 @@ def relations(
         if level_of is not None:
             known = terms[:, :2]
             terms = np.hstack([known, pd.get_dummies(level_of.loc[means.index], dtype=float)])
-        base, basis = orth(known), orth(terms)
-        added, left = basis.shape[1] - base.shape[1], len(means) - basis.shape[1]
-        if min(added, left) < 1:
+        residuals = means.to_numpy() - _fitted(known, means.to_numpy())[0]
+        explained, rank = _fitted(terms, residuals)
+        if min(added := rank - known.shape[1], left := len(means) - rank) < 1:
             continue
-        residuals = means.to_numpy() - base @ (base.T @ means.to_numpy())
         totals = np.maximum((residuals**2).sum(0), 1e-9)
-        shares = np.minimum(((basis.T @ residuals) ** 2).sum(0) / totals, 1 - 1e-15)
+        shares = np.minimum((explained**2).sum(0) / totals, 1 - 1e-15)
         p_values = fdtrc(added, left, shares / added * left / (1 - shares))
         found += [Relation(name, *pair) for pair in zip(p_values, shares, strict=True)]
     found.sort(key=lambda relation: relation.p_value)
     return [each._replace(p_value=each.p_value * len(found)) for each in found]
+
+
+def _fitted(terms: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return the least-squares fit of each target, and the rank of the terms."""
+    slopes, _, rank, _ = np.linalg.lstsq(terms.T @ terms, terms.T @ targets, 1e-10)
+    return terms @ slopes, int(rank)
 
 
 def _scores(column: pd.Series) -> pd.DataFrame:

@@ -267,6 +267,7 @@ def test_a_season_predicts_and_is_predicted():
 
 
 @pytest.mark.system
+@pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
 def test_dates_under_rules_are_saved_extended_shifted_and_synthesized(tmp_path):
     data = stays().drop(columns="ward")
     data = data.assign(
