@@ -21,6 +21,7 @@ nav:
       - Weights, strata and clusters: surveys.md
       - Brackets, and gaps that stay: intervals.md
       - Gaps that are not at random: not_at_random.md
+      - Dates and times: dates.md
       - Rules and skips: rules.md
       - Faulty values: editing.md
       - Synthetic tables: synthetic.md

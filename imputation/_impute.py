@@ -71,8 +71,9 @@ def impute(
         data: a pandas or Polars DataFrame, an Arrow table or a NumPy array. It is not modified.
         model: a model's settings, such as `MixedMixture()`. By default it suits the columns.
         m: the number of completed tables.
-        kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal" or
-            "ignore"; or an ordinal column's levels, from the lowest. The others are inferred.
+        kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal",
+            "date" or "ignore"; or an ordinal column's levels, from the lowest. The others are
+            inferred.
         rules: conditions that every completed row must meet, as `Rules` or a list of strings.
         analysis: the regression that the tables are for, as a formula or an `Analysis`. Its curves
             and products are then kept, and `model` describes its covariates alone.
@@ -81,8 +82,8 @@ def impute(
         design: a survey's weights, strata and clusters. The imputation conditions on them, and the
             result's analyses use them.
         intervals: for any column, the lower and upper limits between which its gaps lie, such as
-            `{"income": ("low", "high")}`. Each is a column, a number or `None`. A blank is no
-            limit.
+            `{"income": ("low", "high")}`. Each is a column, a number, a date or `None`. A blank is
+            no limit.
         leave_blank: the gaps that must stay, as a Boolean frame; or for any column, a condition in
             the language of the rules.
         on_violation: what to do with rows that break a rule or contradict a derived column. "error"

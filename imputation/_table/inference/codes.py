@@ -12,6 +12,7 @@ from ..._core.series import as_floats, holds_numbers, is_whole
 from ..kinds import FEW_VALUES, ID_NAME, MOST_LABELS, Choice
 from .nests import fixes
 from .relations import relations
+from .wild_values import MOST_CODES
 
 LEAST_ROWS, MOST_LONE = 3, 0.1  # rows for each value, and the share whose value no other has
 MOST_TAKEN = 0.25  # of the possible values, where the middle four fifths of the rows lie
@@ -45,8 +46,9 @@ def _repeat_far_apart(values: np.ndarray) -> bool:
     if (counts == 1).sum() > MOST_LONE * len(seen) or (seen % ROUND == 0).mean() > 0.5:
         return False
     low, high = np.quantile(seen, [0.1, 0.9], method="lower")
-    middle = distinct[(distinct >= low) & (distinct <= high)].astype(np.int64)
-    return len(middle) < MOST_TAKEN * (high - low) / max(np.gcd.reduce(np.diff(middle)), 1)
+    inner = distinct[MOST_CODES:-MOST_CODES].astype(np.int64)  # without any such as 999 for refused
+    steps = np.diff(inner[(inner >= low) & (inner <= high)])
+    return len(steps) * np.gcd.reduce(steps) < MOST_TAKEN * steps.sum()
 
 
 def _is_grouping(column: pd.Series, codes: pd.Series) -> bool:

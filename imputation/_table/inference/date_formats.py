@@ -64,13 +64,11 @@ def _candidates(found: DateFormat, observed: pd.Series, is_declared: bool) -> li
         return _text_formats(found, first)
     if found.form == NUMBER:
         values = as_floats(observed)
-        middle, ends = np.median(values), (values.min(), values.max())
+        ends = np.array([np.median(values)] if is_declared else [values.min(), values.max()])
         return [
             found._replace(pattern=pattern)
             for pattern, digits, least in _NUMBERS
-            if all(
-                YEARS[0] <= v // 10**digits <= YEARS[1] for v in ([middle] if is_declared else ends)
-            )
+            if ((ends / 10**digits >= YEARS[0]) & (ends / 10**digits < YEARS[1] + 1)).all()
             and (is_declared or (len(values) >= least and is_whole(values)))
         ]
     if found.form == PERIOD:
