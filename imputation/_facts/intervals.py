@@ -59,7 +59,7 @@ def in_own_units(
         return float(value)
 
     return [
-        end._replace(limits=tuple(days(end.column, each) for each in end.limits))  # type: ignore[arg-type]
+        end._replace(limits=tuple(days(end.column, each) for each in end.limits))
         if end.column in dates
         else end
         for end in ends

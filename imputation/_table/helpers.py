@@ -209,7 +209,7 @@ class Season(NamedTuple):
 
     def cells(self, data: pd.DataFrame) -> np.ndarray:
         levels = season_levels(as_amounts(data[self.column]), self.dates, self.cycle)
-        angles = 2 * np.pi * levels / CYCLES[self.cycle].count
+        angles = 2 * np.pi * levels / CYCLES[self.cycle].levels
         return {SINE: np.sin(angles).round(9), COSINE: np.cos(angles).round(9)}.get(
             self.wave, levels
         )

@@ -55,7 +55,9 @@ def nested(table: "Encoding", drawn: Codes, rng: np.random.Generator) -> Codes:
         codes[column][column.gaps] = drawn[column][column.gaps]
     # Upwards from the observed levels, and then downwards, since few levels are better predicted.
     everyone = np.arange(len(table.data))
-    is_settled = {each: ~np.isin(everyone, each.gaps) | each.choice.is_held for each in members}
+    is_settled: Codes = {
+        each: ~np.isin(everyone, each.gaps) | each.choice.is_held for each in members
+    }
     for fine, coarser in reversed(table.nests.items()):
         for column, fixed in coarser.items():
             rows = is_settled[fine] & (codes[fine] >= 0) & ~is_settled[column]

@@ -13,7 +13,7 @@ class Cycle(NamedTuple):
     """A cycle's length in days, and its number of levels."""
 
     period: float
-    count: int
+    levels: int
 
 
 CYCLES = {MONTH: Cycle(YEAR, 12), WEEKDAY: Cycle(7, 7), HOUR: Cycle(1, 24)}  # longest first

@@ -13,6 +13,7 @@ from ..seasons import CYCLES, season_levels
 from .relations import MOST_ROWS, relations
 
 FALSE_CYCLE = 1e-3
+AROUND = 168  # points in the cycle around each date, which all the cycles' levels divide
 
 
 def find_seasons(
@@ -20,8 +21,8 @@ def find_seasons(
 ) -> Iterator[Season]:
     """Yield the cycles whose levels predict one of the `others` beyond the date's trend.
 
-    So does one count whose levels the dates fall on unevenly, as working days do, if the date has
-    gaps. `data` has the date in days, and the columns from which its gaps are drawn.
+    If the date has gaps, also yield those on whose levels it falls unevenly, as working days do.
+    `data` has the date in days, and the columns from which its gaps are drawn.
     """
     days = as_floats(data[name])
     seen = days[~np.isnan(days)]
@@ -39,14 +40,14 @@ def find_seasons(
 def _is_uneven(seen: np.ndarray, dates: DateFormat, cycle: str) -> bool:
     """Return whether the distinct dates have other levels than those around them would."""
     distinct = np.unique(seen)[:: -(-len(seen) // MOST_ROWS)]
-    around = distinct[:, None] + CYCLES[cycle].period * (np.arange(48) / 48 - 0.49)
+    around = distinct[:, None] + CYCLES[cycle].period * (np.arange(AROUND) / AROUND - 0.499)
     around = dates.rounded(around.ravel(), (-np.inf, np.inf))
     counts, expected = (
         np.bincount(season_levels(each, dates, cycle).astype(int), minlength=24)
         for each in (distinct, around)
     )
-    counts, expected = counts[expected > 0], expected[expected > 0] / 48
-    return chdtrc(len(counts) - 1, ((counts - expected) ** 2 / expected).sum()) < FALSE_CYCLE
+    counts, means = counts[expected > 0], expected[expected > 0] / AROUND
+    return chdtrc(len(counts) - 1, ((counts - means) ** 2 / means).sum()) < FALSE_CYCLE
 
 
 def _uncertainty(name: Hashable, data: pd.DataFrame) -> float:

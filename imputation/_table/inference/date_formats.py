@@ -49,7 +49,7 @@ def date_format(column: pd.Series, is_declared: bool = False) -> DateFormat | No
         patterns = " or as ".join(each.pattern for each, _ in fitting)
         raise DataError(f"the dates in {column.name!r} can be read as {patterns}; {advice}")
     best, days = max(
-        readings, key=lambda pair: np.isfinite(pair[1]).sum(), default=(found, [np.nan])
+        readings, key=lambda pair: np.isfinite(pair[1]).sum(), default=(found, np.empty(0))
     )
     if np.isfinite(days).any():
         _with_precision(best, days[np.isfinite(days)]).days(column)  # names the cells that differ
