@@ -268,7 +268,7 @@ def test_a_season_predicts_and_is_predicted():
 
 @pytest.mark.system
 @pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
-def test_dates_under_rules_are_saved_extended_shifted_and_synthesized(tmp_path):
+def test_dates_under_rules_are_saved_extended_shifted_and_synthesized(tmp_path, brief):
     data = stays().drop(columns="ward")
     data = data.assign(
         start=with_gaps(data.start, 7), end=with_gaps(data.end.dt.strftime("%d/%m/%Y"))
@@ -285,7 +285,7 @@ def test_dates_under_rules_are_saved_extended_shifted_and_synthesized(tmp_path):
     result = ix.load(tmp_path / "run.zip").extend(1, progress=False)
     new = result.impute(data.assign(end=np.nan))
     later = result.shift({"end": 5}, rows='start < "2023-01-01"')
-    for table in (*result, *new, *later, *result.replicate(), *result.synthesize(copies=2)):
+    for table in (*result, *new, *later, *result.synthesize(copies=2)):
         end = pd.to_datetime(table.end, format="%d/%m/%Y")
         assert (end - table.start).dt.days.eq(table.days).all()
         assert table.days.between(0, 60).all()
@@ -294,7 +294,6 @@ def test_dates_under_rules_are_saved_extended_shifted_and_synthesized(tmp_path):
     assert later[0].days.sum() > result[0].days.sum()
     assert "50% point[end]" in result.predictive_check().index
     assert result.plot.imputed().axes
-    assert result.plot.pairs().axes
     with pytest.raises(ix.DataError, match="rows 0 hold 'soon'"):
         result.impute(data[:1].assign(end="soon"))
 

@@ -122,7 +122,7 @@ def test_rules_keep_a_nest_only_where_a_redraw_could_break_the_users():
 
 
 @pytest.mark.parametrize("column", ["country", pytest.param("town", marks=pytest.mark.system)])
-def test_nests_hold_under_rules_in_saved_runs_shifts_and_releases(column, tmp_path):
+def test_nests_hold_under_rules_in_saved_runs_shifts_and_releases(column, tmp_path, brief):
     truth = places().drop(columns="x")
     truth["rich"] &= truth[column] != f"{column}0"
     rule = f'if {column} == "{column}0" then rich == false'
