@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._core.errors import DataError
 from .._core.frames import by_row
-from .check import TRUE, bind, truth
+from .check import TRUE, truth
+from .dates import bind_with_dates
 from .ruleset import Rules
 from .tree import Join
 
@@ -22,8 +23,10 @@ def rows_meeting(condition: Any, tables: Sequence[pd.DataFrame]) -> np.ndarray:
     if condition is None:
         return np.broadcast_to(True, shape)
     if isinstance(condition, str) and (rules := Rules(condition)._rules):
-        tree = Join(tuple(rule.tree for rule in rules), True)
-        truths = np.array([truth(tree, bind(rules, table)) for table in tables])
+        bound = (bind_with_dates(rules, table) for table in tables)
+        truths = np.array(
+            [truth(Join(tuple(r.tree for r in each), True), cells) for each, cells in bound]
+        )
         meets, hint = truths == TRUE, ", whose columns have gaps" * (not truths.all())
     elif np.ndim(condition) == 1:
         marks = by_row(condition, first.index, "rows")

@@ -81,6 +81,10 @@ def check_shift(name: Hashable, shift: Any, plans: Sequence[Plan]) -> None:
     columns = [plan.table.by_name[name] for plan in plans]
     if refusal := next(filter(None, map(_refusal, columns, plans)), ""):
         raise DataError(f"{name!r} cannot be shifted: {refusal}")
+    if name in plans[0].table.dates and isinstance(shift, Mapping):
+        raise ValueError(
+            f"{name!r} holds dates, so shift it by a number, not by {shift_in_words(shift)}"
+        )
     labels = [*dict.fromkeys(label for column in columns for label in column.labels)]
     if any(isinstance(column, Numbers) for column in columns):
         if isinstance(shift, Mapping) and not ({*shift} == {FACTOR} and np.all(shift[FACTOR] > 0)):
@@ -135,6 +139,7 @@ def shifted_cells(
     column, rows, rng = plan.table.by_name[name], gaps.get(name), np.random.default_rng(seed)
     if rows is None or _is_nothing(shift, column) or not chosen[:, rows].any():
         return [{} for _ in tables], Movement()
+    tables = [*map(plan.table.in_days, tables)]
     stack, chosen = Stack(plan, tables, gaps, rows, rng), chosen[:, rows].ravel()
     chosen, shift = chosen & stack.is_imputed(name), in_rows(shift, stack.positions)
     if isinstance(column, Numbers):
@@ -162,7 +167,7 @@ def shifted_cells(
         {each: _cells(table[each], frame[each].iloc[part], rows, gaps[each]) for each in changed}
         for table, part in zip(tables, np.arange(len(frame)).reshape(len(tables), -1), strict=True)
     ]
-    return cells, movement
+    return [*map(plan.table.as_written, cells)], movement
 
 
 def _is_nothing(shift: Any, column: Column) -> bool:
