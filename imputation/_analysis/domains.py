@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._core.errors import DataError, listing
 from .._core.names import check_present
+from .._formulas.formula import Formula
 from .._rules.conditions import in_words, rows_meeting
 
 
@@ -51,6 +52,12 @@ class Domain(Sequence[pd.DataFrame]):
         for table in self if (asked := [name for name in names if name not in skipped]) else ():
             if incomplete := [name for name in asked if table[name].hasnans]:
                 raise DataError(f"{listing(incomplete)} was not imputed and still has gaps")
+
+
+def outcomes_within(formula: Formula, whole: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """Return some rows' outcomes. All the rows say which status is the event, as few may not."""
+    known = np.flatnonzero(whole[[*formula.columns.values()]].notna().all(axis=1))
+    return formula.matrices(whole.take(known))[0].take(known.searchsorted(rows))
 
 
 def group_rows(table: pd.DataFrame, by: Sequence[Hashable]) -> dict[tuple, np.ndarray]:

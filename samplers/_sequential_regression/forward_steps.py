@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from imputax.models._analysis.families import Cox, Poisson
 
-from .._core.arrays import matmul
+from .._core.arrays import matmul, stored
 from .._core.random import as_normal
 from .regressions import Regressions, Rows, column_sums
 from .row_steps import Outliers
@@ -64,16 +64,21 @@ def _redraw(uniforms: Array, latents: Array, is_moving: Array, fit: Regressions)
     def settle(turn: Array, carry: tuple) -> tuple:
         latents, kept, old = carry
         rows = fit.rows(latents, equations.indicators(latents))
-        new = column_sums(fit.log_densities_of(rows) * ~is_moving) + fit.log_remainder(*rows[:2])
-        is_kept = (turn == 0) | (turn == passes) & (jnp.log(uniforms[2, 0]) < new - old)
-        kept = jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), rows, kept)
-        heights = rows.heights + (residuals - rows.residuals) / rows.inverse_spreads
-        drawn = jnp.concatenate([heights[:utilities], inverse.at(heights[utilities:])[0]])
-        return (
-            jnp.where(is_moving, drawn, latents),
-            kept,
-            jnp.where(turn == 0, new, old).astype(old.dtype),
-        )
+
+        def judged() -> tuple:
+            new = column_sums(fit.log_densities_of(rows) * ~is_moving)
+            new = (new + fit.log_remainder(*rows[:2])).astype(old.dtype)
+            is_kept = (turn == 0) | (turn == passes) & (jnp.log(uniforms[2, 0]) < new - old)
+            heights = rows.heights + (residuals - rows.residuals) / rows.inverse_spreads
+            drawn = latents.at[:utilities].set(heights[:utilities])
+            drawn = drawn.at[utilities:].set(stored(inverse.at(heights[utilities:])[0], heights))
+            return (
+                jnp.where(is_moving, drawn, latents),
+                jax.tree.map(lambda new, old: jnp.where(is_kept, new, old), rows, kept),
+                jnp.where(turn == 0, new, old),
+            )
+
+        return jax.lax.cond(passes > 0, judged, lambda: (latents, rows, old))
 
     is_counted = jnp.pad(equations.levels == 1, (0, len(latents) - utilities), constant_values=True)
     passes = matmul(is_counted, is_moving).max().astype(jnp.int32)

@@ -157,9 +157,10 @@ class Regressions(NamedTuple):
         return self.log_densities_of(self.rows(latents, indicators))
 
     def log_densities_of(self, rows: Rows) -> Float[Array, "equations rows"]:
-        return jnp.logaddexp(*self.log_kinds(rows.residuals)) + jnp.log(
-            rows.scales / self.inverse_sds
-        )
+        # As `logaddexp`, whose own form XLA does not vectorise.
+        ordinary, outlying = self.log_kinds(rows.residuals)
+        factors = (1 + jnp.exp(-jnp.abs(ordinary - outlying))) * rows.scales / self.inverse_sds
+        return jnp.maximum(ordinary, outlying) + jnp.log(factors)
 
     def level_probabilities(self, rows: Rows) -> Float[Array, "utilities rows"]:
         """Return each utility's factor of the probability of its column's level."""

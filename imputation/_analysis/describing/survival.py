@@ -10,7 +10,7 @@ from ..._core.errors import DataError, listing
 from ..._formulas.formula import Formula
 from ..._formulas.transforms import follow_up
 from ..._survey.variances import DomainEstimates, SurveySample
-from ..domains import Domain, group_rows
+from ..domains import Domain, group_rows, outcomes_within
 from ..rubin import transformed_back
 from ..synthetic import Nests
 from .descriptives import Summaries, across_tables, pool_summaries
@@ -38,9 +38,7 @@ def survival_summaries(
     """Return each table's estimates, for each group and time."""
     parts = []
     for whole, (rows, table) in zip(domain.whole, domain.parts(), strict=True):
-        # All the rows say which status is the event, since the domain may have only one.
-        known = np.flatnonzero(whole[[*formula.columns.values()]].notna().all(axis=1))
-        outcomes = formula.matrices(whole.take(known))[0].take(known.searchsorted(rows))
+        outcomes = outcomes_within(formula, whole, rows)
         parts.append((rows, np.array(follow_up(outcomes)), group_rows(table, by)))
     times = _chosen_times(times, [each[:, own] for _, each, rows in parts for own in rows.values()])
     each = []

@@ -10,6 +10,8 @@ import pandas as pd
 from ..._core.errors import DataError, listing, nearest
 from ..._formulas.analysis import Analysis
 from ..._formulas.formula import Formula, RightSide
+from ..._formulas.transforms import follow_up
+from ..domains import Domain, outcomes_within
 from ..reading.statsmodels_fits import inestimable
 from .mixed_regression import fit_mixed
 
@@ -48,6 +50,13 @@ class Regression:
             raise DataError("the family 'cox' goes with an outcome that is Surv(time, event)")
         self.formula, self.groups, self.slopes = formula, groups, slopes
         formula.learn_transforms(tables)
+        if is_survival and isinstance(tables, Domain):
+            for whole, (rows, _) in zip(tables.whole, tables.parts(), strict=True):
+                if (
+                    len(rows) < len(whole)
+                    and not follow_up(outcomes_within(formula, whole, rows))[2].any()
+                ):
+                    raise DataError(f"the rows that were chosen have no event for {formula.text!r}")
 
     @classmethod
     def of(cls, analysis: Analysis, tables: Sequence[pd.DataFrame]) -> "Regression":

@@ -10,7 +10,9 @@ from ..._table.transforms.margins import Margin
 
 CURVES = 6
 KNOT_GRID = 24  # quantiles among which the knots are chosen
-AMOUNT_WEIGHT = 10  # of the fit to the amounts in choosing knots, beside that to a parabola
+# Beyond the outer knots. A few rows there would each hold a steep curve, and be held by it.
+TAIL_ROWS, TAIL_SHARES = 30, (0.03, 0.15)
+AMOUNT_WEIGHT = 10  # of the fit to the amounts in choosing knots, beside that to a wave
 LEAST_BEND = 0.03  # of the amounts' spread, below which they are as good as straight
 
 
@@ -25,22 +27,23 @@ def choose_curves(
             np.sort(amounts)[:: 1 + len(amounts) // 2000], return_counts=True
         )
         if (count := min(len(distinct) - 2, CURVES)) > 0:
-            own = _curves_of(margin.scores(distinct), distinct, rows / rows.sum(), count)
+            own = _curves_of(margin.scores(distinct), distinct, rows, count)
             count = counts[place] = len(own[0])
             knots[:count, place], weights[:count, : 2 + count, place] = own
     return Curves(knots, weights), counts
 
 
 def _curves_of(
-    values: np.ndarray, amounts: np.ndarray, shares: np.ndarray, count: int
+    values: np.ndarray, amounts: np.ndarray, rows: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return one column's knots and weights.
 
     Its first curve turns its latent value back into its amount, so that a sum of amounts stays a
     simple relation whatever their margins are.
     """
-    roots, below = np.sqrt(shares), np.cumsum(shares)
-    grid = np.searchsorted(below, np.linspace(0.02, 0.98, KNOT_GRID))
+    shares, tail = rows / rows.sum(), np.clip(TAIL_ROWS / rows.sum(), *TAIL_SHARES)
+    roots, grid = np.sqrt(shares), np.linspace(tail, 1 - tail, KNOT_GRID)
+    grid = np.searchsorted(np.cumsum(shares), grid)
     grid = values[np.unique(np.clip(np.r_[grid, grid + 1], 1, len(values) - 2))]
     scaled = (amounts - shares @ amounts) / np.sqrt(np.cov(amounts, aweights=shares, ddof=0))
     targets = np.vstack([AMOUNT_WEIGHT * scaled, np.sin(2 * values), np.cos(2 * values)]) * roots

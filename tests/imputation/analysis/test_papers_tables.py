@@ -276,3 +276,11 @@ def test_the_command_line_has_the_first_table_and_the_options_of_pool(tmp_path, 
     assert run("pool", "y ~ b", "--rows", "c > 1") == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert "no column 'c'" in line
+
+
+def test_rows_that_are_all_censored_are_not_read_as_events_when_the_status_is_one_or_two():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"time": rng.random(40), "status": [1, 2] * 20, "x": rng.random(40)})
+    long = pd.concat([table] * 3, keys=range(3), names=[".imp", ".id"]).reset_index()
+    with pytest.raises(ix.DataError, match="have no event"):
+        ix.Imputations.from_long(long).pool("Surv(time, status) ~ x", rows="status == 1")

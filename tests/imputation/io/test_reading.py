@@ -298,7 +298,7 @@ def test_dates_and_codes_in_text_are_no_amounts_or_levels():
         "station": [f"{'c' * int(row % 30 < 3)}{row % 30}" for row in rows],
     }
     kinds = ix.impute(pd.DataFrame(columns), progress=False).kinds
-    assert list(kinds.values()) == ["ignore", "ignore", "ignore", "nominal"]
+    assert list(kinds.values()) == ["date", "date", "ignore", "nominal"]
 
 
 def test_amounts_with_units_do_not_become_labels():
