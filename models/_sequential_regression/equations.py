@@ -52,7 +52,7 @@ class Equations(NamedTuple):
         screened: how many coefficients of other products were screened out as negligible. They
             count towards the prior weight on leaving a product out.
         pieces: where each numeric column's margin may bend.
-        is_coarse: whether each equation has no outliers, as suits a column that is mostly ties.
+        is_coarse: whether each equation has no outliers, as suits a column with many ties.
         is_uneven: whether each numeric column's errors may be skewed, and vary in their spread.
         added: an analysis's design, if its columns are further terms. They are not shrunk.
 

@@ -24,6 +24,7 @@ from .specification import Specification, product_count, recorded, split_columns
 LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
 ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern of their own
 NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
+LEAST_POINTS = 0.85  # the share of a column's values, in no tie or interval, for it to have outliers
 PRIOR_SHARE = 0.01
 ROWS_FOR_A_FLOOR = (4, 8)  # for each linear term: with which there is none, and all of it
 MANY_ROWS = 5000  # from which an analysis's ordered covariates come before its nominal ones
@@ -127,6 +128,11 @@ def specify(
     most = product_count(len(shares), len(ordered))
     pairs, screened = screen_products(completed, is_seen, places, informs, most)
     slopes, spreads = _regressions(fit, places, len(shares))
+    points = [
+        (rows - own - np.isin(each, margin.tied).sum()) / max(len(each), 1)
+        for own, margin, each in zip(gaps[len(nominal) :], margins, observed, strict=True)
+    ]
+    # Within its intervals nothing shows a column's shape, so a sampled one would only wander.
     return Specification(
         levels=levels,
         shares=shares,
@@ -142,11 +148,12 @@ def specify(
         totals=totals,
         two_part=two_part,
         floors=_prior_floors((~np.isnan(np.vstack([indicators, numbers]))).sum(1), shares, places),
-        pieces=[sampled_pieces(*each, PIECES) for each in zip(margins, observed, strict=True)],
-        uneven=True,
-        coarse=[
-            k for k, each in enumerate(observed) if np.isin(each, margins[k].tied).mean() > 0.5
+        pieces=[
+            sampled_pieces(margin, each, 1 if column.name in table.pilots else PIECES)
+            for column, margin, each in zip(ordered, margins, observed, strict=True)
         ],
+        uneven=True,
+        coarse=np.flatnonzero(np.array(points) < LEAST_POINTS).tolist(),
     )
 
 

@@ -57,6 +57,8 @@ def _curves_of(
             break
         chosen.append(best := np.argmax(gains.round(9)))
         hinges = hinges - np.outer(hinges @ hinges[best], hinges[best]) / squares[best]
+    if not chosen:
+        return np.empty(0), np.empty((0, 2))
     knots = np.sort(grid[chosen])
     weights = orthonormal_curves(values, shares, knots)
     curves = weights @ np.vstack(
