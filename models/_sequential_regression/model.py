@@ -48,7 +48,7 @@ PRIOR_SDS = np.array(
 PRIOR_COUNTS = np.array([[1, 1, 1, 1], *[[1, 1, 1, 0.5]] * 2, *[[4, 1, 0.5, 0.2]] * 3])
 WIDEST_FLOOR = 2.5  # which still holds the coefficient of a rare level
 # The same for the coefficients of the log spreads, which have one family.
-SPREAD_SDS, SPREAD_COUNTS = np.array([0.01, 0.04, 0.15, 0.6]), np.array([2, 1, 0.5, 0.3])
+SPREAD_SDS, SPREAD_COUNTS = np.array([0.01, 0.04, 0.15, 0.6]), (2, 1, 0.5, 0.3)
 OUTLIER_SCALE = 3.5  # of an outlier's residual, in residual standard deviations
 SKEW_SCALE = 2.0  # the prior standard deviation of the outliers' mean, in the same units
 
@@ -142,7 +142,9 @@ def sequential_regression(
     spread_allowed = equations._spread_allowed
     one_family = np.zeros(len(spread_allowed), int)
     sds = jnp.broadcast_to(SPREAD_SDS[:, None], (len(one_family), 4, spread_allowed.shape[1]))
-    spread_coefficients = _shrunk("spread_", SPREAD_COUNTS[None], one_family, sds, spread_allowed)
+    spread_coefficients = _shrunk(
+        "spread_", jnp.array([SPREAD_COUNTS]), one_family, sds, spread_allowed
+    )
     free = equations.has_free_variance
     half_normal = dist.HalfNormal(prior.residual_scale).expand(free.shape)
     sds = jnp.where(free, numpyro.sample("residual_sds", half_normal.mask(free).to_event()), 1)

@@ -78,7 +78,7 @@ def draw_shares(
         1 + outliers,
         1 / prior.outlier_odds + rows - outliers,
         (prior_counts(equations) + counts).ravel(),
-        SPREAD_COUNTS + is_chosen.sum((0, 1), float),
+        jnp.array(SPREAD_COUNTS) + is_chosen.sum((0, 1), float),
     ]
     logs, succeeded = try_log_gammas(uniforms[:3], jnp.concatenate(shapes))
     gammas, succeeded = stored(jnp.stack([jnp.exp(logs) + jnp.finfo(float).tiny, succeeded]))

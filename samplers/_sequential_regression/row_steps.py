@@ -110,6 +110,8 @@ def move_gaps(
     usual = usual[utilities:]
     is_loose = jnp.minimum(block.high - block.low, OPEN_WIDTH) * usual > LOOSE_WIDTH
     metric = ~is_loose * outliers.weights[utilities:] * usual / fit.inverse_sds[utilities:]
+    # Only at the start is a gap exactly zero. Left near there, it would be learned as a relation.
+    is_short &= column_sums((is_gap & (rows.latents == 0))[utilities:]) == 0
     noises, sizes = as_normal(uniforms[0]), jnp.where(is_short, jnp.float32(SHORT_STEP), 1)
     pulls = 1 - jnp.sqrt(1 - sizes**2)
 

@@ -148,7 +148,7 @@ def _start(
         "residual_sds": sds.astype(floats),
         "outlier_shares": np.full(count, 0.02, floats),
         "latents": latents,
-        "spread_weights": (SPREAD_COUNTS / SPREAD_COUNTS.sum())[None].astype(floats),
+        "spread_weights": np.array([SPREAD_COUNTS], floats) / sum(SPREAD_COUNTS),
         "spread_normals": equations._spread_allowed.astype(np.int32),
         "spread_coefficients": np.zeros(equations._spread_allowed.shape, floats),
         "skews": np.zeros(len(equations.is_uneven), floats),

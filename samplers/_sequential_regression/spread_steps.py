@@ -42,7 +42,7 @@ def draw_spreads(
     """Draw which normal each γ comes from, and move log σ with the γ whose priors are widest."""
     (for_normals, ranks), for_move = uniforms
     utilities, normals = len(equations.levels), _draw_normals(for_normals, state)
-    sds = pick(jnp.asarray(SPREAD_SDS), normals)
+    sds = pick(jnp.array(SPREAD_SDS.tolist()), normals)
 
     # Log σ is the coefficient of a first term, which is one.
     before = jnp.vstack([jnp.log(state.residual_sds[utilities:]), state.spread_coefficients]).T

@@ -24,7 +24,10 @@ from .specification import Specification, product_count, recorded, split_columns
 LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
 ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern of their own
 NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
-LEAST_POINTS = 0.85  # the share of a column's values, in no tie or interval, for it to have outliers
+LEAST_POINTS = (
+    0.85  # the share of a column's values, in no tie or interval, for it to have outliers
+)
+RARE_ROWS = 15  # of a level, with which half of its effect is in the chains' start
 PRIOR_SHARE = 0.01
 ROWS_FOR_A_FLOOR = (4, 8)  # for each linear term: with which there is none, and all of it
 MANY_ROWS = 5000  # from which an analysis's ordered covariates come before its nominal ones
@@ -127,7 +130,6 @@ def specify(
     completed = np.where(is_seen, values, fit.means)
     most = product_count(len(shares), len(ordered))
     pairs, screened = screen_products(completed, is_seen, places, informs, most)
-    slopes, spreads = _regressions(fit, places, len(shares))
     points = [
         (rows - own - np.isin(each, margin.tied).sum()) / max(len(each), 1)
         for own, margin, each in zip(gaps[len(nominal) :], margins, observed, strict=True)
@@ -140,8 +142,8 @@ def specify(
         curves=curves,
         shapes=shapes,
         sequence=sequence,
-        spreads=spreads[len(shares) :],
-        slopes=slopes,
+        spreads=_regressions(fit.covariance, places)[1][len(shares) :],
+        slopes=_first_slopes(fit, places, shares * len(values)),
         valleys=valleys,
         pairs=pairs,
         screened=screened,
@@ -197,17 +199,25 @@ def _is_two_part(scores: np.ndarray, margin: Margin, others: np.ndarray) -> bool
     return r_squared > LEAST_R_SQUARED and gap < 1.5 * r_squared**0.5 * predicted.std()
 
 
-def _regressions(
-    fit: NormalFit, places: np.ndarray, utilities: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each ordered column's regression on those before it: `slopes`, and residual sds."""
+def _regressions(covariance: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each variable's slopes on those before it in the sequence, and its residual sd."""
     order = np.argsort(places, kind="stable")
-    root = np.linalg.cholesky(fit.covariance[np.ix_(order, order)] + RIDGE * np.eye(len(order)))
-    back = np.argsort(order)
-    slopes = (np.eye(len(order)) - np.linalg.inv(root / np.diag(root)).T)[np.ix_(back, back)]
+    root = np.linalg.cholesky(covariance[np.ix_(order, order)] + RIDGE * np.eye(len(order)))
+    slopes, back = np.eye(len(order)) - np.linalg.inv(root / np.diag(root)).T, np.argsort(order)
+    return slopes[np.ix_(back, back)], np.diag(root)[back]
+
+
+def _first_slopes(fit: NormalFit, places: np.ndarray, level_rows: np.ndarray) -> np.ndarray:
+    """Return the ordered columns' intercepts and slopes, at which the chains start.
+
+    Rare levels have almost none. If their rows have gaps, a tight relation would lock in any guess.
+    """
+    ridges = np.pad(
+        (RARE_ROWS / np.maximum(level_rows, 1)) ** 3, (0, len(places) - len(level_rows))
+    )
+    slopes = _regressions(fit.covariance * (1 + np.diag(ridges)), places)[0]
     slopes = np.vstack([fit.centre - fit.centre @ slopes, slopes])
-    slopes[:, :utilities] = 0
-    return slopes, np.diag(root)[back]
+    return slopes * (np.arange(len(places)) >= len(level_rows))
 
 
 def _valleys(table: Encoding, stages: Stages) -> dict[Hashable, float]:

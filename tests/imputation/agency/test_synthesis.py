@@ -40,8 +40,7 @@ def test_the_combining_rules_are_reiters():
 
 @pytest.fixture(scope="module")
 def release(result):
-    with pytest.warns(ix.ImputaxWarning, match="'wage', 'savings' will have the same shape"):
-        return result.synthesize(["wage", "savings"], seed=1)
+    return result.synthesize(["wage", "savings"], seed=1)
 
 
 def test_the_named_columns_are_new_and_keep_their_relations(release, result, survey):

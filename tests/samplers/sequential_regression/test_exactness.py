@@ -263,6 +263,19 @@ def test_the_margins_move_under_the_models_density_with_the_joint_terms_integrat
     assert_same_but_for_rounding(ours, theirs)
 
 
+def test_a_sweep_can_be_compiled_in_either_precision_after_the_other():
+    """JAX remembers the type that it first gave a module's array, while any program holds it."""
+    programs = []
+    for is_double in (False, True):
+        with jax.enable_x64(is_double):
+            sampler = SequentialRegressionGibbs(
+                [[0], [-1]], [[np.nan], [1]], Equations.of([2], [[]])
+            ).sampler
+            step = jax.jit(partial(sampler.sweep, prior=sampler.prior))
+            programs += [step, step.lower(key_of(0), sampler.start(key_of(0)), sampler.data)]
+    assert [each.out_info.skews.dtype for each in programs[1::2]] == [np.float32, np.float64]
+
+
 def test_a_level_that_the_regression_all_but_excludes_survives_rescaling():
     kernel = SequentialRegressionGibbs(
         np.ones((128, 1), int), np.zeros((128, 0)), Equations.of([2], [])
@@ -351,7 +364,7 @@ def test_under_numpyros_mcmc_the_kernel_agrees_with_nuts_on_the_marginal_model()
             coefficient("y on answer", PRIOR_SDS[2], PRIOR_COUNTS[2] / PRIOR_COUNTS[2].sum())
             * answer
         )
-        spreads = numpyro.sample("spread weights", dist.Dirichlet(SPREAD_COUNTS))
+        spreads = numpyro.sample("spread weights", dist.Dirichlet(jnp.array(SPREAD_COUNTS)))
         logs = coefficient("spread on x", SPREAD_SDS, spreads) * jnp.clip(full, -2.5, 2.5)
         logs += coefficient("spread on answer", SPREAD_SDS, spreads) * answer
         bends = numpyro.sample("bends", dist.Gamma(4, 4).expand((2,)).to_event())

@@ -33,6 +33,8 @@ PARAMETERS = {
     "coefficients": 0.2 * np.random.default_rng(0).normal(size=EQUATIONS.allowed.shape),
     "residual_sds": np.array([1, 1, 1, 0.8, 0.9, 0.7]),
     "outlier_shares": np.full(6, 0.05),
+    "spread_coefficients": 0.1 * EQUATIONS._spread_allowed,
+    "skews": np.array([1.0, -1, 0, 2]),
 }
 PARAMETERS["coefficients"] *= EQUATIONS.allowed
 
