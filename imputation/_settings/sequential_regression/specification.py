@@ -79,7 +79,7 @@ class Specification:
         floors: how wide each equation's priors of linear terms must be, as in `Equations`.
         pieces: for each ordered column, the knots and the stiffness of its sampled bends.
         uneven: whether errors may be skewed, and vary in their spread.
-        coarse: the ordered columns with many values in ties or intervals, which would hide outliers.
+        coarse: the ordered columns whose many ties or intervals would hide outliers.
         shapes: the curves.
         slopes: the intercepts and linear coefficients of a rough fit, as terms × equations.
         valleys: for each amount that falls in two clumps, the amount that parts them.
