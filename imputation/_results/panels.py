@@ -170,7 +170,7 @@ def draw_pair(axes: Any, x: Variable, y: Variable, rules: Sequence[Rule]) -> Non
                 np.nanmin(variable.first[variable.first > 0]),
                 (variable.first == 0).any(),
             )
-        elif variable.levels is not None:
+        elif variable.levels is not None and len(variable.levels):
             getattr(axes, f"set_{axis}lim")(-0.5, len(variable.levels) - 0.5)
             every = slice(None, None, -(-len(variable.levels) // MOST_LEVELS))
             labels = [short(level, 12) for level in variable.levels[every]]

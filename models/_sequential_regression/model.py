@@ -129,7 +129,7 @@ def sequential_regression(
     Examples:
         >>> from jax.random import key
         >>> from numpyro.handlers import seed, trace
-        >>> from imputax.models import SPREAD_LIMIT, Equations, sequential_regression
+        >>> from imputax.models import Equations, sequential_regression
         >>> equations = Equations.of(levels=[3], ties=[[], []])
         >>> sites = trace(seed(sequential_regression, key(0))).get_trace(10, equations)
         >>> sites["latents"]["value"].shape

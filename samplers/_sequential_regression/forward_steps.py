@@ -39,17 +39,17 @@ def redraw_followers(
     is_first = fit.equations.columns[:, None] == picked
     is_following = block.is_gap(fit.equations) & (matmul(follows, is_first) > 0)
     is_moving = is_following | is_first & (column_sums(is_following) > 0)
-    return _redraw(uniforms[:, :-1], latents, is_moving, fit)
+    return redraw(uniforms[:, :-1], latents, is_moving, fit)
 
 
 def redraw_forwards(
     fit: Regressions, uniforms: Float[Array, "3 equations rows"], latents: Array, block: RowBlocks
 ) -> Array:
     """Propose all of a row's gaps at once. For a wholly blank row that is an exact draw."""
-    return _redraw(uniforms, latents, block.is_gap(fit.equations), fit).latents
+    return redraw(uniforms, latents, block.is_gap(fit.equations), fit).latents
 
 
-def _redraw(uniforms: Array, latents: Array, is_moving: Array, fit: Regressions) -> Rows:
+def redraw(uniforms: Array, latents: Array, is_moving: Array, fit: Regressions) -> Rows:
     """Propose these latent variables, and accept them by the likelihood of the other columns."""
     equations, utilities = fit.equations, len(fit.equations.levels)
     if fit.outcome and isinstance(family := fit.outcome.outcome.family, Poisson | Cox):

@@ -26,8 +26,9 @@ from .._core.random import Key, repeat
 from .._core.sampler import Arrays, all_but, replaced
 from .._core.sites import Sites
 from . import kernel
+from .forward_steps import followers
 from .regressions import Regressions
-from .ruled_step import RuledBlocks, RuledRows, move_ruled_gaps
+from .ruled_step import RuledBlocks, RuledRows, move_ruled_gaps, redraw_bound_gaps
 from .sampler import RegressionSampler
 from .state import SequentialRegressionData, SequentialRegressionState
 
@@ -64,12 +65,17 @@ def update_ruled_gaps(
     fit = Regressions.of(state.regressions, data.table, outcome)
     rows = RuledRows(state.regressions.latents, state.amounts, state.applies)
 
+    follows = followers(state.regressions.coefficients, fit)
+
     def move(inputs: Any) -> RuledRows:
-        number, *block = inputs
-        return move_ruled_gaps(*block, fit.in_block(number), data.rules, state.blank_rates)  # type: ignore[call-arg]
+        number, keys, rows, ruled, plain = inputs
+        given = fit.in_block(number), data.rules, state.blank_rates
+        rows = redraw_bound_gaps(keys[0], rows, ruled, plain.is_gap(fit.equations), follows, *given)
+        return move_ruled_gaps(keys[1], rows, ruled, *given)
 
     blocks = len(rows.latents)
-    inputs = jnp.arange(blocks), jax.random.split(key, blocks), rows, data.blocks
+    keys = jax.random.split(key, (blocks, 2))
+    inputs = jnp.arange(blocks), keys, rows, data.blocks, data.table.blocks
     latents, amounts, applies = map_each(move, inputs)
     regressions = state.regressions._replace(latents=latents)
     return RuledRegressionState(regressions, state.blank_rates, amounts, applies)

@@ -17,9 +17,11 @@ from imputax.models._sequential_regression.limits import Limits
 from imputax.models._sequential_regression.rules import RowRules
 
 from .._constraints.skips import Answers
+from .._core.arrays import matmul
 from .._core.random import Key, as_normal, uniform
+from .forward_steps import redraw
 from .limited_step import choose_partners, make_up
-from .regressions import Regressions
+from .regressions import Regressions, column_sums
 
 MOVES_A_GAP = 3
 JOINT_SHARE = 0.25  # of the moves, which take other gaps along
@@ -142,6 +144,36 @@ def with_recorded_amounts(
     parts = jnp.where(is_changed[places], recorded, rows.amounts[: len(places)])
     rows, merit, of_answers = _judged(rows.latents, parts, block, fit, rules, rates)
     return rows, merit == 3, of_answers
+
+
+def redraw_bound_gaps(
+    key: Key,
+    rows: RuledRows,
+    block: RuledBlocks,
+    is_other_gap: Bool[Array, "equations rows"],
+    follows: Bool[Array, "equations equations"],
+    fit: Regressions,
+    rules: RowRules,
+    rates: Array,
+) -> RuledRows:
+    """Propose all of a row's gaps afresh, if a ruled one is tightly bound to another.
+
+    Local moves would leave such gaps where they started. What the regressions accept is then
+    accepted by the rules and the answers (delayed acceptance; Christen and Fox, 2005).
+    """
+    nominal, utilities = len(rules.codes), len(fit.equations.levels)
+    is_free = block.is_gap & (block.groups == 0)
+    is_ruled = jnp.zeros_like(is_other_gap).at[utilities + rules.ordered].set(is_free[nominal:])
+    is_ruled = is_ruled.at[:utilities].set(matmul(rules.codes[:, 1:].T != 0, is_free[:nominal]) > 0)
+    is_gap = is_ruled | is_other_gap
+    is_bound = column_sums(is_ruled * matmul(follows | follows.T, is_gap)) > 0
+    uniforms = uniform(key, (4, *is_gap.shape))
+    latents = redraw(uniforms[:3], rows.latents, is_gap & is_bound, fit).latents
+    changed = rows._replace(latents=latents), latents != rows.latents
+    new, is_allowed, of_answers = with_recorded_amounts(*changed, block, fit, rules, rates)
+    gain = of_answers - block.answers.log_likelihood(rates, rows.applies.T)
+    accepted = is_allowed & (jnp.log(uniforms[3, 0]) < gain)
+    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), new, rows)
 
 
 def _made_up(

@@ -307,6 +307,8 @@ def test_a_release_drops_withheld_labels_and_the_true_extreme_and_can_be_analyse
     assert release.means("b").estimate.item() == pytest.approx(data.b.mean())
     assert ix.Imputations.from_long(release.long()).changes.empty
     release = result.synthesize(keep="visits", copies=2)
+    # The total is all but fixed by its parts, and must not hold the ruled columns at their start.
+    assert all(0.2 < (table.form == "long").mean() < 0.7 for table in release)
     stored = everything_in(release, tmp_path / "out", ["csv", "parquet", "sav", "xlsx", "html"])
     secrets = [b"secret", b"123456789", np.int64(123456789).tobytes()]
     for value in pd.concat([data.a, data.b.dropna(), data.total]):

@@ -12,6 +12,7 @@ from imputax.models._sequential_regression.rules import RowRules
 from imputax.samplers import GibbsKernel, SequentialRegressionGibbs
 from imputax.samplers._constraints.skips import Answers
 from imputax.samplers._core.random import repeat
+from imputax.samplers._sequential_regression import forward_steps
 from imputax.samplers._sequential_regression.ruled_kernel import (
     update_ruled_gaps,
     with_rules,
@@ -80,7 +81,8 @@ def summaries(codes, a, b, x, y):
 
 
 @pytest.mark.parametrize("step", ["ruled gaps", "fill"])
-def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives(step):
+def test_totals_a_forbidden_pair_and_a_skip_give_what_rejection_gives(step, monkeypatch):
+    monkeypatch.setattr(forward_steps, "TIGHT", 0.05)  # so that gaps are redrawn together too
     cases = np.repeat(np.arange(len(CASES)), ROWS)
     kernel = make_kernel(cases)
     state = kernel.sampler.start(key_of(0))
