@@ -1,5 +1,7 @@
 """Imputing for a named analysis, as a user does it."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,15 +134,16 @@ def test_rules_hold_and_any_model_describes_the_covariates(model, tmp_path):
     rules = ix.Rules(["x >= -1", "if sex == 'f' then x + z <= 2", "marker <= y + 3"])
     full = FULL.drop(rules.check(FULL).row.unique()).assign(y=lambda d: d.y - d.x**2 + 1.5)
     data = full.mask(np.random.default_rng(0).random(full.shape) < 0.2)
-    result = ix.impute(
-        data,
-        model,
-        analysis="y ~ z + x * sex",
-        rules=rules,
-        on_violation="blank",
-        seed=1,
-        progress=False,
-    )
+    with pytest.warns(ix.ImputaxWarning, match="not renormalised") if model else nullcontext():
+        result = ix.impute(
+            data,
+            model,
+            analysis="y ~ z + x * sex",
+            rules=rules,
+            on_violation="blank",
+            seed=1,
+            progress=False,
+        )
     assert all(rules.check(table).empty for table in result)
     assert_unbiased(result, full, "y ~ z + x * sex")
     assert isinstance(result.model, type(model or ix.SequentialRegression()))
