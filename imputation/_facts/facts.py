@@ -65,7 +65,8 @@ def read_facts(
     if ends := read_intervals(intervals, data):
         data = with_censored_columns(data, ends)
     labels = {*labels, *(design._columns if design else ())}
-    analysed = analysis._parsed([*data, *(derived or ())]).columns.values() if analysis else ()
+    names = [*dict.fromkeys([*data, *(derived or ())])]
+    analysed = analysis._parsed(names).columns.values() if analysis else ()
     limits = {end.column: end.limit_columns for end in ends}
     written = find_dates(data, kinds, labels, [*analysed], limits, bool(derived or ends))
     dates = {name: each.dates for name, each in written.items()}

@@ -36,7 +36,8 @@ def unrelated(table: Encoding, share: float = 1.0) -> pd.DataFrame:
     data, rng = table.data.copy(), np.random.default_rng(0)
     every = np.arange(len(data))
     for variable in table.modelled:
-        rows = rng.choice(np.delete(every, variable.gaps), len(data))
+        seen = np.delete(every, variable.gaps)  # none, if the column is known only by its limits
+        rows = rng.choice(seen if len(seen) else every, len(data))
         rows = np.where(rng.random(len(data)) < share, rows, every)
         for part in variable.parts:
             data[part.name] = part.source.array.take(rows)
@@ -48,7 +49,7 @@ def _shaken(region: MixedRegion) -> pd.DataFrame:
     table, rng = region.table.origin, np.random.default_rng(1)
     data = unrelated(table, SWAPPED)
     for column, support in zip(table.numeric, region.layout.supports, strict=True):
-        amounts, scale = column.amounts, column.scale
+        amounts, scale = table.pilots.get(column.name, column.amounts), column.scale
         noise = rng.normal(0, NOISE * scale.spread, len(amounts))
         moved = amounts * np.exp(noise) if scale.log else amounts + noise
         moved = np.clip(np.rint(moved) if column.whole else moved, *support)
