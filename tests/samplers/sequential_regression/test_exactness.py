@@ -157,7 +157,7 @@ def assert_same_but_for_rounding(ours, theirs):
     """The rows' sums are in single precision."""
     assert np.ptp(theirs) > 1
     np.testing.assert_allclose(
-        np.subtract(ours, ours[0]), np.subtract(theirs, theirs[0]), atol=8e-3
+        np.subtract(ours, ours[0]), np.subtract(theirs, theirs[0]), atol=2e-3
     )
 
 
@@ -202,6 +202,7 @@ def test_a_candidate_and_the_joint_terms_follow_the_models_density(drawn, monkey
         )
         is_used = links.any(1)
         assert is_used.sum() > 10
+        assert not links[:, ~EQUATIONS.allowed[:, equation]].any()
         log_volume = np.linalg.slogdet(links[is_used] @ links[is_used].T)[1] / 2
         for noise in np.random.default_rng(normal).normal(size=(3, len(nothing))):
             ours.append(np.log(shares[normal]) - log_volume - (noise[is_used] ** 2).sum() / 2)
