@@ -22,6 +22,7 @@ from ._engine.progress import Progress
 from ._engine.run_chains import RunRequest
 from ._engine.strata import with_shared_sizes
 from ._facts.left_blank import read_left_blank
+from ._facts.panel import read_names
 from ._formulas.analysis import Analysis, as_analysis
 from ._plan.advice.summary import describe_model
 from ._plan.job import plan_job
@@ -50,6 +51,8 @@ def impute(
     analysis: Analysis | str | None = None,
     derived: Mapping[Hashable, str] | None = None,
     design: Design | None = None,
+    groups: Any = None,
+    time: Any = None,
     intervals: Mapping[Hashable, tuple[Any, Any]] | None = None,
     leave_blank: Any = None,
     on_violation: str = "error",
@@ -81,6 +84,10 @@ def impute(
             `{"bmi": "weight / height ** 2"}`. The table need not have the column.
         design: a survey's weights, strata and clusters. The imputation conditions on them, and the
             result's analyses use them.
+        groups: one or more columns whose labels say which rows belong together, such as a person or
+            a school. By default they are found from the values; `[]` is none.
+        time: the column that orders each unit's rows: numbers, dates or ordered labels. By default
+            it is found; `[]` is none.
         intervals: for any column, the lower and upper limits between which its gaps lie, such as
             `{"income": ("low", "high")}`. Each is a column, a number, a date or `None`. A blank is
             no limit.
@@ -134,6 +141,7 @@ def impute(
         require(model, Feature.STORAGE, way_out="leave out checkpoint")
     length = _request(m, seed, chains, warmup, thin)
     rules = rules if isinstance(rules, Rules) else Rules(() if rules is None else rules)
+    named_groups, named_time = read_names(groups, time)
     data = as_frame(data).copy()
     if record is not None:
         check_output(Path(record), [])
@@ -156,6 +164,8 @@ def impute(
             leave_blank=leave_blank,
             blanking=FaultBlanking.of(on_violation, reliability, length.seed),
             by=tuple(as_names(() if by is None else by, "by")),
+            groups=named_groups,
+            time=named_time,
         )
         is_kept = folder or record is not None
         settings = _settings_as_json(data, length, request, rules) if is_kept else {}
@@ -217,6 +227,7 @@ def _settings_as_json(
         "intervals": request.intervals and repr(dict(request.intervals)),
         "left_blank": {str(name): len(rows) for name, rows in left_blank.items()},
     }
+    structure = {"groups": request.groups, "time": request.time}
     return (
         asdict(length)
         | {
@@ -231,6 +242,7 @@ def _settings_as_json(
             "by": list(map(str, request.by)),
         }
         | {name: value for name, value in optional.items() if value}
+        | {name: [*map(str, each)] for name, each in structure.items() if each is not None}
     )
 
 

@@ -18,6 +18,7 @@ from .dates import find_dates
 from .derived import read_derived
 from .intervals import in_own_units, read_intervals, rows_without_values, with_censored_columns
 from .left_blank import blank_conditions, read_left_blank
+from .panel import Panel
 
 
 class Facts(NamedTuple):
@@ -32,6 +33,7 @@ class Facts(NamedTuple):
         left_blank: the gaps that are to stay.
         blank_conditions: for any column, the condition under which its gaps stay.
         dates: the helper that keeps each column of dates as it is written, by that column.
+        panel: the groups and the time.
     """
 
     rules: Sequence[Rule]
@@ -42,6 +44,7 @@ class Facts(NamedTuple):
     left_blank: Blanked
     blank_conditions: dict[Hashable, str]
     dates: dict[Hashable, Written]
+    panel: Panel = Panel()
 
 
 def read_facts(

@@ -19,7 +19,7 @@ from .._settings.mixed_mixture import MixedMixture
 from .._settings.normal_mixture import NormalMixture
 from .._settings.sequential_regression.settings import MOST_EQUATIONS, SequentialRegression
 from .._settings.sequential_regression.specification import count_equations, split_columns
-from .._settings.support import able_models
+from .._settings.support import able_models, require
 from .._table.columns import Categories, Column, Numbers
 from .._table.encoding import Encoding
 from .._table.kinds import NUMERIC, as_numbers
@@ -48,6 +48,10 @@ def default_model(table: Encoding, rules: Sequence[Rule], edits: bool) -> Select
     """
     needed = _needed_features(table, rules, edits)
     first, *others = [each for each in able_models(*needed) if each in DEFAULTS] or DEFAULTS[:1]
+    if table.structure and edits:
+        require(first(), Feature.EDITING, way_out="pass on_violation='blank', or groups=[]")
+    if table.structure:
+        return Selection(first(), "the rows have groups or a time, which it models")
     if first is not DEFAULTS[0]:
         return Selection(first(), f"it can {ABILITIES[Feature.EDITING]}")
     if others and (reason := _reason_for_mixture(table, rules, others[0])):
@@ -67,6 +71,7 @@ def _needed_features(table: Encoding, rules: Sequence[Rule], edits: bool) -> lis
         Feature.INTERVALS: any(limit.name in table.intervals for limit in table.limits),
         Feature.DERIVED: any(limit.name not in table.intervals for limit in table.limits),
         Feature.EDITING: edits,
+        Feature.GROUPS: table.structure,
     }
     return [feature for feature, needed in is_needed.items() if needed]
 

@@ -43,7 +43,7 @@ def plan_job(data: pd.DataFrame, request: Request) -> Job:
     plan, reason = make_plan(data, request)
     strata = plan_strata(plan, request.by) if request.by else {}
     has_groups = request.analysis and request.analysis.groups is not None
-    knows_clusters = request.model or request.design or has_groups
+    knows_clusters = request.model or request.design or has_groups or plan.table.structure
     advice = None if knows_clusters else advise_on_clusters(plan, request.by)
     lines = [describe_plan(plan, reason), advise_on_derived(plan), advice and f"{advice.text}."]
     cautions = cautions_about_columns(plan)

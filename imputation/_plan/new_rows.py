@@ -5,15 +5,19 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import pandas as pd
 
+from .._core.errors import DataError, listing
 from .._facts.intervals import check_intervals, with_censored_columns
 from .._facts.left_blank import read_left_blank
+from .._facts.panel import check_named
 from .._regions.base import Region
 from .._table.encoding import Blanked, Encoding
 from .._table.helpers import DesignPart, IntervalEnd
 from .compiled_rules import region_of
 from .correcting.corrections import Corrections
+from .correcting.looked_up import look_up_constants
 from .correcting.set_aside import with_dependent_cells, without
 from .editing import check_editable
+from .grouping import check_structure_unchanged
 from .plan import Plan, leaving_blank
 from .request import FaultBlanking
 from .unseen_values import blame_unseen_values, rows_below_floor, with_stand_ins
@@ -40,11 +44,19 @@ def plan_new_rows(
         data = with_censored_columns(data, ends)
     if left_blank is None:
         left_blank = read_left_blank(fitted.blank_conditions, data, table.dates)
+    if absent := [name for name in table.structure if name not in data]:
+        raise DataError(f"the new rows lack {listing(absent)}, which groups or orders them")
+    check_named(data, table.groups, table.structure[len(table.groups) :])
     data = table.in_days(data)
     ignored = [name for name, kind in table.kinds.items() if kind == "ignore"]
-    corrections = Corrections(data, blanking, table.derivations, ignored, staying=left_blank)
+    constants = {name: each.name for each in table.columns for name in each.choice.constants}
+    known = look_up_constants(data, constants, left_blank, table.data)
+    corrections = Corrections(
+        data, blanking, table.derivations, ignored, staying=left_blank, known=known
+    )
     plan = _plan_like(fitted, corrections, new_labels)
     check_intervals(plan.table, plan.rules)
+    check_structure_unchanged(plan)
     return leaving_blank(plan, left_blank)
 
 
@@ -69,7 +81,7 @@ def plan_blanked(
     drawn afresh.
     """
     design = fitted.table.design
-    fixed = [*fitted.model.given, *(design._columns if design else ())]
+    fixed = [*fitted.model.given, *fitted.table.structure, *(design._columns if design else ())]
     fixed += [n for n, helper in fitted.table.helpers.items() if isinstance(helper, DesignPart)]
     follow_ups = fitted.region.routing.conditions if fitted.region else {}
     corrected = set(fitted.changes.column)  # blanking may have left such a column constant

@@ -12,6 +12,7 @@ from .._facts.derived import as_rules, derived_kinds
 from .._facts.facts import Facts, read_facts
 from .._facts.intervals import check_intervals, interval_kinds
 from .._facts.left_blank import deciding_columns
+from .._facts.panel import check_named
 from .._formulas.analysis import Analysis
 from .._regions.base import Region
 from .._rules.check import bind
@@ -28,10 +29,12 @@ from .columns import encode_for
 from .compiled_rules import with_room_for_rules
 from .correcting.corrections import Corrections
 from .correcting.derived_values import with_known_values
+from .correcting.looked_up import look_up_constants
 from .dates import date_kinds
 from .default_model import DEFAULTS, default_model
 from .design_columns import check_design_unchanged, design_helpers, design_roles
 from .editing import TRUSTED, check_editable
+from .grouping import check_structure_unchanged, panel_kinds, settle_panel, with_panel
 from .nests import nested_kinds
 from .plan import Plan, leaving_blank
 from .request import FaultBlanking, Request
@@ -63,15 +66,23 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
         for name in each
     ]
     kinds = checked_kinds(request.kinds, data, added)
-    labels = [*(request.model.reserved if request.model else ())]
+    check_named(data, request.groups or (), request.time or ())
+    labels = [*(request.model.reserved if request.model else ()), *(request.groups or ())]
     labels += [request.analysis.groups] if request.analysis else []
     stated = request.rules, request.derived, request.design, request.intervals, request.leave_blank
     data, facts = read_facts(data, *stated, kinds, labels, request.analysis)
     facts = _within_reach(facts, data, request)
+    facts = facts._replace(panel=settle_panel(data, request, facts, kinds))
     passed_through = [name for name, kind in kinds.items() if kind == "ignore"]
     blanking = _trusting_given_columns(request, facts, data)
     corrections = Corrections(
-        data, blanking, facts.derivations, passed_through, facts.unlimited, staying=facts.left_blank
+        data,
+        blanking,
+        facts.derivations,
+        passed_through,
+        facts.unlimited,
+        staying=facts.left_blank,
+        known=look_up_constants(data, facts.panel.constants, facts.left_blank),
     )
     while True:
         table, model, region, analysis, reason = _draft(corrections, kinds, facts, request)
@@ -89,6 +100,7 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     )
     if facts.design:
         check_design_unchanged(facts.design, plan.changes)
+    check_structure_unchanged(plan)
     if facts.interval_ends:
         check_intervals(table, plan.rules)
     return leaving_blank(corrections.noted_in(plan), facts.left_blank), reason
@@ -104,20 +116,23 @@ def _draft(corrections: Corrections, declared: Kinds, facts: Facts, request: Req
         analysis = model.analysis
     assumed, reason = model or DEFAULTS[0](), ""
 
-    read = _read_columns(rows, assumed, analysis)
+    panel = facts.panel
+    read = _read_columns(rows, assumed, analysis) | {*panel.columns}
     in_rules = {name for rule in facts.rules for name in names(rule.tree)}
     named = read | {name for name in rows.columns if str(name) in in_rules}
     kinds = _stated_kinds(rows, declared, assumed, named, facts, request.by)
     kinds |= tick_boxes(rows, kinds, {*named, *facts.derivations.inputs()}, assumed, facts.rules)
     kinds |= date_kinds(rows, facts.dates, kinds, assumed)
+    kinds |= panel_kinds(rows, panel, kinds)
     kinds, rules = infer_roles(rows, assumed, kinds, facts.rules, named)
-    kinds |= code_kinds(rows, assumed, kinds, rules, {*read, *facts.derivations.inputs()})
+    uncoded = {*read, *facts.derivations.inputs(), *panel.constants}
+    kinds |= code_kinds(rows, assumed, kinds, rules, uncoded)
     kinds |= corrections.kinds()
     named |= {*facts.derivations.inputs(), *(n for n, k in declared.items() if k != "ignore")}
     given = facts, named, Feature.MARGINS in assumed.supports
     table, chosen = _encode(assumed, corrections, kinds, rules, *given)
     levelled = (each.name for each in table.categorical if each.name in rows)
-    free = varying_in_clusters(rows, assumed, levelled)
+    free = {*varying_in_clusters(rows, assumed, levelled)} - {*panel.constants, *panel.columns}
     nested, implied = nested_kinds(table, rules, free, bool(request.blanking))
     if nested:
         kinds, rules = kinds | nested, (*rules, *implied)
@@ -183,7 +198,7 @@ def _encode(
     if facts.design:
         model = model._given_design(of_design, rows)
     table = encode_for(model, rows, kinds, corrections.gaps, rules, sums_as_amounts=sums_as_amounts)
-    return table, model
+    return with_panel(table, facts.panel), model
 
 
 def _within_reach(facts: Facts, data: pd.DataFrame, request: Request) -> Facts:
@@ -200,11 +215,12 @@ def _within_reach(facts: Facts, data: pd.DataFrame, request: Request) -> Facts:
 def _trusting_given_columns(
     request: Request, facts: Facts, data: pd.DataFrame
 ) -> FaultBlanking | None:
-    """Make it costly to blank a cell of the strata, the design or the model's given columns."""
+    """Make it costly to blank a cell of the strata, design, groups, time or given columns."""
     if not (blanking := request.blanking):
         return None
     design, model = facts.design, request.model
     given = [*request.by, *(design._columns if design else ()), *(model.given if model else ())]
+    given += facts.panel.columns
     trusted = {name: TRUSTED for name in given if name in data}
     return blanking._replace(reliability={**trusted, **blanking.reliability})
 

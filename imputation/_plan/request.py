@@ -54,3 +54,5 @@ class Request(NamedTuple):
     leave_blank: Any = None
     blanking: FaultBlanking | None = None
     by: tuple[Hashable, ...] = ()
+    groups: tuple[Hashable, ...] | None = None
+    time: tuple[Hashable, ...] | None = None  # one name, or none

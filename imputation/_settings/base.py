@@ -173,7 +173,7 @@ class Model(ABC):
             ...     def shared(self, table):
             ...         return ["rent"]
         """
-        return []
+        return [*table.constants]
 
     def remarks(self, table: Encoding) -> list[str]:
         """Say what `resolve` chose.

@@ -17,6 +17,7 @@ class Feature(StrEnum):
     EDITING = "editing"
     ANALYSIS = "analysis"
     CLUSTERS = "clusters"
+    GROUPS = "groups"
     BLANK_ROWS = "blank rows"
     NEW_ROWS = "new rows"
     STORAGE = "storage"
@@ -37,6 +38,7 @@ ABILITIES = {
     Feature.EDITING: "find the wrong cells within its chain",
     Feature.ANALYSIS: "model the covariates of an analysis",
     Feature.CLUSTERS: "give random effects to a design's clusters",
+    Feature.GROUPS: "model the groups and the time that impute is given",
     Feature.BLANK_ROWS: "take rows that are all gaps, with which strata are padded to one shape",
     Feature.NEW_ROWS: "draw new rows, replicates and synthetic tables",
     Feature.STORAGE: "be kept in a saved run or a checkpoint",

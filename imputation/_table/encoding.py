@@ -32,6 +32,7 @@ from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds, kind_
 from .limits import check_columns, check_size
 from .nesting import nested, nests_of
 from .one_hot import Dummy, OneHot
+from .panel import constants_of, groups_of, time_of, times_of
 from .rough_values import draw_levels, pilot_amounts
 from .transforms.scale import NEGLIGIBLE
 
@@ -241,6 +242,34 @@ class Encoding:
     def nests(self) -> dict[Categories, dict[Categories, np.ndarray]]:
         """The columns that fix others, as `nests_of` gives them."""
         return nests_of(self)
+
+    @cached_property
+    def groups(self) -> list[Hashable]:
+        """The complete, unmodelled columns whose labels get random effects, with the unit last."""
+        return groups_of(self)
+
+    @cached_property
+    def time(self) -> Hashable | None:
+        """The complete, modelled column that orders each unit's rows, or all rows if no groups."""
+        return time_of(self)
+
+    @cached_property
+    def times(self) -> np.ndarray | None:
+        """Each row's place in time, on one scale for fitted and new rows."""
+        return times_of(self)
+
+    @cached_property
+    def constants(self) -> dict[Hashable, Hashable]:
+        """The coarsest group within which a modelled variable never varies, by its name.
+
+        A gap whose group has a recorded value is solved, unless it is left blank or was blanked.
+        """
+        return constants_of(self)
+
+    @property
+    def structure(self) -> list[Hashable]:
+        """The groups and the time, which are never drawn."""
+        return self.groups if self.time is None else [*self.groups, self.time]
 
     @cached_property
     def helpers(self) -> dict[Hashable, Helper]:

@@ -75,6 +75,9 @@ class Choice(NamedTuple):
         fixes: the coarser columns whose levels its own fix, as a town fixes its country.
         fixes_by_rule: the same, where implied rules keep them so.
         is_held: whether a rule reads it, so that a level drawn for it must not follow a finer one.
+        group_rank: its place among the groups, from 1 with the unit last; 0 if it is no group.
+        constants: for a group, the columns that never vary within it but do in any coarser one.
+        is_time: whether it orders each unit's rows.
     """
 
     kind: str
@@ -93,6 +96,9 @@ class Choice(NamedTuple):
     fixes: tuple[Hashable, ...] = ()
     fixes_by_rule: tuple[Hashable, ...] = ()
     is_held: bool = False
+    group_rank: int = 0
+    constants: tuple[Hashable, ...] = ()
+    is_time: bool = False
 
 
 Kinds = Mapping[Hashable, Any]  # a name, a list of levels, or a `Choice` that is already made

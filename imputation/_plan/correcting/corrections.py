@@ -40,6 +40,7 @@ class Corrections:
         wild: the cells to set aside, if they are known. Else they are sought last of all.
         staying: the gaps that are left blank. If it is given, others that a finer column fixes are
             solved.
+        known: the gaps that are solved from the start, from other rows of their groups.
     """
 
     def __init__(
@@ -51,7 +52,10 @@ class Corrections:
         gaps: Blanked | None = None,
         wild: Blanked | None = None,
         staying: Blanked | None = None,
+        known: Found | None = None,
     ) -> None:
+        self._known = known or []
+        data = with_cells(data, self._known)
         self._data, self._blanking, self._gaps = data, blanking, gaps or {}
         self._faulty = FaultyCells(blanking)
         self._wild, self._staying = wild, staying
@@ -102,7 +106,7 @@ class Corrections:
             self._found += found
             return True
         if self._wild is None:
-            self._wild = wild_cells(table, rules, model.given)
+            self._wild = wild_cells(table, rules, [*model.given, *table.structure])
             return bool(self._wild)
         return False
 
@@ -118,8 +122,8 @@ class Corrections:
     def noted_in(self, plan: Plan) -> Plan:
         """Return the plan with its solved cells, and with editing if the chain is to decide."""
         solved, blanking = dict(self._derived.solved if self._derived else {}), self._blanking
-        for name, rows, _ in self._found:
-            kept = np.setdiff1d(rows, self._faulty.blanked.get(name, []))
+        for name, rows, _ in (*self._known, *self._found):
+            kept = np.setdiff1d(rows, self.gaps.get(name, []))
             solved[name] = np.union1d(solved.get(name, kept), kept)
         plan = plan._replace(solved=solved, set_aside=self._wild or {})
         return plan.edited(blanking.reliability if blanking and self.edits else None)

@@ -1,12 +1,13 @@
-"""Filling the gaps that a finer column fixes, so that the model sees them as observed."""
+"""Filling the gaps that a finer column or a group fixes, so the model sees them as observed."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._core.series import filled, holding, is_missing
+from ..._table.columns import match_levels
 from ..._table.encoding import Blanked, Encoding
 
 Found = list[tuple[Hashable, np.ndarray, Any]]  # a column, some rows, and their cells
@@ -23,6 +24,32 @@ def look_up(table: Encoding, staying: Blanked) -> Found:
             if is_fixed.any():
                 rows = np.flatnonzero(is_fixed)
                 found.append((column.name, rows, column.levels.take(codes[rows])))
+    return found
+
+
+def look_up_constants(
+    data: pd.DataFrame,
+    constants: Mapping[Hashable, Hashable],
+    staying: Blanked,
+    fitted: pd.DataFrame | None = None,
+) -> Found:
+    """Return the empty cells of constants that another row of their group records.
+
+    That row is one of `data`, or failing that of `fitted`. `constants` gives each one's group.
+    """
+    found: Found = []
+    for name, group in constants.items():
+        if name not in data:
+            continue
+        is_open = is_missing(data[name])
+        is_open[staying.get(name, [])] = False
+        for donors in (data,) if fitted is None else (data, fitted):
+            recorded = np.flatnonzero(~is_missing(donors[name]))
+            recorded = recorded[~donors[group].iloc[recorded].duplicated().to_numpy()]
+            places = match_levels(donors[group].iloc[recorded].tolist(), data[group])
+            if len(rows := np.flatnonzero(is_open & (places >= 0))):
+                found.append((name, rows, donors[name].array.take(recorded[places[rows]])))
+                is_open[rows] = False
     return found
 
 

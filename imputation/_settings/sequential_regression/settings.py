@@ -70,6 +70,7 @@ class SequentialRegression(Model):
         Feature.DERIVED,
         Feature.ANALYSIS,
         Feature.CLUSTERS,
+        Feature.GROUPS,
     }
 
     def __post_init__(self) -> None:

@@ -1,0 +1,97 @@
+"""The groups and the time of a table's rows, as named by the user and checked."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.errors import DataError, listing
+from .._core.names import as_names, check_present
+from .._core.series import as_floats, holds_numbers, is_missing
+from .._table.inference.constants import codes_of
+from .._table.inference.times import evident_order, order_in_rows, tied_rows
+from .._table.kinds import Choice, Kinds
+
+Names = tuple[Hashable, ...]
+
+
+class Panel(NamedTuple):
+    """How a table's rows belong together.
+
+    Attributes:
+        groups: the columns whose labels get random effects, with the unit last.
+        time: the column that orders each unit's rows.
+        order: its labels from the earliest, unless it holds numbers or dates.
+        constants: for each column that never varies within some group, the coarsest such group.
+    """
+
+    groups: Names = ()
+    time: Hashable | None = None
+    order: tuple[Any, ...] = ()
+    constants: Mapping[Hashable, Hashable] = {}
+
+    @property
+    def columns(self) -> Names:
+        """The groups and the time."""
+        return self.groups if self.time is None else (*self.groups, self.time)
+
+
+def read_names(groups: Any, time: Any) -> tuple[Names | None, Names | None]:
+    """Return the arguments `groups` and `time` as tuples, or `None` where they are to be found."""
+    times = (
+        None
+        if time is None
+        else as_names([time] if isinstance(time, tuple) and time else time, "time")
+    )
+    if times and times[1:]:
+        raise ValueError(f"time must name one column, not {time!r}; combine them into one")
+    return None if groups is None else as_names(groups, "groups"), times
+
+
+def check_named(data: pd.DataFrame, groups: Sequence[Hashable], times: Sequence[Hashable]) -> None:
+    """Refuse groups or a time that the table lacks, or that have gaps."""
+    check_present(groups, data, "groups")
+    check_present(times, data, "time")
+    if both := [name for name in times if name in groups]:
+        raise DataError(f"{both[0]!r} is the time, so it cannot be a group too")
+    for name in (*groups, *times):
+        if (gaps := is_missing(data[name])).any():
+            remedy = "give each a label, if only one of its own" if name in groups else "fill it in"
+            raise DataError(
+                f"rows {listing(data.index[gaps])} lack {name!r}, which is "
+                f"{'a group' if name in groups else 'the time'}; {remedy}, or drop those rows"
+            )
+    for name in times:
+        if holds_numbers(data[name]) and (rows := np.isinf(as_floats(data[name]))).any():
+            raise DataError(f"the time {name!r} is infinite in rows {listing(data.index[rows])}")
+
+
+def unit_last(data: pd.DataFrame, groups: Sequence[Hashable], time: Hashable | None) -> Names:
+    """Order groups from the coarsest, and put last the one whose rows the time best tells apart."""
+    codes = {name: codes_of(data[name]) for name in groups}
+    ordered = sorted(groups, key=lambda name: codes[name].max())
+    if time is not None and ordered:
+        times = codes_of(data[time])
+        unit = min(reversed(ordered), key=lambda name: tied_rows(codes[name], times).sum())
+        ordered.sort(key=lambda name: name == unit)
+    return tuple(ordered)
+
+
+def unit_codes(data: pd.DataFrame, groups: Sequence[Hashable]) -> np.ndarray:
+    """Number each row's unit. Without groups, all the rows are one series."""
+    return codes_of(data[groups[-1]]) if groups else np.zeros(len(data), int)
+
+
+def time_order(time: pd.Series, units: np.ndarray, kinds: Kinds) -> tuple[Any, ...]:
+    """Return a time's labels from the earliest; none if it holds numbers. Refuse unordered ones."""
+    if isinstance(declared := kinds.get(time.name), Choice) and declared.order:
+        return declared.order
+    if holds_numbers(time):
+        return ()
+    if order := evident_order(time) or order_in_rows(time, units):
+        return order
+    raise DataError(
+        f"the order of the time {time.name!r} is not known; list its labels from the earliest, "
+        f"as in kinds={{{time.name!r}: [{listing(time.astype(object).unique(), 12)}]}}"
+    )

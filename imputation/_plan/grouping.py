@@ -1,0 +1,122 @@
+"""Settling a table's groups, time and constants, and recording them in its columns' choices."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import pandas as pd
+
+from .._core.errors import DataError, listing
+from .._core.series import holds_numbers, is_missing
+from .._facts.facts import Facts
+from .._facts.panel import Panel, time_order, unit_codes, unit_last
+from .._rules.skips import Routing
+from .._settings.features import Feature
+from .._settings.support import require
+from .._table.encoding import Encoding
+from .._table.inference.constants import codes_of, find_constants
+from .._table.kinds import NUMERIC, UNBOUNDED, Choice, Kinds, choose_kinds, kind_of
+from .plan import Plan
+from .request import Request
+
+
+def settle_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds) -> Panel:
+    """Return the groups and the time of a table whose dates are in days, with its constants."""
+    groups, times = request.groups or (), request.time or ()
+    _check_roles(data, request, facts, kinds)
+    time = times[0] if times else None
+    groups = unit_last(data, groups, time)
+    order = () if time is None else time_order(data[time], unit_codes(data, groups), kinds)
+    panel = Panel(groups, time, order)
+    return panel._replace(constants=_constants(data, panel, facts, kinds))
+
+
+def _check_roles(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds) -> None:
+    """Refuse named groups or a time that the model cannot take, or that have another role."""
+    groups, times = request.groups or (), request.time or ()
+    if not (named := (*groups, *times)):
+        return
+    if request.model:
+        require(request.model, Feature.GROUPS, listing(named), "leave out groups and time")
+    own = request.analysis.groups if request.analysis else None
+    if own is not None and (own in groups or not groups):
+        raise DataError(
+            f"the analysis has groups of its own, by {own!r}, and their rows have no time; name "
+            "the groups either in the analysis or in impute"
+        )
+    for name in named:
+        role, kind = "a group" if name in groups else "the time", kind_of(kinds.get(name))
+        if name in request.by or name in facts.derivations.by_name:
+            other = "in by" if name in request.by else "derived"
+            raise DataError(f"{name!r} is {role}, so it cannot be {other} too")
+        if kind and (kind == "ignore") != (name in groups):
+            raise DataError(f"{name!r} is {role}, so it cannot be {kind!r}; take it out of kinds")
+        if (count := codes_of(data[name]).max() + 1) == 1:
+            raise DataError(f"{name!r} cannot be {role}, since all the rows have one value of it")
+        if name in groups and count == len(data):
+            raise DataError(f"{name!r} cannot be a group, since no two rows share a value of it")
+
+
+def _constants(
+    data: pd.DataFrame, panel: Panel, facts: Facts, kinds: Kinds
+) -> dict[Hashable, Hashable]:
+    """Find the constants. The gaps of a follow-up or a censored column differ by row."""
+    if not panel.groups:
+        return {}
+    follow_ups = Routing(facts.rules).conditions
+    others = {*panel.columns, *facts.derivations.by_name, *(e.column for e in facts.interval_ends)}
+    columns = {
+        name: codes_of(column)
+        for name, column in data.items()
+        if name not in others and str(name) not in follow_ups and kinds.get(name) != "ignore"
+    }
+    return find_constants(columns, {name: codes_of(data[name]) for name in panel.groups})
+
+
+def panel_kinds(rows: pd.DataFrame, panel: Panel, kinds: Kinds) -> dict[Hashable, Choice]:
+    """Return the kinds of the groups, and of a time or constants that would be mistaken."""
+    found = {
+        name: Choice("ignore", declared=True, group_rank=rank)
+        for rank, name in enumerate(panel.groups, 1)
+    }
+    for name, group in panel.constants.items():
+        if name not in kinds and holds_numbers(rows[name]):
+            # Its repeats would make an amount look like a few levels.
+            once = rows[[name, group]].dropna().drop_duplicates(group)[name]
+            if (
+                _inferred(rows[name]).kind == "ordinal"
+                and (each := _inferred(once)).kind in NUMERIC
+            ):
+                found[name] = each
+    if panel.time is None:
+        return found
+    declared = kinds.get(panel.time)
+    if panel.order and not isinstance(declared, Choice):
+        found[panel.time] = Choice(declared or "ordinal", "", bool(declared), order=panel.order)
+    elif not declared and _inferred(rows[panel.time]).kind == "ignore":  # as a row number is
+        found[panel.time] = Choice("continuous", bounds=UNBOUNDED)
+    return found
+
+
+def _inferred(column: pd.Series) -> Choice:
+    return choose_kinds(column.to_frame(), [is_missing(column)], {}, {}, ())[0]
+
+
+def with_panel(table: Encoding, panel: Panel) -> Encoding:
+    """Return the table with its time and its constants marked."""
+    if not panel.columns:
+        return table
+    columns = []
+    for column in table.columns:
+        constants = tuple(n for n, group in panel.constants.items() if group == column.name)
+        choice = column.choice._replace(is_time=column.name == panel.time, constants=constants)
+        columns.append(replace(column, choice=choice))
+    return Encoding(table.data, columns)
+
+
+def check_structure_unchanged(plan: Plan) -> None:
+    """Refuse to blank a group's label or a time."""
+    if len(changes := plan.changes[plan.changes.column.isin(plan.table.structure)]):
+        raise DataError(
+            f"the rules would blank {listing(changes.column.unique())} in rows "
+            f"{listing(changes.row)}, but groups and times are never imputed; correct those rows"
+        )
