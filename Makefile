@@ -3,8 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
 LOWEST_TESTS := $(addprefix tests/imputation/,io cli rules results/test_saved_runs.py analysis/test_formulas.py)
+PARALLEL_FORM := $(BIN)/pytest --numprocesses 2 --parallel-form tests/samplers -k "geweke or the_prior"
 
-.PHONY: setup demo test test-system test-lowest lint docs bench everyday studies compatible trials surveys agency notebooks gpu clean
+.PHONY: setup demo test test-system test-all test-lowest lint docs bench everyday studies compatible trials surveys agency notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -21,7 +22,12 @@ test: setup
 
 test-system: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m system
-	$(BIN)/pytest --numprocesses 2 --parallel-form tests/samplers -k "geweke or the_prior"
+	$(PARALLEL_FORM)
+
+# Both in one run, in which a file's main and system tests share fixtures and compiled code.
+test-all: setup
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 25
+	$(PARALLEL_FORM)
 
 # Each direct dependency at its lower bound, in an environment of its own.
 test-lowest: setup

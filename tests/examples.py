@@ -20,3 +20,16 @@ def remembering(impute):
         return results[job]
 
     return impute_once
+
+
+def remembering_releases(synthesize):
+    """Return that method, but with each result's seeded release drawn only once."""
+    releases = {}
+
+    def synthesize_once(result, *arguments, **settings):
+        job = id(result), repr((arguments, sorted(settings.items())))
+        if job not in releases or settings.get("seed") is None:
+            releases[job] = result, synthesize(result, *arguments, **settings)  # keeps the id taken
+        return releases[job][1]
+
+    return synthesize_once

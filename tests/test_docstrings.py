@@ -15,7 +15,7 @@ import pytest
 import imputax as ix
 import imputax.sklearn
 from imputax._results.plots import Plots
-from tests.examples import remembering
+from tests.examples import remembering, remembering_releases
 
 REFERENCE = Path(__file__).resolve().parents[1] / "docs" / "reference"
 NAMES = {
@@ -130,13 +130,21 @@ def impute_once():
     return remembering(ix.impute)
 
 
+@pytest.fixture(scope="module")
+def synthesize_once():
+    return remembering_releases(ix.Imputations.synthesize)
+
+
 @pytest.mark.system
 @pytest.mark.usefixtures("brief")
 @pytest.mark.parametrize("example", list(examples()))
-def test_an_example_prints_what_it_shows(example, impute_once, tmp_path, monkeypatch):
+def test_an_example_prints_what_it_shows(
+    example, impute_once, synthesize_once, tmp_path, monkeypatch
+):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(ix, "impute", impute_once)
     monkeypatch.setattr(imputax.sklearn, "impute", impute_once)
+    monkeypatch.setattr(ix.Imputations, "synthesize", synthesize_once)
     report = []
     outcome = doctest.DocTestRunner(verbose=False).run(example, out=report.append)
     plt.close("all")

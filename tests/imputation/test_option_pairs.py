@@ -92,7 +92,7 @@ def test_options_hold_together_through_every_later_step(options, tmp_path):
     for table in (*result, *filled):
         assert table.hours.isna().equals(stays)
         assert "intervals" not in settings or table.pay.between(DATA.low, DATA.high).all()
-    release = result.synthesize(["sex", "pay", "rent"], seed=1)
+    release = result.synthesize(["sex", "pay", "rent"], copies=2, seed=1)
     assert_holds([*result, *filled, *result.replicate(), *release], settings)
     assert (release[0].pay == DATA.pay).mean() < 0.05
     assert result.predictive_check().p_value.between(0, 1).all()
