@@ -1,6 +1,7 @@
 """The commands that analyse completed tables: pooling, descriptives and shifts."""
 
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -22,6 +23,8 @@ Spec = Annotated[
     typer.Option(help="A TOML file with a [design]. By default, the one that IN records."),
 ]
 Rows = Annotated[str | None, typer.Option(help="A condition, as in a rule.")]
+TablesFile = Annotated[Path, typer.Option("-o", "--output", help="The tables' file.")]
+SavedRun = Annotated[Path | None, typer.Option(help="Keep the shifted run in this file.")]
 MOST_SHIFTS = 1000
 STATISTICS = ("table", "means", "shares", "totals", "quantiles")
 
@@ -88,24 +91,63 @@ def shift(
     source: Source,
     column: Annotated[str, typer.Argument(help="The column whose imputed cells are to move.")],
     by: Annotated[float, typer.Option(help="The number to add.")],
-    output: Annotated[Path, typer.Option("-o", "--output", help="The tables' file.")],
+    output: TablesFile,
     rows: Rows = None,
     level: Annotated[str | None, typer.Option(help="The level whose log-odds move.")] = None,
     factor: Annotated[bool, typer.Option("--factor", help="Multiply instead.")] = False,
-    save: Annotated[Path | None, typer.Option(help="Keep the shifted run in this file.")] = None,
+    save: SavedRun = None,
 ) -> None:
     """Move one column's imputed cells, and write the tables in the long form."""
-    from .._io.writing import check_writable
     from .._sensitivity.tipping_points import Axis
+
+    change = Axis(column, rows, level, factor, []).change(by)
+    _write_changed(reading, source, output, save, lambda result: result.shift(change, rows=rows))
+
+
+def reference_based(
+    reading: Reading,
+    source: Source,
+    column: Annotated[str, typer.Argument(help="The trial's outcome.")],
+    arm: Annotated[str, typer.Option(help="The column of each patient's arm.")],
+    reference: Annotated[str, typer.Option(help="The arm that dropouts are taken to follow.")],
+    output: TablesFile,
+    method: Annotated[str, typer.Option(help="jump, copy, increments or mar.")] = "jump",
+    events: Annotated[
+        Path | None, typer.Option(help="A table of some patients' own times or methods.")
+    ] = None,
+    covariate: Annotated[
+        list[str] | None, typer.Option(help="A column to adjust for. Repeatable.")
+    ] = None,
+    groups: Annotated[str | None, typer.Option(help="The patients, if IN is no run.")] = None,
+    time: Annotated[str | None, typer.Option(help="The visits, if IN is no run.")] = None,
+    save: SavedRun = None,
+) -> None:
+    """Let a trial's dropouts follow a reference arm, and write the tables in the long form."""
+    from .._io.reading import read_table
+
+    settings = {"arm": arm, "reference": reference, "method": method, "groups": groups}
+    others = {"time": time, "covariates": covariate, "events": events and read_table(events)}
+    if events:
+        for path in filter(None, [output, save]):
+            check_output(path, [events])
+    _write_changed(
+        reading, source, output, save, lambda run: run.reference_based(column, **settings, **others)
+    )
+
+
+def _write_changed(
+    reading: Reading, source: Path, output: Path, save: Path | None, change: Callable[[Any], Any]
+) -> None:
+    from .._io.writing import check_writable
 
     result = reading.result(source)
     check_writable(output, result[0], len(result), [source])
     if save:
         check_output(save, [source, output])
-    shifted = result.shift(Axis(column, rows, level, factor, []).change(by), rows=rows)
-    shifted.write(output)
+    changed = change(result)
+    changed.write(output)
     if save:
-        shifted.save(save)
+        changed.save(save)
 
 
 def tipping_point(

@@ -19,7 +19,7 @@ import imputax
 from .._core.errors import check_count, counted
 from .._core.files import check_output
 from .._core.signals import exiting_on_sigterm
-from .analysing import describe, pool, shift, tipping_point
+from .analysing import describe, pool, reference_based, shift, tipping_point
 from .file_options import Reading, reads_files
 from .releasing import synthesize
 from .running import dask_executor, keep_compiled_code
@@ -176,7 +176,7 @@ def check(
         raise typer.Exit(FAILED)
 
 
-for _command in (pool, describe, shift, tipping_point, synthesize):
+for _command in (pool, describe, shift, reference_based, tipping_point, synthesize):
     app.command()(reads_files(_command))
 
 

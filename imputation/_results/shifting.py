@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from .._completed.tables import CompletedTables
-from .._core.errors import DataError
+from .._core.errors import DataError, warn
 from .._core.names import check_present
 from .._core.series import is_missing
 from .._engine.chain_history import Draw
 from .._plan.correcting.faulty_cells import list_changes
 from .._plan.plan import Plan
 from .._plan.strata import stratum_rows
+from .._sensitivity.reference_based import Assumption, reference_shift
 from .._sensitivity.shifts import (
+    check_movable,
     check_shift,
     in_rows,
     read_shift,
@@ -28,7 +30,55 @@ from .single_run import SingleRun
 from .stratified import Stratified
 
 Source = CompletedTables | SingleRun | Stratified
-_SHIFTS = 4  # a separate stream of random numbers
+_SHIFTS, _REFERENCE = 4, 9  # separate streams of random numbers
+LEAST_ACHIEVED = 0.8  # of a move to the reference, below which the user is warned
+
+
+class _Strata:
+    """A source as a plan, tables and rows for each stratum, whose tables are shifted in turn."""
+
+    def __init__(self, source: Source) -> None:
+        self._source, self.seed = source, getattr(source, "seed", 0)
+        self.whole = source if isinstance(source, CompletedTables) else source.tables
+        self._parts, self._positions = [self.whole], [np.arange(len(self.whole.data))]
+        if isinstance(source, CompletedTables):
+            self.plans = [source.plan or _inferred_plan(source)]
+        elif isinstance(source, SingleRun):
+            self.plans = [source.fit.plan]
+        else:
+            self.plans = [run.fit.plan for run in source.strata.values()]
+            self._parts = [run.tables for run in source.strata.values()]
+            self._positions = [*stratum_rows(self.whole.data, source.shared.by).values()]
+
+    def shift(self, name: Hashable, shift: Any, chosen: np.ndarray, note: str) -> float:
+        """Shift one column, and return the share of the shift that was achieved."""
+        if not len(self.whole.gaps.get(name, ())):
+            raise DataError(f"{name!r} has no imputed cell to shift")
+        movements = []
+        for number, rows in enumerate(self._positions):
+            tables = self._parts[number]
+            stream = [self.seed, _SHIFTS, number, len(tables.provenance.shifts)]
+            given = list(tables), tables.gaps, name, in_rows(shift, rows), chosen[:, rows], stream
+            changed, movement = shifted_cells(self.plans[number], *given)
+            movements.append(movement)
+            draws = [
+                Draw(draw.cells | cells, draw.parameters)
+                for draw, cells in zip(tables.draws, changed, strict=True)
+            ]
+            provenance = tables.provenance._replace(shifts=(*tables.provenance.shifts, note))
+            self._parts[number] = replace(tables, draws=draws, provenance=provenance)
+        return share_made(movements)
+
+    def source(self) -> Source:
+        """Return the source with the tables as they now stand."""
+        source, parts = self._source, self._parts
+        if isinstance(source, CompletedTables):
+            return parts[0]
+        if isinstance(source, SingleRun):
+            return replace(source, tables=parts[0])
+        pairs = zip(source.strata.values(), parts, strict=True)
+        runs = [replace(run, tables=tables) for run, tables in pairs]
+        return Stratified(self.whole.data, source.shared, runs)
 
 
 def shifted(
@@ -38,45 +88,36 @@ def shifted(
 
     `chosen` is tables × rows, and marks the rows to shift. `where` says which in words.
     """
-    whole = source if isinstance(source, CompletedTables) else source.tables
+    strata, achieved = _Strata(source), {}
+    whole = strata.whole
     check_present(shifts, whole.data, "the shift")
-    seed = getattr(source, "seed", 0)
-    if isinstance(source, CompletedTables):
-        plans, parts, positions = [source.plan or _inferred_plan(source)], [source], [slice(None)]
-    elif isinstance(source, SingleRun):
-        plans, parts, positions = [source.fit.plan], [whole], [slice(None)]
-    else:
-        runs = list(source.strata.values())
-        plans, parts = [run.fit.plan for run in runs], [run.tables for run in runs]
-        positions = [*stratum_rows(whole.data, source.shared.by).values()]  # type: ignore[list-item]
-    achieved = {}
     for name, given_shift in shifts.items():
         is_moved = chosen.any(0) & np.isin(np.arange(len(whole.data)), whole.gaps.get(name, []))
         shift = read_shift(name, given_shift, whole.data.index, is_moved)
-        check_shift(name, shift, plans)
-        if not len(whole.gaps.get(name, ())):
-            raise DataError(f"{name!r} has no imputed cell to shift")
+        check_shift(name, shift, strata.plans)
         note = f"The imputed {name!r} is shifted by {shift_in_words(shift)}{where}."
-        movements = []
-        for number, (plan, tables) in enumerate(zip(plans, parts, strict=True)):
-            stream = [seed, _SHIFTS, number, len(tables.provenance.shifts)]
-            own = in_rows(shift, positions[number]), chosen[:, positions[number]]
-            given = list(tables), tables.gaps, name, *own, stream
-            changed, movement = shifted_cells(plan, *given)
-            movements.append(movement)
-            draws = [
-                Draw(draw.cells | cells, draw.parameters)
-                for draw, cells in zip(tables.draws, changed, strict=True)
-            ]
-            provenance = tables.provenance._replace(shifts=(*tables.provenance.shifts, note))
-            parts[number] = replace(tables, draws=draws, provenance=provenance)
-        achieved[name] = share_made(movements)
-    if isinstance(source, CompletedTables):
-        return parts[0], achieved
-    if isinstance(source, SingleRun):
-        return replace(source, tables=parts[0]), achieved
-    runs = [replace(run, tables=tables) for run, tables in zip(runs, parts, strict=True)]
-    return Stratified(whole.data, source.shared, runs), achieved
+        achieved[name] = strata.shift(name, shift, chosen, note)
+    return strata.source(), achieved
+
+
+def based_on_reference(source: Source, assumption: Assumption) -> Source:
+    """Return the source with a trial's outcome shifted to a reference-based assumption."""
+    strata, name = _Strata(source), assumption.column
+    whole = strata.whole
+    if whole.provenance.shifts:
+        raise ValueError("these tables are shifted; call reference_based first, and then shift")
+    named = [name, assumption.arm, *assumption.groups, assumption.time]
+    check_present(named, whole.data, "reference_based")
+    check_movable(name, strata.plans)
+    rng = np.random.default_rng([strata.seed, _REFERENCE])
+    shift = reference_shift(assumption, strata.plans[0].table, whole.data, list(whole), rng)
+    achieved = strata.shift(name, *shift)
+    if shift.chosen.any() and achieved < LEAST_ACHIEVED:
+        warn(
+            f"rules, bounds or zeros let the imputed {name!r} make only {achieved:.0%} of their "
+            "move to the reference, so the result is nearer to missing at random than was asked"
+        )
+    return strata.source()
 
 
 def _inferred_plan(tables: CompletedTables) -> Plan:

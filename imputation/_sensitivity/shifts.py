@@ -1,7 +1,7 @@
 """The shifts that a user asks for, checked against a table and applied to its imputed cells."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -64,10 +64,14 @@ def read_shift(name: Hashable, shift: Any, index: pd.Index, is_moved: np.ndarray
 
 
 def in_rows(shift: Any, positions: Any) -> Any:
-    """Return the shift of some rows."""
+    """Return the shift of some rows. An array has one number for each row, or is tables × rows."""
+    return _each_array(shift, lambda array: array[..., positions])
+
+
+def _each_array(shift: Any, change: Callable[[np.ndarray], np.ndarray]) -> Any:
     if isinstance(shift, Mapping):
-        return {key: in_rows(part, positions) for key, part in shift.items()}
-    return shift[positions] if np.ndim(shift) else shift
+        return {key: _each_array(part, change) for key, part in shift.items()}
+    return change(shift) if np.ndim(shift) else shift
 
 
 def shift_in_words(shift: Any) -> str:
@@ -76,11 +80,17 @@ def shift_in_words(shift: Any) -> str:
     return "a number for each row" if np.ndim(shift) else repr(shift)
 
 
+def check_movable(name: Hashable, plans: Sequence[Plan]) -> None:
+    """Refuse a column that no shift can move, in a table or in any of its strata."""
+    for plan in plans:
+        if refusal := _refusal(plan.table.by_name[name], plan):
+            raise DataError(f"{name!r} cannot be shifted: {refusal}")
+
+
 def check_shift(name: Hashable, shift: Any, plans: Sequence[Plan]) -> None:
     """Refuse a shift that does not suit its column, in a table or in any of its strata."""
+    check_movable(name, plans)
     columns = [plan.table.by_name[name] for plan in plans]
-    if refusal := next(filter(None, map(_refusal, columns, plans)), ""):
-        raise DataError(f"{name!r} cannot be shifted: {refusal}")
     if name in plans[0].table.dates and isinstance(shift, Mapping):
         raise ValueError(
             f"{name!r} holds dates, so shift it by a number, not by {shift_in_words(shift)}"
@@ -94,7 +104,7 @@ def check_shift(name: Hashable, shift: Any, plans: Sequence[Plan]) -> None:
             )
     elif isinstance(shift, Mapping):
         for level in shift:
-            if _place(level, labels) < 0:
+            if place_of(level, labels) < 0:
                 raise DataError(f"{name!r} has no level {level!r}; {nearest(level, labels)}")
     elif columns[0].choice.kind != "ordinal" and labels:
         raise ValueError(
@@ -114,7 +124,7 @@ def _refusal(column: Column, plan: Plan) -> str:
     return "it has one value for each cluster, which a shift would not keep" * is_shared
 
 
-def _place(level: Any, labels: list) -> int:
+def place_of(level: Any, labels: list) -> int:
     """Find a level among the labels, also by its text, which is all that a settings file has."""
     place = int(match_levels(labels, pd.Series([level], dtype=object))[0])
     texts = [str(label).removesuffix(".0").casefold() for label in labels]
@@ -141,7 +151,8 @@ def shifted_cells(
         return [{} for _ in tables], Movement()
     tables = [*map(plan.table.in_days, tables)]
     stack, chosen = Stack(plan, tables, gaps, rows, rng), chosen[:, rows].ravel()
-    chosen, shift = chosen & stack.is_imputed(name), in_rows(shift, stack.positions)
+    chosen, shape = chosen & stack.is_imputed(name), (len(tables), len(rows))
+    shift = _each_array(in_rows(shift, rows), lambda array: np.broadcast_to(array, shape).ravel())
     if isinstance(column, Numbers):
         values = as_amounts(stack.frame[name])
         moves = (shift[FACTOR] - 1) * values if isinstance(shift, Mapping) else shift
@@ -156,7 +167,7 @@ def shifted_cells(
         if isinstance(shift, Mapping):
             odds = np.zeros((len(chosen), len(column.labels) + 1))
             for level, each in shift.items():  # the last place takes levels that a stratum lacks
-                odds[:, _place(level, column.labels)] = each
+                odds[:, place_of(level, column.labels)] = each
             odds = odds[:, :-1]
             frame, is_free = chances.with_odds(odds, chosen), chances.are_free(chosen, odds)
         else:
