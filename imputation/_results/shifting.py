@@ -106,6 +106,7 @@ def based_on_reference(source: Source, assumption: Assumption) -> Source:
     whole = strata.whole
     if whole.provenance.shifts:
         raise ValueError("these tables are shifted; call reference_based first, and then shift")
+    assumption = assumption.in_table(strata.plans[0].table)
     named = [name, assumption.arm, *assumption.groups, assumption.time]
     check_present(named, whole.data, "reference_based")
     check_movable(name, strata.plans)

@@ -35,6 +35,16 @@ class Assumption(NamedTuple):
     groups: Sequence[Hashable]
     time: Hashable
 
+    def in_table(self, table: Encoding) -> "Assumption":
+        """Return the assumption with the table's own groups and time, where it names none."""
+        groups, time = self.groups or table.groups, table.time if self.time is None else self.time
+        if not groups or time is None:
+            raise DataError(
+                "the patients and their visits are not known; give groups and time to impute, or "
+                "here if the tables were read from the long form"
+            )
+        return self._replace(groups=groups, time=time)
+
 
 class ReferenceShift(NamedTuple):
     """An assumption as a shift.
@@ -60,8 +70,7 @@ def reference_shift(
     """Return the shift that takes `tables`, which complete `data`, to an assumption."""
     name, arm, reference, method, events, named, groups, time = assumption
     labels = _outcome_levels(table, name)
-    when = table.by_name[time]
-    visits = Visits.of(data, groups[-1], time, when.labels * (when.choice.kind == "ordinal"))
+    visits = Visits.of(data, groups[-1], time, _known_order(table, data[time]))
     arms, references = read_arms([each[arm] for each in tables], visits, reference)
     is_gap = is_missing(data[name])[visits.rows]
     firsts, methods = read_events(events, visits, is_gap, method)
@@ -92,6 +101,14 @@ def reference_shift(
         )
         shift[:, visits.rows], chosen[:, visits.rows] = _moves(drawn, patients, methods), is_moved
     return ReferenceShift(shift, chosen, _in_words(assumption, methods[is_moved.any(1)], used))
+
+
+def _known_order(table: Encoding, time: pd.Series) -> Sequence:
+    """Return a time's cells from the earliest, if the run read them as dates or ordered labels."""
+    if dates := table.dates.get(time.name):
+        distinct = time.dropna().drop_duplicates()
+        return distinct.iloc[np.argsort(dates.days(distinct))].tolist()
+    return table.by_name[time.name].choice.order or ()
 
 
 def _outcome_levels(table: Encoding, name: Hashable) -> list:

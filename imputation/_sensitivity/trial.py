@@ -10,6 +10,7 @@ from pandas.api import types
 from .._core.errors import DataError, listing, nearest
 from .._core.frames import as_frame
 from .._core.names import check_present
+from .._table.inference.times import evident_order
 from .shifts import place_of
 
 METHODS = {
@@ -35,7 +36,7 @@ class Visits(NamedTuple):
 
     @classmethod
     def of(cls, data: pd.DataFrame, patient: Hashable, time: Hashable, order: Sequence) -> "Visits":
-        """Lay a table out. `order` lists the times, if they are ordered levels."""
+        """Lay a table out. `order` lists the times, if their order is known."""
         for name in (patient, time):
             if data[name].hasnans:
                 raise DataError(
@@ -68,15 +69,14 @@ class Visits(NamedTuple):
 
 def _in_order(cells: pd.Series, order: Sequence) -> pd.Index:
     times = pd.Index(cells.astype(object).unique(), dtype=object, name=cells.name)
-    if isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered:
-        order = list(cells.cat.categories)
-    if len(order):
-        return times[np.argsort([place_of(time, list(order)) for time in times])]
-    if (places := _as_numbers(times)).hasnans:
+    is_ordered = isinstance(cells.dtype, pd.CategoricalDtype) and cells.cat.ordered
+    if not (order or is_ordered or (places := _as_numbers(times)).hasnans):
+        return times[np.argsort(places)]
+    if not (order := order or evident_order(cells)):
         raise DataError(
             f"the visits in {cells.name!r} have no order; make it numbers, dates or ordered levels"
         )
-    return times[np.argsort(places)]
+    return times[np.argsort([place_of(time, list(order)) for time in times])]
 
 
 def _as_numbers(times: pd.Index) -> pd.Index:

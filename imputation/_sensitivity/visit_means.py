@@ -49,7 +49,7 @@ def design_of(
     (count, width), rank = visits.rows.shape, np.linalg.matrix_rank
     indicators = arms[:, None] == np.arange(1, arms.max() + 1)
     firsts = pd.concat([table.iloc[visits.rows[:, 0]][list(covariates)] for table in tables])
-    terms, used = np.ones((len(tables), count, 1)), []
+    terms, used = np.ones((len(tables), count, 1)), list[Hashable]()
     for name, is_nominal in covariates.items():
         wider = np.dstack([terms, _terms(firsts[name], is_nominal).reshape(len(tables), count, -1)])
         if rank(np.hstack([wider[0], indicators])) - rank(wider[0]) == indicators.shape[1]:

@@ -298,7 +298,8 @@ def _inheriting(source: pd.Series, missing: np.ndarray, choice: Choice) -> Colum
 
 def match_levels(labels: list[Any], cells: pd.Series) -> np.ndarray:
     """Return the code of each cell's level, matched by label; −1 for a level never fitted."""
-    return pd.Index(labels, dtype=object, tupleize_cols=False).get_indexer(cells.astype(object))
+    levels = pd.Index(labels, dtype=object, tupleize_cols=False)
+    return levels.get_indexer(pd.Index(cells.astype(object), dtype=object))
 
 
 def is_number(cell: Any) -> bool:

@@ -109,14 +109,7 @@ class SensitivityMethods(TablesAndRun):
             >>> worse.pool("bdi ~ treatment + bdi.pre", rows="month == 8").index.tolist()
             ['Intercept', 'treatment[T.TAU]', 'bdi.pre']
         """
-        if self._backing is not None:
-            groups = self.groups if groups is None else groups
-            time = self.time if time is None else time
-        if groups is None or time is None or not (groups := as_names(groups, "groups")):
-            raise DataError(
-                "the patients and their visits are not known; give groups and time to impute, or "
-                "here if the tables were read from the long form"
-            )
+        groups = () if groups is None else as_names(groups, "groups")
         if column in self._assigned.names:
             raise DataError(f"{column!r} is assigned, so give the outcome that it reads")
         assumption = Assumption(column, arm, reference, method, events, covariates, groups, time)

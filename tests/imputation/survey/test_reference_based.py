@@ -231,14 +231,36 @@ def test_the_command_line_writes_the_same_tables(trial, tmp_path):
     patient = 100 + np.flatnonzero((trial.arms == "high") & (trial.stays == 1))[0]
     events.write_text(f"patient,method\n{patient},mar\n")
     flags = [f"--{name}={value}" for name, value in NAMES.items()]
+    flags += ["--method=copy", f"--events={events}", "-o", str(output)]
     with pytest.raises(SystemExit) as stop:
-        main(
-            ["reference-based", str(source), "y", *flags, "--method=copy"]
-            + [f"--events={events}", "-o", str(output)]
-        )
+        main(["reference-based", str(source), "y", *flags])
     assert stop.value.code == 0
     wanted = trial.result.reference_based("y", method="copy", events=pd.read_csv(events), **NAMES)
     np.testing.assert_allclose(ix.Imputations.from_long(pd.read_csv(output))[0].y, wanted[0].y)
+
+
+@pytest.mark.system
+@pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning")
+@pytest.mark.usefixtures("brief")
+def test_a_run_knows_its_visits_and_keeps_its_rules_rounding_and_derived_columns(tmp_path):
+    trial = Trial(150, 1)
+    data = trial.rows.assign(y=(10 * trial.outcomes.ravel()).clip(max=39).round())
+    data["week"] = "week " + data.week.astype(str)
+    settings = {"rules": ["y <= 40"], "derived": {"change": "y - base"}, "seed": 1}
+    short = {"m": 4, "chains": 1, "warmup": 40, "thin": 3, "progress": False}
+    ix.impute(data, groups="patient", time="week", **settings, **short).save(tmp_path / "run")
+    result = ix.load(tmp_path / "run")
+    worse = result.reference_based("y", arm="arm", reference="placebo")
+    is_moved = (np.arange(4) >= trial.stays[:, None]) & (trial.arms != "placebo")[:, None]
+    for before, after in zip(result, worse, strict=True):
+        assert after.y.max() <= 40
+        np.testing.assert_allclose(after.change, after.y - after.base)
+        assert after.y.equals(after.y.round())
+        assert (after.y - before.y)[is_moved.ravel()].mean() > 5
+        assert after.y[~is_moved.ravel()].equals(before.y[~is_moved.ravel()])
+    assert "jump to reference for" in worse.summary()
+    with pytest.raises(ix.DataError, match="it is derived"):
+        result.reference_based("change", arm="arm", reference="placebo")
 
 
 @pytest.fixture(scope="module")
