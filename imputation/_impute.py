@@ -75,8 +75,8 @@ def impute(
         model: a model's settings, such as `MixedMixture()`. By default it suits the columns.
         m: the number of completed tables.
         kinds: for any column, "continuous", "positive", "semicontinuous", "ordinal", "nominal",
-            "date" or "ignore"; or an ordinal column's levels, from the lowest. The others are
-            inferred.
+            "date", "group" or "ignore"; or an ordinal column's levels, from the lowest. The others
+            are inferred.
         rules: conditions that every completed row must meet, as `Rules` or a list of strings.
         analysis: the regression that the tables are for, as a formula or an `Analysis`. Its curves
             and products are then kept, and `model` describes its covariates alone.

@@ -30,6 +30,9 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         model: a model's settings, such as `MixedMixture()`. By default it suits the columns.
         kinds: the kind of any column, as for `imputax.impute`. The others are inferred.
         rules: conditions that every completed row must meet.
+        groups: the columns that say which rows belong together. None are sought unless it is
+            `None`, since a group's column must be complete in all later rows.
+        time: the column that orders each unit's rows, as for `imputax.impute`.
         on_violation: "error" or "blank", for rows that cannot meet the rules.
         seed: the same seed gives the same values. By default each fit draws one.
         chains: the number of chains; four by default.
@@ -54,6 +57,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         *,
         kinds: Mapping[Hashable, str | Sequence[Any]] | None = None,
         rules: Any = None,
+        groups: Any = (),
+        time: Any = None,
         on_violation: str = "error",
         seed: int | None = None,
         chains: int | None = None,
@@ -62,6 +67,8 @@ class Imputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self.model = model
         self.kinds = kinds
         self.rules = rules
+        self.groups = groups
+        self.time = time
         self.on_violation = on_violation
         self.seed = seed
         self.chains = chains

@@ -90,6 +90,13 @@ def impute(
     save: Annotated[Path | None, typer.Option(help="Keep the whole run in this file.")] = None,
     report: Annotated[Path | None, typer.Option(help="Write a report to this HTML file.")] = None,
     by: Annotated[list[str] | None, typer.Option(help="A column of strata. Repeatable.")] = None,
+    groups: Annotated[
+        list[str] | None,
+        typer.Option(help="A column of persons, schools or the like; '' for none. Repeatable."),
+    ] = None,
+    time: Annotated[
+        str | None, typer.Option(help="The column that orders a unit's rows; '' for none.")
+    ] = None,
     checkpoint: Annotated[
         Path | None, typer.Option(help="Keep the run in this folder, and resume from it.")
     ] = None,
@@ -112,6 +119,10 @@ def impute(
 
     settings = _settings(spec, rules)
     settings["on_violation"] = on_violation
+    if groups:
+        settings["groups"] = [name for name in groups if name]
+    if time is not None:
+        settings["time"] = time or []
     names = [source.name for source in sources]
     names = names if len(set(names)) == len(names) else [str(source) for source in sources]
     if len(set(names)) < len(names):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._core.errors import nearest
+from .._facts.panel import read_names
 from .._formulas.analysis import Analysis
 from .._rules.ruleset import Rules
 from .._settings.base import Model
@@ -14,7 +15,7 @@ from .._settings.support import MODELS
 from .._survey.design import Design
 
 SECTIONS: tuple[str, ...] = ("model", "kinds", "rules", "reliability", "analysis", "derived")
-SECTIONS += ("design", "intervals", "leave_blank")
+SECTIONS += ("design", "intervals", "leave_blank", "groups", "time")
 
 
 def read_spec(path: Path) -> dict[str, Any]:
@@ -22,9 +23,10 @@ def read_spec(path: Path) -> dict[str, Any]:
     try:
         spec = tomllib.loads(path.read_text("utf-8-sig"))
         _check_keys(spec, SECTIONS, "the file")
-        for section in set(SECTIONS) - {"rules", "analysis"}:
+        for section in set(SECTIONS) - {"rules", "analysis", "groups", "time"}:
             if not isinstance(spec.get(section, {}), dict):
                 raise ValueError(f"{section} must be a table, headed [{section}]")
+        read_names(spec.get("groups"), spec.get("time"))
         if "model" in spec:
             spec["model"] = _model(**spec["model"])
         if "design" in spec:

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self, overload
+from typing import Any, NamedTuple, Self, overload
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,9 @@ class Provenance(NamedTuple):
         nests: for synthetic tables and replicates, each one's nest, as `Nests` numbers them.
         relabelled: in a release, the columns of cluster ids whose labels are not the real ones.
         analysis: the one for which a release was made.
+        groups: the columns that say which rows belong together, with the unit last.
+        time: the column that orders each unit's rows.
+        time_order: its labels from the earliest, unless it holds numbers or dates.
     """
 
     design: Design | None = None
@@ -42,6 +45,9 @@ class Provenance(NamedTuple):
     nests: tuple[int, ...] | None = None
     relabelled: tuple[Hashable, ...] = ()
     analysis: Analysis | None = None
+    groups: tuple[Hashable, ...] = ()
+    time: Hashable | None = None
+    time_order: tuple[Any, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +109,14 @@ class CompletedTables(Sequence[pd.DataFrame]):
             gaps, finished, changes = changed_only(data, gaps, finished, changes)
         skipped = plan.region.routing.conditions if plan.region else {}
         blank = [name for name in data if name in plan.left_blank or str(name) in skipped]
-        provenance = Provenance(plan.table.design, tuple(blank))
+        time = next((each for each in plan.table.origin.columns if each.choice.is_time), None)
+        provenance = Provenance(
+            plan.table.design,
+            tuple(blank),
+            groups=tuple(plan.table.groups),
+            time=time and time.name,
+            time_order=time.choice.order if time else (),
+        )
         tables = cls(data, gaps, finished, changes, provenance, plan)
         for table in tables if plan.rules else ():
             if violations := plan.broken(table):

@@ -9,6 +9,7 @@ from imputax.samplers._core.sampler import Quantities
 
 from .._table.columns import Column
 from .._table.encoding import Encoding
+from .within_units import WithinUnits
 
 MOST_LEVELS = 10  # of one column whose shares are monitored
 LEAST_SHARE = 0.01  # of the observed rows, for a level to be monitored
@@ -65,7 +66,7 @@ class Statistics:
     """Means, spreads, shares and correlations of the columns that have gaps.
 
     Numeric columns are taken on the scale on which they are modelled; an amount with a spike at
-    zero is taken where it is positive.
+    zero is taken where it is positive. With groups or a time, those of `WithinUnits` are added.
     """
 
     def __init__(self, table: Encoding, watched: Sequence[Column] | None = None) -> None:
@@ -108,10 +109,18 @@ class Statistics:
         self.pairs = self._strongest_pairs()
         pairs = np.array([*self.pairs.values()], int).reshape(-1, 2).T
         self.recipe = self.recipe._replace(pairs=pairs)
+        self.within = None
+        if table.structure:
+            columns = [*table.numeric, *table.categorical]
+            self.within = WithinUnits(table, columns, self._names(), self.watched, self.pairs)
 
     def __call__(self, codes: np.ndarray, values: np.ndarray) -> Quantities:
         """Return the statistics of one completed table, from its level codes and numeric values."""
-        return self.labelled(compute(np.asfortranarray(codes), values, self.recipe))
+        found = self.labelled(compute(np.asfortranarray(codes), values, self.recipe))
+        if self.within:
+            values = np.nan_to_num(np.where(self.recipe.unknown, values, self.table.values))
+            found |= self.within(_unit_rows(_scores(codes.T, values.T, self.recipe)))[0]
+        return found
 
     def labelled(self, computed: Any) -> Quantities:
         """Return a result of `compute` by quantity and label."""
@@ -149,18 +158,23 @@ class Statistics:
         for label, pair in self.pairs.items():
             x, y = scores[list(pair)]
             correlations[label] = np.sum((x * y - (x @ y) * (x**2 + y**2) / 2) ** 2)
-        return {"mean": means, "sd": spreads, "share": shares, "correlation": correlations}
+        found = {"mean": means, "sd": spreads, "share": shares, "correlation": correlations}
+        return found | self.within(scores)[1] if self.within else found
 
-    def _strongest_pairs(self) -> dict[str, tuple[int, int]]:
-        """Pair each watched column with those most correlated with it in the observed cells."""
+    def _names(self) -> list[str]:
+        """Return the label of each numeric and categorical column's score."""
         table = self.table
-        columns = [*table.numeric, *table.categorical]
-        names = [str(column.name) for column in table.numeric] + [
+        return [str(column.name) for column in table.numeric] + [
             str(column.name) if ranked else f"{column.name}={column.labels[level]}"
             for column, ranked, level in zip(
                 table.categorical, self.recipe.ordinal, self.recipe.commonest, strict=True
             )
         ]
+
+    def _strongest_pairs(self) -> dict[str, tuple[int, int]]:
+        """Pair each watched column with those most correlated with it in the observed cells."""
+        table = self.table
+        columns, names = [*table.numeric, *table.categorical], self._names()
         scores = _scores(table.codes.T, table.values.T, self.recipe)
         scores[len(table.numeric) :][table.codes.T < 0] = np.nan
         means = np.nansum(scores, 1) / np.maximum((~np.isnan(scores)).sum(1), 1)

@@ -8,6 +8,7 @@ import pandas as pd
 from imputax.samplers._core.sampler import Quantities
 
 from .traces import Traces
+from .within_units import QUANTITIES
 
 MOST_R_HAT = 1.1
 LEAST_ESS = 50
@@ -53,6 +54,21 @@ def judge(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
         variances: the complete-data sampling variance of each statistic that is judged.
         thin: the sweeps between two draws of one chain, or `None` if no chain gives two.
     """
+    # Judged together, the many statistics of one family could outvote the few of the other.
+    within = {quantity: each for quantity, each in variances.items() if quantity in QUANTITIES}
+    overall = {quantity: each for quantity, each in variances.items() if quantity not in within}
+    verdicts = [_judge_family(traces, family, thin) for family in (overall, within) if family]
+    slowest = max(verdicts, key=lambda each: (bool(each.crowding), each.autocorrelation_time))
+    return Verdict(
+        pd.concat([each.pooled_r_hat for each in verdicts]),
+        float(np.max([each.autocorrelation_time for each in verdicts])),
+        tuple(dict.fromkeys(text for each in verdicts for text in each.disagreements)),
+        slowest.crowding,
+        max(each.shortfall for each in verdicts),
+    )
+
+
+def _judge_family(traces: Traces, variances: Quantities, thin: int | None) -> Verdict:
     judged = np.array([quantity in variances for quantity, _ in traces.labels])
     mixing = traces.only(judged).mixing()
     if len(traces.sweeps) * len(traces.values) < LEAST_ESS:

@@ -109,7 +109,7 @@ class ChainJob:
     def _statistics_on_device(self, state: Any) -> Quantities | None:
         """Return the monitored statistics, if the state's accelerator can complete the table."""
         leaf = jax.tree.leaves(state)[0]
-        if isinstance(leaf, np.ndarray):
+        if isinstance(leaf, np.ndarray) or self.statistics.within:
             return None
         if leaf.device not in self._monitors:
             table = self.sampler.device_cells

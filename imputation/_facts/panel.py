@@ -24,12 +24,14 @@ class Panel(NamedTuple):
         time: the column that orders each unit's rows.
         order: its labels from the earliest, unless it holds numbers or dates.
         constants: for each column that never varies within some group, the coarsest such group.
+        reasons: for each group or time that was found and not named, what speaks for it.
     """
 
     groups: Names = ()
     time: Hashable | None = None
     order: tuple[Any, ...] = ()
     constants: Mapping[Hashable, Hashable] = {}
+    reasons: Mapping[Hashable, str] = {}
 
     @property
     def columns(self) -> Names:
@@ -83,15 +85,10 @@ def unit_codes(data: pd.DataFrame, groups: Sequence[Hashable]) -> np.ndarray:
     return codes_of(data[groups[-1]]) if groups else np.zeros(len(data), int)
 
 
-def time_order(time: pd.Series, units: np.ndarray, kinds: Kinds) -> tuple[Any, ...]:
-    """Return a time's labels from the earliest; none if it holds numbers. Refuse unordered ones."""
+def time_order(time: pd.Series, units: np.ndarray, kinds: Kinds) -> tuple[Any, ...] | None:
+    """Return a time's labels from the earliest; none for numbers, and `None` if it is not known."""
     if isinstance(declared := kinds.get(time.name), Choice) and declared.order:
         return declared.order
     if holds_numbers(time):
         return ()
-    if order := evident_order(time) or order_in_rows(time, units):
-        return order
-    raise DataError(
-        f"the order of the time {time.name!r} is not known; list its labels from the earliest, "
-        f"as in kinds={{{time.name!r}: [{listing(time.astype(object).unique(), 12)}]}}"
-    )
+    return evident_order(time) or order_in_rows(time, units) or None

@@ -19,7 +19,7 @@ from .._settings.mixed_mixture import MixedMixture
 from .._settings.normal_mixture import NormalMixture
 from .._settings.sequential_regression.settings import MOST_EQUATIONS, SequentialRegression
 from .._settings.sequential_regression.specification import count_equations, split_columns
-from .._settings.support import able_models, require
+from .._settings.support import able_models
 from .._table.columns import Categories, Column, Numbers
 from .._table.encoding import Encoding
 from .._table.kinds import NUMERIC, as_numbers
@@ -48,14 +48,12 @@ def default_model(table: Encoding, rules: Sequence[Rule], edits: bool) -> Select
     """
     needed = _needed_features(table, rules, edits)
     first, *others = [each for each in able_models(*needed) if each in DEFAULTS] or DEFAULTS[:1]
-    if table.structure and edits:
-        require(first(), Feature.EDITING, way_out="pass on_violation='blank', or groups=[]")
-    if table.structure:
-        return Selection(first(), "the rows have groups or a time, which it models")
     if first is not DEFAULTS[0]:
         return Selection(first(), f"it can {ABILITIES[Feature.EDITING]}")
     if others and (reason := _reason_for_mixture(table, rules, others[0])):
         return Selection(others[0](), reason)
+    if table.structure:
+        return Selection(first(), "it models groups and time")
     reason = "it keeps each column's order and shape, and is only as complex as the data support"
     return Selection(first(), reason)
 
@@ -71,7 +69,6 @@ def _needed_features(table: Encoding, rules: Sequence[Rule], edits: bool) -> lis
         Feature.INTERVALS: any(limit.name in table.intervals for limit in table.limits),
         Feature.DERIVED: any(limit.name not in table.intervals for limit in table.limits),
         Feature.EDITING: edits,
-        Feature.GROUPS: table.structure,
     }
     return [feature for feature, needed in is_needed.items() if needed]
 
@@ -80,12 +77,12 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Mo
     """Return why a table should have a mixture, or nothing if it should not."""
     nominal, ordered = split_columns(table)
     utilities = count_equations(table) - len(ordered)
-    if utilities > MOST_UTILITIES:
+    if utilities > MOST_UTILITIES and not table.structure:
         return f"the nominal columns have {utilities + len(nominal):,} levels in all"
     if count_equations(table) > MOST_EQUATIONS:
         return f"the table has {len(table.modelled):,} columns to model"
     # A mixture has no random effects, so the size of a clustered sample is no reason for one.
-    rows = 0 if table.design_groups else len(table.data)
+    rows = 0 if table.design_groups or table.structure else len(table.data)
     if rows > MOST_ROWS and len(nominal) > len(ordered):
         return f"the table has over {MOST_ROWS:,} rows, and most of its columns are nominal"
     if rows > max(MOST_ROWS, MOST_WORK / max(count_equations(table), 1) ** 2):
@@ -96,6 +93,8 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Mo
         region = RuledColumns(table, rules)
     except RuleError:
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
+    if table.structure:
+        return ""
     # A mixture of levels loses a rating's order, which is given up only for structural zeros.
     if Feature.LEVELS in mixture.supports and any(map(_is_rating, table.modelled)):
         linking = [rule for rule in linking if not _reads_amounts(rule, table)]

@@ -1,32 +1,50 @@
 """Settling a table's groups, time and constants, and recording them in its columns' choices."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 
 import pandas as pd
 
-from .._core.errors import DataError, listing
+from .._core.errors import DataError, listing, warn
 from .._core.series import holds_numbers, is_missing
 from .._facts.facts import Facts
 from .._facts.panel import Panel, time_order, unit_codes, unit_last
 from .._rules.skips import Routing
+from .._settings.base import Model
 from .._settings.features import Feature
 from .._settings.support import require
 from .._table.encoding import Encoding
 from .._table.inference.constants import codes_of, find_constants
-from .._table.kinds import NUMERIC, UNBOUNDED, Choice, Kinds, choose_kinds, kind_of
+from .._table.kinds import GROUP, NUMERIC, UNBOUNDED, Choice, Kinds, choose_kinds, kind_of
+from .finding_groups import find_panel
 from .plan import Plan
 from .request import Request
 
 
+def with_declared_groups(request: Request) -> Request:
+    """Return the request with the columns of the kind "group" among its groups."""
+    kinds = request.kinds if isinstance(request.kinds, Mapping) else {}
+    declared = [name for name, kind in kinds.items() if isinstance(kind, str) and kind == GROUP]
+    if not declared:
+        return request
+    return request._replace(
+        groups=tuple(dict.fromkeys([*(request.groups or ()), *declared])),
+        kinds={name: kind for name, kind in kinds.items() if name not in declared},
+    )
+
+
 def settle_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds) -> Panel:
     """Return the groups and the time of a table whose dates are in days, with its constants."""
-    groups, times = request.groups or (), request.time or ()
     _check_roles(data, request, facts, kinds)
-    time = times[0] if times else None
-    groups = unit_last(data, groups, time)
-    order = () if time is None else time_order(data[time], unit_codes(data, groups), kinds)
-    panel = Panel(groups, time, order)
+    panel = find_panel(data, request, facts, kinds)
+    panel = panel._replace(groups=unit_last(data, panel.groups, panel.time))
+    if (time := panel.time) is not None:
+        if (order := time_order(data[time], unit_codes(data, panel.groups), kinds)) is None:
+            raise DataError(
+                f"the order of the time {time!r} is not known; list its labels from the earliest, "
+                f"as in kinds={{{time!r}: [{listing(data[time].astype(object).unique(), 12)}]}}"
+            )
+        panel = panel._replace(order=order)
     return panel._replace(constants=_constants(data, panel, facts, kinds))
 
 
@@ -75,18 +93,17 @@ def _constants(
 def panel_kinds(rows: pd.DataFrame, panel: Panel, kinds: Kinds) -> dict[Hashable, Choice]:
     """Return the kinds of the groups, and of a time or constants that would be mistaken."""
     found = {
-        name: Choice("ignore", declared=True, group_rank=rank)
+        name: Choice(
+            "ignore", panel.reasons.get(name, ""), name not in panel.reasons, group_rank=rank
+        )
         for rank, name in enumerate(panel.groups, 1)
     }
     for name, group in panel.constants.items():
         if name not in kinds and holds_numbers(rows[name]):
-            # Its repeats would make an amount look like a few levels.
+            # Its repeats would look like a few levels, or like heaps at its ends.
             once = rows[[name, group]].dropna().drop_duplicates(group)[name]
-            if (
-                _inferred(rows[name]).kind == "ordinal"
-                and (each := _inferred(once)).kind in NUMERIC
-            ):
-                found[name] = each
+            if (choice := _inferred(once)).kind in NUMERIC:
+                found[name] = choice._replace(is_repeated=True)
     if panel.time is None:
         return found
     declared = kinds.get(panel.time)
@@ -109,8 +126,23 @@ def with_panel(table: Encoding, panel: Panel) -> Encoding:
     for column in table.columns:
         constants = tuple(n for n, group in panel.constants.items() if group == column.name)
         choice = column.choice._replace(is_time=column.name == panel.time, constants=constants)
+        if choice.is_time:
+            choice = choice._replace(reason=panel.reasons.get(column.name, ""))
         columns.append(replace(column, choice=choice))
     return Encoding(table.data, columns)
+
+
+def forgo_groups(panel: Panel, model: Model, reason: str) -> None:
+    """Refuse named groups, and warn of found ones, where the default must be a model without."""
+    chosen = (
+        f"{type(model).__name__} is chosen, since {reason}, but it takes rows to be independent"
+    )
+    if named := [name for name in panel.columns if name not in panel.reasons]:
+        raise DataError(f"{chosen} and cannot model {listing(named)}; leave out groups and time")
+    warn(
+        f"{chosen}, though those of one {panel.groups[-1]!r} are alike. Differences between "
+        "such groups may shrink; pass groups=[] to accept that"
+    )
 
 
 def check_structure_unchanged(plan: Plan) -> None:

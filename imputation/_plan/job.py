@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pandas as pd
 
 from .advice.cautions import cautions_about_columns, cautions_about_nests, cautions_about_size
-from .advice.cluster_advice import advise_on_clusters
 from .advice.derived_advice import advise_on_derived
+from .advice.panel_summary import cautions_about_units
 from .advice.summary import describe_plan
 from .pipeline import make_plan
 from .plan import Plan
@@ -42,13 +42,9 @@ def plan_job(data: pd.DataFrame, request: Request) -> Job:
     """Make every choice that precedes sampling, for the whole table and for any strata."""
     plan, reason = make_plan(data, request)
     strata = plan_strata(plan, request.by) if request.by else {}
-    has_groups = request.analysis and request.analysis.groups is not None
-    knows_clusters = request.model or request.design or has_groups or plan.table.structure
-    advice = None if knows_clusters else advise_on_clusters(plan, request.by)
-    lines = [describe_plan(plan, reason), advise_on_derived(plan), advice and f"{advice.text}."]
-    cautions = cautions_about_columns(plan)
+    lines = [describe_plan(plan, reason), advise_on_derived(plan)]
+    cautions = cautions_about_columns(plan) + cautions_about_units(plan.table)
     for label, each in strata.items() or [(None, plan)]:
         texts = cautions_about_size(each.table) + cautions_about_nests(each.table)
         cautions += [f"in stratum {label!r}, {text}" if strata else text for text in texts]
-    cautions += [advice.text] if advice and advice.is_urgent else []
     return Job(plan, request.by, strata, "\n".join(filter(None, lines)), cautions)

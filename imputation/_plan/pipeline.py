@@ -34,7 +34,14 @@ from .dates import date_kinds
 from .default_model import DEFAULTS, default_model
 from .design_columns import check_design_unchanged, design_helpers, design_roles
 from .editing import TRUSTED, check_editable
-from .grouping import check_structure_unchanged, panel_kinds, settle_panel, with_panel
+from .grouping import (
+    check_structure_unchanged,
+    forgo_groups,
+    panel_kinds,
+    settle_panel,
+    with_declared_groups,
+    with_panel,
+)
 from .nests import nested_kinds
 from .plan import Plan, leaving_blank
 from .request import FaultBlanking, Request
@@ -58,7 +65,8 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     Returns:
         The whole table's plan, and why its model was chosen if the request names none.
     """
-    check_table(data)
+    check_table(given := data)
+    request = with_declared_groups(request)
     added = [
         name
         for each in (request.derived, request.intervals)
@@ -86,6 +94,9 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     )
     while True:
         table, model, region, analysis, reason = _draft(corrections, kinds, facts, request)
+        if table.structure and Feature.GROUPS not in model.supports:
+            forgo_groups(facts.panel, model, reason)
+            return make_plan(given, request._replace(groups=(), time=()))
         if not corrections.blank_more(table, model, region):
             break
     plan = Plan(

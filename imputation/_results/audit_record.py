@@ -34,6 +34,8 @@ def write_record(
         "devices": devices,
         "seconds": {name: round(elapsed, 3) for name, elapsed in seconds.items()},
         "kinds": {str(name): kind for name, kind in result.kinds.items()},
+        "groups": [*map(str, result.groups)],
+        "time": None if result.time is None else str(result.time),
         "changed_cells": len(result.changes),
         "converged": result.converged,
         "runs": [{"stratum": label} | _run(part._fitted()) for label, part in parts],

@@ -12,6 +12,7 @@ import pandas as pd
 
 from .._analysis.per_table import by_term, fit_each
 from .._convergence.statistics import Statistics
+from .._convergence.within_units import QUANTITIES
 from .._core.errors import DataError, listing
 from .._core.series import as_floats
 from .._plan.plan import Plan
@@ -31,7 +32,7 @@ def compare_tables(
     if len(completed) < 2 or isinstance(statistic, str):
         raise ValueError("a predictive check needs a function of a table, and at least two tables")
     if statistic is None:
-        fixed = plan.model.given
+        fixed = [*plan.model.given, *plan.table.structure]
         random = [
             column
             for column in plan.table.modelled
@@ -61,8 +62,8 @@ def _default_statistics(
     computed = statistics(encoded.codes, np.nan_to_num(encoded.values))
     named = {
         f"{kind}[{label}]": value
-        for kind in ("share", "correlation")
-        for label, value in computed[kind].items()
+        for kind in ("share", "correlation", *QUANTITIES)
+        for label, value in computed.get(kind, {}).items()
     }
     for column in statistics.watched:
         if isinstance(column, Numbers):

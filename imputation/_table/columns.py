@@ -346,7 +346,7 @@ def _numbers(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
         observed,
         log=choice.kind == "positive" or (spiked and is_skewed(observed)),
         never_negative=spiked or (not (choice.declared or choice.is_date) and observed.min() >= 0),
-        heaps=not choice.declared,
+        heaps=not (choice.declared or choice.is_repeated),
     )
     if choice.bounds:
         ends = max(scale.ends[0], choice.bounds[0]), min(scale.ends[1], choice.bounds[1])

@@ -22,7 +22,8 @@ from .inference.wild_values import modelled_amounts
 
 NUMERIC = ("continuous", "positive", "semicontinuous")
 CATEGORICAL = ("ordinal", "nominal")
-KINDS = (*NUMERIC, *CATEGORICAL, "date", "ignore")
+GROUP = "group"  # as users see it; a model is shown "ignore"
+KINDS = (*NUMERIC, *CATEGORICAL, "date", GROUP, "ignore")
 
 # Numbers are levels if there are at most this many, and each has this many rows on average.
 FEW_VALUES = ((2, 1.5), (12, 3), (20, 50))
@@ -77,6 +78,7 @@ class Choice(NamedTuple):
         is_held: whether a rule reads it, so that a level drawn for it must not follow a finer one.
         group_rank: its place among the groups, from 1 with the unit last; 0 if it is no group.
         constants: for a group, the columns that never vary within it but do in any coarser one.
+        is_repeated: whether a group's rows repeat each amount, so that ties show no heap.
         is_time: whether it orders each unit's rows.
     """
 
@@ -98,6 +100,7 @@ class Choice(NamedTuple):
     is_held: bool = False
     group_rank: int = 0
     constants: tuple[Hashable, ...] = ()
+    is_repeated: bool = False
     is_time: bool = False
 
 

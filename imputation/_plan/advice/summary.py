@@ -12,7 +12,9 @@ from ..._table.columns import Column, Constant
 from ..._table.encoding import Encoding
 from ..._table.helpers import IntervalEnd, Season, Written
 from ..._table.inference.wild_values import minute_values
+from ..._table.kinds import GROUP
 from ..plan import Plan
+from .panel_summary import describe_panel, describe_role
 
 
 def describe_plan(plan: Plan, reason: str = "") -> str:
@@ -21,13 +23,14 @@ def describe_plan(plan: Plan, reason: str = "") -> str:
     `reason` is why the model was chosen, if the user named none.
     """
     lines = [_describe_table(plan, Feature.MARGINS not in plan.model.supports)]
+    lines += describe_panel(plan.table)
     lines += [variable.remark() for variable in plan.table.one_hot]
     lines += _describe_nests(plan.table)
     lines += [f"{sentence}." for sentence in describe_wild_values(plan)]
     if solved := sum(map(len, plan.solved.values())):
         where = listing(plan.solved)
         gaps = counted(solved, f"more gap in {where} follows", f"more gaps in {where} follow")
-        lines.append(f"{gaps} from other columns.")
+        lines.append(f"{gaps} from other {'cells' if plan.table.groups else 'columns'}.")
     if staying := sum(map(len, plan.left_blank.values())):
         gaps = counted(staying, "gap is", "gaps are")
         lines.append(f"{gaps} left blank, in {listing(plan.left_blank)}.")
@@ -88,6 +91,8 @@ def _describe_table(plan: Plan, logs: bool) -> str:
         )
         if (written := table.written.get(column.name)) and kind != "ignore":
             kind, is_declared, remark = "date", written.declared, _describe_dates(table, column)
+        kind = GROUP if column.name in table.groups else kind
+        remark = describe_role(table, column, remark)
         if not isinstance(column.choice.helper, IntervalEnd | Written | Season):
             gaps = len(column.gaps) - len(aside.get(column.name, ()))
             rows.append((str(column.name), kind + " (declared)" * is_declared, f"{gaps:,}", remark))

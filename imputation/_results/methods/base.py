@@ -135,7 +135,8 @@ class TablesAndRun(Poolable):
         return [name for name, kind in kinds.items() if kind == "nominal"]
 
     def _planned_groups(self) -> list[Sequence[Hashable]]:
-        return [group.columns for fit in self._fits()[:1] for group in fit.plan.resolved._groups()]
+        own = [group.columns for fit in self._fits()[:1] for group in fit.plan.resolved._groups()]
+        return own + [[name] for name in self._tables.provenance.groups]
 
     def _planned_analysis(self) -> Analysis | None:
         return self._analysis

@@ -94,7 +94,7 @@ def _plan_for_given(
     fixed = [name for name in conditioning if name in (*real, *design)]
     rules = [rule for rule, columns in read if columns <= used]
     model = Multilevel(groups, fixed) if groups else None
-    return make_plan(table.in_days(completed.copy()), Request(model, kinds, rules))[0]
+    return make_plan(table.in_days(completed.copy()), Request(model, kinds, rules, groups=()))[0]
 
 
 def _first_varying(plan: Plan) -> list[Hashable]:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..._core.errors import DataError, listing
 from ..._table.columns import Column
+from ..._table.inference.constants import lacking_repeats
 from .groups import Group
 
 # A column is recognised as constant only if chance would make it so less often than this.
@@ -52,7 +53,8 @@ def cluster_level_of(
                 "correct them, or take it out of constant"
             )
         repeats = counts.sum() - np.count_nonzero(examples >= 0)
-        if declared or (not differs.any() and repeats * surprise > -math.log(CHANCE)):
+        evidence = repeats * surprise + lacking_repeats(labels >= 0, slots[:, 0])
+        if declared or (not differs.any() and evidence > -math.log(CHANCE)):
             candidates[index] = (not declared, len(examples))
     return min(candidates, key=candidates.__getitem__, default=None)
 

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import kl_div
 
 from ..._core.series import is_missing
 from .nests import fixes
@@ -54,7 +55,15 @@ def is_constant(codes: np.ndarray, members: np.ndarray) -> bool:
     firsts = codes[seen][np.unique(members[seen], return_index=True)[1]]
     repeats = seen.sum() - len(firsts)
     coincidence = ((np.bincount(firsts) / len(firsts)) ** 2).sum()
+    return bool(repeats * np.log(coincidence) - lacking_repeats(seen, members) < np.log(CHANCE))
+
+
+def lacking_repeats(seen: np.ndarray, members: np.ndarray) -> float:
+    """Return −log of the chance that gaps at random would leave so few labels a second value.
+
+    It is Chernoff's bound for a Poisson count.
+    """
     sizes, share = np.bincount(members), seen.mean()
-    expected = (sizes * share - 1 + (1 - share) ** sizes).sum()  # if the gaps fell at random
-    lacking = max(expected - repeats * (1 + np.log(max(expected / max(repeats, 1), 1))), 0)
-    return bool(repeats * np.log(coincidence) - lacking < np.log(CHANCE))
+    expected = (sizes * share - 1 + (1 - share) ** sizes).sum()
+    repeats = seen.sum() - len(np.unique(members[seen]))
+    return float(kl_div(repeats, expected)) if repeats < expected else 0.0

@@ -7,7 +7,7 @@ import pandas as pd
 def cohort(pupils=60, years=(2001, 2002, 2004, 2008), seed=0, missing=0.2):
     rng = np.random.default_rng(seed)
     pupil = np.repeat(np.arange(pupils), len(years))
-    school, rows = pupil // 5, len(pupil)
+    school, rows = pupil // 4, len(pupil)
     year = np.tile(years, pupils)
     level = rng.normal(size=pupils)[pupil] + 1.5 * rng.normal(size=pupils)[school]
     data = pd.DataFrame(
