@@ -9,6 +9,7 @@ from ._core.errors import (
     RuleError,
     ViolationError,
 )
+from ._expand import expand_panel
 from ._formulas.analysis import Analysis
 from ._fuse import fuse
 from ._impute import impute
@@ -67,6 +68,7 @@ __all__ = [
     "SequentialRegression",
     "SequentialRegressionPrior",
     "ViolationError",
+    "expand_panel",
     "fuse",
     "imputations_needed",
     "impute",

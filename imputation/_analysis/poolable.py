@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.errors import DataError, check_count, warn
+from .._facts.panel import Panel
+from .._formulas.aliases import lag_calls
 from .._formulas.analysis import Analysis
 from .._formulas.formula import Formula
 from .._survey.design import Design
@@ -19,6 +21,7 @@ from .describing.describable import Describable
 from .domains import Domain
 from .fitting.robust_regression import RobustRegression
 from .fitting.survey_regression import SurveyRegression
+from .lagged_tables import LaggedTables
 from .per_table import (
     AnyAnalysis,
     as_function,
@@ -295,6 +298,10 @@ class Poolable(Describable):
         """Return the columns of each classification into clusters that the imputation knew of."""
 
     @abstractmethod
+    def _planned_panel(self) -> Panel:
+        """Return the groups and the time under which the tables were imputed."""
+
+    @abstractmethod
     def _completed_rows(
         self, rows: pd.DataFrame, outcomes: list[Hashable], predictors: list[Hashable]
     ) -> Sequence[pd.DataFrame]:
@@ -366,7 +373,13 @@ class Poolable(Describable):
 
     def _rows_for(self, analysis: AnyAnalysis, rows: Any) -> Domain:
         """Return the rows that meet a condition, and skipped no column of an analysis's formula."""
-        if not (len(self) and isinstance(analysis, str | Analysis) and self._skipped()):
+        if not (len(self) and isinstance(analysis, str | Analysis)):
             return self._domain(rows)
         text = analysis if isinstance(analysis, str) else analysis.formula
+        if lag_calls(text):  # which leave out each unit's first rows too
+            tables = LaggedTables(self, text, self._planned_panel())
+            used = Formula(text, tables[0].columns).columns.values()
+            return Domain(tables, rows, [n for n in used if n in (*self._skipped(), *tables.calls)])
+        if not self._skipped():
+            return self._domain(rows)
         return self._domain(rows, [*Formula(text, self[0].columns).columns.values()])

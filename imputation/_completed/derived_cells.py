@@ -18,7 +18,7 @@ from .._table.encoding import Cells
 def all_gaps(plan: Plan) -> dict[Hashable, np.ndarray]:
     """Return the positions of every cell that the tables fill: sampled, solved or derived."""
     table = plan.table
-    derived = [table.by_name[name] for name in table.derivations.by_name]
+    derived = [table.by_name[name] for name in (*table.derivations.by_name, *table.lags.by_name)]
     gaps = {column.name: column.gaps for column in (*table.filled, *derived) if len(column.gaps)}
     return gaps | {
         name: np.union1d(gaps.get(name, rows), rows) for name, rows in plan.solved.items()

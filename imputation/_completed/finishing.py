@@ -9,12 +9,14 @@ from .._plan.plan import Plan
 from .._rules.tree import Rule, names
 from .._table.encoding import Cells, Encoding
 from .derived_cells import all_gaps, with_derived_cells
+from .lagged_cells import lagged_cells, with_recorded_differences
 
 
 def finished_cells(plan: Plan, cells: Cells) -> Cells:
     """Return one table's sampled cells with the derived ones, and without those that stay."""
     table, cells = plan.table, dict(cells)
-    if table.derivations.by_name or plan.solved:
+    if table.derivations.by_name or table.lags.by_name or plan.solved:
+        cells = with_recorded_differences(plan, cells)
         for name in cells.keys() & plan.left_blank.keys():
             staying = np.flatnonzero(np.isin(table.by_name[name].gaps, plan.left_blank[name]))
             cells[name] = blank(pd.Series(cells[name], dtype=cells[name].dtype), staying).array
@@ -23,6 +25,9 @@ def finished_cells(plan: Plan, cells: Cells) -> Cells:
             observed = column.source.array.take(plan.set_aside[name])
             cells[name][np.isin(column.gaps, plan.set_aside[name])] = observed
         cells = with_derived_cells(plan, cells)
+        cells |= (
+            lagged_cells(table, table.data, cells, all_gaps(plan)) if table.lags.by_name else {}
+        )
     for name in cells.keys() & {*plan.left_blank, *plan.set_aside}:
         cells[name] = cells[name][~np.isin(all_gaps(plan)[name], plan.unfilled(name))]
     return {name: each for name, each in cells.items() if len(each) and name not in table.helpers}

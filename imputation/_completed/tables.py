@@ -109,6 +109,7 @@ class CompletedTables(Sequence[pd.DataFrame]):
             gaps, finished, changes = changed_only(data, gaps, finished, changes)
         skipped = plan.region.routing.conditions if plan.region else {}
         blank = [name for name in data if name in plan.left_blank or str(name) in skipped]
+        blank += [name for name in plan.table.lags.by_name if name not in blank]
         time = next((each for each in plan.table.origin.columns if each.choice.is_time), None)
         provenance = Provenance(
             plan.table.design,

@@ -9,9 +9,9 @@ import numpy as np
 
 from imputax.samplers._core.sampler import Quantities
 
-from .._facts.panel import unit_codes
 from .._table.columns import Column
 from .._table.encoding import Encoding
+from .._table.panel import unit_codes
 
 INTRACLASS, WITHIN, LAGGED = "intraclass correlation", "within correlation", "lag-one correlation"
 QUANTITIES = (INTRACLASS, WITHIN, LAGGED)
@@ -41,10 +41,8 @@ class WithinUnits:
         varying = {k for k, column in enumerate(columns) if column.name not in table.constants}
         self._watched = {names[k]: k for k in sorted(varying) if columns[k] in watched}
         self._pairs = {label: p for label, p in pairs.items() if table.groups and {*p} <= varying}
-        self._steps = np.empty((2, 0), int)  # each row that has a next one, and that one
-        if table.times is not None:
-            order = np.lexsort([table.times, self._units])
-            self._steps = np.array([order[:-1], order[1:]])[:, np.diff(self._units[order]) == 0]
+        later = np.flatnonzero(table.previous >= 0)
+        self._steps = np.array([table.previous[later], later])
 
     def __call__(self, scores: np.ndarray) -> tuple[Quantities, Quantities]:
         """Return the statistics of scores × rows, and their complete-data variances.
@@ -59,7 +57,7 @@ class WithinUnits:
             influence = over - ratio * under
             influence = np.bincount(labels, influence) if labels.any() else influence
             found.setdefault(quantity, {})[label] = ratio
-            variances.setdefault(quantity, {})[label] = influence @ influence / total**2
+            variances.setdefault(quantity, {})[label] = float(influence @ influence) / total**2
         return found, variances
 
     def _ratios(

@@ -20,6 +20,7 @@ from .._table.derivations import (
     single_precision_error,
 )
 from .._table.kinds import Choice, Kinds
+from .._table.lags import Lags
 from .solving import solve
 
 
@@ -27,10 +28,6 @@ def read_derived(
     derived: Mapping[Hashable, str], data: pd.DataFrame, rules: Sequence[Rule]
 ) -> tuple[Derivations, list[Rule]]:
     """Check the user's derived columns. Return them, and the rules that are not their ranges."""
-    if not isinstance(derived, Mapping) or not all(isinstance(t, str) for t in derived.values()):
-        raise TypeError(
-            f"derived must map columns' names to expressions as text, not be {derived!r}"
-        )
     stated = Derivations({name: Derivation(text) for name, text in derived.items()}, data.columns)
     operands, found = stated.operands(data, {}), {}
     for name, expression in stated.expressions.items():
@@ -90,16 +87,18 @@ def _check_skips(
                 )
 
 
-def derived_kinds(derivations: Derivations, declared: Kinds) -> dict[Hashable, Choice]:
+def derived_kinds(derivations: Derivations, lags: Lags, declared: Kinds) -> dict[Hashable, Choice]:
     """Return the derived columns' kinds, which keep them out of the model."""
     if modelled := [
-        n for n in derivations.by_name if declared.get(n, "ignore") not in ("ignore", "date")
+        n
+        for n in (*derivations.by_name, *lags.by_name)
+        if declared.get(n, "ignore") not in ("ignore", "date")
     ]:
         raise DataError(f"{listing(modelled)} is derived, and so has no kind; take it out of kinds")
     return {
         name: Choice("ignore", declared=True, derived=each)
         for name, each in derivations.by_name.items()
-    }
+    } | {name: Choice("ignore", declared=True, lagged=each) for name, each in lags.by_name.items()}
 
 
 def as_rules(derivations: Derivations, data: pd.DataFrame) -> tuple[Derivations, list[Rule]]:

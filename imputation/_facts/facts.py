@@ -14,9 +14,11 @@ from .._table.derivations import Derivations
 from .._table.encoding import Blanked
 from .._table.helpers import IntervalEnd, Written, with_days
 from .._table.kinds import Kinds
+from .._table.lags import Lags
 from .dates import find_dates
 from .derived import read_derived
 from .intervals import in_own_units, read_intervals, rows_without_values, with_censored_columns
+from .lagged import check_unread, split_lagged
 from .left_blank import blank_conditions, read_left_blank
 from .panel import Panel
 
@@ -33,7 +35,9 @@ class Facts(NamedTuple):
         left_blank: the gaps that are to stay.
         blank_conditions: for any column, the condition under which its gaps stay.
         dates: the helper that keeps each column of dates as it is written, by that column.
+        lagged: the expression of each derived column that reads earlier rows.
         panel: the groups and the time.
+        lags: those derived columns, once the time is known.
     """
 
     rules: Sequence[Rule]
@@ -44,7 +48,9 @@ class Facts(NamedTuple):
     left_blank: Blanked
     blank_conditions: dict[Hashable, str]
     dates: dict[Hashable, Written]
+    lagged: dict[Hashable, str]
     panel: Panel = Panel()
+    lags: Lags = Lags({}, ())
 
 
 def read_facts(
@@ -69,6 +75,8 @@ def read_facts(
         data = with_censored_columns(data, ends)
     labels = {*labels, *(design._columns if design else ())}
     names = [*dict.fromkeys([*data, *(derived or ())])]
+    within_rows, lagged = ({}, {}) if derived is None else split_lagged(derived, data)
+    check_unread(lagged, rules, analysis, names)
     analysed = analysis._parsed(names).columns.values() if analysis else ()
     limits = {end.column: end.limit_columns for end in ends}
     written = find_dates(data, kinds, labels, [*analysed], limits, bool(derived or ends))
@@ -78,7 +86,9 @@ def read_facts(
     data = with_days(data, written.values())
     unlimited = rows_without_values(ends, data, rules, left_blank) if ends else {}
     derivations = Derivations({}, data.columns)
-    if derived is not None:
-        derivations, rules = read_derived(derived, data, rules)
+    if within_rows:
+        derivations, rules = read_derived(within_rows, data, rules)
     conditions = blank_conditions(leave_blank)
-    return data, Facts(rules, derivations, design, ends, unlimited, left_blank, conditions, written)
+    return data, Facts(
+        rules, derivations, design, ends, unlimited, left_blank, conditions, written, lagged
+    )

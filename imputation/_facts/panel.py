@@ -9,9 +9,12 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .._core.names import as_names, check_present
 from .._core.series import as_floats, holds_numbers, is_missing
+from .._table.helpers import Written, with_days
 from .._table.inference.constants import codes_of
+from .._table.inference.date_formats import date_format
 from .._table.inference.times import evident_order, order_in_rows, tied_rows
 from .._table.kinds import Choice, Kinds
+from .._table.panel import positions, previous_rows, unit_codes
 
 Names = tuple[Hashable, ...]
 
@@ -80,11 +83,6 @@ def unit_last(data: pd.DataFrame, groups: Sequence[Hashable], time: Hashable | N
     return tuple(ordered)
 
 
-def unit_codes(data: pd.DataFrame, groups: Sequence[Hashable]) -> np.ndarray:
-    """Number each row's unit. Without groups, all the rows are one series."""
-    return codes_of(data[groups[-1]]) if groups else np.zeros(len(data), int)
-
-
 def time_order(time: pd.Series, units: np.ndarray, kinds: Kinds) -> tuple[Any, ...] | None:
     """Return a time's labels from the earliest; none for numbers, and `None` if it is not known."""
     if isinstance(declared := kinds.get(time.name), Choice) and declared.order:
@@ -92,3 +90,40 @@ def time_order(time: pd.Series, units: np.ndarray, kinds: Kinds) -> tuple[Any, .
     if holds_numbers(time):
         return ()
     return evident_order(time) or order_in_rows(time, units) or None
+
+
+def required_order(time: pd.Series, units: np.ndarray, kinds: Kinds) -> tuple[Any, ...]:
+    """Return a time's labels from the earliest; none for numbers. Refuse unordered ones."""
+    if (order := time_order(time, units, kinds)) is None:
+        raise DataError(
+            f"the order of the time {time.name!r} is not known; list its labels from the earliest, "
+            f"as in kinds={{{time.name!r}: [{listing(time.astype(object).unique(), 12)}]}}"
+        )
+    return order
+
+
+def places_in_time(time: pd.Series, order: Sequence[Any]) -> np.ndarray:
+    """Return numbers in the order of a time's cells, which may be dates as they were written."""
+    if not (order or holds_numbers(time)) and (dates := date_format(time, True)):
+        time = with_days(time.to_frame(), [Written(time.name, dates, True)])[time.name]
+    return positions(time, order)
+
+
+def check_untied(data: pd.DataFrame, units: np.ndarray, times: np.ndarray, needer: str) -> None:
+    """Refuse two rows of a unit at one time. `needer` says what cannot take them."""
+    if (tied := tied_rows(units, times)).any():
+        raise DataError(
+            f"rows {listing(data.index[tied])} repeat the unit and the time of others, but "
+            f"{needer} needs one row for each; drop or combine them, or name a finer unit or time"
+        )
+
+
+def previous_in(data: pd.DataFrame, panel: Panel) -> np.ndarray:
+    """Return the row that a lag reads for each, or −1. Refuse rows that are in no one order."""
+    if panel.time is None:
+        raise DataError(
+            "lag() and diff() need a time, and these rows have none; give impute groups and time"
+        )
+    units, times = unit_codes(data, panel.groups), places_in_time(data[panel.time], panel.order)
+    check_untied(data, units, times, "a lag")
+    return previous_rows(units, times)

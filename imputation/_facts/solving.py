@@ -45,7 +45,7 @@ def solve(
                 ):
                     continue
                 given = {each: cells[rows] for each, cells in operands.items()}
-                values, is_impossible[name][rows] = _solution(
+                values, is_impossible[name][rows] = solution(
                     expression, column, given, ends[:, rows], as_operand(data[column])
                 )
                 operands[column][rows] = values
@@ -61,7 +61,7 @@ def solve(
     return {name: rows for name, rows in solved.items() if len(rows)}, faults
 
 
-def _solution(
+def solution(
     expression: Expression, name: Hashable, given: Operands, ends: np.ndarray, cells: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Solve an expression for one input, to as few decimals as keep it within its `ends`.

@@ -47,6 +47,10 @@ class Aliases:
 
     def substitute(self, formula: str) -> str:
         """Return the formula with an alias for each mention of a column."""
+        for span in reversed(lag_calls(formula)):  # a lag is a column that is named as its call
+            if (call := formula[span]) in self._aliases:
+                alias = self._aliases[call]
+                formula = f"{formula[: span.start]} {alias}{formula[span.stop :]}"
         return TOKEN.sub(self._replace, formula)
 
     def others(self, text: str) -> list[str]:
@@ -99,6 +103,20 @@ class Aliases:
             if name in self._aliases and name not in MODULES and not name.isdigit():
                 return self._aliases[name] + word[len(name) :] + after
         return token[0]
+
+
+def lag_calls(text: str) -> list[slice]:
+    """Return where a text calls `lag` or `diff`, leaving out the calls within those."""
+    spans: list[slice] = []
+    for token in TOKEN.finditer(text):
+        is_inside = spans and token.start() < spans[-1].stop
+        if token["word"] in ("lag", "diff") and token["after"] == "(" and not is_inside:
+            depth = 0
+            for bracket in re.compile(r"""`.*?`|'.*?'|".*?"|[()]""").finditer(text, token.start()):
+                if not (depth := depth + (bracket[0] == "(") - (bracket[0] == ")")):
+                    spans.append(slice(token.start(), bracket.end()))
+                    break
+    return spans
 
 
 def _alone(name: str) -> str:

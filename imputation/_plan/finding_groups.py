@@ -7,13 +7,14 @@ import pandas as pd
 
 from .._core.errors import listing
 from .._facts.facts import Facts
-from .._facts.panel import Panel, time_order, unit_codes, unit_last
+from .._facts.panel import Panel, time_order, unit_last
 from .._rules.tree import names
 from .._settings.features import Feature
 from .._table.inference.constants import codes_of
 from .._table.inference.groups import Search
 from .._table.kinds import Kinds
 from .._table.limits import MOST_COLUMNS
+from .._table.panel import unit_codes
 from .request import Request
 
 
@@ -27,8 +28,9 @@ def find_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds)
     design = facts.design._columns if facts.design else {}
     clusters = facts.design.clusters if facts.design else None
     by = [name for name in request.by if name in data]
-    unused = {*by, *facts.derivations.by_name, *design} - {clusters}
+    unused = {*by, *facts.derivations.by_name, *facts.lagged, *design} - {clusters}
     unused |= {name for end in facts.interval_ends for name in end.limit_columns}
+    unused |= {written.name for written in facts.dates.values()}
     strata = np.zeros(len(data), int)
     for name in by:
         strata = pd.factorize(strata * (len(data) + 1) + codes_of(data[name]))[0]
@@ -51,7 +53,10 @@ def find_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds)
             if times := tuple(ordering[:1]):
                 reasons[times[0]] = f"{listing(ordering[1:])} could be too" * bool(ordering[1:])
                 break
-    if request.groups is None and not times:  # a design's clusters have their effects already
+    # A design's clusters have their effects already, and are needed here only as the units.
+    if request.groups is None and not (
+        times and clusters in unit_last(data, groups, times[0])[-1:]
+    ):
         groups = tuple(name for name in groups if name != clusters)
     return Panel(groups, times[0] if times else None, reasons=reasons)
 

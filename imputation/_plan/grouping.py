@@ -8,7 +8,7 @@ import pandas as pd
 from .._core.errors import DataError, listing, warn
 from .._core.series import holds_numbers, is_missing
 from .._facts.facts import Facts
-from .._facts.panel import Panel, time_order, unit_codes, unit_last
+from .._facts.panel import Panel, previous_in, required_order, unit_last
 from .._rules.skips import Routing
 from .._settings.base import Model
 from .._settings.features import Feature
@@ -16,6 +16,8 @@ from .._settings.support import require
 from .._table.encoding import Encoding
 from .._table.inference.constants import codes_of, find_constants
 from .._table.kinds import GROUP, NUMERIC, UNBOUNDED, Choice, Kinds, choose_kinds, kind_of
+from .._table.panel import unit_codes
+from .correcting.lagged_values import LaggedValues, read_lags
 from .finding_groups import find_panel
 from .plan import Plan
 from .request import Request
@@ -39,11 +41,7 @@ def settle_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kind
     panel = find_panel(data, request, facts, kinds)
     panel = panel._replace(groups=unit_last(data, panel.groups, panel.time))
     if (time := panel.time) is not None:
-        if (order := time_order(data[time], unit_codes(data, panel.groups), kinds)) is None:
-            raise DataError(
-                f"the order of the time {time!r} is not known; list its labels from the earliest, "
-                f"as in kinds={{{time!r}: [{listing(data[time].astype(object).unique(), 12)}]}}"
-            )
+        order = required_order(data[time], unit_codes(data, panel.groups), kinds)
         panel = panel._replace(order=order)
     return panel._replace(constants=_constants(data, panel, facts, kinds))
 
@@ -63,7 +61,7 @@ def _check_roles(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kind
         )
     for name in named:
         role, kind = "a group" if name in groups else "the time", kind_of(kinds.get(name))
-        if name in request.by or name in facts.derivations.by_name:
+        if name in request.by or name in facts.derivations.by_name or name in facts.lagged:
             other = "in by" if name in request.by else "derived"
             raise DataError(f"{name!r} is {role}, so it cannot be {other} too")
         if kind and (kind == "ignore") != (name in groups):
@@ -81,7 +79,13 @@ def _constants(
     if not panel.groups:
         return {}
     follow_ups = Routing(facts.rules).conditions
-    others = {*panel.columns, *facts.derivations.by_name, *(e.column for e in facts.interval_ends)}
+    others = {
+        *panel.columns,
+        *facts.derivations.by_name,
+        *facts.lagged,
+        *(e.column for e in facts.interval_ends),
+    }
+    others |= {written.name for written in facts.dates.values()}
     columns = {
         name: codes_of(column)
         for name, column in data.items()
@@ -152,3 +156,18 @@ def check_structure_unchanged(plan: Plan) -> None:
             f"the rules would blank {listing(changes.column.unique())} in rows "
             f"{listing(changes.row)}, but groups and times are never imputed; correct those rows"
         )
+
+
+def lags_of(
+    data: pd.DataFrame, request: Request, facts: Facts
+) -> tuple[Facts, LaggedValues | None]:
+    """Return the facts with their lagged columns, and what the recorded ones say of the table."""
+    if not facts.lagged:
+        return facts, None
+    previous = previous_in(data, facts.panel)
+    for name in (name for name in request.by if name in data):
+        if ((codes := codes_of(data[name]))[previous] != codes)[previous >= 0].any():
+            raise DataError(f"a lag cannot reach from one stratum of {name!r} into another")
+    lags = read_lags(facts.lagged, data, facts.derivations, previous)
+    values = LaggedValues(data, lags, facts.derivations, previous, bool(request.blanking))
+    return facts._replace(lags=lags), values

@@ -8,12 +8,13 @@ import pandas as pd
 from .._core.errors import DataError, listing
 from .._facts.intervals import check_intervals, with_censored_columns
 from .._facts.left_blank import read_left_blank
-from .._facts.panel import check_named
+from .._facts.panel import Panel, check_named, previous_in
 from .._regions.base import Region
 from .._table.encoding import Blanked, Encoding
-from .._table.helpers import DesignPart, IntervalEnd
+from .._table.helpers import DesignPart, IntervalEnd, Season, Written
 from .compiled_rules import region_of
 from .correcting.corrections import Corrections
+from .correcting.lagged_values import LaggedValues
 from .correcting.looked_up import look_up_constants
 from .correcting.set_aside import with_dependent_cells, without
 from .editing import check_editable
@@ -51,8 +52,13 @@ def plan_new_rows(
     ignored = [name for name, kind in table.kinds.items() if kind == "ignore"]
     constants = {name: each.name for each in table.columns for name in each.choice.constants}
     known = look_up_constants(data, constants, left_blank, table.data)
+    lagged = None
+    if table.lags.by_name:
+        panel = Panel(tuple(table.groups), table.time, table.by_name[table.time].choice.order)
+        previous = previous_in(data, panel)
+        lagged = LaggedValues(data, table.lags, table.derivations, previous, bool(blanking))
     corrections = Corrections(
-        data, blanking, table.derivations, ignored, staying=left_blank, known=known
+        data, blanking, table.derivations, ignored, staying=left_blank, known=known, lagged=lagged
     )
     plan = _plan_like(fitted, corrections, new_labels)
     check_intervals(plan.table, plan.rules)
@@ -83,6 +89,11 @@ def plan_blanked(
     design = fitted.table.design
     fixed = [*fitted.model.given, *fitted.table.structure, *(design._columns if design else ())]
     fixed += [n for n, helper in fitted.table.helpers.items() if isinstance(helper, DesignPart)]
+    fixed += [
+        name
+        for name, helper in fitted.table.helpers.items()
+        if isinstance(helper, Season | Written) and helper.column == fitted.table.time
+    ]
     follow_ups = fitted.region.routing.conditions if fitted.region else {}
     corrected = set(fitted.changes.column)  # blanking may have left such a column constant
     random = [
@@ -93,6 +104,7 @@ def plan_blanked(
             or str(column.name) in follow_ups
             or column.name in corrected
             or column.choice.derived
+            or column.choice.lagged
             or column.choice.helper
         )
         and column.name not in fixed

@@ -37,6 +37,7 @@ from .editing import TRUSTED, check_editable
 from .grouping import (
     check_structure_unchanged,
     forgo_groups,
+    lags_of,
     panel_kinds,
     settle_panel,
     with_declared_groups,
@@ -81,6 +82,7 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     data, facts = read_facts(data, *stated, kinds, labels, request.analysis)
     facts = _within_reach(facts, data, request)
     facts = facts._replace(panel=settle_panel(data, request, facts, kinds))
+    facts, lagged = lags_of(data, request, facts)
     passed_through = [name for name, kind in kinds.items() if kind == "ignore"]
     blanking = _trusting_given_columns(request, facts, data)
     corrections = Corrections(
@@ -91,6 +93,7 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
         facts.unlimited,
         staying=facts.left_blank,
         known=look_up_constants(data, facts.panel.constants, facts.left_blank),
+        lagged=lagged,
     )
     while True:
         table, model, region, analysis, reason = _draft(corrections, kinds, facts, request)
@@ -128,7 +131,7 @@ def _draft(corrections: Corrections, declared: Kinds, facts: Facts, request: Req
     assumed, reason = model or DEFAULTS[0](), ""
 
     panel = facts.panel
-    read = _read_columns(rows, assumed, analysis) | {*panel.columns}
+    read = _read_columns(rows, assumed, analysis) | {*panel.columns, *facts.lags.sources()}
     in_rules = {name for rule in facts.rules for name in names(rule.tree)}
     named = read | {name for name in rows.columns if str(name) in in_rules}
     kinds = _stated_kinds(rows, declared, assumed, named, facts, request.by)
@@ -175,8 +178,7 @@ def _stated_kinds(
     """Return the declared kinds, and those that follow from the facts and the strata."""
     kinds = dict(declared)
     kinds |= {w.name: Choice("ignore", declared=True, helper=w) for w in facts.dates.values()}
-    if facts.derivations.by_name:
-        kinds |= derived_kinds(facts.derivations, kinds)
+    kinds |= derived_kinds(facts.derivations, facts.lags, kinds)
     if facts.interval_ends:
         dated = dict.fromkeys(facts.dates, "date") | kinds
         kinds |= interval_kinds(facts.interval_ends, rows, dated, facts.unlimited)

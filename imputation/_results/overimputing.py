@@ -15,10 +15,11 @@ from .._core.names import as_names, check_present
 from .._core.series import as_floats, holds_numbers, is_missing
 from .._engine.executor import Runner
 from .._engine.strata import stratum_seed
-from .._plan.correcting.set_aside import with_dependent_cells
+from .._plan.correcting.set_aside import with_dependent_cells, without
 from .._plan.plan import Plan
 from .._plan.strata import replanned, stratum_rows
 from .._table.encoding import Blanked
+from .._table.panel import unit_codes
 from .running import run_plan
 from .single_run import SingleRun
 from .stratified import Stratified
@@ -83,6 +84,7 @@ def _random_columns(plan: Plan) -> list[Hashable]:
     """Return the columns that the model draws: no helper, and none on which it conditions."""
     table = plan.table
     fixed = {*plan.model.given, *table.helpers, *(table.design._columns if table.design else ())}
+    fixed.update(table.structure)
     return [part.name for each in table.modelled for part in each.parts if part.name not in fixed]
 
 
@@ -107,7 +109,13 @@ def _hidden_cells(
         is_open = ~np.any([is_missing(part.source, part.gaps) for part in variable.parts], 0)
         solved = (plan.solved[name] for name in parts if name in plan.solved)
         is_open[np.concatenate([plan.changes.position, *solved]).astype(int)] = False
-        lot = pd.Series(lots[parts[0]])[is_open]
+        lot = pd.Series(lots[parts[0]])
+        if variable.name in table.constants:  # any row that was left would give its unit's away
+            is_open = ~np.any([is_missing(part.source, part.gaps) for part in variable.parts], 0)
+            lot = lot.groupby(unit_codes(table.data, [table.constants[variable.name]])).transform(
+                "first"
+            )
+        lot = lot[is_open]
         # The fit must still know every level, so each keeps one cell.
         levels = variable.codes()[is_open] if variable.labels else np.zeros(len(lot))
         rows = lot.index[(lot < share) & (lot < lot.groupby(levels).transform("max"))].to_numpy()
@@ -119,6 +127,7 @@ def _without(plan: Plan, hidden: Blanked) -> Plan:
     """Return the plan that has seen neither those cells, nor derived ones that give them away."""
     table = plan.table
     hidden = with_dependent_cells(hidden, table.derivations)
+    hidden = {**hidden, **table.lags.reading(hidden, table.previous)}
     gaps = {
         column.name: np.flatnonzero(
             is_missing(column.source, np.r_[column.gaps, hidden.get(column.name, [])].astype(int))
@@ -127,7 +136,8 @@ def _without(plan: Plan, hidden: Blanked) -> Plan:
     }
     kinds = {column.name: column.choice for column in table.columns}
     rows = np.arange(len(table.data))
-    return replanned(plan._replace(sizes=None), rows, table.data.copy(), kinds, gaps)
+    plan = plan._replace(sizes=None, solved=without(plan.solved, hidden))
+    return replanned(plan, rows, table.data.copy(), kinds, gaps)
 
 
 def _judged(

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._completed.lagged_cells import lagged_cells
 from .._core.errors import DataError, listing, nearest
 from .._core.frames import by_row
 from .._core.series import as_amounts, as_floats, holds_numbers
@@ -15,6 +16,7 @@ from .._plan.plan import Plan
 from .._table.columns import Categories, Column, Numbers, match_levels
 from .._table.encoding import Cells
 from .amounts import shift_amounts
+from .by_unit import Units
 from .levels import LevelChances
 from .stack import Stack
 
@@ -114,13 +116,14 @@ def check_shift(name: Hashable, shift: Any, plans: Sequence[Plan]) -> None:
 
 
 def _refusal(column: Column, plan: Plan) -> str:
-    if column.choice.derived:
+    if column.choice.derived or column.choice.lagged:
         return "it is derived, so shift the columns from which it is computed"
     if column.choice.one_hot:
         return "it is one of a set of dummies; give those to impute as one column"
     if column.choice.kind == "ignore":
         return "it was not imputed"
     is_shared = column.name in plan.model._as_given().shared(plan.table)
+    is_shared &= column.name not in plan.table.constants
     return "it has one value for each cluster, which a shift would not keep" * is_shared
 
 
@@ -153,6 +156,12 @@ def shifted_cells(
     stack, chosen = Stack(plan, tables, gaps, rows, rng), chosen[:, rows].ravel()
     chosen, shape = chosen & stack.is_imputed(name), (len(tables), len(rows))
     shift = _each_array(in_rows(shift, rows), lambda array: np.broadcast_to(array, shape).ravel())
+    lags = plan.table.lags
+    chosen &= ~np.isin(stack.positions, lags.held(name, plan.table.data, gaps, plan.table.previous))
+    if units := Units(stack, name, len(tables)) if name in plan.table.constants else None:
+        chosen = units.leaders(chosen)
+    if not chosen.any():
+        return [{} for _ in tables], Movement()
     if isinstance(column, Numbers):
         values = as_amounts(stack.frame[name])
         moves = (shift[FACTOR] - 1) * values if isinstance(shift, Mapping) else shift
@@ -173,11 +182,14 @@ def shifted_cells(
         else:
             frame, is_free = chances.with_cumulative_odds(shift, chosen), chances.are_free(chosen)
         movement = Movement(len(is_free), is_free.sum())
+    frame = units.following(frame, chosen) if units else frame
     changed = [each for each in gaps if not frame[each].equals(stack.frame[each])]
     cells = [
         {each: _cells(table[each], frame[each].iloc[part], rows, gaps[each]) for each in changed}
         for table, part in zip(tables, np.arange(len(frame)).reshape(len(tables), -1), strict=True)
     ]
+    for own, completed in zip(cells, tables, strict=True) if lags.by_name else ():
+        own |= lagged_cells(plan.table, completed, own, gaps)
     return [*map(plan.table.as_written, cells)], movement
 
 

@@ -65,8 +65,8 @@ class Column:
 
     def describe(self, logs: bool = True) -> str:
         """Return the remark on this column in a run's summary, for a model that may take `logs`."""
-        if self.choice.derived:
-            return f"derived as {self.choice.derived.text}"
+        if derivation := self.choice.derived or self.choice.lagged:
+            return f"derived as {derivation.text}"
         return "passed through" + (f": {self.choice.reason}" if self.choice.reason else "")
 
 

@@ -29,10 +29,11 @@ from .helpers import (
     with_helpers,
 )
 from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds, kind_of
+from .lags import Lags
 from .limits import check_columns, check_size
 from .nesting import nested, nests_of
 from .one_hot import Dummy, OneHot
-from .panel import constants_of, groups_of, time_of, times_of
+from .panel import constants_of, groups_of, previous_of, time_of, times_of
 from .rough_values import draw_levels, pilot_amounts
 from .transforms.scale import NEGLIGIBLE
 
@@ -214,6 +215,17 @@ class Encoding:
         """The derived columns."""
         chosen = ((column.name, column.choice.derived) for column in self.columns)
         return Derivations({name: each for name, each in chosen if each}, self.origin.data.columns)
+
+    @cached_property
+    def lags(self) -> Lags:
+        """The derived columns that read earlier rows."""
+        chosen = ((column.name, column.choice.lagged) for column in self.origin.columns)
+        return Lags({name: each for name, each in chosen if each}, self.origin.data.columns)
+
+    @cached_property
+    def previous(self) -> np.ndarray:
+        """The position of the row before each in its unit, or −1 for a first row."""
+        return previous_of(self)
 
     @cached_property
     def operands(self) -> Operands:

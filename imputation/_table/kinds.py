@@ -67,6 +67,7 @@ class Choice(NamedTuple):
             It is `None` for a declared kind.
         one_hot: the set to which the column belongs, if that is modelled as one nominal column.
         derived: how the column is computed from others, in which case the model ignores it.
+        lagged: the same, if it reads the earlier rows of a unit.
         helper: how it is made, if it is no column of the user's but one added for the model.
         tied_set: the set to which the column belongs, if a rule keeps that one-hot instead.
         has_lost_spike: whether it is semicontinuous, but its model has no spike at zero.
@@ -102,6 +103,7 @@ class Choice(NamedTuple):
     constants: tuple[Hashable, ...] = ()
     is_repeated: bool = False
     is_time: bool = False
+    lagged: Derivation | None = None
 
 
 Kinds = Mapping[Hashable, Any]  # a name, a list of levels, or a `Choice` that is already made

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._core.series import as_amounts
 from .columns import match_levels
+from .inference.constants import codes_of
 
 if TYPE_CHECKING:
     from .encoding import Encoding
@@ -32,6 +33,26 @@ def times_of(table: "Encoding") -> np.ndarray | None:
     if table.time is None:
         return None
     return positions(table.data[table.time], table.origin.by_name[table.time].choice.order)
+
+
+def previous_of(table: "Encoding") -> np.ndarray:
+    """Return the row before each in its unit. Without a time, no row has one."""
+    if table.times is None:
+        return np.full(len(table.data), -1)
+    return previous_rows(unit_codes(table.data, table.groups), table.times)
+
+
+def previous_rows(units: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return the position of the row before each in its unit, or −1 for a first row."""
+    order, previous = np.lexsort([times, units]), np.full(len(units), -1)
+    follows = np.diff(units[order]) == 0
+    previous[order[1:][follows]] = order[:-1][follows]
+    return previous
+
+
+def unit_codes(data: pd.DataFrame, groups: Sequence[Hashable]) -> np.ndarray:
+    """Number each row's unit, the last of the groups. Without any, all the rows are one series."""
+    return codes_of(data[groups[-1]]) if groups else np.zeros(len(data), int)
 
 
 def constants_of(table: "Encoding") -> dict[Hashable, Hashable]:

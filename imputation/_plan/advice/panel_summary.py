@@ -1,12 +1,12 @@
 """A table's groups and time in words."""
 
 from ..._core.errors import counted, listing
-from ..._facts.panel import unit_codes
 from ..._table.columns import Column
 from ..._table.encoding import Encoding
 from ..._table.inference.constants import codes_of
 from ..._table.inference.nests import fixes
 from ..._table.inference.times import tied_rows
+from ..._table.panel import unit_codes
 
 
 def describe_role(table: Encoding, column: Column, remark: str) -> str:

@@ -24,6 +24,7 @@ from ..plan import Plan
 from ..request import FaultBlanking
 from .derived_values import DerivedValues
 from .faulty_cells import FaultyCells, check_reliability, list_changes
+from .lagged_values import LaggedValues
 from .looked_up import Found, look_up, with_cells
 from .set_aside import wild_cells
 
@@ -41,6 +42,7 @@ class Corrections:
         staying: the gaps that are left blank. If it is given, others that a finer column fixes are
             solved.
         known: the gaps that are solved from the start, from other rows of their groups.
+        lagged: what the recorded lagged values of `data` solve and contradict, if it has any.
     """
 
     def __init__(
@@ -53,9 +55,10 @@ class Corrections:
         wild: Blanked | None = None,
         staying: Blanked | None = None,
         known: Found | None = None,
+        lagged: LaggedValues | None = None,
     ) -> None:
-        self._known = known or []
-        data = with_cells(data, self._known)
+        self._known, self._lagged = [*(known or ()), *(lagged.found if lagged else ())], lagged
+        data = with_cells(lagged.rows if lagged else data, self._known)
         self._data, self._blanking, self._gaps = data, blanking, gaps or {}
         self._faulty = FaultyCells(blanking)
         self._wild, self._staying = wild, staying
@@ -79,11 +82,18 @@ class Corrections:
             self._gaps,
             self._derived.gaps if self._derived else {},
             self._faulty.blanked,
+            self._lagged.blanked(self._changed) if self._lagged else {},
             self._wild or {},
         ):
             for name, rows in cells.items():
                 gaps[name] = np.union1d(gaps.get(name, rows), rows)
         return gaps
+
+    @property
+    def _changed(self) -> Blanked:
+        """The observed cells that were blanked for breaking a rule or a derived value."""
+        derived, faulty = self._derived.blanked if self._derived else {}, self._faulty.blanked
+        return {n: np.union1d(derived.get(n, []), faulty.get(n, [])) for n in (*derived, *faulty)}
 
     @property
     def edits(self) -> bool:
@@ -113,10 +123,12 @@ class Corrections:
     def changes(self) -> pd.DataFrame:
         """Return the blanked cells, as `Imputations.changes` lists them."""
         changes = list_changes(self.rows, self._faulty.blanked, self._faulty.reasons)
-        if not self._derived:
+        others = [self._lagged.changes(self._changed)] if self._lagged else []
+        if self._derived:
+            others.append(list_changes(self._data, self._derived.blanked, self._derived.reasons))
+        if not others:
             return changes
-        contradicting = list_changes(self._data, self._derived.blanked, self._derived.reasons)
-        both = pd.concat([contradicting, changes])
+        both = pd.concat([*others, changes])
         return both.sort_values("position", kind="stable", ignore_index=True)
 
     def noted_in(self, plan: Plan) -> Plan:

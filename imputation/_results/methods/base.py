@@ -13,6 +13,7 @@ from ..._completed.assigned import Assigned, Recipe
 from ..._completed.tables import CompletedTables
 from ..._engine.chain_history import Draw
 from ..._engine.fitted_model import Fit
+from ..._facts.panel import Panel
 from ..._formulas.analysis import Analysis
 from ..._rules.skips import Routing
 from ..._rules.tree import Rule
@@ -137,6 +138,10 @@ class TablesAndRun(Poolable):
     def _planned_groups(self) -> list[Sequence[Hashable]]:
         own = [group.columns for fit in self._fits()[:1] for group in fit.plan.resolved._groups()]
         return own + [[name] for name in self._tables.provenance.groups]
+
+    def _planned_panel(self) -> Panel:
+        provenance = self._tables.provenance
+        return Panel(provenance.groups, provenance.time, provenance.time_order)
 
     def _planned_analysis(self) -> Analysis | None:
         return self._analysis

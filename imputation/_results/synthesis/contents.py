@@ -1,6 +1,7 @@
 """Which columns a release draws, which it shows as they are, and which it leaves out.
 
-A real column is released only if the call asks for it. Every other one is drawn or left out.
+A real column is released only if the call asks for it, or it lays out the rows as a design, the
+strata and the time do. Every other one is drawn, relabelled or left out.
 """
 
 from collections.abc import Hashable, Sequence
@@ -12,7 +13,13 @@ from ..._core.errors import DataError, listing
 from ..._core.names import as_names, check_present
 from ..._plan.plan import Plan
 from ..._table.helpers import IntervalEnd
-from .dependence import refuse_lone_constants, refuse_telling_blanks, synthesizable, with_dependents
+from .dependence import (
+    computed_from,
+    refuse_lone_constants,
+    refuse_telling_blanks,
+    synthesizable,
+    with_dependents,
+)
 
 
 class Contents(NamedTuple):
@@ -21,7 +28,7 @@ class Contents(NamedTuple):
     Attributes:
         drawn: those that are drawn afresh, or computed from such.
         real: those that are released as they are.
-        relabelled: the groups of a named analysis, which are released under new labels.
+        relabelled: the table's groups and those of its analysis, which get new labels.
         left_out: the rest.
     """
 
@@ -39,9 +46,10 @@ def choose_contents(
     `plans` has one plan for each stratum of `by`, and `data` is the whole input.
     """
     table, analysis = plans[0].table, plans[0].analysis
-    inputs = {name: {*table.derivations.inputs(name)} for name in table.derivations.by_name}
+    inputs = computed_from(plans[0])
     check_present(kept := as_names(() if keep is None else keep, "keep"), data, "keep")
     asked = {*kept, *by, *(table.design._columns if table.design else ())}
+    asked.update(plan.table.time for plan in plans if plan.table.time is not None)
     drawn = _drawn_columns(plans, data, columns, asked)
     if both := [name for name in kept if name in drawn]:
         raise DataError(
@@ -59,6 +67,7 @@ def choose_contents(
     # A derived column would give away any input of its own that stays behind.
     released |= {name for name in inputs if inputs[name] <= released}
     groups = [] if analysis is None or analysis.groups is None else [analysis.groups]
+    groups += table.groups
     contents = Contents(
         drawn=[name for name in drawn if name in released],
         real=[name for name in data if name in released and name not in drawn],

@@ -25,10 +25,12 @@ def synthesizable(plan: Plan, real: Collection[Hashable]) -> dict[Hashable, str]
     may_be_shared, reasons = {*plan.model.given, *shared_columns(plan)}, {}
     for column in (each for each in table.columns if not each.choice.helper):
         name = column.name
-        if column.choice.derived:
+        if column.choice.derived or column.choice.lagged:
             reason = "it is derived, and follows the columns from which it is computed"
         elif name in design:
             reason = f"it holds {design[name]}"
+        elif name in table.structure:
+            reason = "it is a group or the time, by which the rows are laid out"
         elif table.variable_of(name) not in table.modelled:
             reason = f"it is {column.describe()}"
         elif name in may_be_shared and (groups := constant_within(plan, name, lasting)):
@@ -37,6 +39,21 @@ def synthesizable(plan: Plan, real: Collection[Hashable]) -> dict[Hashable, str]
             reason = ""
         reasons[name] = reason
     return reasons
+
+
+def groups_of(plan: Plan) -> list[Group]:
+    """Return the classifications of the rows: the model's own, and the table's groups."""
+    return [*plan.model._groups(), *(Group([name]) for name in plan.table.groups)]
+
+
+def computed_from(plan: Plan) -> dict[Hashable, set[Hashable]]:
+    """Return each derived column, lagged or not, with the underived ones that it rests on."""
+    derivations, lags = plan.table.derivations, plan.table.lags
+    inputs = {name: {*derivations.inputs(name)} for name in derivations.by_name}
+    return inputs | {
+        name: {each for source in lags.sources(name) for each in inputs.get(source, [source])}
+        for name in lags.by_name
+    }
 
 
 def shared_columns(plan: Plan) -> list[Hashable]:
@@ -51,7 +68,7 @@ def lasting_groups(plan: Plan, real: Collection[Hashable]) -> list[Group]:
     table = plan.table
     in_rules = (table.by_text[name].name for rule in plan.rules for name in names(rule.tree))
     needed = {*real, *table.helpers, *in_rules, *table.derivations.inputs()}
-    return [group for group in plan.model._groups() if needed.intersection(group.columns)]
+    return [group for group in groups_of(plan) if needed.intersection(group.columns)]
 
 
 def constant_within(plan: Plan, name: Hashable, groups: Sequence[Group]) -> list[Group]:
@@ -87,8 +104,7 @@ def with_dependents(plan: Plan, columns: Sequence[Hashable]) -> list[Hashable]:
                 f"the balances give {listing(revealed)} from columns that are kept, so it would "
                 "come back as it is; synthesize its total or another part too"
             )
-    derivations = table.derivations
-    derived = [name for name in derivations.by_name if {*derivations.inputs(name)} & {*drawn}]
+    derived = [name for name, inputs in computed_from(plan).items() if inputs & {*drawn}]
     return list(dict.fromkeys([*drawn, *derived]))
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 from ..._analysis.synthetic import COMPLETE
 from ..._completed.tables import CompletedTables
 from ..._core.errors import check_count
+from ..._core.series import blank, is_missing
 from ..._engine.chain_history import Draw
 from ..._engine.fitted_model import Fit
 from ..._engine.synthesis import parameters_given
@@ -19,6 +20,7 @@ from ..._settings.support import require
 from ..single_run import SingleRun
 from ..stratified import Stratified
 from .contents import Contents, choose_contents
+from .dependence import computed_from
 from .extremes import Extremes, rare_extremes, refuse_extremes
 from .judging import refuse_returning
 from .packing import packed
@@ -47,7 +49,7 @@ def synthesized(
     if nests == 1 and (whole.gaps or copies > len(whole)):
         raise ValueError(f"this needs a result of at least {2 if whole.gaps else copies} tables")
     real, order = whole.incomplete(), np.argsort(np.concatenate(positions))
-    extremes = rare_extremes(real, contents.drawn, plans[0].table.dates)
+    extremes = rare_extremes(_once_a_unit(real, plans[0]), contents.drawn, plans[0].table.dates)
     by_stratum = (
         _tables_of(run, contents, nests, copies, extremes, [seed, _SYNTHESIS, number])
         for number, run in enumerate(runs)
@@ -59,7 +61,7 @@ def synthesized(
     ]
     originals = [whole[nest].reset_index(drop=True) for nest in range(nests)]
     # A derived column is a function of other released columns, so it gives nothing more away.
-    derived = plans[0].table.derivations.by_name
+    derived = computed_from(plans[0])
     judged = [name for name in contents.drawn if name not in derived]
     refuse_returning(real[judged], tables, originals[0][_informing(plans, by, contents.real)])
     for table in tables:
@@ -67,6 +69,16 @@ def synthesized(
     labels = np.repeat(np.arange(1, nests + 1) if whole.gaps else [COMPLETE], copies)
     analysis, rng = plans[0].analysis, np.random.default_rng([seed, _LABELS])
     return packed(whole, contents, tables, labels.tolist(), analysis, rng), originals
+
+
+def _once_a_unit(real: pd.DataFrame, plan: Plan) -> pd.DataFrame:
+    """Blank the repeats of each constant, lest one unit's extreme value seem shared by many."""
+    real = real.copy()
+    for name, group in plan.table.constants.items():
+        if name in real:
+            repeats = real.duplicated([group, name]).to_numpy() & ~is_missing(real[name])
+            real[name] = blank(real[name], np.flatnonzero(repeats))
+    return real
 
 
 def _informing(
@@ -77,7 +89,9 @@ def _informing(
     for plan in plans:
         table = plan.table
         used.update(part.name for variable in table.modelled for part in variable.parts)
-        used.update(plan.model.reserved, table.design._columns if table.design else ())
+        used.update(
+            plan.model.reserved, table.groups, table.design._columns if table.design else ()
+        )
     return [name for name in real if name in used]
 
 

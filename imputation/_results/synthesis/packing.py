@@ -64,6 +64,9 @@ def packed(
         synthesized=tuple(contents.drawn),
         nests=tuple(nests),
         relabelled=tuple(contents.relabelled),
+        groups=whole.provenance.groups,
+        time=whole.provenance.time,
+        time_order=whole.provenance.time_order,
     )
     release = CompletedTables(data, gaps, draws, list_changes(data, {}, {}), provenance)
     # The knots and scalings that the analysis learnt from the real table hold real values.

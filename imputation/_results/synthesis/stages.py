@@ -25,7 +25,7 @@ from ..._settings.multilevel.groups import memberships
 from ..._settings.multilevel.settings import Multilevel
 from ..._table.helpers import DesignPart, Season, Written
 from ..._table.kinds import Choice
-from .dependence import constant_within, lasting_groups, shared_columns
+from .dependence import constant_within, groups_of, lasting_groups, shared_columns
 from .extremes import Extremes, without_extremes
 
 
@@ -52,7 +52,7 @@ def stages_of(
 
 def _by_level(fit: Fit, columns: Sequence[Hashable]) -> list[Stage]:
     """Return a stage for the columns of each kind of cluster, coarsest first, and the rows'."""
-    shared, groups = shared_columns(fit.plan), fit.plan.model._groups()
+    shared, groups = shared_columns(fit.plan), groups_of(fit.plan)
     levels: dict[tuple, list[Hashable]] = {(): []}
     for name in columns:
         within = constant_within(fit.plan, name, groups) if name in shared else ()
@@ -82,7 +82,7 @@ def _plan_for_given(
     dated = {n: each for n, each in table.helpers.items() if isinstance(each, Written | Season)}
     used.update(name for name, each in dated.items() if each.column in used)
     for name in (*completed.columns, *design, *dated):
-        choice = table.by_name[name].choice
+        choice = table.by_name[name].choice._replace(group_rank=0, is_time=False, lagged=None)
         if choice.derived and {*derivations.inputs(name)} <= used:
             unlimited = choice.derived._replace(least=-np.inf, most=np.inf)
             kinds[name] = choice._replace(derived=unlimited)
@@ -113,7 +113,7 @@ def in_new_clusters(plan: Plan, table: pd.DataFrame, real: Collection[Hashable])
     The clusters' effects and values are then drawn afresh, and are not those of the real ones.
     """
     table, lasting = table.copy(), lasting_groups(plan, real)
-    for group in (group for group in plan.model._groups() if group not in lasting):
+    for group in (group for group in groups_of(plan) if group not in lasting):
         for name, numbers in zip(group.columns, memberships(group, table)[0].T, strict=True):
             table[name] = [f"imputax cluster {k}" if k >= 0 else None for k in numbers]
     return table
