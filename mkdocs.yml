@@ -14,6 +14,7 @@ nav:
       - Analysing the tables: analysis.md
       - Tables for a paper: papers.md
       - Imputing for an analysis: for_an_analysis.md
+      - Groups and repeated measures: repeated_measures.md
       - Convergence: convergence.md
       - Checking the imputations: checking.md
       - Choosing a model: choosing.md
