@@ -47,11 +47,14 @@ class Aliases:
 
     def substitute(self, formula: str) -> str:
         """Return the formula with an alias for each mention of a column."""
-        for span in reversed(lag_calls(formula)):  # a lag is a column that is named as its call
-            if (call := formula[span]) in self._aliases:
-                alias = self._aliases[call]
-                formula = f"{formula[: span.start]} {alias}{formula[span.stop :]}"
         return TOKEN.sub(self._replace, formula)
+
+    def with_lags(self, formula: str) -> str:
+        """Return the formula with an alias for each lag that is a column, named as its call."""
+        for span in reversed(lag_calls(formula)):
+            if alias := self._aliases.get(formula[span]):
+                formula = f"{formula[: span.start]} {alias}{formula[span.stop :]}"
+        return formula
 
     def others(self, text: str) -> list[str]:
         """Return the aliases of the columns that `text` does not read, in the table's order."""

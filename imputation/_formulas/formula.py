@@ -53,7 +53,7 @@ class Formula:
         self._reader = Reader(self._aliases, self._subject)
         self._code: dict[str, str] = {}  # of each factor that is no bare column, by its key
         self._states: dict[str, dict] = {}  # the constants of each basis and scaling, by its code
-        aliased = self._aliases.substitute(text)
+        aliased = self._aliases.substitute(self._aliases.with_lags(text))
         others = self._aliases.others(aliased.partition("~")[0])
         with self._errors_named():
             keyed, self._code = with_keys(aliased)

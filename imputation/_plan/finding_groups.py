@@ -37,7 +37,8 @@ def find_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds)
     search = Search(data, kinds, facts.dates, unused, strata)
 
     if request.groups is None:
-        taken = {*unused, *kinds, *times, *_read_columns(data, request, facts)}
+        taken = {*unused, *kinds, *times, *facts.derivations.inputs()}
+        taken |= variables_in(data, request, facts)
         found = search.groups([name for name in data if name not in taken], request.time)
         groups = tuple(found)
         for name, (alike, correlation) in found.items():
@@ -68,10 +69,10 @@ def _may_have_groups(data: pd.DataFrame, request: Request) -> bool:
     return is_able and not has_own and len(data.columns) <= MOST_COLUMNS
 
 
-def _read_columns(data: pd.DataFrame, request: Request, facts: Facts) -> set[Hashable]:
-    """Return the columns that a rule, a derived column or the analysis reads as a variable."""
+def variables_in(data: pd.DataFrame, request: Request, facts: Facts) -> set[Hashable]:
+    """Return the columns that a rule or the analysis reads, and that must so be modelled."""
     in_rules = {name for rule in facts.rules for name in names(rule.tree)}
-    read = {*facts.derivations.inputs(), *(name for name in data if str(name) in in_rules)}
+    read = {name for name in data if str(name) in in_rules}
     if analysis := request.analysis:
         read.update(
             analysis._parsed([*dict.fromkeys([*data, *facts.derivations.by_name])]).columns.values()

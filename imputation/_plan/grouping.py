@@ -18,7 +18,7 @@ from .._table.inference.constants import codes_of, find_constants
 from .._table.kinds import GROUP, NUMERIC, UNBOUNDED, Choice, Kinds, choose_kinds, kind_of
 from .._table.panel import unit_codes
 from .correcting.lagged_values import LaggedValues, read_lags
-from .finding_groups import find_panel
+from .finding_groups import find_panel, variables_in
 from .plan import Plan
 from .request import Request
 
@@ -58,6 +58,11 @@ def _check_roles(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kind
         raise DataError(
             f"the analysis has groups of its own, by {own!r}, and their rows have no time; name "
             "the groups either in the analysis or in impute"
+        )
+    if read := [name for name in groups if name in variables_in(data, request, facts)]:
+        raise DataError(
+            f"{read[0]!r} is a group, so no rule or analysis can read it; take it out of one, or "
+            "let them read a copy of it"
         )
     for name in named:
         role, kind = "a group" if name in groups else "the time", kind_of(kinds.get(name))

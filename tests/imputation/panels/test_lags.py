@@ -34,7 +34,7 @@ def assert_agrees(table):
 
 def test_absent_lagged_columns_are_computed_in_any_order_of_rows():
     data = blanked(score=range(0, 240, 3), state=range(1, 240, 3)).drop(columns=[*LAGS])
-    more = {"twice": "2 * score", "rate": "diff(twice) / diff(year)", "older": "lag(last)"}
+    more = {"twice": "2 * score", "rate": "diff(twice) / diff(year)", "lag(last)": "lag(last)"}
     result = unsampled(data.sample(frac=1, random_state=0), derived=LAGS | more)
     for table in (*result, *result.shift({"score": 1, "state": {"ill": 2}})):
         assert_agrees(table)
@@ -42,7 +42,7 @@ def test_absent_lagged_columns_are_computed_in_any_order_of_rows():
         np.testing.assert_allclose(
             table.rate.sort_index(), by_pupil.twice.diff() / by_pupil.year.diff()
         )
-        np.testing.assert_array_equal(table.older.sort_index(), by_pupil.score.shift(2))
+        np.testing.assert_array_equal(table["lag(last)"].sort_index(), by_pupil.score.shift(2))
     assert result.pool("score ~ last").df.max() < 180
 
 

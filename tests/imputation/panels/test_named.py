@@ -80,6 +80,7 @@ def test_waves_in_words_take_the_order_of_the_rows_or_of_kinds():
         ({"groups": "row"}, "no two rows share"),
         ({"groups": "school", "by": ("school",)}, "cannot be in by too"),
         ({"groups": "school", "kinds": {"school": "nominal"}}, "take it out of kinds"),
+        ({"groups": "school", "analysis": ix.Analysis("score ~ school")}, "read a copy"),
         ({"groups": "pupil", "model": ix.MixedMixture()}, "use SequentialRegression"),
         ({"time": ["year", "row"]}, "time must name one column"),
     ],
