@@ -9,11 +9,12 @@ import pandas as pd
 
 from .._core.attrs import KNOWN_LEVELS
 from .._core.errors import DataError, listing
-from .._core.series import as_amounts, holds_numbers, is_missing
+from .._core.series import as_amounts, is_missing
 from .._formulas.parsing import as_operand
 from .._survey.design import Design
 from .columns import Categories, Column, Constant, Numbers, build_column, refuse_unseen
 from .dates import DateFormat
+from .decoding import decoded
 from .derivations import Derivations, Operands
 from .derived_limits import Limit, find_limits
 from .helpers import (
@@ -29,13 +30,14 @@ from .helpers import (
     with_helpers,
 )
 from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds, kind_of
+from .known_levels import with_levels
 from .lags import Lags
 from .limits import check_columns, check_size
-from .nesting import nested, nests_of
-from .one_hot import Dummy, OneHot
+from .nesting import nests_of
+from .one_hot import Dummy, OneHot, one_hot_variables
 from .panel import constants_of, groups_of, previous_of, time_of, times_of
-from .rough_values import draw_levels, pilot_amounts
-from .transforms.scale import NEGLIGIBLE
+from .rough_values import pilot_amounts
+from .transforms.standardising import jittered, standardised, typical_amounts
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
 Blanked = Mapping[Hashable, np.ndarray]  # by column, the positions of some cells
@@ -122,7 +124,7 @@ class Encoding:
         self.origin = origin or self
         self.by_name = {column.name: column for column in columns}
         self.by_text = {str(column.name): column for column in columns}  # as rules name them
-        self.one_hot = self._one_hot_variables()
+        self.one_hot: list[OneHot] = one_hot_variables(columns, origin.one_hot if origin else [])
         self.by_name |= {variable.name: variable for variable in self.one_hot}
         in_place_of = {variable.parts[0]: variable for variable in self.one_hot}
         variables = [in_place_of.get(column, column) for column in columns]
@@ -133,24 +135,7 @@ class Encoding:
         self.codes = np.empty((len(data), len(self.categorical)), np.int32)
         for index, column in enumerate(self.categorical):
             self.codes[:, index] = column.codes()
-        self.values, self.rounding = _standardised(self.numeric, len(data))
-
-    def _one_hot_variables(self) -> list[OneHot]:
-        codings = dict.fromkeys(column.choice.one_hot for column in self.columns)
-        fitted = [] if self.origin is self else self.origin.one_hot
-        by_name = {variable.name: variable for variable in fitted}
-        return [
-            OneHot.of(
-                [
-                    each
-                    for each in self.columns
-                    if isinstance(each, Dummy) and each.choice.one_hot == coding
-                ],
-                by_name.get(coding.name),
-            )
-            for coding in codings
-            if coding
-        ]
+        self.values, self.rounding = standardised(self.numeric, len(data))
 
     def variable_of(self, name: Hashable) -> Column:
         """Return the named column or, for a dummy, the variable of its one-hot set."""
@@ -199,16 +184,7 @@ class Encoding:
         New rows may lack any level, as may a part of the table. All of the fitted rows lack only
         those whose cells were all blanked.
         """
-        may_lack_any = is_part or self.origin is not self
-        known = {
-            column.name: _with_levels_of(column.source.astype("category").dtype, data[column.name])
-            for column in self.origin.columns
-            if isinstance(column, Categories | Constant)
-            and not holds_numbers(column.source)
-            and column.name in data.columns
-            and (may_lack_any or column.source.iloc[column.gaps].notna().any())
-        }
-        return data.astype(dict.fromkeys(known, object)).astype(known)
+        return with_levels(self.origin.columns, data, is_part or self.origin is not self)
 
     @cached_property
     def derivations(self) -> Derivations:
@@ -272,10 +248,7 @@ class Encoding:
 
     @cached_property
     def constants(self) -> dict[Hashable, Hashable]:
-        """The coarsest group within which a modelled variable never varies, by its name.
-
-        A gap whose group has a recorded value is solved, unless it is left blank or was blanked.
-        """
+        """The coarsest group within which a modelled variable never varies, by its name."""
         return constants_of(self)
 
     @property
@@ -377,17 +350,8 @@ class Encoding:
 
     @cached_property
     def typical_amounts(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each numeric column's typical non-zero value, and its order of variation, in its units.
-
-        They are the mean and the standard deviation, or on a log scale the geometric mean for both.
-        """
-        scales = [column.scale for column in self.numeric]
-        centres = np.array(
-            [np.exp(scale.centre) if scale.log else scale.centre for scale in scales]
-        )
-        return centres, np.where(
-            [scale.log for scale in scales], centres, [scale.spread for scale in scales]
-        )
+        """Each numeric column's typical non-zero value, and its order of variation."""
+        return typical_amounts(self.numeric)
 
     @property
     def kinds(self) -> dict[Hashable, str]:
@@ -415,13 +379,7 @@ class Encoding:
 
     def smoothed(self) -> np.ndarray:
         """Return `values` with heaped ones jittered, lest a mixture spend components on heaps."""
-        values = self.values.copy()
-        rng = np.random.default_rng(1)
-        for index, column in enumerate(self.numeric):
-            seen = ~np.isnan(column.amounts)
-            ends = column.scale.heap_stretches(column.amounts[seen], self.rounding[seen, index])
-            values[seen, index] += rng.uniform(*ends)
-        return values.astype(np.float32).astype(float)
+        return jittered(self.numeric, self.values, self.rounding)
 
     def decode(
         self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator | None = None
@@ -431,51 +389,10 @@ class Encoding:
         `rng` redraws any level of a one-hot set that a row's observed zeros exclude, and any that
         does not nest in its row's coarser ones.
         """
-        rng = rng or np.random.default_rng(0)
-        codes_of = nested(self, dict(zip(self.categorical, codes.T, strict=True)), rng)
-        values_of: dict[Column, np.ndarray] = dict(zip(self.numeric, values.T, strict=True))
-        cells = {
-            column.name: column.decode(
-                codes_of[column][column.gaps] if column in codes_of else None,
-                values_of[column][column.gaps] if column in values_of else None,
-            )
-            for column in self.filled
-            if not isinstance(column, Dummy)
-        }
-        for variable in self.one_hot:
-            places = variable.drawn_places(codes_of.get(variable))
-            rows = np.flatnonzero(variable.possible.sum(1) > 1)
-            rows = rows[(places[rows] < 0) | ~variable.possible[rows, places[rows]]]
-            allowed = variable.possible[rows][:, variable.places]
-            places[rows] = variable.possible[rows].argmax(1)  # if only unseen levels are left
-            if (is_open := allowed.any(1)).any():
-                levels = draw_levels(self, variable, rows[is_open], allowed[is_open], rng)
-                places[rows[is_open]] = variable.places[levels]
-            cells |= variable.dummy_cells(places)
-        return cells
+        return decoded(self, codes, values, rng or np.random.default_rng(0))
 
 
 def interval_ends(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     """Return 2 × rows: infinite where one limit is NaN, and NaN where both are."""
     ends = np.array([np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)])
     return np.where(np.isnan(low) & np.isnan(high), np.nan, ends)
-
-
-def _with_levels_of(dtype: Any, cells: pd.Series) -> pd.CategoricalDtype:
-    """Return a categorical dtype with any further labels of these cells after its own."""
-    labels = cells.dropna().astype(object).unique()
-    if not (further := [label for label in labels if label not in dtype.categories]):
-        return dtype
-    return pd.CategoricalDtype([*dtype.categories, *further], dtype.ordered)
-
-
-def _standardised(columns: list[Numbers], rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the columns' standardised values, and the half-widths of their rounding intervals."""
-    values, rounding = np.full((rows, len(columns)), np.nan), np.zeros((rows, len(columns)))
-    for index, column in enumerate(columns):
-        seen = ~np.isnan(column.amounts)
-        values[seen, index], rounding[seen, index] = column.scale.intervals(column.amounts[seen])
-    # A negligible dither keeps covariances invertible when columns are exactly collinear. Single
-    # precision then drops the last digits, in which a change of units would show.
-    values += np.random.default_rng(0).uniform(-NEGLIGIBLE, NEGLIGIBLE, values.shape)
-    return values.astype(np.float32).astype(float), rounding.astype(np.float32).astype(float)

@@ -119,3 +119,16 @@ def possible_places(dummies: Sequence[Column], has_reference: bool) -> np.ndarra
     count = ones.sum(1, keepdims=True)
     possible = np.where(count > 0, ones & (count == 1), np.isnan(cells))
     return np.hstack([possible, count == 0]) if has_reference else possible
+
+
+def one_hot_variables(columns: list[Column], fitted: list[OneHot]) -> list[OneHot]:
+    """Return the variable of each set of dummies among some columns, coded as any `fitted` one."""
+    by_name = {variable.name: variable for variable in fitted}
+    dummies = [column for column in columns if isinstance(column, Dummy)]
+    return [
+        OneHot.of(
+            [each for each in dummies if each.choice.one_hot == coding], by_name.get(coding.name)
+        )
+        for coding in dict.fromkeys(column.choice.one_hot for column in columns)
+        if coding
+    ]

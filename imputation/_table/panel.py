@@ -56,7 +56,10 @@ def unit_codes(data: pd.DataFrame, groups: Sequence[Hashable]) -> np.ndarray:
 
 
 def constants_of(table: "Encoding") -> dict[Hashable, Hashable]:
-    """Return the coarsest group within which each modelled variable never varies, if any."""
+    """Return the coarsest group within which each modelled variable never varies, if any.
+
+    A gap whose group has a recorded value was solved, unless it is left blank or was blanked.
+    """
     fitted = table.origin
     within = {name: group for group in fitted.columns for name in group.choice.constants}
     within |= {  # a season follows its date
