@@ -28,6 +28,7 @@ from .._settings.analysis.design import DesignChoices
 from .._settings.analysis.outcome import OutcomeScale
 from .._settings.analysis.settings import AnalysisModel
 from .._settings.multilevel.groups import Group
+from .._settings.sequential_regression.repeats import Repeats
 from .._settings.sequential_regression.specification import Specification
 from .._settings.support import MODELS
 from .._survey.design import Design
@@ -46,7 +47,7 @@ PLAN_CLASSES: dict[str, Any] = {
     for kinds in (
         MODELS,
         (SequentialRegressionPrior, LatentClassPrior, NormalMixturePrior, MixedMixturePrior),
-        (ConditionalMixturePrior, MultilevelPrior, Gamma, Group, Specification, Curves),
+        (ConditionalMixturePrior, MultilevelPrior, Gamma, Group, Specification, Curves, Repeats),
         (Analysis, AnalysisModel, DesignChoices, OutcomeScale, Terms),
         (Choice, OneHotSet, Scale, Margin),
         (Derivation, Design, DesignPart, Discrepancy, IntervalEnd),

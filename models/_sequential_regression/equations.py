@@ -29,7 +29,7 @@ FACTOR_LIMIT = 2.5  # a factor is held within this, so that no product explodes 
 # explode outside the data, and collapse on repeated rows.
 SPREAD_LIMIT = math.log(2.5)
 # The families of terms. Each learns for itself how many of its coefficients are large.
-FAMILIES = ("intercept", "slope", "level", "bend", "wiggle", "product")
+FAMILIES = ("intercept", "slope", "level", "bend", "wiggle", "product", "between", "lag")
 TIES_AT_ONCE = 6  # in one pass over the rows
 PADDING = -1  # the column of an equation that only rounds up the arrays' shapes
 
@@ -54,6 +54,10 @@ class Equations(NamedTuple):
         pieces: where each numeric column's margin may bend.
         is_coarse: whether each equation has no outliers, as suits a column with many ties.
         is_uneven: whether each numeric column's errors may be skewed, and vary in their spread.
+        in_spreads: whether each indicator or value may be among the terms of the spreads.
+        main_sds: the standard deviations of the first few products, which have `floors` too.
+        context_scales: if the rows lie in units, the factor on each variable's mean in its unit,
+            and over time on its lag and its lead. These are the last terms; zero leaves one out.
         added: an analysis's design, if its columns are further terms. They are not shrunk.
 
     Examples:
@@ -76,6 +80,9 @@ class Equations(NamedTuple):
     pieces: Pieces
     is_coarse: Bool[np.ndarray, " equations"]
     is_uneven: Bool[np.ndarray, " numeric"]
+    in_spreads: Bool[np.ndarray, " equations"]
+    main_sds: Float[np.ndarray, " main"]
+    context_scales: Float[np.ndarray, "kinds equations"]
     added: Any = None
 
     @classmethod
@@ -170,6 +177,9 @@ class Equations(NamedTuple):
             pieces=Pieces.of(pieces, width),
             is_coarse=np.isin(np.arange(len(columns)) - utilities, coarse),
             is_uneven=np.full(width, uneven),
+            in_spreads=np.ones(len(columns), bool),
+            main_sds=np.zeros(0, np.float32),
+            context_scales=np.zeros((0, len(columns)), np.float32),
         )
 
     @property
@@ -178,7 +188,7 @@ class Equations(NamedTuple):
 
         Returns:
             For each term, 0 if it is the intercept, 1 a slope, 2 a level, 3 a column's smoothest
-            curve, 4 another curve, and 5 a product.
+            curve, 4 another curve, 5 a product, 6 a mean in a unit, and 7 a lag or a lead.
 
         Examples:
             >>> from imputax.models import Equations
@@ -194,7 +204,42 @@ class Equations(NamedTuple):
             *["bend"] * numeric * bends,
         ]
         names += ["wiggle"] * numeric * (curves - bends) + ["product"] * self.pairs.shape[1]
-        return np.array([*map(FAMILIES.index, names + ["intercept"] * self._added_count)])
+        names += ["intercept"] * self._added_count
+        names += np.repeat(
+            ["between", "lag", "lag"][: len(self.context_scales)], len(self.columns)
+        ).tolist()
+        return np.array([*map(FAMILIES.index, names)])
+
+    @property
+    def _family_count(self) -> int:
+        return FAMILIES.index("between") + min(len(self.context_scales), 2)
+
+    @property
+    def _row_terms(self) -> int:
+        """The number of terms that read one row alone."""
+        return len(self.allowed) - self.context_scales.size
+
+    @property
+    def _first_product(self) -> int:
+        return 1 + len(self.columns) + len(self.curves.weights) * self.ties.shape[2]
+
+    def _in_units(
+        self, may_predict: np.ndarray, is_varying: np.ndarray, scales: np.ndarray
+    ) -> "Equations":
+        """Return the equations with the terms of `context_scales`, for the varying columns.
+
+        `may_predict` says which latent variables may be among the terms of which. The units' scales
+        take the place of constant amounts in the spreads, which would hold their gaps in place.
+        """
+        utilities, curves = len(self.levels), len(self.curves.weights)
+        parts = may_predict, *[may_predict[utilities:]] * curves, may_predict[self.pairs].all(0)
+        allowed = self.allowed & np.vstack([self.allowed[0], *parts])
+        context = (scales[..., None] > 0) & allowed[1 : 1 + len(self.columns)] & is_varying
+        return self._replace(
+            allowed=np.vstack([allowed, *context]),
+            context_scales=scales.astype(np.float32),
+            in_spreads=is_varying | (np.arange(len(is_varying)) < utilities),
+        )
 
     @property
     def _added_count(self) -> int:
@@ -212,7 +257,8 @@ class Equations(NamedTuple):
     def _with_added(self, design: Any, places: Sequence[int]) -> "Equations":
         """Return the equations with a design's columns as terms of the columns at these places."""
         rows = np.tile(np.isin(self.columns, places), (design.fixed.rotation.shape[1], 1))
-        return self._replace(allowed=np.vstack([self.allowed, rows]), added=design)
+        own, context = np.split(self.allowed, [self._row_terms])
+        return self._replace(allowed=np.vstack([own, rows, context]), added=design)
 
     @property
     def has_free_variance(self) -> Bool[Array, " equations"]:
@@ -231,7 +277,8 @@ class Equations(NamedTuple):
     @property
     def _spread_allowed(self) -> Bool[Array, "spread_terms numeric"]:
         """Whether each of `_spread_terms` may enter each numeric column's log spread."""
-        return self.allowed[1 : 1 + len(self.columns), len(self.levels) :] & self.is_uneven
+        allowed = self.allowed[1 : 1 + len(self.columns), len(self.levels) :]
+        return allowed & self.is_uneven & self.in_spreads[:, None]
 
     @property
     def _has_outliers(self) -> Bool[Array, " equations"]:
@@ -351,8 +398,8 @@ class Equations(NamedTuple):
     def _on_pieces(self, coefficients: Float[Array, "terms equations"]) -> list[Array]:
         """Return the same regressions as intercepts, and coefficients on each of `_pieces`."""
         count, numeric = len(self.columns), self.ties.shape[2]
-        ends = np.cumsum([1, count, len(self.curves.weights) * numeric])
-        intercepts, linear, curves, products = jnp.split(coefficients, ends)
+        ends = [1, 1 + count, self._first_product, self._row_terms]
+        intercepts, linear, curves, products, _ = jnp.split(coefficients, ends)
         parts = self.curves.on_hinges(curves.reshape(len(self.curves.weights), numeric, count))
         slopes = jnp.pad(parts[1], ((count - numeric, 0), (0, 0)))
         hinges = parts[2:].reshape(-1, count)

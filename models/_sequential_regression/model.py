@@ -30,7 +30,9 @@ from numpyro.distributions import constraints
 from .._blocks.priors import settle
 from .bends import Line
 from .clusters import Clustering, sample_intercepts
-from .equations import SPREAD_LIMIT, Equations
+from .equations import FAMILIES, SPREAD_LIMIT, Equations
+from .unit_effects import UnitVariables, laid_scales
+from .units import Units
 
 NEGLIGIBLE = 1e-4  # the prior standard deviation of a term that is left out
 # By family of terms: the standard deviations of the prior's normals, and the Dirichlet prior of
@@ -43,9 +45,13 @@ PRIOR_SDS = np.array(
         [NEGLIGIBLE, 0.04, 0.12, 0.4],
         [NEGLIGIBLE, 0.03, 0.08, 0.25],
         [NEGLIGIBLE, 0.04, 0.12, 0.4],
+        [0.05, 0.15, 0.4, 1.2],
+        [NEGLIGIBLE, 0.08, 0.3, 1.2],
     ]
 )
-PRIOR_COUNTS = np.array([[1, 1, 1, 1], *[[1, 1, 1, 0.5]] * 2, *[[4, 1, 0.5, 0.2]] * 3])
+PRIOR_COUNTS = np.array(
+    [[1, 1, 1, 1], *[[1, 1, 1, 0.5]] * 2, *[[4, 1, 0.5, 0.2]] * 3, [1, 1, 1, 0.5], [4, 1, 0.5, 0.2]]
+)
 WIDEST_FLOOR = 2.5  # which still holds the coefficient of a rare level
 # The same for the coefficients of the log spreads, which have one family.
 SPREAD_SDS, SPREAD_COUNTS = np.array([0.01, 0.04, 0.15, 0.6]), (2, 1, 0.5, 0.3)
@@ -80,25 +86,27 @@ class SequentialRegressionPrior:
 
     def _sds(self, equations: Equations) -> Float[Array, "terms normals equations"]:
         """Return the standard deviations of the normals in each coefficient's prior."""
-        sds = PRIOR_SDS[equations.families, :, None]
+        families, first = equations.families, equations._first_product
+        sds, main = PRIOR_SDS[families, :, None], first + np.arange(len(equations.main_sds))
         is_linear = sds[:, :1] > NEGLIGIBLE
         shares = jnp.clip(equations.centres[: len(equations.levels)], 1e-6, 1 - 1e-6)
         numeric = jnp.ones(len(equations.columns) - len(shares))
         linear_sds = jnp.concatenate([jnp.sqrt(shares * (1 - shares)), numeric])
-        floors = jnp.minimum(
-            equations.floors * equations.spreads / linear_sds[:, None], WIDEST_FLOOR
-        )
-        floors = jnp.pad(floors, ((1, len(sds) - 1 - len(floors)), (0, 0)))
-        linear = self.slope_scale * jnp.maximum(sds, floors[:, None])
-        return jnp.where(is_linear, linear, sds * self.curve_scale * equations.spreads)
+        term_sds = jnp.full(len(sds), jnp.inf).at[1 : 1 + len(linear_sds)].set(linear_sds)
+        term_sds = term_sds.at[main].set(equations.main_sds)
+        floors = jnp.minimum(equations.floors * equations.spreads / term_sds[:, None], WIDEST_FLOOR)
+        # A lag's coefficient is already in units of its series' innovations.
+        units = jnp.where(families[:, None, None] == FAMILIES.index("lag"), 1, equations.spreads)
+        scaled = jnp.where(is_linear, self.slope_scale * sds, sds * self.curve_scale * units)
+        return jnp.maximum(scaled, self.slope_scale * floors[:, None])
 
 
 def prior_counts(equations: Equations) -> Float[Array, "families normals"]:
     """Return the parameters of the Dirichlet prior of each family's weights."""
-    is_left_out_product = (
-        np.arange(PRIOR_COUNTS.size).reshape(PRIOR_COUNTS.shape) == PRIOR_COUNTS[:-1].size
-    )
-    return jnp.asarray(PRIOR_COUNTS) + is_left_out_product * equations.screened
+    counts = PRIOR_COUNTS[: equations._family_count]
+    is_left_out_product = np.zeros(counts.shape, bool)
+    is_left_out_product[FAMILIES.index("product"), 0] = True
+    return jnp.asarray(counts) + is_left_out_product * equations.screened
 
 
 def sequential_regression(
@@ -107,6 +115,7 @@ def sequential_regression(
     *,
     prior: SequentialRegressionPrior | None = None,
     clustering: Clustering | None = None,
+    units: Units | None = None,
 ) -> Array:
     """The NumPyro model of a table's latent variables under sequential regressions.
 
@@ -120,8 +129,11 @@ def sequential_regression(
         rows: the number of rows.
         equations: the columns, their sequence and the terms.
         prior: the hyperparameters.
-        clustering: the rows' clusters and strata, as `impute` reads them from a design. They add
-            random intercepts, with the sites "effect_sds" and "effects".
+        clustering: groupings of the rows, as `impute` reads them from `groups` or a design. They
+            add random intercepts, with the sites "effect_sds" and "effects".
+        units: the rows' units and times, likewise. They add levels, trends and series, with the
+            sites "unit_settings", "unit_effects" and "innovations"; and "unit_scales", whose
+            variances are "scale_variances".
 
     Returns:
         The latent variables, as rows × equations.
@@ -159,9 +171,10 @@ def sequential_regression(
     skews = is_skewed * numpyro.sample("skews", shift.mask(is_skewed).to_event())
     gamma = dist.Gamma(*[jnp.where(stiffness > 0, stiffness, 1)] * 2)
     line = equations.pieces.line(numpyro.sample("bends", gamma.mask(stiffness > 0).to_event()))
-    intercepts = sample_intercepts(clustering, len(sds)) * allowed[0] if clustering else 0.0
+    intercepts = sample_intercepts(clustering).T if clustering else 0.0
     parameters = coefficients, spread_coefficients, sds, shares, skews, line, intercepts
-    return numpyro.sample("latents", LatentRows(equations, RowModel(*parameters), rows))
+    by_unit = units, units and UnitVariables.sample(units)
+    return numpyro.sample("latents", LatentRows(equations, RowModel(*parameters, *by_unit), rows))
 
 
 def _shrunk(prefix: str, counts: Any, families: np.ndarray, sds: Array, allowed: Any) -> Array:
@@ -183,10 +196,12 @@ class RowModel(NamedTuple):
     skews: Float[Array, " numeric"]
     line: Line
     intercepts: Any
+    units: Units | None
+    unit_variables: Any
 
 
 class LatentRows(dist.Distribution):
-    """Independent rows of latent variables, each a contaminated normal given earlier columns."""
+    """Rows of latent variables, each a contaminated normal given the earlier columns."""
 
     support = constraints.real_matrix
     pytree_data_fields = ("equations", "parameters")
@@ -205,6 +220,8 @@ class LatentRows(dist.Distribution):
             )
             noises = jax.random.normal(keys[1], self.event_shape)
             errors = jnp.where(is_outlier, self._skews + OUTLIER_SCALE * noises, noises)
+            if units := self.parameters.units:
+                errors = units.shared(errors.T[None])[0].T
 
             def settle(_: Array, rows: Array) -> Array:
                 means, spreads = self._moments(rows)
@@ -226,10 +243,10 @@ class LatentRows(dist.Distribution):
             bent
         )
         weights = jnp.stack([1 - shares, shares])[:, None]
-        return (
-            jax.nn.logsumexp(jnp.stack([ordinary, outlying]), 0, weights).sum()
-            + jnp.log(slopes).sum()
-        )
+        logs = jax.nn.logsumexp(jnp.stack([ordinary, outlying]), 0, weights)
+        logs += jnp.pad(jnp.log(slopes.T), ((0, 0), (utilities, 0)))
+        units = self.parameters.units
+        return (logs * units.is_counted()[0].T if units else logs).sum()
 
     @property
     def _skews(self) -> Float[Array, " equations"]:
@@ -239,9 +256,17 @@ class LatentRows(dist.Distribution):
         """Return the mean and the spread of an ordinary error's h(latent), as rows × equations."""
         equations, parameters = self.equations, self.parameters
         columns = equations.indicators(rows.T), equations.values(rows.T)
-        means = equations.terms(*columns).T @ parameters.coefficients + parameters.intercepts
+        coefficients = parameters.coefficients
+        means = equations.terms(*columns).T @ coefficients[: equations._row_terms]
+        means += parameters.intercepts
+        sds, variables = parameters.sds, parameters.unit_variables
+        if units := parameters.units:
+            block = jnp.concatenate(columns)[None]
+            effects = variables.effects(block, coefficients, units, equations)
+            means += variables.offsets(effects, units)[0].T
+            sds = sds * units.in_blocks(laid_scales(variables.unit_scales, units, equations))[0].T
         logs = parameters.spread_coefficients.T @ equations._spread_terms(*columns)
         logs = jnp.pad(
             jnp.clip(logs, -SPREAD_LIMIT, SPREAD_LIMIT), ((len(equations.levels), 0), (0, 0))
         )
-        return means, parameters.sds * jnp.exp(logs.T)
+        return means, sds * jnp.exp(logs.T)

@@ -56,7 +56,7 @@ def cross(left: Float[Array, "a rows"], right: Float[Array, "b rows"]) -> Float[
     return product(left, right.T)
 
 
-def matmul(left: Array, right: Array) -> Array:
+def matmul(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
     """Multiply two matrices in single precision, which GPUs may not round further."""
     return jnp.matmul(left.astype(jnp.float32), right.astype(jnp.float32), precision="highest")
 

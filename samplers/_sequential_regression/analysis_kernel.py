@@ -111,8 +111,9 @@ def fill(
     key: Key, state: AnalysisState, data: AnalysisData, moves_effects: bool = True
 ) -> AnalysisState:
     """Let new rows' unknowns, and any new clusters' effects, settle under fixed parameters."""
-    keys, data = jax.random.split(key, 3), jax.tree.map(jnp.asarray, data)
+    keys, data = jax.random.split(key, 4), jax.tree.map(jnp.asarray, data)
     model = data.covariates
+    state = state._replace(table=ruled_kernel.first_fill(keys[3], state.table, data.table))
 
     def settle(key: Key, state: AnalysisState) -> AnalysisState:
         keys, fitted = jax.random.split(key, 4), fitted_outcome(state, data)

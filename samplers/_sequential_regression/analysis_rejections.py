@@ -4,6 +4,7 @@ The outcome must be normal or logistic, since `fresh_rows` draws no other.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -35,7 +36,8 @@ def sweep(
     key: Key, state: AnalysisState, data: Any, prior: Any, rejected: Rejected
 ) -> tuple[AnalysisState, Array]:
     keys = jax.random.split(key)
-    ruled = ruled_kernel.update_ruled(keys[0], state.table, data.table, fitted_outcome(state, data))
+    given = fitted_outcome(state, data), partial(rejected_rows.joined, rejected=rejected)
+    ruled = ruled_kernel.update_ruled(keys[0], state.table, data.table, *given)
 
     def step(state: AnalysisState, data: AnalysisData) -> AnalysisState:
         return analysis_kernel.sweep(keys[1], state, data, prior)
@@ -52,7 +54,8 @@ def settle(
     key: Key, state: AnalysisState, data: Any, rejected: Rejected
 ) -> tuple[AnalysisState, Array]:
     keys, fitted = jax.random.split(key, 3), fitted_outcome(state, data)
-    ruled = ruled_kernel.update_ruled_gaps(keys[0], state.table, data.table, fitted)
+    join = partial(rejected_rows.joined, rejected=rejected)
+    ruled = ruled_kernel.update_ruled_gaps(keys[0], state.table, data.table, fitted, join)
 
     def step(state: AnalysisState, data: Any) -> AnalysisState:
         table = kernel.jump(keys[1], state.table, data.table, fitted_outcome(state, data))
@@ -62,6 +65,6 @@ def settle(
 
 
 def rejection_steps(data: Any) -> RejectionSteps:
-    has_effects = data.table.table.clustering or analysis_kernel.has_groups(data)
+    has_effects = rejected_rows.has_effects(data.table) or analysis_kernel.has_groups(data)
     shared = settle if has_effects else None
     return RejectionSteps(fresh=fresh, sweep=sweep, fill=fill, settle=shared)

@@ -51,7 +51,7 @@ class LevelProposals(NamedTuple):
         logs = matmul(jnp.hstack([effects, effects * (average - effects / 2)]), by_cell)
 
         # A level needs the earlier utilities to be negative, and level zero needs all to be.
-        logits = LOGISTIC_SCALE * means[:utilities]
+        logits = LOGISTIC_SCALE * (means * inverse_spreads)[:utilities]
         logs += logits + matmul(is_earlier.T, jax.nn.softplus(logits))
         odds = jnp.exp(jnp.clip(logs, -MOST_LOG_ODDS, MOST_LOG_ODDS))
         even, whole = (

@@ -6,7 +6,7 @@ those with the widest priors, which are integrated out of the first two steps an
 (Liu, Wong and Kong, 1994).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -22,17 +22,18 @@ from .._core.arrays import pick, total
 from .._core.random import as_normal
 from .margin_steps import Quadratic, move_bends
 from .sample import Sample, cross_products
-from .state import SequentialRegressionState
+from .state import SequentialRegressionData, SequentialRegressionState
 
 CANDIDATES, MOST_CANDIDATE_SHARE = 15, 0.4  # of an equation's terms
 MOST_JOINT, JOINT_CURVES = 72, 8  # coefficients of one equation that are drawn together
 DAMPING = 1e-6  # about the rounding error of X′WX, which is summed in single precision
 
 
-def draws(state: SequentialRegressionState) -> list[tuple[int, ...]]:
+def draws(state: SequentialRegressionState, equations: Equations) -> list[tuple[int, ...]]:
     """Return the shapes of the uniforms that `draw_means` takes."""
     (terms, count), pieces = state.coefficients.shape, len(state.bends)
-    joint, candidates = min(terms, 1 + count + JOINT_CURVES, MOST_JOINT), min(terms, CANDIDATES)
+    linear = count * (1 + bool(len(equations.context_scales))) + len(equations.main_sds)
+    joint, candidates = min(terms, 1 + linear + JOINT_CURVES, MOST_JOINT), min(terms, CANDIDATES)
     return [
         (2, count, terms),
         (2, count, joint + candidates),
@@ -45,15 +46,16 @@ def draw_means(
     uniforms: Sequence[Array],
     state: SequentialRegressionState,
     sample: Sample,
-    equations: Equations,
+    data: SequentialRegressionData,
     prior: SequentialRegressionPrior,
+    products_of: Callable = cross_products,
 ) -> SequentialRegressionState:
     """Move the margins' slopes, draw the candidates singly, and then the other terms jointly.
 
     An auxiliary observation of each unknown, with a small precision, is drawn first. That leaves
     the posterior as it is, and keeps the information positive definite under exact collinearity.
     """
-    ranks, noises, for_normals, for_bends = uniforms
+    (ranks, noises, for_normals, for_bends), equations = uniforms, data.equations
     utilities, pieces, candidates = len(equations.levels), len(state.bends), len(for_normals)
     joint, each = noises.shape[2] - candidates, np.arange(len(state.residual_sds))[:, None]
     sds = prior_sds(state, equations, prior)
@@ -64,7 +66,7 @@ def draw_means(
     by_term = jnp.moveaxis(pick(by_term, chosen, each), 2, 0) * is_free
     (old, precisions), (variances, weights) = by_term[:2], jnp.split(by_term[2:], 2)
 
-    products, in_pieces = cross_products(chosen, is_free, state, sample, equations)
+    products, in_pieces = products_of(chosen, is_free, state, sample, data)
     size, noises = products.shape[1] - 1, as_normal(noises)
     is_joint = np.arange(chosen.shape[1]) < joint
     damping = DAMPING * (products * np.eye(size + 1)).sum(2)[:, : len(is_joint)] + ~is_free

@@ -26,24 +26,24 @@ from .sample import Sample
 from .state import SequentialRegressionState
 
 
-def draws(state: SequentialRegressionState) -> list[tuple[int, ...]]:
-    """Return the shapes of the uniforms that `update_parameters` takes."""
+def draws(state: SequentialRegressionState, equations: Equations) -> list[tuple[int, ...]]:
+    """Return the shapes of the uniforms that `update_spreads` takes, and then `draw_means`."""
     gammas = 3 * len(state.residual_sds) + state.weights.size + state.spread_weights.size
-    return [(4, gammas), *spread_steps.draws(state), *mean_steps.draws(state)]
+    return [(4, gammas), *spread_steps.draws(state), *mean_steps.draws(state, equations)]
 
 
-def update_parameters(
+def update_spreads(
     uniforms: Sequence[Array],
     state: SequentialRegressionState,
     sample: Sample,
     equations: Equations,
     prior: SequentialRegressionPrior,
-) -> SequentialRegressionState:
-    """Draw the shares and weights, then the spreads, and then the margins and the means."""
+) -> tuple[SequentialRegressionState, Sample]:
+    """Draw the shares and weights, and then the spreads."""
     state, sample = draw_shares(uniforms[0], state, sample, equations, prior)
     if len(state.skews):
-        state, sample = spread_steps.draw_spreads(uniforms[1:3], state, sample, equations, prior)
-    return mean_steps.draw_means(uniforms[3:], state, sample, equations, prior)
+        state, sample = spread_steps.draw_spreads(uniforms[1:], state, sample, equations, prior)
+    return state, sample
 
 
 def draw_shares(
@@ -59,14 +59,15 @@ def draw_shares(
     - Each family's weights are Dirichlet(prior + the counts of its coefficients' normals).
     - A probit's utilities and its p coefficients are multiplied by g, with
       g² ~ Gamma((n + p)/2, (e′e + Σβ²/s²)/2), which speeds their mixing (Liu and Wu, 1999).
-      The two standard deviations of any random intercepts count among those coefficients.
+      The sds of any random intercepts count among those coefficients. Rows in units go without.
     """
     count, utilities = len(state.residual_sds), len(equations.levels)
 
-    cells = [sample.residuals**2, sample.is_outlier, sample.is_outlier * sample.residuals]
-    by_block = matmul(jnp.concatenate(cells, 1), sample.is_real[..., None])
-    squares, outliers, outlying_sums = by_block.sum(0, float).reshape(3, count)
-    rows, normals = sample.is_real.sum(), np.arange(state.weights.shape[1])
+    parts = sample.residuals**2, sample.is_outlier, sample.is_outlier * sample.residuals, 1
+    cells = jnp.concatenate([sample.is_counted * each for each in parts], 1)
+    by_block = matmul(cells, jnp.ones((cells.shape[2], 1)))
+    squares, outliers, outlying_sums, rows = by_block.sum(0, float).reshape(4, count)
+    normals = np.arange(state.weights.shape[1])
     is_chosen = (state.normals[..., None] == normals) & equations.allowed[..., None]
     counts = (equations.families == np.arange(len(state.weights))[:, None]) @ is_chosen.sum(
         1, float
@@ -89,6 +90,7 @@ def draw_shares(
     penalty = ((state.coefficients / mean_steps.prior_sds(state, equations, prior)) ** 2).sum(0)
     penalty += total(effect_sds**2, 0) / EFFECT_SCALE**2
     is_probit = ~equations.has_free_variance & equations.allowed[0] & is_drawn[0]
+    is_probit &= state.unit_settings is None
     factors = jnp.where(is_probit, jnp.sqrt(2 * halved / (squares + penalty)), 1)
     shares = outlying / (outlying + ordinary)
     weights = gammas[3 * count :].reshape(-1, len(normals))

@@ -13,6 +13,7 @@ from imputax.models._analysis.families import IMPOSSIBLE, Cox, Poisson
 from imputax.models._sequential_regression.bends import Line
 from imputax.models._sequential_regression.equations import SPREAD_LIMIT, Equations
 from imputax.models._sequential_regression.model import OUTLIER_SCALE
+from imputax.models._sequential_regression.unit_effects import laid_scales
 
 from .._analysis.outcome import FittedOutcome
 from .._core.arrays import matmul
@@ -37,6 +38,24 @@ class Rows(NamedTuple):
         return self._replace(latents=self.latents - utilities, residuals=residuals, heights=None)
 
 
+class Surroundings(NamedTuple):
+    """What its unit's other rows and its outliers make of each row's normal errors.
+
+    Attributes:
+        shifts: the errors' means, for a spread factor of one.
+        sds: their own standard deviations, likewise.
+        variances: what the unit's series adds to their variances.
+        targets: the means of a further normal factor, on the `inputs` of the row's columns.
+        precisions: that factor's precisions.
+    """
+
+    shifts: Float[Array, "*blocks equations rows"]
+    sds: Float[Array, "*blocks equations rows"]
+    variances: Float[Array, "*blocks equations rows"]
+    targets: Float[Array, "*blocks context rows"]
+    precisions: Float[Array, "*blocks context rows"]
+
+
 class Regressions(NamedTuple):
     """The parameters in single precision, with the equations along the first axis."""
 
@@ -49,8 +68,10 @@ class Regressions(NamedTuple):
     outlier_shares: Float[Array, "equations 1"]
     skews: Float[Array, "equations 1"]
     outcome: FittedOutcome | None  # an analysis, which takes the place of one equation
-    intercepts: Any  # the clusters' random ones, by equation; once `in_block`, the rows'
-    members: Any  # each row's cluster, by block
+    intercepts: Any  # any random ones, as blocks × equations × rows until `in_block`
+    scales: Any  # likewise, any units' factors on the spreads
+    surroundings: Surroundings | None = None
+    inputs: Any = None  # context × equations: b, c and d, through which a row bears on others
 
     @classmethod
     def of(
@@ -61,11 +82,10 @@ class Regressions(NamedTuple):
     ) -> "Regressions":
         equations, inverse_sds = data.equations, 1 / state.residual_sds[:, None]
         count, utilities = len(inverse_sds), len(equations.levels)
-        intercepts = members = None
-        if data.clustering:
-            by_cluster = data.clustering.intercepts(state.effects, state.effect_sds)
-            intercepts = (by_cluster * equations.allowed[0]).T.astype(jnp.float32)
-            members = data.clustering.members
+        clustering = data.clustering
+        intercepts = clustering and clustering.intercepts(state.effects, state.effect_sds)
+        units = data.units
+        scales = units and units.in_blocks(laid_scales(state.unit_scales, units, equations))
         slopes = (jnp.eye(count) - state.coefficients[1 : 1 + count].T) * inverse_sds
         if outcome:
             place, (on_outcome, on_all) = outcome.outcome.family.place, outcome.slopes()
@@ -81,12 +101,30 @@ class Regressions(NamedTuple):
             jnp.pad(state.skews * equations.is_uneven, (utilities, 0))[:, None],
         )
         narrowed = jax.tree.map(lambda array: array.astype(jnp.float32), arrays)
-        return cls._make((equations, *narrowed, outcome, intercepts, members))
+        return cls._make((equations, *narrowed, outcome, intercepts, scales, None, None))
+
+    def with_offsets(self, offsets: Float[Array, "blocks equations rows"]) -> "Regressions":
+        return self._replace(
+            intercepts=offsets if self.intercepts is None else self.intercepts + offsets
+        )
+
+    def surrounded(
+        self, surroundings: Surroundings, inputs: Array, offsets: Array, variances: Array
+    ) -> "Regressions":
+        """Return the regressions of rows in units. `variances` are the series' usual ones."""
+        factors = jax.lax.rsqrt(1 + variances[:, None] * self.inverse_sds**2)
+        return self.with_offsets(offsets)._replace(
+            inverse_sds=self.inverse_sds * factors,
+            slopes=self.slopes * factors[len(self.equations.levels) :],
+            outlier_shares=0 * self.outlier_shares,
+            surroundings=surroundings,
+            inputs=inputs,
+        )
 
     def in_block(self, block: Array) -> "Regressions":
-        intercepts = None if self.members is None else self.intercepts[:, self.members[block]]
-        outcome = self.outcome and self.outcome.in_block(block)
-        return self._replace(outcome=outcome, intercepts=intercepts)
+        names = "intercepts", "scales", "surroundings"
+        own = jax.tree.map(lambda array: array[block], {n: getattr(self, n) for n in names})
+        return self._replace(outcome=self.outcome and self.outcome.in_block(block), **own)
 
     def means(self, indicators: Array, values: Array) -> Float[Array, "equations rows"]:
         means, *others = self.coefficients
@@ -98,20 +136,25 @@ class Regressions(NamedTuple):
             means += matmul(coefficients, piece.reshape(-1, values.shape[1]))
         return means
 
-    def inverse_spreads(self, indicators: Array, values: Array) -> Float[Array, "equations rows"]:
+    def errors(
+        self, indicators: Array, values: Array
+    ) -> tuple[Any, Float[Array, "equations rows"]]:
+        """Return the ordinary errors' means, and their inverse standard deviations."""
         logs = matmul(self.spread_coefficients, self.equations._spread_terms(indicators, values))
         factors = jnp.exp(-jnp.clip(logs, -SPREAD_LIMIT, SPREAD_LIMIT))
-        return self.inverse_sds * jnp.concatenate([jnp.ones_like(indicators), factors])
+        factors = jnp.concatenate([jnp.ones_like(indicators), factors])
+        factors = factors if self.scales is None else factors / self.scales
+        if (given := self.surroundings) is None:
+            return 0, self.inverse_sds * factors
+        return given.shifts / factors, jax.lax.rsqrt((given.sds / factors) ** 2 + given.variances)
 
     def rows(self, latents: Array, indicators: Array) -> Rows:
         """Evaluate every equation."""
         values, utilities = self.equations.values(latents), len(indicators)
-        inverse_spreads, (heights, slopes) = (
-            self.inverse_spreads(indicators, values),
-            self.line.at(latents[utilities:]),
-        )
+        shifts, inverse_spreads = self.errors(indicators, values)
+        heights, slopes = self.line.at(latents[utilities:])
         bent = jnp.concatenate([latents[:utilities], heights])
-        residuals = (bent - self.means(indicators, values)) * inverse_spreads
+        residuals = (bent - self.means(indicators, values) - shifts) * inverse_spreads
         if self.outcome:
             of_outcome = self.outcome.residual(latents, indicators, values)
             residuals = residuals.at[self.outcome.outcome.family.place].set(of_outcome)
@@ -141,8 +184,12 @@ class Regressions(NamedTuple):
         return design.features(indicators, self.equations.values(latents))[2]
 
     def log_remainder(self, latents: Array, indicators: Array) -> Any:
-        """Return the part of each row's log density that an analysis has beside its residual."""
+        """Return the part of each row's log density that its own residuals leave out."""
         remainder = self.outcome.remainder(latents, indicators) if self.outcome else 0.0
+        if given := self.surroundings:
+            columns = jnp.concatenate([indicators, self.equations.values(latents)])
+            apart = matmul(self.inputs, columns) - given.targets
+            remainder -= column_sums(given.precisions * apart**2) / 2
         return remainder + IMPOSSIBLE * (1 - self.is_defined(latents, indicators))
 
     def log_kinds(self, residuals: Array) -> tuple[Array, Array]:

@@ -5,17 +5,21 @@ moves them. The table's rows fill the first slots of the blocks, so an owner is 
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
+
+from imputax.models._sequential_regression.units import VARYING, gathered
 
 from .._analysis.outcome import FittedOutcome
 from .._core.random import Key, uniform
 from .._core.rejections import Rejected, RejectionSteps
 from . import kernel, ruled_kernel
 from .forward_steps import redraw_forwards
+from .groups.unit_steps import effects_of
 from .regressions import Regressions
 from .ruled_kernel import RuledRegressionData, RuledRegressionState
 from .state import NO_MOVE, RowBlocks, SequentialRegressionData, SequentialRegressionState
@@ -29,37 +33,40 @@ def _without_bounds(table: SequentialRegressionData, is_real: Array) -> RowBlock
     return RowBlocks(ends, ends, moves, most_moves=jnp.zeros(count, jnp.int32), is_real=is_real)
 
 
-def fresh_rows(
-    key: Key,
-    state: SequentialRegressionState,
-    table: SequentialRegressionData,
-    outcome: FittedOutcome | None,
-    owners: Int[Array, " rows"],
-) -> Float[Array, "equations rows"]:
-    """Draw rows forwards in their owners' clusters. A column with no equation is the owner's."""
-    is_drawn = table.equations.allowed[0]
-    if table.clustering:
-        members = table.clustering.members.ravel()[owners][None]
-        table = table._replace(clustering=table.clustering._replace(members=members))
-    if outcome:
-        is_drawn = is_drawn.at[outcome.outcome.family.place].set(True)
-        members = outcome.outcome.members.ravel()[owners][None]
-        outcome = outcome._replace(outcome=outcome.outcome._replace(members=members))
-    blocks, places = jnp.divmod(owners, state.latents.shape[2])
-    latents = state.latents[blocks, :, places].T
-    moves = jnp.where(is_drawn, table.equations.columns, NO_MOVE)[:, None]
-    blank = jax.tree.map(lambda each: each[0], _without_bounds(table, (owners >= 0)[None]))
-    blank = blank._replace(moves=jnp.broadcast_to(moves, latents.shape))
-    fit = Regressions.of(state, table, outcome).in_block(jnp.int32(0))
-    return redraw_forwards(fit, uniform(key, (3, *latents.shape)), latents, blank)
-
-
 def fresh(
     state: RuledRegressionState, data: RuledRegressionData, outcome: FittedOutcome | None = None
 ) -> Callable:
-    def draw(key: Key, owners: Array) -> tuple[Array, Array]:
-        latents = fresh_rows(key, state.regressions, data.table, outcome, owners)
-        return latents.T, ~data.rules.allows(latents, data.table.equations)
+    """Return the function that draws rows forwards, with their owners' effects.
+
+    A constant, or a column with no equation, is the owner's.
+    """
+    regressions, table = state.regressions, data.table
+    equations, units = table.equations, table.units
+    fit, is_drawn = Regressions.of(regressions, table, outcome), equations.allowed[0]
+    if units:
+        parts = (
+            jax.vmap(each)(regressions.latents) for each in (equations.indicators, equations.values)
+        )
+        effects = effects_of(regressions, table, jnp.hstack([*parts]))
+        fit = fit.with_offsets(regressions.unit_variables.offsets(effects, units))
+        is_drawn &= units.constant_in == VARYING
+    if outcome:
+        is_drawn = is_drawn.at[outcome.outcome.family.place].set(True)
+    moves = jnp.where(is_drawn, equations.columns, NO_MOVE)[:, None]
+
+    def draw(key: Key, owners: Int[Array, " rows"]) -> tuple[Array, Array]:
+        latents, intercepts, scales = jax.tree.map(
+            lambda array: gathered(array, jnp.maximum(owners, 0)),
+            (regressions.latents, fit.intercepts, fit.scales),
+        )
+        theirs = fit._replace(intercepts=intercepts, scales=scales)
+        if outcome:
+            arranged = outcome.outcome.arranged(lambda rows: rows.ravel()[owners])
+            theirs = theirs._replace(outcome=outcome._replace(outcome=arranged))
+        blank = jax.tree.map(lambda each: each[0], _without_bounds(table, (owners >= 0)[None]))
+        blank = blank._replace(moves=jnp.broadcast_to(moves, latents.shape))
+        latents = redraw_forwards(theirs, uniform(key, (3, *latents.shape)), latents, blank)
+        return latents.T, ~data.rules.allows(latents, equations)
 
     return draw
 
@@ -83,11 +90,16 @@ def joined(
     further = _without_bounds(table, _in_blocks(rejected.is_used, size))
     blocks = jax.tree.map(lambda *parts: jnp.concatenate(parts), table.blocks, further)
     if clustering := table.clustering:
-        clustering = clustering._replace(members=with_owners(clustering.members, rejected))
+        members = jax.vmap(with_owners, (1, None), 1)(clustering.members, rejected)
+        clustering = clustering._replace(members=members)
     # A slot that is not in use would otherwise be rescaled at every sweep, without end.
     rows = _in_blocks(rejected.rows * rejected.is_used[:, None], size)
-    state = state._replace(latents=jnp.concatenate([state.latents, rows]))
-    return state, table._replace(blocks=blocks, clustering=clustering)
+    latents = jnp.concatenate([state.latents, rows])
+    if units := table.units:
+        units = units._replace(owners=_in_blocks(rejected.owners, size))
+        latents = units.shared(latents)
+    table = table._replace(blocks=blocks, clustering=clustering, units=units)
+    return state._replace(latents=latents), table
 
 
 def parted(
@@ -103,7 +115,9 @@ def sweep(
     key: Key, state: RuledRegressionState, data: RuledRegressionData, prior: Any, rejected: Rejected
 ) -> tuple[RuledRegressionState, Array]:
     for_ruled, for_rest = jax.random.split(key)
-    state = ruled_kernel.update_ruled(for_ruled, state, data)
+    state = ruled_kernel.update_ruled(
+        for_ruled, state, data, join=partial(joined, rejected=rejected)
+    )
     both = kernel.sweep(for_rest, *joined(state.regressions, data.table, rejected), prior)
     return parted(both, state, rejected)
 
@@ -123,11 +137,17 @@ def settle(
     key: Key, state: RuledRegressionState, data: RuledRegressionData, rejected: Rejected
 ) -> tuple[RuledRegressionState, Array]:
     for_ruled, for_rest = jax.random.split(key)
-    state = ruled_kernel.update_ruled_gaps(for_ruled, state, data)
+    state = ruled_kernel.update_ruled_gaps(
+        for_ruled, state, data, join=partial(joined, rejected=rejected)
+    )
     both = kernel.jump(for_rest, *joined(state.regressions, data.table, rejected))
     return parted(both, state, rejected)
 
 
+def has_effects(data: RuledRegressionData) -> bool:
+    return bool(data.table.clustering or data.table.units)
+
+
 def rejection_steps(data: RuledRegressionData) -> RejectionSteps:
-    shared = settle if data.table.clustering else None
+    shared = settle if has_effects(data) else None
     return RejectionSteps(fresh=fresh, sweep=sweep, fill=fill, settle=shared)

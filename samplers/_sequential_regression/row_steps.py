@@ -45,9 +45,9 @@ class Outliers(NamedTuple):
 
 
 def draw_outliers(
-    uniforms: Float[Array, "equations rows"], rows: Rows, fit: Regressions
+    uniforms: Float[Array, "*blocks equations rows"], residuals: Array, fit: Regressions
 ) -> Outliers:
-    ordinary, outlying = fit.log_kinds(rows.residuals)
+    ordinary, outlying = fit.log_kinds(residuals)
     return Outliers.of(uniforms * (1 + jnp.exp(ordinary - outlying)) < 1, fit.skews)
 
 
@@ -105,7 +105,7 @@ def move_gaps(
     is_gap = block.is_gap(equations)
     known = jnp.concatenate([rows.indicators, equations.values(rows.latents)])
     typical = jnp.where(is_gap, equations.centres[:, None], known)
-    usual = fit.inverse_spreads(typical[:utilities], typical[utilities:])
+    usual = fit.errors(typical[:utilities], typical[utilities:])[1]
     levels = LevelProposals.of(typical, usual, is_gap, fit)
     usual = usual[utilities:]
     is_loose = jnp.minimum(block.high - block.low, OPEN_WIDTH) * usual > LOOSE_WIDTH

@@ -3,6 +3,7 @@
 A sweep moves the gaps that the rules read, and then holds them still through an ordinary sweep.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,10 +24,11 @@ from .._analysis.outcome import FittedOutcome
 from .._constraints.skips import Answers, draw_blank_rates
 from .._core.conditioning import Recorded
 from .._core.random import Key, repeat
-from .._core.sampler import Arrays, all_but, replaced
+from .._core.sampler import Arrays, replaced
 from .._core.sites import Sites
 from . import kernel
 from .forward_steps import followers
+from .groups import ruled_units
 from .regressions import Regressions
 from .ruled_step import RuledBlocks, RuledRows, move_ruled_gaps, redraw_bound_gaps
 from .sampler import RegressionSampler
@@ -59,10 +61,22 @@ def table_of(data: Any) -> SequentialRegressionData:
 
 
 def update_ruled_gaps(
-    key: Key, state: Any, data: RuledRegressionData, outcome: FittedOutcome | None = None
+    key: Key,
+    state: Any,
+    data: RuledRegressionData,
+    outcome: FittedOutcome | None = None,
+    join: Callable | None = None,
 ) -> RuledRegressionState:
+    """Move the ruled gaps. `join` adds any rejected rows, which bear on their owners' units."""
     data = jax.tree.map(jnp.asarray, data)
-    fit = Regressions.of(state.regressions, data.table, outcome)
+    if data.table.units:
+        return ruled_units.move_in_units(key, state, data, _move_rows, join)
+    return _move_rows(key, state, data, Regressions.of(state.regressions, data.table, outcome))
+
+
+def _move_rows(
+    key: Key, state: Any, data: RuledRegressionData, fit: Regressions
+) -> RuledRegressionState:
     rows = RuledRows(state.regressions.latents, state.amounts, state.applies)
 
     follows = followers(state.regressions.coefficients, fit)
@@ -82,11 +96,15 @@ def update_ruled_gaps(
 
 
 def update_ruled(
-    key: Key, state: Any, data: RuledRegressionData, outcome: FittedOutcome | None = None
+    key: Key,
+    state: Any,
+    data: RuledRegressionData,
+    outcome: FittedOutcome | None = None,
+    join: Callable | None = None,
 ) -> RuledRegressionState:
     """Move the ruled gaps, and then draw the chances that follow-ups which apply are blank."""
     for_gaps, for_rates = jax.random.split(key)
-    state = update_ruled_gaps(for_gaps, state, data, outcome)
+    state = update_ruled_gaps(for_gaps, state, data, outcome, join)
     if not len(state.blank_rates):
         return state
     given, is_open, learned = data.blocks.answers
@@ -121,7 +139,17 @@ def fill(key: Key, state: RuledRegressionState, data: RuledRegressionData) -> Ru
         state = settle_ruled(first, state, data)
         return state._replace(regressions=kernel.jump(rest, state.regressions, data.table))
 
-    return repeat(settle, key, state, kernel.JUMPS)
+    keys = jax.random.split(key)
+    return repeat(settle, keys[1], first_fill(keys[0], state, data), kernel.JUMPS)
+
+
+def first_fill(key: Key, state: Any, data: Any) -> Any:
+    """Start the gaps of new rows in units, with or without rules."""
+    data = jax.tree.map(jnp.asarray, data)
+    if table_of(data).units is None:
+        return state
+    is_ruled = isinstance(data, RuledRegressionData)
+    return (ruled_units if is_ruled else kernel).first_fill(key, state, data)
 
 
 def with_rules(
@@ -166,6 +194,11 @@ def with_rules(
         ruled = replaced(state._replace(regressions=None), fitted)
         return ruled._replace(regressions=adopted), data._replace(table=table)
 
+    def parameters(state: RuledRegressionState) -> Arrays:
+        plain = regressions.parameters(state.regressions)
+        rates = {"blank_rates": np.asarray(state.blank_rates)}
+        return {f"regressions.{path}": array for path, array in plain.items()} | rates
+
     return replace(
         regressions,
         data=data,
@@ -173,7 +206,7 @@ def with_rules(
         sweep=sweep,
         fill=fill,
         monitor=lambda state: regressions.monitor(state.regressions),
-        parameters=all_but(("latents", "amounts", "applies")),
+        parameters=parameters,
         adopt=adopt,
         sites=_sites(regressions.sites, data, observed, answers, limits),
     ).with_cells(lambda state: regressions.device_cells(state.regressions, None))

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from imputax.models._sequential_regression.equations import Equations
 from imputax.models._sequential_regression.limits import Limits
 from imputax.models._sequential_regression.rules import RowRules
 
@@ -146,6 +147,17 @@ def with_recorded_amounts(
     return rows, merit == 3, of_answers
 
 
+def free_latents(
+    block: RuledBlocks, rules: RowRules, equations: Equations
+) -> Bool[Array, "equations rows"]:
+    """Return the latent variables of the ruled gaps that are part of no observed total."""
+    nominal, utilities = len(rules.codes), len(equations.levels)
+    is_free = block.is_gap & (block.groups == 0)
+    is_ruled = jnp.zeros((len(equations.columns), is_free.shape[1]), bool)
+    is_ruled = is_ruled.at[utilities + rules.ordered].set(is_free[nominal:])
+    return is_ruled.at[:utilities].set(matmul(rules.codes[:, 1:].T != 0, is_free[:nominal]) > 0)
+
+
 def redraw_bound_gaps(
     key: Key,
     rows: RuledRows,
@@ -161,10 +173,7 @@ def redraw_bound_gaps(
     Local moves would leave such gaps where they started. What the regressions accept is then
     accepted by the rules and the answers (delayed acceptance; Christen and Fox, 2005).
     """
-    nominal, utilities = len(rules.codes), len(fit.equations.levels)
-    is_free = block.is_gap & (block.groups == 0)
-    is_ruled = jnp.zeros_like(is_other_gap).at[utilities + rules.ordered].set(is_free[nominal:])
-    is_ruled = is_ruled.at[:utilities].set(matmul(rules.codes[:, 1:].T != 0, is_free[:nominal]) > 0)
+    is_ruled = free_latents(block, rules, fit.equations)
     is_gap = is_ruled | is_other_gap
     is_bound = column_sums(is_ruled * matmul(follows | follows.T, is_gap)) > 0
     uniforms = uniform(key, (4, *is_gap.shape))

@@ -1,17 +1,18 @@
 """The rows as the parameters' steps see them: all latent variables known, and all errors normal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from imputax.models._blocks.forms import sum_each
+from imputax.models._blocks.forms import map_each, sum_each
 from imputax.models._sequential_regression.equations import Equations
 
 from .._core.arrays import matmul, pick, stored
+from .regressions import Regressions
 from .row_steps import Outliers
-from .state import SequentialRegressionState
+from .state import SequentialRegressionData, SequentialRegressionState
 
 
 class Sample(NamedTuple):
@@ -22,7 +23,69 @@ class Sample(NamedTuple):
     residuals: Float[Array, "*blocks equations rows"]  # over their spreads
     inverse_spreads: Float[Array, "*blocks equations rows"]
     is_outlier: Bool[Array, "*blocks equations rows"]
-    is_real: Bool[Array, "*blocks rows"]
+    is_counted: Bool[Array, "*blocks equations rows"]  # whether the cell has a regression
+
+    def errors(self, skews: Float[Array, " numeric"]) -> tuple[Array, Array]:
+        """Return the normal errors in latent units, and their inverse standard deviations."""
+        skews = jnp.pad(skews, (self.latents.shape[-2] - len(skews), 0)).astype(jnp.float32)
+        outliers = Outliers.of(self.is_outlier, skews[:, None])
+        errors = (self.residuals - outliers.shifts) / self.inverse_spreads
+        return errors, outliers.weights * self.inverse_spreads
+
+    def with_wider_spreads(self, factors: Array) -> "Sample":
+        factors = factors.astype(jnp.float32)
+        return self._replace(
+            residuals=self.residuals / factors, inverse_spreads=self.inverse_spreads / factors
+        )
+
+
+def evaluate(
+    latents: Array, fit: Regressions, data: SequentialRegressionData, is_outlier: Any = False
+) -> Sample:
+    """Return all blocks of rows under some regressions."""
+
+    def of_block(inputs: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+        number, latents = inputs
+        rows = fit.in_block(number).rows(latents, fit.equations.indicators(latents))
+        columns = jnp.concatenate([rows.indicators, fit.equations.values(latents)])
+        return columns, rows.residuals, rows.inverse_spreads
+
+    is_counted = data.blocks.is_real[:, None] & (data.units.is_counted() if data.units else True)
+    masks = (jnp.broadcast_to(each, latents.shape) for each in (is_outlier, is_counted))
+    return Sample(latents, *map_each(of_block, (jnp.arange(len(latents)), latents)), *masks)
+
+
+def offered_columns(
+    latents: Array, columns: Array, errors: Array, equations: Equations, *context: Array
+) -> Float[Array, "_ rows"]:
+    """Return one block's terms, a row of zeros, its errors, and minus its margins' ramps."""
+    utilities = len(equations.levels)
+    terms = equations.terms(*jnp.split(columns, [utilities]))
+    ramps = equations.pieces.ramps(latents[utilities:]).reshape(-1, latents.shape[1])
+    return stored(jnp.concatenate([terms, *context, jnp.zeros_like(errors[:1]), errors, -ramps]))
+
+
+def design_places(
+    chosen: Int[Array, "equations size"], is_free: Array, state: SequentialRegressionState
+) -> Int[Array, "equations _"]:
+    """Return where `offered_columns` has each equation's chosen terms, its ramps and its error."""
+    terms, (count, numeric) = len(state.coefficients), state.bends.shape
+    each, utilities = np.arange(len(chosen))[:, None], len(chosen) - numeric
+    ramps = terms + 1 + len(each) + np.arange(count) * numeric + each - utilities
+    parts = jnp.where(is_free, chosen, terms), np.where(each < utilities, terms, ramps)
+    return jnp.hstack([*parts, terms + 1 + each]).astype(jnp.int32)
+
+
+def rows_in_pieces(sample: Sample, equations: Equations) -> Float[Array, "pieces numeric"]:
+    """Return the number of rows in each piece of each margin."""
+    utilities, knots = len(equations.levels), equations.pieces.knots
+
+    def of_block(block: tuple[Array, Array]) -> tuple[Array, None]:
+        is_above = (block[0][utilities:] > knots[..., None]) & block[1][utilities:]
+        return matmul(is_above, jnp.ones(is_above.shape[2])), None
+
+    above = sum_each(of_block, jnp.zeros(knots.shape), (sample.latents, sample.is_counted))[0]
+    return above[:-1] - above[1:]
 
 
 def cross_products(
@@ -30,54 +93,31 @@ def cross_products(
     is_free: Bool[Array, "equations size"],
     state: SequentialRegressionState,
     sample: Sample,
-    equations: Equations,
+    data: SequentialRegressionData,
 ) -> tuple[Float[Array, "equations _ _"], Float[Array, "pieces numeric"]]:
     """Return each equation's X′WX, and the number of rows in each piece of each margin.
 
     X holds the chosen terms, then minus the margin's ramps, and last the error. W is its precision.
     """
-    utilities, pieces = len(equations.levels), equations.pieces
-    skews = jnp.pad(state.skews, (utilities, 0))[:, None].astype(jnp.float32)
-
-    # A block offers its terms, a row of zeros, its errors and its ramps. Each X is gathered there.
-    terms, (count, numeric), each = (
-        len(state.coefficients),
-        state.bends.shape,
-        np.arange(len(chosen))[:, None],
-    )
-    ramps = terms + 1 + len(each) + np.arange(count) * numeric + each - utilities
-    parts = (
-        jnp.where(is_free, chosen, terms),
-        np.where(each < utilities, terms, ramps),
-        terms + 1 + each,
-    )
-    places, size = jnp.hstack(parts).astype(jnp.int32), chosen.shape[1] + count + 1
+    equations, terms = data.equations, len(state.coefficients)
+    places, utilities = design_places(chosen, is_free, state), len(equations.levels)
+    size = places.shape[1]
     # Utilities all have unit weights, so many of them do better to share one matrix.
     sharing = utilities if utilities * size**2 > (terms + utilities) ** 2 else 0
     shared = (terms + 1 + sharing) * bool(sharing)
 
-    def of_block(block: Sample) -> tuple[tuple[Array, ...], None]:
-        latents, outliers = block.latents[utilities:], Outliers.of(block.is_outlier, skews)
-        parts = [
-            equations.terms(*jnp.split(block.columns, [utilities])),
-            jnp.zeros_like(block.residuals[:1]),
-            (block.residuals - outliers.shifts) / block.inverse_spreads,
-            -pieces.ramps(latents).reshape(-1, len(block.is_real)),
-        ]
-        offered = stored(jnp.concatenate(parts) * block.is_real)
-        roots = stored((outliers.weights * block.inverse_spreads)[sharing:, None])
+    def of_block(block: Sample) -> tuple[tuple[Array, Array], None]:
+        errors, roots = block.errors(state.skews)
+        offered = offered_columns(block.latents, block.columns, errors, equations)
+        roots = stored((roots * block.is_counted)[sharing:, None])
         design = stored(pick(offered, places[sharing:]) * roots, roots)
-        above = matmul(latents > pieces.knots[..., None], block.is_real)
-        return (
-            matmul(offered[:shared], offered[:shared].T),
-            matmul(design, design.mT),
-            above,
-        ), None
+        common = offered[:shared] * block.is_counted[0]
+        return (matmul(common, common.T), matmul(design, design.mT)), None
 
-    shapes = (shared, shared), (len(each) - sharing, size, size), pieces.knots.shape
-    common, products, above = sum_each(of_block, tuple(map(jnp.zeros, shapes)), sample)[0]
+    shapes = (shared, shared), (len(places) - sharing, size, size)
+    common, products = sum_each(of_block, tuple(map(jnp.zeros, shapes)), sample)[0]
     if sharing:
         products = jnp.concatenate(
             [pick(common, places[:sharing, :, None], places[:sharing, None]), products]
         )
-    return products, above[:-1] - above[1:]
+    return products, rows_in_pieces(sample, equations)

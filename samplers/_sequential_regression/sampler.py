@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,33 +21,18 @@ from imputax.models._sequential_regression.model import (
     SequentialRegressionPrior,
     sequential_regression,
 )
+from imputax.models._sequential_regression.units import Units
 
 from .._core.conditioning import Recorded
 from .._core.kernel import GibbsKernel
-from .._core.random import Key, normal
+from .._core.random import Key
 from .._core.sampler import Arrays, Quantities, Sampler, all_but, replaced
 from .._core.sites import Sites, fields_of
+from .groups.layout import HISTORY, Grouping
 from .kernel import fill, sweep
-from .state import SequentialRegressionData, SequentialRegressionState, in_blocks, prepare
+from .state import RowSlots, SequentialRegressionData, SequentialRegressionState, prepare
 
 START_SPREAD = 2.0  # the factor by which a chain's first residual sds exceed the linear fit's
-
-
-class RowSlots(NamedTuple):
-    """Where each of the table's rows lies in `blocks` blocks of `size` rows."""
-
-    slots: np.ndarray
-    blocks: int
-    size: int
-
-    def in_blocks(self, array: Any) -> Any:
-        """Cut an array that has the table's rows along its last axis into the blocks."""
-        return in_blocks(array, self.slots, self.blocks, self.size)
-
-    def in_order(self, array: Any) -> Any:
-        """Turn blocks × columns × rows into rows × columns, in the table's order."""
-        rows = array.transpose(0, 2, 1).reshape(self.blocks * self.size, array.shape[1])
-        return rows[self.slots]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -77,8 +62,7 @@ def regression_sampler(
     prior: SequentialRegressionPrior,
     *,
     least_rows: int = 0,
-    clustering: Clustering | None = None,
-    fitted_effects: np.ndarray | None = None,
+    grouping: Grouping = Grouping(),  # noqa: B008  it is immutable
     observed: tuple[np.ndarray, np.ndarray] | None = None,
     slopes: np.ndarray | None = None,
 ) -> RegressionSampler:
@@ -90,33 +74,39 @@ def regression_sampler(
         equations: likewise.
         prior: likewise.
         least_rows: likewise.
-        clustering: likewise.
-        fitted_effects: for new rows, each cluster's or stratum's place among the run's, or −1.
+        grouping: the rows' clusters and units.
         observed: the codes and values with all their gaps, if some were filled for a start.
         slopes: the coefficients of the intercept and the linear terms, at which chains start.
     """
-    data, slots, latents = prepare(codes, values, equations, least_rows)
+    least_rows = max(least_rows, len(codes) + len(grouping.history))
+    held = grouping.held_places(equations.columns)
+    data, slots, latents = prepare(codes, values, equations, least_rows, held)
     rows = RowSlots(slots, blocks=latents.shape[0], size=latents.shape[2])
-    if clustering:
-        members = rows.in_blocks(np.asarray(clustering.members))
-        data = data._replace(clustering=clustering._replace(members=members))
+    data = grouping.in_blocks(data, rows, _gaps(codes, values, equations))
+
+    def parameters(state: SequentialRegressionState) -> Arrays:
+        history = {HISTORY: rows.in_order(np.asarray(state.latents))} if grouping.units else {}
+        return all_but(("latents", "unit_effects", "innovations", "unit_scales"))(state) | history
+
+    def adopt(state: SequentialRegressionState, data: Any, fitted: Arrays) -> tuple[Any, Any]:
+        fitted, data = grouping.adopt(rows, state, data, fitted)
+        return replaced(state, fitted), data
 
     def cells(state: SequentialRegressionState) -> tuple[Any, Any]:
         return _cells(rows.in_order(state.latents), equations, codes.shape[1], values.shape[1])
 
-    model = partial(
-        sequential_regression, len(slots), equations, prior=prior, clustering=clustering
-    )
+    shared: dict[str, Any] = {"clustering": grouping.clustering, "units": grouping.units}
+    model = partial(sequential_regression, len(slots), equations, prior=prior, **shared)
     return RegressionSampler(
         data=data,
         prior=prior,
-        start=partial(_start, data, latents, slopes),
+        start=partial(_start, data.equations, grouping, latents, slopes),
         sweep=sweep,
         fill=fill,
         **_on_host_and_device(cells),
         monitor=partial(_monitor, equations),
-        parameters=all_but(("latents",)),
-        adopt=partial(_adopt, fitted_effects),
+        parameters=parameters,
+        adopt=adopt,
         sites=Sites(
             model=model,
             to_state=partial(_state_of, equations, rows),
@@ -128,11 +118,23 @@ def regression_sampler(
     )
 
 
+def _gaps(codes: np.ndarray, values: np.ndarray, equations: Equations) -> np.ndarray:
+    """Return which latent variables belong to gaps, as equations × rows."""
+    levels, is_gap = equations.levels, np.zeros((len(equations.columns), len(codes)), bool)
+    is_gap[np.flatnonzero(levels)] = (codes.T < 0)[np.cumsum(levels == 1)[levels > 0] - 1]
+    is_gap[len(levels) : len(levels) + values.shape[1]] = np.isnan(values.T)
+    return is_gap
+
+
 def _start(
-    data: SequentialRegressionData, latents: np.ndarray, slopes: np.ndarray | None, key: Key
+    equations: Equations,
+    grouping: Grouping,
+    latents: np.ndarray,
+    slopes: np.ndarray | None,
+    key: Key,
 ) -> SequentialRegressionState:
     """Start at any linear fit, with wider errors, so that the chains' first gaps lie apart."""
-    equations, count = data.equations, len(data.equations.columns)
+    count, counts = len(equations.columns), PRIOR_COUNTS[: equations._family_count]
     is_linear = PRIOR_SDS[equations.families, :1] > NEGLIGIBLE
     floats = jax.dtypes.canonicalize_dtype(float)
     sds = np.where(
@@ -142,7 +144,7 @@ def _start(
     if slopes is not None:
         coefficients[: 1 + count] = slopes
     arrays: dict[str, Any] = {
-        "weights": (PRIOR_COUNTS / PRIOR_COUNTS.sum(1, keepdims=True)).astype(floats),
+        "weights": (counts / counts.sum(1, keepdims=True)).astype(floats),
         "normals": (2 * is_linear * equations.allowed).astype(np.int32),
         "coefficients": (coefficients * equations.allowed).astype(floats),
         "residual_sds": sds.astype(floats),
@@ -154,10 +156,7 @@ def _start(
         "skews": np.zeros(len(equations.is_uneven), floats),
         "bends": np.ones(equations.pieces.stiffness.shape, floats),
     }
-    if data.clustering:  # new rows' clusters keep these draws from the prior as their start
-        arrays["effect_sds"] = np.full((2, count), 0.05, floats)
-        arrays["effects"] = np.asarray(normal(key, (len(data.clustering.is_open), count)), floats)
-    return SequentialRegressionState(**arrays)
+    return SequentialRegressionState(**arrays, **grouping.start(key, count))
 
 
 def _cells(latents: Any, equations: Equations, nominal: int, numeric: int) -> tuple[Any, Any]:
@@ -174,19 +173,8 @@ def _cells(latents: Any, equations: Equations, nominal: int, numeric: int) -> tu
 
 def _monitor(equations: Equations, state: SequentialRegressionState) -> Quantities:
     is_used = ((state.normals > 0) & equations.allowed).sum(1)
-    used = dict(zip(FAMILIES, np.bincount(equations.families, is_used, 6), strict=True))
+    used = dict(zip(FAMILIES, np.bincount(equations.families, is_used, len(FAMILIES)), strict=True))
     return {"terms": {"curves": used["bend"] + used["wiggle"], "products": used["product"]}}
-
-
-def _adopt(
-    places: np.ndarray | None, state: SequentialRegressionState, data: Any, parameters: Arrays
-) -> tuple[Any, Any]:
-    """Give the clusters and strata that were fitted their effects from the run, and hold those."""
-    if data.clustering and places is not None:
-        is_open, fitted = places < 0, parameters["effects"][places]
-        parameters = parameters | {"effects": np.where(is_open[:, None], state.effects, fitted)}
-        data = data._replace(clustering=data.clustering._replace(is_open=is_open))
-    return replaced(state, parameters), data
 
 
 def _state_of(
@@ -233,7 +221,8 @@ class SequentialRegressionGibbs(GibbsKernel):
         equations: the columns, their sequence and the terms.
         prior: the hyperparameters.
         least_rows: the number of rows to make room for, so that tables can share compiled code.
-        clustering: the rows' clusters and strata, as `impute` reads them from a design.
+        clustering: groupings of the rows, as `impute` reads them from `groups` or a design.
+        units: the rows' units and times, likewise.
 
     Examples:
         >>> import numpy as np
@@ -254,11 +243,11 @@ class SequentialRegressionGibbs(GibbsKernel):
         prior: SequentialRegressionPrior | None = None,
         least_rows: int = 0,
         clustering: Clustering | None = None,
+        units: Units | None = None,
     ) -> None:
         table = np.asarray(codes, np.int32), np.asarray(values, float)
         prior = prior or SequentialRegressionPrior()
+        grouping = Grouping(clustering, units)
         super().__init__(
-            regression_sampler(
-                *table, equations, prior, least_rows=least_rows, clustering=clustering
-            )
+            regression_sampler(*table, equations, prior, least_rows=least_rows, grouping=grouping)
         )

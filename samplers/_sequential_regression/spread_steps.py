@@ -54,9 +54,9 @@ def draw_spreads(
     precisions, is_first = jnp.pad(sds.T**-2, ((0, 0), (1, 0))), np.arange(before.shape[1]) == 0
 
     terms = equations._spread_terms(*jnp.split(sample.columns, [utilities], -2))
-    terms = jnp.pad(terms, ((0, 0), (1, 0), (0, 0)), constant_values=1) * sample.is_real[:, None]
-    residuals = (sample.residuals / sample.inverse_spreads)[:, utilities:] * sample.is_real[:, None]
-    blocks = terms, residuals, sample.is_outlier[:, utilities:] & sample.is_real[:, None]
+    terms = jnp.pad(terms, ((0, 0), (1, 0), (0, 0)), constant_values=1)
+    terms *= sample.is_counted.any(1, keepdims=True)
+    is_counted = sample.is_counted[:, utilities:]
     skews = state.skews[:, None].astype(jnp.float32)
 
     def log_spreads(new: Array, terms: Array) -> tuple[Array, Array]:
@@ -66,18 +66,22 @@ def draw_spreads(
             logs
         ) < SPREAD_LIMIT
 
+    old_logs = log_spreads(before, terms)[0]
+    residuals = sample.residuals[:, utilities:] * jnp.exp(old_logs) * is_counted
+    blocks = terms, residuals, sample.is_outlier[:, utilities:], is_counted
+
     def moved(change: Array) -> Float[Array, "numeric terms"]:
         return before + (change[..., None] * selection).sum(1)
 
     def density(change: Array) -> tuple[Array, Array]:
         new = moved(change)
 
-        def of_block(block: tuple[Array, Array, Array]) -> tuple[tuple[Array, Array], None]:
-            terms, residuals, is_outlier = block
+        def of_block(block: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+            terms, residuals, is_outlier, is_counted = block
             (logs, is_within), outliers = log_spreads(new, terms), Outliers.of(is_outlier, skews)
             errors = outliers.errors(residuals * jnp.exp(-logs))
-            scores = errors * (errors + outliers.weights * outliers.shifts) - 1
-            sums = matmul(jnp.concatenate([-logs - errors**2 / 2, scores]), terms[0])
+            scores = (errors * (errors + outliers.weights * outliers.shifts) - 1) * is_counted
+            sums = matmul(jnp.concatenate([(-logs - errors**2 / 2) * is_counted, scores]), terms[0])
             log_likelihood, of_sd = jnp.split(sums, 2)
             gradient = jnp.where(is_first, of_sd[:, None], matmul(scores * is_within, terms.T))
             return (log_likelihood, gradient), None
@@ -92,20 +96,21 @@ def draw_spreads(
     products = jnp.einsum("bar,bcr->ac", terms, terms, precision="highest")
     diagonal = 2 + (selection * precisions[:, None]).sum(2, keepdims=True)
     is_pair = (widths > 0)[..., None] & (widths > 0)[:, None]
-    information = 2 * pick(products, chosen[..., None], chosen[:, None]) * is_pair
+    shares = is_counted.sum((0, 2))[:, None, None] / products[0, 0]
+    information = 2 * shares * pick(products, chosen[..., None], chosen[:, None]) * is_pair
     new = moved(
         hamiltonian_step(for_move, density, information + diagonal * np.eye(chosen.shape[1]))
     )
 
-    inverses = jnp.exp(-log_spreads(new, terms)[0])
-    inverses = jnp.concatenate([sample.inverse_spreads[:, :utilities], inverses], 1)
+    factors = jnp.exp(
+        jnp.pad(log_spreads(new, terms)[0] - old_logs, ((0, 0), (utilities, 0), (0, 0)))
+    )
     state = state._replace(
         residual_sds=jnp.concatenate([state.residual_sds[:utilities], jnp.exp(new[:, 0])]),
         spread_normals=normals,
         spread_coefficients=new[:, 1:].T,
     )
-    residuals = sample.residuals * inverses / sample.inverse_spreads
-    return state, sample._replace(residuals=residuals, inverse_spreads=inverses)
+    return state, sample.with_wider_spreads(factors)
 
 
 def _draw_normals(

@@ -5,6 +5,7 @@ processor's cache, and takes only as many moves as the most incomplete of its ro
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._sequential_regression.clusters import Clustering
 from imputax.models._sequential_regression.equations import PADDING, Equations
+from imputax.models._sequential_regression.unit_effects import UnitVariables
 
 from .._core.padded_sizes import round_up
 
@@ -34,8 +36,17 @@ class SequentialRegressionState(NamedTuple):
     spread_coefficients: Float[Array, "spread_terms numeric"]
     skews: Float[Array, " numeric"]
     bends: Float[Array, "pieces numeric"]
-    effect_sds: Any = None  # 2 × equations, if the rows lie in clusters
-    effects: Any = None  # clusters and strata × equations
+    effect_sds: Any = None  # groupings × equations, if the rows lie in clusters
+    effects: Any = None  # clusters × equations
+    unit_settings: Any = None  # these five are the `UnitVariables`, if the rows lie in units
+    unit_effects: Any = None
+    innovations: Any = None
+    scale_variances: Any = None
+    unit_scales: Any = None
+
+    @property
+    def unit_variables(self) -> UnitVariables:
+        return UnitVariables._make(getattr(self, name) for name in UnitVariables._fields)
 
 
 class RowBlocks(NamedTuple):
@@ -58,6 +69,8 @@ class SequentialRegressionData(NamedTuple):
     equations: Equations
     blocks: RowBlocks
     clustering: Clustering | None = None
+    units: Any = None  # `Units`, or `None`
+    is_gap: Any = None  # with units, by block: which latent variables are gaps, constants included
 
 
 class PreparedTable(NamedTuple):
@@ -68,13 +81,38 @@ class PreparedTable(NamedTuple):
     start: Float[np.ndarray, "blocks equations rows"]  # agrees with the observed cells
 
 
+class RowSlots(NamedTuple):
+    """Where each of the table's rows lies in `blocks` blocks of `size` rows."""
+
+    slots: np.ndarray
+    blocks: int
+    size: int
+
+    def in_blocks(self, array: Any) -> Any:
+        """Cut an array that has the table's rows along its last axis into the blocks."""
+        return in_blocks(array, self.slots, self.blocks, self.size)
+
+    def in_order(self, array: Any) -> Any:
+        """Turn blocks × columns × rows into rows × columns, in the table's order."""
+        rows = array.transpose(0, 2, 1).reshape(self.blocks * self.size, array.shape[1])
+        return rows[self.slots]
+
+    def followed_by(self, count: int) -> "RowSlots":
+        """Return the slots of these rows and of some more, which take the first spare ones."""
+        return self._replace(slots=np.r_[self.slots, len(self.slots) + np.arange(count)])
+
+
 def prepare(
     codes: Int[np.ndarray, "rows nominal"],
     values: Float[np.ndarray, "rows numeric"],
     equations: Equations,
     least_rows: int = 0,
+    held: Sequence[int] = (),
 ) -> PreparedTable:
-    """Arrange a table, in which a gap is −1 or NaN, in blocks that hold at least `least_rows`."""
+    """Arrange a table, in which a gap is −1 or NaN, in blocks that hold at least `least_rows`.
+
+    The columns at the `held` places in the sequence get no moves.
+    """
     utilities, numeric = len(equations.levels), values.shape[1]
     columns = equations.columns
     nominal = columns[:utilities][equations.levels == 1]
@@ -104,6 +142,7 @@ def prepare(
     repeated = np.repeat(np.arange(len(nominal)), repeats.astype(int))
     moving = np.concatenate([columns[utilities + order], nominal[repeated]])
     gaps = np.vstack([np.isnan(values[order]), codes.T[repeated] < 0])
+    gaps &= ~np.isin(moving, held)[:, None]
     first = np.argsort(~gaps, 0, kind="stable")
     moves = np.full(start.shape, NO_MOVE, np.int32)
     moves[: len(gaps)] = np.where(np.take_along_axis(gaps, first, 0), moving[first], NO_MOVE)
@@ -119,7 +158,9 @@ def prepare(
     moves = blocked(moves, NO_MOVE)
     most_moves = (moves != NO_MOVE).sum(1).max(1).astype(np.int32)
     is_real = blocked(np.ones(len(codes), bool))
-    blocks = RowBlocks._make((blocked(low), blocked(high), moves, most_moves, is_real))
+    blocks = RowBlocks._make(
+        (blocked(low, np.nan), blocked(high, np.nan), moves, most_moves, is_real)
+    )
     return PreparedTable(SequentialRegressionData(equations, blocks), slots, blocked(start))
 
 

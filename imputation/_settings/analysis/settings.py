@@ -141,12 +141,9 @@ class AnalysisModel(Model):
     def _specified(self, table: Encoding) -> Self:
         roles = Roles(self.analysis, table, self.sums)
         entry_times(roles, table)  # a faulty one is refused now
-        # Only the regressions have random effects for a design's clusters.
-        scale = outcome_scale(roles)
-        scale, outcomes = (
-            None if table.design_groups else scale,
-            [each.name for each in roles.outcomes],
-        )
+        # Only the regressions have effects for a design's clusters, and for units.
+        scale, outcomes = outcome_scale(roles), [each.name for each in roles.outcomes]
+        scale = None if table.design_groups or table.structure else scale
         if scale is None and outcomes and self.analysis.groups is not None:
             raise DataError(
                 "an analysis with groups needs an outcome that is one numeric column with over two "
@@ -260,7 +257,7 @@ class AnalysisModel(Model):
         outcomes = listing((each.name for each in roles.outcomes), 12)
         text = f"The imputations are for the {analysis.family} analysis {analysis.formula!r}"
         text += f", in groups by {analysis.groups!r}" * (analysis.groups is not None)
-        where = " in clusters" * bool(table.design_groups)
+        where = " in clusters" * bool(table.design_groups or table.structure)
         if self.scale:
             remarks = [f"{text}, which is the model of {outcomes}."]
         else:

@@ -17,8 +17,9 @@ from ..._table.transforms.margins import Margin
 from ..._table.transforms.normal_fit import RIDGE, NormalFit
 from .clumps import find_valley
 from .curves import choose_curves
-from .margins import first_margin, fit_margins, with_covariate_margins
+from .margins import first_margin, fit_margins, with_constant_margins, with_covariate_margins
 from .products import screen_products
+from .repeats import Repeats, Wave, with_terms
 from .specification import Specification, product_count, recorded, split_columns
 
 LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
@@ -68,10 +69,8 @@ def specify(
     """
     if valleys is None:
         valleys = _valleys(table, stages) if two_part is None else {}
-    (nominal, ordered), rows = (
-        split_columns(table, totals, two_part or (), valleys),
-        len(table.data),
-    )
+    repeats, rows = Repeats.of(table), len(table.data)
+    nominal, ordered = split_columns(table, totals, two_part or (), valleys, repeats)
     levels = [*map(_levels_in_model_order, nominal)]
     indicators = np.reshape(
         [
@@ -99,10 +98,22 @@ def specify(
             np.array([stages.of(each) == 0 for each in part], bool) for part in (owners, ordered)
         )
         first_margins = with_covariate_margins(ordered, centred, numbers, first_margins, *are_first)
+    if any(column.name in table.constants for column in ordered):
+        first_margins, observed = with_constant_margins(
+            table, ordered, numbers, first_margins, is_given
+        )
+        is_given = [
+            given or c.name in table.constants for c, given in zip(ordered, is_given, strict=True)
+        ]
     has_gaps = gaps[len(nominal) :] > 0
     margins, values, fit = fit_margins(centred, numbers, first_margins, is_given, has_gaps)
     if two_part is None:
-        one_part = {*stages.one_part, *table.derivations.inputs(), *table.intervals}
+        one_part = {
+            *stages.one_part,
+            *table.structure,
+            *table.derivations.inputs(),
+            *table.intervals,
+        }
         completed = np.where(np.isnan(values), fit.means, values)
         two_part = tuple(
             column.name
@@ -120,7 +131,8 @@ def specify(
     stage = np.array([*map(stages.of, nominal + ordered)])
     # With rows enough, a probit's curves in an amount say more than a shift of the amount's mean.
     is_later = is_ordered ^ ((stage == 0) & (rows > MANY_ROWS))
-    sequence = np.argsort(np.lexsort((gaps, is_later, gaps > NEARLY_COMPLETE * rows, stage)))
+    tiers = np.array([_tier(column.name, table) for column in nominal + ordered])
+    sequence = np.argsort(np.lexsort((gaps, is_later, gaps > NEARLY_COMPLETE * rows, stage, tiers)))
     places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
     shapes, curves = choose_curves(margins, observed)
     is_seen = ~np.isnan(values)
@@ -130,9 +142,13 @@ def specify(
     completed = np.where(is_seen, values, fit.means)
     most = product_count(len(shares), len(ordered))
     pairs, screened = screen_products(completed, is_seen, places, informs, most)
+    if repeats:
+        scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
+        names = [column.name for column in owners + ordered]
+        repeats, pairs = with_terms(repeats, table, np.vstack([centred, *scores]), names, pairs)
     points = [
-        (rows - own - np.isin(each, margin.tied).sum()) / max(len(each), 1)
-        for own, margin, each in zip(gaps[len(nominal) :], margins, observed, strict=True)
+        (rows - own - np.isin(each, margin.tied).sum()) / max((~np.isnan(each)).sum(), 1)
+        for own, margin, each in zip(gaps[len(nominal) :], margins, numbers, strict=True)
     ]
     # Within its intervals nothing shows a column's shape, so a sampled one would only wander.
     return Specification(
@@ -145,6 +161,7 @@ def specify(
         spreads=_regressions(fit.covariance, places)[1][len(shares) :],
         slopes=_first_slopes(fit, places, shares * len(values)),
         valleys=valleys,
+        repeats=repeats,
         pairs=pairs,
         screened=screened,
         totals=totals,
@@ -157,6 +174,13 @@ def specify(
         uneven=True,
         coarse=np.flatnonzero(np.array(points) < LEAST_POINTS).tolist(),
     )
+
+
+def _tier(name: Hashable, table: Encoding) -> float:
+    """Put the constants first, from the coarsest group's, and then the time."""
+    if name in table.constants:
+        return table.data[table.constants[name]].nunique() - len(table.data) - 1
+    return 0 if name in (table.time, Wave) else 1
 
 
 def _prior_floors(rows: np.ndarray, shares: np.ndarray, places: np.ndarray) -> np.ndarray:
@@ -224,7 +248,8 @@ def _valleys(table: Encoding, stages: Stages) -> dict[Hashable, float]:
     """Return where the amounts with gaps part into two clumps, but for those of an analysis."""
     found = {}
     for column in table.numeric:
-        if stages.of(column) == 2 and len(column.gaps) > NEARLY_COMPLETE * len(table.data):
+        is_own = stages.of(column) == 2 and column.name not in table.constants
+        if is_own and len(column.gaps) > NEARLY_COMPLETE * len(table.data):
             observed = column.amounts[~np.isnan(column.amounts)]
             found[column.name] = find_valley(first_margin(column, observed), observed)
     return {name: valley for name, valley in found.items() if valley is not None}

@@ -5,8 +5,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from imputax.models import SequentialRegressionPrior
+from imputax.models._sequential_regression.equations import PADDING, Equations
 from imputax.samplers._core.padded_sizes import LEVELS, ROWS_IN_BLOCKS, Sizes, padded_length
 from imputax.samplers._sequential_regression.sampler import RegressionSampler, regression_sampler
 
@@ -14,8 +16,9 @@ from ..._core.either_array import assigned, namespace
 from ..._table.columns import Column, Numbers
 from ..._table.encoding import Encoding
 from ..._table.transforms.margins import Margin
-from .clusters import clustering_of
-from .specification import Specification, recorded, split_columns
+from .groups import grouping_of, is_within
+from .repeats import Wave
+from .specification import Specification, main_count, recorded, split_columns
 
 DITHER = 2e-3  # keeps a residual variance positive when columns are exactly collinear
 
@@ -42,17 +45,58 @@ class LatentTable:
     ) -> None:
         self.table, self.levels = table, specification.levels
         self.nominal, self.ordered = split_columns(
-            table, specification.totals, specification.two_part, specification.valleys
+            table,
+            specification.totals,
+            specification.two_part,
+            specification.valleys,
+            specification.repeats,
         )
         self.margins = [
             margin.within(*limits[column.name]) if column.name in limits else margin
             for column, margin in zip(self.ordered, specification.margins, strict=True)
         ]
         self.equations = specification.equations(self._with_lacking_levels(specification, sizes))
+        self._specification, self._sizes, self.repeats = specification, sizes, specification.repeats
+        if self.repeats:
+            self.equations = self._in_units(self.repeats.scales, self.repeats.main_sds)
         self.slopes = specification.first_slopes(self.equations)
         self.least_rows = padded_length(sizes, ROWS_IN_BLOCKS, 0)
         self.held: Collection[Hashable] = ()
-        self._specification, self._sizes = specification, sizes
+
+    @property
+    def within(self) -> list[Hashable]:
+        """For each equation, the group within which its column is constant, or `None`."""
+        by_column = zip(self._specification.sequence, self.nominal + self.ordered, strict=True)
+        groups = {place: self.table.constants.get(column.name) for place, column in by_column}
+        return [*map(groups.get, self.equations.columns)]
+
+    def _in_units(self, scales: np.ndarray, main_sds: np.ndarray) -> Equations:
+        """Return the equations with the terms that units add, and with none for the time.
+
+        A constant is predicted only by what is constant within its group.
+        """
+        equations, within, data = self.equations, self.within, self.table.origin.data
+        groups = set(within) - {None}
+        nests = {(a, b) for a in groups for b in groups if is_within(data[b], data[a])}
+        may_predict = np.array([[b is None or (a, b) in nests for b in within] for a in within])
+        padded = np.zeros((len(scales), len(within)))
+        padded[:, equations.columns != PADDING] = scales
+        spare = main_count(len(main_sds)) - len(main_sds)
+        main_sds = np.pad(main_sds, (0, spare), constant_values=np.inf).astype(np.float32)
+        equations = equations._in_units(may_predict, pd.isna(np.array(within, object)), padded)
+        return equations._without(self.places_of([self.table.time, Wave]))._replace(
+            main_sds=main_sds
+        )
+
+    def alike_in_groups(
+        self, name: Hashable, cells: np.ndarray, is_known: np.ndarray
+    ) -> np.ndarray:
+        """Return a column's cells, with each cluster's first known one in all rows if constant."""
+        if name not in self.table.constants:
+            return cells
+        clusters = pd.factorize(self.table.data[self.table.constants[name]])[0]
+        order = np.argsort(~is_known, kind="stable")
+        return cells[order[np.unique(clusters[order], True)[1]][clusters]]
 
     def _with_lacking_levels(self, specification: Specification, sizes: Sizes | None) -> Sizes:
         """Add to the sizes a utility for each nominal level that only other strata have."""
@@ -113,6 +157,8 @@ class LatentTable:
         for cells, column in zip([*codes.T, *values.T], self.nominal + self.ordered, strict=True):
             if column.name in self.held:
                 cells[np.r_[column.gaps, column.unseen]] = 0
+            is_known = cells >= 0 if cells.dtype.kind == "i" else ~np.isnan(cells)
+            cells[:] = self.alike_in_groups(column.name, cells, is_known)
         return codes, values
 
     def decode(
@@ -159,15 +205,13 @@ def latent_sampler(
     start: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> RegressionSampler:
     """Return the sampler of the latent table. `start` is its arrays with some gaps filled."""
-    clustering, fitted_effects = clustering_of(latent.table)
     observed = latent.arrays()
     return regression_sampler(
         *(start or observed),
         latent.equations,
         prior,
         least_rows=latent.least_rows,
-        clustering=clustering,
-        fitted_effects=fitted_effects,
+        grouping=grouping_of(latent.table, latent.repeats, latent.equations, latent.within),
         observed=observed,
         slopes=latent.slopes,
     )

@@ -6,6 +6,7 @@ The sampler then bends these margins further, so they need only be near enough.
 import numpy as np
 
 from ..._table.columns import Column, Numbers
+from ..._table.encoding import Encoding
 from ..._table.transforms.margin_fitting import (
     bent,
     has_heaps,
@@ -66,6 +67,30 @@ def with_covariate_margins(
         ):
             margins[place] = margin
     return margins
+
+
+def with_constant_margins(
+    table: Encoding,
+    ordered: list[Column],
+    numbers: np.ndarray,
+    margins: list[Margin],
+    is_given: list[bool],
+) -> tuple[list[Margin], list[np.ndarray]]:
+    """Fit each constant's margin to one row a cluster, since its repeats would look like heaps.
+
+    Also return each column's observed values, without those repeats.
+    """
+    margins, observed = list(margins), [each[~np.isnan(each)] for each in numbers]
+    for place, column in enumerate(ordered):
+        if column.name in table.constants:
+            labels = table.data[table.constants[column.name]][~np.isnan(numbers[place])]
+            once = observed[place] = observed[place][~labels.duplicated().to_numpy()]
+            if not is_given[place]:
+                alone = np.empty((0, len(once))), once[None], [first_margin(column, once)]
+                margins[place] = fit_margins(*alone, [False], np.isnan(numbers[[place]]).any(1))[0][
+                    0
+                ]
+    return margins, observed
 
 
 def fit_margins(

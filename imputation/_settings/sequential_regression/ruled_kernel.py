@@ -10,7 +10,8 @@ from imputax.models._blocks.expressions import column as named
 from imputax.models._sequential_regression.rules import RowRules
 from imputax.samplers import Sampler
 from imputax.samplers._sequential_regression.ruled_kernel import with_rules
-from imputax.samplers._sequential_regression.sampler import RegressionSampler, RowSlots
+from imputax.samplers._sequential_regression.sampler import RegressionSampler
+from imputax.samplers._sequential_regression.state import RowSlots
 from imputax.samplers._wrappers.truncation import truncate
 
 from ..._core.either_array import namespace
@@ -36,7 +37,11 @@ def ruled_sampler(
     amount_columns = ordered + [table.by_name[name] for name in region.totals]
     rules = _row_rules(latent, region, nominal, ordered, amount_columns)
 
-    start = _first_completion(region).__getitem__
+    completion, rows = _first_completion(region), np.arange(len(table.data))
+
+    def start(column: Column) -> np.ndarray:
+        cells, is_known = completion[column], ~np.isin(rows, unknown(column))
+        return np.where(is_known, cells, latent.alike_in_groups(column.name, cells, is_known))
 
     def unknown(column: Column) -> np.ndarray:
         return np.r_[column.gaps, column.unseen]
@@ -49,7 +54,6 @@ def ruled_sampler(
         values[unknown(column), place] = latent.margins[place].latent(
             start(column)[unknown(column)]
         )
-    rows = np.arange(len(table.data))
     is_gap = [np.isin(rows, unknown(column)) for column in nominal + amount_columns]
     sampler = with_rules(
         latent_sampler(latent, prior, (codes, values)),

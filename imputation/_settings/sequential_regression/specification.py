@@ -17,6 +17,7 @@ from ..._table.columns import Categories, Column, Numbers
 from ..._table.encoding import Encoding
 from ..._table.transforms.margins import MOST_TIES, Margin
 from .clumps import clump_of
+from .repeats import Repeats, wave_columns
 
 MOST_PRODUCTS = 48
 
@@ -26,12 +27,13 @@ def split_columns(
     totals: Collection[Hashable] = (),
     two_part: Collection[Hashable] = (),
     valleys: Mapping[Hashable, float] = MappingProxyType({}),
+    repeats: Repeats | None = None,
 ) -> tuple[list[Column], list[Column]]:
     """Return the modelled columns that are nominal or binary, and those that have an order.
 
     The `totals` are sums of other columns, and so have no equation. A `two_part` column is in
     both lists: as whether it is zero, and as its amount where it is not. An amount with a valley
-    adds its clump to the nominal columns.
+    adds its clump to the nominal columns, and a few waves add themselves.
     """
     nominal: list[Column] = [
         column
@@ -42,6 +44,7 @@ def split_columns(
     ordered = [column for column in table.modelled if column not in nominal]
     nominal += [column for column in ordered if column.name in two_part]
     nominal += [clump_of(table.by_name[name], valley) for name, valley in valleys.items()]
+    nominal += wave_columns(table, repeats)
     return nominal, [column for column in ordered if column.name not in totals]
 
 
@@ -83,6 +86,7 @@ class Specification:
         shapes: the curves.
         slopes: the intercepts and linear coefficients of a rough fit, as terms × equations.
         valleys: for each amount that falls in two clumps, the amount that parts them.
+        repeats: if the rows lie in units, the choices for those.
     """
 
     levels: list[np.ndarray]
@@ -102,17 +106,22 @@ class Specification:
     shapes: Curves
     slopes: np.ndarray
     valleys: dict[Hashable, float]
+    repeats: Repeats | None = None
 
     def linear(self) -> "Specification":
         """Return the same choices with linear terms alone."""
-        return replace(self, curves=0 * self.curves, pairs=self.pairs[:0], screened=0)
+        return replace(self, curves=0 * self.curves, pairs=self.pairs[: self._main], screened=0)
+
+    @property
+    def _main(self) -> int:
+        """The number of products that are main effects, of a constant at each time."""
+        return len(self.repeats.main_sds) if self.repeats else 0
 
     def lengths(self) -> Sizes:
         """Return the numbers of utilities, ordered columns and products, each rounded up."""
         counts = len(self.shares), len(self.margins)
-        return dict(
-            zip(LATENT_COUNTS, (*map(_rounded, counts), product_count(*counts)), strict=True)
-        )
+        products = product_count(*counts) + main_count(self._main)
+        return dict(zip(LATENT_COUNTS, (*map(_rounded, counts), products), strict=True))
 
     def equations(self, sizes: Sizes | None = None) -> Equations:
         """Return the model's equations, padded to at least `sizes`."""
@@ -146,6 +155,11 @@ def product_count(utilities: int, ordered: int) -> int:
     """Return how many products are considered: twice the latent variables, within limits."""
     count = _rounded(utilities) + _rounded(ordered)
     return min(count * (count - 1) // 2, 2 * count, MOST_PRODUCTS)
+
+
+def main_count(count: int) -> int:
+    """Round up a number of main products, so that more tables share compiled code."""
+    return count + -count % 8
 
 
 def _rounded(count: int) -> int:

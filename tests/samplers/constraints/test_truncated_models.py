@@ -27,6 +27,7 @@ from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._sequential_regression.clusters import Clustering
 from imputax.models._sequential_regression.rules import RowRules
+from imputax.models._sequential_regression.units import VARYING, Units
 from imputax.samplers import ConditionalMixtureGibbs, MultilevelGibbs, Sampler
 from imputax.samplers import SequentialRegressionGibbs as Regressions
 from imputax.samplers._analysis.outcome import Outcome
@@ -132,10 +133,10 @@ def conditional_mixture():
     )
 
 
-def ruled_regressions(equations, clustering=None):
+def ruled_regressions(equations, **grouping):
     prior = SequentialRegressionPrior(slope_scale=0.3, residual_scale=1.0)
     table = np.zeros((6, 1), int), np.zeros((6, 2))
-    plain = Regressions(*table, equations, prior=prior, clustering=clustering).sampler
+    plain = Regressions(*table, equations, prior=prior, **grouping).sampler
     wide = np.full((2, 2, 1), [[[-np.inf]], [[np.inf]]])
     rules = RowRules(
         codes=np.array([[0, 1, 2]]),
@@ -159,14 +160,28 @@ def regression_case(sampler, draw):
         amounts = sites["amounts"].at[0, :, :6].set(sites["latents"][:, 2:].T)
         return sampler.sites.to_state(sites | {"amounts": amounts})
 
-    watched = "latents", "coefficients", "residual_sds", "effects", "effect_sds"
+    watched = "latents", "coefficients", "residual_sds", "effects", "effect_sds", "unit_settings"
     return Case(sampler, draw, ("latents",), cells, to_state, watched + AnalysisParameters._fields)
 
 
 def sequential_regression():
     equations = Equations.of([3], [[], []], sequence=[1, 0, 2], curves=[1, 0])
-    clustering = Clustering(np.arange(6) % 3, np.array([0, 0, 1]), np.ones(5, bool))
-    plain, ruled = ruled_regressions(equations, clustering)
+    clusters = np.arange(6) % 3
+    clustering = Clustering.of([clusters, clusters // 2], [3, 2], [True] * 4)
+    return truncated_regressions(equations, clustering=clustering)
+
+
+def regressions_in_units():
+    """No lag has a term, so that rows can be drawn one by one given the units' effects."""
+    equations = Equations.of([3], [[], []], sequence=[1, 0, 2], curves=[1, 0])
+    equations = equations._in_units(np.ones((4, 4), bool), np.ones(4, bool), np.zeros((3, 4)))
+    clock = np.arange(6) / 2
+    units = Units.of([np.arange(6) % 2], [VARYING] * 4, clock, np.array([clock - 1, np.cos(clock)]))
+    return truncated_regressions(equations, units=units)
+
+
+def truncated_regressions(equations, **grouping):
+    plain, ruled = ruled_regressions(equations, **grouping)
     sampler = truncate(ruled, rejected_rows.rejection_steps(ruled.data), 6, ROOM)
     return regression_case(sampler, partial(simulate_given, plain))
 
@@ -258,7 +273,11 @@ def changes(case):
 
 
 @pytest.mark.parametrize(
-    "make", [multilevel, *map(slow, (sequential_regression, analysis, conditional_mixture))]
+    "make",
+    [
+        multilevel,
+        *map(slow, (sequential_regression, regressions_in_units, analysis, conditional_mixture)),
+    ],
 )
 def test_sweeps_leave_the_truncated_model_as_it_is_unless_the_rejected_rows_are_dropped(
     make, monkeypatch

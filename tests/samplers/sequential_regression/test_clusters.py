@@ -1,4 +1,4 @@
-"""The three exactness tests of the random intercepts that a design's clusters get."""
+"""The three exactness tests of the random intercepts of groupings."""
 
 from functools import partial
 
@@ -6,18 +6,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import multivariate_normal
 
 from imputax.models import Equations, SequentialRegressionPrior, sequential_regression
 from imputax.models._sequential_regression.clusters import Clustering
 from imputax.samplers import SequentialRegressionGibbs
-from imputax.samplers._sequential_regression import cluster_steps
+from imputax.samplers._sequential_regression import kernel as steps
+from imputax.samplers._sequential_regression.groups import cluster_steps
+from imputax.samplers._sequential_regression.groups.cluster_steps import Sums
 from imputax.samplers._sequential_regression.kernel import sweep
 from tests.exactness import assert_differ_by_a_constant, geweke, joint, key_of, simulate, too_far
 
 pytestmark = pytest.mark.usefixtures("x64")
 EQUATIONS = Equations.of([2], [[]], sequence=[1, 0], curves=[0])  # an amount, then a binary answer
 PRIOR = SequentialRegressionPrior(slope_scale=0.2, residual_scale=0.7, outlier_odds=0.2)
-CLUSTERING = Clustering(np.array([0, 1, 2, 0, 1, 2, 0, 0]), np.array([0, 0, 1]), np.ones(5, bool))
+CLUSTERS = np.array([0, 1, 2, 0, 1, 2, 0, 0])
+CLUSTERING = Clustering.of([CLUSTERS, CLUSTERS // 2], [3, 2], [True, True])
 GAPS = np.array([[1, 1], [1, 0], [0, 1], *[[0, 0]] * 5], bool)
 MODEL = partial(sequential_regression, 8, EQUATIONS, prior=PRIOR, clustering=CLUSTERING)
 
@@ -39,20 +43,23 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
         state = kernel.sampler.sites.to_state(sites)
         state = state._replace(latents=state.latents[..., :8])
         ends = jnp.where(jnp.isnan(blocks.low), jnp.nan, state.latents[:, 1:])
-        strata = jnp.where(is_wrong, jnp.array([0, 1, 1]), CLUSTERING.strata)
-        clustering = data.clustering._replace(members=data.clustering.members[:, :8], strata=strata)
+        members = data.clustering.members[..., :8]
+        members = members.at[:, 1].set(jnp.where(is_wrong, 3 + (members[:, 0] > 0), members[:, 1]))
+        clustering = data.clustering._replace(members=members)
         table = data._replace(blocks=blocks._replace(low=ends, high=ends), clustering=clustering)
         state = sweep(key, state, table, PRIOR)
-        return state._asdict() | {"latents": state.latents[0].T.astype(float)}
+        return {name: getattr(state, name) for name in sites} | {
+            "latents": state.latents[0].T.astype(float)
+        }
 
     def summarise(sites):
-        intercepts = CLUSTERING.intercepts(sites["effects"], sites["effect_sds"])
+        intercepts = CLUSTERING.intercepts(sites["effects"], sites["effect_sds"]).T
         return {
             "sds": jnp.append(sites["effect_sds"], sites["residual_sds"][1]),
             "effects": sites["effects"] ** 2,
-            "pairs": intercepts * intercepts[jnp.array([1, 2, 0])],
+            "pairs": intercepts[:3] * intercepts[jnp.array([1, 2, 0])],
             "coefficients": jnp.arcsinh(sites["coefficients"][EQUATIONS.allowed]) ** 2,
-            "links": jnp.tanh(sites["latents"]) * intercepts[CLUSTERING.members],
+            "links": jnp.tanh(sites["latents"]) * intercepts,
         }
 
     z_scores = geweke(MODEL, ["latents"], one_sweep, summarise, replicates=6000, steps=10)
@@ -62,7 +69,7 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
 
 @pytest.fixture(scope="module")
 def drawn(x64):
-    """A draw with no outliers, as sites and as a state, and what its rows say of the intercepts."""
+    """A draw with no outliers, as sites and as a state, and its data."""
     given = {"outlier_shares": jnp.full(2, 1e-300), "residual_sds": jnp.array([1, 0.6])}
     sites = simulate(MODEL, key_of(3), given)
     kernel = kernel_of(np.asarray(sites["latents"]), 0 * GAPS)
@@ -70,30 +77,35 @@ def drawn(x64):
         kernel.sampler.sites.to_state(sites),
         jax.tree.map(jnp.asarray, kernel.sampler.data),
     )
-    return sites, state, cluster_steps.gather_evidence(key_of(0), state, data)
+    return sites, state, data
 
 
-def test_the_effects_follow_the_models_density(drawn):
-    sites, state, evidence = drawn
-    noises = np.random.default_rng(0).normal(size=(5, 5, 2))
-    effects = [cluster_steps.draw_effects(each, state, evidence, CLUSTERING) for each in noises]
-    assert_differ_by_a_constant(
-        -(noises**2).sum((1, 2)) / 2, [joint(MODEL, sites | {"effects": each}) for each in effects]
+@pytest.mark.parametrize("grouping", [0, 1])
+def test_a_groupings_effects_follow_the_models_density(drawn, monkeypatch, grouping):
+    (sites, state, data), ours, theirs = drawn, [], []
+    data = data._replace(clustering=data.clustering._replace(crossing=jnp.array([grouping])))
+
+    @jax.jit
+    def draw(noises):
+        monkeypatch.setattr(cluster_steps, "as_normal", lambda uniforms: noises)
+        return steps.update_intercepts(key_of(0), state, data, fits_sds=False).effects
+
+    for noises in np.random.default_rng(0).normal(size=(5, 5, 2)):
+        ours.append(-(noises[CLUSTERING.groupings == grouping] ** 2).sum() / 2)
+        theirs.append(joint(MODEL, sites | {"effects": draw(noises)}))
+    assert_differ_by_a_constant(ours, theirs)
+
+
+def test_an_sds_density_is_that_of_the_rows_as_one_multivariate_normal():
+    residuals, is_member = (
+        np.random.default_rng(0).normal(size=8),
+        np.arange(3)[:, None] == CLUSTERS,
     )
+    sums = Sums(*(is_member @ each[:, None] / 0.36 for each in (np.ones(8), residuals)))
 
+    def marginal(sd):
+        covariance = sd**2 * (CLUSTERS[:, None] == CLUSTERS) + 0.36 * np.eye(8)
+        return multivariate_normal.logpdf(residuals, cov=covariance) - 2 * sd**2
 
-def test_the_sds_density_is_that_of_the_rows_as_one_multivariate_normal(drawn):
-    sites, _, evidence = drawn
-    latents = sites["latents"].T
-    terms = EQUATIONS.terms(EQUATIONS.indicators(latents), EQUATIONS.values(latents))
-    residuals = (latents.T - terms.T @ (sites["coefficients"] * EQUATIONS.allowed))[:, 1]
-    groups = CLUSTERING.members, CLUSTERING.strata[CLUSTERING.members]
-
-    def marginal(sds):
-        shared = sum(sd**2 * (ids[:, None] == ids) for sd, ids in zip(sds, groups, strict=True))
-        normal = jax.scipy.stats.multivariate_normal
-        return normal.logpdf(residuals, np.zeros(8), shared + 0.36 * np.eye(8)) - 2 * sds @ sds
-
-    points = np.random.default_rng(0).uniform(0, 1.5, (5, 2))
-    ours = [evidence.log_posterior(np.tile(sds[:, None], 2), CLUSTERING)[1] for sds in points]
-    assert_differ_by_a_constant(ours, [*map(marginal, points)])
+    points = np.random.default_rng(0).uniform(0, 1.5, 5)
+    assert_differ_by_a_constant(sums.log_posterior(points), [*map(marginal, points)])

@@ -149,8 +149,13 @@ def drawn(x64):
     rows = fit.rows(latents, equations.indicators(latents))
     columns = jnp.vstack([rows.indicators, equations.values(latents)])
     cells = latents, columns, rows.residuals, rows.inverse_spreads, jnp.zeros(latents.shape, bool)
-    sample = Sample(*(each[None] for each in cells), jnp.ones((1, 40), bool))
+    sample = Sample(*(each[None] for each in cells), jnp.ones((1, 5, 40), bool))
     return model, sites, (state, sample, equations, PRIOR)
+
+
+def draw_means(uniforms, state, sample, equations, prior):
+    data = SequentialRegressionData(equations, None)
+    return mean_steps.draw_means(uniforms, state, sample, data, prior)
 
 
 def assert_same_but_for_rounding(ours, theirs):
@@ -183,13 +188,15 @@ def test_a_candidate_and_the_joint_terms_follow_the_models_density(drawn, monkey
     monkeypatch.setattr(mean_steps, "move_bends", lambda uniforms, bends, *rest: bends)
     (model, sites, given), term, equation = drawn, 6, 4
     assert EQUATIONS.allowed[term, equation]
-    ranks, noises, choices, for_bends = (jnp.full(each, 0.5) for each in mean_steps.draws(given[0]))
+    ranks, noises, choices, for_bends = (
+        jnp.full(each, 0.5) for each in mean_steps.draws(given[0], EQUATIONS)
+    )
     ranks = ranks.at[0, equation, term].set(0.1)
 
     @jax.jit
     def draw(choice, noise):
         uniforms = noises.at[1, equation].set(jax.scipy.special.ndtr(noise))
-        state = mean_steps.draw_means([ranks, uniforms, choices * 0 + choice, for_bends], *given)
+        state = draw_means([ranks, uniforms, choices * 0 + choice, for_bends], *given)
         return state.normals[term, equation], state.coefficients[:, equation]
 
     grid, nothing = (np.arange(4000) + 0.5) / 4000, jnp.zeros(noises.shape[2])
@@ -253,11 +260,15 @@ def test_the_margins_move_under_the_models_density_with_the_joint_terms_integrat
     """With no noise those terms go to their mode, whose curvature the margins do not change."""
     monkeypatch.setattr(mean_steps, "DAMPING", 0.0)
     model, sites, given = drawn
-    uniforms, ours, theirs = [jnp.full(each, 0.5) for each in mean_steps.draws(given[0])], [], []
+    uniforms, ours, theirs = (
+        [jnp.full(each, 0.5) for each in mean_steps.draws(given[0], EQUATIONS)],
+        [],
+        [],
+    )
     for change in 0.3 * np.random.default_rng(0).normal(size=(4, 3, 12)):
         change = jnp.asarray(change * (EQUATIONS.pieces.stiffness.T > 0))
         state, log_density = hamiltonian_target(
-            monkeypatch, margin_steps, lambda u: mean_steps.draw_means(u, *given), uniforms, change
+            monkeypatch, margin_steps, lambda u: draw_means(u, *given), uniforms, change
         )
         ours.append(log_density - jnp.log(state.bends).sum())  # it moves their logs
         theirs.append(joint(model, {name: getattr(state, name) for name in sites}))
@@ -284,7 +295,7 @@ def test_a_level_that_the_regression_all_but_excludes_survives_rescaling():
     state, data = kernel.sampler.start(key_of(0)), jax.tree.map(jnp.asarray, kernel.sampler.data)
     state = state._replace(coefficients=state.coefficients - 1e6 * data.equations.allowed)
     uniforms = jax.random.uniform(key_of(1), (1, 14, 128), jnp.float32, 0.01, 0.99)
-    latents = jax.jit(update_rows)(uniforms, state, data)[0].latents
+    latents = jax.jit(update_rows)(uniforms, state, data, Regressions.of(state, data)).latents
     assert (latents * 1e-6 > 0).all()
 
 
