@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from .._core.files import replacing
+from .figures.columns import default_pairs, imputed_columns
 from .plots import Plots
 
 if TYPE_CHECKING:
@@ -67,10 +68,10 @@ def write_report(
         if result._tables.changes is not None and len(result._tables.changes):
             parts += ["<h2>Changed cells</h2>", _table(result.changes.drop(columns="position"))]
         parts += ["<h2>Gaps</h2>", _image(plots.missingness(), "The patterns of gaps")]
-        if plots._imputed_columns():
+        if imputed_columns(result):
             parts += ["<h2>Observed and imputed values</h2>", _DIFFERENCES]
             parts.append(_image(plots.imputed(), "Each column's observed and imputed values"))
-            if plots._default_pairs():
+            if default_pairs(result):
                 parts.append(_image(plots.pairs(), "Pairs of columns in the first table"))
         if isinstance(overimpute, pd.DataFrame) or overimpute:
             table = overimpute if isinstance(overimpute, pd.DataFrame) else result.overimpute()

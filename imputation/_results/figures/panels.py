@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.series import as_floats, holds_numbers, is_missing
-from .._rules.check import FALSE, truth
-from .._rules.tree import Rule, names
-from .._rules.values import Values
-from .._table.kinds import CATEGORICAL, is_skewed
+from ..._core.series import as_floats, holds_numbers, is_missing
+from ..._rules.check import FALSE, truth
+from ..._rules.tree import Rule, names
+from ..._rules.values import Values
+from ..._table.kinds import CATEGORICAL, is_skewed
 
 OBSERVED, IMPUTED, FORBIDDEN = "#33608c", "#e0701a", "#c9c9c9"
 MOST_LEVELS = 12

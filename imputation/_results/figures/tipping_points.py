@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from .._sensitivity.tipping_points import points_in_words
+from ..._sensitivity.tipping_points import points_in_words
 from .panels import IMPUTED, OBSERVED, short
 
 

@@ -1,0 +1,1 @@
+"""What `Plots` draws with. Matplotlib is imported late, since that is slow."""
