@@ -24,7 +24,7 @@ from .descriptives import (
     levels,
     pool_summaries,
 )
-from .share_intervals import count_limits, korn_graubard_limits, wilson_limits
+from .share_intervals import pool_means, pool_totals
 from .survival import pool_survival, survival_formula, survival_summaries
 
 
@@ -160,15 +160,7 @@ class Describable(SampledTables):
         else:
             described = self._amounts(columns, by, rows, chosen)
         summaries = described.summaries(partial(estimators.totals, self._sample(chosen)))
-        pooled = pool_summaries(summaries, confidence, self._nests())
-        is_rare = summaries["is_binary"].all().to_numpy() & (pooled["conf_low"] <= 0).to_numpy()
-        if is_rare.any():
-            of_rare = {part: numbers.loc[:, is_rare] for part, numbers in summaries.items()}
-            low, high = count_limits(of_rare, confidence, self._nests())
-            # A share's limit stops at the estimated population, which is itself uncertain.
-            high = np.fmax(high, pooled["conf_high"].to_numpy()[is_rare])
-            pooled.loc[is_rare, ["conf_low", "conf_high"]] = np.transpose([low, high])
-        return pooled
+        return pool_totals(summaries, confidence, self._nests())
 
     def quantiles(
         self,
@@ -321,14 +313,5 @@ class Describable(SampledTables):
     def _pooled_means(
         self, described: Described, design: Design | None, confidence: float
     ) -> pd.DataFrame:
-        """Pool means, giving those of zeros and ones the intervals of shares."""
         estimator = partial(estimators.means, self._sample(design)) if design else None
-        summaries = described.summaries(estimator)
-        pooled = pool_summaries(summaries, confidence, self._nests())
-        is_share = summaries["is_binary"].all().to_numpy() & pooled["std_error"].notna().to_numpy()
-        if is_share.any():
-            of_shares = {part: numbers.loc[:, is_share] for part, numbers in summaries.items()}
-            limits_of = korn_graubard_limits if design else wilson_limits
-            limits = limits_of(of_shares, confidence, self._nests())
-            pooled.loc[is_share, ["conf_low", "conf_high"]] = np.transpose(limits)
-        return pooled
+        return pool_means(described.summaries(estimator), confidence, self._nests(), bool(design))

@@ -9,9 +9,42 @@ import pandas as pd
 
 from ..rubin import combine
 from ..synthetic import Nests
-from .descriptives import Summaries
+from .descriptives import Summaries, pool_summaries
 
 Limits = tuple[np.ndarray, np.ndarray]
+ENDS = ["conf_low", "conf_high"]
+
+
+def pool_means(
+    summaries: Summaries, confidence: float, nests: Nests, has_design: bool
+) -> pd.DataFrame:
+    """Pool means, giving those of zeros and ones the intervals of shares."""
+    pooled = pool_summaries(summaries, confidence, nests)
+    if (is_share := _are_binary(summaries) & pooled["std_error"].notna().to_numpy()).any():
+        limits_of = korn_graubard_limits if has_design else wilson_limits
+        pooled.loc[is_share, ENDS] = np.transpose(
+            limits_of(_only(summaries, is_share), confidence, nests)
+        )
+    return pooled
+
+
+def pool_totals(summaries: Summaries, confidence: float, nests: Nests) -> pd.DataFrame:
+    """Pool totals, giving a count whose interval would reach zero that of a share."""
+    pooled = pool_summaries(summaries, confidence, nests)
+    if (is_rare := _are_binary(summaries) & (pooled["conf_low"] <= 0).to_numpy()).any():
+        low, high = count_limits(_only(summaries, is_rare), confidence, nests)
+        # A share's limit stops at the estimated population, which is itself uncertain.
+        high = np.fmax(high, pooled["conf_high"].to_numpy()[is_rare])
+        pooled.loc[is_rare, ENDS] = np.transpose([low, high])
+    return pooled
+
+
+def _are_binary(summaries: Summaries) -> np.ndarray:
+    return summaries["is_binary"].all().to_numpy()
+
+
+def _only(summaries: Summaries, chosen: np.ndarray) -> Summaries:
+    return {part: numbers.loc[:, chosen] for part, numbers in summaries.items()}
 
 
 def wilson_limits(summaries: Summaries, confidence: float, nests: Nests) -> Limits:
