@@ -27,10 +27,8 @@ def natural_cap(name: Hashable, observed: np.ndarray) -> float:
     """
     if observed.min() < 0 or observed.max() > 100:
         return np.inf
-    cap, called = (1.0 if observed.max() <= 1 else 100.0), words(name)
-    is_shown = len(observed) >= LEAST_ROWS and (
-        _stops_at(observed, cap) or (cap == 1 and _spans_half(observed))
-    )
+    cap, test = (1.0, _is_share) if observed.max() <= 1 else (100.0, _is_percentage)
+    is_shown, called = len(observed) >= LEAST_ROWS and test(observed), words(name)
     if not called & (PERCENTAGE | SHARE):
         return cap if is_shown else np.inf
     if called & NO_PART:
@@ -38,22 +36,22 @@ def natural_cap(name: Hashable, observed: np.ndarray) -> float:
     return 100.0 if called & PERCENTAGE and not is_shown else cap  # percentages may stay under 1
 
 
-def _stops_at(observed: np.ndarray, cap: float) -> bool:
-    """Return whether the values run up to the cap and stop, where a normal curve would go on.
-
-    A top code short of the cap, such as 99.999, accounts for as many rows beyond as it holds.
-    """
-    top = np.sort(observed)[-TOP_ROWS:]
-    is_near = cap - top[-1] <= max(np.ptp(top), cap / 100)
-    is_top_code = (observed == top[-1]) & (top[-1] < cap)
-    rest = observed[~is_top_code]
-    beyond = len(rest) * ndtr((rest.mean() - cap) / rest.std()) if is_near else 0
-    return bool(beyond >= max(LEAST_BEYOND, is_top_code.sum()))
-
-
-def _spans_half(observed: np.ndarray) -> bool:
-    """Return whether the values span half of the way from 0 to 1, without the two largest.
+def _is_share(observed: np.ndarray) -> bool:
+    """Return whether three or more of these values, all within 0 and 1, reach a half.
 
     Few amounts but shares do that and stay under 1, whereas many do the like under 100.
     """
-    return bool(np.sort(observed)[-3] - observed.min() >= 0.5)
+    return bool(np.count_nonzero(observed >= 0.5) >= 3)
+
+
+def _is_percentage(observed: np.ndarray) -> bool:
+    """Return whether the values run up to 100 and stop, where a normal curve would go on.
+
+    A top code short of 100, such as 99.999, accounts for as many rows beyond as it holds.
+    """
+    top = np.sort(observed)[-TOP_ROWS:]
+    is_near = 100 - top[-1] <= max(np.ptp(top), 1)
+    is_top_code = (observed == top[-1]) & (top[-1] < 100)
+    rest = observed[~is_top_code]
+    beyond = len(rest) * ndtr((rest.mean() - 100) / rest.std()) if is_near else 0
+    return bool(beyond >= max(LEAST_BEYOND, is_top_code.sum()))
