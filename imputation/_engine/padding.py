@@ -31,7 +31,7 @@ from .._settings.editing import with_editing
 from .._settings.features import Feature
 from .._table.encoding import Cells, Encoding
 
-MOST_PADDED = 5000  # rows, beyond which sampling takes far longer than compiling
+MOST_PADDED = 5120  # rows, beyond which sampling takes far longer than compiling
 LEAST_REAL = 0.5  # of a padded table's rows, since blank ones slow the mixing
 FEW_ROWS = 512  # new rows, up to which compiling matters more than the work wasted on padding
 
@@ -145,7 +145,7 @@ def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
             tuple(column.name for column in part) for part in (table.categorical, table.numeric)
         )
         known = sets.setdefault(columns, [])
-        rows = len(plans[known[-1][0]].table.data) if known else np.inf
+        rows = _row_bucket(plans[known[-1][0]]) if known else np.inf
         if rows <= MOST_PADDED and len(table.data) >= LEAST_REAL * rows:
             known[-1].append(index)
         else:
@@ -154,20 +154,25 @@ def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
 
 
 def padded_alike(plans: Sequence[Plan]) -> list[Plan]:
-    """Give similar tables the sizes of the least shape that holds them all.
+    """Give similar tables the least of the fixed sizes that hold them all.
 
     A mixture's default truncation levels are raised to the highest among them too.
     """
-    rows = {"rows": max(len(plan.table.data) for plan in plans)}
+    rows = {"rows": max(map(_row_bucket, plans))}
     shapes = [_shape_of(PaddedTable(plan._replace(sizes=rows)).plan) for plan in plans]
     largest = (np.max(counts, axis=0).tolist() for counts in zip(*shapes, strict=True))
-    sizes = padded_sizes(TableShape(*largest))
+    sizes = padded_sizes(TableShape(*largest)._replace(**rows))
     truncations = [plan.resolved.truncation for plan in plans]
     model = plans[0].model
     if truncations[0] and not model.truncation and Feature.BLANK_ROWS in model.supports:
         highest = {label: max(each[label] for each in truncations) for label in truncations[0]}
         plans = [plan._replace(resolved=plan.resolved.with_truncation(highest)) for plan in plans]
     return [plan._replace(sizes=sizes) for plan in plans]
+
+
+def _row_bucket(plan: Plan) -> int:
+    """Return the fixed length that holds a table's rows, so that later jobs find its code too."""
+    return round_up(len(plan.table.data), parts=8)
 
 
 def _shape_of(plan: Plan) -> TableShape:

@@ -25,7 +25,9 @@ def test_strata_get_their_sizes_from_their_shapes_and_share_a_default_truncation
     mixtures = padded_alike([plan_of(table, ix.MixedMixture()) for table in tables])
     assert [plan.resolved.components for plan in mixtures] == [(20, 30, 20)] * 2
     assert mixtures[0].sizes == mixtures[1].sizes
-    assert {"rows": 900, "levels 2": 3, "gap list": 512}.items() <= mixtures[0].sizes.items()
+    assert {"rows": 960, "levels 2": 3, "gap list": 640}.items() <= mixtures[0].sizes.items()
+    later = [plan_of(make_table(0, rows)[MIXED], ix.MixedMixture()) for rows in (910, 520)]
+    assert padded_alike(later)[0].sizes == mixtures[0].sizes
 
 
 def test_the_sizes_that_an_earlier_release_stored_give_the_same_shapes():
