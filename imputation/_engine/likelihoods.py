@@ -45,6 +45,6 @@ def _log_jacobians(table: Encoding) -> np.ndarray:
     """Put each row's density in the table's units, so that models on other scales compare."""
     logs = np.zeros(len(table.data))
     for column in table.numeric:
-        seen, scale = ~np.isnan(column.amounts), column.scale
-        logs[seen] -= np.log(scale.spread * (column.amounts[seen] if scale.log else 1))
+        seen = ~np.isnan(column.amounts)
+        logs[seen] -= np.log(column.scale.unit(column.amounts[seen]))
     return logs

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._blocks.transforms import Transform
+
 
 class RecordedAmounts(NamedTuple):
     """The map from the model's standardised values y to amounts in the table's own units.
 
-    With t = offset + slope · y, an amount is t if its knee is zero. Otherwise it is knee · e^t for
-    t < 0, and knee · (1 + t) above, which keeps it positive. It is then clipped to `low` and
-    `high`, rounded if it is `whole`, and set to zero if its indicator is zero. The `derived`
-    amounts have no y: the balance edits give them from the others.
+    An amount is its `Transform` of y, clipped to `low` and `high`, rounded if it is `whole`, and
+    set to zero if its indicator is zero. The `derived` amounts have no y: the balance edits give
+    them from the others.
     """
 
     sources: Int[Array, " amounts"]  # each one's column of values
@@ -27,6 +28,10 @@ class RecordedAmounts(NamedTuple):
     balances: Float[Array, "balances amounts"]  # each has a one for its own derived amount
     totals: Float[Array, " balances"]
 
+    @property
+    def transform(self) -> Transform:
+        return Transform(self.offset, self.slope, self.knee)
+
     def of(self, index: Array) -> "RecordedAmounts":
         """Return the map for the indexed amounts, for use in `values_of` and `stretch`."""
         names = ("sources", "indicators", "offset", "slope", "knee", "low", "high", "whole")
@@ -38,9 +43,7 @@ class RecordedAmounts(NamedTuple):
 
     def modelled_amounts(self, codes: Array, values: Float[Array, "rows q"]) -> Array:
         """Return the amounts that are modelled directly, with zero for the derived ones."""
-        t = self.offset + self.slope * values[:, self.sources]
-        curved = self.knee * (jnp.exp(jnp.minimum(t, 0)) + jnp.maximum(t, 0))
-        held = jnp.clip(jnp.where(self.knee > 0, curved, t), self.low, self.high)
+        held = jnp.clip(self.transform.to_amounts(values[:, self.sources]), self.low, self.high)
         recorded = jnp.where(self.whole, jnp.rint(held), held)
         return jnp.where(self.present(codes), recorded, 0).at[:, self.derived].set(0)
 
@@ -52,12 +55,9 @@ class RecordedAmounts(NamedTuple):
 
     def values_of(self, amounts: Float[Array, "rows amounts"]) -> Array:
         """Invert the map, ignoring clipping and rounding. An impossible amount is not finite."""
-        share = amounts / jnp.where(self.knee > 0, self.knee, 1)
-        t = jnp.where(self.knee > 0, jnp.where(share < 1, jnp.log(share), share - 1), amounts)
-        return (t - self.offset) / self.slope
+        return self.transform.to_latent(jnp.asarray(amounts))
 
     def stretch(self, amounts: Array) -> Array:
         """Return the Jacobian dy / d amount or, if whole, the width of the y that round to it."""
-        rise = self.slope * jnp.where(self.knee > 0, jnp.minimum(amounts, self.knee), 1)
         width = self.values_of(amounts + 0.5) - self.values_of(amounts - 0.5)
-        return jnp.where(self.whole, width, 1 / rise)
+        return jnp.where(self.whole, width, 1 / self.transform.rise(jnp.asarray(amounts)))

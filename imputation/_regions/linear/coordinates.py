@@ -29,7 +29,7 @@ class RowCoordinates:
     def __init__(
         self, table: Encoding, ruled: np.ndarray, system: System, logs: bool = True
     ) -> None:
-        scales = [column.scale for column in table.numeric]
+        self._scales = scales = [column.scale for column in table.numeric]
         self.ruled = ruled
         self.system = system
         self.on_log_scale = ruled & [scale.log for scale in scales]
@@ -49,9 +49,13 @@ class RowCoordinates:
 
     def values_of(self, amounts: np.ndarray) -> np.ndarray:
         """Return the model's values. A zero on a log scale counts as half the least observed."""
-        xp = namespace(amounts)
-        logs = xp.log(xp.where(self.on_log_scale, xp.where(amounts <= 0, self.floor, amounts), 1))
-        return (xp.where(self.on_log_scale, logs, amounts) - self.centre) / self.spread
+        columns = [
+            scale.standardise_any(amounts[..., j], self.floor[j])
+            if self.ruled[j]
+            else amounts[..., j]
+            for j, scale in enumerate(self._scales)
+        ]
+        return namespace(amounts).stack(columns, -1)
 
     def anchors(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return a typical point and a unit of length for each cell, to scale the linear programs.

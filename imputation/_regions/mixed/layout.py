@@ -5,10 +5,12 @@ equality among numeric columns (a balance) determines one of them, which the sam
 """
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 
+from imputax.models._blocks.transforms import Transform
 from imputax.models._constraints.circuit import Line
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._mixed_mixture.constrained import CompiledRules
@@ -158,8 +160,9 @@ class Layout:
         all_values = assigned(amounts, np.s_[:, np.array(self.free_values, int)], values)
         for index in self.derived:
             scale, derived = self.columns[index].scale, amounts[:, index]
-            positive = xp.where(derived > 0, derived, scale.low) if scale.log else derived
-            all_values = assigned(all_values, np.s_[:, index], scale.standardise(positive))
+            all_values = assigned(
+                all_values, np.s_[:, index], scale.standardise_any(derived, scale.low)
+            )
             if self.indicators[index] >= 0:
                 all_codes = assigned(all_codes, np.s_[:, self.indicators[index]], derived > 0)
         return all_codes, all_values, amounts, applies
@@ -232,7 +235,7 @@ class Layout:
         parts = (
             among(self.free_values, range(len(self.columns))),
             among(self.free_codes, self.indicators.tolist()),
-            *np.reshape([*map(_curve, self.columns, self.supports)], (-1, 3)).T,
+            *np.reshape([*map(_transform, self.columns, self.supports)], (-1, 3)).T,
             *np.reshape(bounds, (-1, 2)).T.astype(float),
             np.array([column.whole for column in self.columns], bool),
             self.derived.astype(np.int32),
@@ -257,11 +260,7 @@ def _support(column: Numbers, stated: tuple[float, float] | None) -> tuple[float
     return low, high
 
 
-def _curve(column: Numbers, support: tuple[float, float]) -> tuple[float, float, float]:
-    """Return `Scale.restore` as the offset, slope and knee that `RecordedAmounts` takes."""
+def _transform(column: Numbers, support: tuple[float, float]) -> Transform:
+    """Return the column's transform, which is straight if the rules let it be negative."""
     scale = column.scale
-    if scale.log:
-        return scale.centre - np.log(scale.high), scale.spread, scale.high
-    if scale.never_negative and scale.low > 0 and support[0] > -np.inf:
-        return scale.centre / scale.low - 1, scale.spread / scale.low, scale.low
-    return scale.centre, scale.spread, 0.0
+    return replace(scale, never_negative=scale.never_negative and support[0] > -np.inf).transform

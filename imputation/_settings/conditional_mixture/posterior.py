@@ -176,5 +176,4 @@ class Posterior:
             weights / sds @ np.exp(-(((point - means) / sds) ** 2) / 2)
             for point in scale.standardise(points)
         ]
-        slope = scale.spread * (points if scale.log else 1)
-        return possible * np.array(heights) / slope / math.sqrt(math.tau)
+        return possible * np.array(heights) / scale.unit(points) / math.sqrt(math.tau)

@@ -22,11 +22,7 @@ class MarginScale(Scale):
         return self.margin.latent(amounts)
 
     def restore(self, standard: np.ndarray) -> np.ndarray:
-        """Invert `standardise` exactly, tails and all."""
-        margin, ends = self.margin, self.margin.latents[[0, -1]]
-        below = np.minimum(standard - ends[0], 0) * margin.tail_slope(0)
-        above = np.maximum(standard - ends[1], 0) * margin.tail_slope(-1)
-        return np.interp(standard, margin.latents, margin.amounts) + below + above
+        return self.margin.amounts_at(standard)
 
 
 def on_margin(column: Numbers, margin: Margin) -> Numbers:

@@ -115,6 +115,12 @@ class Margin:
         above = np.maximum(amounts - self.amounts[-1], 0) / self.tail_slope(-1)
         return np.interp(amounts, self.amounts, self.latents) + below + above
 
+    def amounts_at(self, latents: np.ndarray) -> np.ndarray:
+        """Invert `latent` exactly. Unlike those of `restore`, the tails do not level off."""
+        below = np.minimum(latents - self.latents[0], 0) * self.tail_slope(0)
+        above = np.maximum(latents - self.latents[-1], 0) * self.tail_slope(-1)
+        return np.interp(latents, self.latents, self.amounts) + below + above
+
     def tail_slope(self, end: int) -> float:
         """Return the amount that the outermost latent standard deviation spans."""
         inner = np.interp(self.latents[end] + (-1 if end else 1), self.latents, self.amounts)

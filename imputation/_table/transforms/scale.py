@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from imputax.models._blocks.transforms import Transform
+
 from ..._core.either_array import namespace
 
 # Recording precision finer than this, in standard deviations, is not worth modelling.
@@ -13,6 +15,7 @@ HEAP_ROWS, HEAP_SHARE = 8, 0.01
 # In standard deviations: the range over which the density around a heap is measured, and the most
 # that a heap is spread, which adds at most 2% to a column's variance.
 AROUND, MOST_STRETCH = 1.0, 0.5
+LEAST_KNEE = 1e-30  # of the largest amount; a smaller one would overflow single precision
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,7 @@ class Scale:
     ) -> "Scale":
         """Return the scale of these values. With `heaps`, a heap at either extreme is a bound."""
         transformed = np.log(observed) if log else observed
-        unit = (
-            np.abs(transformed).max() or 1.0
-        )  # keeps the squares of huge and tiny values in range
+        unit = np.abs(transformed).max() or 1.0  # keeps huge and tiny values' squares in range
         centre, spread = (transformed / unit).mean() * unit, (transformed / unit).std() * unit
         low, high = observed.min(), observed.max()
         heap_rows = max(HEAP_ROWS, HEAP_SHARE * len(observed)) if heaps else np.inf
@@ -67,40 +68,38 @@ class Scale:
         step = steps.min() if len(distinct) < len(observed) and len(steps) else 0.0
         return cls(log, never_negative, low, high, centre, spread or unit, ends, step)
 
+    @property
+    def transform(self) -> Transform:
+        """The way back from the model's scale, with the gentler tails, as samplers take it."""
+        if self.log:
+            return Transform(self.centre - np.log(self.high), self.spread, self.high)
+        if self.never_negative and self.low > LEAST_KNEE * self.high:
+            return Transform(self.centre / self.low - 1, self.spread / self.low, self.low)
+        return Transform(self.centre, self.spread, 0.0)
+
     def standardise(self, values: np.ndarray) -> np.ndarray:
-        """Return values in the column's units on the model's scale."""
+        """Return observed values on the model's scale. Within the fitted range, it is `inverse`."""
         linked = namespace(values).log(values) if self.log else values
         return (linked - self.centre) / self.spread
 
+    def standardise_any(self, amounts: np.ndarray, stand_in: float) -> np.ndarray:
+        """Standardise amounts that rules gave, with a stand-in for any that has no logarithm."""
+        positive = namespace(amounts).where(amounts <= 0, stand_in, amounts)
+        return self.standardise(positive if self.log else amounts)
+
+    def unit(self, values: np.ndarray) -> np.ndarray | float:
+        """Return the amount that a standardised unit spans at each value, for densities."""
+        return self.spread * (values if self.log else 1)
+
     def inverse(self, amounts: np.ndarray) -> np.ndarray:
         """Return the standardised values that `restore` takes to these amounts, tails included."""
-        xp = namespace(amounts)
-        if self.log:
-            inside = xp.log(xp.clip(amounts, self.least, self.high))
-            linked = inside + xp.maximum(amounts / self.high - 1, 0)
-        elif self.never_negative and self.low > 0:
-            bent = self.low * (1 + xp.log(xp.clip(amounts, self.least, self.low) / self.low))
-            linked = xp.where(amounts < self.low, bent, amounts)
-        else:
-            linked = amounts
-        return (linked - self.centre) / self.spread
+        transform, xp = self.transform, namespace(amounts)
+        return transform.to_latent(xp.maximum(amounts, self.least) if transform.knee else amounts)
 
     def restore(self, standard: np.ndarray) -> np.ndarray:
         """Return values on the model's scale in the column's units, within its bounds."""
-        return np.clip(self._unlink(standard * self.spread + self.centre), *self.ends)
-
-    def _unlink(self, linked: np.ndarray) -> np.ndarray:
-        """Invert the logarithm, if any, with the gentler tails that the class describes."""
-        if self.log:
-            top = np.log(self.high)
-            inside = np.exp(np.minimum(linked, top))
-            return np.maximum(inside * (1 + np.maximum(linked - top, 0)), self.least)
-        if not self.never_negative:
-            return linked
-        if self.low == 0:
-            return np.maximum(linked, 0)
-        bent = self.low * np.exp(np.minimum(linked / self.low - 1, 0))
-        return np.where(linked < self.low, np.maximum(bent, self.least), linked)
+        floor = self.least if self.log or self.never_negative else -np.inf
+        return np.clip(np.maximum(self.transform.to_amounts(standard), floor), *self.ends)
 
     @property
     def least(self) -> float:
@@ -118,10 +117,8 @@ class Scale:
         """Return the interval, as standardised offsets, over which each heaped value is jittered.
 
         A heap is a value that far more rows report than rounding explains, such as whole years
-        among
-        tenths. Its interval is as wide as its rows would fill at the density around it. At a bound
-        the
-        interval lies beyond the bound. Other values get an interval of no width.
+        among tenths. Its interval is as wide as its rows would fill at the density around it. At a
+        bound the interval lies beyond the bound. Other values get an interval of no width.
         """
         distinct, of_row, counts = np.unique(observed, return_inverse=True, return_counts=True)
         standardised, below = self.standardise(distinct), np.append(0, counts.cumsum())
