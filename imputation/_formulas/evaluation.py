@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import SeriesGroupBy
 
-from .parsing import Reader
+from .parsing import Reader, as_operand, check_operands
 from .transforms import (
     BASES,
     STANDARDISING,
@@ -72,6 +72,7 @@ _FUNCTIONS: dict[str, Any] = {
     **{kind.__name__: kind for kind in (bool, int, float, str)},
     **{function.__name__: function for function in (len, max, min, round, sum)},
     "pow": np.power,
+    "where": np.where,
 }
 
 
@@ -109,9 +110,21 @@ class Evaluator:
                 type(sign) in _OPERATORS
             ):
                 return self._operation(node, sign, self.value(left), self.value(right))
+            case ast.BoolOp() | ast.UnaryOp(ast.Not()) | ast.Compare():
+                return self._logic(node)
             case ast.Call():
                 return self._call(node)
         raise self._refusal(node)
+
+    def _logic(self, node: ast.expr) -> pd.Series:
+        """Compute `and`, `or`, `not`, `in` or a chain of comparisons, as an analysis does."""
+        operands = {
+            name: as_operand(self._columns[alias])
+            for alias, name in self._reader.columns_in(node).items()
+        }
+        expression = self._reader.expression(node)
+        check_operands(expression, operands, self._reader.subject)
+        return pd.Series(expression.evaluate(operands)).astype(bool)
 
     def _operation(self, node: ast.expr, sign: ast.AST, left: Any, right: Any) -> Any:
         if isinstance(sign, ast.BitXor) and np.isscalar(right):

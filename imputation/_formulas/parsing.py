@@ -80,7 +80,7 @@ class Reader:
     """
 
     def __init__(self, aliases: Aliases, subject: str, further: dict | None = None) -> None:
-        self._aliases, self._subject, self._further = aliases, subject, further or {}
+        self._aliases, self.subject, self._further = aliases, subject, further or {}
 
     @property
     def _functions(self) -> dict:
@@ -96,7 +96,7 @@ class Reader:
             if in_backticks := re.search("`(.*?)`", aliased):  # a column's would be an alias now
                 raise self.unknown(in_backticks[1]) from None
         shown = self._aliases.restore(aliased[:200], [aliased[:200]])
-        raise DataError(f"{self._subject}: {shown!r} is not an expression")
+        raise DataError(f"{self.subject}: {shown!r} is not an expression")
 
     def expression(self, node: ast.expr) -> Expression:
         match node:
@@ -129,6 +129,10 @@ class Reader:
         allowed = ", ".join(self._functions)
         raise self.error(node, f"is not allowed; there are arithmetic, comparisons, and {allowed}")
 
+    def columns_in(self, node: ast.expr) -> dict[str, Hashable]:
+        """Return the columns that a tree reads, by alias."""
+        return self._aliases.columns_in(ast.unparse(node))
+
     def literal(self, node: ast.expr) -> Any:
         """Return a number, a text, or a list of such."""
         try:
@@ -145,11 +149,11 @@ class Reader:
     def unknown(self, name: str) -> DataError:
         """Return the error for a name that means nothing here."""
         advice = self._aliases.nearest(name)
-        return DataError(f"{self._subject}: there is no column or function {name!r}; {advice}")
+        return DataError(f"{self.subject}: there is no column or function {name!r}; {advice}")
 
     def error(self, node: ast.expr, problem: str) -> DataError:
         text = ast.unparse(node)
-        return DataError(f"{self._subject}: {self._aliases.restore(text, [text])!r} {problem}")
+        return DataError(f"{self.subject}: {self._aliases.restore(text, [text])!r} {problem}")
 
     def _operation(self, node: ast.expr, operator: Any, operands: list[ast.expr]) -> Expression:
         name, parts = _OPERATORS[type(operator)], tuple(map(self.expression, operands))

@@ -175,6 +175,23 @@ def test_a_formula_has_the_design_that_python_would_give(term):
 
 
 @pytest.mark.parametrize(
+    "term",
+    [
+        "I(a > 0 and b > 0) + I(not a > 1 or g == 'p')",
+        "I(-1 < a <= 1) * b + I(g in ['p', 'q']) + I(site not in (1, 2))",
+        "where(a > 0, a, b) + mean(a, b) + log(abs(b) + 1) + C(a > 0 or b > 0)",
+    ],
+)
+def test_the_formula_of_an_analysis_can_be_pooled_by_itself(term):
+    formula, table = f"y ~ {term}", TABLES[0]
+    plain = Formula(formula, table.columns).matrices(table)[1].matrix
+    pd.testing.assert_frame_equal(
+        plain, ix.Analysis(formula)._parsed(table.columns).matrices(table)[1].matrix
+    )
+    assert (plain.iloc[:, 1:].std() > 0).all()
+
+
+@pytest.mark.parametrize(
     "formula",
     [
         "y ~ I(open('ran', 'w'))",
