@@ -27,7 +27,10 @@ from imputax.samplers import Sampler
 from tests.conftest import assert_keeps_promises
 from tests.stored_files import allow_in_files
 
-pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning"),
+    pytest.mark.usefixtures("brief"),
+]
 
 
 class NoiseState(NamedTuple):

@@ -20,7 +20,10 @@ RULES = ix.Rules(
     ]
 )
 SHORT = {"m": 4, "chains": 2, "warmup": 60, "thin": 15, "seed": 1, "progress": False}
-pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning"),
+    pytest.mark.usefixtures("brief"),
+]
 
 
 def make_people():

@@ -95,6 +95,7 @@ def test_chains_are_batched_and_spread_over_several_devices():
         ("sequential_regression", BOUNDED_OUTCOME),
     ],
 )
+@pytest.mark.usefixtures("brief")
 def test_a_batch_is_monitored_on_its_device_and_copied_only_for_a_draw(name, changes, monkeypatch):
     columns, settings = ALL_CASES[name]
     data, settings = make_table(0)[columns], settings | changes

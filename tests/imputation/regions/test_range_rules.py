@@ -8,7 +8,10 @@ import imputax as ix
 from tests.conftest import assert_keeps_promises, make_survey
 
 SHORT = {"m": 6, "chains": 1, "warmup": 60, "thin": 5, "seed": 1, "progress": False}
-pytestmark = pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning"),
+    pytest.mark.usefixtures("brief"),
+]
 
 
 @pytest.fixture(scope="module")

@@ -43,6 +43,7 @@ def test_an_error_in_a_named_rule_gives_its_place(text, message):
 
 
 @pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning")
+@pytest.mark.usefixtures("brief")
 def test_a_run_under_rules_of_validate_keeps_their_names_and_lines(tmp_path):
     data = pd.DataFrame(np.random.default_rng(0).gamma(5, size=(60, 2)), columns=["a.1", "b"])
     data["total"] = data.sum(axis=1)

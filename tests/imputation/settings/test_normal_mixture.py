@@ -59,6 +59,7 @@ def test_the_order_of_the_rules_changes_nothing(firms):
 
 
 @too_short
+@pytest.mark.usefixtures("brief")
 def test_the_command_line_lists_the_cells_that_it_replaced(firms, tmp_path):
     source, output, changes, spec = (tmp_path / name for name in ("in.csv", "o.csv", "c.csv", "s"))
     faulty, row = firms.copy(), firms.dropna().index[0]

@@ -221,6 +221,7 @@ def test_rules_skips_totals_and_derived_columns_hold_after_any_shift(tmp_path):
 
 @pytest.mark.system
 @pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning")
+@pytest.mark.usefixtures("brief")
 def test_a_shift_of_cells_that_the_rules_decide_is_not_silent():
     rng = np.random.default_rng(0)
     full = pd.DataFrame(rng.lognormal(size=(200, 3)), columns=["a", "b", "free"])
