@@ -161,7 +161,7 @@ def padded_alike(plans: Sequence[Plan]) -> list[Plan]:
     rows = {"rows": max(map(_row_bucket, plans))}
     shapes = [_shape_of(PaddedTable(plan._replace(sizes=rows)).plan) for plan in plans]
     largest = (np.max(counts, axis=0).tolist() for counts in zip(*shapes, strict=True))
-    sizes = padded_sizes(TableShape(*largest)._replace(**rows))
+    sizes = padded_sizes(TableShape(*largest)._replace(rows=rows["rows"]))
     truncations = [plan.resolved.truncation for plan in plans]
     model = plans[0].model
     if truncations[0] and not model.truncation and Feature.BLANK_ROWS in model.supports:

@@ -59,7 +59,6 @@ def test_the_weights_and_the_clusters_inform_the_gaps(result):
     assert result.means("y", design=False).df["y"] > 100
 
 
-@pytest.mark.usefixtures("brief")
 def test_a_saved_run_keeps_the_design_and_knows_its_clusters(result, tmp_path):
     result.save(tmp_path / "run")
     loaded = ix.load(tmp_path / "run")

@@ -90,7 +90,6 @@ def test_the_zeros_of_a_sas_file_are_zeros_to_the_model():
 
 
 @pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
-@pytest.mark.usefixtures("brief")
 def test_the_cells_stay_and_no_later_step_hands_them_out(survey, tmp_path):
     data, wild = survey.copy(), survey.wage.dropna().index[:6]
     data.loc[wild, "wage"] = 99999
