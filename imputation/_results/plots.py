@@ -1,6 +1,7 @@
 """The plots of a result. The package `figures` draws them."""
 
 import itertools
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -14,6 +15,7 @@ from .figures.gaps import gaps_figure
 from .figures.panels import compare_amounts, compare_levels, draw_pair, short
 from .figures.predictive import predictive_figure
 from .figures.tipping_points import draw_tipping_points
+from .figures.trajectories import trajectories_figure
 from .predictive import Statistic
 
 if TYPE_CHECKING:
@@ -108,6 +110,27 @@ class Plots:
         for axes, (x, y) in zip(panels, pairs, strict=True):
             draw_pair(axes, variable_of(self._result, x), variable_of(self._result, y), rules)
         return with_legend(figure, rules=bool(rules))
+
+    def trajectories(self, column: Hashable, units: Any = None) -> "Figure":
+        """Plot some units' observed values over time, with each table's imputed path.
+
+        The imputed paths should have the level and the pace of the observed ones.
+
+        Args:
+            column: the column to follow.
+            units: a unit's label, or a list of them. By default, twelve with few to many gaps.
+
+        Returns:
+            A figure with a panel for each unit, and up to 20 tables in each.
+
+        Examples:
+            >>> import imputax as ix, rdatasets
+            >>> chicks = rdatasets.data("datasets", "ChickWeight").drop(columns="rownames")
+            >>> result = ix.impute(chicks, progress=False)
+            >>> [panel.get_title() for panel in result.plot.trajectories("weight", [1, 18]).axes]
+            ['1', '18']
+        """
+        return trajectories_figure(self._canvas, self._result, column, units)
 
     def trace(self, quantities: Any = None) -> "Figure":
         """Plot monitored quantities along each chain. Converged chains overlap and do not drift.

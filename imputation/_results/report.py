@@ -11,11 +11,13 @@ import pandas as pd
 
 from .._core.files import replacing
 from .figures.columns import default_pairs, imputed_columns
+from .figures.trajectories import changing_columns
 from .plots import Plots
 
 if TYPE_CHECKING:
     from .imputations import Imputations
 
+MOST_PATHS = 3  # columns whose trajectories are shown
 MOST_ROWS = 1000  # of any one table
 _HEAD = """<!doctype html>
 <html lang="en">
@@ -73,6 +75,9 @@ def write_report(
             parts.append(_image(plots.imputed(), "Each column's observed and imputed values"))
             if default_pairs(result):
                 parts.append(_image(plots.pairs(), "Pairs of columns in the first table"))
+        for name in changing_columns(result)[:MOST_PATHS]:
+            picture = _image(plots.trajectories(name), f"Some units' paths of {name}")
+            parts += [f"<h2>{escape(str(name))} over time</h2>", picture]
         if isinstance(overimpute, pd.DataFrame) or overimpute:
             table = overimpute if isinstance(overimpute, pd.DataFrame) else result.overimpute()
             picture = _image(plots.overimpute(table), "Hidden values and their imputations")

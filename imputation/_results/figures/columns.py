@@ -9,12 +9,14 @@ import pandas as pd
 
 from ..._core.names import check_present
 from ..._rules.tree import names as rule_names
+from ..._table.kinds import GROUP
 from .panels import Variable
 
 if TYPE_CHECKING:
     from ..imputations import Imputations
 
 MOST_PAIRS = 9
+UNMODELLED = ("ignore", GROUP)
 
 
 def imputed_columns(result: "Imputations") -> list[Hashable]:
@@ -37,7 +39,7 @@ def default_pairs(result: "Imputations") -> Sequence[tuple[Hashable, Hashable]]:
     """Return the pairs of columns that a rule joins, then those of highest rank correlation."""
     imputed = imputed_columns(result)
     kinds = result.kinds if result._fits() else {}
-    usable = [name for name in result._plain.data.columns if kinds.get(name) != "ignore"]
+    usable = [name for name in result._plain.data.columns if kinds.get(name) not in UNMODELLED]
     scores = pd.DataFrame({index: variable_of(result, n).first for index, n in enumerate(usable)})
     strength = scores.corr("spearman").abs().fillna(0).to_numpy(copy=True)
     indices = {str(name): index for index, name in enumerate(usable)}

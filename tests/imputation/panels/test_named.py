@@ -8,6 +8,7 @@ import imputax as ix
 from imputax._cli.settings_file import read_spec
 from imputax._plan.new_rows import plan_new_rows
 from imputax._results.overimputing import _hidden_cells, _without
+from imputax._results.plots import Plots
 from tests.plans import job_for, plan_for
 
 from .cohorts import NAMED, cohort, unsampled, without_units
@@ -156,3 +157,18 @@ def test_expand_panel_orders_dates_and_keeps_integers_whole():
     whole = ix.expand_panel(data, groups="who", time="day")
     assert (whole.who.tolist(), whole.day.tolist()) == ([*"bbaa"], 2 * days[:2])
     assert whole.n.tolist() == [1, pd.NA, 3, 2]
+
+
+def test_trajectories_show_a_units_observed_and_imputed_values_in_order():
+    data = cohort().sample(frac=1, random_state=0)
+    result = unsampled(data.assign(year="w" + (data.year - 2000).astype(str)))
+    unit = data.pupil[data.score.isna()].iloc[0]
+    (panel,) = Plots(result, pyplot=False).trajectories("score", unit).axes
+    rows = data[data.pupil == unit].sort_values("year").index
+    np.testing.assert_array_equal(panel.lines[0].get_xdata(), [1, 2, 4, 8])
+    np.testing.assert_array_equal(panel.lines[1].get_ydata(), result[1].score[rows])
+    np.testing.assert_array_equal(panel.lines[-1].get_ydata(), data.score[rows])
+    with pytest.raises(ix.DataError, match="no unit 7"):
+        result.plot.trajectories("score", [7])
+    with pytest.raises(ix.DataError, match="no time"):
+        unsampled(data, time=[]).plot.trajectories("score")
