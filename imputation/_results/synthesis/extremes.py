@@ -34,15 +34,19 @@ def rare_extremes(
     return extremes
 
 
-def without_extremes(tables: Iterator[pd.DataFrame], extremes: Extremes) -> pd.DataFrame:
+def without_extremes(
+    tables: Iterator[pd.DataFrame], extremes: Extremes, units: np.ndarray | None = None
+) -> pd.DataFrame:
     """Return the first table, with each row that holds an extreme taken from a later table.
 
     A row that holds one in `MOST_REDRAWS` tables keeps it, for `refuse_extremes` to find.
+    If `units` numbers the rows that belong together, those are taken together.
     """
     table = next(tables)
     for _ in range(MOST_REDRAWS):
         if not (is_hit := np.any([*_at_extremes(table, extremes).values()], 0)).any():
             break
+        is_hit = is_hit if units is None else np.isin(units, units[is_hit])
         rows = np.arange(len(table))
         table = pd.concat([table, next(tables)]).iloc[rows + len(rows) * is_hit]
     return table

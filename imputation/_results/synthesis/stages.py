@@ -25,7 +25,8 @@ from ..._settings.multilevel.groups import memberships
 from ..._settings.multilevel.settings import Multilevel
 from ..._table.helpers import DesignPart, Season, Written
 from ..._table.kinds import Choice
-from .dependence import constant_within, groups_of, lasting_groups, shared_columns
+from ..._table.panel import unit_codes
+from .dependence import computed_from, constant_within, groups_of, lasting_groups, shared_columns
 from .extremes import Extremes, without_extremes
 
 
@@ -130,15 +131,17 @@ def draw_table(
     """Return a completed table with each stage's columns drawn, from that stage's parameters."""
     unknown = [name for name in table if name not in real]
     for number, ((fit, columns), draw) in enumerate(zip(stages, draws, strict=True), 1):
-        plan, derivations = plan_synthesis(fit, table, unknown), fit.plan.table.derivations
+        plan = plan_synthesis(fit, table, unknown)
         unknown = [name for name in unknown if name not in columns]
         later = {name for stage in stages[number:] for name in stage.columns}
-        inputs = {name: {*derivations.inputs(name)} for name in derivations.by_name}
+        inputs = computed_from(fit.plan)
         finished = [name for name, read in inputs.items() if read & {*columns} and not read & later]
         is_last = number == len(stages)
+        has_lags = is_last and plan.table.lags.by_name
         drawn = without_extremes(
             _attempts(fit, plan, draw, seed if is_last else [*seed, number]),
             {name: ends for name, ends in extremes.items() if name in (*columns, *finished)},
+            unit_codes(table, plan.table.groups) if has_lags else None,
         )
         table = table.copy()
         for name in columns:

@@ -7,6 +7,7 @@ import statsmodels.formula.api as smf
 
 import imputax as ix
 from imputax._plan.new_rows import plan_new_rows
+from imputax._results.synthesis.extremes import without_extremes
 from tests.plans import plan_for
 
 from .cohorts import NAMED, cohort, unsampled
@@ -120,3 +121,10 @@ def test_a_formula_takes_lags_of_the_whole_table_before_it_picks_rows():
     np.testing.assert_allclose(np.sort(pooled.estimate), np.sort(expected))
     with pytest.raises(ix.DataError, match="need a time"):
         unsampled(data, groups=[]).pool("score ~ lag(score)")
+
+
+def test_a_synthetic_extreme_is_drawn_again_with_its_whole_unit():
+    tables = iter([FULL, FULL.assign(score=FULL.score + 1, last=FULL["last"] + 1)])
+    table = without_extremes(tables, {"score": [FULL.score[5]]}, FULL.pupil.to_numpy())
+    assert (table.score != FULL.score)[:8].tolist() == 4 * [False] + 4 * [True]
+    assert_agrees(table)
