@@ -72,9 +72,11 @@ def _sweep_in_units(
     prior: SequentialRegressionPrior,
 ) -> SequentialRegressionState:
     """Take the same steps, with the units' effects integrated out of all but those of spreads."""
-    keys = jax.random.split(key, 7)
+    keys = jax.random.split(key, 8)
     state, fit, is_outlier = part_rows(keys[0], state, data, fits_sds=True)
     state = with_own_rows(state, update_rows(for_rows, state, data, fit).latents, data)
+    if data.is_trailing is not None:
+        state = series_step.redraw_trailing(keys[7], state, data, is_outlier)
     state, sample = series_step.move_series(keys[1], state, data, is_outlier, data.is_gap)
     state, sample = scale_steps.move_scales(keys[4], state, sample, data)
     state = scale_steps.fit_scales(keys[5], state, data, prior)

@@ -71,6 +71,7 @@ class SequentialRegressionData(NamedTuple):
     clustering: Clustering | None = None
     units: Any = None  # `Units`, or `None`
     is_gap: Any = None  # with units, by block: which latent variables are gaps, constants included
+    is_trailing: Any = None  # likewise those that nothing observed follows, if they are common
 
 
 class PreparedTable(NamedTuple):

@@ -15,6 +15,7 @@ from ..state import RowSlots, SequentialRegressionData, SequentialRegressionStat
 
 HISTORY = "history"  # among a run's parameters: its rows' latent variables, for their units' sake
 FIRST_SCALE_VARIANCE = 0.05
+TRAILING_SHARE = 0.5  # of a column's gaps, from which it is redrawn with the later columns
 
 
 class Grouping(NamedTuple):
@@ -55,7 +56,9 @@ class Grouping(NamedTuple):
             leaders=both.in_blocks(slots[units.leaders[:, 0]]).swapaxes(0, 1),
         )
         blocks = data.blocks._replace(is_real=both.in_blocks(np.ones(len(both.slots), bool)))
-        return data._replace(blocks=blocks, units=units, is_gap=rows.in_blocks(is_gap))
+        is_trailing = _trailing(is_gap & (units.constant_in == VARYING)[:, None], data.equations.columns)
+        is_gap, is_trailing = jax.tree.map(rows.in_blocks, (is_gap, is_trailing))
+        return data._replace(blocks=blocks, units=units, is_gap=is_gap, is_trailing=is_trailing)
 
     def start(self, key: Key, count: int) -> dict[str, Any]:
         """Return the first values of the sites. New rows' clusters keep their draws as a start."""
@@ -101,3 +104,12 @@ class Grouping(NamedTuple):
             )
         data = data._replace(is_gap=rows.in_blocks(is_gap.T))
         return parameters | {"latents": both.in_blocks(latents.T)}, data
+
+
+def _trailing(is_gap: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+    """Return the gaps that only gaps follow in their rows, if several columns have mostly such."""
+    is_trailing = is_gap & ((columns[:, None] < columns) @ (1.0 - is_gap) == 0)
+    is_common = is_trailing.sum(1) > TRAILING_SHARE * is_gap.sum(1)
+    if len(common := np.unique(columns[is_common])) < 2:
+        return None
+    return is_trailing & (columns >= common[0])[:, None]

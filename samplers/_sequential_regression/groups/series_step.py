@@ -8,6 +8,7 @@ first. No proposal then depends on a column that has moved, so one pass makes th
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,21 +47,9 @@ def move_series(
         state.latents[:, 0].size,
         data.equations.columns,
     )
-    is_gap = jnp.pad(is_gap, ((0, len(state.latents) - len(is_gap)), (0, 0), (0, 0)))
+    is_gap = _with_rejected(is_gap, state)
 
-    def judged(latents: Array) -> tuple[Sample, Array, Array]:
-        sample = evaluate(latents, fit, data, is_outlier)
-        logs = Evidence.of(sample, state, units).log_likelihoods(
-            effects_of(state, data, sample.columns)
-        )
-        by_row = jnp.zeros(data.blocks.is_real.shape, jnp.float32)
-        by_row += 0 if weigh is None else weigh(latents).astype(jnp.float32)
-        if fit.design and fit.design.is_partial:
-            by_row += jax.vmap(fit.log_remainder)(
-                latents, sample.columns[:, : len(fit.equations.levels)]
-            )
-        return sample, logs, (by_row * data.blocks.is_real)[:, None]
-
+    judged = partial(_judged, state, data, fit, is_outlier, weigh=weigh)
     first = judged(state.latents)
     uniforms = uniform(keys[0], (MOST_MOVES + 1, max(slots, len(columns))))
     sizes = LEAST_STEP ** ((uniforms[-1, columns] - WHOLE_SHARE) / (1 - WHOLE_SHARE))
@@ -81,6 +70,27 @@ def move_series(
 
     sample = jax.lax.fori_loop(jnp.int32(1), turns.max() + 1, move, first)[0]
     return state._replace(latents=sample.latents), sample
+
+
+def _judged(
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    fit: Regressions,
+    is_outlier: Array,
+    latents: Array,
+    is_left_out: Any = False,
+    weigh: Weigh | None = None,
+) -> tuple[Sample, Float[Array, "steps equations lanes"], Float[Array, "blocks 1 rows"]]:
+    """Return the rows, their cells' log likelihoods by place, and each row's further factor."""
+    sample = evaluate(latents, fit, data, is_outlier)
+    counted = sample._replace(is_counted=sample.is_counted & ~jnp.asarray(is_left_out))
+    effects = effects_of(state, data, sample.columns)
+    by_row = jnp.zeros(data.blocks.is_real.shape, jnp.float32)
+    by_row += 0 if weigh is None else weigh(latents).astype(jnp.float32)
+    if fit.design and fit.design.is_partial:
+        by_row += jax.vmap(fit.log_remainder)(latents, sample.columns[:, : len(fit.equations.levels)])
+    logs = Evidence.of(counted, state, data.units).log_likelihoods(effects)
+    return sample, logs, (by_row * data.blocks.is_real)[:, None]
 
 
 def _turns(key: Key, is_gap: Array, data: SequentialRegressionData) -> tuple[Array, Array]:
@@ -153,14 +163,50 @@ def draw_forwards(
     key, for_scales, for_outliers = jax.random.split(key, 3)
     noises = as_normal(uniform(for_scales, state.unit_scales.shape))
     state = state._replace(unit_scales=noises * jnp.sqrt(state.scale_variances))
-    fit, columns = Regressions.of(state, data), data.equations.columns
+    fit = Regressions.of(state, data)
     is_outlier = is_gap & (uniform(for_outliers, is_gap.shape) < fit.outlier_shares)
+    return state._replace(latents=_forwards(key, state, data, fit, is_outlier, is_gap))
+
+
+def redraw_trailing(
+    key: Key, state: SequentialRegressionState, data: SequentialRegressionData, is_outlier: Array
+) -> SequentialRegressionState:
+    """Propose afresh all of a unit's gaps that nothing observed follows in their rows.
+
+    A dropout's gaps in related columns would otherwise hold each other. The other cells accept the
+    proposal, nearly always, since they see these gaps only through lags, leads and means.
+    """
+    units, keys, fit = data.units, jax.random.split(key), Regressions.of(state, data)
+    is_trailing = _with_rejected(data.is_trailing, state)
+    both = jnp.stack([_forwards(keys[0], state, data, fit, is_outlier, is_trailing), state.latents])
+    logs = jax.lax.map(lambda each: _judged(state, data, fit, is_outlier, each, is_trailing)[1:], both)
+    by_place, by_row = (new - old for new, old in logs)
+    members = units.members.ravel()[units.with_owners(units.places)]
+    gains = summed(column_sums(by_place)[:, None], units.members, len(units.sizes))
+    gains += summed(by_row, members, len(gains))
+    accepted = jnp.log(uniform(keys[1], gains.shape)) < gains
+    return state._replace(latents=jnp.where(accepted[members].mT, *both))
+
+
+def _forwards(
+    key: Key,
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    fit: Regressions,
+    is_outlier: Array,
+    is_gap: Array,
+) -> Float[Array, "blocks equations rows"]:
+    """Draw some gaps column by column, each given the earlier columns alone."""
+    columns, has_gaps = data.equations.columns, is_gap.any((0, 2))
+    sizes, first = jnp.ones(len(columns), jnp.float32), jnp.where(has_gaps, columns, len(columns)).min()
 
     def draw(column: Array, latents: Array) -> Array:
         sample = evaluate(latents, fit, data, is_outlier)
         is_moving = is_gap & (columns == column)[:, None]
         return propose(jax.random.fold_in(key, column), state, sample, data, fit, is_moving, sizes)
 
-    sizes = jnp.ones(len(columns), jnp.float32)
-    latents = jax.lax.fori_loop(jnp.int32(0), columns.max() + 1, draw, state.latents)
-    return state._replace(latents=latents)
+    return jax.lax.fori_loop(first, columns.max() + 1, draw, state.latents)
+
+
+def _with_rejected(is_gap: Array, state: SequentialRegressionState) -> Array:
+    return jnp.pad(is_gap, ((0, len(state.latents) - len(is_gap)), (0, 0), (0, 0)))

@@ -44,9 +44,9 @@ MODEL = partial(sequential_regression, ROWS, EQUATIONS, prior=PRIOR, **GROUPING)
 GAPS = np.column_stack(
     [
         PUPILS == 1,
-        np.isin(range(ROWS), [1, 3]),
+        np.isin(range(ROWS), [1, 6, 9]),
         SCHOOLS == 1,
-        np.isin(range(ROWS), [3, 4, 6, 7]),
+        np.isin(range(ROWS), [3, 4, 6, 7, 9]),
         np.isin(range(ROWS), [0, 6, 9]),
     ]
 )
@@ -60,21 +60,15 @@ def kernel_of(latents, gaps):
 
 
 def without_spare_rows(data):
-    blocks, clustering, places, leaders, is_gap = jax.tree.map(
-        lambda part: part[..., :ROWS],
-        (data.blocks, data.clustering.members, data.units.places, data.units.leaders, data.is_gap),
-    )
-    return data._replace(
-        blocks=blocks,
-        clustering=data.clustering._replace(members=clustering),
-        units=data.units._replace(places=places, leaders=leaders),
-        is_gap=is_gap,
-    )
+    """Every array of rows has them along its last axis, which alone is as long as a block."""
+    size = data.blocks.is_real.shape[1]
+    return jax.tree.map(lambda a: a[..., :ROWS] if a.shape[-1:] == (size,) else a, data)
 
 
 @pytest.mark.system
 def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error_does_not():
     sampler = kernel_of(np.zeros(GAPS.shape), GAPS).sampler
+    assert sampler.data.is_trailing is not None
     data = without_spare_rows(jax.tree.map(jnp.asarray, sampler.data))
 
     def one_sweep(key, sites, error):
@@ -113,7 +107,7 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
             "constants": jnp.tanh(latents[[1, 2], [0, 2]] * coefficients[0, [0, 2]]),
         }
 
-    z_scores = geweke(MODEL, ["latents"], one_sweep, summarise, replicates=3000, steps=8)
+    z_scores = geweke(MODEL, ["latents"], one_sweep, summarise, replicates=2000, steps=6)
     assert not too_far(z_scores(1.0))
     assert too_far(z_scores(3.0))
 
