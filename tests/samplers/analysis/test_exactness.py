@@ -1,5 +1,7 @@
 """The three exactness tests of an analysis within the sequential regressions, in each family."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -193,7 +195,9 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
         last = jax.lax.scan(step, first, keys[2:])[0]
         return jax.tree.map(jnp.subtract, summarise(last), summarise(first))
 
-    run = jax.jit(lambda keys, error: jax.lax.map(lambda key: replicate(key, error), keys))
+    @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 2})
+    def run(keys, error):
+        return jax.lax.map(lambda key: replicate(key, error), keys)
 
     def z_scores(error):
         changes = run(jax.random.split(key_of(0), replicates), error)
