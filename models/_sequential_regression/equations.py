@@ -57,7 +57,7 @@ class Equations(NamedTuple):
         in_spreads: whether each indicator or value may be among the terms of the spreads.
         main_sds: the standard deviations of the first few products, which have `floors` too.
         context_scales: if the rows lie in units, the factor on each variable's mean in its unit,
-            and over time on its lag and its lead. These are the last terms; zero leaves one out.
+            and over time on its three inputs to a series. These are the last terms; zero leaves one out.
         added: an analysis's design, if its columns are further terms. They are not shrunk.
 
     Examples:
@@ -188,7 +188,7 @@ class Equations(NamedTuple):
 
         Returns:
             For each term, 0 if it is the intercept, 1 a slope, 2 a level, 3 a column's smoothest
-            curve, 4 another curve, 5 a product, 6 a mean in a unit, and 7 a lag or a lead.
+            curve, 4 another curve, 5 a product, 6 a mean in a unit, and 7 an input to a series.
 
         Examples:
             >>> from imputax.models import Equations
@@ -206,7 +206,7 @@ class Equations(NamedTuple):
         names += ["wiggle"] * numeric * (curves - bends) + ["product"] * self.pairs.shape[1]
         names += ["intercept"] * self._added_count
         names += np.repeat(
-            ["between", "lag", "lag"][: len(self.context_scales)], len(self.columns)
+            ["between", "lag", "lag", "lag"][: len(self.context_scales)], len(self.columns)
         ).tolist()
         return np.array([*map(FAMILIES.index, names)])
 

@@ -46,7 +46,7 @@ PRIOR_SDS = np.array(
         [NEGLIGIBLE, 0.03, 0.08, 0.25],
         [NEGLIGIBLE, 0.04, 0.12, 0.4],
         [0.05, 0.15, 0.4, 1.2],
-        [NEGLIGIBLE, 0.08, 0.3, 1.2],
+        [NEGLIGIBLE, 0.1, 0.5, 2.0],
     ]
 )
 PRIOR_COUNTS = np.array(

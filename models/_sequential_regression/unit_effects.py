@@ -3,11 +3,13 @@
 With x the earlier columns, x̄ their means in the unit, and e₀, e₁ and η standard normal, it adds
 
     b′x̄ + τ₀ e₀ + τ₁ (time + κ) e₁ + λ a,
-    a = φ a_last + √(1 − φ²) (c′(x_last − x) + d′(x_next − x) + η),    φ = exp(−rate × lapse).
+    a = φ a_last + √(1 − φ²) (c′(x_last − x) + d′(x_next − x) + f′(x − x̄) + η),
+    φ = (1 + ν) exp(−rate × lapse) − ν.
 
 So relations between units may differ from those within (Mundlak, 1978), the series is
 autoregressive in continuous time (Diggle, 1988), and it follows the earlier columns with a lag or
-a lead. Each column's whole series is modelled given the whole series of the columns before it.
+a lead. ν is near zero, unless the series swings to and fro, as one does given its own later effects.
+Each column's whole series is modelled given the whole series of the columns before it.
 Both λ and the rate change with the time's contrasts, so a few waves have a free covariance.
 
 Some units vary more than others: a unit's λ and residual sds are multiplied by its lognormal scale.
@@ -26,9 +28,10 @@ from .equations import Equations
 from .units import VARYING, Units
 
 # The means and standard deviations of the normal priors of log τ₀, log τ₁, κ, the log of a usual
-# innovation's spread, and the log rate. The contrasts' effects on the last two follow them.
-SETTINGS_PRIOR = ((-1.0, 1.3), (-2.5, 1.5), (0.0, 1.5), (-1.5, 1.5), (-1.0, 1.5))
+# innovation's spread, the log rate and the logit of ν. The contrasts' effects follow them.
+SETTINGS_PRIOR = ((-1.0, 1.3), (-2.5, 1.5), (0.0, 1.5), (-1.5, 1.5), (-1.0, 1.5), (-3.0, 2.0))
 INNOVATION, LOG_SDS = 3, (0, 1, 3)  # that spread's place among them, and all three spreads'
+MOST_SWING = 0.9
 CONTRAST_SDS = (0.25, 0.35)
 SCALE_PRIOR = (1.5, 0.03)  # the inverse gamma prior of the variance of the units' log scales
 
@@ -65,20 +68,19 @@ class Dynamics(NamedTuple):
         level, is_first = jnp.exp(level) * applies, units.is_first + jnp.zeros(applies.shape, "f")
         if (timing := units.timing) is None:
             return cls(level[None], 1 - is_first[None], is_first[None], None)
-        trend, pivot, spread, rate, *slopes = others
+        trend, pivot, spread, rate, swing, *slopes = others
         count = timing.contrasts.shape[1]
         contrasts = [timing.contrasts[:, number, None] for number in range(count)]
         wider, quicker = (
             sum(map(jnp.multiply, each, contrasts)) for each in (slopes[:count], slopes[count:])
         )
-        exponents = -jnp.exp(jnp.clip(rate + quicker, -9, 3)) * timing.lapses
-        usual, gains = (
-            jnp.sqrt(-jnp.expm1(2 * each)) for each in (-jnp.exp(jnp.clip(rate, -9, 3)), exponents)
-        )
+        rates = jnp.exp(jnp.clip(rate, -9, 3)), jnp.exp(jnp.clip(rate + quicker, -9, 3)) * timing.lapses
+        losses = [-jnp.expm1(-each) * (1 + MOST_SWING * jax.nn.sigmoid(swing)) for each in rates]
+        usual, gains = (jnp.sqrt(each * (2 - each)) for each in losses)
         series = jnp.exp(spread + wider) / usual * scales * applies
         return cls(
             loadings=jnp.stack([series, level, jnp.exp(trend) * (timing.times + pivot) * applies]),
-            decays=(1 - is_first) * jnp.stack([jnp.exp(exponents), *[jnp.ones_like(gains)] * 2]),
+            decays=(1 - is_first) * jnp.stack([1 - losses[1], *[jnp.ones_like(gains)] * 2]),
             sds=jnp.stack([jnp.where(units.is_first, 1, gains), is_first, is_first]),
             gains=gains,
         )
@@ -97,11 +99,12 @@ def laid_scales(logs: Float[Array, "units equations"], units: Units, equations: 
 def context_terms(
     columns: Float[Array, "steps equations lanes"], units: Units, equations: Equations
 ) -> Float[Array, "steps context lanes"]:
-    """Return x̄, and over time x_last − x and x_next − x, each times its scale."""
-    parts = [units.means(columns) - equations.centres[:, None]]
+    """Return x̄, and over time x_last − x, x_next − x and x − x̄, each times its scale."""
+    means = units.means(columns)
+    parts = [means - equations.centres[:, None]]
     if units.timing:
         changes = columns * ~units.is_first - units.preceding(columns)
-        parts += [-changes, units.following(changes)]
+        parts += [-changes, units.following(changes), columns - means]
     return jnp.concatenate(parts, 1) * equations.context_scales.reshape(-1, 1)
 
 
@@ -110,7 +113,7 @@ class UnitEffects(NamedTuple):
 
     dynamics: Dynamics
     between: Float[Array, "steps equations lanes"]  # b′x̄
-    inputs: Any  # c′(x_last − x) + d′(x_next − x)
+    inputs: Any  # c′(x_last − x) + d′(x_next − x) + f′(x − x̄)
 
     @classmethod
     def of(

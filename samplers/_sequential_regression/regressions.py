@@ -71,7 +71,7 @@ class Regressions(NamedTuple):
     intercepts: Any  # any random ones, as blocks × equations × rows until `in_block`
     scales: Any  # likewise, any units' factors on the spreads
     surroundings: Surroundings | None = None
-    inputs: Any = None  # context × equations: b, c and d, through which a row bears on others
+    inputs: Any = None  # context × equations: b, c, d and f, through which a row bears on others
 
     @classmethod
     def of(
@@ -187,10 +187,21 @@ class Regressions(NamedTuple):
         """Return the part of each row's log density that its own residuals leave out."""
         remainder = self.outcome.remainder(latents, indicators) if self.outcome else 0.0
         if given := self.surroundings:
-            columns = jnp.concatenate([indicators, self.equations.values(latents)])
-            apart = matmul(self.inputs, columns) - given.targets
-            remainder -= column_sums(given.precisions * apart**2) / 2
+            remainder -= column_sums(given.precisions * self._off_target(latents, indicators) ** 2) / 2
         return remainder + IMPOSSIBLE * (1 - self.is_defined(latents, indicators))
+
+    def _off_target(self, latents: Array, indicators: Array) -> Float[Array, "context rows"]:
+        assert self.surroundings
+        columns = jnp.concatenate([indicators, self.equations.values(latents)])
+        return matmul(self.inputs, columns) - self.surroundings.targets
+
+    def surroundings_along(self, direction: Float[Array, "numeric rows"], rows: Rows) -> Any:
+        """Return the curvature and the slope of minus any `surroundings`' log factor."""
+        if self.surroundings is None:
+            return 0.0
+        image = matmul(self.inputs[:, len(rows.indicators) :], direction)
+        both = jnp.stack([image, self._off_target(rows.latents, rows.indicators)])
+        return column_sums(both * image * self.surroundings.precisions)
 
     def log_kinds(self, residuals: Array) -> tuple[Array, Array]:
         """Return the log density of each residual and its being ordinary, or being an outlier."""

@@ -139,6 +139,7 @@ def move_gaps(
             direction, image = direction - overlap * earlier, image - overlap * earlier_image
         old, here = along(image, rows)
         square, slope, length = column_sums(jnp.stack([here * here, here * old, image * image]))
+        square, slope = jnp.stack([square, slope]) + fit.surroundings_along(direction, rows)
         step = (size * noises[turn] * jnp.sqrt(square) - pull * slope) / square
 
         shifted = rows.latents[utilities:] + jnp.where(is_numeric, step, 1) * direction
@@ -150,6 +151,8 @@ def move_gaps(
         logs = (old - new) * (old + new) / 2 + jnp.log(proposal.scales / rows.scales)[utilities:]
         logs = jnp.where(is_loose, jnp.where(stays, 0, np.float32(IMPOSSIBLE)), logs)
         gain, square_back, slope_back = column_sums(jnp.stack([logs, there * there, there * new]))
+        of_others = fit.surroundings_along(direction, proposal)
+        square_back, slope_back = jnp.stack([square_back, slope_back]) + of_others
         noise_back = (pull * slope_back - step * square_back) / (size * jnp.sqrt(square_back))
         of_step = noises[turn] ** 2 - noise_back**2 + jnp.log(square_back / square)
         of_levels = fit.level_probabilities(proposal) / fit.level_probabilities(rows)

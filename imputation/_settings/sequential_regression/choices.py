@@ -19,7 +19,7 @@ from .clumps import find_valley
 from .curves import choose_curves
 from .margins import first_margin, fit_margins, with_constant_margins, with_covariate_margins
 from .products import screen_products
-from .repeats import Repeats, Wave, with_terms
+from .repeats import Repeats, Wave, leadership, with_terms
 from .specification import Specification, product_count, recorded, split_columns
 
 LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
@@ -132,7 +132,14 @@ def specify(
     # With rows enough, a probit's curves in an amount say more than a shift of the amount's mean.
     is_later = is_ordered ^ ((stage == 0) & (rows > MANY_ROWS))
     tiers = np.array([_tier(column.name, table) for column in nominal + ordered])
-    sequence = np.argsort(np.lexsort((gaps, is_later, gaps > NEARLY_COMPLETE * rows, stage, tiers)))
+    leading, variables = np.zeros(len(gaps)), np.empty((0, rows))
+    if repeats:
+        scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
+        variables = np.vstack([centred, *scores])
+        sizes = [*(len(order) - 1 for order in levels), *[1] * len(ordered)]
+        np.add.at(leading, np.repeat(np.arange(len(gaps)), sizes), leadership(table, variables))
+    is_incomplete = gaps > NEARLY_COMPLETE * rows
+    sequence = np.argsort(np.lexsort((gaps, -leading, is_later, is_incomplete, stage, tiers)))
     places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
     shapes, curves = choose_curves(margins, observed)
     is_seen = ~np.isnan(values)
@@ -143,9 +150,8 @@ def specify(
     most = product_count(len(shares), len(ordered))
     pairs, screened = screen_products(completed, is_seen, places, informs, most)
     if repeats:
-        scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
         names = [column.name for column in owners + ordered]
-        repeats, pairs = with_terms(repeats, table, np.vstack([centred, *scores]), names, pairs)
+        repeats, pairs = with_terms(repeats, table, variables, names, pairs)
     points = [
         (rows - own - np.isin(each, margin.tied).sum()) / max((~np.isnan(each)).sum(), 1)
         for own, margin, each in zip(gaps[len(nominal) :], margins, numbers, strict=True)

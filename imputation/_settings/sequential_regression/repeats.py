@@ -14,6 +14,7 @@ MOST_WAVES, LEAST_WAVE_ROWS = 8, 10  # each then has its own mean, given the con
 LEAST_PERIOD_ROWS = 3  # with which each of many times has a random effect
 CONTRASTS, WAVE_CONTRASTS = 1, 4  # of the time; and the most of a few waves
 MOST_MAIN_PRODUCTS = 32
+LEAST_LEAD = 10  # the squared z-score from which one series is taken to predict another
 
 
 class Repeats(NamedTuple):
@@ -100,9 +101,38 @@ def unit_labels(table: Encoding) -> pd.Series:
 
 def changes(table: Encoding, variables: np.ndarray) -> np.ndarray:
     """Return the changes of some variables × rows from each row to its unit's next."""
+    earlier, later = _successive_rows(table)
+    return variables[:, later] - variables[:, earlier]
+
+
+def _successive_rows(table: Encoding) -> tuple[np.ndarray, np.ndarray]:
     units = pd.factorize(unit_labels(table))[0]
     order = np.lexsort((table.times, units))  # type: ignore[arg-type]
-    return np.diff(variables[:, order])[:, np.diff(units[order]) == 0]
+    follows = np.diff(units[order]) == 0
+    return order[:-1][follows], order[1:][follows]
+
+
+def leadership(table: Encoding, variables: np.ndarray) -> np.ndarray:
+    """Return by how much more each variable's last value predicts the others than theirs do it.
+
+    A series is best modelled given those that it follows (Granger, 1969). The measure is a sum of
+    squared partial correlations within units and periods, given the follower's own last value.
+    """
+    if table.times is None:
+        return np.zeros(len(variables))
+    frame, (earlier, later) = pd.DataFrame(variables.T), _successive_rows(table)
+    for labels in (unit_labels(table).to_numpy(), table.times):
+        if len(pd.unique(labels)) * 2 <= len(labels):
+            frame -= frame.groupby(labels).transform("mean")
+    within = (frame / (frame.std() + 1e-9)).to_numpy()
+    is_seen, filled = 1.0 * ~np.isnan(within), np.nan_to_num(within)
+    counts = is_seen[earlier].T @ is_seen[later]
+    same = (filled.T @ filled / np.maximum(is_seen.T @ is_seen, 1)).clip(-0.99, 0.99)
+    lagged = (filled[earlier].T @ filled[later] / np.maximum(counts, 1)).clip(-0.99, 0.99)
+    own = np.diag(lagged)
+    squares = (lagged - same * own) ** 2 / ((1 - same**2) * (1 - own**2))
+    squares *= counts * squares > LEAST_LEAD
+    return (squares - squares.T).sum(1).round(6)
 
 
 def with_terms(
@@ -127,9 +157,10 @@ def with_terms(
     is_varying = np.array([n not in (Wave, table.time, *table.constants) for n in names])
     if table.times is None:
         return repeats._replace(scales=1.0 * is_varying[None]), pairs
-    steps = changes(table, variables)
-    sizes = np.sqrt(np.nansum(steps**2, 1) / np.maximum((~np.isnan(steps)).sum(1), 1))
-    paces = is_varying * (sizes > 0) / np.maximum(sizes, 1e-2)
+    means = pd.DataFrame(variables.T).groupby(unit_labels(table).to_numpy()).transform("mean")
+    paces, widths = (
+        is_varying * _inverse_sizes(each) for each in (changes(table, variables), variables - means.T.to_numpy())
+    )
     constants = [place for place, name in enumerate(names) if name in table.constants]
     constants.sort(key=lambda k: (np.isnan(variables[k]).sum(), len(np.unique(variables[k]))))
     timed = [
@@ -139,5 +170,11 @@ def with_terms(
     main = main[: MOST_MAIN_PRODUCTS - MOST_MAIN_PRODUCTS % len(timed)]
     sds = np.array([np.nanstd(variables[first] * variables[second]) for first, second in main])
     others = [pair for pair in map(tuple, pairs) if pair not in main and pair[::-1] not in main]
-    chosen = repeats._replace(scales=np.vstack([is_varying, paces, paces]), main_sds=sds + 1e-3)
+    chosen = repeats._replace(scales=np.vstack([is_varying, paces, paces, widths]), main_sds=sds + 1e-3)
     return chosen, np.reshape([*main, *others], (-1, 2)).astype(int)
+
+
+def _inverse_sizes(differences: np.ndarray) -> np.ndarray:
+    """Return one over each row's root mean square, or zero if that is zero."""
+    sizes = np.sqrt(np.nansum(differences**2, 1) / np.maximum((~np.isnan(differences)).sum(1), 1))
+    return (sizes > 1e-9) / np.maximum(sizes, 1e-2)

@@ -96,49 +96,45 @@ def part_rows(
 
 
 def _of_level(key: Key, state: SequentialRegressionState, units: Units) -> tuple[Array, Array]:
-    """Return the messages on b′x. With the level held, each of n rows has −b′x / (n τ₀) of e₀."""
-    sizes, sds = units.sizes[units.members].mT, jnp.exp(state.unit_settings[0, :, None])
-    of_unit, sds = state.unit_effects[0][units.members].mT, sds.astype(jnp.float32)
-    noises = as_normal(uniform(key, of_unit.shape))
-    shares = of_unit.astype(jnp.float32) / sizes + (noises - units.means(noises)) / jnp.sqrt(sizes)
-    return 1 / (sizes * sds**2), shares / sds
+    """Return the messages on b′x. With the level held, e₀ has the term −b′x̄ / τ₀."""
+    sds = jnp.exp(state.unit_settings[0]) * jnp.ones_like(units.sizes)
+    by_unit = 1 / (units.sizes * sds**2), state.unit_effects[0] / (units.sizes * sds)
+    return _to_rows(key, *(each.astype(jnp.float32)[units.members].mT for each in by_unit), units)
+
+
+def _to_rows(key: Key, precisions: Array, pulls: Array, units: Units) -> tuple[Array, Array]:
+    """Split a message on a mean over each unit's rows. It is given over their number."""
+    noises = stored(as_normal(uniform(key, pulls.shape)))
+    return precisions, pulls + jnp.sqrt(precisions) * (noises - units.means(noises))
 
 
 def _of_series(
     key: Key, state: SequentialRegressionState, effects: UnitEffects, units: Units
 ) -> list[tuple[Array, Array]]:
-    """Return the messages on a, on c′x and on d′x.
+    """Return the messages on a, on c′x, on d′x and on f′x.
 
-    η has two terms in each: one from its own row, and one from the last row or the next.
+    η has two terms in each: one from its own row, and one from the last, the next or all of them.
     """
-    decays, sds, count = (
-        effects.dynamics.decays[0],
-        effects.dynamics.sds[0],
-        len(state.residual_sds),
-    )
-    lengths = jnp.sqrt((state.coefficients[-2 * count :].reshape(2, count, -1) ** 2).sum(1))
-    of_lag, of_lead = LAG_SHARE * lengths[..., None].astype(jnp.float32) + 1e-4
-    has_last, has_next = ~units.is_first, units.following(jnp.ones_like(sds))
-    gains = effects.dynamics.gains / sds
-    # For each of the three, the slopes of η in its own row's and in the other's, and their sizes.
-    terms: list[tuple[Any, ...]] = [
-        (1 / sds, -decays / sds, jnp.ones_like(gains), decays),
-        (gains * has_last, -gains * has_last, *[of_lag * has_last] * 2),
-        (gains * has_next, -gains * has_next, *[of_lead * has_next] * 2),
-    ]
-    slopes, sizes = (
-        jnp.stack([term[part] for term in terms for part in pair]) for pair in ((0, 1), (2, 3))
-    )
-    sizes = sizes + 1e-6
-    weights = stored(sizes / sum(sizes))
-    noises = stored(jnp.sqrt(weights) * as_normal(uniform(key, weights.shape)))
+    decays, sds, keys = effects.dynamics.decays[0], effects.dynamics.sds[0], jax.random.split(key)
+    count, gains, ones = len(state.residual_sds), effects.dynamics.gains / sds, jnp.ones_like(sds)
+    lengths = jnp.sqrt((state.coefficients[-3 * count :].reshape(3, count, -1) ** 2).sum(1))
+    lengths = LAG_SHARE * lengths[..., None].astype(jnp.float32) + 1e-4
+    has_last, has_next = ones * ~units.is_first, units.following(ones)
+    # The slope of η in each term, and the term's rough size.
+    terms = [(1 / sds, ones), (-decays / sds, abs(decays))]
+    for factor, length in zip((has_last, has_next, -ones), lengths, strict=True):
+        terms += [(sign * factor * gains, abs(factor) * length) for sign in (1, -1)]
+    slopes, sizes = (jnp.stack(each) for each in zip(*terms, strict=True))
+    weights = stored((sizes + 1e-6) / sum(sizes + 1e-6))
+    noises = stored(jnp.sqrt(weights) * as_normal(uniform(keys[0], weights.shape)))
     shares = noises + weights * (state.innovations.astype(jnp.float32) - sum(noises))
     messages = stored(jnp.stack([slopes**2, -slopes * shares], 1) / weights[:, None])
-    passing = units.following, units.following, units.preceding
-    return [
-        (own[0] + sent(other[0]), own[1] + sent(other[1]))
-        for own, other, sent in zip(messages[::2], messages[1::2], passing, strict=True)
+    sent = [
+        *([*map(units.following, each)] for each in messages[1:4:2]),
+        [*map(units.preceding, messages[5])],
+        _to_rows(keys[1], *map(units.means, messages[7]), units),  # type: ignore[call-arg]
     ]
+    return [(own[0] + other[0], own[1] + other[1]) for own, other in zip(messages[::2], sent, strict=True)]
 
 
 def with_own_rows(

@@ -174,7 +174,7 @@ def sequential_regression():
 def regressions_in_units():
     """No lag has a term, so that rows can be drawn one by one given the units' effects."""
     equations = Equations.of([3], [[], []], sequence=[1, 0, 2], curves=[1, 0])
-    equations = equations._in_units(np.ones((4, 4), bool), np.ones(4, bool), np.zeros((3, 4)))
+    equations = equations._in_units(np.ones((4, 4), bool), np.ones(4, bool), np.zeros((4, 4)))
     clock = np.arange(6) / 2
     units = Units.of([np.arange(6) % 2], [VARYING] * 4, clock, np.array([clock - 1, np.cos(clock)]))
     return truncated_regressions(equations, units=units)
