@@ -57,7 +57,7 @@ class Equations(NamedTuple):
         in_spreads: whether each indicator or value may be among the terms of the spreads.
         main_sds: the standard deviations of the first few products, which have `floors` too.
         context_scales: if the rows lie in units, the factor on each variable's mean in its unit,
-            and over time on its three inputs to a series. These are the last terms; zero leaves one out.
+            and over time on its three inputs to a series. They are the last terms, unless zero.
         added: an analysis's design, if its columns are further terms. They are not shrunk.
 
     Examples:

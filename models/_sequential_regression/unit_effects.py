@@ -8,7 +8,7 @@ With x the earlier columns, x̄ their means in the unit, and e₀, e₁ and η s
 
 So relations between units may differ from those within (Mundlak, 1978), the series is
 autoregressive in continuous time (Diggle, 1988), and it follows the earlier columns with a lag or
-a lead. ν is near zero, unless the series swings to and fro, as one does given its own later effects.
+a lead. With ν it can swing to and fro, as a cause does given its later effects.
 Each column's whole series is modelled given the whole series of the columns before it.
 Both λ and the rate change with the time's contrasts, so a few waves have a free covariance.
 
@@ -28,8 +28,17 @@ from .equations import Equations
 from .units import VARYING, Units
 
 # The means and standard deviations of the normal priors of log τ₀, log τ₁, κ, the log of a usual
-# innovation's spread, the log rate and the logit of ν. The contrasts' effects follow them.
-SETTINGS_PRIOR = ((-1.0, 1.3), (-2.5, 1.5), (0.0, 1.5), (-1.5, 1.5), (-1.0, 1.5), (-3.0, 2.0))
+# innovation's spread, the log rate, the logit of ν, and the log sd of a unit's first a, which
+# holds the inputs from before it. The contrasts' effects follow them.
+SETTINGS_PRIOR = (
+    (-1.0, 1.3),
+    (-2.5, 1.5),
+    (0.0, 1.5),
+    (-1.5, 1.5),
+    (-0.7, 1.7),
+    (-1.0, 2.0),
+    (0.0, 0.6),
+)
 INNOVATION, LOG_SDS = 3, (0, 1, 3)  # that spread's place among them, and all three spreads'
 MOST_SWING = 0.9
 CONTRAST_SDS = (0.25, 0.35)
@@ -68,20 +77,23 @@ class Dynamics(NamedTuple):
         level, is_first = jnp.exp(level) * applies, units.is_first + jnp.zeros(applies.shape, "f")
         if (timing := units.timing) is None:
             return cls(level[None], 1 - is_first[None], is_first[None], None)
-        trend, pivot, spread, rate, swing, *slopes = others
+        trend, pivot, spread, rate, swing, first, *slopes = others
         count = timing.contrasts.shape[1]
         contrasts = [timing.contrasts[:, number, None] for number in range(count)]
         wider, quicker = (
             sum(map(jnp.multiply, each, contrasts)) for each in (slopes[:count], slopes[count:])
         )
-        rates = jnp.exp(jnp.clip(rate, -9, 3)), jnp.exp(jnp.clip(rate + quicker, -9, 3)) * timing.lapses
+        rates = (
+            jnp.exp(jnp.clip(rate, -9, 3)),
+            jnp.exp(jnp.clip(rate + quicker, -9, 3)) * timing.lapses,
+        )
         losses = [-jnp.expm1(-each) * (1 + MOST_SWING * jax.nn.sigmoid(swing)) for each in rates]
         usual, gains = (jnp.sqrt(each * (2 - each)) for each in losses)
         series = jnp.exp(spread + wider) / usual * scales * applies
         return cls(
             loadings=jnp.stack([series, level, jnp.exp(trend) * (timing.times + pivot) * applies]),
             decays=(1 - is_first) * jnp.stack([1 - losses[1], *[jnp.ones_like(gains)] * 2]),
-            sds=jnp.stack([jnp.where(units.is_first, 1, gains), is_first, is_first]),
+            sds=jnp.stack([jnp.where(units.is_first, jnp.exp(first), gains), is_first, is_first]),
             gains=gains,
         )
 

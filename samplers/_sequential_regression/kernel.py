@@ -23,6 +23,7 @@ from .groups import scale_steps, series_step, unit_steps
 from .groups.cluster_steps import Sums, update_groupings
 from .groups.messages import part_rows, with_own_rows
 from .groups.probit_steps import move_probits
+from .groups.setting_steps import move_settings
 from .mean_steps import draw_means
 from .regressions import Regressions
 from .sample import Sample, evaluate
@@ -80,7 +81,7 @@ def _sweep_in_units(
     state, sample = series_step.move_series(keys[1], state, data, is_outlier, data.is_gap)
     state, sample = scale_steps.move_scales(keys[4], state, sample, data)
     state = scale_steps.fit_scales(keys[5], state, data, prior)
-    state, sample = unit_steps.move_settings(keys[2], state, sample, data, prior)
+    state, sample = move_settings(keys[2], state, sample, data, prior)
     state = draw_means(uniforms[3:], state, sample, data, prior, unit_steps.whitened_products)
     sample = evaluate(state.latents, Regressions.of(state, data), data, is_outlier)
     state, sample = unit_steps.draw_effects(keys[3], state, sample, data, fits_sds=True)

@@ -187,7 +187,9 @@ class Regressions(NamedTuple):
         """Return the part of each row's log density that its own residuals leave out."""
         remainder = self.outcome.remainder(latents, indicators) if self.outcome else 0.0
         if given := self.surroundings:
-            remainder -= column_sums(given.precisions * self._off_target(latents, indicators) ** 2) / 2
+            remainder -= (
+                column_sums(given.precisions * self._off_target(latents, indicators) ** 2) / 2
+            )
         return remainder + IMPOSSIBLE * (1 - self.is_defined(latents, indicators))
 
     def _off_target(self, latents: Array, indicators: Array) -> Float[Array, "context rows"]:

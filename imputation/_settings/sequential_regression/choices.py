@@ -28,6 +28,7 @@ NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in t
 LEAST_POINTS = (
     0.85  # the share of a column's values, in no tie or interval, for it to have outliers
 )
+STRONG_LEAD = 0.05  # by which a complete series follows one with gaps, and so comes after it
 RARE_ROWS = 15  # of a level, with which half of its effect is in the chains' start
 PRIOR_SHARE = 0.01
 ROWS_FOR_A_FLOOR = (4, 8)  # for each linear term: with which there is none, and all of it
@@ -132,20 +133,22 @@ def specify(
     # With rows enough, a probit's curves in an amount say more than a shift of the amount's mean.
     is_later = is_ordered ^ ((stage == 0) & (rows > MANY_ROWS))
     tiers = np.array([_tier(column.name, table) for column in nominal + ordered])
+    is_late = gaps > NEARLY_COMPLETE * rows
     leading, variables = np.zeros(len(gaps)), np.empty((0, rows))
     if repeats:
         scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
         variables = np.vstack([centred, *scores])
         sizes = [*(len(order) - 1 for order in levels), *[1] * len(ordered)]
-        np.add.at(leading, np.repeat(np.arange(len(gaps)), sizes), leadership(table, variables))
-    is_incomplete = gaps > NEARLY_COMPLETE * rows
-    sequence = np.argsort(np.lexsort((gaps, -leading, is_later, is_incomplete, stage, tiers)))
+        owns = np.repeat(np.eye(len(gaps)), sizes, 1)
+        leads = owns @ leadership(table, variables) @ owns.T
+        leading, is_late = leads.sum(1), is_late | (leads[is_late] > STRONG_LEAD).any(0)
+    sequence = np.argsort(np.lexsort((gaps, -leading, is_later, is_late, stage, tiers)))
     places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
     shapes, curves = choose_curves(margins, observed)
     is_seen = ~np.isnan(values)
     # An analysis can put a complete column after one with gaps, of which it then has much to say.
     follows_gaps = places > places[is_seen.mean(0) < 1 - NEARLY_COMPLETE].min(initial=len(places))
-    informs = ~is_seen.all(0) | follows_gaps & bool(stages.outcomes)
+    informs = ~is_seen.all(0) | follows_gaps & bool(stages.outcomes or repeats)
     completed = np.where(is_seen, values, fit.means)
     most = product_count(len(shares), len(ordered))
     pairs, screened = screen_products(completed, is_seen, places, informs, most)

@@ -113,13 +113,13 @@ def _successive_rows(table: Encoding) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leadership(table: Encoding, variables: np.ndarray) -> np.ndarray:
-    """Return by how much more each variable's last value predicts the others than theirs do it.
+    """Return by how much more each variable's last value predicts each other's than the reverse.
 
-    A series is best modelled given those that it follows (Granger, 1969). The measure is a sum of
-    squared partial correlations within units and periods, given the follower's own last value.
+    A series is best modelled given those that it follows (Granger, 1969). The measure is a
+    squared partial correlation within units and periods, given the follower's own last value.
     """
     if table.times is None:
-        return np.zeros(len(variables))
+        return np.zeros((len(variables),) * 2)
     frame, (earlier, later) = pd.DataFrame(variables.T), _successive_rows(table)
     for labels in (unit_labels(table).to_numpy(), table.times):
         if len(pd.unique(labels)) * 2 <= len(labels):
@@ -132,7 +132,7 @@ def leadership(table: Encoding, variables: np.ndarray) -> np.ndarray:
     own = np.diag(lagged)
     squares = (lagged - same * own) ** 2 / ((1 - same**2) * (1 - own**2))
     squares *= counts * squares > LEAST_LEAD
-    return (squares - squares.T).sum(1).round(6)
+    return (squares - squares.T).round(6)
 
 
 def with_terms(
@@ -159,7 +159,8 @@ def with_terms(
         return repeats._replace(scales=1.0 * is_varying[None]), pairs
     means = pd.DataFrame(variables.T).groupby(unit_labels(table).to_numpy()).transform("mean")
     paces, widths = (
-        is_varying * _inverse_sizes(each) for each in (changes(table, variables), variables - means.T.to_numpy())
+        is_varying * _inverse_sizes(each)
+        for each in (changes(table, variables), variables - means.T.to_numpy())
     )
     constants = [place for place, name in enumerate(names) if name in table.constants]
     constants.sort(key=lambda k: (np.isnan(variables[k]).sum(), len(np.unique(variables[k]))))
@@ -170,7 +171,9 @@ def with_terms(
     main = main[: MOST_MAIN_PRODUCTS - MOST_MAIN_PRODUCTS % len(timed)]
     sds = np.array([np.nanstd(variables[first] * variables[second]) for first, second in main])
     others = [pair for pair in map(tuple, pairs) if pair not in main and pair[::-1] not in main]
-    chosen = repeats._replace(scales=np.vstack([is_varying, paces, paces, widths]), main_sds=sds + 1e-3)
+    chosen = repeats._replace(
+        scales=np.vstack([is_varying, paces, paces, widths]), main_sds=sds + 1e-3
+    )
     return chosen, np.reshape([*main, *others], (-1, 2)).astype(int)
 
 

@@ -117,6 +117,7 @@ def whiten(
         return (jnp.roll(whitened, -1, 1), 0 * pushes), Gains(state[0], rest[:, 0], gains, scales)
 
     start = rest, jnp.zeros_like(roots) + pushes
+    gains: Gains
     (rest, _), gains = jax.lax.scan(of_state, start, (dynamics.decays, dynamics.sds))
     return rest[:, : columns.shape[1]], gains
 

@@ -56,7 +56,9 @@ class Grouping(NamedTuple):
             leaders=both.in_blocks(slots[units.leaders[:, 0]]).swapaxes(0, 1),
         )
         blocks = data.blocks._replace(is_real=both.in_blocks(np.ones(len(both.slots), bool)))
-        is_trailing = _trailing(is_gap & (units.constant_in == VARYING)[:, None], data.equations.columns)
+        is_trailing = _trailing(
+            is_gap & (units.constant_in == VARYING)[:, None], data.equations.columns
+        )
         is_gap, is_trailing = jax.tree.map(rows.in_blocks, (is_gap, is_trailing))
         return data._replace(blocks=blocks, units=units, is_gap=is_gap, is_trailing=is_trailing)
 

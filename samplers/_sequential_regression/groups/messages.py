@@ -99,10 +99,10 @@ def _of_level(key: Key, state: SequentialRegressionState, units: Units) -> tuple
     """Return the messages on b′x. With the level held, e₀ has the term −b′x̄ / τ₀."""
     sds = jnp.exp(state.unit_settings[0]) * jnp.ones_like(units.sizes)
     by_unit = 1 / (units.sizes * sds**2), state.unit_effects[0] / (units.sizes * sds)
-    return _to_rows(key, *(each.astype(jnp.float32)[units.members].mT for each in by_unit), units)
+    return _to_rows(key, units, *(each.astype(jnp.float32)[units.members].mT for each in by_unit))
 
 
-def _to_rows(key: Key, precisions: Array, pulls: Array, units: Units) -> tuple[Array, Array]:
+def _to_rows(key: Key, units: Units, precisions: Array, pulls: Array) -> tuple[Array, Array]:
     """Split a message on a mean over each unit's rows. It is given over their number."""
     noises = stored(as_normal(uniform(key, pulls.shape)))
     return precisions, pulls + jnp.sqrt(precisions) * (noises - units.means(noises))
@@ -132,9 +132,12 @@ def _of_series(
     sent = [
         *([*map(units.following, each)] for each in messages[1:4:2]),
         [*map(units.preceding, messages[5])],
-        _to_rows(keys[1], *map(units.means, messages[7]), units),  # type: ignore[call-arg]
+        _to_rows(keys[1], units, *map(units.means, messages[7])),
     ]
-    return [(own[0] + other[0], own[1] + other[1]) for own, other in zip(messages[::2], sent, strict=True)]
+    return [
+        (own[0] + other[0], own[1] + other[1])
+        for own, other in zip(messages[::2], sent, strict=True)
+    ]
 
 
 def with_own_rows(

@@ -67,7 +67,7 @@ def move_probits(
         return (first + shifts[members].mT) * jnp.exp(logs).astype(jnp.float32)[:, None]
 
     # Even turns move the factors, and odd ones the levels. The first only evaluates the start.
-    def walk(carry: tuple, inputs: tuple[Array, Array]) -> tuple[tuple, None]:
+    def walk(carry: tuple, inputs: tuple) -> tuple[tuple, None]:
         (levels, logs, old), (turn, uniforms) = carry, inputs
         noises, is_odd = STEP * as_normal(uniforms[0]) * applies * (turn > 0), turn % 2 == 1
         information = ROW_INFORMATION * units.sizes * (level_sds * jnp.exp(logs)) ** 2

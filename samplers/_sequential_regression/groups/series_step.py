@@ -88,7 +88,9 @@ def _judged(
     by_row = jnp.zeros(data.blocks.is_real.shape, jnp.float32)
     by_row += 0 if weigh is None else weigh(latents).astype(jnp.float32)
     if fit.design and fit.design.is_partial:
-        by_row += jax.vmap(fit.log_remainder)(latents, sample.columns[:, : len(fit.equations.levels)])
+        by_row += jax.vmap(fit.log_remainder)(
+            latents, sample.columns[:, : len(fit.equations.levels)]
+        )
     logs = Evidence.of(counted, state, data.units).log_likelihoods(effects)
     return sample, logs, (by_row * data.blocks.is_real)[:, None]
 
@@ -179,13 +181,15 @@ def redraw_trailing(
     units, keys, fit = data.units, jax.random.split(key), Regressions.of(state, data)
     is_trailing = _with_rejected(data.is_trailing, state)
     both = jnp.stack([_forwards(keys[0], state, data, fit, is_outlier, is_trailing), state.latents])
-    logs = jax.lax.map(lambda each: _judged(state, data, fit, is_outlier, each, is_trailing)[1:], both)
+    logs = jax.lax.map(
+        lambda each: _judged(state, data, fit, is_outlier, each, is_trailing)[1:], both
+    )
     by_place, by_row = (new - old for new, old in logs)
     members = units.members.ravel()[units.with_owners(units.places)]
     gains = summed(column_sums(by_place)[:, None], units.members, len(units.sizes))
     gains += summed(by_row, members, len(gains))
     accepted = jnp.log(uniform(keys[1], gains.shape)) < gains
-    return state._replace(latents=jnp.where(accepted[members].mT, *both))
+    return state._replace(latents=jnp.where(accepted[members].mT, both[0], both[1]))
 
 
 def _forwards(
@@ -198,7 +202,10 @@ def _forwards(
 ) -> Float[Array, "blocks equations rows"]:
     """Draw some gaps column by column, each given the earlier columns alone."""
     columns, has_gaps = data.equations.columns, is_gap.any((0, 2))
-    sizes, first = jnp.ones(len(columns), jnp.float32), jnp.where(has_gaps, columns, len(columns)).min()
+    sizes, first = (
+        jnp.ones(len(columns), jnp.float32),
+        jnp.where(has_gaps, columns, len(columns)).min(),
+    )
 
     def draw(column: Array, latents: Array) -> Array:
         sample = evaluate(latents, fit, data, is_outlier)

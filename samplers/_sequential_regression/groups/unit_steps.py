@@ -1,10 +1,9 @@
-"""The steps for the units' parameters and effects, given the latent variables and the outliers.
+"""The steps for the coefficients of rows in units, and for the units' effects.
 
-All but the last have the units' effects integrated out. Otherwise those would hold in place the
-coefficients of whatever varies mostly between units, and the residual sd of a smooth series.
+The first has the effects integrated out. Otherwise those would hold in place the coefficients of
+whatever varies mostly between units.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,26 +13,17 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._blocks.forms import map_each
-from imputax.models._sequential_regression.model import SKEW_SCALE, SequentialRegressionPrior
 from imputax.models._sequential_regression.unit_effects import (
-    Dynamics,
     UnitEffects,
     context_terms,
-    has_effects,
-    laid_scales,
-    settings_prior,
 )
 
-from ..._blocks.langevin import langevin_steps
 from ..._core.arrays import matmul, pick
-from ..._core.random import Key, uniform
+from ..._core.random import Key
 from ..sample import Sample, design_places, offered_columns, rows_in_pieces
 from ..state import SequentialRegressionData, SequentialRegressionState
 from .cluster_steps import Sums, update_groupings
 from .kalman import Evidence, Gains, draw_variables, of_owners, pooled, whiten
-
-MOVING_SHARE = 0.75  # of the settings, which move together in a sweep
-STRETCH_STEPS, MOST_STRETCHES = 48, 64  # into which the lanes are cut, to estimate the information
 
 
 def effects_of(
@@ -41,77 +31,6 @@ def effects_of(
 ) -> UnitEffects:
     """Return the units' part of the model, given the rows' indicators and values."""
     return state.unit_variables.effects(columns, state.coefficients, data.units, data.equations)
-
-
-def move_settings(
-    key: Key,
-    state: SequentialRegressionState,
-    sample: Sample,
-    data: SequentialRegressionData,
-    prior: SequentialRegressionPrior,
-) -> tuple[SequentialRegressionState, Sample]:
-    """Move each equation's "unit_settings" together with its log σ.
-
-    The outliers' mean stays as it is in latent units, so `skews` are divided by σ's factor.
-    """
-    units, equations, utilities = data.units, data.equations, len(data.equations.levels)
-    evidence, effects = Evidence.of(sample, state, units), effects_of(state, data, sample.columns)
-    (steps, lanes), (centres, sds) = units.rows.shape, settings_prior(units)
-    stretches = min(math.ceil(steps / STRETCH_STEPS), MOST_STRETCHES)
-    is_within = np.arange(steps) * stretches // steps == np.arange(stretches)[:, None]
-    skews, scales = (
-        jnp.pad(state.skews, (utilities, 0)),
-        laid_scales(state.unit_scales, units, equations),
-    )
-
-    def log_likelihoods(copies: Array) -> tuple[Array, Array]:
-        by_step = copies[:, is_within.argmax(0)] if stretches > 1 else copies
-        factors, dynamics = jnp.exp(-by_step[0]), Dynamics.of(by_step[1:], scales, units, equations)
-        scaled = evidence._replace(
-            roots=evidence.roots * factors,
-            log_roots=-evidence.counts * by_step[0],
-            scatter=evidence.scatter * factors**2,
-        )
-        logs = scaled.log_likelihoods(effects._replace(dynamics=dynamics))
-        logs = matmul(is_within, logs.reshape(steps, -1)).reshape(stretches, -1, lanes)
-        return logs.sum(), logs.sum((0, 2), float)
-
-    def density(position: Float[Array, "equations settings"]) -> tuple[Array, Array, Array]:
-        shape = (position.shape[1], stretches, len(position), lanes)
-        copies = jnp.broadcast_to(position.T[:, None, :, None].astype(jnp.float32), shape)
-        scores, logs = jax.grad(log_likelihoods, has_aux=True)(copies)
-        scores = scores.transpose(2, 0, 1, 3).reshape(*position.shape, -1)
-
-        change, apart = position[:, 0], (position[:, 1:] - centres.T) / sds.T
-        of_sd = (state.residual_sds * jnp.exp(change) / prior.residual_scale) ** 2
-        of_skew = (skews * jnp.exp(-change) / SKEW_SCALE) ** 2
-        jacobian = 1 - (skews != 0)
-        logs += jacobian * change - (of_sd + of_skew + (apart**2).sum(1)) / 2
-        slopes = jnp.hstack([(jacobian - of_sd + of_skew)[:, None], -apart / sds.T])
-        total = scores.sum(2, float)
-        scores -= (total[..., None] * shares).astype(scores.dtype)
-        squares = jnp.einsum("eal,ebl->eab", scores, scores, precision="highest")
-        # Few stretches would leave some directions without any information.
-        ridge = squares * np.eye(position.shape[1]) * (position.shape[1] / len(shares) / 8)
-        return logs, total + slopes, squares + ridge + np.diag(np.r_[2, sds[:, 0] ** -2])
-
-    shares = matmul(is_within, units.is_used[:, 0]).ravel()
-    shares /= shares.sum()
-    start = jnp.vstack([jnp.zeros(len(skews)), state.unit_settings]).T
-    keys = jax.random.split(key)
-    is_free = (uniform(keys[0], start.shape) < MOVING_SHARE) & has_effects(units, equations)[
-        :, None
-    ]
-    is_free = is_free.at[:, 0].set(is_free[:, 0] & equations.has_free_variance)
-    moved = langevin_steps(keys[1], density, start, is_free)
-
-    factors = jnp.exp(moved[:, 0])
-    state = state._replace(
-        unit_settings=moved[:, 1:].T,
-        residual_sds=state.residual_sds * factors,
-        skews=state.skews / factors[utilities:],
-    )
-    return state, sample.with_wider_spreads(factors[:, None])
 
 
 def whitened_products(
@@ -130,7 +49,8 @@ def whitened_products(
     is_error = (np.arange(places.shape[1]) == places.shape[1] - 1)[:, None]
 
     def offered_of(rows: tuple[Array, ...]) -> Array:
-        return offered_columns(*rows[:3], equations, rows[3])
+        latents, columns, errors, context = rows
+        return offered_columns(latents, columns, errors, equations, context)
 
     columns, size = units.laid(sample.columns), places.shape[1]
     errors, context = evidence.means - effects.between, context_terms(columns, units, equations)
@@ -145,7 +65,8 @@ def whitened_products(
         places, is_lag, by_step = inputs
 
         def add(carry: tuple, step: tuple) -> tuple[tuple, None]:
-            (number, shift, roots, gains, of_series), means = step, []
+            number, shift, roots, gains, of_series = step
+            means: list[Array] = []
             design, pushes = pick(offered, number, places), 0.0
             design += 0 if shift is None else shift
             if units.timing:

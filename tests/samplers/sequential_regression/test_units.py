@@ -36,7 +36,9 @@ PLAIN = Equations.of(
     curves=[0, 1, 0],
     pieces=[([], [])] * 2 + [([-1, 0, 2], [3, 3])],
 )
-EQUATIONS = PLAIN._in_units(np.ones((5, 5), bool), IS_VARYING, np.outer([1, 0.5, 0.3, 0.4], IS_VARYING))
+EQUATIONS = PLAIN._in_units(
+    np.ones((5, 5), bool), IS_VARYING, np.outer([1, 0.5, 0.3, 0.4], IS_VARYING)
+)
 UNITS = Units.of([PUPILS, SCHOOLS], CONSTANT_IN, CLOCK, FEATURES, lambda count: min(count, 5))
 CLUSTERING = Clustering.of([SCHOOLS, RATERS], [2, 2], [np.arange(5) != 2, IS_VARYING], [0])
 PRIOR = SequentialRegressionPrior(slope_scale=0.5, residual_scale=0.8, outlier_odds=0.2)
@@ -160,8 +162,8 @@ def test_the_units_effects_follow_the_models_density(drawn, monkeypatch):
 
 def covariance(settings, sds):
     """One equation's covariance of the rows, written out pair by pair."""
-    level, trend, pivot, spread, rate, swing, wider, quicker = settings
-    (times, contrast), correlations = FEATURES, np.eye(ROWS)
+    level, trend, pivot, spread, rate, swing, start, wider, quicker = settings
+    (times, contrast), correlations, excess = FEATURES, np.eye(ROWS), np.zeros(ROWS)
 
     def decay(exponent):
         return 1 + (1 + 0.9 / (1 + np.exp(-swing))) * np.expm1(-exponent)
@@ -171,9 +173,11 @@ def covariance(settings, sds):
         rows = rows[np.argsort(CLOCK[rows], kind="stable")]
         lapses = np.maximum(np.diff(CLOCK[rows]), 0.01)
         decays = decay(lapses * np.exp(rate + quicker * contrast[rows[1:]]))
+        excess[rows] = np.cumprod([1, *decays])
         for first, second in itertools.combinations(range(len(rows)), 2):
             pair = rows[[first, second]]
             correlations[pair, pair[::-1]] = decays[first:second].prod()
+    correlations += np.expm1(2 * start) * np.outer(excess, excess)
     loadings = np.exp(spread + wider * contrast + LOG_SCALES[PUPILS])
     series = np.outer(loadings, loadings) * correlations / (1 - decay(np.exp(rate)) ** 2)
     lasting = np.exp(2 * level) + np.exp(2 * trend) * np.outer(times + pivot, times + pivot)
@@ -184,7 +188,7 @@ def test_the_filter_gives_the_rows_density_as_one_multivariate_normal(drawn):
     _, state, data, sample = drawn
     evidence, last = kalman.Evidence.of(sample, state, data.units), 4
     errors, roots = (np.asarray(each)[0, last, :ROWS] for each in sample.errors(state.skews))
-    for settings in np.random.default_rng(0).normal(-0.5, 0.7, (3, 8)):
+    for settings in np.random.default_rng(0).normal(-0.5, 0.7, (3, 9)):
         moved = state._replace(unit_settings=jnp.tile(settings[:, None], 5))
         trial = unit_steps.effects_of(moved, data, sample.columns)
         means = data.units.in_blocks(trial.offsets(0 * state.unit_effects, 0, data.units))
@@ -212,5 +216,5 @@ def test_the_whitened_products_are_those_of_generalised_least_squares(drawn):
     sds = 1 / np.asarray(sample.inverse_spreads[0, 4, :ROWS])
     columns, kept = np.column_stack([design, errors]), np.r_[: len(terms), -1]
     theirs = columns.T @ np.linalg.solve(covariance(sites["unit_settings"][:, 4], sds), columns)
-    assert {6, 7} <= set(EQUATIONS.families[terms])
+    assert np.isin([6, 7], EQUATIONS.families[terms]).all()
     np.testing.assert_allclose(products[np.ix_(kept, kept)], theirs, rtol=1e-3, atol=1e-3)
