@@ -5,7 +5,7 @@ LOWEST := $(VENV)-lowest
 LOWEST_TESTS := $(addprefix tests/imputation/,io cli rules results/test_saved_runs.py analysis/test_formulas.py)
 PARALLEL_FORM := $(BIN)/pytest --numprocesses 2 --parallel-form tests/samplers -k "geweke or the_prior"
 
-.PHONY: setup demo test test-system test-all test-lowest lint docs bench everyday studies compatible trials surveys agency notebooks gpu clean
+.PHONY: setup demo test test-system test-all test-lowest lint docs bench everyday studies compatible trials panels surveys agency notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -62,6 +62,10 @@ compatible: setup
 
 trials: setup
 	$(BIN)/python -m benchmarks.trials $(ARGS)
+
+panels: setup
+	$(BIN)/python -m benchmarks.panels
+	$(BIN)/python -m benchmarks.panels.trial $(ARGS)
 
 surveys: setup
 	$(BIN)/python -m benchmarks.surveys $(ARGS)

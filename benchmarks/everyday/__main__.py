@@ -17,7 +17,7 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import RESULTS
-from benchmarks.everyday.scores import cell_scores, estimate_scores
+from benchmarks.everyday.scores import Estimates, cell_scores, estimate_scores
 from benchmarks.everyday.tables import DEVELOPMENT, HELD_OUT, PublicTable
 from benchmarks.peers import mice, mice_cart, run_peer
 
@@ -37,7 +37,7 @@ def in_new_process(blanked: pd.DataFrame, folder: Path) -> tuple[list[pd.DataFra
     return pd.read_pickle(path)
 
 
-def _seconds_in_children() -> float:
+def seconds_in_children() -> float:
     """Return the processor time of the ended child processes, which other work disturbs least."""
     return os.times().children_user + os.times().children_system
 
@@ -48,14 +48,14 @@ def measure(table: PublicTable, method: str) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         for seed in range(2):
             blanked = table.blanked(complete := table.complete_rows(seed), seed)
-            began = _seconds_in_children()
+            began = seconds_in_children()
             if method in RIVALS:
                 imputed, converged = run_peer(RIVALS[method], blanked, (), M, seed), np.nan
             else:
                 imputed, converged = in_new_process(blanked, Path(folder))
             rows.append(
-                {"seconds": _seconds_in_children() - began, "converged": float(converged)}
-                | estimate_scores(table, complete, imputed)
+                {"seconds": seconds_in_children() - began, "converged": float(converged)}
+                | estimate_scores(Estimates(table, complete), complete, imputed)
                 | cell_scores(complete, blanked, imputed)
             )
     return pd.DataFrame(rows)

@@ -35,6 +35,9 @@ class Estimates:
         numbers = (rows[self.means.index].astype(float) - self.means) / self.sds
         return np.column_stack([numbers, *(rows[name] == level for name, level in self.levels)])
 
+    def resampled(self, coded: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return coded[rng.choice(len(coded), len(coded))]
+
     def of(self, coded: np.ndarray) -> list[np.ndarray]:
         outcome, first, second = self.roles
         partner = np.setdiff1d(np.arange(coded.shape[1]), self.roles)[0]
@@ -49,15 +52,14 @@ class Estimates:
 
 
 def estimate_scores(
-    table: PublicTable, complete: pd.DataFrame, imputed: Sequence[pd.DataFrame]
+    estimates: Estimates, complete: pd.DataFrame, imputed: Sequence[pd.DataFrame]
 ) -> dict[str, float]:
     """Return the pooled estimates' distance from those before blanking, in bootstrap standard
     errors, and how often the 95% interval from the variance between tables covers them.
     """
-    estimates, m = Estimates(table, complete), len(imputed)
-    coded = estimates.coded(complete)
-    samples = np.random.default_rng(0).choice(len(coded), (BOOTSTRAPS, len(coded)))
-    by_sample = zip(*(estimates.of(coded[rows]) for rows in samples), strict=True)
+    coded, m, rng = estimates.coded(complete), len(imputed), np.random.default_rng(0)
+    samples = (estimates.resampled(coded, rng) for _ in range(BOOTSTRAPS))
+    by_sample = zip(*map(estimates.of, samples), strict=True)
     by_table = zip(*(estimates.of(estimates.coded(each)) for each in imputed), strict=True)
     squared_shifts, coverages = [], []
     for before, bootstrapped, drawn in zip(estimates.of(coded), by_sample, by_table, strict=True):

@@ -63,10 +63,12 @@ class Fit:
     def _deferred_run(self) -> tuple[Run, list[Draw]]:
         """Fit the model to a table that has no gaps, followed by as many blank rows."""
         # Blank rows tell the model nothing, and give the verdict some imputations to judge.
-        data = self.plan.table.data
-        doubled = plan_blanked(
-            self.plan, pd.concat([data, data]), len(data) + np.arange(len(data)), {}
-        )
+        data, units = self.plan.table.data, self.plan.table.groups[-1:]
+        blank = data.copy()
+        for name in units:  # they are other units, or they would lie within the real ones' series
+            blank[name] = [f"imputax unit {code}" for code in pd.factorize(data[name])[0]]
+        both = pd.concat([data, blank])
+        doubled = plan_blanked(self.plan, both, len(data) + np.arange(len(data)), {})
         if not doubled.table.filled:
             raise ValueError("no column is modelled as random, so there is nothing to draw from")
         with Runner(Progress(False)) as runner:

@@ -17,7 +17,7 @@ from ..._table.transforms.margins import Margin
 from ..._table.transforms.normal_fit import RIDGE, NormalFit
 from .clumps import find_valley
 from .curves import choose_curves
-from .margins import first_margin, fit_margins, with_constant_margins, with_covariate_margins
+from .margins import first_margin, fit_margins, with_covariate_margins, with_unit_margins
 from .products import screen_products
 from .repeats import Repeats, Wave, leadership, with_terms
 from .specification import Specification, product_count, recorded, split_columns
@@ -99,13 +99,9 @@ def specify(
             np.array([stages.of(each) == 0 for each in part], bool) for part in (owners, ordered)
         )
         first_margins = with_covariate_margins(ordered, centred, numbers, first_margins, *are_first)
-    if any(column.name in table.constants for column in ordered):
-        first_margins, observed = with_constant_margins(
-            table, ordered, numbers, first_margins, is_given
-        )
-        is_given = [
-            given or c.name in table.constants for c, given in zip(ordered, is_given, strict=True)
-        ]
+    first_margins, observed, is_given = with_unit_margins(
+        table, ordered, numbers, first_margins, is_given
+    )
     has_gaps = gaps[len(nominal) :] > 0
     margins, values, fit = fit_margins(centred, numbers, first_margins, is_given, has_gaps)
     if two_part is None:
@@ -159,6 +155,12 @@ def specify(
         (rows - own - np.isin(each, margin.tied).sum()) / max((~np.isnan(each)).sum(), 1)
         for own, margin, each in zip(gaps[len(nominal) :], margins, numbers, strict=True)
     ]
+    for place, column in enumerate(ordered):  # repeats within a unit are as ties
+        if (
+            column.name not in table.constants
+            and len(observed[place]) < np.isfinite(numbers[place]).sum()
+        ):
+            points[place] = 0
     # Within its intervals nothing shows a column's shape, so a sampled one would only wander.
     return Specification(
         levels=levels,

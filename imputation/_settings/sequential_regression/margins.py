@@ -4,6 +4,7 @@ The sampler then bends these margins further, so they need only be near enough.
 """
 
 import numpy as np
+import pandas as pd
 
 from ..._table.columns import Column, Numbers
 from ..._table.encoding import Encoding
@@ -69,28 +70,32 @@ def with_covariate_margins(
     return margins
 
 
-def with_constant_margins(
+def with_unit_margins(
     table: Encoding,
     ordered: list[Column],
     numbers: np.ndarray,
     margins: list[Margin],
     is_given: list[bool],
-) -> tuple[list[Margin], list[np.ndarray]]:
-    """Fit each constant's margin to one row a cluster, since its repeats would look like heaps.
+) -> tuple[list[Margin], list[np.ndarray], list[bool]]:
+    """Fit some margins to each cluster's distinct values, since the repeats would look like heaps.
 
-    Also return each column's observed values, without those repeats.
+    Those are the constants', and those of amounts whose values mostly repeat within a unit but
+    seldom between units. Also return the values to which each margin is fitted, and which now are.
     """
-    margins, observed = list(margins), [each[~np.isnan(each)] for each in numbers]
-    for place, column in enumerate(ordered):
-        if column.name in table.constants:
-            labels = table.data[table.constants[column.name]][~np.isnan(numbers[place])]
-            once = observed[place] = observed[place][~labels.duplicated().to_numpy()]
+    margins, is_given = list(margins), list(is_given)
+    observed = [each[~np.isnan(each)] for each in numbers]
+    for place, column in enumerate(ordered if table.groups else ()):
+        labels = table.data[table.constants.get(column.name, table.groups[-1])]
+        cells = pd.DataFrame({"label": pd.factorize(labels)[0], "value": numbers[place]}).dropna()
+        once = cells.drop_duplicates().value.to_numpy()
+        is_sticky = len(cells) >= 2 * len(once) and 3 * len(np.unique(once)) >= len(once)
+        if column.name in table.constants or is_sticky:
+            observed[place] = once
             if not is_given[place]:
                 alone = np.empty((0, len(once))), once[None], [first_margin(column, once)]
-                margins[place] = fit_margins(*alone, [False], np.isnan(numbers[[place]]).any(1))[0][
-                    0
-                ]
-    return margins, observed
+                fitted = fit_margins(*alone, [False], np.isnan(numbers[[place]]).any(1))[0]
+                margins[place], is_given[place] = fitted[0], True
+    return margins, observed, is_given
 
 
 def fit_margins(

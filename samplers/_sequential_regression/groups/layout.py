@@ -56,9 +56,7 @@ class Grouping(NamedTuple):
             leaders=both.in_blocks(slots[units.leaders[:, 0]]).swapaxes(0, 1),
         )
         blocks = data.blocks._replace(is_real=both.in_blocks(np.ones(len(both.slots), bool)))
-        is_trailing = _trailing(
-            is_gap & (units.constant_in == VARYING)[:, None], data.equations.columns
-        )
+        is_trailing = _trailing(is_gap, data.equations.columns, self.units)
         is_gap, is_trailing = jax.tree.map(rows.in_blocks, (is_gap, is_trailing))
         return data._replace(blocks=blocks, units=units, is_gap=is_gap, is_trailing=is_trailing)
 
@@ -108,9 +106,16 @@ class Grouping(NamedTuple):
         return parameters | {"latents": both.in_blocks(latents.T)}, data
 
 
-def _trailing(is_gap: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-    """Return the gaps that only gaps follow in their rows, if several columns have mostly such."""
+def _trailing(is_gap: np.ndarray, columns: np.ndarray, units: Units) -> np.ndarray | None:
+    """Return the gaps that only gaps follow in their rows, if several columns have mostly such.
+
+    A unit's constant must be so in all of its rows, and a coarser one never counts.
+    """
     is_trailing = is_gap & ((columns[:, None] < columns) @ (1.0 - is_gap) == 0)
+    leaders, is_followed = units.leaders[0, 0, : is_gap.shape[1]], np.zeros(is_gap.T.shape, bool)
+    np.logical_or.at(is_followed, leaders, ~is_trailing.T)
+    constant_in = units.constant_in[:, None]
+    is_trailing &= (constant_in == VARYING) | (constant_in == 0) & ~is_followed[leaders].T
     is_common = is_trailing.sum(1) > TRAILING_SHARE * is_gap.sum(1)
     if len(common := np.unique(columns[is_common])) < 2:
         return None
