@@ -11,7 +11,7 @@ from .._facts.panel import Panel, time_order, unit_last
 from .._rules.tree import names
 from .._settings.features import Feature
 from .._table.inference.constants import codes_of
-from .._table.inference.groups import Search
+from .._table.inference.groups import GroupSearch
 from .._table.kinds import Kinds
 from .._table.limits import MOST_COLUMNS
 from .._table.panel import unit_codes
@@ -34,7 +34,7 @@ def find_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds)
     strata = np.zeros(len(data), int)
     for name in by:
         strata = pd.factorize(strata * (len(data) + 1) + codes_of(data[name]))[0]
-    search = Search(data, kinds, facts.dates, unused, strata)
+    search = GroupSearch(data, kinds, facts.dates, unused, strata)
 
     if request.groups is None:
         taken = {*unused, *kinds, *times, *facts.derivations.inputs()}

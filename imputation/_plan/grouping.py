@@ -54,10 +54,10 @@ def _check_roles(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kind
     if request.model:
         require(request.model, Feature.GROUPS, listing(named), "leave out groups and time")
     own = request.analysis.groups if request.analysis else None
-    if own is not None and (own in groups or not groups):
+    if own is not None:
         raise DataError(
-            f"the analysis has groups of its own, by {own!r}, and their rows have no time; name "
-            "the groups either in the analysis or in impute"
+            f"the analysis has groups of its own, by {own!r}, so it takes no others and no time; "
+            "name the groups either in the analysis or in impute"
         )
     if read := [name for name in groups if name in variables_in(data, request, facts)]:
         raise DataError(

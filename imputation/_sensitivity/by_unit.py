@@ -10,7 +10,7 @@ from .._table.panel import unit_codes
 from .stack import Stack
 
 
-class Units:
+class ShiftedUnits:
     """The units in a stack that lack a constant. One row is shifted for each, and the rest follow.
 
     Args:

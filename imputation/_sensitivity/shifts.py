@@ -16,7 +16,7 @@ from .._plan.plan import Plan
 from .._table.columns import Categories, Column, Numbers, match_levels
 from .._table.encoding import Cells
 from .amounts import shift_amounts
-from .by_unit import Units
+from .by_unit import ShiftedUnits
 from .levels import LevelChances
 from .stack import Stack
 
@@ -158,7 +158,7 @@ def shifted_cells(
     shift = _each_array(in_rows(shift, rows), lambda array: np.broadcast_to(array, shape).ravel())
     lags = plan.table.lags
     chosen &= ~np.isin(stack.positions, lags.held(name, plan.table.data, gaps, plan.table.previous))
-    if units := Units(stack, name, len(tables)) if name in plan.table.constants else None:
+    if units := ShiftedUnits(stack, name, len(tables)) if name in plan.table.constants else None:
         chosen = units.leaders(chosen)
     if not chosen.any():
         return [{} for _ in tables], Movement()

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int
 from .._blocks.expressions import Expression, namespace
 
 
-class Curves(NamedTuple):
+class Interpolants(NamedTuple):
     """Functions that are linear between evenly spaced points, and beyond the outermost."""
 
     start: Float[Array, "curves 1"]
@@ -24,7 +24,7 @@ class Curves(NamedTuple):
     heights: Float[Array, "curves points"]
 
     @classmethod
-    def through(cls, points: np.ndarray, heights: np.ndarray) -> "Curves":
+    def through(cls, points: np.ndarray, heights: np.ndarray) -> "Interpolants":
         """Return the curves through evenly spaced points, of which they may share one set."""
         points = np.broadcast_to(points, heights.shape)
         return cls._make((points[:, :1], np.diff(points[:, :2]), heights))
@@ -52,7 +52,7 @@ class Readings(NamedTuple):
 
     codes: Float[Array, "nominal 1+utilities"]
     ordered: Int[Array, " ordered"]
-    margins: Curves
+    margins: Interpolants
     grids: Float[Array, "2 ordered 1"]
 
     def of(self, indicators: Array, values: Array) -> Float[Array, "nominal+ordered rows"]:
@@ -105,7 +105,7 @@ class AnalysisDesign(NamedTuple):
 
     readings: Readings
     factors: tuple[Factor, ...]
-    bases: tuple[Curves | None, ...]
+    bases: tuple[Interpolants | None, ...]
     fixed: Terms
     random: Terms | None
     offset: Expression

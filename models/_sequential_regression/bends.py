@@ -17,7 +17,7 @@ from scipy.special import ndtr
 PIECES = 12  # the most that `impute` gives a margin; fewer are padded to it
 
 
-class Line(NamedTuple):
+class Polyline(NamedTuple):
     """A rising function for each column, with slope one outside its knots."""
 
     knots: Float[Array, "knots numeric"]
@@ -34,8 +34,8 @@ class Line(NamedTuple):
             intercept = jnp.where(is_past, its_intercept[:, None], intercept)
         return intercept + slope * points, slope
 
-    def inverse(self) -> "Line":
-        return Line(self.heights, self.knots, 1 / self.slopes)
+    def inverse(self) -> "Polyline":
+        return Polyline(self.heights, self.knots, 1 / self.slopes)
 
 
 class Pieces(NamedTuple):
@@ -77,10 +77,10 @@ class Pieces(NamedTuple):
         low, high = self.knots[:-1, :, None], self.knots[1:, :, None]
         return jnp.clip(points, low, high) - self.centres[..., None]
 
-    def line(self, bends: Float[Array, "pieces numeric"]) -> Line:
+    def line(self, bends: Float[Array, "pieces numeric"]) -> Polyline:
         """Return h, which is the latent value plus each ramp times its slope less one."""
         slopes = self.slopes(bends)
         heights = self.knots + ((slopes - 1)[..., None] * self.ramps(self.knots.T)).sum(0).T
-        return Line(
+        return Polyline(
             jnp.asarray(self.knots), heights, jnp.pad(slopes, ((0, 1), (0, 0)), constant_values=1)
         )

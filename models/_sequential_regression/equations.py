@@ -223,24 +223,6 @@ class Equations(NamedTuple):
     def _first_product(self) -> int:
         return 1 + len(self.columns) + len(self.curves.weights) * self.ties.shape[2]
 
-    def _in_units(
-        self, may_predict: np.ndarray, is_varying: np.ndarray, scales: np.ndarray
-    ) -> "Equations":
-        """Return the equations with the terms of `context_scales`, for the varying columns.
-
-        `may_predict` says which latent variables may be among the terms of which. The units' scales
-        take the place of constant amounts in the spreads, which would hold their gaps in place.
-        """
-        utilities, curves = len(self.levels), len(self.curves.weights)
-        parts = may_predict, *[may_predict[utilities:]] * curves, may_predict[self.pairs].all(0)
-        allowed = self.allowed & np.vstack([self.allowed[0], *parts])
-        context = (scales[..., None] > 0) & allowed[1 : 1 + len(self.columns)] & is_varying
-        return self._replace(
-            allowed=np.vstack([allowed, *context]),
-            context_scales=scales.astype(np.float32),
-            in_spreads=is_varying | (np.arange(len(is_varying)) < utilities),
-        )
-
     @property
     def _added_count(self) -> int:
         return 0 if self.added is None else self.added.fixed.rotation.shape[1]

@@ -28,7 +28,7 @@ from jaxtyping import Array, Float
 from numpyro.distributions import constraints
 
 from .._blocks.priors import settle
-from .bends import Line
+from .bends import Polyline
 from .clusters import Clustering, sample_intercepts
 from .equations import FAMILIES, SPREAD_LIMIT, Equations
 from .unit_effects import UnitVariables, laid_scales
@@ -194,7 +194,7 @@ class RowModel(NamedTuple):
     sds: Float[Array, " equations"]
     outlier_shares: Float[Array, " equations"]
     skews: Float[Array, " numeric"]
-    line: Line
+    line: Polyline
     intercepts: Any
     units: Units | None
     unit_variables: Any

@@ -108,6 +108,25 @@ def laid_scales(logs: Float[Array, "units equations"], units: Units, equations: 
     return jnp.exp(logs * applies).astype(jnp.float32)[units.members].mT
 
 
+def with_context(
+    equations: Equations, may_predict: np.ndarray, is_varying: np.ndarray, scales: np.ndarray
+) -> Equations:
+    """Return the equations with the terms of `context_scales`, for the varying columns.
+
+    `may_predict` says which latent variables may be among the terms of which. The units' scales
+    take the place of constant amounts in the spreads, which would hold their gaps in place.
+    """
+    utilities, curves = len(equations.levels), len(equations.curves.weights)
+    parts = may_predict, *[may_predict[utilities:]] * curves, may_predict[equations.pairs].all(0)
+    allowed = equations.allowed & np.vstack([equations.allowed[0], *parts])
+    context = (scales[..., None] > 0) & allowed[1 : 1 + len(equations.columns)] & is_varying
+    return equations._replace(
+        allowed=np.vstack([allowed, *context]),
+        context_scales=scales.astype(np.float32),
+        in_spreads=is_varying | (np.arange(len(is_varying)) < utilities),
+    )
+
+
 def context_terms(
     columns: Float[Array, "steps equations lanes"], units: Units, equations: Equations
 ) -> Float[Array, "steps context lanes"]:

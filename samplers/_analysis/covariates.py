@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 from jaxtyping import Array, Bool, Float, Int
 
-from imputax.models._analysis.design import Curves
+from imputax.models._analysis.design import Interpolants
 
 from .._core.weighted import WeightedSteps
 
@@ -32,7 +32,7 @@ class Translation(NamedTuple):
     by_level: Float[Array, "coded levels"]
     numeric: Int[Array, " numeric"]
     value_columns: Int[Array, " numeric"]
-    margins: Curves
+    margins: Interpolants
     limits: Float[Array, "2 numeric 1"]
     spikes: Int[Array, " numeric"]
     zeros: Float[Array, "numeric 1"]

@@ -21,7 +21,7 @@ from .._core.random import Key, log_gammas, normal, uniform
 LEAPS = 5
 
 
-class Sample(NamedTuple):
+class AnalysedRows(NamedTuple):
     """The completed rows as the analysis sees them."""
 
     fixed: Float[Array, "columns rows"]
@@ -41,7 +41,7 @@ class Sample(NamedTuple):
         values: Array,
         members: Array,
         is_real: Array,
-    ) -> "Sample":
+    ) -> "AnalysedRows":
         features, offset, _ = design.features(indicators, values)
 
         def matrix(terms: Terms) -> Array:
@@ -59,7 +59,11 @@ class Sample(NamedTuple):
 
 
 def update_parameters(
-    key: Key, parameters: AnalysisParameters, sample: Sample, family: Family, prior: AnalysisPrior
+    key: Key,
+    parameters: AnalysisParameters,
+    sample: AnalysedRows,
+    family: Family,
+    prior: AnalysisPrior,
 ) -> AnalysisParameters:
     """Update the nuisance parameters, the fixed effects, and then any random effects."""
     keys = jax.random.split(key, 4)
@@ -81,7 +85,7 @@ def update_parameters(
 
 
 def nuisance_conditional(
-    parameters: AnalysisParameters, sample: Sample, family: Any, prior: AnalysisPrior
+    parameters: AnalysisParameters, sample: AnalysedRows, family: Any, prior: AnalysisPrior
 ) -> tuple[Array, Array]:
     """Return the shapes and rates of the gamma conditionals of τ, or of the baseline hazards."""
     predictor = sample.predictor(parameters)
@@ -90,7 +94,7 @@ def nuisance_conditional(
 
 
 def fixed_effect_conditional(
-    parameters: AnalysisParameters, sample: Sample, prior: AnalysisPrior
+    parameters: AnalysisParameters, sample: AnalysedRows, prior: AnalysisPrior
 ) -> tuple[Array, Array]:
     """Return the precision and shift of β's normal conditional, with u integrated out.
 
@@ -111,7 +115,7 @@ def fixed_effect_conditional(
 
 
 def random_effect_conditional(
-    parameters: AnalysisParameters, sample: Sample
+    parameters: AnalysisParameters, sample: AnalysedRows
 ) -> tuple[Array, Array]:
     """Return each cluster's precision τZ′Z + Ψ⁻¹ and shift τZ′(y − Xβ)."""
     left = sample.outcome - sample.offset - parameters.fixed_effects @ sample.fixed
@@ -119,13 +123,13 @@ def random_effect_conditional(
     return precisions, crossed[..., 0]
 
 
-def draw_random_effects(key: Key, parameters: AnalysisParameters, sample: Sample) -> Array:
+def draw_random_effects(key: Key, parameters: AnalysisParameters, sample: AnalysedRows) -> Array:
     precisions, shifts = random_effect_conditional(parameters, sample)
     return draw_normal(precisions, shifts, normal(key, shifts.shape))
 
 
 def _cluster_products(
-    parameters: AnalysisParameters, sample: Sample, others: Float[Array, "some rows"]
+    parameters: AnalysisParameters, sample: AnalysedRows, others: Float[Array, "some rows"]
 ) -> tuple[Array, Array]:
     """Return τZ′Z + Ψ⁻¹ and τZ′`others`, for each cluster."""
     (clusters, size), both = parameters.random_effects.shape, jnp.vstack([sample.random, others])
@@ -151,7 +155,11 @@ def update_effect_covariance(
 
 
 def move_fixed_effects(
-    key: Key, parameters: AnalysisParameters, sample: Sample, family: Any, prior: AnalysisPrior
+    key: Key,
+    parameters: AnalysisParameters,
+    sample: AnalysedRows,
+    family: Any,
+    prior: AnalysisPrior,
 ) -> AnalysisParameters:
     """Update β by Hamiltonian Monte Carlo, with a random step and the information as its metric."""
     keys, size = jax.random.split(key), len(sample.fixed)

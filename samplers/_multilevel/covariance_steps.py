@@ -20,7 +20,7 @@ from .._blocks.by_label import scatter_matrices
 from .._blocks.gaussian import gram
 from .._core.arrays import cross, product, tally
 from .._core.random import Key, log_gammas, normal, uniform
-from .state import Layer, Units
+from .state import Layer, LayerData
 
 SCALE_PASSES = 4
 
@@ -101,7 +101,7 @@ def update_wishart_scales(key: Key, layer: Layer, prior: LayerPrior) -> Layer:
     return layer._replace(wishart_scales=jax.lax.scan(one_pass, layer.wishart_scales, draws)[0])
 
 
-def cluster_scatters(layer: Layer, residuals: Array, units: Units) -> tuple[Array, Array]:
+def cluster_scatters(layer: Layer, residuals: Array, units: LayerData) -> tuple[Array, Array]:
     """Return each cluster's number of rows n_c, and S_c = Σ L′e e′L over them."""
     assert units.covariance_of is not None
     count = len(layer.cluster_factors)
@@ -130,7 +130,7 @@ def covariance_df_log_density(
     return after - before + jnp.log(excess) - excess / MEAN_COVARIANCE_DF
 
 
-def update_covariance_df(key: Key, layer: Layer, residuals: Array, units: Units) -> Layer:
+def update_covariance_df(key: Key, layer: Layer, residuals: Array, units: LayerData) -> Layer:
     """Update a by Metropolis. `draw_cluster_factors` must follow."""
     given = (*cluster_scatters(layer, residuals, units), units.layout)
     for_width, for_move, for_test = uniform(key, (3,))
@@ -139,7 +139,7 @@ def update_covariance_df(key: Key, layer: Layer, residuals: Array, units: Units)
     return layer._replace(covariance_df=jnp.where(jnp.log(for_test) < new - old, both[1], both[0]))
 
 
-def draw_cluster_factors(key: Key, layer: Layer, residuals: Array, units: Units) -> Array:
+def draw_cluster_factors(key: Key, layer: Layer, residuals: Array, units: LayerData) -> Array:
     """Draw each T_c, the factor of a Wishart(a + n_c, (a I + S_c)⁻¹)."""
     keys, layout = jax.random.split(key), units.layout
     sizes, scatters = cluster_scatters(layer, residuals, units)

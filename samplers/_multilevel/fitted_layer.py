@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from .._blocks.gaussian import gram
 from .._core.arrays import columns_of, product, total
 from .precisions import ClusterPrecisions, SharedPrecision, precision_of
-from .state import GroupData, Layer, Units
+from .state import GroupData, Layer, LayerData
 
 
 class FittedLayer(NamedTuple):
@@ -23,7 +23,7 @@ class FittedLayer(NamedTuple):
 
     layer: Layer
     residuals: Float[Array, "size units"]
-    units: Units
+    units: LayerData
 
     @property
     def precision(self) -> SharedPrecision | ClusterPrecisions:
@@ -48,7 +48,9 @@ class FittedLayer(NamedTuple):
         return FittedLayer(layer, add(self.residuals), self.units)
 
 
-def fit(layers: tuple[Layer, ...], units: tuple[Units, ...], groups: tuple[GroupData, ...]) -> list:
+def fit(
+    layers: tuple[Layer, ...], units: tuple[LayerData, ...], groups: tuple[GroupData, ...]
+) -> list:
     """Compute every layer's residuals. The rows' are ε = y − B′x − Σ w z′b."""
     fitted = [
         FittedLayer(layer, layer.values, each).with_means_raised(
@@ -82,7 +84,7 @@ def effects_by_row(
     )
 
 
-def for_outcomes(array: Float[Array, "outcomes units"], units: Units) -> Array:
+def for_outcomes(array: Float[Array, "outcomes units"], units: LayerData) -> Array:
     """Pad an array with zeros for the coordinates that are random effects."""
     return jnp.pad(array, ((units.layout.effects, 0), (0, 0)))
 

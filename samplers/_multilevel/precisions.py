@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._blocks.by_label import apply_own
 from .._blocks.gaussian import gram
 from .._core.arrays import columns_of, cross, pick, product, total
-from .state import Layer, Units
+from .state import Layer, LayerData
 
 Residuals = Float[Array, "size units"]
 
@@ -76,7 +76,7 @@ class ClusterPrecisions(NamedTuple):
 Precision = SharedPrecision | ClusterPrecisions
 
 
-def precision_of(layer: Layer, units: Units) -> Precision:
+def precision_of(layer: Layer, units: LayerData) -> Precision:
     """Return the precision of a layer's units."""
     if units.covariance_of is None:
         return SharedPrecision(gram(layer.precision_tril))

@@ -17,12 +17,12 @@ from .._blocks.truncated_normal import normal_within
 from .._core.arrays import cross, pick, product, stored
 from .._core.random import Key, normal, uniform
 from .precisions import precision_of
-from .state import Layer, Units
+from .state import Layer, LayerData
 
 WIDTH_PASSES = 3
 
 
-def intervals(j: Array, layer: Layer, units: Units) -> tuple[Array, Array]:
+def intervals(j: Array, layer: Layer, units: LayerData) -> tuple[Array, Array]:
     """Return the bounds on coordinate j in each unit, given its codes and other latents."""
     layout = units.layout
     open_ended = jnp.full(layer.values.shape[1], jnp.inf)
@@ -51,7 +51,7 @@ def intervals(j: Array, layer: Layer, units: Units) -> tuple[Array, Array]:
 
 
 def update_latents(
-    key: Key, layer: Layer, residuals: Array, units: Units, backwards: Any = False
+    key: Key, layer: Layer, residuals: Array, units: LayerData, backwards: Any = False
 ) -> tuple[Layer, Array]:
     """Draw each latent in turn from its truncated normal given the unit's other coordinates."""
     precision = precision_of(layer, units)
@@ -76,7 +76,7 @@ def update_latents(
 
 
 def update_widths(
-    key: Key, layer: Layer, residuals: Array, units: Units, prior: Gamma
+    key: Key, layer: Layer, residuals: Array, units: LayerData, prior: Gamma
 ) -> tuple[Layer, Array]:
     """Update the distances between ordinal cut-offs by Metropolis, moving the latents with them.
 
@@ -141,7 +141,11 @@ def _stretch(
 
 
 def update_missing(
-    key: Key, layer: Layer, residuals: Float[Array, "size units"], units: Units, step: Any = None
+    key: Key,
+    layer: Layer,
+    residuals: Float[Array, "size units"],
+    units: LayerData,
+    step: Any = None,
 ) -> Layer:
     """Draw each unit's missing residuals ε_M ~ N(Σ_MO Σ_OO⁻¹ ε_O, Σ_MM − Σ_MO Σ_OO⁻¹ Σ_OM).
 

@@ -21,7 +21,7 @@ from .._core.weighted import Weigh
 from .fitted_layer import cluster_sums, fit
 from .kernel import sweep, update_new_effects
 from .memberships import Batches
-from .state import GroupData, MultilevelData, MultilevelState, Units
+from .state import GroupData, LayerData, MultilevelData, MultilevelState
 from .weighted_steps import holding_cells, move_cells
 
 
@@ -61,7 +61,7 @@ def _followed(array: Array, rejected: Rejected, is_zeroed: bool = False) -> Arra
     return jnp.concatenate([array, further * rejected.is_used if is_zeroed else further], -1)
 
 
-def _gram(design: Array, units: Units, rejected: Rejected) -> Array:
+def _gram(design: Array, units: LayerData, rejected: Rejected) -> Array:
     """Return the rejected rows' X′X, for each cluster if they have covariances of their own."""
     further = design[:, rejected.owners] * rejected.is_used
     if units.covariance_of is None:
@@ -69,7 +69,7 @@ def _gram(design: Array, units: Units, rejected: Rejected) -> Array:
     return scatter_matrices(further.T, units.covariance_of[rejected.owners], len(units.gram))
 
 
-def _joined_group(group: GroupData, units: Units, rejected: Rejected) -> GroupData:
+def _joined_group(group: GroupData, units: LayerData, rejected: Rejected) -> GroupData:
     members, terms = group.members[:, rejected.owners], group.terms[:, rejected.owners]
     weights, batches = group.weights[:, rejected.owners] * rejected.is_used, group.batches
     if batches:  # a row has at most one cluster in each set

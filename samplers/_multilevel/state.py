@@ -48,7 +48,7 @@ class Layer(NamedTuple):
 MultilevelState = tuple[Layer, ...]  # the rows first
 
 
-class Units(NamedTuple):
+class LayerData(NamedTuple):
     """One layer's data: its covariates, its observed codes, and where its gaps are."""
 
     layout: Coordinates
@@ -95,7 +95,7 @@ class GroupData(NamedTuple):
 class MultilevelData(NamedTuple):
     """The table as the arrays that a sweep reads."""
 
-    layers: tuple[Units, ...]
+    layers: tuple[LayerData, ...]
     groups: tuple[GroupData, ...]
     shrunk: ShrunkTerms | None
     covariance_place: EffectPlace | None  # that of the group whose clusters have their own Σ
@@ -174,7 +174,7 @@ def _units(
     varying: Membership | None,
     sizes: Sizes | None,
     number: int,
-) -> tuple[Units, Layer]:
+) -> tuple[LayerData, Layer]:
     """Return one layer's data, and values for its unknowns that agree with the observed cells."""
     count = design.shape[1]
     outcomes = outcomes or Outcomes(np.empty((count, 0)))
@@ -194,7 +194,7 @@ def _units(
     coefficients = np.zeros((len(design), layout.outcomes))
     tril = np.where(*layout.pinned, np.eye(layout.size))
     unknowns: tuple = (coefficients, tril, widths, np.nan_to_num(values))
-    return Units._make((*units, None)), Layer(*unknowns)
+    return LayerData._make((*units, None)), Layer(*unknowns)
 
 
 def _valid_latents(layout: Coordinates, codes: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
@@ -223,7 +223,7 @@ def _valid_latents(layout: Coordinates, codes: np.ndarray) -> tuple[list[np.ndar
 
 def _group(
     membership: Membership,
-    rows: Units,
+    rows: LayerData,
     varying: Membership | None,
     sizes: Sizes | None,
     number: int,
@@ -260,7 +260,7 @@ def _centring(
     return Centring._make((between, within, between_gram, _gram(within, varying)))
 
 
-def _carried(membership: Membership, rows: Units) -> np.ndarray:
+def _carried(membership: Membership, rows: LayerData) -> np.ndarray:
     """List the effects that free values would hold in place, counted by term and then response.
 
     The step that moves the two together needs single membership.
@@ -275,7 +275,7 @@ def _carried(membership: Membership, rows: Units) -> np.ndarray:
     return np.flatnonzero(np.tile(latent | held, len(membership.terms))).astype(np.int32)
 
 
-def _unobserved(membership: Membership, rows: Units) -> tuple:
+def _unobserved(membership: Membership, rows: LayerData) -> tuple:
     """List the larger clusters in which a response is never observed, and their effects on it."""
     layout, start = rows.layout, membership.place.start
     numbers = np.asarray(rows.free)[layout.effects : layout.first_latent]

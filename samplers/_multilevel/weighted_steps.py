@@ -14,10 +14,10 @@ from .._core.random import Key, uniform
 from .._core.weighted import ROUNDS, Weigh, are_accepted
 from .fitted_layer import fit
 from .probit_steps import update_latents, update_missing
-from .state import Layer, MultilevelData, MultilevelState, Units
+from .state import Layer, LayerData, MultilevelData, MultilevelState
 
 
-def codes_of(layer: Layer, units: Units) -> Array:
+def codes_of(layer: Layer, units: LayerData) -> Array:
     """Return the observed codes, with each gap filled by the level that its latents imply."""
     drawn = units.layout.codes_of(layer.values, layer.widths)
     return jnp.where(units.codes < 0, drawn, units.codes)
@@ -97,19 +97,19 @@ def _updated(
     return *state[:index], layer, *state[index + 1 :]
 
 
-def _latents_either_way(key: Key, layer: Layer, residuals: Array, units: Units) -> Layer:
+def _latents_either_way(key: Key, layer: Layer, residuals: Array, units: LayerData) -> Layer:
     """Draw the latents forwards or backwards at random, which makes the pass reversible."""
     keys = jax.random.split(key)
     return update_latents(keys[0], layer, residuals, units, uniform(keys[1], ()) < 0.5)[0]
 
 
-def _long_or_short(key: Key, layer: Layer, residuals: Array, units: Units) -> Layer:
+def _long_or_short(key: Key, layer: Layer, residuals: Array, units: LayerData) -> Layer:
     keys = jax.random.split(key)
     steps = jnp.minimum(2 * uniform(keys[0], (len(units.gappy_units), 1)), 1).astype(float) ** 2
     return update_missing(keys[1], layer, residuals, units, steps)
 
 
-def _latents_and_numbers(key: Key, layer: Layer, residuals: Array, units: Units) -> Layer:
+def _latents_and_numbers(key: Key, layer: Layer, residuals: Array, units: LayerData) -> Layer:
     """Draw the latents, in half of the units between two draws of the numbers.
 
     A row can then cross between allowed regions that no change of one kind of cell connects.

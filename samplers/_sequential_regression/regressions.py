@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from imputax.models._analysis.design import AnalysisDesign
 from imputax.models._analysis.families import IMPOSSIBLE, Cox, Poisson
-from imputax.models._sequential_regression.bends import Line
+from imputax.models._sequential_regression.bends import Polyline
 from imputax.models._sequential_regression.equations import SPREAD_LIMIT, Equations
 from imputax.models._sequential_regression.model import OUTLIER_SCALE
 from imputax.models._sequential_regression.unit_effects import laid_scales
@@ -63,7 +63,7 @@ class Regressions(NamedTuple):
     inverse_sds: Float[Array, "equations 1"]
     coefficients: list[Float[Array, "equations _"]]  # as `Equations._on_pieces` gives them
     spread_coefficients: Float[Array, "numeric spread_terms"]
-    line: Line
+    line: Polyline
     slopes: Float[Array, "numeric equations"]  # of the residuals on the values, by linear terms
     outlier_shares: Float[Array, "equations 1"]
     skews: Float[Array, "equations 1"]

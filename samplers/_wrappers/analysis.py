@@ -17,7 +17,7 @@ from .._analysis.outcome import Outcome
 from .._core.random import Key
 from .._core.sampler import Arrays, Quantities, Sampler, named, replaced
 from .._core.sites import Sites, fields_of
-from .._sequential_regression.analysis_kernel import (
+from .._sequential_regression.analysis.analysis_kernel import (
     AnalysisData,
     AnalysisState,
     RegressionSteps,

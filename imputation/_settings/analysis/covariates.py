@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from imputax.models._analysis.design import Curves
+from imputax.models._analysis.design import Interpolants
 from imputax.samplers._analysis.covariates import Translation
 
 from ..._core.series import is_missing
@@ -86,7 +86,7 @@ def translation(
         np.reshape(by_level, (-1, widest)),
         np.array(numeric, np.int32),
         np.arange(len(amounts), dtype=np.int32),
-        Curves.through(points, np.reshape(heights, (-1, POINTS))),
+        Interpolants.through(points, np.reshape(heights, (-1, POINTS))),
         np.reshape([_limits(column, ranges) for column in amounts], (-1, 2)).T[..., None],
         np.array(spikes, np.int32),
         np.reshape([margins[column.name].latent(np.zeros(1)) for column in amounts], (-1, 1)),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from imputax.models._analysis.design import AnalysisDesign, Curves, Factor, Readings, Terms
+from imputax.models._analysis.design import AnalysisDesign, Factor, Interpolants, Readings, Terms
 from imputax.models._blocks.expressions import Expression, column, number
 
 from ..._core.errors import DataError, listing
@@ -216,7 +216,7 @@ class DesignBuilder:
         ]
         codes = latent.code_weights(self._nominal).astype(np.float32)
         return Readings._make(
-            (codes, np.array(places, np.int32), Curves.through(points, amounts), grids)
+            (codes, np.array(places, np.int32), Interpolants.through(points, amounts), grids)
         )
 
     def _in_readings(self, expression: Expression) -> Expression:
@@ -256,13 +256,13 @@ class DesignBuilder:
         codes = np.array([*map(distinct.index, values.tolist())])
         return Factor(looked_up(codes, self._reading(variable)), len(distinct))
 
-    def _basis(self, factor: ParsedFactor) -> Curves | None:
+    def _basis(self, factor: ParsedFactor) -> Interpolants | None:
         if factor.function not in BASES:
             return None
         formula = self._roles.formula
         least, most = formula.constants[factor.name]["range"]
         points = np.linspace(1.5 * least - 0.5 * most, 1.5 * most - 0.5 * least, POINTS)
-        return Curves.through(points, np.nan_to_num(formula.basis(factor, points)))
+        return Interpolants.through(points, np.nan_to_num(formula.basis(factor, points)))
 
 
 def _with_room(coarsened: list[Column]) -> list[Column]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from imputax.samplers._core.sampler import Arrays, Sampler
-from imputax.samplers._sequential_regression.analysis_kernel import (
+from imputax.samplers._sequential_regression.analysis.analysis_kernel import (
     AnalysisState,
     with_regressions,
 )

@@ -13,7 +13,7 @@ import pandas as pd
 from imputax.samplers import Sampler
 from imputax.samplers._analysis.outcome import Outcome
 from imputax.samplers._core.padded_sizes import Sizes
-from imputax.samplers._sequential_regression.analysis_rejections import rejection_steps
+from imputax.samplers._sequential_regression.analysis.analysis_rejections import rejection_steps
 from imputax.samplers._wrappers.analysis import analyse
 
 from ..._core.errors import DataError, listing
@@ -30,8 +30,8 @@ from ..._table.transforms.margins import Margin
 from ..base import Model
 from ..features import Feature
 from ..multilevel.groups import Group
-from ..sequential_regression.choices import Stages
 from ..sequential_regression.ruled_kernel import truncated
+from ..sequential_regression.sequence import Stages
 from ..sequential_regression.settings import SequentialRegression
 from ..support import require, require_kinds
 from .covariates import covariate_table, default_multilevel, translation
@@ -181,8 +181,11 @@ class AnalysisModel(Model):
         latent = self.regressions._latent_table(table, region, sizes)
         builder = DesignBuilder(roles, scale, latent)
         design, outcomes = builder.design(self.choices), [each.name for each in roles.outcomes]
-        if not scale and design.fixed.rotation.size:
-            latent.equations = latent.equations._with_added(design, latent.places_of(outcomes))
+        # An outcome that is constant in its units comes before any covariate that is not.
+        last = max(latent.places_of([each.name for each in roles.covariates]), default=-1)
+        places = [place for place in latent.places_of(outcomes) if place > last]
+        if not scale and design.fixed.rotation.size and places:
+            latent.equations = latent.equations._with_added(design, places)
         replaced = [*self.modelled, *(outcomes if scale else ())]
         latent.equations = latent.equations._without(latent.places_of(replaced))
         latent.held = self.modelled

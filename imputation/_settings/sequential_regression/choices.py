@@ -1,8 +1,6 @@
 """Making a table's `Specification`, guided by a quick multivariate normal fit."""
 
-from collections.abc import Collection, Hashable, Mapping
-from types import MappingProxyType
-from typing import NamedTuple
+from collections.abc import Hashable
 
 import numpy as np
 
@@ -19,39 +17,18 @@ from .clumps import find_valley
 from .curves import choose_curves
 from .margins import first_margin, fit_margins, with_covariate_margins, with_unit_margins
 from .products import screen_products
-from .repeats import Repeats, Wave, leadership, with_terms
+from .repeats import Repeats, leadership, with_terms
+from .sequence import NEARLY_COMPLETE, Stages, choose_sequence
 from .specification import Specification, product_count, recorded, split_columns
 
 LEAST_ZEROS = 0.1  # the share below which censoring does little harm, even where it is wrong
 ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern of their own
-NEARLY_COMPLETE = 0.02  # the share of gaps up to which a column goes first in the sequence
 LEAST_POINTS = (
     0.85  # the share of a column's values, in no tie or interval, for it to have outliers
 )
-STRONG_LEAD = 0.05  # by which a complete series follows one with gaps, and so comes after it
 RARE_ROWS = 15  # of a level, with which half of its effect is in the chains' start
 PRIOR_SHARE = 0.01
 ROWS_FOR_A_FLOOR = (4, 8)  # for each linear term: with which there is none, and all of it
-MANY_ROWS = 5000  # from which an analysis's ordered covariates come before its nominal ones
-
-
-class Stages(NamedTuple):
-    """What an analysis asks of the sequence. The columns that it does not name come last.
-
-    Attributes:
-        covariates: the columns that come first.
-        outcomes: those that follow them.
-        margins: the margins that are given, and not to be fitted.
-        one_part: the columns whose zeros must not have a regression of their own.
-    """
-
-    covariates: Collection[Hashable] = ()
-    outcomes: Collection[Hashable] = ()
-    margins: Mapping[Hashable, Margin] = MappingProxyType({})
-    one_part: Collection[Hashable] = ()
-
-    def of(self, column: Column) -> int:
-        return 0 if column.name in self.covariates else 1 if column.name in self.outcomes else 2
 
 
 def specify(
@@ -63,9 +40,7 @@ def specify(
 ) -> Specification:
     """Choose a table's margins, the sequence of its columns, and the products to consider.
 
-    Complete columns come first, so that the gaps are modelled given them whatever their own
-    distribution. Nominal columns come before ordered ones, whose means they then shift. If
-    `two_part` is `None`, the data decide which spikes at zero get a regression of their own, and
+    If `two_part` is `None`, the data decide which spikes at zero get a regression of their own, and
     which amounts fall in two clumps.
     """
     if valleys is None:
@@ -124,22 +99,14 @@ def specify(
         if two_part:
             return specify(table, totals, two_part, stages, valleys)
 
-    is_ordered = np.arange(len(gaps)) >= len(nominal)
-    stage = np.array([*map(stages.of, nominal + ordered)])
-    # With rows enough, a probit's curves in an amount say more than a shift of the amount's mean.
-    is_later = is_ordered ^ ((stage == 0) & (rows > MANY_ROWS))
-    tiers = np.array([_tier(column.name, table) for column in nominal + ordered])
-    is_late = gaps > NEARLY_COMPLETE * rows
-    leading, variables = np.zeros(len(gaps)), np.empty((0, rows))
+    sizes = [*(len(order) - 1 for order in levels), *[1] * len(ordered)]
+    leads, variables = np.zeros((len(gaps), len(gaps))), np.empty((0, rows))
     if repeats:
         scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
-        variables = np.vstack([centred, *scores])
-        sizes = [*(len(order) - 1 for order in levels), *[1] * len(ordered)]
-        owns = np.repeat(np.eye(len(gaps)), sizes, 1)
+        variables, owns = np.vstack([centred, *scores]), np.repeat(np.eye(len(gaps)), sizes, 1)
         leads = owns @ leadership(table, variables) @ owns.T
-        leading, is_late = leads.sum(1), is_late | (leads[is_late] > STRONG_LEAD).any(0)
-    sequence = np.argsort(np.lexsort((gaps, -leading, is_later, is_late, stage, tiers)))
-    places = np.repeat(sequence, [*(len(order) - 1 for order in levels), *[1] * len(ordered)])
+    sequence = choose_sequence(table, nominal, ordered, gaps, stages, leads)
+    places = np.repeat(sequence, sizes)
     shapes, curves = choose_curves(margins, observed)
     is_seen = ~np.isnan(values)
     # An analysis can put a complete column after one with gaps, of which it then has much to say.
@@ -151,16 +118,11 @@ def specify(
     if repeats:
         names = [column.name for column in owners + ordered]
         repeats, pairs = with_terms(repeats, table, variables, names, pairs)
-    points = [
-        (rows - own - np.isin(each, margin.tied).sum()) / max((~np.isnan(each)).sum(), 1)
-        for own, margin, each in zip(gaps[len(nominal) :], margins, numbers, strict=True)
-    ]
-    for place, column in enumerate(ordered):  # repeats within a unit are as ties
-        if (
-            column.name not in table.constants
-            and len(observed[place]) < np.isfinite(numbers[place]).sum()
-        ):
-            points[place] = 0
+    counts, ties = (~np.isnan(numbers)).sum(1), np.zeros(len(ordered))
+    for place, (column, margin) in enumerate(zip(ordered, margins, strict=True)):
+        is_sticky = len(observed[place]) < counts[place] and column.name not in table.constants
+        ties[place] = rows if is_sticky else np.isin(numbers[place], margin.tied).sum()
+    points = (rows - gaps[len(nominal) :] - ties) / np.maximum(counts, 1)
     # Within its intervals nothing shows a column's shape, so a sampled one would only wander.
     return Specification(
         levels=levels,
@@ -183,15 +145,8 @@ def specify(
             for column, margin, each in zip(ordered, margins, observed, strict=True)
         ],
         uneven=True,
-        coarse=np.flatnonzero(np.array(points) < LEAST_POINTS).tolist(),
+        coarse=np.flatnonzero(points < LEAST_POINTS).tolist(),
     )
-
-
-def _tier(name: Hashable, table: Encoding) -> float:
-    """Put the constants first, from the coarsest group's, and then the time."""
-    if name in table.constants:
-        return table.data[table.constants[name]].nunique() - len(table.data) - 1
-    return 0 if name in (table.time, Wave) else 1
 
 
 def _prior_floors(rows: np.ndarray, shares: np.ndarray, places: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from imputax.models import SequentialRegressionPrior
 from imputax.models._sequential_regression.equations import PADDING, Equations
+from imputax.models._sequential_regression.unit_effects import with_context
 from imputax.samplers._core.padded_sizes import LEVELS, ROWS_IN_BLOCKS, Sizes, padded_length
 from imputax.samplers._sequential_regression.sampler import RegressionSampler, regression_sampler
 
@@ -83,7 +84,7 @@ class LatentTable:
         padded[:, equations.columns != PADDING] = scales
         spare = main_count(len(main_sds)) - len(main_sds)
         main_sds = np.pad(main_sds, (0, spare), constant_values=np.inf).astype(np.float32)
-        equations = equations._in_units(may_predict, pd.isna(np.array(within, object)), padded)
+        equations = with_context(equations, may_predict, pd.isna(np.array(within, object)), padded)
         return equations._without(self.places_of([self.table.time, Wave]))._replace(
             main_sds=main_sds
         )

@@ -15,6 +15,7 @@ from imputax.samplers._sequential_regression.state import RowSlots
 from imputax.samplers._wrappers.truncation import truncate
 
 from ..._core.either_array import namespace
+from ..._core.errors import DataError
 from ..._regions.base import Region
 from ..._regions.ranges import range_limits
 from ..._regions.ruled_columns import RuledColumns
@@ -76,6 +77,21 @@ def ruled_sampler(
         )
 
     return sampler.with_cells(cells)
+
+
+def refuse_tied_constants(region: RuledColumns) -> None:
+    """Refuse a constant's gap within an observed total, which no step could move."""
+    table = region.table
+    for total, (_, *weights) in zip(region.totals, region.sums, strict=True):
+        for part, weight in zip(table.numeric, weights, strict=True):
+            rows = np.setdiff1d(part.gaps, table.by_name[total].gaps)
+            is_missing = np.isnan(table.amounts[rows][:, np.array(weights) != 0])
+            if weight and part.name in table.constants and (is_missing.sum(1) > 1).any():
+                raise DataError(
+                    f"{part.name!r} has one value for each {table.constants[part.name]!r}, and is "
+                    f"missing with another part of the observed total {total!r}. Impute such "
+                    "columns first in a table with one row for each, or pass groups=[]"
+                )
 
 
 def truncated(

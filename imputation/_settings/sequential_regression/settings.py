@@ -18,9 +18,10 @@ from ..._rules.tree import Rule
 from ..._table.encoding import Encoding
 from ..base import Model, check_prior
 from ..features import COMMON, Feature
-from .choices import Stages, specify
+from .choices import specify
 from .kernel import LatentTable, table_sampler
-from .ruled_kernel import ruled_sampler, truncated
+from .ruled_kernel import refuse_tied_constants, ruled_sampler, truncated
+from .sequence import Stages
 from .specification import Specification, count_equations
 
 MOST_EQUATIONS = 600
@@ -104,6 +105,8 @@ class SequentialRegression(Model):
 
     def _within(self, region: Region | None) -> Self:
         """Return these settings with the totals that the rules give."""
+        if isinstance(region, RuledColumns):
+            refuse_tied_constants(region)
         return replace(self, _totals=region.totals if isinstance(region, RuledColumns) else None)
 
     def sampler(

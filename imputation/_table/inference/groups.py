@@ -52,7 +52,7 @@ class Candidate(NamedTuple):
     times: Sequence[Hashable] = ()
 
 
-class Search:
+class GroupSearch:
     """The search for one table's groups and time.
 
     Args:

@@ -49,6 +49,7 @@ class Grouping(NamedTuple):
             data = data._replace(clustering=clustering._replace(members=members))
         if (units := self.units) is None:
             return data
+        is_trailing = _trailing(is_gap, data.equations.columns, units)
         slots = np.append(both.slots, -1).astype(np.int32)
         units = units._replace(
             rows=slots[units.rows],
@@ -56,7 +57,6 @@ class Grouping(NamedTuple):
             leaders=both.in_blocks(slots[units.leaders[:, 0]]).swapaxes(0, 1),
         )
         blocks = data.blocks._replace(is_real=both.in_blocks(np.ones(len(both.slots), bool)))
-        is_trailing = _trailing(is_gap, data.equations.columns, self.units)
         is_gap, is_trailing = jax.tree.map(rows.in_blocks, (is_gap, is_trailing))
         return data._replace(blocks=blocks, units=units, is_gap=is_gap, is_trailing=is_trailing)
 

@@ -10,7 +10,7 @@ import pytest
 from jax.scipy.special import ndtri
 
 from imputax.models import Equations, Gamma, SequentialRegressionPrior
-from imputax.models._analysis.design import AnalysisDesign, Curves, Factor, Readings, Terms
+from imputax.models._analysis.design import AnalysisDesign, Factor, Interpolants, Readings, Terms
 from imputax.models._analysis.families import Cox, Logistic, Normal, Poisson
 from imputax.models._analysis.model import AnalysisParameters, AnalysisPrior, linear_predictor
 from imputax.models._blocks.expressions import Expression, column, number
@@ -18,7 +18,7 @@ from imputax.models._sequential_regression.model import OUTLIER_SCALE
 from imputax.samplers import GibbsKernel, SequentialRegressionGibbs
 from imputax.samplers._analysis import parameter_steps as steps
 from imputax.samplers._analysis.outcome import Outcome
-from imputax.samplers._sequential_regression import analysis_kernel
+from imputax.samplers._sequential_regression.analysis import analysis_kernel
 from imputax.samplers._wrappers.analysis import analyse
 from tests.exactness import assert_differ_by_a_constant, joint, key_of, simulate, too_far
 
@@ -57,7 +57,7 @@ MEMBERS = np.array([0, 1, 0, 1, 1, 0])
 def make_design(has_groups):
     """1 + x + x² + s·x, with x levelling off beyond ±3 so that a count's mean stays small."""
     points = np.linspace(-4, 4, 9)
-    margins = Curves.through(points, np.clip(points, -3, 3)[None])
+    margins = Interpolants.through(points, np.clip(points, -3, 3)[None])
     readings = Readings(np.array([[0.0, 1, 0]]), np.array([0]), margins, np.zeros((2, 1, 1)))
     factors = map(Factor, [column(0), column(1), Expression("power", (column(1), number(2)))])
     fixed = Terms(np.array([[0, 2, 3, 1], [0, 0, 0, 2]]), np.diag([1, 0.7, 0.3, 0.7]))
@@ -226,7 +226,7 @@ class Problem:
             kernel.sampler.data.table.equations,
         )
         rows = latents.T, equations.indicators(latents.T), equations.values(latents.T)
-        self.sample = steps.Sample.of(
+        self.sample = steps.AnalysedRows.of(
             *self.outcome[:2], *rows, self.outcome.members, jnp.ones(6, bool)
         )
         self.parameters = parameters_of(self.sites)

@@ -27,6 +27,7 @@ from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._sequential_regression.clusters import Clustering
 from imputax.models._sequential_regression.rules import RowRules
+from imputax.models._sequential_regression.unit_effects import with_context
 from imputax.models._sequential_regression.units import VARYING, Units
 from imputax.samplers import ConditionalMixtureGibbs, MultilevelGibbs, Sampler
 from imputax.samplers import SequentialRegressionGibbs as Regressions
@@ -36,8 +37,9 @@ from imputax.samplers._conditional_mixture.whole_table import Place, Whole
 from imputax.samplers._constraints.guard import Guard
 from imputax.samplers._constraints.skips import Answers
 from imputax.samplers._multilevel.rejected_rows import ruled_steps
-from imputax.samplers._sequential_regression import analysis_rejections, rejected_rows
+from imputax.samplers._sequential_regression import rejected_rows
 from imputax.samplers._sequential_regression import state as blocks
+from imputax.samplers._sequential_regression.analysis import analysis_rejections
 from imputax.samplers._sequential_regression.ruled_kernel import with_rules
 from imputax.samplers._wrappers.analysis import analyse
 from imputax.samplers._wrappers.rules import constrain
@@ -174,7 +176,7 @@ def sequential_regression():
 def regressions_in_units():
     """No lag has a term, so that rows can be drawn one by one given the units' effects."""
     equations = Equations.of([3], [[], []], sequence=[1, 0, 2], curves=[1, 0])
-    equations = equations._in_units(np.ones((4, 4), bool), np.ones(4, bool), np.zeros((4, 4)))
+    equations = with_context(equations, np.ones((4, 4), bool), np.ones(4, bool), np.zeros((4, 4)))
     clock = np.arange(6) / 2
     units = Units.of([np.arange(6) % 2], [VARYING] * 4, clock, np.array([clock - 1, np.cos(clock)]))
     return truncated_regressions(equations, units=units)

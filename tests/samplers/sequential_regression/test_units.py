@@ -11,6 +11,7 @@ from scipy.stats import multivariate_normal
 
 from imputax.models import Equations, SequentialRegressionPrior, sequential_regression
 from imputax.models._sequential_regression.clusters import Clustering
+from imputax.models._sequential_regression.unit_effects import with_context
 from imputax.models._sequential_regression.units import VARYING, Units
 from imputax.samplers import SequentialRegressionGibbs
 from imputax.samplers._sequential_regression.groups import kalman, unit_steps
@@ -36,8 +37,8 @@ PLAIN = Equations.of(
     curves=[0, 1, 0],
     pieces=[([], [])] * 2 + [([-1, 0, 2], [3, 3])],
 )
-EQUATIONS = PLAIN._in_units(
-    np.ones((5, 5), bool), IS_VARYING, np.outer([1, 0.5, 0.3, 0.4], IS_VARYING)
+EQUATIONS = with_context(
+    PLAIN, np.ones((5, 5), bool), IS_VARYING, np.outer([1, 0.5, 0.3, 0.4], IS_VARYING)
 )
 UNITS = Units.of([PUPILS, SCHOOLS], CONSTANT_IN, CLOCK, FEATURES, lambda count: min(count, 5))
 CLUSTERING = Clustering.of([SCHOOLS, RATERS], [2, 2], [np.arange(5) != 2, IS_VARYING], [0])
@@ -169,7 +170,7 @@ def covariance(settings, sds):
         return 1 + (1 + 0.9 / (1 + np.exp(-swing))) * np.expm1(-exponent)
 
     for pupil in range(4):
-        rows = np.flatnonzero(PUPILS == pupil)
+        rows = np.flatnonzero(pupil == PUPILS)
         rows = rows[np.argsort(CLOCK[rows], kind="stable")]
         lapses = np.maximum(np.diff(CLOCK[rows]), 0.01)
         decays = decay(lapses * np.exp(rate + quicker * contrast[rows[1:]]))

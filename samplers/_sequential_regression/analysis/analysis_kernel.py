@@ -18,14 +18,14 @@ from jaxtyping import Array
 from imputax.models._analysis.model import AnalysisPrior
 from imputax.models._sequential_regression.model import SequentialRegressionPrior
 
-from .._analysis.covariates import CovariateModel
-from .._analysis.outcome import FittedOutcome, Outcome
-from .._analysis.parameter_steps import Sample, draw_random_effects, update_parameters
-from .._core.random import Key, normal, repeat
-from . import kernel, ruled_kernel
+from ..._analysis.covariates import CovariateModel
+from ..._analysis.outcome import FittedOutcome, Outcome
+from ..._analysis.parameter_steps import AnalysedRows, draw_random_effects, update_parameters
+from ..._core.random import Key, normal, repeat
+from .. import kernel, ruled_kernel
+from ..ruled_kernel import RuledRegressionData, RuledRegressionState, regressions_of, table_of
+from ..state import SequentialRegressionData, SequentialRegressionState
 from .covariate_steps import move_covariates, move_covariates_alone
-from .ruled_kernel import RuledRegressionData, RuledRegressionState, regressions_of, table_of
-from .state import SequentialRegressionData, SequentialRegressionState
 
 
 class AnalysisState(NamedTuple):
@@ -167,11 +167,11 @@ def _rows(state: AnalysisState, data: AnalysisData) -> tuple[Array, Array, Array
     return latents, equations.indicators(latents), equations.values(latents)
 
 
-def _sample(state: AnalysisState, data: AnalysisData) -> Sample:
+def _sample(state: AnalysisState, data: AnalysisData) -> AnalysedRows:
     assert data.outcome
     outcome = data.outcome.arranged(jnp.ravel)
     by_row = outcome.members, table_of(data.table).blocks.is_real.ravel()
-    return Sample.of(outcome.design, outcome.family, *_rows(state, data), *by_row)
+    return AnalysedRows.of(outcome.design, outcome.family, *_rows(state, data), *by_row)
 
 
 def with_means(state: AnalysisState, data: AnalysisData) -> AnalysisState:

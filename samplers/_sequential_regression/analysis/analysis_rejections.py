@@ -10,9 +10,10 @@ from typing import Any
 import jax
 from jaxtyping import Array
 
-from .._core.random import Key
-from .._core.rejections import Rejected, RejectionSteps
-from . import analysis_kernel, kernel, rejected_rows, ruled_kernel
+from ..._core.random import Key
+from ..._core.rejections import Rejected, RejectionSteps
+from .. import kernel, rejected_rows, ruled_kernel
+from . import analysis_kernel
 from .analysis_kernel import AnalysisData, AnalysisState, fitted_outcome, with_means
 
 

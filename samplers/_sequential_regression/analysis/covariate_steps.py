@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._analysis.covariates import CovariateModel
-from .._analysis.outcome import FittedOutcome
-from .regressions import Regressions
-from .ruled_kernel import RuledRegressionData, regressions_of, table_of
-from .ruled_step import RuledRows, with_recorded_amounts
-from .state import SequentialRegressionData, SequentialRegressionState
+from ..._analysis.covariates import CovariateModel
+from ..._analysis.outcome import FittedOutcome
+from ..regressions import Regressions
+from ..ruled_kernel import RuledRegressionData, regressions_of, table_of
+from ..ruled_step import RuledRows, with_recorded_amounts
+from ..state import SequentialRegressionData, SequentialRegressionState
 
 FORBIDDEN = -1e12  # a row's log weight; finite, so that a row that starts so can still wander
 

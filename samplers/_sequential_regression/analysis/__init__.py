@@ -1,0 +1,1 @@
+"""The sequential sampler when an analysis is the model of its outcome."""
