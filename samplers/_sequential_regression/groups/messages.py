@@ -6,8 +6,6 @@ answer to, and they tell it where its series and its columns should lie. Its ser
 integrated out of its moves, which could otherwise go no further than the residual sd allows.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -31,7 +29,10 @@ LAG_SHARE = 0.3  # a lag's share of η, for coefficients of length one, beside 1
 
 
 def part_rows(
-    key: Key, state: SequentialRegressionState, data: SequentialRegressionData, fits_sds: Any = None
+    key: Key,
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    fits_sds: bool | None = None,
 ) -> tuple[SequentialRegressionState, Regressions, Array]:
     """Draw the outliers and the shares. Return the regressions given those, and the outliers.
 
@@ -88,11 +89,8 @@ def part_rows(
         precisions=units.in_blocks(precisions),
     )
     typical = (variances * units.is_used).sum((0, 2)) / units.is_used.sum(dtype=jnp.float32)
-    return (
-        state,
-        fit.surrounded(surroundings, inputs, units.in_blocks(offsets), typical),
-        is_outlier,
-    )
+    fit = fit.surrounded(surroundings, inputs, units.in_blocks(offsets), typical)
+    return state, fit, is_outlier
 
 
 def _of_level(key: Key, state: SequentialRegressionState, units: Units) -> tuple[Array, Array]:
