@@ -27,6 +27,7 @@ class Panel(NamedTuple):
         time: the column that orders each unit's rows.
         order: its labels from the earliest, unless it holds numbers or dates.
         constants: for each column that never varies within some group, the coarsest such group.
+        by_period: the time, for each other column that has one value for all rows of a time.
         reasons: for each group or time that was found and not named, what speaks for it.
     """
 
@@ -34,6 +35,7 @@ class Panel(NamedTuple):
     time: Hashable | None = None
     order: tuple[Any, ...] = ()
     constants: Mapping[Hashable, Hashable] = {}
+    by_period: Mapping[Hashable, Hashable] = {}
     reasons: Mapping[Hashable, str] = {}
 
     @property

@@ -43,7 +43,7 @@ def settle_panel(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kind
     if (time := panel.time) is not None:
         order = required_order(data[time], unit_codes(data, panel.groups), kinds)
         panel = panel._replace(order=order)
-    return panel._replace(constants=_constants(data, panel, facts, kinds))
+    return _with_constants(data, panel, facts, kinds)
 
 
 def _check_roles(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kinds) -> None:
@@ -77,12 +77,10 @@ def _check_roles(data: pd.DataFrame, request: Request, facts: Facts, kinds: Kind
             raise DataError(f"{name!r} cannot be a group, since no two rows share a value of it")
 
 
-def _constants(
-    data: pd.DataFrame, panel: Panel, facts: Facts, kinds: Kinds
-) -> dict[Hashable, Hashable]:
+def _with_constants(data: pd.DataFrame, panel: Panel, facts: Facts, kinds: Kinds) -> Panel:
     """Find the constants. The gaps of a follow-up or a censored column differ by row."""
     if not panel.groups:
-        return {}
+        return panel
     follow_ups = Routing(facts.rules).conditions
     others = {
         *panel.columns,
@@ -96,7 +94,10 @@ def _constants(
         for name, column in data.items()
         if name not in others and str(name) not in follow_ups and kinds.get(name) != "ignore"
     }
-    return find_constants(columns, {name: codes_of(data[name]) for name in panel.groups})
+    constants = find_constants(columns, {name: codes_of(data[name]) for name in panel.groups})
+    varying = {name: codes for name, codes in columns.items() if name not in constants}
+    times = {name: codes_of(data[name]) for name in panel.columns[len(panel.groups) :]}
+    return panel._replace(constants=constants, by_period=find_constants(varying, times))
 
 
 def panel_kinds(rows: pd.DataFrame, panel: Panel, kinds: Kinds) -> dict[Hashable, Choice]:

@@ -85,6 +85,7 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     facts, lagged = lags_of(data, request, facts)
     passed_through = [name for name, kind in kinds.items() if kind == "ignore"]
     blanking = _trusting_given_columns(request, facts, data)
+    shared = {**facts.panel.constants, **facts.panel.by_period}
     corrections = Corrections(
         data,
         blanking,
@@ -92,7 +93,7 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
         passed_through,
         facts.unlimited,
         staying=facts.left_blank,
-        known=look_up_constants(data, facts.panel.constants, facts.left_blank),
+        known=look_up_constants(data, shared, facts.left_blank),
         lagged=lagged,
     )
     while True:

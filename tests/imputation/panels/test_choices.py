@@ -7,7 +7,7 @@ import imputax as ix
 from imputax._settings.sequential_regression.repeats import Wave
 from tests.plans import plan_for
 
-from .cohorts import NAMED, cohort, without_units
+from .cohorts import NAMED, cohort, unsampled, without_units
 
 
 def latent_table(data, **request):
@@ -54,3 +54,10 @@ def test_constants_that_share_an_observed_total_are_refused():
     data = without_units(without_units(data, "funds"), "gifts")
     with pytest.raises(ix.DataError, match="another part of the observed total 'income'"):
         plan_for(data, rules=["income == funds + gifts"], **NAMED)
+
+
+def test_a_column_with_one_value_a_period_takes_that_value():
+    data = cohort()
+    rate = data.year.map({2001: 3.1, 2002: 4.7, 2004: 2.2, 2008: 5.9})
+    table = unsampled(data.assign(rate=rate.mask(data.index % 3 == 0)), **NAMED)[0]
+    assert table.rate.tolist() == rate.tolist()
