@@ -12,8 +12,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from imputax.models._analysis.families import IMPOSSIBLE
 from imputax.models._sequential_regression.units import summed
 
 from ..._core.arrays import matmul, stored
@@ -24,8 +26,12 @@ from ..state import SequentialRegressionData, SequentialRegressionState
 from .kalman import Evidence, draw_variables
 from .unit_steps import effects_of
 
-MOST_MOVES = 6  # of a unit, in a sweep
+MOST_MOVES = 12  # of a unit, in a sweep
 WHOLE_SHARE, LEAST_STEP = 0.5, 0.1  # of the moves, which keep nothing; and the shortest other step
+TIED_SHARE, TIED_STEP = (
+    0.5,
+    0.2,
+)  # of the moves, which take ties along; and the factor on their step
 Weigh = Callable[[Array], Float[Array, "blocks rows"]]
 
 
@@ -39,7 +45,8 @@ def move_series(
 ) -> tuple[SequentialRegressionState, Sample]:
     """Give each unit, or each cluster of a coarser grouping, moves in columns chosen at random.
 
-    `weigh` gives any further factor of each row's density, as a logarithm.
+    Latent variables in ties would hold a smooth series in place, so some moves take them along, and
+    are refused if one leaves its tie. `weigh` gives any further factor of each row's density, as a logarithm.
     """
     units, fit = data.units, Regressions.of(state, data)
     keys, slots, columns = (
@@ -51,9 +58,16 @@ def move_series(
 
     judged = partial(_judged, state, data, fit, is_outlier, weigh=weigh)
     first = judged(state.latents)
-    uniforms = uniform(keys[0], (MOST_MOVES + 1, max(slots, len(columns))))
+    uniforms = uniform(keys[0], (MOST_MOVES + 2, max(slots, len(columns))))
     sizes = LEAST_STEP ** ((uniforms[-1, columns] - WHOLE_SHARE) / (1 - WHOLE_SHARE))
-    proposed = propose(keys[1], state, first[0], data, fit, is_gap, jnp.minimum(sizes, 1))
+    low, high = (
+        jnp.pad(ends, ((0, 0), (len(data.equations.levels), 0), (0, 0))) for ends in data.blocks[:2]
+    )
+    takes_ties = data.equations.is_coarse & (uniforms[-2, columns] < TIED_SHARE)
+    is_tied = (low < high) & takes_ties[:, None]
+    sizes = jnp.minimum(sizes, 1) * jnp.where(is_tied.any((0, 2)), np.float32(TIED_STEP), 1)
+    proposed = propose(keys[1], state, first[0], data, fit, is_gap | is_tied, sizes)
+    has_left = is_tied & ~((low <= proposed) & (proposed <= high))
     turns, segments = _turns(keys[2], is_gap, data)
     laid_turns, laid_segments = units.laid(turns), segments.ravel()[units.rows]
 
@@ -61,6 +75,9 @@ def move_series(
         new = judged(jnp.where(turns == turn, proposed, old[0].latents))
         gains = column_sums((new[1] - old[1]) * (laid_turns != turn) * units.is_used)[:, None]
         gains = summed(gains, laid_segments, slots) + summed(new[2] - old[2], segments, slots)
+        gains += summed(
+            IMPOSSIBLE * column_sums(has_left & (turns == turn))[:, None], segments, slots
+        )
         accepted = jnp.log(uniforms[turn - 1, :slots]) < gains[:, 0]
         by_row, by_place = (accepted[each][:, None] for each in (segments, laid_segments))
         return tuple(

@@ -27,12 +27,13 @@ SCHOOLS, RATERS = PUPILS // 2, np.arange(ROWS) % 2
 CLOCK = np.array([0, 3, 1, 1, 0.5, 2, 2.5, 1, 1, 3])
 FEATURES = np.array([CLOCK - 1.5, np.cos(CLOCK)])
 LOG_SCALES = np.array([0.3, -0.2, 0, 0.5, 0])
-# A pupil's binary constant, a binary answer, a school's amount, and two amounts that vary.
+# A pupil's binary constant, a binary answer, a school's amount, and two amounts that vary, one with ties.
 SEQUENCE, CONSTANT_IN = [1, 3, 0, 2, 4], [0, VARYING, 1, VARYING, VARYING]
 IS_VARYING = np.array(CONSTANT_IN) == VARYING
 PLAIN = Equations.of(
     [2, 2],
-    [[]] * 3,
+    [[], [(-np.inf, -0.3, -0.8), (-0.3, 0.6, 0.1)], []],
+    coarse=[1],
     sequence=SEQUENCE,
     curves=[0, 1, 0],
     pieces=[([], [])] * 2 + [([-1, 0, 2], [3, 3])],
@@ -54,6 +55,7 @@ GAPS = np.column_stack(
         np.isin(range(ROWS), [0, 6, 9]),
     ]
 )
+IS_WATCHED = GAPS & IS_VARYING | (np.arange(5) == 3)  # the gaps, and all that may lie in a tie
 
 
 def kernel_of(latents, gaps):
@@ -78,10 +80,13 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
     def one_sweep(key, sites, error):
         state = sampler.sites.to_state(sites)
         state = state._replace(latents=state.latents[..., :ROWS])
-        ends = jnp.where(jnp.isnan(data.blocks.low), jnp.nan, state.latents[:, 2:])
+        low = high = amounts = jnp.where(jnp.isnan(data.blocks.low), jnp.nan, state.latents[:, 2:])
+        for lower, upper in zip(*EQUATIONS.ties[:2, ..., None], strict=True):
+            is_tied = (amounts > lower) & (amounts <= upper)
+            low, high = jnp.where(is_tied, lower + 1e-6, low), jnp.where(is_tied, upper, high)
         timing = data.units.timing._replace(lapses=data.units.timing.lapses * error)
         table = data._replace(
-            blocks=data.blocks._replace(low=ends, high=ends),
+            blocks=data.blocks._replace(low=low, high=high),
             units=data.units._replace(timing=timing),
         )
         state = sweep(key, state, table, PRIOR)
@@ -102,12 +107,12 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
             "sds": jnp.append(sites["effect_sds"][CLUSTERING.applies], sites["residual_sds"][2:]),
             "scales": jnp.log(sites["scale_variances"][3:]),
             "unit scales": jnp.tanh(3 * sites["unit_scales"][:4, 3:]) ** 2,
-            "skews": sites["skews"] ** 2,
+            "skews": sites["skews"][::2] ** 2,
             "effects": (sites["effects"] ** 2).mean(0)[IS_VARYING],
             "levels": (sites["unit_effects"][:, :4, IS_VARYING] ** 2).mean(1),
             "innovations": innovations**2,
             "coefficients": jnp.arcsinh(10 * coefficients[EQUATIONS.allowed]) ** 2,
-            "residuals": jnp.log1p(residuals[0].T[sampler.rows.slots][GAPS & IS_VARYING] ** 2),
+            "residuals": jnp.log1p(residuals[0].T[sampler.rows.slots][IS_WATCHED] ** 2),
             "constants": jnp.tanh(latents[[1, 2], [0, 2]] * coefficients[0, [0, 2]]),
         }
 
