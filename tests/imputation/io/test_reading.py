@@ -297,7 +297,7 @@ def test_dates_and_codes_in_text_are_no_amounts_or_levels():
         "case": [f"2:{row // 3}:x" for row in rows],
         "station": [f"{'c' * int(row % 30 < 3)}{row % 30}" for row in rows],
     }
-    kinds = ix.impute(pd.DataFrame(columns), progress=False).kinds
+    kinds = ix.impute(pd.DataFrame(columns), groups=[], progress=False).kinds
     assert list(kinds.values()) == ["date", "date", "ignore", "nominal"]
 
 
