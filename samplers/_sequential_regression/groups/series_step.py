@@ -28,10 +28,7 @@ from .unit_steps import effects_of
 
 MOST_MOVES = 12  # of a unit, in a sweep
 WHOLE_SHARE, LEAST_STEP = 0.5, 0.1  # of the moves, which keep nothing; and the shortest other step
-TIED_SHARE, TIED_STEP = (
-    0.5,
-    0.2,
-)  # of the moves, which take ties along; and the factor on their step
+TIED_SHARE, TIED_STEP = 0.5, 0.2  # of the moves, which take ties along; and their step's factor
 Weigh = Callable[[Array], Float[Array, "blocks rows"]]
 
 
@@ -46,14 +43,11 @@ def move_series(
     """Give each unit, or each cluster of a coarser grouping, moves in columns chosen at random.
 
     Latent variables in ties would hold a smooth series in place, so some moves take them along, and
-    are refused if one leaves its tie. `weigh` gives any further factor of each row's density, as a logarithm.
+    are refused if one leaves its tie. `weigh` gives any further log factor of each row.
     """
     units, fit = data.units, Regressions.of(state, data)
-    keys, slots, columns = (
-        jax.random.split(key, 3),
-        state.latents[:, 0].size,
-        data.equations.columns,
-    )
+    keys, columns = jax.random.split(key, 3), data.equations.columns
+    slots = state.latents[:, 0].size
     is_gap = _with_rejected(is_gap, state)
 
     judged = partial(_judged, state, data, fit, is_outlier, weigh=weigh)

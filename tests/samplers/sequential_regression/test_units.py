@@ -27,7 +27,7 @@ SCHOOLS, RATERS = PUPILS // 2, np.arange(ROWS) % 2
 CLOCK = np.array([0, 3, 1, 1, 0.5, 2, 2.5, 1, 1, 3])
 FEATURES = np.array([CLOCK - 1.5, np.cos(CLOCK)])
 LOG_SCALES = np.array([0.3, -0.2, 0, 0.5, 0])
-# A pupil's binary constant, a binary answer, a school's amount, and two amounts that vary, one with ties.
+# A pupil's binary constant, a binary answer, a school's amount, and two amounts, one with ties.
 SEQUENCE, CONSTANT_IN = [1, 3, 0, 2, 4], [0, VARYING, 1, VARYING, VARYING]
 IS_VARYING = np.array(CONSTANT_IN) == VARYING
 PLAIN = Equations.of(
