@@ -11,7 +11,7 @@ from imputax.models._blocks.matrices import inverse_roots
 
 from .._core.random import Key, as_normal, uniform
 
-STEPS, LEAST_SIZE = 2, 0.15  # a step's size is in posterior standard deviations, up to one
+STEPS, LEAST_SIZE = 6, 0.15  # a step's size is in posterior standard deviations, up to one
 FAR, LONGEST_DRIFT = 8.0, 1.0  # in those, and in the positions' own units
 
 
