@@ -29,6 +29,7 @@ from .._core.random import Key
 from .._core.sampler import Arrays, Quantities, Sampler, all_but, replaced
 from .._core.sites import Sites, fields_of
 from .groups.layout import HISTORY, Grouping
+from .groups.starts import near_their_units
 from .kernel import fill, sweep
 from .state import RowSlots, SequentialRegressionData, SequentialRegressionState, prepare
 
@@ -82,7 +83,12 @@ def regression_sampler(
     held = grouping.held_places(equations.columns)
     data, slots, latents = prepare(codes, values, equations, least_rows, held)
     rows = RowSlots(slots, blocks=latents.shape[0], size=latents.shape[2])
-    data = grouping.in_blocks(data, rows, _gaps(codes, values, equations))
+    is_gap = _gaps(codes, values, equations)
+    data = grouping.in_blocks(data, rows, is_gap)
+
+    def start(key: Key) -> SequentialRegressionState:
+        state, units = _start(equations, grouping, latents, slopes, key), grouping.units
+        return near_their_units(state, equations, units, rows, is_gap) if units else state
 
     def parameters(state: SequentialRegressionState) -> Arrays:
         history = {HISTORY: rows.in_order(np.asarray(state.latents))} if grouping.units else {}
@@ -100,7 +106,7 @@ def regression_sampler(
     return RegressionSampler(
         data=data,
         prior=prior,
-        start=partial(_start, data.equations, grouping, latents, slopes),
+        start=start,
         sweep=sweep,
         fill=fill,
         **_on_host_and_device(cells),

@@ -41,10 +41,10 @@ def specify(
     """Choose a table's margins, the sequence of its columns, and the products to consider.
 
     If `two_part` is `None`, the data decide which spikes at zero get a regression of their own, and
-    which amounts fall in two clumps.
+    which amounts fall in two clumps. Units' levels take the place of clumps.
     """
     if valleys is None:
-        valleys = _valleys(table, stages) if two_part is None else {}
+        valleys = _valleys(table, stages) if two_part is None and not table.structure else {}
     repeats, rows = Repeats.of(table), len(table.data)
     nominal, ordered = split_columns(table, totals, two_part or (), valleys, repeats)
     levels = [*map(_levels_in_model_order, nominal)]
@@ -214,8 +214,7 @@ def _valleys(table: Encoding, stages: Stages) -> dict[Hashable, float]:
     """Return where the amounts with gaps part into two clumps, but for those of an analysis."""
     found = {}
     for column in table.numeric:
-        is_own = stages.of(column) == 2 and column.name not in table.constants
-        if is_own and len(column.gaps) > NEARLY_COMPLETE * len(table.data):
+        if stages.of(column) == 2 and len(column.gaps) > NEARLY_COMPLETE * len(table.data):
             observed = column.amounts[~np.isnan(column.amounts)]
             found[column.name] = find_valley(first_margin(column, observed), observed)
     return {name: valley for name, valley in found.items() if valley is not None}

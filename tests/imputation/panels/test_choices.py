@@ -1,6 +1,8 @@
 """What the default chooses for rows in units, before any chain runs."""
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import imputax as ix
@@ -61,3 +63,15 @@ def test_a_column_with_one_value_a_period_takes_that_value():
     rate = data.year.map({2001: 3.1, 2002: 4.7, 2004: 2.2, 2008: 5.9})
     table = unsampled(data.assign(rate=rate.mask(data.index % 3 == 0)), **NAMED)[0]
     assert table.rate.tolist() == rate.tolist()
+
+
+def test_gaps_start_at_their_units_nearest_values_and_its_level_is_no_clump():
+    data = cohort()
+    data["score"] += 100 * (data.pupil % 2)
+    plan = plan_for(data, **NAMED)
+    assert not plan.resolved._chosen.valleys
+    sampler = plan.resolved.sampler(plan.table, None)
+    values = sampler.cells(sampler.start(jax.random.key(0)))[1]
+    started = pd.Series(values[:, plan.table.numeric.index(plan.table.by_name["score"])])
+    has_value = data.score.notna().groupby(data.pupil).transform("any")
+    assert ((started > started.mean()) == (data.pupil % 2 == 1))[has_value].all()

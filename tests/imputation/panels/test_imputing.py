@@ -90,7 +90,7 @@ def test_new_rows_follow_their_persons_history_after_saving_and_a_new_persons_do
 
 @short
 def test_synthetic_people_have_series_and_constants_of_their_own(result):
-    tables = [*result.synthesize(seed=1)]
+    tables = [*result.synthesize(copies=3, seed=1)]
     assert all(table.groupby("person")["size"].nunique().max() == 1 for table in tables)
     ours = pd.DataFrame([*map(statistics, tables)]).mean()
     np.testing.assert_allclose(ours, statistics(FULL), atol=0.12)
