@@ -52,7 +52,10 @@ def choose_sequence(
     stage, is_late = np.array([*map(stages.of, columns)]), gaps > NEARLY_COMPLETE * rows
     is_late |= (leads[is_late] > STRONG_LEAD).any(0)
     # With rows enough, a probit's curves in an amount say more than a shift of the amount's mean.
-    is_later = (np.arange(len(columns)) >= len(nominal)) ^ ((stage == 0) & (rows > MANY_ROWS))
+    is_reversed = (stage == 0) & (rows > MANY_ROWS)
+    # A smooth series would fit its slope to a level's few changes, and then hold those in place.
+    is_reversed |= is_late & (table.time is not None)
+    is_later = (np.arange(len(columns)) >= len(nominal)) ^ is_reversed
     tiers = np.array([_tier(column.name, table) for column in columns])
     return np.argsort(np.lexsort((gaps, -leads.sum(1), is_later, is_late, stage, tiers)))
 
