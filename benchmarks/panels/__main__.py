@@ -64,6 +64,8 @@ class Panel(PublicTable):
 PANELS = {
     "cigarettes": Panel("plm", "Cigar", "sales", ("year", "price"), ("pop16", "cpi"), "state"),
     "employment": Panel("plm", "EmplUK", "emp", ("year", "wage"), ("sector",), "firm"),
+    "petrol": Panel("plm", "Gasoline", "lgaspcar", ("year", "lincomep"), (), "country"),
+    "pigs": Panel("geepack", "dietox", "Weight", ("Time", "Start"), ("Litter",), "Pig"),
 }
 
 
