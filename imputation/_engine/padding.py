@@ -74,9 +74,8 @@ class PaddedTable:
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the real rows' completed codes and values, from the sampler's arrays."""
-        region = self.plan.region
         count = len(self.real.table.data)
-        codes, values = region.completed(codes, values) if region else (codes, values)
+        codes, values = self.plan.completed(codes, values)
         return codes[:count], values[:count]
 
     def pack(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -113,8 +113,9 @@ class ChainJob:
             return None
         if leaf.device not in self._monitors:
             table = self.sampler.device_cells
-            # Without rules, a plain function lets strata share the compiled statistics.
-            completed = Partial(self.table.completed if self.table.plan.region else _as_they_are)
+            # Where it serves, a plain function lets strata share the compiled statistics.
+            is_plain = not (self.table.plan.region or self.table.plan.draws_amounts)
+            completed = Partial(_as_they_are if is_plain else self.table.completed)
             given = table and (table, self.sampler.data, completed, self.statistics.recipe)
             self._monitors[leaf.device] = jax.device_put(given, leaf.device)
         given = self._monitors[leaf.device]

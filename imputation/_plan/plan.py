@@ -15,6 +15,8 @@ from .._rules.check import bind, broken
 from .._rules.tree import Rule
 from .._settings.base import Model
 from .._settings.editing import Odds
+from .._settings.features import Feature
+from .._table.decoding import decoded
 from .._table.encoding import Blanked, Cells, Encoding
 from .editing import prior_odds
 
@@ -81,13 +83,24 @@ class Plan(NamedTuple):
         """Return the positions of a column's cells that are sampled, but stay as they are."""
         return np.union1d(self.left_blank.get(name, []), self.set_aside.get(name, [])).astype(int)
 
+    @property
+    def draws_amounts(self) -> bool:
+        """Whether the sampler has its own margins, and so gives amounts in the columns' units."""
+        return Feature.MARGINS in self.model.supports
+
+    def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the table's level codes and standardised values, from the sampler's arrays."""
+        if self.region:
+            return self.region.completed(codes, values)
+        return codes, self.table.values_of(values) if self.draws_amounts else values
+
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
-        """Return one table's imputed cells, from the sampler's level codes and numeric values."""
-        return (
-            self.region.cells(codes, values, rng)
-            if self.region
-            else self.table.decode(codes, values, rng)
-        )
+        """Return one table's imputed cells, from the sampler's arrays."""
+        if self.region:
+            return self.region.cells(codes, values, rng)
+        if self.draws_amounts:
+            return decoded(self.table, codes, values, rng)
+        return self.table.decode(codes, values, rng)
 
     def broken(self, completed: pd.DataFrame) -> list[tuple[int, Rule]]:
         """Return a row's position and a rule, for each violation in a completed table."""

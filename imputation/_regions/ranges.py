@@ -13,6 +13,7 @@ from .._rules.check import bind, broken
 from .._rules.skips import normal_form
 from .._rules.tree import Compare, Join, Missing, Not, Rule, atoms, names, naming
 from .._table.columns import Numbers
+from .._table.decoding import decoded
 from .._table.encoding import Cells, Encoding
 from .base import Region
 from .truth_tables import truth_table
@@ -42,7 +43,7 @@ def range_limits(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, tuple
 
 
 class Ranges(Region):
-    """The rows in which each column is within its own limits."""
+    """The rows in which each column is within its limits, for a sampler that gives amounts."""
 
     def __init__(self, table: Encoding, rules: Sequence[Rule]) -> None:
         super().__init__(table, rules)
@@ -78,10 +79,10 @@ class Ranges(Region):
         return f"{counted(len(self.rules), 'rule,', 'rules, each')} on one column."
 
     def completed(self, codes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return codes, values
+        return codes, self.table.values_of(values)
 
     def cells(self, codes: np.ndarray, values: np.ndarray, rng: np.random.Generator) -> Cells:
-        return self.table.decode(codes, values, rng)
+        return decoded(self.table, codes, values, rng)
 
 
 def _limits(rule: Rule, column: Numbers) -> tuple[float, float] | None:

@@ -62,7 +62,7 @@ def _values(amounts: np.ndarray, columns: list[Numbers], recording: Any) -> np.n
     """Return the reported amounts on the model's scale, dithered as the other rows' are."""
     values, rng = np.empty(amounts.shape), np.random.default_rng(0)
     floors = np.array([column.scale.low / 2 for column in columns])
-    is_too_low = (np.asarray(recording.knee) > 0) & (amounts <= 0)
+    is_too_low = (np.asarray(recording.transform.knee) > 0) & (amounts <= 0)
     usable = jnp.asarray(np.where(is_too_low, floors, amounts))
     centres, stretches = (
         np.asarray(recording.values_of(usable)),

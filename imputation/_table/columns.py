@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from imputax.models._blocks.transforms import Transform
+
 from .._core.errors import DataError, listing, nearest
 from .._core.series import holding, holds_numbers, is_whole, numbers_like
 from .inference.wild_values import modelled_amounts
@@ -55,8 +57,8 @@ class Column:
         """Return each row's level as a number from zero, with −1 for a gap."""
         raise NotImplementedError
 
-    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
-        """Return the imputed cells in the column's dtype, from the model's draws for its gaps."""
+    def decode(self, codes: np.ndarray | None, amounts: np.ndarray | None) -> Any:
+        """Return the imputed cells in the column's dtype, from the draws for its gaps."""
         raise NotImplementedError
 
     def like(self, source: pd.Series, missing: np.ndarray) -> "Column":
@@ -76,7 +78,7 @@ class Constant(Column):
 
     value: Any  # an array of one
 
-    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+    def decode(self, codes: np.ndarray | None, amounts: np.ndarray | None) -> Any:
         return self.value.take(np.zeros(len(self.gaps), int))
 
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
@@ -105,7 +107,7 @@ class Categories(Column):
     def codes(self) -> np.ndarray:
         return self.observed_codes
 
-    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
+    def decode(self, codes: np.ndarray | None, amounts: np.ndarray | None) -> Any:
         return self.levels.take(codes)
 
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
@@ -130,8 +132,8 @@ class Numbers(Column):
     scale: Scale
     whole: bool
 
-    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
-        return numbers_like(self.source, self._restore(values), self.whole)
+    def decode(self, codes: np.ndarray | None, amounts: np.ndarray | None) -> Any:
+        return numbers_like(self.source, self.transform.recorded(amounts), self.whole)
 
     def like(self, source: pd.Series, missing: np.ndarray) -> Column:
         if not holds_numbers(source):
@@ -152,6 +154,12 @@ class Numbers(Column):
                 f"{listing(amounts[outside])}, as in rows {listing(source.index[outside])}"
             )
         return replace(self, source=source, gaps=np.flatnonzero(missing), amounts=amounts)
+
+    @property
+    def transform(self) -> Transform:
+        """The map from a model's standardised values to amounts, and how those are recorded."""
+        low, high = self.support
+        return self.scale.transform._replace(step=float(self.whole), low=low, high=high)
 
     @cached_property
     def precision(self) -> Precision:
@@ -198,13 +206,6 @@ class Numbers(Column):
             choice = choice._replace(bounds=ends, reason="the rules widen its range")
         return replace(self, choice=choice, scale=replace(self.scale, ends=ends))
 
-    def _restore(self, values: np.ndarray | None) -> np.ndarray:
-        """Return the model's draws in the column's units, with positive counts at least one."""
-        assert values is not None
-        restored = self.scale.restore(values)
-        positive = self.scale.log or (self.scale.never_negative and self.scale.low > 0)
-        return np.maximum(restored, 1) if self.whole and positive else restored
-
     def describe(self, logs: bool = True) -> str:
         low, high = self.scale.ends
         is_logged = self.scale.log and logs
@@ -236,8 +237,8 @@ class SpikedNumbers(Numbers):
         codes[self.gaps] = -1
         return codes
 
-    def decode(self, codes: np.ndarray | None, values: np.ndarray | None) -> Any:
-        return numbers_like(self.source, codes * self._restore(values), self.whole)
+    def decode(self, codes: np.ndarray | None, amounts: np.ndarray | None) -> Any:
+        return numbers_like(self.source, codes * self.transform.recorded(amounts), self.whole)
 
     def describe(self, logs: bool = True) -> str:
         zeros = (self.codes() == 0).sum() / (len(self.amounts) - len(self.gaps))

@@ -160,7 +160,7 @@ class DateFormat(NamedTuple):
         local, origin = self.local(days), microseconds(np.array(self.origin))
         size = self.months * YEAR / 12 or self.step / DAY
         low, high = ((end + local - days - self.origin) / size for end in support)
-        grid = Precision(1.0, 0.0, np.empty(0), 0.0)
+        grid = Precision(step=1.0)
         steps = grid.rounded((local - self.origin) / size, (low - SLACK, high + SLACK), offsets)
         moves = steps.astype(np.int64) * (self.months or self.step)
         if self.months:

@@ -14,15 +14,15 @@ if TYPE_CHECKING:
 
 
 def decoded(
-    table: "Encoding", codes: np.ndarray, values: np.ndarray, rng: np.random.Generator
+    table: "Encoding", codes: np.ndarray, amounts: np.ndarray, rng: np.random.Generator
 ) -> "Cells":
     """Return each column's imputed cells, with one-hot sets and nested levels made consistent."""
     codes_of = nested(table, dict(zip(table.categorical, codes.T, strict=True)), rng)
-    values_of: dict[Column, np.ndarray] = dict(zip(table.numeric, values.T, strict=True))
+    amounts_of: dict[Column, np.ndarray] = dict(zip(table.numeric, amounts.T, strict=True))
     cells = {
         column.name: column.decode(
             codes_of[column][column.gaps] if column in codes_of else None,
-            values_of[column][column.gaps] if column in values_of else None,
+            amounts_of[column][column.gaps] if column in amounts_of else None,
         )
         for column in table.filled
         if not isinstance(column, Dummy)

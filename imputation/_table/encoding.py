@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from imputax.models._blocks.transforms import Transform
+
 from .._core.attrs import KNOWN_LEVELS
+from .._core.either_array import assigned, namespace
 from .._core.errors import DataError, listing
 from .._core.series import as_amounts, is_missing
 from .._formulas.parsing import as_operand
@@ -389,7 +392,16 @@ class Encoding:
         `rng` redraws any level of a one-hot set that a row's observed zeros exclude, and any that
         does not nest in its row's coarser ones.
         """
-        return decoded(self, codes, values, rng or np.random.default_rng(0))
+        amounts = Transform.stacked([each.transform for each in self.numeric]).to_amounts(values)
+        return decoded(self, codes, amounts, rng or np.random.default_rng(0))
+
+    def values_of(self, amounts: Any) -> Any:
+        """Return `values` completed by the gaps among some amounts, which may be JAX's."""
+        columns = [*np.nan_to_num(self.values.T)]
+        for index, column in enumerate(self.numeric):
+            drawn = column.scale.inverse(amounts[column.gaps, index])
+            columns[index] = assigned(columns[index], column.gaps, drawn)
+        return namespace(amounts).asarray(columns).reshape(self.values.T.shape).T
 
 
 def interval_ends(low: np.ndarray, high: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 
 from imputax.models._blocks.expressions import Expression
+from imputax.models._blocks.transforms import on_grid
 
 from .columns import Numbers
 from .derivations import Operands
@@ -51,7 +52,7 @@ def meet_limits(
         allowed = ranges.get(name, (-np.inf, np.inf))
         least, most = max(0 if column.labels else least, allowed[0]), min(most, allowed[1])
         if column.whole:
-            amounts = origin + step * np.rint((amounts - origin) / step)
+            amounts = on_grid(amounts, origin, step)
             least, most = np.ceil(least), np.floor(most)
         return np.clip(amounts, least, most)
 

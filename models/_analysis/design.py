@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._blocks.expressions import Expression, namespace
+from .._blocks.transforms import on_grid
 
 
 class Interpolants(NamedTuple):
@@ -46,7 +47,7 @@ class Readings(NamedTuple):
     Attributes:
         codes: each nominal column's code, as weights on one and the indicators.
         ordered: each ordered column's position among the numeric latent variables.
-        margins: its amounts or codes, as a function of that variable.
+        margins: its amounts or codes, tabulated against that variable so that no sweep searches.
         grids: a value that it can take, and the step to the next; zero if it is not rounded.
     """
 
@@ -56,11 +57,9 @@ class Readings(NamedTuple):
     grids: Float[Array, "2 ordered 1"]
 
     def of(self, indicators: Array, values: Array) -> Float[Array, "nominal+ordered rows"]:
-        xp, (origins, steps) = namespace(values), self.grids
-        amounts = self.margins.at(values[self.ordered])
-        rounded = origins + steps * xp.rint((amounts - origins) / xp.where(steps > 0, steps, 1))
+        amounts = on_grid(self.margins.at(values[self.ordered]), *self.grids)
         codes = self.codes[:, :1] + self.codes[:, 1:] @ indicators
-        return xp.concatenate([codes, xp.where(steps > 0, rounded, amounts)])
+        return namespace(values).concatenate([codes, amounts])
 
 
 @jax.tree_util.register_static

@@ -7,12 +7,13 @@ is likewise exact information about its filter.
 Any other rule restricts the population, so the model is also truncated to the rows that it allows.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._blocks.transforms import Transform
 from .._constraints.circuit import Circuit
 from .equations import Equations
 
@@ -25,38 +26,37 @@ class RowRules(NamedTuple):
     Attributes:
         codes: each ruled nominal column's code, as weights on one and the indicators.
         ordered: each ruled ordered column's position among the numeric latent variables.
-        knots: its latent values and its amounts, both rising. The map is linear between them.
-        is_whole: whether it is rounded to whole numbers.
-        caps: its least and its most, which stand for all latent values beyond them.
+        transform: their transforms, stacked.
         sums: each total, as weights on one and the ordered columns.
         bounds: the least and the most that a missing amount may be.
         circuit: reads the nominal codes followed by the amounts. Its first output says whether a
             row is allowed, and the others whether each set of follow-ups applies.
-        grids: a whole amount that each ordered column can take, and the step to the next.
     """
 
     codes: Int[Array, "nominal 1+utilities"]
     ordered: Int[Array, " ordered"]
-    knots: Float[Array, "2 ordered knots"]
-    is_whole: Bool[Array, "ordered 1"]
-    caps: Float[Array, "2 ordered 1"]
+    transform: Transform
     sums: Float[Array, "totals 1+ordered"]
     bounds: Float[Array, "2 amounts 1"]
     circuit: Circuit
-    grids: Any = (0, 1)
 
     def unrounded(self, latents: Float[Array, "ordered rows"]) -> tuple[Array, Array]:
         """Return the amounts before any rounding or cap, and their slopes in the latent values."""
-        return jax.vmap(_interpolate)(latents, *self.knots)
+        return jax.vmap(Transform.amounts_and_slopes)(self.transform, latents)
 
     def latents(self, unrounded: Float[Array, "ordered rows"]) -> tuple[Array, Array]:
         """Invert `unrounded`: return the latent values, and their slopes in the amounts."""
-        return jax.vmap(_interpolate)(unrounded, *self.knots[::-1])
+        return jax.vmap(Transform.latents_and_slopes)(self.transform, unrounded)
 
     def recorded(self, unrounded: Float[Array, "ordered rows"]) -> Array:
-        origins, steps = self.grids
-        rounded = origins + steps * jnp.rint((unrounded - origins) / steps)
-        return jnp.clip(jnp.where(self.is_whole, rounded, unrounded), *self.caps)
+        return jax.vmap(Transform.recorded)(self.transform, unrounded)
+
+    def can_shift(self, unrounded: Float[Array, "ordered rows"], shifts: Array) -> Array:
+        """Return where a shift of the amounts changes the recorded ones by just as much."""
+        step, low, high = (getattr(self.transform, n)[:, None] for n in ("step", "low", "high"))
+        lower, upper = (end(unrounded, unrounded + shifts) for end in (jnp.minimum, jnp.maximum))
+        is_inside = (lower > low - step / 2) & (upper < high + step / 2)
+        return is_inside & ((step == 0) | (shifts % step == 0))
 
     def readings(self, indicators: Float[Array, "utilities rows"], amounts: Array) -> Array:
         """Return the ruled nominal columns' codes, followed by the amounts."""
@@ -92,10 +92,3 @@ class RowRules(NamedTuple):
         )
         is_outside = jnp.isnan(observed) & ((amounts < self.bounds[0]) | (amounts > self.bounds[1]))
         return outputs[0] & ~is_outside.any(0), outputs[1:]
-
-
-def _interpolate(points: Array, knots: Array, heights: Array) -> tuple[Array, Array]:
-    """Return a piecewise linear function and its slope. The outermost pieces have no end."""
-    piece = jnp.searchsorted(knots[1:-1], points.astype(knots.dtype))
-    slopes = (jnp.diff(heights) / jnp.diff(knots))[piece]
-    return heights[piece] + slopes * (points - knots[piece]), slopes

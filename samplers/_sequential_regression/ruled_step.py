@@ -199,7 +199,7 @@ def _made_up(
     places, is_partner = len(fit.equations.levels) + rules.ordered, partners.any(0)
     unrounded, slopes = rules.unrounded(latents[places])
     # The amount is held in double precision, and is the one to move unless recording changed it.
-    is_recorded = rules.is_whole | (unrounded <= rules.caps[0]) | (unrounded >= rules.caps[1])
+    is_recorded = rules.recorded(unrounded) != unrounded
     start = jnp.where(is_recorded, unrounded, parts)
 
     def readings(latents: Array, parts: Array) -> Array:
@@ -209,10 +209,11 @@ def _made_up(
     before, after = readings(rows.latents, rows.amounts[: len(parts)]), readings(latents, parts)
     padding = (0, 0), (len(rules.codes), len(rules.sums)), (0, 0)
     amount, slope = make_up(before, after, jnp.pad(partners, padding), block.limits)
-    moved, inverse_slopes = rules.latents(jnp.where(is_partner, amount, unrounded))
+    made_up = jnp.where(is_partner, amount, unrounded)
+    moved, inverse_slopes = rules.latents(made_up)
     numeric = jnp.where(is_partner, moved, latents[places]).astype(latents.dtype)
     jacobians = jnp.where(is_partner, slope * slopes * inverse_slopes, 1).prod(0)
-    parts = jnp.where(is_partner, rules.recorded(amount), parts)
+    parts = jnp.where(is_partner, rules.recorded(made_up), parts)
     is_solved = jnp.isfinite(amount) & jnp.isfinite(numeric).all(0) & jnp.isfinite(jacobians)
     return latents.at[places].set(numeric), parts, jnp.where(is_solved, jnp.log(jacobians), jnp.nan)
 
@@ -244,11 +245,9 @@ def _propose(
     is_partner &= shifts != 0
     shifted, inverse_slopes = rules.latents(unrounded + shifts)
     # A shift can be undone only if it changes the partner's recorded amount by just as much.
-    is_reversible = ~rules.is_whole | (shifts % rules.grids[1] == 0)
-    for amount in (unrounded, unrounded + shifts):
-        is_reversible &= amount > rules.caps[0] - rules.is_whole * rules.grids[1] / 2
-        is_reversible &= amount < rules.caps[1] + rules.is_whole * rules.grids[1] / 2
-    jacobians = jnp.where(is_partner, is_reversible * slopes * inverse_slopes, 1)
+    jacobians = jnp.where(
+        is_partner, rules.can_shift(unrounded, shifts) * slopes * inverse_slopes, 1
+    )
 
     numeric = jnp.where(is_partner, shifted, stepped).astype(rows.latents.dtype)
     latents = rows.latents.at[:utilities].set(flipped).at[places].set(numeric)

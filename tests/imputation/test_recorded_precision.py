@@ -7,7 +7,6 @@ import pytest
 import imputax as ix
 from imputax._completed.tables import CompletedTables
 from imputax._engine.chain_history import Draw
-from imputax._table.transforms.precision import Precision
 from tests.plans import plan_for
 
 pytestmark = pytest.mark.filterwarnings("ignore::imputax.ImputaxWarning")
@@ -38,12 +37,15 @@ def test_any_draw_comes_back_in_the_columns_steps_and_within_its_bounds(dtype):
     assert (table > 0).all(axis=None)
 
 
-def test_a_heap_among_unrounded_amounts_comes_back_exactly():
-    precision = Precision.of(np.r_[np.random.default_rng(0).normal(40, 9, 50), [37.3] * 20])
-    rounded = precision.rounded(np.array([37.3 + 1e-13, 37.3001]), (-np.inf, np.inf))
-    assert rounded.tolist() == [37.3, 37.3001]
-    beside_one_row = np.array([precision.origin + 1e-13])  # which a release must not be given
-    assert precision.rounded(beside_one_row, (-np.inf, np.inf)) == beside_one_row
+@pytest.mark.usefixtures("brief")
+@pytest.mark.parametrize("rules", [[], ["hours <= 90"]])
+def test_a_heap_among_unrounded_amounts_comes_back_exactly(rules):
+    rng = np.random.default_rng(0)
+    hours = np.where(rng.random(150) < 0.4, 37.3, rng.lognormal(3.5, 0.3, 150))
+    data = pd.DataFrame({"x": rng.normal(size=150), "hours": np.r_[[np.nan] * 50, hours[50:]]})
+    length = {"m": 2, "chains": 1, "warmup": 10, "thin": 5, "seed": 1, "progress": False}
+    drawn = pd.concat(table.hours[:50] for table in ix.impute(data, rules=rules, **length))
+    assert 0.2 < (drawn == 37.3).mean() == np.isclose(drawn, 37.3).mean()
 
 
 @pytest.mark.usefixtures("brief")

@@ -1,8 +1,10 @@
 """Linear rules under editing, where a faulty row's kept cells must come back exactly."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
+from imputax.models._blocks.transforms import Transform
 from imputax.models._constraints.circuit import Circuit
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 
@@ -55,14 +57,16 @@ class EditedLinearRegion(LinearRegion):
         knees = (
             space.on_log_scale * FAR * np.array([each.scale.high for each in self.table.numeric])
         )
-        offsets = space.centre - np.log(np.where(knees > 0, knees, 1))
         ends = np.where(balances.any(0), np.array([[-np.inf], [np.inf]]), self._ends)
         is_count = self.whole & space.on_log_scale  # which must not be rounded to zero
         ends[0] = np.where(is_count & ~balances.any(0), np.maximum(ends[0], 1), ends[0])
-        parts = (sources, np.full(size, -1, np.int32), offsets, space.spread, knees, *ends)
-        parts += (self.whole, derived.astype(np.int32), solved[:, :-1], solved[:, -1])
+        low, high = np.where(self.whole, np.rint(ends), ends)
+        lines = Transform.stacked([*map(Transform.line, space.centre, space.spread, knees)])
+        transform = lines._replace(step=1.0 * self.whole, low=low, high=high)
+        parts = sources, np.full(size, -1, np.int32), transform, derived.astype(np.int32)
+        recording = RecordedAmounts._make((*parts, solved[:, :-1], solved[:, -1]))
         compiled = MixedRules(self.table.origin, self.rules, self.routing)
         wires = [*compiled.wires.values(), *map(compiled.logic.line, normals, bounds)]
         wires += [compiled.logic.line(-unit, -1) for unit in np.eye(size)[is_count]]
         circuit = compiled.logic.circuit([compiled.every(wires)], [])
-        return RecordedAmounts._make(map(jnp.asarray, parts)), circuit, np.empty(0, int)
+        return jax.tree.map(jnp.asarray, recording), circuit, np.empty(0, int)

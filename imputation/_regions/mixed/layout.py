@@ -7,6 +7,7 @@ equality among numeric columns (a balance) determines one of them, which the sam
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -232,17 +233,16 @@ class Layout:
                 self.supports, self.read_amounts, self.balanced, strict=True
             )
         ]
+        transforms = [*map(_transform, self.columns, self.supports, bounds)]
         parts = (
             among(self.free_values, range(len(self.columns))),
             among(self.free_codes, self.indicators.tolist()),
-            *np.reshape([*map(_transform, self.columns, self.supports)], (-1, 3)).T,
-            *np.reshape(bounds, (-1, 2)).T.astype(float),
-            np.array([column.whole for column in self.columns], bool),
+            Transform.stacked(transforms),
             self.derived.astype(np.int32),
             self.balances,
             self.totals,
         )
-        return RecordedAmounts._make(map(jnp.asarray, parts))
+        return jax.tree.map(jnp.asarray, RecordedAmounts._make(parts))
 
 
 def _support(column: Numbers, stated: tuple[float, float] | None) -> tuple[float, float]:
@@ -260,7 +260,11 @@ def _support(column: Numbers, stated: tuple[float, float] | None) -> tuple[float
     return low, high
 
 
-def _transform(column: Numbers, support: tuple[float, float]) -> Transform:
+def _transform(
+    column: Numbers, support: tuple[float, float], bounds: tuple[float, float]
+) -> Transform:
     """Return the column's transform, which is straight if the rules let it be negative."""
     scale = column.scale
-    return replace(scale, never_negative=scale.never_negative and support[0] > -np.inf).transform
+    scale = replace(scale, never_negative=scale.never_negative and support[0] > -np.inf)
+    low, high = np.rint(bounds) if column.whole else bounds
+    return scale.transform._replace(step=float(column.whole), low=low, high=high)

@@ -1,6 +1,7 @@
 """The covariates as the table of another model, and the way from its cells to latent variables."""
 
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,6 @@ from ..._rules.tree import Rule, names
 from ..._table.columns import Column, Constant, Numbers
 from ..._table.encoding import Encoding
 from ..._table.kinds import Choice
-from ..._table.transforms.margin_scale import on_margin
 from ..._table.transforms.margins import Margin
 from ..multilevel.settings import Multilevel
 from ..sequential_regression.kernel import LatentTable
@@ -42,7 +42,8 @@ def covariate_table(
 
     def encoded(column: Column) -> Column:
         if isinstance(column, Numbers) and margins and column.name in margins:
-            return on_margin(column, margins[column.name])
+            plain = replace(column.scale, log=False, never_negative=False, centre=0.0, spread=1.0)
+            return replace(column, scale=replace(plain, fitted=margins[column.name].transform))
         if table.variable_of(column.name).name in kept or isinstance(column, Constant):
             return column
         return Column(column.source, NO_COVARIATE, column.gaps)
@@ -78,7 +79,7 @@ def translation(
     numeric = [latent.equations_of(column.name)[0] for column in amounts]
     for place, column in zip(numeric, amounts, strict=True):
         is_gap[place, column.gaps] = True
-    heights = [margins[column.name].latent(column._restore(points)) for column in amounts]
+    heights = [_on_margin(points, column, margins[column.name]) for column in amounts]
     spikes = [covariates.categorical.index(column) if column.labels else -1 for column in amounts]
     fields = (
         np.array(coded, np.int32),
@@ -93,6 +94,13 @@ def translation(
         is_gap,
     )
     return Translation._make(fields)
+
+
+def _on_margin(values: np.ndarray, column: Numbers, margin: Margin) -> np.ndarray:
+    """Return a margin's latent values for a column's standardised ones."""
+    if column.scale.fitted:
+        return values
+    return margin.latent(np.clip(column.transform.to_amounts(values), *column.support))
 
 
 def _limits(column: Numbers, ranges: Mapping[Hashable, tuple[float, float]]) -> np.ndarray:

@@ -164,15 +164,14 @@ class LatentTable:
 
     def decode(
         self, drawn_codes: Any, latents: Any, given: Mapping[Column, Any]
-    ) -> tuple[Any, Any, Any]:
-        """Return the completed table's codes, its standardised values, and its amounts.
+    ) -> tuple[Any, Any]:
+        """Return the completed table's codes and amounts.
 
         `given` holds the amounts or codes of any ordered columns that the sampler records itself.
         The arrays are NumPy's, or JAX's under `jit`.
         """
         table, xp = self.table, namespace(latents)
         codes = dict(zip(table.categorical, table.codes.T, strict=True))
-        values = dict(zip(table.numeric, np.nan_to_num(table.values.T), strict=True))
         amounts = dict(zip(table.numeric, table.amounts.T, strict=True))
         for column, levels, drawn in zip(self.nominal, self.levels, drawn_codes.T, strict=True):
             if column in codes:  # as an amount's clump is not
@@ -187,17 +186,12 @@ class LatentTable:
                 own = drawn > 0 if isinstance(column, Numbers) else drawn
                 codes[column] = assigned(codes[column], column.gaps, own)
             if isinstance(column, Numbers):
-                values[column] = assigned(values[column], column.gaps, column.scale.inverse(drawn))
                 amounts[column] = assigned(amounts[column], column.gaps, drawn)
 
         def stacked(columns: Mapping, like: np.ndarray) -> Any:
             return xp.asarray([*columns.values()], like.dtype).reshape(like.T.shape).T
 
-        return (
-            stacked(codes, table.codes),
-            stacked(values, table.values),
-            stacked(amounts, table.amounts),
-        )
+        return stacked(codes, table.codes), stacked(amounts, table.amounts)
 
 
 def latent_sampler(
@@ -219,11 +213,11 @@ def latent_sampler(
 
 
 def table_sampler(latent: LatentTable, prior: SequentialRegressionPrior) -> RegressionSampler:
-    """Return the sampler whose cells are in the encoded table's codes and scales."""
+    """Return the sampler whose cells are the encoded table's codes and amounts."""
     sampler = latent_sampler(latent, prior)
 
     def cells(state: Any) -> tuple[Any, Any]:
         codes, latents = sampler.device_cells(state, None)
-        return latent.decode(codes, latents, {})[:2]
+        return latent.decode(codes, latents, {})
 
     return sampler.with_cells(cells)

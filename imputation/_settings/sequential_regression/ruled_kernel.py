@@ -7,6 +7,7 @@ import numpy as np
 
 from imputax.models import SequentialRegressionPrior
 from imputax.models._blocks.expressions import column as named
+from imputax.models._blocks.transforms import Transform
 from imputax.models._sequential_regression.rules import RowRules
 from imputax.samplers import Sampler
 from imputax.samplers._sequential_regression.ruled_kernel import with_rules
@@ -23,7 +24,6 @@ from ..._rules.tree import names
 from ..._table.columns import Categories, Column, Numbers
 from ..._table.limit_search import grid_of, meet_limits
 from ..._table.tabulating import at_levels
-from ..._table.transforms.margins import Margin
 from .kernel import LatentTable, latent_sampler
 from .limits import sampler_limits
 
@@ -70,7 +70,8 @@ def ruled_sampler(
         xp, in_order = namespace(state.amounts), sampler.rows.in_order
         ruled = dict(zip(amount_columns, in_order(state.amounts).T, strict=True))
         drawn_codes, latents = sampler.device_cells(state, None)
-        codes, values, amounts = latent.decode(drawn_codes, latents, ruled)
+        codes, amounts = latent.decode(drawn_codes, latents, ruled)
+        values = table.values_of(amounts)
         return (
             xp.hstack([codes[:, np.array(layout.free_codes, int)], in_order(state.applies)]),
             xp.hstack([values[:, np.array(layout.free_values, int)], amounts]),
@@ -145,14 +146,6 @@ def _row_rules(
     """Restate the region's circuit and totals for these ruled columns."""
     table = latent.table
     places = np.array([*map(latent.ordered.index, ordered)], np.int32)
-    margins = [latent.margins[place] for place in places]
-    width = max((len(margin.latents) for margin in margins), default=0) + 2
-    caps = [np.where(margin.censored, margin.support, [-np.inf, np.inf]) for margin in margins]
-    is_whole = [not isinstance(column, Numbers) or column.whole for column in ordered]
-
-    limited = {name for limit in table.limits for name in limit.unknowns}
-    fitted = [table.origin.by_name[column.name] for column in ordered]
-    grids = [grid_of(c) if isinstance(c, Numbers) and c.name in limited else (0, 1) for c in fitted]
 
     among_codes = [
         table.categorical.index(column) if column.labels else -1 for column in nominal + amounts
@@ -160,29 +153,33 @@ def _row_rules(
     circuit = region.logic.circuit(region.outputs, among_codes)
     is_same = [[numeric is column for column in amounts] for numeric in table.numeric]
     to_amounts = np.reshape(is_same, (len(table.numeric), len(amounts))).astype(float)
-    fields = (
-        latent.code_weights([column.name for column in nominal]),
-        places,
-        np.reshape([_knots(margin, width) for margin in margins], (-1, 2, width)).swapaxes(0, 1),
-        np.array(is_whole, bool)[:, None],
-        np.reshape(caps, (-1, 2)).T[..., None],
-        np.hstack([region.sums[:, :1], region.sums[:, 1:] @ to_amounts[:, : len(ordered)]]),
-        np.reshape([*map(_bounds, amounts)], (-1, 2)).T[..., None],
-        circuit._replace(
+    fields: dict[str, Any] = {
+        "codes": latent.code_weights([column.name for column in nominal]),
+        "ordered": places,
+        "sums": np.hstack([region.sums[:, :1], region.sums[:, 1:] @ to_amounts[:, : len(ordered)]]),
+        "bounds": np.reshape([*map(_bounds, amounts)], (-1, 2)).T[..., None],
+    }
+    return RowRules(
+        transform=Transform.stacked([_ruled_transform(latent, column) for column in ordered]),
+        circuit=circuit._replace(
             weights=circuit.weights @ to_amounts, margins=circuit.margins @ to_amounts
         ),
-        np.reshape(grids, (-1, 2)).T[..., None].astype(float),
+        **fields,
     )
-    return RowRules._make(fields)
 
 
-def _knots(margin: Margin, width: int) -> np.ndarray:
-    """Return `width` latent values and their amounts, with straight tails that reach any amount."""
-    is_rising = np.diff(margin.latents, prepend=-np.inf) > 1e-9
-    inner = np.array([margin.latents, margin.amounts])[:, is_rising]
-    below = inner[:, :1] - [[1], [margin.tail_slope(0)]]
-    above = inner[:, -1:] + np.outer([1, margin.tail_slope(-1)], np.arange(1, width))
-    return np.hstack([below, inner, above])[:, :width]
+def _ruled_transform(latent: LatentTable, column: Column) -> Transform:
+    """Return a column's transform as it can be while one part of a total makes up for another.
+
+    Only whole numbers are rounded, and only a censored end takes the amounts beyond it.
+    """
+    margin, fitted = latent.margin_of(column.name), latent.table.origin.by_name[column.name]
+    low, high = np.where(margin.censored, margin.support, [-np.inf, np.inf])
+    origin, step = 0.0, float(not isinstance(column, Numbers) or column.whole)
+    is_limited = any(column.name in limit.unknowns for limit in latent.table.limits)
+    if step and is_limited and isinstance(fitted, Numbers):
+        origin, step = grid_of(fitted)
+    return margin.transform._replace(origin=origin, step=step, low=low, high=high)
 
 
 def _bounds(column: Column) -> tuple[float, float]:

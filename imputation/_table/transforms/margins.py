@@ -7,12 +7,14 @@ estimates the function.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
 
+from imputax.models._blocks.transforms import Transform
+
 from ..._core.either_array import namespace
-from .precision import on_grid
 
 MOST_TIES = 24
 LEAST_TIE_WIDTH = 0.15  # in latent standard deviations; a narrower interval is taken as a point
@@ -21,7 +23,7 @@ MOST_OVERSHOOT = 0.22  # beyond the outermost knots, as a share of the range tha
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """A map between amounts and latent values: linear between knots, and levelling off outside.
+    """What is fitted of a column's `Transform`, with the values that stand for intervals.
 
     Attributes:
         amounts: the knots in the column's units, rising.
@@ -42,6 +44,13 @@ class Margin:
     support: tuple[float, float]
     censored: tuple[bool, bool]
     tied: np.ndarray
+
+    @cached_property
+    def transform(self) -> Transform:
+        """The map that is straight between the knots, and goes on straight outside them."""
+        tails, (low, high) = (self.tail_slope(0), self.tail_slope(-1)), self.support
+        through = Transform.through(self.latents, self.amounts, tails)
+        return through._replace(origin=self.origin, step=self.step, low=low, high=high)
 
     def intervals(self, recorded: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lower and upper latent values that each recorded value stands for."""
@@ -87,39 +96,28 @@ class Margin:
         return replace(self, support=(least, most))
 
     def restore(self, latents: np.ndarray) -> np.ndarray:
-        """Return the amounts that latent values stand for, within the support but not rounded."""
-        xp = namespace(latents)
-        amounts = xp.interp(latents, self.latents, self.amounts)
+        """Return the transform's amounts, with tails that level off within the support."""
+        xp, straight = namespace(latents), self.transform.to_amounts(latents)
+        amounts = xp.clip(straight, self.amounts[0], self.amounts[-1])
         for end, sign in ((0, -1), (-1, 1)):
             room = min(
                 MOST_OVERSHOOT * np.ptp(self.amounts),
                 sign * (self.support[end] - self.amounts[end]),
             )
             if room > 0:
-                beyond = sign * xp.maximum(sign * (latents - self.latents[end]), 0)
-                amounts += room * xp.tanh(self.tail_slope(end) * beyond / room)
+                beyond = sign * xp.maximum(sign * (straight - self.amounts[end]), 0)
+                amounts += room * xp.tanh(beyond / room)
         return xp.clip(amounts, *self.support)
 
     def rounded(self, amounts: np.ndarray) -> np.ndarray:
-        """Return amounts as the column would have recorded them."""
+        """Return amounts as recorded. Without a grid, each tie takes those that it stands for."""
         xp = namespace(amounts)
-        if self.step:
-            return xp.clip(on_grid(amounts, self.origin, self.step), *self.support)
-        for tie in self.tied:
+        for tie in () if self.step else self.tied:
             amounts = xp.where(xp.abs(amounts - tie) <= 1.001 * self.half_width, tie, amounts)
-        return amounts
+        return self.transform.recorded(amounts)
 
     def latent(self, amounts: np.ndarray) -> np.ndarray:
-        """Return amounts' latent values: between the knots, or in a straight line outside them."""
-        below = np.minimum(amounts - self.amounts[0], 0) / self.tail_slope(0)
-        above = np.maximum(amounts - self.amounts[-1], 0) / self.tail_slope(-1)
-        return np.interp(amounts, self.amounts, self.latents) + below + above
-
-    def amounts_at(self, latents: np.ndarray) -> np.ndarray:
-        """Invert `latent` exactly. Unlike those of `restore`, the tails do not level off."""
-        below = np.minimum(latents - self.latents[0], 0) * self.tail_slope(0)
-        above = np.maximum(latents - self.latents[-1], 0) * self.tail_slope(-1)
-        return np.interp(latents, self.latents, self.amounts) + below + above
+        return self.transform.to_latent(amounts)
 
     def tail_slope(self, end: int) -> float:
         """Return the amount that the outermost latent standard deviation spans."""

@@ -1,6 +1,6 @@
-"""The map between a numeric column and the standardised scale on which it is modelled."""
+"""What a numeric column's observed values decide of the scale on which it is modelled."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,9 +20,9 @@ LEAST_KNEE = 1e-30  # of the largest amount; a smaller one would overflow single
 
 @dataclass(frozen=True)
 class Scale:
-    """The transformation of a numeric column: an optional logarithm, then standardisation.
+    """The constants of a column's `Transform`: an optional logarithm, then standardisation.
 
-    Its inverse is gentler outside the observed range. A mixture's tails are heavy, and their
+    Draws come back more gently outside the observed range. A mixture's tails are heavy, and their
     exponential has no mean, so above the largest observed amount the logarithm continues along its
     tangent. A linear scale that is `never_negative` bends towards zero below the smallest amount.
 
@@ -37,6 +37,7 @@ class Scale:
             largest, as under top-coding.
         step: the unit to which the column was rounded: the smallest difference between its values
             if it has ties, and otherwise zero.
+        fitted: a margin's transform, if that takes the place of the line or the logarithm.
     """
 
     log: bool
@@ -47,6 +48,7 @@ class Scale:
     spread: float
     ends: tuple[float, float] = (-np.inf, np.inf)
     step: float = 0.0
+    fitted: Transform | None = field(default=None, compare=False)
 
     @classmethod
     def fit(
@@ -70,17 +72,21 @@ class Scale:
 
     @property
     def transform(self) -> Transform:
-        """The way back from the model's scale, with the gentler tails, as samplers take it."""
+        """The transform of the model's draws, with the gentler tails."""
         if self.log:
-            return Transform(self.centre - np.log(self.high), self.spread, self.high)
+            return self._unbent._replace(knee=self.high)
         if self.never_negative and self.low > LEAST_KNEE * self.high:
-            return Transform(self.centre / self.low - 1, self.spread / self.low, self.low)
-        return Transform(self.centre, self.spread, 0.0)
+            offset = np.log(self.low) + self.centre / self.low - 1
+            return Transform.line(offset, self.spread / self.low, self.low)
+        return self._unbent
+
+    @property
+    def _unbent(self) -> Transform:
+        return self.fitted or Transform.line(self.centre, self.spread, np.inf if self.log else 0.0)
 
     def standardise(self, values: np.ndarray) -> np.ndarray:
-        """Return observed values on the model's scale. Within the fitted range, it is `inverse`."""
-        linked = namespace(values).log(values) if self.log else values
-        return (linked - self.centre) / self.spread
+        """Return observed values on the model's scale, whose tails are not bent for them."""
+        return self._unbent.to_latent(values)
 
     def standardise_any(self, amounts: np.ndarray, stand_in: float) -> np.ndarray:
         """Standardise amounts that rules gave, with a stand-in for any that has no logarithm."""
@@ -92,14 +98,9 @@ class Scale:
         return self.spread * (values if self.log else 1)
 
     def inverse(self, amounts: np.ndarray) -> np.ndarray:
-        """Return the standardised values that `restore` takes to these amounts, tails included."""
+        """Return the draws that give these amounts. A zero counts as the least positive one."""
         transform, xp = self.transform, namespace(amounts)
         return transform.to_latent(xp.maximum(amounts, self.least) if transform.knee else amounts)
-
-    def restore(self, standard: np.ndarray) -> np.ndarray:
-        """Return values on the model's scale in the column's units, within its bounds."""
-        floor = self.least if self.log or self.never_negative else -np.inf
-        return np.clip(np.maximum(self.transform.to_amounts(standard), floor), *self.ends)
 
     @property
     def least(self) -> float:

@@ -119,7 +119,7 @@ def test_a_positive_whole_amount_is_never_rounded_to_zero():
     rules = [*BALANCE, "staff <= total"]
     data = DATA.assign(staff=np.ceil(10 * DATA.staff))
     recording, circuit, _ = planned(data, rules).region.compiled_rules()
-    assert recording.low[4] == 1
+    assert recording.transform.low[4] == 1
     rows = np.array([[1.0, 2, 3, 6, 1], [0, 2, 3, 5, 1]])
     assert circuit.evaluate(np.empty((0, 2), int), rows.T)[0].tolist() == [True, False]
 

@@ -86,9 +86,11 @@ def test_amounts_keep_their_sign_and_stay_finite():
 def test_the_scale_is_exact_over_the_observed_range_and_rises_beyond(log):
     values = np.exp(NORMAL)
     scale = Scale.fit(values, log=log, never_negative=True)
-    np.testing.assert_allclose(scale.restore(scale.standardise(values)), values)
+    np.testing.assert_allclose(scale.transform.to_amounts(scale.standardise(values)), values)
     ends = scale.standardise(np.array([values.min(), values.max()]))
-    assert (np.diff(scale.restore(np.linspace(ends[0] - 0.1, ends[1] + 5, 999))) > 0).all()
+    assert (
+        np.diff(scale.transform.to_amounts(np.linspace(ends[0] - 0.1, ends[1] + 5, 999))) > 0
+    ).all()
 
 
 @pytest.mark.parametrize("factor", [1e12, 1e-9])

@@ -11,6 +11,7 @@ from scipy import stats
 
 from imputax.models import LatentClassPrior
 from imputax.models._blocks.layout import LevelDesign
+from imputax.models._blocks.transforms import Transform
 from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._constraints.reporting import sample_reports
@@ -29,15 +30,10 @@ from tests.exactness import assert_differ_by_a_constant, key_of, too_far
 
 pytestmark = pytest.mark.usefixtures("x64")
 # One binary column; two parts, of which the second is modelled as a logarithm; and their total.
-INF, KNEE = np.inf, 1e6
-RECORDING = RecordedAmounts._make(
-    map(
-        jnp.asarray,
-        (
-            *([0, 1, -1], [-1] * 3, [1.0, -np.log(KNEE), 2.0], [1.5, 0.6, 2.0], [0, KNEE, 0.0]),
-            *([-INF] * 3, [INF] * 3, [False] * 3, [2], [[-1.0, -1.0, 1.0]], [0.0]),
-        ),
-    )
+LINES = Transform.stacked([*map(Transform.line, [1, 0, 2], [1.5, 0.6, 2], [0, 1e6, 0])])
+SOURCES, BALANCES = ([0, 1, -1], [-1] * 3), ([2], [[-1.0, -1.0, 1.0]], [0.0])
+RECORDING = jax.tree.map(
+    jnp.asarray, RecordedAmounts(*map(np.array, SOURCES), LINES, *map(np.array, BALANCES))
 )
 MODEL = Mixture(
     jnp.log(jnp.array([[0.4, 0.1], [0.2, 0.3]])),
@@ -101,9 +97,7 @@ def test_edits_of_reports_drawn_from_the_model_leave_its_rows_and_a_planted_erro
     is_wrong, reported_codes, reported = handlers.seed(sample_reports, 0)(
         codes, standard, np.array([2]), ODDS
     )
-    t = RECORDING.offset + RECORDING.slope * reported
-    curved = KNEE * (jnp.exp(jnp.minimum(t, 0)) + jnp.maximum(t, 0))
-    reported = jnp.where(is_wrong[:, 1:], jnp.where(RECORDING.knee > 0, curved, t), amounts)
+    reported = jnp.where(is_wrong[:, 1:], RECORDING.transform.to_amounts(reported), amounts)
     usable = np.asarray(reported[:, 1] > 1e-200)  # it depends on the reports alone
     first = TrueRows(*(each[usable] for each in (*labels, codes, values, amounts, is_wrong)))
 

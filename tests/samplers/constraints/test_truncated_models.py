@@ -23,6 +23,7 @@ from imputax.models import (
 )
 from imputax.models._analysis.families import Normal
 from imputax.models._analysis.model import AnalysisParameters, linear_predictor
+from imputax.models._blocks.transforms import Transform
 from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
 from imputax.models._sequential_regression.clusters import Clustering
@@ -52,6 +53,7 @@ from tests.samplers.multilevel import test_exactness as multilevels
 pytestmark = pytest.mark.usefixtures("x64")
 slow = partial(pytest.param, marks=pytest.mark.system)
 REPLICATES, STEPS, ROOM, MOST_TRIES = 1000, 5, 2, 500
+IDENTITIES = Transform.stacked([Transform.line(0, 1)] * 2)
 
 
 class Case(NamedTuple):
@@ -81,10 +83,9 @@ def no_answers(rows):
 
 def guard(observed, columns):
     """The sampler's values are the amounts themselves."""
-    rows, zeros, wide = len(observed), np.zeros(2), np.full(2, np.inf)
-    curves = zeros, zeros + 1, zeros, -wide, wide, zeros > 0
+    rows = len(observed)
     no_balances = np.zeros(0, int), np.zeros((0, 2)), np.zeros(0)
-    recording = RecordedAmounts(np.arange(2), np.full(2, -1), *curves, *no_balances)
+    recording = RecordedAmounts(np.arange(2), np.full(2, -1), IDENTITIES, *no_balances)
     starts = np.full((rows, columns), -1), np.full((rows, 2), np.nan)
     limits = np.full((2, rows, 2), np.nan)
     return Guard(recording, circuit(columns), observed, limits, no_answers(rows), *starts)
@@ -143,9 +144,7 @@ def ruled_regressions(equations, **grouping):
     rules = RowRules(
         codes=np.array([[0, 1, 2]]),
         ordered=np.arange(2),
-        knots=np.tile([-1.0, 0, 1], (2, 2, 1)),
-        is_whole=np.zeros((2, 1), bool),
-        caps=wide,
+        transform=IDENTITIES,
         sums=np.zeros((0, 3)),
         bounds=wide,
         circuit=circuit(1),

@@ -8,6 +8,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 from imputax.models import LatentClassPrior, MixedMixturePrior
+from imputax.models._blocks.transforms import Transform
 from imputax.models._constraints.circuit import Logic
 from imputax.models._constraints.diagram import ALLOWED, Diagram
 from imputax.models._constraints.recorded_amounts import RecordedAmounts
@@ -78,21 +79,19 @@ def every_kind_of_rule():
         logic.either([asked ^ 1, logic.line(-unit[3], 0.6)]),
         logic.either([logic.among(2, NO), logic.line(-unit[0], -1)]),
     ]
+    offsets, knees = [np.log(3) - 0.4, 0.5, np.log(1.5) - 0.2, 0, 0, 0], [3.0, 0, 1.5, 0, 0, 0]
+    lines = Transform.stacked([*map(Transform.line, offsets, [0.9, 1.7, 1.1, 1, 1, 1], knees)])
+    highs = np.array([np.inf, np.inf, np.inf, 0.8, np.inf, np.inf])
     recording = RecordedAmounts(
-        sources=[0, 1, 2, 3, -1, -1],
-        indicators=[2, -1, -1, -1, -1, -1],
-        offset=[-0.4, 0.5, -0.2, 0, 0, 0],
-        slope=[0.9, 1.7, 1.1, 1, 1, 1],
-        knee=[3.0, 0, 1.5, 0, 0, 0],
-        low=[-np.inf] * 6,
-        high=[np.inf, np.inf, np.inf, 0.8, np.inf, np.inf],
-        whole=[True, True, False, False, True, False],
-        derived=[4, 5],
-        balances=[[-1.0, -1, 0, 0, 1, 0], [-1, 0, -2, 0, 0, 1]],
-        totals=[0.0, 0.0],
+        sources=np.array([0, 1, 2, 3, -1, -1]),
+        indicators=np.array([2, -1, -1, -1, -1, -1]),
+        transform=lines._replace(step=np.array([1.0, 1, 0, 0, 1, 0]), high=highs),
+        derived=np.array([4, 5]),
+        balances=np.array([[-1.0, -1, 0, 0, 1, 0], [-1, 0, -2, 0, 0, 1]]),
+        totals=np.zeros(2),
     )
     circuit = logic.circuit([logic.every(allowed), asked], range(4))
-    return CompiledRules(RecordedAmounts._make(map(jnp.asarray, recording)), circuit)
+    return CompiledRules(jax.tree.map(jnp.asarray, recording), circuit)
 
 
 def make_kernel(copies):
@@ -331,9 +330,9 @@ def test_the_posterior_agrees_with_importance_sampling():
     logic, last = Logic([0.0], 0.0), np.arange(7)[:, None] >= 5
     one, low, high = logic.among(0, YES), logic.line(np.ones(1), 0), logic.line(np.ones(1), 0.5) ^ 1
     allowed = logic.every([logic.either([one, low]), logic.either([one ^ 1, high])])
-    plain = ([0], [-1], [0.0], [1.0], [0.0], [-np.inf], [np.inf], [False])
+    plain = (np.array([0]), np.array([-1]), Transform.stacked([Transform.line(0, 1)]))
     none = (np.zeros(0, int), np.zeros((0, 1)), np.zeros(0))
-    recording = RecordedAmounts._make(map(jnp.asarray, plain + none))
+    recording = jax.tree.map(jnp.asarray, RecordedAmounts(*plain, *none))
     prior = MixedMixturePrior(
         level_shape=3, coefficient_precision=(20, 4), mean_coefficient_variance=0.1,
         covariance_df=10, scale_df=20, scale=0.4,

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from imputax.models import Equations, sequential_regression
+from imputax.models._blocks.transforms import Transform
 from imputax.models._constraints.circuit import Logic
 from imputax.models._sequential_regression.rules import RowRules
 from imputax.samplers import GibbsKernel, SequentialRegressionGibbs
@@ -46,13 +47,13 @@ def make_kernel(cases):
     balances = [(unit[0] - unit[1] - unit[4], -3), (unit[2] + unit[3] - unit[5], 0)]
     wires = [logic.line(sign * form, sign * bound) for form, bound in balances for sign in (1, -1)]
     wires.append(logic.either([logic.among(0, np.arange(3) < 2), logic.line(-unit[0], -2)]))
-    caps = np.array([[0, 0, 0, 0], [3, 3, np.inf, np.inf]])[..., None]
+    tails = (np.diff(AMOUNTS) / np.diff(LATENTS))[:, [0, -1]]
+    lines = Transform.stacked([*map(Transform.through, [LATENTS] * 4, AMOUNTS, tails)])
+    steps, highs = np.array([[1, 1, 0, 0], [3, 3, np.inf, np.inf]])
     rules = RowRules(
         codes=np.array([[0, 1, 2]]),
         ordered=np.arange(4),
-        knots=np.array([np.tile(LATENTS, (4, 1)), AMOUNTS]),
-        is_whole=np.arange(4)[:, None] < 2,
-        caps=caps,
+        transform=lines._replace(step=steps, low=np.zeros(4), high=highs),
         sums=np.array([[3.0, 1, -1, 0, 0], [0, 0, 0, 1, 1]]),
         bounds=np.full((2, 6, 1), [[[-np.inf]], [[np.inf]]]),
         circuit=logic.circuit([logic.every(wires), logic.among(0, np.arange(3) > 0)], [0]),
