@@ -12,20 +12,18 @@ import pandas as pd
 from imputax.models._blocks.expressions import Expression, number
 
 from .._core.errors import DataError
+from .evaluation import Evaluator
 from .formula import Formula, keys_of
 from .parsing import Reader, as_operand, check_operands, function_of
 from .transforms import (
     BASES,
     STANDARDISING,
     event_of,
-    formulaics,
     is_contrast,
-    stratum_codes,
-    survival,
-    transformed,
 )
 
 BARE = {"offset": (1,), "strata": (1,), "Surv": (2, 3)}  # by their numbers of arguments
+PART = "_part{}"  # the name under which a call finds one of its parts
 EVENT = "the event"  # among the constants
 Constants = dict[str, Any]  # what each transform has learnt from the data, by its text
 
@@ -36,14 +34,14 @@ class ParsedFactor(NamedTuple):
     Attributes:
         function: "C", one of `BARE` or `BASES`, or nothing.
         parts: the expressions that it is applied to. Only "Surv" has several.
-        arguments: its other arguments, by position and then by keyword.
         name: the factor as it was written.
+        call: the function's call for the `Evaluator`, with a stand-in for each part.
     """
 
     function: str
     parts: tuple[Expression, ...]
-    arguments: tuple[list, dict]
     name: str
+    call: ast.Call | None = None
 
 
 class ParsedFormula(Formula):
@@ -75,26 +73,31 @@ class ParsedFormula(Formula):
         reader, node, name = self._reader, self._trees[key], self._shown(key)
         function = function_of(node)
         if not isinstance(node, ast.Call) or function not in ("C", *BARE, *BASES):
-            return ParsedFactor("", (reader.expression(node),), ([], {}), name)
+            return ParsedFactor("", (reader.expression(node),), name)
         counts, count = BARE.get(function, (1,)), len(node.args) if function in BARE else 1
         if not node.args or count not in counts or (function in BARE and node.keywords):
             wanted = " or ".join(map(str, counts))
             raise reader.error(node, f"should have {wanted} argument{'s' * (counts[0] > 1)}")
         parts = tuple(map(reader.expression, node.args[:count]))
-        return ParsedFactor(function, parts, self._arguments(node, count), name)
+        self._check_arguments(node, count)
+        keywords = [*node.keywords]
+        is_spline = function in BASES and function != "poly"
+        if is_spline and all(each.arg != "extrapolation" for each in keywords):
+            # Imputed values may lie beyond the outer knots.
+            keywords.append(ast.keyword("extrapolation", ast.Constant("extend")))
+        given = [*(ast.Name(PART.format(place)) for place in range(count)), *node.args[count:]]
+        return ParsedFactor(function, parts, name, ast.Call(ast.Name(function), given, keywords))
 
-    def _arguments(self, node: ast.Call, skipped: int = 0) -> tuple[list, dict]:
-        """Return a call's arguments, each of which must be a literal or a contrast."""
-
-        def value(node: ast.expr) -> Any:
-            name = function_of(node) or ast.unparse(node)
-            if not is_contrast(name):
-                return self._reader.literal(node)
-            given, named = self._arguments(node) if isinstance(node, ast.Call) else ([], {})
+    def _check_arguments(self, call: ast.Call, skipped: int = 0) -> None:
+        """Refuse an argument that is neither a literal nor a contrast of literals."""
+        for node in (*call.args[skipped:], *self._reader.keywords(call, lambda n: n).values()):
+            if not is_contrast(function_of(node) or ast.unparse(node)):
+                self._reader.literal(node)
+                continue
+            if isinstance(node, ast.Call):
+                self._check_arguments(node)
             with self._errors_named():
-                return formulaics(name)(*given, **named)
-
-        return [*map(value, node.args[skipped:])], self._reader.keywords(node, value)
+                Evaluator(self._reader, {}, {}).value(node)
 
     @staticmethod
     def _standardised(name: str, part: Expression) -> Expression:
@@ -117,7 +120,7 @@ class ParsedFormula(Formula):
                         self.constants[repr(node)] = [values.mean(), spread or values.std() or 1]
             if factor.function in BASES:
                 values, state = self._seen(factor, factor.parts[0], operands), {}  # type: ignore[var-annotated]
-                self._basis(factor, values, state)
+                self._called(factor, [values], state)
                 self.constants[factor.name] = {
                     "state": state,
                     "range": [values.min(), values.max()],
@@ -163,33 +166,32 @@ class ParsedFormula(Formula):
 
     def basis(self, factor: ParsedFactor, points: np.ndarray) -> np.ndarray:
         """Return a spline's or a polynomial's basis, as functions × points."""
-        columns = self._basis(factor, points, copy.deepcopy(self.constants[factor.name]["state"]))
+        columns = self._called(factor, [points])
         return np.array([*columns.values()] if isinstance(columns, dict) else np.transpose(columns))
 
-    def _basis(self, factor: ParsedFactor, values: np.ndarray, state: dict) -> Any:
-        """A spline goes on beyond its outer knots, since imputed values may lie there."""
-        given, named = copy.deepcopy(factor.arguments)
-        named = named if factor.function == "poly" else {"extrapolation": "extend"} | named
+    def _called(self, factor: ParsedFactor, parts: list, state: dict | None = None) -> Any:
+        """Apply a factor's function to its parts' values. A basis fills an empty `state`."""
+        if factor.call is None:
+            return parts[0]
+        if state is None:
+            state = copy.deepcopy(self.constants.get(factor.name, {}).get("state", {}))
+        values = {PART.format(place): part for place, part in enumerate(parts)}
+        evaluator = Evaluator(self._reader, values, {ast.unparse(factor.call): state})
         with self._errors_named():
-            return transformed(factor.function, [values, *given], named, state)
+            return evaluator.value(factor.call)
 
     def learn_transforms(self, tables: Sequence[pd.DataFrame]) -> None:
         """Learn nothing: the transforms stay those under which the tables were imputed."""
 
     def _value(self, key: str, frame: pd.DataFrame) -> Any:
+        """Compute the parts by the expressions that the sampler has, so that the two agree."""
         factor = self._factors[key]
         cells = {name: frame[alias] for alias, name in self._reads[key].items()}
         operands = {name: as_operand(column) for name, column in cells.items()}
         trees = (*self.entry, *self.left) if factor is self.outcome else factor.parts
         parts = [self._values(part, cells, operands, len(frame)) for part in trees]
-        if factor.function in BASES:
-            state = copy.deepcopy(self.constants[factor.name]["state"])
-            return self._basis(factor, np.asarray(parts[0], float), state)
-        if factor.function == "C":
-            return formulaics("C")(parts[0], *factor.arguments[0], **factor.arguments[1])
-        if factor.function == "strata":
-            return stratum_codes(*parts)
-        return survival(*parts) if factor.function == "Surv" else parts[0]
+        is_basis = factor.function in BASES
+        return self._called(factor, [np.asarray(parts[0], float)] if is_basis else parts)
 
     def _values(self, part: Expression, cells: dict, operands: dict, rows: int) -> pd.Series:
         if part.operation == "column":

@@ -276,7 +276,7 @@ def _with_room(coarsened: list[Column]) -> list[Column]:
 def _main_effect(variable: Column) -> ParsedFactor:
     """Return a variable's own factor. It has no name, which marks it as none of the formula's."""
     function = "" if isinstance(variable, Numbers) else "C"
-    return ParsedFactor(function, (column(variable.name),), ([], {}), "")
+    return ParsedFactor(function, (column(variable.name),), "")
 
 
 def _key(factor: ParsedFactor) -> tuple:

@@ -39,9 +39,7 @@ class Roles:
         self.analysis, self.table, self.sums = analysis, table, sums
         self.formula = analysis._parsed(table.data.columns)
         self.terms = [tuple(map(self._restated, term)) for term in self.formula.terms]
-        slopes = (
-            ParsedFactor("", (column(name),), ([], {}), str(name)) for name in analysis.slopes
-        )
+        slopes = (ParsedFactor("", (column(name),), str(name)) for name in analysis.slopes)
         self.slopes = [*map(self._restated, slopes)]
         self.left = [*map(self._written_out, self.formula.left)]
         factors = [*(factor for term in self.terms for factor in term), *self.slopes]
