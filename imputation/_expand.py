@@ -17,11 +17,11 @@ from ._facts.panel import (
     required_order,
     unit_last,
 )
-from ._table.encoding import check_table
 from ._table.inference.constants import codes_of, find_constants
 from ._table.inference.date_formats import date_format
 from ._table.inference.nests import fixes
 from ._table.kinds import checked_kinds
+from ._table.limits import check_table
 from ._table.panel import unit_codes
 
 MOST_GROWTH = 10  # the factor by which the rows may multiply, beyond which times are not common

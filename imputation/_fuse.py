@@ -15,8 +15,9 @@ from ._results.imputations import Imputations
 from ._settings.base import Model
 from ._settings.conditional_mixture.settings import ConditionalMixture
 from ._store.migrations.checkpoints import open_checkpoint
-from ._table.encoding import check_table, encode
+from ._table.encoder import encode
 from ._table.inference.identifiers import find_identifiers
+from ._table.limits import check_table
 
 Frames = Mapping[Any, pd.DataFrame] | Sequence[pd.DataFrame]
 

@@ -22,6 +22,7 @@ from ._plan.plan import Plan
 from ._plan.request import Request
 from ._rules.ruleset import Rules
 from ._settings.base import Model, check_model
+from ._settings.classifications import with_observed_constants
 
 
 class Problem:
@@ -106,7 +107,7 @@ class Problem:
         codes, values = sampler.cells(link.to_state(sites))
         packed = self._padded.pack(codes, values.astype(float))
         cells = self._padded.cells_of(*packed, np.random.default_rng(0))
-        finished = self._settings._postprocessor(plan.table)(cells)
+        finished = with_observed_constants(self._settings, plan.table)(cells)
         return CompletedTables.checked(plan, [Draw(finished, {})])[0]
 
 

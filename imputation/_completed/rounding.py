@@ -9,6 +9,7 @@ from .._formulas.parsing import as_operand
 from .._plan.plan import Plan
 from .._rules.check import bind, broken
 from .._rules.tree import names
+from .._settings.classifications import shared_variables
 from .._table.columns import Numbers
 from .._table.encoding import Cells
 from .._table.helpers import Season
@@ -34,7 +35,7 @@ class Rounding:
         self._plan, self._rng = plan, np.random.default_rng(0)
         self._free = [column for column in columns if str(column.name) not in read]
         # A value that the rows of a cluster share cannot be rounded for each row by itself.
-        shared = plan.resolved._as_given().shared(table.origin) if read else []
+        shared = shared_variables(plan.resolved, table.origin) if read else []
         self._ruled = [c for c in columns if c not in self._free and c.name not in shared]
         self._read = [column for column in table.columns if str(column.name) in read]
 

@@ -12,6 +12,7 @@ from imputax.samplers._core.chains import fill_rows
 from .._convergence.traces import Traces
 from .._plan.new_rows import plan_blanked
 from .._plan.plan import Plan
+from .._settings.classifications import with_observed_constants
 from .._settings.features import Feature
 from .._settings.support import require
 from .chain_history import Draw
@@ -88,7 +89,7 @@ class Fit:
         table, run = plan.table, self.posterior()[0]
         sampler = sampler_for_new_rows(plan, run.model, self.plan.sizes)
         parameters = [draw.parameters for draw in draws]
-        postprocess = run.model._postprocessor(table)
+        postprocess = with_observed_constants(run.model, table)
         rng = np.random.default_rng(seed)
         filled = fill_rows(sampler, parameters, np.random.SeedSequence(seed))
         return [Draw(postprocess(plan.cells(codes, values, rng)), {}) for codes, values in filled]

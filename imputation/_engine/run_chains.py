@@ -20,6 +20,7 @@ from .._convergence.traces import Traces
 from .._convergence.verdict import Verdict, has_stalled, judge
 from .._plan.plan import Plan
 from .._settings.base import Model
+from .._settings.classifications import with_observed_constants
 from .._table.limits import check_memory
 from .chain_history import ChainHistory, Draw, SweepTarget, traces_of
 from .executor import Runner
@@ -238,7 +239,7 @@ def _tables(
     The latest come first, so if m is no multiple of the chains it is the earliest that go unused.
     """
     kept = [history.draws[sweep] for sweep in reversed(sweeps) for history in histories]
-    postprocess = job.model._postprocessor(job.table.real.table)
+    postprocess = with_observed_constants(job.model, job.table.real.table)
     return [
         Draw(postprocess(job.table.cells_of(codes, values, rng)), parameters)
         for codes, values, parameters in kept[:m]

@@ -15,7 +15,7 @@ from .._rules.check import FALSE, bind, truth
 from .._rules.skips import Routing
 from .._rules.tree import Compare, Join, Rule, names
 from .._table.columns import Numbers
-from .._table.encoding import encode
+from .._table.encoder import encode
 from .._table.kinds import Choice, Kinds
 from .._table.transforms.scale import Scale
 

@@ -15,7 +15,8 @@ from .._rules.skips import Routing
 from .._rules.tree import Rule
 from .._table.columns import Numbers, inheritance
 from .._table.dates import DURATION, DateFormat
-from .._table.encoding import Blanked, Encoding, encode, interval_ends
+from .._table.encoder import encode
+from .._table.encoding import Blanked, Encoding, interval_ends
 from .._table.helpers import IntervalEnd
 from .._table.kinds import NUMERIC, Choice, Kinds
 from .._table.limit_search import meet_limits

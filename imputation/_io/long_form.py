@@ -15,7 +15,7 @@ from .._core.errors import DataError, listing
 from .._core.series import is_missing
 from .._survey.design import Design
 from .._survey.design_text import design_as_text, design_from_text
-from .._table.encoding import check_table
+from .._table.limits import check_table
 from .labelled_writing import LONG_FORM_KEYS
 
 KEYS = (".imp", ".id")

@@ -14,9 +14,11 @@ from .._rules.parser import parse_rule, write_name
 from .._rules.tree import IMPLIED, Compare, Missing, Rule, atoms, names
 from .._rules.values import Values
 from .._settings.base import Model
+from .._settings.classifications import reserved_columns
 from .._settings.features import Feature
 from .._table.columns import Categories
-from .._table.encoding import Encoding, encode
+from .._table.encoder import encode
+from .._table.encoding import Encoding
 from .._table.inference.codes import find_codes
 from .._table.inference.identifiers import find_identifiers
 from .._table.inference.nests import fixes
@@ -42,7 +44,7 @@ def infer_roles(
     known. They then stay apart, under a rule that makes them one-hot. None of the `named`
     columns, which the user has asked the model to read, is taken for an identifier.
     """
-    roles, taken = dict(kinds), [*model.given, *model.reserved]
+    roles, taken = dict(kinds), [*model.given, *reserved_columns(model)]
     free = [name for name in data.columns if name not in roles and name not in taken]
     if len(free) > MOST_COLUMNS:
         return roles, rules  # `encode` refuses so wide a table
@@ -79,7 +81,9 @@ def code_kinds(
         return {}
     tests = (atom for rule in rules for atom in atoms(rule.tree) if isinstance(atom, Compare))
     compared = {name for atom in tests for name in names(atom)}
-    used = [n for n in data if kind_of(kinds.get(n)) != "ignore" and n not in model.reserved]
+    used = [
+        n for n in data if kind_of(kinds.get(n)) != "ignore" and n not in reserved_columns(model)
+    ]
     free = [n for n in used if n not in kinds and n not in read and str(n) not in compared]
     found = find_codes(data[used], free)
     return {name: found[name] for name in varying_in_clusters(data, model, found)}
@@ -89,7 +93,9 @@ def varying_in_clusters(
     data: pd.DataFrame, model: Model, among: Iterable[Hashable]
 ) -> list[Hashable]:
     """Leave out the columns that have one value for each of a model's clusters, and so repeat."""
-    ids = [g.columns[0] for g in model._groups() if len(g.columns) == 1 and g.columns[0] in data]
+    ids = [
+        g.columns[0] for g in model.classifications if len(g.columns) == 1 and g.columns[0] in data
+    ]
     clusters = [pd.factorize(data[name])[0] for name in ids]
     return [n for n in among if not any(fixes(each, pd.factorize(data[n])[0]) for each in clusters)]
 

@@ -4,11 +4,15 @@ from collections.abc import Collection, Hashable, Sequence
 
 import pandas as pd
 
+from .._formulas.analysis import Analysis
 from .._rules.tree import Compare, Rule, atoms, names
+from .._settings.analysis.roles import Roles
 from .._settings.base import Model
+from .._settings.classifications import reserved_columns
 from .._settings.features import Feature
 from .._table.columns import Categories
-from .._table.encoding import Blanked, Encoding, encode
+from .._table.encoder import encode
+from .._table.encoding import Blanked, Encoding
 from .._table.kinds import Kinds
 from .column_roles import bounded_above, limited_items, summed_items
 
@@ -19,24 +23,26 @@ def encode_for(
     kinds: Kinds,
     gaps: Blanked,
     rules: Sequence[Rule],
+    analysis: Analysis | None,
     *,
     sums_as_amounts: bool,
 ) -> Encoding:
-    """Infer the kinds that are not given, within what a model takes, and encode the table.
+    """Infer the kinds that are not given, for a model and any analysis, and encode the table.
 
     With `sums_as_amounts`, the ratings in a total or a derived value become bounded amounts.
     """
     numbers: Collection[Hashable] = () if Feature.LEVELS in model.supports else data.columns
-    uncapped = bounded_above(data, rules)
-    table = encode(data, kinds, gaps, numbers, model.reserved, uncapped)
-    overruled = model._kinds(table)
+    uncapped, reserved = bounded_above(data, rules), reserved_columns(model)
+    table = encode(data, kinds, gaps, numbers, reserved, uncapped)
+    numbers_only = Feature.LEVELS not in model._as_given().supports
+    overruled = Roles(analysis, table, {}).kinds(numbers_only) if analysis else {}
     if sums_as_amounts:
         overruled |= summed_items(table, rules) | limited_items(table)
     if overruled:
         kinds = {**kinds, **overruled}
-        table = encode(data, kinds, gaps, numbers, model.reserved, uncapped)
+        table = encode(data, kinds, gaps, numbers, reserved, uncapped)
     if counts := _counts_in_balances(table, rules):
-        table = encode(data, kinds, gaps, [*numbers, *counts], model.reserved, uncapped)
+        table = encode(data, kinds, gaps, [*numbers, *counts], reserved, uncapped)
     return table
 
 

@@ -17,7 +17,8 @@ from .._settings.base import Model
 from .._settings.features import Feature
 from .._settings.support import require
 from .._table.columns import Categories, Numbers, inheritance
-from .._table.encoding import Encoding, encode
+from .._table.encoder import encode
+from .._table.encoding import Encoding
 from .._table.helpers import Discrepancy
 from .._table.kinds import Choice
 

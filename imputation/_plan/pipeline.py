@@ -19,11 +19,13 @@ from .._rules.check import bind
 from .._rules.tree import Rule, names
 from .._settings.analysis.settings import AnalysisModel
 from .._settings.base import Model
+from .._settings.classifications import reserved_columns
 from .._settings.features import Feature
 from .._settings.support import require_kinds
-from .._table.encoding import Encoding, check_table
+from .._table.encoding import Encoding
 from .._table.helpers import Written, with_helpers
 from .._table.kinds import Choice, Kinds, checked_kinds
+from .._table.limits import check_table
 from .column_roles import code_kinds, infer_roles, varying_in_clusters
 from .columns import encode_for
 from .compiled_rules import with_room_for_rules
@@ -76,7 +78,7 @@ def make_plan(data: pd.DataFrame, request: Request) -> tuple[Plan, str]:
     ]
     kinds = checked_kinds(request.kinds, data, added)
     check_named(data, request.groups or (), request.time or ())
-    labels = [*(request.model.reserved if request.model else ()), *(request.groups or ())]
+    labels = [*(reserved_columns(request.model) if request.model else ()), *(request.groups or ())]
     labels += [request.analysis.groups] if request.analysis else []
     stated = request.rules, request.derived, request.design, request.intervals, request.leave_blank
     data, facts = read_facts(data, *stated, kinds, labels, request.analysis)
@@ -144,7 +146,7 @@ def _draft(corrections: Corrections, declared: Kinds, facts: Facts, request: Req
     kinds |= code_kinds(rows, assumed, kinds, rules, uncoded)
     kinds |= corrections.kinds()
     named |= {*facts.derivations.inputs(), *(n for n, k in declared.items() if k != "ignore")}
-    given = facts, named, Feature.MARGINS in assumed.supports
+    given = facts, named, analysis, Feature.MARGINS in assumed.supports
     table, chosen = _encode(assumed, corrections, kinds, rules, *given)
     levelled = (each.name for each in table.categorical if each.name in rows)
     free = {*varying_in_clusters(rows, assumed, levelled)} - {*panel.constants, *panel.columns}
@@ -196,6 +198,7 @@ def _encode(
     rules: Sequence[Rule],
     facts: Facts,
     named: set[Hashable],
+    analysis: Analysis | None,
     sums_as_amounts: bool,
 ) -> tuple[Encoding, Model]:
     """Add the helper columns that a model needs. Return the table, and the model told of them."""
@@ -211,7 +214,9 @@ def _encode(
     rows = with_helpers(rows, helpers)
     if facts.design:
         model = model._given_design(of_design, rows)
-    table = encode_for(model, rows, kinds, corrections.gaps, rules, sums_as_amounts=sums_as_amounts)
+    table = encode_for(
+        model, rows, kinds, corrections.gaps, rules, analysis, sums_as_amounts=sums_as_amounts
+    )
     return with_panel(table, facts.panel), model
 
 

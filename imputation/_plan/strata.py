@@ -156,7 +156,7 @@ def replanned(
 ) -> Plan:
     """Encode some rows with these kinds and gaps, and give them their part of the whole plan."""
     model, rules = whole.model, whole.rules
-    table = encode_for(model, data, kinds, gaps, rules, sums_as_amounts=False)
+    table = encode_for(model, data, kinds, gaps, rules, whole.analysis, sums_as_amounts=False)
     table, region = with_room_for_rules(model, table, rules)
     if region:
         FaultyCells(None).blank_more(table, region)  # nothing may be blanked, so a fault is raised

@@ -14,6 +14,7 @@ from .._rules.check import FALSE, RowTruths, bind
 from .._rules.skips import Routing
 from .._rules.tree import Rule
 from .._settings.base import Model
+from .._settings.classifications import reserved_columns
 from .._table.kinds import Choice, Kinds
 
 TICK_BOX = Choice("ignore", "one value, in at most half of the rows", is_tick_box=True)
@@ -36,7 +37,7 @@ def tick_boxes(
         kind = kinds.get(name)
         is_settled = kind == "ignore" or (isinstance(kind, Choice) and not kind.order)
         observed = column[~is_missing(column)]
-        if is_settled or name in model.reserved or not 0 < len(observed) <= len(data) / 2:
+        if is_settled or name in reserved_columns(model) or not 0 < len(observed) <= len(data) / 2:
             continue
         if not all(map(types.is_hashable, observed)) or observed.nunique() > 1:
             continue

@@ -25,7 +25,7 @@ from .._sensitivity.shifts import (
     shifted_cells,
 )
 from .._settings.sequential_regression.settings import SequentialRegression
-from .._table.encoding import encode
+from .._table.encoder import encode
 from .single_run import SingleRun
 from .stratified import Stratified
 

@@ -9,7 +9,7 @@ import pandas as pd
 from .._core.errors import RuleError
 from .._core.frames import as_frame
 from .._io.reading import read_table
-from .._table.encoding import check_table
+from .._table.limits import check_table
 from .check import broken, report
 from .dates import bind_with_dates
 from .parser import parse_lines, write_level, write_name

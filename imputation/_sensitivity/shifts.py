@@ -13,6 +13,7 @@ from .._core.errors import DataError, listing, nearest
 from .._core.frames import by_row
 from .._core.series import as_amounts, as_floats, holds_numbers
 from .._plan.plan import Plan
+from .._settings.classifications import shared_variables
 from .._table.columns import Categories, Column, Numbers, match_levels
 from .._table.encoding import Cells
 from .amounts import shift_amounts
@@ -122,7 +123,7 @@ def _refusal(column: Column, plan: Plan) -> str:
         return "it is one of a set of dummies; give those to impute as one column"
     if column.choice.kind == "ignore":
         return "it was not imputed"
-    is_shared = column.name in plan.model._as_given().shared(plan.table)
+    is_shared = column.name in shared_variables(plan.model, plan.table)
     is_shared &= column.name not in plan.table.constants
     return "it has one value for each cluster, which a shift would not keep" * is_shared
 

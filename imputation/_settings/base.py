@@ -1,7 +1,7 @@
 """The interface between `impute` and a model: what the shared code asks of its settings."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -13,7 +13,7 @@ from imputax.samplers._core.padded_sizes import Sizes
 from .._core.errors import check_count
 from .._regions.base import Region
 from .._rules.tree import Rule
-from .._table.encoding import Cells, Encoding
+from .._table.encoding import Encoding
 from .._table.kinds import Choice
 from .features import Feature
 from .multilevel.groups import Group
@@ -56,18 +56,21 @@ class Model(ABC):
         return []
 
     @property
-    def reserved(self) -> dict[Hashable, str]:
-        """The columns that the model reads from `table.data` itself, and that are not encoded.
+    def classifications(self) -> Sequence[Group]:
+        """The groups whose clusters have effects of their own.
+
+        The model reads their columns from `table.data` itself, so those are not encoded. A column
+        that is constant within their clusters is neither shifted nor synthesized row by row.
 
         Returns:
-            What each holds, by its name.
+            The groups.
 
         Examples:
             >>> import imputax as ix
-            >>> ix.Multilevel("school").reserved
-            {'school': 'cluster ids'}
+            >>> ix.Multilevel("school").classifications
+            (Group('school'),)
         """
-        return {}
+        return ()
 
     @property
     def truncation(self) -> dict[str, int]:
@@ -158,23 +161,6 @@ class Model(ABC):
             True
         """
 
-    def shared(self, table: Encoding) -> list[Hashable]:
-        """Find the columns that have one value for a whole cluster of rows.
-
-        Args:
-            table: the encoded table.
-
-        Returns:
-            Their names. Such a column is neither shifted nor synthesized row by row.
-
-        Examples:
-            >>> import imputax as ix
-            >>> class Households(ix.Model):
-            ...     def shared(self, table):
-            ...         return ["rent"]
-        """
-        return [*table.constants]
-
     def remarks(self, table: Encoding) -> list[str]:
         """Say what `resolve` chose.
 
@@ -213,14 +199,6 @@ class Model(ABC):
         cells = 1 + sum(table.levels)
         return 8.0 * (rows * size**2 + slots * (cells * (3 + 4 * size) + 40 * size**2))
 
-    def _groups(self) -> Sequence[Group]:
-        """Return the classifications of the rows whose clusters have effects of their own."""
-        return ()
-
-    def _kinds(self, table: Encoding) -> dict[Hashable, Choice]:
-        """Return the inferred kinds that the model overrules."""
-        return {}
-
     def _given_design(self, kinds: Mapping[Hashable, Choice], data: pd.DataFrame) -> Self:
         """Return the settings that condition on a design's helper columns, which `kinds` holds."""
         return self
@@ -228,14 +206,6 @@ class Model(ABC):
     def _as_given(self) -> "Model":
         """Return the settings as a user would name them, without any analysis around them."""
         return self
-
-    def _cautions(self, region: Region | None) -> list[str]:
-        """Return the warnings that these resolved settings call for under some rules."""
-        return region.cautions() if region else []
-
-    def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
-        """Return a function to apply to each draw's imputed cells, as the last step."""
-        return lambda cells: cells
 
 
 @dataclass(frozen=True)

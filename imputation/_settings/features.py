@@ -16,6 +16,7 @@ class Feature(StrEnum):
     DERIVED = "derived"
     EDITING = "editing"
     ANALYSIS = "analysis"
+    OUTCOME = "outcome"
     CLUSTERS = "clusters"
     GROUPS = "groups"
     BLANK_ROWS = "blank rows"
@@ -37,6 +38,7 @@ ABILITIES = {
     Feature.DERIVED: "draw gaps within what a recorded derived value allows",
     Feature.EDITING: "find the wrong cells within its chain",
     Feature.ANALYSIS: "model the covariates of an analysis",
+    Feature.OUTCOME: "model the columns that follow an analysis's outcome",
     Feature.CLUSTERS: "give random effects to a design's clusters",
     Feature.GROUPS: "model the groups and the time that impute is given",
     Feature.BLANK_ROWS: "take rows that are all gaps, with which strata are padded to one shape",

@@ -35,7 +35,8 @@ from .._survey.design import Design
 from .._table.columns import Column, Numbers
 from .._table.dates import DateFormat
 from .._table.derivations import Derivation
-from .._table.encoding import Encoding, encode_column
+from .._table.encoder import encode_column
+from .._table.encoding import Encoding
 from .._table.helpers import DesignPart, Discrepancy, IntervalEnd, Season, Written, with_helpers
 from .._table.kinds import Choice, OneHotSet
 from .._table.transforms.margins import Margin

@@ -1,6 +1,6 @@
 """A whole table as the arrays that a model sees."""
 
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from .._core.errors import DataError, listing
 from .._core.series import as_amounts, is_missing
 from .._formulas.parsing import as_operand
 from .._survey.design import Design
-from .columns import Categories, Column, Constant, Numbers, build_column, refuse_unseen
+from .columns import Categories, Column, Constant, Numbers, refuse_unseen
 from .dates import DateFormat
 from .decoding import decoded
 from .derivations import Derivations, Operands
@@ -32,10 +32,9 @@ from .helpers import (
     with_helper_gaps,
     with_helpers,
 )
-from .kinds import Choice, Kinds, as_numbers, checked_kinds, choose_kinds, kind_of
 from .known_levels import with_levels
 from .lags import Lags
-from .limits import check_columns, check_size
+from .limits import check_table
 from .nesting import nests_of
 from .one_hot import Dummy, OneHot, one_hot_variables
 from .panel import constants_of, groups_of, previous_of, time_of, times_of
@@ -44,58 +43,6 @@ from .transforms.standardising import jittered, standardised, typical_amounts
 
 Cells = dict[Hashable, Any]  # an array for each column, to fill its gaps
 Blanked = Mapping[Hashable, np.ndarray]  # by column, the positions of some cells
-
-
-def check_table(data: pd.DataFrame) -> None:
-    """Refuse a table that is empty or repeats a column's name."""
-    if data.empty:
-        raise DataError(f"the table has no {'columns' if len(data) else 'rows'}")
-    if data.columns.has_duplicates:
-        repeated = data.columns[data.columns.duplicated()].unique()
-        raise DataError(f"more than one column is named {listing(repeated)}; rename them")
-
-
-def encode(
-    data: pd.DataFrame,
-    kinds: Kinds | None,
-    blanked: Blanked | None = None,
-    numbers: Collection[Hashable] = (),
-    reserved: Mapping[Hashable, str] | None = None,
-    uncapped: Collection[Hashable] = (),
-) -> "Encoding":
-    """Decide each column's kind, and return the table as arrays for a model.
-
-    Args:
-        data: the table.
-        kinds: the declared kinds. The others are inferred.
-        blanked: for any column, the positions of observed cells that are to count as gaps.
-        numbers: columns that are taken as numeric however few their values.
-        reserved: columns that the model reads itself, each with what it holds. They are not
-            encoded.
-        uncapped: columns that are not to be taken for percentages or shares.
-    """
-    check_table(data)
-    kinds = checked_kinds(kinds, data)
-    unused = [name for name, kind in kinds.items() if kind_of(kind) == "ignore"]
-    check_columns(len(data.columns) - len(unused))
-    chosen = kinds.items()
-    helpers = {
-        name: each.helper for name, each in chosen if isinstance(each, Choice) and each.helper
-    }
-    blanked = with_helper_gaps(blanked or {}, helpers)
-    missing = [is_missing(source, blanked.get(name)) for name, source in data.items()]
-    choices = choose_kinds(data, missing, kinds, reserved or {}, uncapped)
-    columns = [
-        encode_column(source, gaps, as_numbers(choice, source, gaps) if name in numbers else choice)
-        for (name, source), gaps, choice in zip(data.items(), missing, choices, strict=True)
-    ]
-    check_size(table := Encoding(data, columns))
-    return table
-
-
-def encode_column(source: pd.Series, missing: np.ndarray, choice: Choice) -> Column:
-    """Return the encoding of a column of any kind, whose gaps the mask `missing` marks."""
-    return (Dummy.of if choice.one_hot else build_column)(source, missing, choice)
 
 
 class Encoding:

@@ -1,6 +1,8 @@
-"""How large a job may be."""
+"""How small a table, and how large a job, may be."""
 
 from typing import TYPE_CHECKING
+
+import pandas as pd
 
 from .._core.errors import DataError, listing
 from .._core.memory import memory_limit
@@ -12,6 +14,15 @@ MOST_COLUMNS = 5000  # that are modelled
 MOST_NUMERIC = 500
 MOST_LEVELS = 4000  # of one column
 BASE_MEMORY = 0.5e9  # of Python, JAX and a compiled sweep
+
+
+def check_table(data: pd.DataFrame) -> None:
+    """Refuse a table that is empty or repeats a column's name."""
+    if data.empty:
+        raise DataError(f"the table has no {'columns' if len(data) else 'rows'}")
+    if data.columns.has_duplicates:
+        repeated = data.columns[data.columns.duplicated()].unique()
+        raise DataError(f"more than one column is named {listing(repeated)}; rename them")
 
 
 def check_columns(count: int) -> None:

@@ -6,7 +6,7 @@ import imputax as ix
 from imputax._cli.app import main
 from imputax._fuse import stack
 from imputax._settings.conditional_mixture.parts import split_parts
-from imputax._table.encoding import encode
+from imputax._table.encoder import encode
 
 
 @pytest.mark.system

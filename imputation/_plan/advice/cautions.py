@@ -1,7 +1,10 @@
 """The warnings that a plan calls for."""
 
+from typing import cast
+
 from ..._core.errors import listing
 from ..._core.series import is_missing
+from ..._settings.analysis.settings import AnalysisModel
 from ..._table.encoding import Encoding
 from ..plan import Plan
 from ..tick_boxes import HOW_TO_CODE
@@ -12,7 +15,9 @@ FEW_ROWS = 30
 
 def cautions_about_columns(plan: Plan) -> list[str]:
     """Warn of rules that need a look, of gaps that will stay, and of zeros not modelled apart."""
-    cautions = plan.resolved._cautions(plan.region)
+    cautions = plan.region.cautions() if plan.region else []
+    if plan.analysis:
+        cautions += cast(AnalysisModel, plan.resolved).cautions(plan.region)
     for name, choice in ((each.name, each.choice) for each in plan.table.columns if len(each.gaps)):
         if choice.is_tick_box:
             cautions.append(

@@ -136,7 +136,9 @@ class TablesAndRun(Poolable):
         return [name for name, kind in kinds.items() if kind == "nominal"]
 
     def _planned_groups(self) -> list[Sequence[Hashable]]:
-        own = [group.columns for fit in self._fits()[:1] for group in fit.plan.resolved._groups()]
+        own = [
+            group.columns for fit in self._fits()[:1] for group in fit.plan.resolved.classifications
+        ]
         return own + [[name] for name in self._tables.provenance.groups]
 
     def _planned_panel(self) -> Panel:

@@ -11,6 +11,7 @@ from ..._plan.plan import Plan
 from ..._regions.mixed.circuit import MixedRules
 from ..._rules.skips import Routing
 from ..._rules.tree import names
+from ..._settings.classifications import shared_variables
 from ..._settings.multilevel.groups import Group, memberships
 from .extremes import LEAST_SHARING
 
@@ -43,7 +44,7 @@ def synthesizable(plan: Plan, real: Collection[Hashable]) -> dict[Hashable, str]
 
 def groups_of(plan: Plan) -> list[Group]:
     """Return the classifications of the rows: the model's own, and the table's groups."""
-    return [*plan.model._groups(), *(Group([name]) for name in plan.table.groups)]
+    return [*plan.model.classifications, *(Group([name]) for name in plan.table.groups)]
 
 
 def computed_from(plan: Plan) -> dict[Hashable, set[Hashable]]:
@@ -59,7 +60,7 @@ def computed_from(plan: Plan) -> dict[Hashable, set[Hashable]]:
 def shared_columns(plan: Plan) -> list[Hashable]:
     """Return the columns that the model draws once for each cluster, and not for each row."""
     table = plan.table
-    variables = plan.resolved._as_given().shared(table)
+    variables = shared_variables(plan.resolved, table)
     return [part.name for name in variables for part in table.by_name[name].parts]
 
 

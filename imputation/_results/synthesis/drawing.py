@@ -15,6 +15,7 @@ from ..._engine.fitted_model import Fit
 from ..._engine.synthesis import parameters_given
 from ..._plan.plan import Plan
 from ..._plan.strata import stratum_rows
+from ..._settings.classifications import reserved_columns
 from ..._settings.features import Feature
 from ..._settings.support import require
 from ..single_run import SingleRun
@@ -90,7 +91,9 @@ def _informing(
         table = plan.table
         used.update(part.name for variable in table.modelled for part in variable.parts)
         used.update(
-            plan.model.reserved, table.groups, table.design._columns if table.design else ()
+            reserved_columns(plan.model),
+            table.groups,
+            table.design._columns if table.design else (),
         )
     return [name for name in real if name in used]
 

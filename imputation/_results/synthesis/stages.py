@@ -69,7 +69,7 @@ def _plan_for_given(
     It is the default model, or a multilevel one if the fitted model has groups.
     """
     table, derivations = fitted.table, fitted.table.derivations
-    groups, conditioning = fitted.model._groups(), fitted.model.given
+    groups, conditioning = fitted.model.classifications, fitted.model.given
     design = [name for name, each in table.helpers.items() if isinstance(each, DesignPart)]
     used = {*given, *real, *design} - {*derivations.by_name}
     if all(constant_within(fitted, name, groups) for name in given):
@@ -103,7 +103,7 @@ def _first_varying(plan: Plan) -> list[Hashable]:
     for variable in plan.table.modelled:
         columns = [part.name for part in variable.parts]
         is_random = not variable.choice.helper and variable.name not in plan.model.given
-        if is_random and not constant_within(plan, columns[0], plan.model._groups()):
+        if is_random and not constant_within(plan, columns[0], plan.model.classifications):
             return columns
     return []
 

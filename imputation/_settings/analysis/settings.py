@@ -3,9 +3,9 @@
 Users do not name it. `impute` wraps their model in it, which then describes the covariates.
 """
 
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pandas as pd
@@ -24,10 +24,11 @@ from ..._regions.ranges import range_limits
 from ..._regions.rejection_room import LEAST_ROOM
 from ..._regions.ruled_columns import RuledColumns
 from ..._rules.tree import Rule
-from ..._table.encoding import Cells, Encoding
+from ..._table.encoding import Encoding
 from ..._table.kinds import UNBOUNDED, Choice
 from ..._table.transforms.margins import Margin
 from ..base import Model
+from ..classifications import shared_variables
 from ..features import Feature
 from ..multilevel.groups import Group
 from ..sequential_regression.ruled_kernel import truncated
@@ -82,8 +83,9 @@ class AnalysisModel(Model):
         if model is None and analysis.groups is not None:
             model = default_multilevel(analysis, data, rules, derived)
         entry = tuple(n for each in analysis._parsed(data.columns).entry for n in each.columns)
-        if isinstance(model, SequentialRegression | None):
-            return cls(analysis, model or SequentialRegression(), entry=entry)
+        model = model or SequentialRegression()
+        if Feature.OUTCOME in model.supports:
+            return cls(analysis, cast(SequentialRegression, model), entry=entry)
         require(model, Feature.ANALYSIS, way_out="leave out the analysis")
         return cls(analysis, SequentialRegression(), model, entry=entry)
 
@@ -96,11 +98,6 @@ class AnalysisModel(Model):
         return self.covariates or self.regressions
 
     @property
-    def reserved(self) -> dict[Hashable, str]:
-        groups = {} if self.analysis.groups is None else {self.analysis.groups: "cluster ids"}
-        return groups | (self.covariates.reserved if self.covariates else {})
-
-    @property
     def given(self) -> list[Hashable]:
         return [*(self.covariates.given if self.covariates else ()), *self.entry]
 
@@ -111,14 +108,11 @@ class AnalysisModel(Model):
             )
         return self
 
-    def _groups(self) -> Sequence[Group]:
-        groups, own = [*self._as_given()._groups()], self.analysis.groups
+    @property
+    def classifications(self) -> Sequence[Group]:
+        groups, own = [*self._as_given().classifications], self.analysis.groups
         is_listed = own is None or any(own in group.columns for group in groups)
         return groups if is_listed else [*groups, Group([own])]
-
-    def _kinds(self, table: Encoding) -> dict[Hashable, Choice]:
-        numbers_only = bool(self.covariates and Feature.LEVELS not in self.covariates.supports)
-        return Roles(self.analysis, table, {}).kinds(numbers_only)
 
     def region(self, table: Encoding, rules: Sequence[Rule]) -> Region:
         return self.regressions.region(table, rules)
@@ -154,7 +148,9 @@ class AnalysisModel(Model):
         if model:
             check_present(model.given, table.data, "fixed")
             check_conditioning(roles, model)
-            first += [name for name in model.shared(table) if name not in first + outcomes]
+            first += [
+                name for name in shared_variables(model, table) if name not in first + outcomes
+            ]
             if set(first) - set(model.given):
                 require_kinds(model, covariates := covariate_table(table, first))
                 modelled, model = tuple(first), model.resolve(covariates, None)
@@ -220,16 +216,16 @@ class AnalysisModel(Model):
         is_drawn = self.scale is None or self.analysis.family not in ("poisson", "cox")
         return is_drawn and not self.modelled
 
-    def _cautions(self, region: Region | None) -> list[str]:
-        cautions = super()._cautions(region)
+    def cautions(self, region: Region | None) -> list[str]:
+        """Warn of rules that bind, if the model cannot be renormalised to them."""
         binds = isinstance(region, RuledColumns) and region.room > LEAST_ROOM
-        if binds and not self._draws_fresh_rows:
-            cautions.append(
-                "the rules bind, and an analysis of counts or times, or with another model of its "
-                "covariates, is not renormalised to them. Imputations may lie too far from their "
-                "limits; leaving out the analysis avoids that"
-            )
-        return cautions
+        if self._draws_fresh_rows or not binds:
+            return []
+        return [
+            "the rules bind, and an analysis of counts or times, or with another model of its "
+            "covariates, is not renormalised to them. Imputations may lie too far from their "
+            "limits; leaving out the analysis avoids that"
+        ]
 
     def _covariate_margins(self, table: Encoding) -> dict[Hashable, Margin]:
         """Return the margins that make the covariates normal, if their model is no mixture.
@@ -240,7 +236,7 @@ class AnalysisModel(Model):
         if self.covariates.truncation:
             return {}
         latent = self.regressions._latent_table(table.origin, None, None)
-        kept = {*self.given, *self.covariates.shared(table.origin)}
+        kept = {*self.given, *shared_variables(self.covariates, table)}
         return {
             column.name: margin
             for column, margin in zip(latent.ordered, latent.margins, strict=True)
@@ -274,13 +270,6 @@ class AnalysisModel(Model):
             remarks.append(f"{type(self.covariates).__name__} models {listing(self.modelled, 12)}.")
             remarks += self.covariates.remarks(covariate_table(table, self.modelled))
         return remarks
-
-    def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
-        rounded = self.regressions._postprocessor(table)
-        if not (self.modelled and self.covariates):
-            return rounded
-        finished = self.covariates._postprocessor(covariate_table(table, self.modelled))
-        return lambda cells: finished(rounded(cells))
 
     @property
     def truncation(self) -> dict[str, int]:

@@ -2,15 +2,16 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..._core.errors import DataError, listing
 from ..._table.columns import Column
+from ..._table.encoding import Encoding
 from ..._table.inference.constants import lacking_repeats
-from .groups import Group
+from .groups import Group, memberships
 
 # A column is recognised as constant only if chance would make it so less often than this.
 CHANCE = 1e-4
@@ -23,6 +24,15 @@ def observed_rows(column: Column, members: np.ndarray) -> np.ndarray:
     rows = np.full(members.max() + 1, -1)
     rows[members[seen]] = seen
     return rows
+
+
+def cluster_levels(
+    fitted: Encoding, groups: Sequence[Group], given: Collection[Hashable]
+) -> dict[Hashable, int | None]:
+    """Return `cluster_level_of` each modelled variable but the given ones, by name."""
+    members = [memberships(group, fitted.data)[0] for group in groups]
+    drawn = (column for column in fitted.modelled if groups and column.name not in given)
+    return {column.name: cluster_level_of(column, groups, members) for column in drawn}
 
 
 def cluster_level_of(

@@ -1,11 +1,9 @@
 """The settings of the multilevel model."""
 
-import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
 from imputax.models import MultilevelPrior
@@ -13,28 +11,21 @@ from imputax.samplers import Sampler
 from imputax.samplers._core.padded_sizes import Sizes
 from imputax.samplers._wrappers.rules import constrain
 
-from ..._core.errors import DataError, listing
-from ..._core.names import as_names, check_present
+from ..._core.errors import listing
+from ..._core.names import as_names
 from ..._regions.base import Region
 from ..._regions.guarded import GuardedRegion
 from ..._rules.tree import Rule
-from ..._table.columns import Column, Numbers
-from ..._table.encoding import Cells, Encoding
+from ..._table.encoding import Encoding
 from ..._table.helpers import CLUSTER, STRATUM, DesignPart
 from ..._table.kinds import Choice
 from ..base import Model, check_prior, check_switches
+from ..classifications import reserved_columns
 from ..features import COMMON, Feature
-from ..fixed_columns import fixed_columns
 from ..interactions import as_interactions
-from .added_terms import Term, curves_and_products
-from .cluster_level import cluster_level_of, nested_pairs, observed_rows
-from .cluster_means import Placement, affordable_means, cluster_means, means_as_fitted
-from .covariates import Covariate, covariates, design_matrix
-from .groups import Group, memberships
-from .kernel import Clusters, table_sampler
-
-MOST_COORDINATES = 1000  # of a row's or a cluster's normal vector
-MOST_COEFFICIENTS = 5000  # which are drawn together
+from .groups import Group
+from .kernel import table_sampler
+from .layers import TableLayers, coordinates
 
 
 @dataclass(frozen=True)
@@ -105,7 +96,7 @@ class Multilevel(Model):
                     f"the interaction {term} holds {listing(others)}, which is not fixed; only "
                     "complete columns can be crossed, so add it to fixed if it is one"
                 )
-        if both := [name for name in self.given if name in self.reserved]:
+        if both := [name for name in self.given if name in reserved_columns(self)]:
             raise ValueError(f"{listing(both)} is in a group, so it cannot be fixed or a slope too")
 
     def _covariance_group(self) -> int | None:
@@ -131,11 +122,8 @@ class Multilevel(Model):
         return list(dict.fromkeys([*self.fixed, *slopes]))
 
     @property
-    def reserved(self) -> dict[Hashable, str]:
-        weights = {
-            name: "membership weights" for group in self.groups for name in group.weights or ()
-        }
-        return weights | {name: "cluster ids" for group in self.groups for name in group.columns}
+    def classifications(self) -> Sequence[Group]:
+        return self.groups
 
     def _given_design(self, kinds: Mapping[Hashable, Choice], data: pd.DataFrame) -> Self:
         """Fix the weights, and add the strata and clusters to the groups unless those have them."""
@@ -150,52 +138,23 @@ class Multilevel(Model):
                     groups.append(Group(name))
         return replace(self, groups=groups, fixed=fixed)
 
-    def _groups(self) -> Sequence[Group]:
-        return self.groups
-
-    def shared(self, table: Encoding) -> list[Hashable]:
-        return [column.name for group in self._layers(table)[2] for column in group.constant]
-
     def resolve(self, table: Encoding, region: Region | None) -> Self:
-        design, varying, groups = self._layers(table)
-        sizes = [_coordinates(varying)] + [
-            _coordinates(varying) * (1 + len(clusters.slopes)) + _coordinates(clusters.constant)
-            for clusters in groups
-        ]
-        widest = max(map(_coordinates, [varying, *(group.constant for group in groups)]))
-        if max(sizes) > MOST_COORDINATES or widest * (1 + len(design)) > MOST_COEFFICIENTS:
-            largest = max(table.modelled, key=lambda column: len(column.labels))
-            raise DataError(
-                f"this model has {max(sizes):,} normals a row or cluster and "
-                f"{widest * (1 + len(design)):,} fixed effects, and the limits are "
-                f"{MOST_COORDINATES:,} and {MOST_COEFFICIENTS:,}. Each level counts: merge levels, "
-                f"or make a column such as {largest.name!r} a group, or declare it 'ignore'"
-            )
-        for term in self.interactions:
-            cells = math.prod(max(len(table.variable_of(name).labels) - 1, 1) for name in term)
-            if cells * widest > MOST_COEFFICIENTS:
-                raise DataError(
-                    f"the interaction {term} has {cells * widest:,} fixed effects, and the limit "
-                    f"is {MOST_COEFFICIENTS:,}; cross fewer columns, or merge levels"
-                )
-        if lone := [clusters.name for clusters in groups if len(clusters.fitted) < 2]:
-            raise DataError(f"{listing(lone)} has only one cluster; take it out of groups")
-        if math.isinf(self.prior.coefficient_variance):
-            _check_estimable(design, varying)
+        layers = TableLayers(self, table)
+        layers.check()
         resolved = (
             replace(
                 group, constant=[part.name for each in clusters.constant for part in each.parts]
             )
             if clusters.constant
             else group
-            for group, clusters in zip(self.groups, groups, strict=True)
+            for group, clusters in zip(self.groups, layers.groups, strict=True)
         )
         return replace(self, groups=tuple(resolved))
 
     def memory(self, table: Encoding, region: Region | None) -> float:
-        design, varying, groups = self._layers(table)
-        size, rows = _coordinates(varying), len(table.data)
-        p = len(design) + (sum(term.values.shape[1] for term in self._terms(table)[0]))
+        layers = TableLayers(self, table)
+        groups, size, rows = layers.groups, coordinates(layers.varying), len(table.data)
+        p = len(layers.design) + sum(term.values.shape[1] for term in layers.terms()[0])
         needed = rows * (5 * size + (1 + len(groups)) * p) + 3 * (size * p) ** 2
         if (index := self._covariance_group()) is not None:
             widest = size * (1 + max(len(group.slopes) for group in groups))
@@ -203,7 +162,8 @@ class Multilevel(Model):
         return 8.0 * needed
 
     def remarks(self, table: Encoding) -> list[str]:
-        remarks, groups, nesting = [], self._layers(table)[2], self._nesting(table)
+        layers = TableLayers(self, table)
+        remarks, groups, nesting = [], layers.groups, layers.nesting()
         for index, clusters in enumerate(groups):
             remark = f"{clusters.name} has {clusters.members.max() + 1:,} clusters"
             if constant := [column.name for column in clusters.constant]:
@@ -211,7 +171,7 @@ class Multilevel(Model):
                 coarser = [groups[outer].name for inner, outer in nesting if inner == index]
                 remark += f", which vary by {listing(coarser)} too" if coarser else ""
             remarks.append(remark + ".")
-        terms, left_out = self._terms(table)
+        terms, left_out = layers.terms()
         if terms:
             names = listing(dict.fromkeys(term.name for term in terms), 12)
             remarks.append(f"Beside the main effects, the fixed part has {names}.")
@@ -228,14 +188,17 @@ class Multilevel(Model):
     def sampler(
         self, table: Encoding, region: Region | None, sizes: Sizes | None = None
     ) -> Sampler:
-        terms = self._terms(table)[0]
+        layers = TableLayers(self, table)
+        terms = layers.terms()[0]
         sampler = table_sampler(
             table,
-            *self._layers(table),
+            layers.design,
+            layers.varying,
+            layers.groups,
             terms,
-            {} if table is table.origin else self._cluster_designs(table, terms),
+            {} if table is table.origin else layers.cluster_designs(terms),
             sizes,
-            nesting=self._nesting(table),
+            nesting=layers.nesting(),
             random_covariances=self._covariance_group(),
             block_diagonal=self.block_diagonal,
             prior=self.prior,
@@ -246,158 +209,9 @@ class Multilevel(Model):
         has_own_cells = bool(sampler.data.layers[0].layout.size)
         return constrain(sampler, region.guard(), region.room * has_own_cells)
 
-    def _cluster_designs(self, table: Encoding, terms: Sequence[Term]) -> dict[int, np.ndarray]:
-        """Return the covariates × clusters that predict new rows' cluster-level columns.
-
-        They are keyed by the group's number, from one.
-        """
-        design, _, groups = self._layers(table)
-        fitted = design_matrix(
-            table.origin, self._layers(table.origin)[0], [t.fitted for t in terms]
-        )
-        values = design_matrix(table, design, [term.values for term in terms])
-        designs = {}
-        for number, (group, now) in enumerate(zip(self.groups, groups, strict=True), 1):
-            if now.constant:
-                placements = _placements(table, group, now)
-                pairs = zip(fitted.T, values.T, strict=True)
-                means = [means_as_fitted(*pair, placements, now.fitted) for pair in pairs]
-                designs[number] = np.array(means)
-        return designs
-
-    def _nesting(self, table: Encoding) -> list[tuple[int, int]]:
-        """Return the pairs of a group and a coarser one whose effects act on its columns."""
-        if not self.coarser_effects:
-            return []
-        return nested_pairs([memberships(group, table.origin.data)[0] for group in self.groups])
-
-    def _planned(self, table: Encoding) -> list[Sequence[Hashable]]:
-        """Return the products that are not shrunk: those named, and treatments by time.
-
-        A treatment is a binary column with one value a cluster, and time has a random slope there.
-        A flat prior could not hold a product with an empty cell, so under it all are shrunk.
-        """
-        if math.isinf(self.prior.coefficient_variance):
-            return []
-        origin, planned = table.origin, list(self.interactions)
-        for group in filter(lambda group: group.slopes, self.groups):
-            clusters = memberships(group, origin.data)[0][:, 0]
-            for column in fixed_columns(origin, self.fixed):
-                is_binary = len(column.labels) == 2 and not isinstance(column, Numbers)
-                if is_binary and pd.Series(column.codes()).groupby(clusters).nunique().max() == 1:
-                    planned += [(column.name, slope) for slope in group.slopes]
-        return planned
-
-    def _terms(self, table: Encoding) -> tuple[list[Term], int]:
-        """Return the terms beyond the main effects, and how many others there was no room for."""
-        design, varying, groups = self._layers(table)
-        fixed = [column.name for column in fixed_columns(table, self.given)]
-        slopes = [name for group in self.groups for name in group.slopes or ()]
-        named = [term for term in self.interactions if set(term) <= set(fixed)]  # and not constant
-        widest = max(map(_coordinates, [varying, *(group.constant for group in groups)]))
-        terms, left_out = curves_and_products(
-            table, fixed, slopes, named, self._planned(table), self.nonlinear, widest
-        )
-        means = []
-        if self.cluster_means:
-            designs = covariates(table.origin, fixed, slopes), design
-            for group, now in zip(self.groups, groups, strict=True):
-                means += cluster_means(
-                    now.name, designs, _placements(table, group, now), now.fitted
-                )
-        means, more = affordable_means(means, widest)
-        return terms + means, left_out + more
-
-    def _postprocessor(self, table: Encoding) -> Callable[[Cells], Cells]:
-        """Fill a cluster-level gap with the cluster's observed value exactly, where it has one."""
-        copies = []
-        for group, fitted in zip(
-            self._layers(table)[2], self._layers(table.origin)[2], strict=True
-        ):
-            for column, before in zip(group.constant, fitted.constant, strict=True):
-                if column not in table.columns or not len(column.gaps):  # a one-hot set is exact
-                    continue
-                clusters = group.members[column.gaps, 0]
-                earlier = np.append(observed_rows(before, fitted.members[:, 0]), -1)[
-                    group.fitted[clusters]
-                ]
-                now = observed_rows(column, group.members[:, 0])[clusters]
-                for source, rows in ((before.source, earlier), (column.source, now)):
-                    if (known := rows >= 0).any():
-                        values = source.iloc[rows[known]].astype(object).astype(column.source.dtype)
-                        copies.append((column.name, known, values.array))
-
-        def finish(cells: Cells) -> Cells:
-            for name, known, values in copies:
-                cells[name][known] = values
-            return cells
-
-        return finish
-
-    def _layers(self, table: Encoding) -> tuple[list[Covariate], list[Column], list[Clusters]]:
-        """Return the covariates, the row-level outcomes, and each group's clusters and columns."""
-        origin = table.origin
-        fixed = fixed_columns(table, self.given)
-        check_present(
-            [name for group in self.groups for name in group.constant or ()],
-            origin.data,
-            "constant",
-        )
-        fitted = [memberships(group, origin.data)[0] for group in self.groups]
-        levels = {
-            table.by_name[column.name]: cluster_level_of(column, self.groups, fitted)
-            for column in origin.modelled
-            if column.name not in self.given
-        }
-        groups = [
-            Clusters(
-                group._name,
-                *memberships(group, table.data, origin.data),
-                slopes=covariates(table, group.slopes or (), group.slopes or ()),
-                constant=[column for column, level in levels.items() if level == index],
-            )
-            for index, group in enumerate(self.groups)
-        ]
-        linear = [name for group in self.groups for name in group.slopes or ()]
-        varying = [column for column, level in levels.items() if level is None]
-        return covariates(table, [column.name for column in fixed], linear), varying, groups
-
 
 def _as_group(entry: Any) -> Group:
     """Accept a `Group`, a settings file's table of its arguments, or a column's name."""
     if isinstance(entry, Group):
         return entry
     return Group(**entry) if isinstance(entry, dict) else Group(entry)
-
-
-def _placements(table: Encoding, group: Group, now: Clusters) -> tuple[Placement, Placement]:
-    """Return a group's clusters in the fitted rows, and in those that are to be imputed."""
-    fitted = Placement.of(*memberships(group, table.origin.data)[:2])
-    return fitted, Placement.of(now.members, now.weights)
-
-
-def _coordinates(columns: Sequence[Column]) -> int:
-    """Count the coordinates that these columns take in a unit's normal vector."""
-    return sum(
-        isinstance(column, Numbers)
-        + (1 if column.choice.kind == "ordinal" else len(column.labels[1:]))
-        for column in columns
-    )
-
-
-def _check_estimable(design: Sequence[Covariate], varying: Sequence[Column]) -> None:
-    """Check that each numeric outcome's observed rows identify every effect under a flat prior."""
-    for column in varying:
-        if not isinstance(column, Numbers):
-            continue
-        seen = ~np.isnan(column.amounts)
-        matrix = np.column_stack([np.ones(seen.sum()), *(term.values[seen] for term in design)])
-        lengths = np.abs(np.diagonal(np.linalg.qr(matrix, mode="r")))[1:]
-        lengths = np.pad(lengths, (0, len(design) - len(lengths)))
-        if aliased := [
-            term.name for term, size in zip(design, lengths, strict=True) if size < 1e-4
-        ]:
-            raise DataError(
-                f"where {column.name!r} is observed, {listing(aliased)} is collinear with other "
-                "fixed columns; take it out of fixed, or give coefficient_variance a finite value"
-            )

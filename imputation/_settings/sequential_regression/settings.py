@@ -70,6 +70,7 @@ class SequentialRegression(Model):
         Feature.INTERVALS,
         Feature.DERIVED,
         Feature.ANALYSIS,
+        Feature.OUTCOME,
         Feature.CLUSTERS,
         Feature.GROUPS,
     }

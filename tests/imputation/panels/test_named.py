@@ -9,6 +9,7 @@ from imputax._cli.settings_file import read_spec
 from imputax._plan.new_rows import plan_new_rows
 from imputax._results.overimputing import _hidden_cells, _without
 from imputax._results.plots import Plots
+from imputax._settings.classifications import shared_variables
 from tests.plans import job_for, plan_for
 
 from .cohorts import NAMED, cohort, unsampled, without_units
@@ -33,7 +34,7 @@ def test_the_sampler_sees_a_constants_gaps_only_where_a_whole_unit_lacks_it():
 def test_multilevel_recognises_a_constant_that_was_recorded_on_one_row():
     data = cohort(missing=0).assign(sex=lambda table: table.sex.where(table.year == 2001))
     plan = plan_for(data, ix.Multilevel("pupil"))
-    assert "sex" in plan.resolved.shared(plan.table)
+    assert "sex" in shared_variables(plan.resolved, plan.table)
 
 
 def test_one_value_a_unit_by_chance_is_no_constant():

@@ -8,7 +8,7 @@ import pytest
 
 import imputax as ix
 from imputax._regions.linear.rounding import settle
-from imputax._table.encoding import encode
+from imputax._table.encoder import encode
 from tests.plans import plan_for
 
 NAN = np.nan

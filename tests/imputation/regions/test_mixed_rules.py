@@ -8,7 +8,7 @@ import pytest
 
 import imputax as ix
 from imputax._regions.mixed.region import MixedRegion
-from imputax._table.encoding import encode
+from imputax._table.encoder import encode
 from tests.conftest import assert_keeps_promises
 from tests.plans import plan_for
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import imputax as ix
 from imputax._regions.categorical import LevelRegion
-from imputax._table.encoding import encode
+from imputax._table.encoder import encode
 from imputax.models._constraints.diagram import ALLOWED, FORBIDDEN
 
 LEVELS = {"a": [0, 1, 2], "b": [-1, 5], "c": [1, 2, 3], "d": ["x", "y z"]}

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import imputax as ix
+from imputax._settings.classifications import reserved_columns
 from imputax._settings.multilevel.groups import memberships
 from tests.conftest import assert_keeps_promises
 from tests.plans import plan_for
@@ -174,7 +175,7 @@ FLAT = ix.MultilevelPrior(coefficient_variance=math.inf)
 )
 def test_what_cannot_be_modelled_is_named(changes, model, message):
     data = MEMBERS.assign(**changes)
-    kinds = {name: "ignore" for name in "buv" if name not in model.reserved}
+    kinds = {name: "ignore" for name in "buv" if name not in reserved_columns(model)}
     with pytest.raises(ix.DataError, match=message):
         ix.impute(data, model, kinds=kinds, progress=False)
 

@@ -10,6 +10,7 @@ from scipy import stats
 
 import imputax as ix
 from benchmarks import dropout_design
+from imputax._settings.multilevel.layers import TableLayers
 from tests.conftest import assert_keeps_promises
 from tests.plans import plan_for
 
@@ -139,9 +140,8 @@ def test_clusters_keep_their_own_spreads_and_correlations_on_request(tmp_path):
 
 def terms_of(data, model, new=None):
     table = plan_for(data, model).table
-    terms, left_out = model.resolve(table, None)._terms(
-        table if new is None else table.like(new, {})
-    )
+    rows = table if new is None else table.like(new, {})
+    terms, left_out = TableLayers(model.resolve(table, None), rows).terms()
     return {term.name: term.values for term in terms}, left_out
 
 

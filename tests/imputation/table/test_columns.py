@@ -6,7 +6,7 @@ import pytest
 
 import imputax as ix
 from imputax._engine.chain_history import Draw
-from imputax._table.encoding import encode
+from imputax._table.encoder import encode
 from imputax._table.transforms.scale import Scale
 from tests.conftest import assert_keeps_promises
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from imputax._settings.sequential_regression.choices import specify
-from imputax._table.encoding import encode
+from imputax._table.encoder import encode
 from imputax._table.transforms.margin_fitting import bent, ordinal_margin, power_margin
 
 ROWS = 2000
