@@ -9,14 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from imputax.samplers._blocks.patterns import MOST_PATTERNS, count_patterns
 from imputax.samplers._core.chains import double_precision
 from imputax.samplers._core.padded_sizes import (
     LATENT_COUNTS,
     LEVELS,
     ROWS_IN_BLOCKS,
     Sizes,
-    TableShape,
     padded_length,
     padded_sizes,
     round_up,
@@ -25,7 +23,6 @@ from imputax.samplers._core.sampler import Sampler
 
 from .._plan.new_rows import plan_blanked
 from .._plan.plan import Plan
-from .._rules.tree import names
 from .._settings.base import Model
 from .._settings.editing import with_editing
 from .._settings.features import Feature
@@ -121,7 +118,7 @@ def sampler_for_new_rows(plan: Plan, model: Model, fitted: Sizes | None) -> Samp
     kept = (LEVELS, *LATENT_COUNTS)
     sizes = {key: length for key, length in (fitted or {}).items() if key.startswith(kept)}
     if (rows := len(plan.table.data)) <= FEW_ROWS:
-        sizes |= padded_sizes(_largest_shape(plan.table))
+        sizes = _sizes_for(rows, [plan.table]) | sizes
         sizes |= {ROWS_IN_BLOCKS: FEW_ROWS, "clusters": round_up(rows)}
     return _build_sampler(plan, model, sizes or None)
 
@@ -153,14 +150,11 @@ def similar_tables(plans: Sequence[Plan]) -> list[list[int]]:
 
 
 def padded_alike(plans: Sequence[Plan]) -> list[Plan]:
-    """Give similar tables the least of the fixed sizes that hold them all.
+    """Give similar tables the sizes of the least bucket that holds their rows, with any gaps.
 
     A mixture's default truncation levels are raised to the highest among them too.
     """
-    rows = {"rows": max(map(_row_bucket, plans))}
-    shapes = [_shape_of(PaddedTable(plan._replace(sizes=rows)).plan) for plan in plans]
-    largest = (np.max(counts, axis=0).tolist() for counts in zip(*shapes, strict=True))
-    sizes = padded_sizes(TableShape(*largest)._replace(rows=rows["rows"]))
+    sizes = _sizes_for(max(map(_row_bucket, plans)), [plan.table for plan in plans])
     truncations = [plan.resolved.truncation for plan in plans]
     model = plans[0].model
     if truncations[0] and not model.truncation and Feature.BLANK_ROWS in model.supports:
@@ -174,41 +168,9 @@ def _row_bucket(plan: Plan) -> int:
     return round_up(len(plan.table.data), parts=8)
 
 
-def _shape_of(plan: Plan) -> TableShape:
-    table, read = plan.table, {name for rule in plan.rules for name in names(rule.tree)}
-    is_gap, column_gaps = _ordered_gaps(table), (table.codes < 0).sum(0)
-    ruled = {row for column in table.columns if str(column.name) in read for row in column.gaps}
-    return TableShape(
-        rows=len(table.data),
-        numeric=len(table.numeric),
-        is_rounded=bool(table.rounding.any()),
-        gappy_columns=int(np.count_nonzero(column_gaps)),
-        column_gaps=column_gaps.max(initial=0),
-        gappy_rows=is_gap.any(1).sum(),
-        row_gaps=is_gap.sum(1).max(),
-        patterns=max(map(count_patterns, (is_gap, np.isnan(table.values)))),
-        ruled_rows=len(ruled),
-        levels=tuple(table.levels),
-    )
-
-
-def _largest_shape(table: Encoding) -> TableShape:
-    """Return the shape that holds any gaps in so many rows."""
-    rows, ordered = _ordered_gaps(table).shape
-    return TableShape(
-        rows=rows,
-        numeric=len(table.numeric),
-        is_rounded=bool(table.origin.rounding.any()),
-        gappy_columns=len(table.categorical),
-        column_gaps=rows,
-        gappy_rows=rows,
-        row_gaps=ordered,
-        patterns=MOST_PATTERNS,
-        ruled_rows=rows,
-    )
-
-
-def _ordered_gaps(table: Encoding) -> np.ndarray:
-    """Mark the gaps in the numeric columns, and then in the ordinal ones."""
-    is_ordinal = np.array([column.choice.kind == "ordinal" for column in table.categorical], bool)
-    return np.hstack([np.isnan(table.values), table.codes[:, is_ordinal] < 0])
+def _sizes_for(rows: int, tables: Sequence[Encoding]) -> Sizes:
+    """Return the sizes for so many rows of some tables that model the same columns."""
+    levels, first = np.max([table.levels for table in tables], 0).astype(int).tolist(), tables[0]
+    ordinal = sum(column.choice.kind == "ordinal" for column in first.categorical)
+    is_rounded = any(table.origin.rounding.any() for table in tables)
+    return padded_sizes(rows, levels, len(first.numeric), ordinal, is_rounded)

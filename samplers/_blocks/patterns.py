@@ -8,9 +8,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from .._core.arrays import SHORT_AXIS
-from .._core.padded_sizes import Sizes, padded_length, padded_lengths, round_up
+from .._core.padded_sizes import MOST_PATTERNS, Sizes, padded_length, padded_lengths, round_up
 
-MOST_PATTERNS = 32
 BLOCK_SIZES = (512, 256, 128, 64, 32, 16)
 BATCH_ROWS = 256
 
@@ -78,11 +77,6 @@ def find_gappy_rows(
     cells = np.pad(cells[:, : lengths["gappy cells"]], (spare, (0, 0)), constant_values=width)
     gappy = np.pad(gappy, spare, constant_values=rows)
     return jnp.asarray(gappy, jnp.int32), jnp.asarray(cells, jnp.int32)
-
-
-def count_patterns(missing: Bool[np.ndarray, "rows q"]) -> int:
-    """Return how many patterns `find_patterns` would list."""
-    return len(_worth_listing(missing))
 
 
 def _pattern_lengths(

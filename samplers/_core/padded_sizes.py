@@ -9,60 +9,37 @@ Saved runs store these keys, so they must not change.
 """
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
 Sizes = dict[str, int]
 
 LEVELS = "levels"  # of each categorical column
 ROWS_IN_BLOCKS = "rows in blocks"  # for a sampler that masks spare rows, and needs no blank ones
 LATENT_COUNTS = ("utilities", "ordered columns", "products")  # of the sequential regressions
+MOST_PATTERNS = 32  # of gaps, that a sampler lists
 
 
-class TableShape(NamedTuple):
-    """The counts that bound the lengths of any sampler's arrays.
+def padded_sizes(
+    rows: int, levels: Sequence[int], numeric: int, ordinal: int, is_rounded: bool
+) -> Sizes:
+    """Return the lengths that hold any gaps in so many rows, under any model.
 
-    An *ordered* column is numeric or ordinal, and a *gappy* row has a gap in such a column.
-
-    Attributes:
+    Args:
         rows: the number of rows.
-        numeric: the number of numeric columns.
-        is_rounded: whether some value stands for an interval around it.
-        gappy_columns: the categorical columns that have a gap.
-        column_gaps: the most gaps in one of them.
-        gappy_rows: the number of gappy rows.
-        row_gaps: the most gaps in the ordered columns of one row.
-        patterns: the patterns of those gaps that are common enough to be listed.
-        ruled_rows: the rows with a gap in a column that a rule reads.
         levels: each categorical column's number of levels.
+        numeric: the number of numeric columns.
+        ordinal: the number of categorical columns whose levels are in order.
+        is_rounded: whether some value stands for an interval around it.
     """
-
-    rows: int
-    numeric: int
-    is_rounded: bool
-    gappy_columns: int
-    column_gaps: int
-    gappy_rows: int
-    row_gaps: int
-    patterns: int
-    ruled_rows: int
-    levels: tuple[int, ...] = ()
-
-
-def padded_sizes(shape: TableShape) -> Sizes:
-    """Return the lengths with which, under any model, tables within a shape share compiled code."""
-    return {f"{LEVELS} {j}": count for j, count in enumerate(shape.levels, 1)} | {
-        "rows": shape.rows,
-        ROWS_IN_BLOCKS: shape.rows,
-        "rounded": int(shape.is_rounded),
-        "gap list": round_up(shape.column_gaps),
-        "gappy columns": shape.gappy_columns,
-        "gappy rows": round_up(shape.gappy_rows),
-        "gappy cells": shape.row_gaps,
-        "gap patterns": shape.patterns,
-        "axes": round_up(min(shape.numeric, shape.row_gaps)),
-        "exposed rows": round_up(shape.ruled_rows),
-        "exposed cells": shape.row_gaps,
+    return {
+        **{f"{LEVELS} {j}": count for j, count in enumerate(levels, 1)},
+        **dict.fromkeys(("rows", ROWS_IN_BLOCKS), rows),
+        **dict.fromkeys(("gap list", "gappy rows", "exposed rows"), round_up(rows)),
+        **dict.fromkeys(("gappy cells", "exposed cells"), numeric + ordinal),
+        "rounded": int(is_rounded),
+        "gappy columns": len(levels),
+        "gap patterns": MOST_PATTERNS,
+        "axes": round_up(numeric),
     }
 
 

@@ -19,14 +19,17 @@ def plan_of(data, model, rules=(), **_):
     return plan_for(data, model, None, rules, "blank")
 
 
-def test_strata_get_their_sizes_from_their_shapes_and_share_a_default_truncation(monkeypatch):
+def test_strata_get_their_sizes_from_a_bucket_of_rows_and_share_a_default_truncation(monkeypatch):
     monkeypatch.setattr(ix.MixedMixture, "sampler", None)  # no model is asked for them
     tables = [make_table(0, rows)[MIXED] for rows in (900, 500)]
     mixtures = padded_alike([plan_of(table, ix.MixedMixture()) for table in tables])
     assert [plan.resolved.components for plan in mixtures] == [(20, 30, 20)] * 2
     assert mixtures[0].sizes == mixtures[1].sizes
-    assert {"rows": 960, "levels 2": 3, "gap list": 640}.items() <= mixtures[0].sizes.items()
-    later = [plan_of(make_table(0, rows)[MIXED], ix.MixedMixture()) for rows in (910, 520)]
+    assert {"rows": 960, "levels 2": 3, "gap list": 1024}.items() <= mixtures[0].sizes.items()
+    fuller = (
+        make_table(0, rows)[MIXED].assign(region=[*"ns"] * (rows // 2)) for rows in (910, 520)
+    )
+    later = [plan_of(table, ix.MixedMixture()) for table in fuller]
     assert padded_alike(later)[0].sizes == mixtures[0].sizes
 
 
