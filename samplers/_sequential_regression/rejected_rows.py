@@ -12,13 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from imputax.models._analysis.families import Cox, Poisson
 from imputax.models._sequential_regression.units import VARYING, gathered
 
 from .._analysis.outcome import FittedOutcome
 from .._core.random import Key, uniform
 from .._core.rejections import Rejected, RejectionSteps
 from . import kernel, ruled_kernel
-from .forward_steps import redraw_forwards
+from .analysis.fresh_outcomes import redraw_around_outcome
+from .forward_steps import redraw
 from .groups.unit_steps import effects_of
 from .regressions import Regressions
 from .ruled_kernel import RuledRegressionData, RuledRegressionState
@@ -50,9 +52,6 @@ def fresh(
         effects = effects_of(regressions, table, jnp.hstack([*parts]))
         fit = fit.with_offsets(regressions.unit_variables.offsets(effects, units))
         is_drawn &= units.constant_in == VARYING
-    if outcome:
-        is_drawn = is_drawn.at[outcome.outcome.family.place].set(True)
-    moves = jnp.where(is_drawn, equations.columns, NO_MOVE)[:, None]
 
     def draw(key: Key, owners: Int[Array, " rows"]) -> tuple[Array, Array]:
         latents, intercepts, scales = jax.tree.map(
@@ -60,12 +59,15 @@ def fresh(
             (regressions.latents, fit.intercepts, fit.scales),
         )
         theirs = fit._replace(intercepts=intercepts, scales=scales)
+        is_moving = jnp.broadcast_to(is_drawn[:, None], latents.shape)
         if outcome:
             arranged = outcome.outcome.arranged(lambda rows: rows.ravel()[owners])
             theirs = theirs._replace(outcome=outcome._replace(outcome=arranged))
-        blank = jax.tree.map(lambda each: each[0], _without_bounds(table, (owners >= 0)[None]))
-        blank = blank._replace(moves=jnp.broadcast_to(moves, latents.shape))
-        latents = redraw_forwards(theirs, uniform(key, (3, *latents.shape)), latents, blank)
+            is_moving = is_moving.at[arranged.family.place].set(True)
+        if outcome and isinstance(outcome.outcome.family, Poisson | Cox):
+            latents = redraw_around_outcome(key, latents, is_moving, theirs)
+        else:
+            latents = redraw(uniform(key, (3, *latents.shape)), latents, is_moving, theirs).latents
         return latents.T, ~data.rules.allows(latents, equations)
 
     return draw

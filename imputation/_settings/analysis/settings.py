@@ -196,6 +196,8 @@ class AnalysisModel(Model):
         if scale and self.analysis.family == "gaussian":
             bounds = scale.bounds_within(latent.margin_of(scale.name).support)
             gaps = table.by_name[scale.name].gaps
+        if scale and self.analysis.family in ("poisson", "cox"):
+            latent.cap(scale.name)
         regressions = self.regressions._sampler_of(latent, region)
         if self.modelled and self.covariates:
             covariates = covariate_table(table, self.modelled, self._covariate_margins(table))
@@ -213,8 +215,7 @@ class AnalysisModel(Model):
     @property
     def _draws_fresh_rows(self) -> bool:
         """Whether whole rows can be drawn forwards, as renormalising to rules needs."""
-        is_drawn = self.scale is None or self.analysis.family not in ("poisson", "cox")
-        return is_drawn and not self.modelled
+        return not (self.modelled or (self.scale and self.entry))
 
     def cautions(self, region: Region | None) -> list[str]:
         """Warn of rules that bind, if the model cannot be renormalised to them."""
@@ -222,7 +223,7 @@ class AnalysisModel(Model):
         if self._draws_fresh_rows or not binds:
             return []
         return [
-            "the rules bind, and an analysis of counts or times, or with another model of its "
+            "the rules bind, and an analysis with delayed entry, or with another model of its "
             "covariates, is not renormalised to them. Imputations may lie too far from their "
             "limits; leaving out the analysis avoids that"
         ]

@@ -129,6 +129,11 @@ class LatentTable:
     def margin_of(self, name: Hashable) -> Margin:
         return self.margins[[column.name for column in self.ordered].index(name)]
 
+    def cap(self, name: Hashable) -> None:
+        """Record a column's draws beyond its support at the ends, where rules would refuse them."""
+        place = [column.name for column in self.ordered].index(name)
+        self.margins[place] = replace(self.margins[place], censored=(True, True))
+
     def code_weights(self, names: Sequence[Hashable]) -> np.ndarray:
         """Return some nominal columns' codes in the table, as weights on one and the indicators."""
         weights = np.zeros((len(names), 1 + len(self.equations.levels)), np.int32)

@@ -1,6 +1,6 @@
 """The steps that count rejected rows under an analysis, if the regressions model its covariates.
 
-The outcome must be normal or logistic, since `fresh_rows` draws no other.
+There must be no delayed entry, since a fresh row could not keep its owner's.
 """
 
 from collections.abc import Callable

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import imputax as ix
+from imputax.samplers._wrappers.truncation import TruncatedData
 from tests.plans import job_for, plan_for
 
 ROWS = 600
@@ -188,9 +189,20 @@ def test_the_room_for_rejected_rows_follows_how_hard_a_rule_binds(rule, room):
     assert planned(make_floored()[1], [rule], ix.Multilevel("town", ["x"])).region.room == room
 
 
-@pytest.mark.parametrize(("family", "warns"), [("gaussian", False), ("poisson", True)])
-def test_only_an_analysis_that_cannot_be_renormalised_warns_of_a_rule_that_binds(family, warns):
-    data = make_floored()[1].query("not y < x").drop(columns="town")
-    data["visits"] = np.random.default_rng(1).poisson(8, len(data))
-    job = job_for(data, rules=["y >= x"], analysis=ix.Analysis("visits ~ x + y", family=family))
+@pytest.mark.parametrize(
+    ("analysis", "warns"),
+    [
+        (ix.Analysis("visits ~ x + y"), False),
+        (ix.Analysis("visits ~ x + y", family="poisson"), False),
+        (ix.Analysis("Surv(visits, ended) ~ x + y"), False),
+        (ix.Analysis("Surv(entry, visits, ended) ~ x + y"), True),
+    ],
+)
+def test_only_an_analysis_that_cannot_be_renormalised_warns_of_a_rule_that_binds(analysis, warns):
+    data, rng = make_floored()[1].query("not y < x").drop(columns="town"), np.random.default_rng(1)
+    data["visits"] = 1 + rng.poisson(8, len(data))
+    data["entry"], data["ended"] = rng.random(len(data)), rng.random(len(data)) < 0.7
+    job = job_for(data, rules=["y >= x"], analysis=analysis)
     assert ["not renormalised" in text for text in job.cautions] == [True] * warns
+    sampler = job.plan.resolved.sampler(job.plan.table, job.plan.region)
+    assert isinstance(sampler.data, TruncatedData) != warns
