@@ -92,8 +92,8 @@ class Sampler:
         adopt: `(state, data, parameters)` gives the state and the data of new rows under the
             parameters of a fitted table.
         moves: a reversible move of each row's gaps, which rules and an analysis need.
-        ruled: the further steps that rules need: drawing fresh rows, and counting rejected ones.
-        editing: the parts of a mixture's sweep that editing needs.
+        ruled: the steps that truncate it to rules: drawing fresh rows, and counting rejected ones.
+        editing: the parts of its sweep that editing needs, if its rows follow a `Mixture`.
         likelihoods: `()` gives the function from a state to the rows' log likelihoods.
         sites: the NumPyro model, and the way between its sites and a state.
         device_cells: `(state, data)` is `cells` for an accelerator to compile.

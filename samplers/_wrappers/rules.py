@@ -37,7 +37,7 @@ class GuardedState(NamedTuple):
 class GuardedData(NamedTuple):
     inner: Any
     moves: WeightedSteps
-    steps: RuledSteps
+    steps: RuledSteps | None
     fill: Partial
     guard: Guard
 
@@ -45,7 +45,7 @@ class GuardedData(NamedTuple):
         """Return each row's log weight. A gap that it shares must leave its rejected rows so."""
         codes, values = self.moves.cells(inner, self.inner)
         weights = self.guard.log_weights(codes, values, rates)
-        if rejected is None or self.steps.shares_gaps is None:
+        if rejected is None or self.steps is None or self.steps.shares_gaps is None:
             return weights
         is_allowed = ~self.test_of_fresh(inner)(rejected.rows, rejected.owners)
         return weights.at[rejected.owners].add(FORBIDDEN * (is_allowed & rejected.is_used))
@@ -55,10 +55,12 @@ class GuardedData(NamedTuple):
 
     def test_of_fresh(self, inner: Any) -> Callable[[Any, Array], Array]:
         """Return the function of some fresh rows and their owners that says which break a rule."""
+        assert self.steps
         codes, amounts = self.moves.cells(inner, self.inner)[0], self.judge(inner)[0]
+        fresh_cells = self.steps.fresh_cells
 
         def forbids(rows: Any, owners: Array) -> Array:
-            cells = self.steps.fresh_cells(inner, self.inner, rows, owners)
+            cells = fresh_cells(inner, self.inner, rows, owners)
             return self.guard.forbids(cells, (codes[owners], amounts[owners]))
 
         return forbids
@@ -68,7 +70,8 @@ def _move(
     key: Key, state: GuardedState, data: GuardedData, rejected: Rejected | None = None
 ) -> GuardedState:
     weigh = partial(data.weigh, state.blank_rates, rejected)
-    return state._replace(inner=data.steps.move(key, state.inner, data.inner, weigh))
+    move = (data.steps or data.moves).move
+    return state._replace(inner=move(key, state.inner, data.inner, weigh))
 
 
 def _fit_and_move(
@@ -85,8 +88,13 @@ def counting_sweep(
 ) -> tuple[GuardedState, Any]:
     """Update the parameters, then the cells, and then the follow-ups' blank rates."""
     keys = jax.random.split(key)
-    fit = partial(data.steps.fit, prior=prior)
-    state, rows = _fit_and_move(keys[0], fit, state, data, rejected)
+    if data.steps:
+        fit = partial(data.steps.fit, prior=prior)
+        state, rows = _fit_and_move(keys[0], fit, state, data, rejected)
+    else:
+        weigh, rows = partial(data.weigh, state.blank_rates, None), None
+        inner = data.moves.sweep(keys[0], state.inner, data.inner, prior, weigh)
+        state = state._replace(inner=inner)
     if state.blank_rates.size:
         rates = draw_blank_rates(keys[1], data.guard.answers, data.judge(state.inner)[1])
         state = state._replace(blank_rates=rates)
@@ -100,6 +108,8 @@ def sweep(key: Key, state: GuardedState, data: GuardedData, prior: Any) -> Guard
 def settle(
     key: Key, state: GuardedState, data: GuardedData, rejected: Rejected | None
 ) -> tuple[GuardedState, Any]:
+    if data.steps is None:
+        return _move(key, state, data), None
     return _fit_and_move(key, data.steps.settle, state, data, rejected)
 
 
@@ -120,6 +130,7 @@ def fill_cells(key: Key, state: GuardedState, data: GuardedData) -> GuardedState
 
 
 def fresh(state: GuardedState, data: GuardedData) -> Callable:
+    assert data.steps
     draw, forbids = data.steps.fresh(state.inner, data.inner), data.test_of_fresh(state.inner)
 
     def judged(key: Key, owners: Array) -> tuple[Any, Array]:
@@ -149,10 +160,13 @@ def _cells(state: GuardedState, data: GuardedData) -> tuple[Array, Array]:
 def constrain(sampler: Sampler, guard: Guard, room: float) -> Sampler:
     """Return the sampler for another's model under the guard's rules, with `room` for `truncate`.
 
+    Without room the sampler needs only `moves`.
     Its codes are followed by where the follow-ups apply, and its values by the amounts.
     """
-    if sampler.moves is None or sampler.ruled is None or sampler.fill is None:
-        raise ValueError("rules need a sampler that has `moves`, `ruled` and `fill`")
+    if sampler.moves is None or sampler.fill is None:
+        raise ValueError("rules need a sampler that has `moves` and `fill`")
+    if room and sampler.ruled is None:
+        raise ValueError("rules that restrict the population need a sampler that has `ruled`")
     data = GuardedData(sampler.data, sampler.moves, sampler.ruled, Partial(sampler.fill), guard)
 
     def start(key: Key) -> GuardedState:
@@ -181,7 +195,7 @@ def constrain(sampler: Sampler, guard: Guard, room: float) -> Sampler:
         device_cells=Partial(_cells),
     )
     steps = RejectionSteps(fresh=fresh, sweep=counting_sweep, fill=fill)
-    if sampler.ruled.has_clusters:
+    if sampler.ruled and sampler.ruled.has_clusters:
         steps = replace(steps, fill=fill_cells, settle=settle)
     return truncate(guarded, steps, len(guard.observed), room)
 
