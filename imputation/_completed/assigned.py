@@ -46,7 +46,10 @@ class Assigned:
     def then(
         self, name: Hashable, recipe: Recipe, tables: CompletedTables, skipped: Collection[Hashable]
     ) -> Self:
-        """Add or replace one column. `tables` lack the assigned ones, and skip the `skipped`."""
+        """Add or replace one assigned column.
+
+        `tables` have no assigned columns. `skipped` names the follow-ups that a skip leaves blank.
+        """
         if name in tables.data:
             raise DataError(f"the table has a column {name!r}, which never changes; use a new name")
         if recipe is None:

@@ -13,7 +13,7 @@ from .lagged_cells import lagged_cells, with_recorded_differences
 
 
 def finished_cells(plan: Plan, cells: Cells) -> Cells:
-    """Return one table's sampled cells with the derived ones, and without those that stay."""
+    """Add the derived cells to a table's draws, and drop the draws for cells that must stay."""
     table, cells = plan.table, dict(cells)
     if table.derivations.by_name or table.lags.by_name or plan.solved:
         cells = with_recorded_differences(plan, cells)

@@ -85,7 +85,7 @@ class Fit:
         return self.fill_from(plan, self.posterior(draws)[1], seed)
 
     def fill_from(self, plan: Plan, draws: Sequence[Draw], seed: Sequence[int]) -> list[Draw]:
-        """Do the same from draws that are known to hold parameters."""
+        """Impute a plan's gaps once from each draw. The draws must already hold parameters."""
         table, run = plan.table, self.posterior()[0]
         sampler = sampler_for_new_rows(plan, run.model, self.plan.sizes)
         parameters = [draw.parameters for draw in draws]

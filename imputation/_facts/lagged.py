@@ -39,7 +39,7 @@ def check_unread(
     analysis: Analysis | None,
     columns: Sequence[Hashable],
 ) -> None:
-    """Refuse a rule or an analysis on a lag, since a sampler keeps those one row at a time."""
+    """Refuse a rule or an analysis that reads a lag, since samplers judge each row alone."""
     for rule in rules:
         if read := [name for name in lagged if str(name) in names(rule.tree)]:
             raise RuleError(

@@ -84,7 +84,7 @@ class Reader:
 
     @property
     def _functions(self) -> dict:
-        """They are not kept, so that a formula can be pickled for an executor's processes."""
+        """The functions by name. They are joined afresh, since a reader must be picklable."""
         return FUNCTIONS | self._further
 
     def syntax(self, aliased: str) -> ast.expr:

@@ -125,7 +125,7 @@ def summed_items(table: Encoding, rules: Sequence[Rule]) -> dict[Hashable, Choic
 
 
 def limited_items(table: Encoding) -> dict[Hashable, Choice]:
-    """Return the same for the items that must be drawn to keep a recorded derived value."""
+    """Make bounded amounts of the ratings whose gaps must keep a recorded derived value."""
     names = (name for limit in table.limits if limit.is_recorded.any() for name in limit.unknowns)
     return {
         item.name: Choice(

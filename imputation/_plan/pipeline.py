@@ -221,7 +221,7 @@ def _encode(
 
 
 def _within_reach(facts: Facts, data: pd.DataFrame, request: Request) -> Facts:
-    """Restate derived columns as rules where they can be, for a model that keeps only those."""
+    """Restate derived columns as rules, for a model that has rules but lacks `derived`."""
     model = request.model
     if not facts.derivations.by_name or request.analysis:
         return facts

@@ -124,7 +124,7 @@ def _hidden_cells(
 
 
 def _without(plan: Plan, hidden: Blanked) -> Plan:
-    """Return the plan that has seen neither those cells, nor derived ones that give them away."""
+    """Return the plan with the `hidden` cells blanked, and the derived cells that reveal them."""
     table = plan.table
     hidden = with_dependent_cells(hidden, table.derivations)
     hidden = {**hidden, **table.lags.reading(hidden, table.previous)}

@@ -23,7 +23,7 @@ def as_interactions(terms: Any) -> tuple[tuple[Hashable, ...], ...]:
 
 
 def interaction_positions(table: Encoding, terms: Sequence[Sequence[Hashable]]) -> list[list[int]]:
-    """Check interactions of categorical columns, and return them by position among those."""
+    """Check the interactions, and return each as positions among the categorical columns."""
     positions = {part.name: j for j, each in enumerate(table.categorical) for part in each.parts}
     for term in terms:
         for name in term:

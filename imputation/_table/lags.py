@@ -72,7 +72,7 @@ class Lags:
     def reading(
         self, cells: Mapping[Hashable, np.ndarray], previous: np.ndarray
     ) -> dict[Hashable, np.ndarray]:
-        """Return the cells of the lagged columns that rest on any of some others."""
+        """Return the cells of the lagged columns that are computed from any of `cells`."""
         found = dict(cells)
         for name in self.by_name:
             reads = [

@@ -54,7 +54,7 @@ class Expression:
 
     @property
     def is_partial(self) -> bool:
-        """Whether some finite values may give it none, as a logarithm's negative ones do."""
+        """Whether it can be undefined at finite inputs, as the logarithm of −1 is."""
         partial = ("log", "log1p", "sqrt", "divide", "power")
         tables = (node.setting for node in self.nodes() if node.operation == "lookup")
         is_tabled = all(np.isfinite(table).all() for table in tables)

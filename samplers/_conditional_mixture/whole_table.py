@@ -55,7 +55,7 @@ def merged(whole: Whole, states: tuple, data: tuple) -> tuple[Any, Any]:
 
 
 def completed(whole: Whole, states: tuple, data: tuple) -> tuple[Any, Any]:
-    """Do the same, and restore any observed level that a part was not shown."""
+    """Merge the parts, and restore any observed level that a part was not shown."""
     codes, values = merged(whole, states, data)
     return jnp.where(whole.codes < 0, codes, whole.codes), values
 

@@ -31,7 +31,7 @@ def coefficient_conditional(
 def centred_conditional(
     rows: FittedLayer, clusters: FittedLayer, group: GroupData, variances: Array
 ) -> tuple[Array, Array]:
-    """Return the same for a change in B that the random effects offset as far as they can."""
+    """Return the precision and shift of a change in B that the random effects offset."""
     centring, terms, q = group.centring, len(group.terms), rows.units.layout.outcomes
     precision, shift = coefficient_conditional(
         rows, centring.within, centring.within_gram, variances

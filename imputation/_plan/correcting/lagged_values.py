@@ -153,7 +153,7 @@ class LaggedValues:
     def _solutions(
         self, name: Hashable, unknown: Lag, given: Operands, recorded: np.ndarray, rows: np.ndarray
     ) -> tuple[np.ndarray, Any]:
-        """Return those of some rows that fix the one gap which they read, and its values."""
+        """Solve a recorded lagged value for its one unknown. Return the rows solved, and values."""
         expression, source = self._lags.expressions[name], self._solved[unknown.name]
         if not expression.parts:
             return rows, self.rows[name].array.take(rows)

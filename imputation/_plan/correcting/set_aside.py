@@ -54,7 +54,7 @@ def with_dependent_cells(cells: Blanked, derivations: Derivations) -> Blanked:
 
 
 def without(cells: Blanked, others: Blanked) -> Blanked:
-    """Return those of some cells that are not among the others."""
+    """Return the first set of cells less the second, by column."""
     left = {name: np.setdiff1d(rows, others.get(name, [])) for name, rows in cells.items()}
     return {name: rows for name, rows in left.items() if len(rows)}
 

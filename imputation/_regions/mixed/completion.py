@@ -194,7 +194,7 @@ class Search:
                 self._descend(pending, goals, masks, lines, np.zeros_like(self.done))
 
     def _place(self, rows: np.ndarray, wires: list[int]) -> np.ndarray:
-        """Fill the rows' missing amounts within these inequalities; return those that can be."""
+        """Fill missing amounts within these inequalities, and return the rows that were filled."""
         if not len(rows):
             return rows
         faces = []

@@ -134,7 +134,7 @@ def _crossed(arrays: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _product(factors: Sequence[Term], median: float = MEDIAN) -> Term:
-    """Return the product of some terms, which is not shrunk if one of them is not."""
+    """Return the product of some terms. It is shrunk only if every factor is."""
     names, fitted, values, medians = zip(*factors, strict=True)
     product = Term(":".join(names), _crossed(fitted), _crossed(values), median)
     return product.unshrunk() if None in medians else product

@@ -141,7 +141,7 @@ def _adopt(
 
 
 def _in_table_order(others: tuple, order: tuple, drawn: tuple) -> tuple[Any, Any]:
-    """Write the layers' codes and values over some others, which are in the table's order."""
+    """Write the layers' `drawn` codes and values into their columns of the table's arrays."""
     (code_places, value_places, swaps), (layer_codes, layer_values) = order, drawn
     codes, values = (jnp.broadcast_to(each, (len(layer_codes), each.shape[1])) for each in others)
     for number, (swap, column) in enumerate(zip(swaps, layer_codes.T, strict=True)):

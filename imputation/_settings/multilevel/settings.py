@@ -126,7 +126,7 @@ class Multilevel(Model):
         return self.groups
 
     def _given_design(self, kinds: Mapping[Hashable, Choice], data: pd.DataFrame) -> Self:
-        """Fix the weights, and add the strata and clusters to the groups unless those have them."""
+        """Make a design's weights fixed columns, and its strata and clusters groups if new."""
         groups, fixed = list(self.groups), list(self.fixed)
         for name, choice in kinds.items():
             if isinstance(choice.helper, DesignPart) and choice.kind != "ignore":
