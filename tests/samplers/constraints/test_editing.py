@@ -146,9 +146,7 @@ def test_the_whole_chain_agrees_with_importance_sampling_from_the_prior():
     )
     logic = Logic([], 0)
     allowed = logic.either(logic.among(column, np.array([True, False])) for column in (0, 1))
-    nothing = jax.tree.map(lambda part: part[..., :0], RECORDING)._replace(
-        balances=jnp.zeros((0, 0))
-    )
+    nothing = jax.tree.map(lambda part: part[:0], RECORDING)._replace(balances=jnp.zeros((0, 0)))
     empty = np.zeros((2, 0))
     reports = Reports(
         reported[:2],
