@@ -17,17 +17,13 @@ from .._settings.features import ABILITIES, Feature
 from .._settings.latent_class import LatentClass
 from .._settings.mixed_mixture import MixedMixture
 from .._settings.normal_mixture import NormalMixture
-from .._settings.sequential_regression.settings import MOST_EQUATIONS, SequentialRegression
-from .._settings.sequential_regression.specification import count_equations, split_columns
+from .._settings.sequential_regression.sequence import Stages
+from .._settings.sequential_regression.settings import SequentialRegression, too_large
 from .._settings.support import able_models
 from .._table.columns import Categories, Column, Numbers
 from .._table.encoding import Encoding
 from .._table.kinds import NUMERIC, as_numbers
 
-# Beyond these a mixture is quicker, and has rows enough to learn the relations by itself.
-MOST_ROWS = 5000
-MOST_WORK = 2e7  # rows × regressions², at which a sweep takes about half a second
-MOST_UTILITIES = 80  # the nominal columns' levels, less one a column
 MOST_RATINGS = 12
 MOST_FORBIDDEN = 0.5  # of the rows, if the columns were unrelated
 # In order of preference. A mixture for one kind of column is quicker than that for both.
@@ -75,18 +71,6 @@ def _needed_features(table: Encoding, rules: Sequence[Rule], edits: bool) -> lis
 
 def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Model]) -> str:
     """Return why a table should have a mixture, or nothing if it should not."""
-    nominal, ordered = split_columns(table)
-    utilities = count_equations(table) - len(ordered)
-    if utilities > MOST_UTILITIES and not table.structure:
-        return f"the nominal columns have {utilities + len(nominal):,} levels in all"
-    if count_equations(table) > MOST_EQUATIONS:
-        return f"the table has {len(table.modelled):,} columns to model"
-    # A mixture has no random effects, so the size of a clustered sample is no reason for one.
-    rows = 0 if table.design_groups or table.structure else len(table.data)
-    if rows > MOST_ROWS and len(nominal) > len(ordered):
-        return f"the table has over {MOST_ROWS:,} rows, and most of its columns are nominal"
-    if rows > max(MOST_ROWS, MOST_WORK / max(count_equations(table), 1) ** 2):
-        return f"the table has over {MOST_ROWS:,} rows, and the regressions would be slow on it"
     if not (linking := [rule for rule in rules if not is_range(rule, table)]):
         return ""
     try:
@@ -95,6 +79,8 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Mo
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
     if table.structure:
         return ""
+    if excess := too_large(table, Stages(ruled=region.ruled)):
+        return f"under the rules, the regressions would need {excess}"
     # A mixture of levels loses a rating's order, which is given up only for structural zeros.
     if Feature.LEVELS in mixture.supports and any(map(_is_rating, table.modelled)):
         linking = [rule for rule in linking if not _reads_amounts(rule, table)]

@@ -28,7 +28,9 @@ from .._settings.analysis.design import DesignChoices
 from .._settings.analysis.outcome import OutcomeScale
 from .._settings.analysis.settings import AnalysisModel
 from .._settings.multilevel.groups import Group
+from .._settings.sequential_regression.many_levels import ManyLevels
 from .._settings.sequential_regression.repeats import Repeats
+from .._settings.sequential_regression.sections import Sectioning
 from .._settings.sequential_regression.specification import Specification
 from .._settings.support import MODELS
 from .._survey.design import Design
@@ -49,6 +51,7 @@ PLAN_CLASSES: dict[str, Any] = {
         MODELS,
         (SequentialRegressionPrior, LatentClassPrior, NormalMixturePrior, MixedMixturePrior),
         (ConditionalMixturePrior, MultilevelPrior, Gamma, Group, Specification, Curves, Repeats),
+        (ManyLevels, Sectioning),
         (Analysis, AnalysisModel, DesignChoices, OutcomeScale, Terms),
         (Choice, OneHotSet, Scale, Margin),
         (Derivation, Design, DesignPart, Discrepancy, IntervalEnd),

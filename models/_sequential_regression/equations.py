@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .bends import Pieces
 from .curves import Curves
+from .sections import Sections
 
 FACTOR_LIMIT = 2.5  # a factor is held within this, so that no product explodes outside the data
 # The most by which the earlier columns raise or lower a log spread. Without it a spread would
@@ -59,6 +60,8 @@ class Equations(NamedTuple):
         context_scales: if the rows lie in units, the factor on each variable's mean in its unit,
             and over time on its three inputs to a series. They are the last terms, unless zero.
         added: an analysis's design, if its columns are further terms. They are not shrunk.
+        sections: in a wide table, the sections of related columns and the factors that link them.
+        curved: the numeric columns that have `curves` and may enter spreads, unless all do.
 
     Examples:
         >>> from imputax.models import Equations
@@ -84,6 +87,8 @@ class Equations(NamedTuple):
     main_sds: Float[np.ndarray, " main"]
     context_scales: Float[np.ndarray, "kinds equations"]
     added: Any = None
+    sections: Sections | None = None
+    curved: Any = None
 
     @classmethod
     def of(
@@ -103,6 +108,7 @@ class Equations(NamedTuple):
         uneven: bool = True,
         shapes: Curves | None = None,
         coarse: Sequence[int] = (),
+        curved: Sequence[int] | None = None,
     ) -> "Equations":
         """Lay out the equations of some nominal columns and some numeric ones.
 
@@ -123,6 +129,7 @@ class Equations(NamedTuple):
             uneven: whether errors may be skewed, and their spread depend on the earlier columns.
             shapes: the curves. By default each column has four that suit a standard normal.
             coarse: the positions among the numeric columns of those that have no outliers.
+            curved: likewise those that have curves and may enter spreads. By default all do.
 
         Returns:
             The equations, with unused entries wherever `padded` asks for more.
@@ -160,9 +167,11 @@ class Equations(NamedTuple):
         counts = np.pad(
             [len(shapes.weights)] * numeric if curves is None else curves, (0, width - numeric)
         )
-        curved = (np.arange(len(shapes.weights))[:, None] < counts)[..., None] & earlier[utilities:]
+        kept: Any = slice(None) if curved is None else np.array(curved, np.int32)
+        has_curve = np.arange(len(shapes.weights))[:, None] < counts[kept]
+        bent = has_curve[..., None] & earlier[utilities:][kept]
         crossed = earlier[factors].all(0) & (np.arange(products) < len(pairs))[:, None]
-        allowed = np.vstack([columns != PADDING, earlier, *curved, crossed])
+        allowed = np.vstack([columns != PADDING, earlier, *bent, crossed])
         return cls(
             columns=columns,
             levels=codes,
@@ -170,7 +179,7 @@ class Equations(NamedTuple):
             centres=centres,
             spreads=units,
             floors=least,
-            curves=shapes.padded(width),
+            curves=Curves(*(each[..., kept] for each in shapes.padded(width))),
             pairs=factors,
             allowed=allowed,
             screened=np.array(screened, np.float32),
@@ -180,6 +189,7 @@ class Equations(NamedTuple):
             in_spreads=np.ones(len(columns), bool),
             main_sds=np.zeros(0, np.float32),
             context_scales=np.zeros((0, len(columns)), np.float32),
+            curved=None if curved is None else kept,
         )
 
     @property
@@ -196,14 +206,15 @@ class Equations(NamedTuple):
             [0, 2, 1, 3, 4, 4, 4]
         """
         utilities, numeric = len(self.levels), self.ties.shape[2]
-        curves, bends = len(self.curves.weights), len(self.curves.weights) // 3
+        curves, _, curved = self.curves.weights.shape
+        bends = curves // 3
         names = [
             "intercept",
             *["level"] * utilities,
             *["slope"] * numeric,
-            *["bend"] * numeric * bends,
+            *["bend"] * curved * bends,
         ]
-        names += ["wiggle"] * numeric * (curves - bends) + ["product"] * self.pairs.shape[1]
+        names += ["wiggle"] * curved * (curves - bends) + ["product"] * self.pairs.shape[1]
         names += ["intercept"] * self._added_count
         names += np.repeat(
             ["between", "lag", "lag", "lag"][: len(self.context_scales)], len(self.columns)
@@ -221,11 +232,28 @@ class Equations(NamedTuple):
 
     @property
     def _first_product(self) -> int:
-        return 1 + len(self.columns) + len(self.curves.weights) * self.ties.shape[2]
+        return 1 + len(self.columns) + math.prod(self.curves.weights.shape[::2])
 
     @property
     def _added_count(self) -> int:
         return 0 if self.added is None else self.added.fixed.rotation.shape[1]
+
+    def _restricted(self, may_predict: Bool[np.ndarray, "equations equations"]) -> "Equations":
+        """Return the equations with only the terms of the variables that may predict each."""
+        of_curves = [self._of_curved(may_predict[len(self.levels) :])] * len(self.curves.weights)
+        parts = self.allowed[0], may_predict, *of_curves, may_predict[self.pairs].all(0)
+        return self._replace(allowed=self.allowed & np.vstack(parts))
+
+    def _of_curved(self, numeric: Any) -> Any:
+        """Take the `curved` columns from an array that has the numeric ones last but one."""
+        return numeric if self.curved is None else numeric[..., self.curved, :]
+
+    def _in_spreads(self, variables: Any) -> Any:
+        if self.curved is None:
+            return variables
+        xp, utilities = variables.__array_namespace__(), len(self.levels)
+        parts = variables[..., :utilities, :], self._of_curved(variables[..., utilities:, :])
+        return xp.concatenate(parts, axis=-2)
 
     def _without(self, places: Sequence[int]) -> "Equations":
         """Return the equations with no regression for the columns at these places in the sequence.
@@ -260,7 +288,7 @@ class Equations(NamedTuple):
     def _spread_allowed(self) -> Bool[Array, "spread_terms numeric"]:
         """Whether each of `_spread_terms` may enter each numeric column's log spread."""
         allowed = self.allowed[1 : 1 + len(self.columns), len(self.levels) :]
-        return allowed & self.is_uneven & self.in_spreads[:, None]
+        return self._in_spreads(allowed & self.is_uneven & self.in_spreads[:, None])
 
     @property
     def _has_outliers(self) -> Bool[Array, " equations"]:
@@ -269,7 +297,7 @@ class Equations(NamedTuple):
     def _spread_terms(self, indicators: Array, values: Array) -> Float[Array, "spread_terms rows"]:
         """Return each indicator and value, held within limits."""
         linear = jnp.concatenate([indicators, values], -2) - self.centres[:, None]
-        return jnp.clip(linear, -FACTOR_LIMIT, FACTOR_LIMIT)
+        return jnp.clip(self._in_spreads(linear), -FACTOR_LIMIT, FACTOR_LIMIT)
 
     def is_passed_over(self, latents: Float[Array, "equations rows"]) -> Bool[Array, "_ rows"]:
         """Return whether an earlier utility of each utility's column is positive.
@@ -357,7 +385,7 @@ class Equations(NamedTuple):
             (7, 9)
         """
         linear, _, products = self._pieces(indicators, values)
-        curves = self.curves.at(values)
+        curves = self.curves.at(self._of_curved(values))
         ones = jnp.ones((1, values.shape[1]), values.dtype)
         return jnp.concatenate([ones, linear, curves.reshape(-1, values.shape[1]), products])
 
@@ -371,7 +399,7 @@ class Equations(NamedTuple):
             factors.at[side].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for side in self.pairs
         )
-        hinges, products = self.curves.hinges(values), first * second
+        hinges, products = self.curves.hinges(self._of_curved(values)), first * second
         if self.added is None:
             return linear, hinges, products
         added = self.added.matrix(indicators, values).astype(linear.dtype)
@@ -379,10 +407,10 @@ class Equations(NamedTuple):
 
     def _on_pieces(self, coefficients: Float[Array, "terms equations"]) -> list[Array]:
         """Return the same regressions as intercepts, and coefficients on each of `_pieces`."""
-        count, numeric = len(self.columns), self.ties.shape[2]
+        count, utilities = len(self.columns), len(self.levels)
         ends = [1, 1 + count, self._first_product, self._row_terms]
         intercepts, linear, curves, products, _ = jnp.split(coefficients, ends)
-        parts = self.curves.on_hinges(curves.reshape(len(self.curves.weights), numeric, count))
-        slopes = jnp.pad(parts[1], ((count - numeric, 0), (0, 0)))
+        parts = self.curves.on_hinges(curves.reshape(*self.curves.weights.shape[::2], count))
+        curved = slice(utilities, None) if self.curved is None else utilities + self.curved
         hinges = parts[2:].reshape(-1, count)
-        return [intercepts + parts[0].sum(0), linear + slopes, hinges, products]
+        return [intercepts + parts[0].sum(0), linear.at[curved].add(parts[1]), hinges, products]

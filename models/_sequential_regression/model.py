@@ -29,8 +29,9 @@ from numpyro.distributions import constraints
 
 from .._blocks.priors import settle
 from .bends import Polyline
-from .clusters import Clustering, sample_intercepts
+from .clusters import Clustering, sample_clusters
 from .equations import FAMILIES, SPREAD_LIMIT, Equations
+from .memberships import LevelModel
 from .unit_effects import UnitVariables, laid_scales
 from .units import Units
 
@@ -130,7 +131,8 @@ def sequential_regression(
         equations: the columns, their sequence and the terms.
         prior: the hyperparameters.
         clustering: groupings of the rows, as `impute` reads them from `groups` or a design. They
-            add random intercepts, with the sites "effect_sds" and "effects".
+            add random intercepts, with the sites "effect_sds" and "effects". Columns of many
+            levels are groupings too, with "level_shares".
         units: the rows' units and times, likewise. They add levels, trends and series, with the
             sites "unit_settings", "unit_effects" and "innovations"; and "unit_scales", whose
             variances are "scale_variances".
@@ -171,8 +173,8 @@ def sequential_regression(
     skews = is_skewed * numpyro.sample("skews", shift.mask(is_skewed).to_event())
     gamma = dist.Gamma(*[jnp.where(stiffness > 0, stiffness, 1)] * 2)
     line = equations.pieces.line(numpyro.sample("bends", gamma.mask(stiffness > 0).to_event()))
-    intercepts = sample_intercepts(clustering).T if clustering else 0.0
-    parameters = coefficients, spread_coefficients, sds, shares, skews, line, intercepts
+    by_cluster = sample_clusters(clustering) if clustering else (None, None)
+    parameters = coefficients, spread_coefficients, sds, shares, skews, line, *by_cluster
     by_unit = units, units and UnitVariables.sample(units)
     return numpyro.sample("latents", LatentRows(equations, RowModel(*parameters, *by_unit), rows))
 
@@ -196,6 +198,7 @@ class RowModel(NamedTuple):
     skews: Float[Array, " numeric"]
     line: Polyline
     intercepts: Any
+    levels: LevelModel | None
     units: Units | None
     unit_variables: Any
 
@@ -225,11 +228,16 @@ class LatentRows(dist.Distribution):
 
             def settle(_: Array, rows: Array) -> Array:
                 means, spreads = self._moments(rows)
-                rows = means + spreads * errors
-                return rows.at[:, utilities:].set(inverse.at(rows[:, utilities:].T)[0].T)
+                bent = means + spreads * errors
+                drawn = bent.at[:, utilities:].set(inverse.at(bent[:, utilities:].T)[0].T)
+                if (model := self.parameters.levels) is None:
+                    return drawn
+                places, levels = model.memberships.places, model.memberships.levels(rows.T)
+                uniforms = jax.scipy.special.ndtr(noises[:, places].T)
+                return drawn.at[:, places].set(model.drawn(uniforms, levels).T)
 
             # Each pass settles at least one more column of the sequence.
-            return jax.lax.fori_loop(0, self.event_shape[1], settle, errors)
+            return jax.lax.fori_loop(0, self.event_shape[1], settle, 0 * errors)
 
         drawn = jax.lax.map(draw, jax.random.split(key, math.prod(sample_shape)))
         return drawn.reshape(self.shape(sample_shape))
@@ -245,6 +253,9 @@ class LatentRows(dist.Distribution):
         weights = jnp.stack([1 - shares, shares])[:, None]
         logs = jax.nn.logsumexp(jnp.stack([ordinary, outlying]), 0, weights)
         logs += jnp.pad(jnp.log(slopes.T), ((0, 0), (utilities, 0)))
+        if model := self.parameters.levels:
+            of_levels = model.log_shares(model.memberships.levels(value.T))
+            logs = logs.at[:, model.memberships.places].set(of_levels.T)
         units = self.parameters.units
         return (logs * units.is_counted()[0].T if units else logs).sum()
 
@@ -258,7 +269,10 @@ class LatentRows(dist.Distribution):
         columns = equations.indicators(rows.T), equations.values(rows.T)
         coefficients = parameters.coefficients
         means = equations.terms(*columns).T @ coefficients[: equations._row_terms]
-        means += parameters.intercepts
+        if parameters.intercepts is not None:
+            means += parameters.intercepts.T
+        if model := parameters.levels:
+            means += model.intercepts(model.memberships.levels(rows.T)).T
         sds, variables = parameters.sds, parameters.unit_variables
         if units := parameters.units:
             block = jnp.concatenate(columns)[None]

@@ -116,9 +116,7 @@ def with_context(
     `may_predict` says which latent variables may be among the terms of which. The units' scales
     take the place of constant amounts in the spreads, which would hold their gaps in place.
     """
-    utilities, curves = len(equations.levels), len(equations.curves.weights)
-    parts = may_predict, *[may_predict[utilities:]] * curves, may_predict[equations.pairs].all(0)
-    allowed = equations.allowed & np.vstack([equations.allowed[0], *parts])
+    utilities, allowed = len(equations.levels), equations._restricted(may_predict).allowed
     context = (scales[..., None] > 0) & allowed[1 : 1 + len(equations.columns)] & is_varying
     return equations._replace(
         allowed=np.vstack([allowed, *context]),

@@ -20,6 +20,7 @@ def langevin_steps(
     density: Callable[[Array], tuple[Array, Array, Array]],
     start: Float[Array, "posteriors size"],
     is_free: Bool[Array, "posteriors size"],
+    steps: int = STEPS,
 ) -> Float[Array, "posteriors size"]:
     """Take Metropolis-Hastings steps towards where Fisher scoring would go.
 
@@ -31,6 +32,7 @@ def langevin_steps(
         density: gives the log densities at some positions, their gradients, and rough informations.
         start: the positions.
         is_free: the coordinates that move.
+        steps: how many to take.
     """
     is_pair = is_free[..., None] & is_free[:, None]
 
@@ -59,5 +61,5 @@ def langevin_steps(
     # The first turn only evaluates the start. A log density carries its proposal's log determinant.
     squares = jnp.zeros(is_pair.shape)
     carry = start, jnp.zeros(len(start)), jnp.zeros_like(start), squares, squares
-    turns = np.arange(1 + STEPS) == 0, uniform(key, (1 + STEPS, len(start), 2 + start.shape[1]))
+    turns = np.arange(1 + steps) == 0, uniform(key, (1 + steps, len(start), 2 + start.shape[1]))
     return jax.lax.scan(step, carry, turns)[0][0]

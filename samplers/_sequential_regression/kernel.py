@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from imputax.models._blocks.forms import map_each
 from imputax.models._sequential_regression.model import (
@@ -17,20 +18,26 @@ from imputax.models._sequential_regression.model import (
 from .._analysis.outcome import FittedOutcome
 from .._core.arrays import stored
 from .._core.random import Key, repeat, uniform
-from . import analysis_steps, parameter_steps, row_steps
-from .forward_steps import followers, redraw_followers, redraw_forwards
 from .groups import scale_steps, series_step, unit_steps
-from .groups.cluster_steps import Sums, update_groupings
+from .groups.centring import Centring
+from .groups.cluster_steps import Sums, update_crossing
 from .groups.messages import part_rows, with_own_rows
 from .groups.probit_steps import move_probits
 from .groups.setting_steps import move_settings
-from .mean_steps import draw_means
-from .regressions import Regressions
+from .parameters import parameter_steps
+from .parameters.censored_steps import move_censored
+from .parameters.mean_steps import draw_means
+from .regressions import Regressions, Rows
+from .rows import analysis_steps, row_steps
+from .rows.forward_steps import followers, redraw_followers, redraw_forwards
+from .rows.local_moves import Parts, Proposals, move_gaps
+from .rows.membership_moves import move_memberships
+from .rows.row_steps import Outliers
 from .sample import Sample, evaluate
-from .state import SequentialRegressionData, SequentialRegressionState
+from .state import RowBlocks, SequentialRegressionData, SequentialRegressionState
 
-SHORT_SHARE = 0.3  # of the rows, whose gaps take short steps in a sweep
-WALK_SHARE, WALK_SIZES = 0.5, (0.3, 5.0)  # likewise under an analysis, and the range of the steps
+WALK_SHARE, WALK_SIZES = 0.5, (0.3, 5.0)  # of the rows under an analysis, and their steps
+LONG_ROWS, CENSORED_SHARE = 3000, 0.25  # from which that share of the sweeps take `move_censored`
 JUMPS, MOVES_A_JUMP = 20, 3  # in which a new row settles
 
 
@@ -43,15 +50,11 @@ def sweep(
 ) -> SequentialRegressionState:
     """Update any random intercepts, the rows, and then the parameters.
 
-    Most random numbers come from one call, since each call of a generator is compiled anew.
+    The parameters' random numbers come from one call, since each call is compiled anew.
     """
     data = jax.tree.map(jnp.asarray, data)
-    if data.clustering or data.units:
-        key, for_groups = jax.random.split(key)
-    shapes = [_row_draws(state, data, outcome), *parameter_steps.draws(state, data.equations)]
-    ends = np.cumsum([*map(math.prod, shapes)])
-    pieces = jnp.split(stored(uniform(key, (ends[-1],))), ends[:-1])
-    for_rows, *uniforms = map(jnp.reshape, pieces, shapes)
+    key, for_groups, for_rows, for_centring, for_censored = jax.random.split(key, 5)
+    uniforms = _uniforms(key, parameter_steps.draws(state, data.equations))
     if data.units:
         return _sweep_in_units(for_groups, for_rows, uniforms, state, data, prior)
     if data.clustering:
@@ -61,12 +64,17 @@ def sweep(
     state, sample = parameter_steps.update_spreads(
         uniforms[:3], state, sample, data.equations, prior
     )
-    return draw_means(uniforms[3:], state, sample, data, prior)
+    centring = Centring.at_random(for_centring, state, sample, data) if data.clustering else None
+    state = draw_means(uniforms[3:], state, sample, data, prior, centring=centring)
+    if data.blocks.is_real.size < LONG_ROWS:
+        return state
+    moved = partial(move_censored, for_censored, state, sample.is_outlier, data, prior)
+    return jax.lax.cond(uniforms[0][3, -1] < CENSORED_SHARE, moved, lambda: state)
 
 
 def _sweep_in_units(
     key: Key,
-    for_rows: Array,
+    for_rows: Key,
     uniforms: Sequence[Array],
     state: SequentialRegressionState,
     data: SequentialRegressionData,
@@ -95,39 +103,25 @@ def update_intercepts(
     key: Key, state: SequentialRegressionState, data: SequentialRegressionData, fits_sds: bool
 ) -> SequentialRegressionState:
     """Draw which residuals are outliers, and then the intercepts of rows that are not in units."""
-    keys, fit, clustering = jax.random.split(key), Regressions.of(state, data), data.clustering
-    assert clustering
+    keys, fit = jax.random.split(key), Regressions.of(state, data)
     sample = evaluate(state.latents, fit, data)
     outliers = row_steps.draw_outliers(uniform(keys[0], state.latents.shape), sample.residuals, fit)
     errors, roots = sample._replace(is_outlier=outliers.weights < 1).errors(state.skews)
     sums = Sums(*(roots**2 * sample.is_counted * each for each in (1, errors)))
-    return update_groupings(keys[1], state, clustering, sums, clustering.crossing, fits_sds)[0]
+    return update_crossing(keys[1], state, data, sums, fits_sds)[0]
 
 
 def update_rows(
-    uniforms: Float[Array, "blocks draws rows"],
-    state: SequentialRegressionState,
-    data: SequentialRegressionData,
-    regressions: Regressions,
+    key: Key, state: SequentialRegressionState, data: SequentialRegressionData, fit: Regressions
 ) -> Sample:
-    """Update the latent variables and gaps of as many blocks as there are uniforms for."""
-    equations, count = data.equations, len(state.residual_sds)
-    follows = followers(state.coefficients, regressions)
+    """Update the latent variables and the gaps, block by block."""
+    equations, follows = data.equations, followers(state.coefficients, fit)
 
     def update(inputs: Any) -> Sample:
-        number, uniforms, latents, block = inputs
-        fit = regressions.in_block(number)
-        by_cell, further = jnp.split(uniforms, [7 * (count + 1)])
-        by_cell, walks = by_cell.reshape(7, count + 1, -1), None
-        if len(further):
-            sizes = WALK_SIZES[0] * (WALK_SIZES[1] / WALK_SIZES[0]) ** (further[0] / WALK_SHARE)
-            walks = jnp.where(further[0] < WALK_SHARE, sizes, 0)
-            latents = analysis_steps.move_analysed(further[1:], latents, block, fit)
-        rows = redraw_followers(by_cell[4:], latents, block, fit, follows).without_utilities()
-        outliers = row_steps.draw_outliers(by_cell[0, 1:], rows.residuals, fit)
-        is_short = by_cell[0, 0] < SHORT_SHARE
-        rows = row_steps.move_gaps(by_cell[1:3], is_short, rows, outliers, block, fit, walks)
-        rows = row_steps.redraw_latents(by_cell[3, 1:], rows, outliers, block, fit)
+        number, latents, block = inputs
+        rows, outliers = _update_block(
+            jax.random.fold_in(key, number), latents, block, fit.in_block(number), follows
+        )
         columns = jnp.concatenate([rows.indicators, equations.values(rows.latents)])
         return Sample(
             rows.latents,
@@ -138,8 +132,44 @@ def update_rows(
             jnp.broadcast_to(block.is_real, columns.shape),
         )
 
-    blocks = jax.tree.map(lambda array: array[: len(uniforms)], (state.latents, data.blocks))
-    return map_each(update, (jnp.arange(len(uniforms)), uniforms, *blocks))
+    return map_each(update, _own_blocks(state, data))
+
+
+def _update_block(
+    key: Key, latents: Array, block: RowBlocks, fit: Regressions, follows: Array
+) -> tuple[Rows, Outliers]:
+    (count, size), sections, walks = latents.shape, fit.equations.sections, None
+    shapes = {
+        "followers": (3, count + 1, size),
+        "outliers": (count, size),
+        "sizes": (size,),
+        "gaps": (2, *block.turns.columns.shape),
+        "latents": (count, size),
+        "analysis": fit.design and (1 + analysis_steps.DRAWS, size),
+        "sections": block.section_turns and (2, *block.section_turns.columns.shape),
+        "factors": sections and (len(sections.factors), size),
+        "memberships": fit.levels and (len(fit.levels.shares), 3, size),
+    }
+    needed = {name: shape for name, shape in shapes.items() if shape}
+    draws = dict(zip(needed, _uniforms(key, [*needed.values()]), strict=True))
+
+    if fit.design:
+        walking, (least, most) = draws["analysis"][0] / WALK_SHARE, WALK_SIZES
+        walks = jnp.where(walking < 1, least * (most / least) ** walking, 0)
+        latents = analysis_steps.move_analysed(draws["analysis"][1:], latents, block, fit)
+    rows = redraw_followers(draws["followers"], latents, block, fit, follows).without_utilities()
+    outliers = row_steps.draw_outliers(draws["outliers"], rows.residuals, fit)
+    given = Proposals.of(draws["sizes"], rows, outliers, block, fit, walks), block, fit
+    if sections and block.section_turns:
+        parts = Parts(sections.members)
+        rows, _ = move_gaps(draws["sections"], rows, block.section_turns, parts, *given)
+    rows, carried = move_gaps(draws["gaps"], rows, block.turns, Parts(None), *given)
+    if fit.levels:
+        rows = move_memberships(draws["memberships"], rows, carried, *given)
+    rows = row_steps.redraw_latents(draws["latents"], rows, outliers, block, fit)
+    if sections:
+        rows = row_steps.redraw_factors(draws["factors"], rows, outliers, fit)
+    return rows, outliers
 
 
 def fill(
@@ -174,16 +204,16 @@ def jump(
         state, fit, is_outlier = part_rows(keys[0], state, data, fits_sds=False)
     else:
         fit = Regressions.of(state, data, outcome)
-    shape = _row_draws(state, data, outcome)
-    latents, blocks = jax.tree.map(lambda array: array[: shape[0]], (state.latents, data.blocks))
-    inputs = jnp.arange(shape[0]), uniform(keys[1], (shape[0], 3, *latents.shape[1:]))
-    latents = map_each(
-        lambda each: redraw_forwards(fit.in_block(each[0]), *each[1:]), (*inputs, latents, blocks)
-    )
+
+    def forwards(inputs: Any) -> Array:
+        number, latents, block = inputs
+        uniforms = uniform(jax.random.fold_in(keys[1], number), (3, *latents.shape))
+        return redraw_forwards(fit.in_block(number), uniforms, latents, block)
 
     def move(key: Key, latents: Array) -> Array:
-        return update_rows(uniform(key, shape), state._replace(latents=latents), data, fit).latents
+        return update_rows(key, state._replace(latents=latents), data, fit).latents
 
+    latents = map_each(forwards, _own_blocks(state, data))
     latents = repeat(move, keys[2], latents, MOVES_A_JUMP)
     if data.units:
         state = with_own_rows(state, latents, data)
@@ -201,21 +231,22 @@ def move_rows(
     outcome: FittedOutcome | None = None,
 ) -> SequentialRegressionState:
     """Give each gap of independent rows a local move, and draw the latent variables afresh."""
-    uniforms, fit = (
-        uniform(key, _row_draws(state, data, outcome)),
-        Regressions.of(state, data, outcome),
-    )
-    return state._replace(latents=update_rows(uniforms, state, data, fit).latents)
+    fit = Regressions.of(state, data, outcome)
+    return state._replace(latents=update_rows(key, state, data, fit).latents)
 
 
-def _row_draws(
-    state: SequentialRegressionState, data: SequentialRegressionData, outcome: FittedOutcome | None
-) -> tuple[int, ...]:
-    """Return the shape of the uniforms that `update_rows` takes.
+def _own_blocks(state: SequentialRegressionState, data: SequentialRegressionData) -> tuple:
+    """Return the numbers, the latent variables and the data of the blocks that the rows' steps move.
 
-    In units it leaves out the rejected rows, which share their owners' series.
+    In units they leave out the rejected rows, which share their owners' series.
     """
-    blocks, count, size = state.latents.shape
-    has_analysis = outcome is not None or data.equations.added is not None
-    draws = 7 * (count + 1) + (1 + analysis_steps.DRAWS) * has_analysis
-    return len(data.units.places) if data.units else blocks, draws, size
+    count = len(data.units.places if data.units else state.latents)
+    arrays = jax.tree.map(lambda array: array[:count], (state.latents, data.blocks))
+    return jnp.arange(count, dtype=jnp.int32), *arrays
+
+
+def _uniforms(key: Key, shapes: Sequence[tuple[int, ...]]) -> list[Array]:
+    """Draw arrays of uniforms by one call of the generator."""
+    ends = np.cumsum([*map(math.prod, shapes)])
+    pieces = jnp.split(stored(uniform(key, (ends[-1],))), ends[:-1])
+    return [*map(jnp.reshape, pieces, shapes)]

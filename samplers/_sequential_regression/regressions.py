@@ -12,6 +12,7 @@ from imputax.models._analysis.design import AnalysisDesign
 from imputax.models._analysis.families import IMPOSSIBLE, Cox, Poisson
 from imputax.models._sequential_regression.bends import Polyline
 from imputax.models._sequential_regression.equations import SPREAD_LIMIT, Equations
+from imputax.models._sequential_regression.memberships import LevelModel
 from imputax.models._sequential_regression.model import OUTLIER_SCALE
 from imputax.models._sequential_regression.unit_effects import laid_scales
 
@@ -70,6 +71,7 @@ class Regressions(NamedTuple):
     outcome: FittedOutcome | None  # an analysis, which takes the place of one equation
     intercepts: Any  # any random ones, as blocks × equations × rows until `in_block`
     scales: Any  # likewise, any units' factors on the spreads
+    levels: LevelModel | None = None  # any columns of many levels
     surroundings: Surroundings | None = None
     inputs: Any = None  # context × equations: b, c, d and f, through which a row bears on others
 
@@ -84,6 +86,9 @@ class Regressions(NamedTuple):
         count, utilities = len(inverse_sds), len(equations.levels)
         clustering = data.clustering
         intercepts = clustering and clustering.intercepts(state.effects, state.effect_sds)
+        levels = clustering and clustering.level_model(
+            state.effects, state.effect_sds, state.level_shares
+        )
         units = data.units
         scales = units and units.in_blocks(laid_scales(state.unit_scales, units, equations))
         slopes = (jnp.eye(count) - state.coefficients[1 : 1 + count].T) * inverse_sds
@@ -101,7 +106,7 @@ class Regressions(NamedTuple):
             jnp.pad(state.skews * equations.is_uneven, (utilities, 0))[:, None],
         )
         narrowed = jax.tree.map(lambda array: array.astype(jnp.float32), arrays)
-        return cls._make((equations, *narrowed, outcome, intercepts, scales, None, None))
+        return cls._make((equations, *narrowed, outcome, intercepts, scales, levels, None, None))
 
     def with_offsets(self, offsets: Float[Array, "blocks equations rows"]) -> "Regressions":
         return self._replace(
@@ -130,6 +135,9 @@ class Regressions(NamedTuple):
         means, *others = self.coefficients
         if self.intercepts is not None:
             means += self.intercepts
+        if model := self.levels:
+            columns = jnp.concatenate([indicators, values])
+            means += model.intercepts(model.memberships.levels(columns))
         for coefficients, piece in zip(
             others, self.equations._pieces(indicators, values), strict=True
         ):
@@ -155,11 +163,28 @@ class Regressions(NamedTuple):
         heights, slopes = self.line.at(latents[utilities:])
         bent = jnp.concatenate([latents[:utilities], heights])
         residuals = (bent - self.means(indicators, values) - shifts) * inverse_spreads
+        if self.levels:
+            residuals *= ~self._marks(self.levels.memberships.places)[:, None]
         if self.outcome:
             of_outcome = self.outcome.residual(latents, indicators, values)
             residuals = residuals.at[self.outcome.outcome.family.place].set(of_outcome)
         scales = inverse_spreads * jnp.concatenate([jnp.ones_like(indicators), slopes])
         return Rows(latents, indicators, residuals, inverse_spreads, scales, bent)
+
+    def _marks(self, places: Array) -> Bool[Array, " equations"]:
+        return (np.arange(len(self.inverse_sds))[:, None] == places).any(1)
+
+    @property
+    def has_own_step(self) -> Bool[Array, " equations"]:
+        """Whether each latent variable is a factor, or the number of one of many levels."""
+        places = [np.empty(0, np.int32)]
+        places += [self.levels.memberships.places] if self.levels else []
+        places += [self.equations.sections.factors] if self.equations.sections else []
+        return self._marks(jnp.concatenate(places))
+
+    def loadings(self, place: Array) -> Float[Array, " equations"]:
+        """Return the slopes of h(latent) − mean in a factor."""
+        return self._marks(place) - self.coefficients[1][:, place]
 
     @property
     def design(self) -> AnalysisDesign | None:
@@ -173,7 +198,7 @@ class Regressions(NamedTuple):
         places = len(self.equations.levels) + self.design.readings.ordered
         if self.outcome and isinstance(family := self.outcome.outcome.family, Poisson | Cox):
             places = jnp.append(places, family.place)
-        return jnp.zeros(len(self.inverse_sds), bool).at[places].set(True)
+        return self._marks(places)
 
     def is_defined(self, latents: Array, indicators: Array | None = None) -> Any:
         """Return whether each row has a value for every term of the analysis, if there is one."""
@@ -203,7 +228,7 @@ class Regressions(NamedTuple):
             return 0.0
         image = matmul(self.inputs[:, len(rows.indicators) :], direction)
         both = jnp.stack([image, self._off_target(rows.latents, rows.indicators)])
-        return column_sums(both * image * self.surroundings.precisions)
+        return column_sums(both * image * self.surroundings.precisions)[:, None]
 
     def log_kinds(self, residuals: Array) -> tuple[Array, Array]:
         """Return the log density of each residual and its being ordinary, or being an outlier."""
@@ -220,7 +245,11 @@ class Regressions(NamedTuple):
         # As `logaddexp`, whose own form XLA does not vectorise.
         ordinary, outlying = self.log_kinds(rows.residuals)
         factors = (1 + jnp.exp(-jnp.abs(ordinary - outlying))) * rows.scales / self.inverse_sds
-        return jnp.maximum(ordinary, outlying) + jnp.log(factors)
+        logs = jnp.maximum(ordinary, outlying) + jnp.log(factors)
+        if (model := self.levels) is None:
+            return logs
+        of_levels = model.log_shares(model.memberships.levels(rows.latents))
+        return logs.at[model.memberships.places].set(of_levels)
 
     def level_probabilities(self, rows: Rows) -> Float[Array, "utilities rows"]:
         """Return each utility's factor of the probability of its column's level."""

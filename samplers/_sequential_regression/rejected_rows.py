@@ -20,19 +20,11 @@ from .._core.random import Key, uniform
 from .._core.rejections import Rejected, RejectionSteps
 from . import kernel, ruled_kernel
 from .analysis.fresh_outcomes import redraw_around_outcome
-from .forward_steps import redraw
 from .groups.unit_steps import effects_of
 from .regressions import Regressions
+from .rows.forward_steps import redraw
 from .ruled_kernel import RuledRegressionData, RuledRegressionState
-from .state import NO_MOVE, RowBlocks, SequentialRegressionData, SequentialRegressionState
-
-
-def _without_bounds(table: SequentialRegressionData, is_real: Array) -> RowBlocks:
-    """Return blocks whose latent variables no step moves."""
-    (count, size), blocks = is_real.shape, table.blocks
-    ends = jnp.full((count, blocks.low.shape[1], size), jnp.nan, blocks.low.dtype)
-    moves = jnp.full((count, blocks.moves.shape[1], size), NO_MOVE, jnp.int32)
-    return RowBlocks(ends, ends, moves, most_moves=jnp.zeros(count, jnp.int32), is_real=is_real)
+from .state import SequentialRegressionData, SequentialRegressionState
 
 
 def fresh(
@@ -45,6 +37,7 @@ def fresh(
     regressions, table = state.regressions, data.table
     equations, units = table.equations, table.units
     fit, is_drawn = Regressions.of(regressions, table, outcome), equations.allowed[0]
+    is_drawn |= fit.has_own_step
     if units:
         parts = (
             jax.vmap(each)(regressions.latents) for each in (equations.indicators, equations.values)
@@ -89,7 +82,7 @@ def joined(
 ) -> tuple[SequentialRegressionState, SequentialRegressionData]:
     """Return the state and the table with the rejected rows in further blocks."""
     size = state.latents.shape[2]
-    further = _without_bounds(table, _in_blocks(rejected.is_used, size))
+    further = table.blocks.blank(_in_blocks(rejected.is_used, size))
     blocks = jax.tree.map(lambda *parts: jnp.concatenate(parts), table.blocks, further)
     if clustering := table.clustering:
         members = jax.vmap(with_owners, (1, None), 1)(clustering.members, rejected)

@@ -27,9 +27,9 @@ from .._core.random import Key, repeat
 from .._core.sampler import Arrays, replaced
 from .._core.sites import Sites
 from . import kernel
-from .forward_steps import followers
 from .groups import ruled_units
 from .regressions import Regressions
+from .rows.forward_steps import followers
 from .ruled_step import RuledBlocks, RuledRows, move_ruled_gaps, redraw_bound_gaps
 from .sampler import RegressionSampler
 from .state import SequentialRegressionData, SequentialRegressionState
@@ -84,7 +84,7 @@ def _move_rows(
     def move(inputs: Any) -> RuledRows:
         number, keys, rows, ruled, plain = inputs
         given = fit.in_block(number), data.rules, state.blank_rates
-        rows = redraw_bound_gaps(keys[0], rows, ruled, plain.is_gap(fit.equations), follows, *given)
+        rows = redraw_bound_gaps(keys[0], rows, ruled, plain.is_gap, follows, *given)
         return move_ruled_gaps(keys[1], rows, ruled, *given)
 
     blocks = len(rows.latents)

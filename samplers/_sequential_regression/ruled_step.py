@@ -20,9 +20,9 @@ from imputax.models._sequential_regression.rules import RowRules
 from .._constraints.skips import Answers
 from .._core.arrays import matmul
 from .._core.random import Key, as_normal, uniform
-from .forward_steps import redraw
 from .limited_step import choose_partners, make_up
 from .regressions import Regressions, column_sums
+from .rows.forward_steps import redraw
 
 MOVES_A_GAP = 3
 JOINT_SHARE = 0.25  # of the moves, which take other gaps along

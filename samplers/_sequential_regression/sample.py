@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -11,7 +12,7 @@ from imputax.models._sequential_regression.equations import Equations
 
 from .._core.arrays import matmul, pick, stored
 from .regressions import Regressions
-from .row_steps import Outliers
+from .rows.row_steps import Outliers
 from .state import SequentialRegressionData, SequentialRegressionState
 
 
@@ -76,48 +77,68 @@ def design_places(
     return jnp.hstack([*parts, terms + 1 + each]).astype(jnp.int32)
 
 
-def rows_in_pieces(sample: Sample, equations: Equations) -> Float[Array, "pieces numeric"]:
-    """Return the number of rows in each piece of each margin."""
-    utilities, knots = len(equations.levels), equations.pieces.knots
-
-    def of_block(block: tuple[Array, Array]) -> tuple[Array, None]:
-        is_above = (block[0][utilities:] > knots[..., None]) & block[1][utilities:]
-        return matmul(is_above, jnp.ones(is_above.shape[2])), None
-
-    above = sum_each(of_block, jnp.zeros(knots.shape), (sample.latents, sample.is_counted))[0]
+def rows_in_pieces(latents: Array, counts: Array, equations: Equations) -> Float[Array, "pieces _"]:
+    """Return the sums of one block's counts in each piece of each margin."""
+    utilities = len(equations.levels)
+    is_above = latents[utilities:] > equations.pieces.knots[..., None]
+    above = matmul(is_above * counts[utilities:], jnp.ones(latents.shape[1]))
     return above[:-1] - above[1:]
 
 
+def weighted_products(
+    offered: Array, places: Array, roots: Array, is_due: Array, last: Array | None = None
+) -> Float[Array, "equations _ _"]:
+    """Return one block's X′WX for each equation that is due, and zeros for the others.
+
+    `roots` are those of the weights. Any `last` column of each X is already weighted.
+    """
+    size = places.shape[1] + (last is not None)
+
+    def of_equation(places: Array, roots: Array, last: Array | None) -> Array:
+        design = pick(offered, places) * roots
+        design = stored(design if last is None else jnp.vstack([design, last]), roots)
+        return matmul(design, design.T)
+
+    def if_due(each: tuple[Any, ...]) -> Array:
+        nothing = jnp.zeros((size, size), jnp.float32)
+        return jax.lax.cond(each[0], of_equation, lambda *_: nothing, *each[1:])
+
+    return map_each(if_due, (is_due, places, roots, last))
+
+
 def cross_products(
-    chosen: Int[Array, "equations size"],
-    is_free: Bool[Array, "equations size"],
+    places: Int[Array, "equations size"],
     state: SequentialRegressionState,
     sample: Sample,
     data: SequentialRegressionData,
-) -> tuple[Float[Array, "equations _ _"], Float[Array, "pieces numeric"]]:
-    """Return each equation's X′WX, and the number of rows in each piece of each margin.
+    centring: Any = None,
+) -> Float[Array, "equations size size"]:
+    """Return each equation's X′WX, where X has its `design_places` and W is its errors' precision.
 
-    X holds the chosen terms, then minus the margin's ramps, and last the error. W is its precision.
+    An equation with no term in use costs nothing. A `Centring` takes its means off X.
     """
-    equations, terms = data.equations, len(state.coefficients)
-    places, utilities = design_places(chosen, is_free, state), len(equations.levels)
-    size = places.shape[1]
+    equations, terms, size = data.equations, len(state.coefficients), places.shape[1]
     # Utilities all have unit weights, so many of them do better to share one matrix.
+    utilities = len(equations.levels)
     sharing = utilities if utilities * size**2 > (terms + utilities) ** 2 else 0
-    shared = (terms + 1 + sharing) * bool(sharing)
+    shared, is_due = (terms + 1 + sharing) * bool(sharing), (places < terms).any(1)
 
-    def of_block(block: Sample) -> tuple[tuple[Array, Array], None]:
+    def of_block(inputs: tuple[Sample, Any]) -> tuple[tuple[Array, Array], None]:
+        block, members = inputs
         errors, roots = block.errors(state.skews)
         offered = offered_columns(block.latents, block.columns, errors, equations)
-        roots = stored((roots * block.is_counted)[sharing:, None])
-        design = stored(pick(offered, places[sharing:]) * roots, roots)
+        if centring:
+            offered = stored(offered - pick(centring.means, members).T, offered)
+
+        by_equation = places, roots * block.is_counted, is_due
+        own = weighted_products(offered, *(each[sharing:] for each in by_equation))
         common = offered[:shared] * block.is_counted[0]
-        return (matmul(common, common.T), matmul(design, design.mT)), None
+        return (matmul(common, common.T), own), None
 
     shapes = (shared, shared), (len(places) - sharing, size, size)
-    common, products = sum_each(of_block, tuple(map(jnp.zeros, shapes)), sample)[0]
+    blocks = sample, centring and centring.members
+    common, products = sum_each(of_block, tuple(map(jnp.zeros, shapes)), blocks)[0]
     if sharing:
-        products = jnp.concatenate(
-            [pick(common, places[:sharing, :, None], places[:sharing, None]), products]
-        )
-    return products, rows_in_pieces(sample, equations)
+        of_utilities = pick(common, places[:sharing, :, None], places[:sharing, None])
+        products = jnp.concatenate([of_utilities, products])
+    return products + centring.products(places) if centring else products

@@ -31,7 +31,7 @@ from .._core.sites import Sites, fields_of
 from .groups.layout import HISTORY, Grouping
 from .groups.starts import near_their_units
 from .kernel import fill, sweep
-from .state import RowSlots, SequentialRegressionData, SequentialRegressionState, prepare
+from .state import RowSlots, SequentialRegressionData, SequentialRegressionState, find_gaps, prepare
 
 START_SPREAD = 2.0  # the factor by which a chain's first residual sds exceed the linear fit's
 
@@ -81,10 +81,13 @@ def regression_sampler(
     """
     least_rows = max(least_rows, len(codes) + len(grouping.history))
     held = grouping.held_places(equations.columns)
-    data, slots, latents = prepare(codes, values, equations, least_rows, held)
+    data, slots, latents = prepare(codes, values, equations, least_rows, held, grouping.memberships)
     rows = RowSlots(slots, blocks=latents.shape[0], size=latents.shape[2])
-    is_gap = _gaps(codes, values, equations)
+    is_gap = find_gaps(codes, values, equations)
+    observed = observed or (codes, values)
     data = grouping.in_blocks(data, rows, is_gap)
+    if grouping.units is None:
+        data = data._replace(is_idle=_idle(find_gaps(*observed, equations).any(1), equations))
 
     def start(key: Key) -> SequentialRegressionState:
         state, units = _start(equations, grouping, latents, slopes, key), grouping.units
@@ -117,19 +120,19 @@ def regression_sampler(
             model=model,
             to_state=partial(_state_of, equations, rows),
             of_state=lambda state: fields_of(state) | {"latents": rows.in_order(state.latents)},
-            recorded=partial(_recorded, data, rows, *(observed or (codes, values))),
+            recorded=partial(_recorded, data, rows, *observed),
         ),
         is_set_by_shapes=True,
         rows=rows,
     )
 
 
-def _gaps(codes: np.ndarray, values: np.ndarray, equations: Equations) -> np.ndarray:
-    """Return which latent variables belong to gaps, as equations × rows."""
-    levels, is_gap = equations.levels, np.zeros((len(equations.columns), len(codes)), bool)
-    is_gap[np.flatnonzero(levels)] = (codes.T < 0)[np.cumsum(levels == 1)[levels > 0] - 1]
-    is_gap[len(levels) : len(levels) + values.shape[1]] = np.isnan(values.T)
-    return is_gap
+def _idle(has_gaps: np.ndarray, equations: Equations) -> np.ndarray:
+    """Return the numeric equations that come before every gap, unless the table has none."""
+    if equations.sections:
+        has_gaps[equations.sections.factors] = False
+    first = equations.columns[has_gaps].min() if has_gaps.any() else 0
+    return equations.has_free_variance & (equations.columns < first)
 
 
 def _start(

@@ -8,17 +8,20 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from imputax.models._sequential_regression.clusters import Clustering
 from imputax.models._sequential_regression.equations import PADDING, Equations
+from imputax.models._sequential_regression.memberships import Memberships
 from imputax.models._sequential_regression.unit_effects import UnitVariables
 
 from .._core.padded_sizes import round_up
+from .rows.turns import NO_MOVE, Turns, list_moves
 
-NO_MOVE = -2
-MOST_LEVEL_MOVES = 2  # a sweep, for one missing nominal cell
+MANY_ROWS = 10_000  # from which spare blocks cost more than compiling does
 BLOCK_ROWS = ((1024, 128), (math.inf, 256))  # for tables of up to so many rows
 
 
@@ -43,6 +46,7 @@ class SequentialRegressionState(NamedTuple):
     innovations: Any = None
     scale_variances: Any = None
     unit_scales: Any = None
+    level_shares: Any = None  # of any columns of many levels
 
     @property
     def unit_variables(self) -> UnitVariables:
@@ -54,13 +58,21 @@ class RowBlocks(NamedTuple):
 
     low: Float[Array, "blocks numeric rows"]  # a latent variable's bounds; NaN for a gap
     high: Float[Array, "blocks numeric rows"]
-    moves: Int[Array, "blocks moves rows"]  # the columns whose gaps are to be moved, in turn
-    most_moves: Int[Array, " blocks"]
+    is_gap: Bool[Array, "blocks equations rows"]  # the latent variables that the rows' steps move
     is_real: Bool[Array, "blocks rows"]  # false for the rows that fill up the last blocks
+    turns: Turns  # the gaps that move one after another
+    section_turns: Turns | None = None  # in a wide table, those that move beside other sections'
 
-    def is_gap(self, equations: Equations) -> Bool[Array, "equations rows"]:
-        """Return which latent variables belong to the columns that one block's rows move."""
-        return (equations.columns[:, None, None] == self.moves).any(1)
+    def blank(self, is_real: Bool[Array, "blocks rows"]) -> "RowBlocks":
+        """Return further blocks, whose latent variables no step moves."""
+        fillers = RowBlocks._make((np.nan, np.nan, False, False, *[Turns._make((NO_MOVE, 0))] * 2))
+        fillers = fillers._replace(section_turns=self.section_turns and fillers.turns)
+
+        def filled(array: Array, filler: Any) -> Array:
+            shape = len(is_real), *array.shape[1:-1], *is_real.shape[1:][: array.ndim - 1]
+            return jnp.full(shape, filler, array.dtype)
+
+        return jax.tree.map(filled, self, fillers)._replace(is_real=is_real)
 
 
 class SequentialRegressionData(NamedTuple):
@@ -72,6 +84,7 @@ class SequentialRegressionData(NamedTuple):
     units: Any = None  # `Units`, or `None`
     is_gap: Any = None  # with units, by block: which latent variables are gaps, constants included
     is_trailing: Any = None  # likewise those that nothing observed follows, if they are common
+    is_idle: Any = False  # whether each equation is a numeric one that comes before every gap
 
 
 class PreparedTable(NamedTuple):
@@ -109,6 +122,7 @@ def prepare(
     equations: Equations,
     least_rows: int = 0,
     held: Sequence[int] = (),
+    memberships: Memberships | None = None,
 ) -> PreparedTable:
     """Arrange a table, in which a gap is −1 or NaN, in blocks that hold at least `least_rows`.
 
@@ -133,36 +147,43 @@ def prepare(
 
     start = np.zeros((len(columns), len(codes)), np.float32)
     start[utilities : utilities + numeric] = np.nan_to_num(values)
+    for place in memberships.places if memberships else ():  # the commonest would gain every gap
+        is_seen = ~np.isnan(levels := values[place - utilities])
+        if is_seen.any():
+            start[place, ~is_seen] = np.random.default_rng(0).choice(
+                levels[is_seen], (~is_seen).sum()
+            )
     for column, column_codes in zip(nominal, codes.T, strict=True):
         chosen = equations.levels[columns[:utilities] == column, None] == column_codes
         start[columns == column] = np.where(chosen, 1, -1)
 
-    # Numeric gaps go first, the most tightly bound last: later moves carry the latest ones along.
-    order = np.argsort(_tightest_correlations(values), kind="stable")
-    repeats = np.minimum([np.sum(columns == column) for column in nominal], MOST_LEVEL_MOVES)
-    repeated = np.repeat(np.arange(len(nominal)), repeats.astype(int))
-    moving = np.concatenate([columns[utilities + order], nominal[repeated]])
-    gaps = np.vstack([np.isnan(values[order]), codes.T[repeated] < 0])
-    gaps &= ~np.isin(moving, held)[:, None]
-    first = np.argsort(~gaps, 0, kind="stable")
-    moves = np.full(start.shape, NO_MOVE, np.int32)
-    moves[: len(gaps)] = np.where(np.take_along_axis(gaps, first, 0), moving[first], NO_MOVE)
+    is_gap = find_gaps(codes, values.T, equations) & ~np.isin(columns, held)[:, None]
+    moves = list_moves(is_gap, values, equations, memberships)
+    counts = [(each != NO_MOVE).sum(0).max(0) for each in moves]
 
     rows = max(len(codes), least_rows)
     size = next(size for most, size in BLOCK_ROWS if rows <= most)
-    count = round_up(math.ceil(rows / size))
-    slots = np.argsort(np.argsort(-gaps.sum(0), kind="stable"))
+    count = round_up(math.ceil(rows / size), 8 if rows > MANY_ROWS else 4)
+    slots = np.argsort(np.argsort(-sum(counts), kind="stable"))
 
     def blocked(array: np.ndarray, filler: float = 0) -> np.ndarray:
         return in_blocks(array, slots, count, size, filler)
 
-    moves = blocked(moves, NO_MOVE)
-    most_moves = (moves != NO_MOVE).sum(1).max(1).astype(np.int32)
-    is_real = blocked(np.ones(len(codes), bool))
-    blocks = RowBlocks._make(
-        (blocked(low, np.nan), blocked(high, np.nan), moves, most_moves, is_real)
+    turns = (
+        Turns._make((blocked(each, NO_MOVE), blocked(own).max(1).astype(np.int32)))
+        for each, own in zip(moves, counts, strict=True)
     )
+    cells = blocked(low, np.nan), blocked(high, np.nan), blocked(is_gap)
+    blocks = RowBlocks(*cells, blocked(np.ones(len(codes), bool)), *turns)  # type: ignore[arg-type]
     return PreparedTable(SequentialRegressionData(equations, blocks), slots, blocked(start))
+
+
+def find_gaps(codes: np.ndarray, values: np.ndarray, equations: Equations) -> np.ndarray:
+    """Return which latent variables belong to gaps, as equations × rows."""
+    levels, is_gap = equations.levels, np.zeros((len(equations.columns), len(codes)), bool)
+    is_gap[np.flatnonzero(levels)] = (codes.T < 0)[np.cumsum(levels == 1)[levels > 0] - 1]
+    is_gap[len(levels) : len(levels) + values.shape[1]] = np.isnan(values.T)
+    return is_gap
 
 
 def in_blocks(
@@ -172,12 +193,3 @@ def in_blocks(
     whole = np.full((*array.shape[:-1], count * size), filler, array.dtype)
     whole[..., slots] = array
     return np.ascontiguousarray(np.moveaxis(whole.reshape(*array.shape[:-1], count, size), -2, 0))
-
-
-def _tightest_correlations(values: Float[np.ndarray, "numeric rows"]) -> np.ndarray:
-    """Return each column's largest absolute correlation with another, over the rows with both."""
-    seen, filled = (~np.isnan(values)).astype(float), np.nan_to_num(values).astype(float)
-    squares = filled**2 @ seen.T
-    correlations = filled @ filled.T / np.sqrt(squares * squares.T + 1e-12)
-    np.fill_diagonal(correlations, 0)
-    return np.abs(correlations).max(1, initial=0).round(6)

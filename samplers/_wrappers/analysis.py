@@ -121,7 +121,7 @@ def _data(
         outcome = outcome.arranged(lambda each: rows.in_blocks(np.asarray(each)))
     if model and outcome and isinstance(table, SequentialRegressionData):
         fits = bool(table.equations.allowed.any())
-        needs = RegressionSteps(fits, moves_gaps=fits or bool(table.blocks.most_moves.any()))
+        needs = RegressionSteps(fits, moves_gaps=fits or bool(table.blocks.is_gap.any()))
     return AnalysisData(table=table, outcome=outcome, covariates=model, needs=needs)
 
 

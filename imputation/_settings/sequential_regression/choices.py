@@ -6,18 +6,20 @@ import numpy as np
 
 from imputax.models._sequential_regression.bends import PIECES
 
-from ..._table.columns import Column, SpikedNumbers
+from ..._table.columns import Categories, Column, SpikedNumbers
 from ..._table.encoding import Encoding
 from ..._table.transforms.margin_fitting import (
     sampled_pieces,
 )
 from ..._table.transforms.margins import Margin
-from ..._table.transforms.normal_fit import RIDGE, NormalFit
 from .clumps import find_valley
 from .curves import choose_curves
-from .margins import first_margin, fit_margins, with_covariate_margins, with_unit_margins
-from .products import screen_products
+from .guide import fit_guide
+from .many_levels import choose_priors, find_many_levels
+from .margins import first_margin, with_covariate_margins, with_unit_margins
+from .products import screen_curves, screen_products
 from .repeats import Repeats, leadership, with_terms
+from .sections import MOST_TOGETHER, part_columns
 from .sequence import NEARLY_COMPLETE, Stages, choose_sequence
 from .specification import Specification, product_count, recorded, split_columns
 
@@ -26,7 +28,6 @@ ROWS_A_TERM, LEAST_R_SQUARED = 5, 0.1  # for positive amounts to show a pattern 
 LEAST_POINTS = (
     0.85  # the share of a column's values, in no tie or interval, for it to have outliers
 )
-RARE_ROWS = 15  # of a level, with which half of its effect is in the chains' start
 PRIOR_SHARE = 0.01
 ROWS_FOR_A_FLOOR = (4, 8)  # for each linear term: with which there is none, and all of it
 
@@ -46,7 +47,8 @@ def specify(
     if valleys is None:
         valleys = _valleys(table, stages) if two_part is None and not table.structure else {}
     repeats, rows = Repeats.of(table), len(table.data)
-    nominal, ordered = split_columns(table, totals, two_part or (), valleys, repeats)
+    many = choose_priors(columns_by_effects(table, stages))
+    nominal, ordered = split_columns(table, totals, two_part or (), valleys, repeats, many)
     levels = [*map(_levels_in_model_order, nominal)]
     indicators = np.reshape(
         [
@@ -77,8 +79,28 @@ def specify(
     first_margins, observed, is_given = with_unit_margins(
         table, ordered, numbers, first_margins, is_given
     )
-    has_gaps = gaps[len(nominal) :] > 0
-    margins, values, fit = fit_margins(centred, numbers, first_margins, is_given, has_gaps)
+    sizes, columns = [*(len(order) - 1 for order in levels), *[1] * len(ordered)], nominal + ordered
+    is_wide = len(columns) > MOST_TOGETHER and not repeats
+    leads, variables, parting = np.zeros((len(gaps), len(gaps))), np.empty((0, rows)), None
+    if repeats or is_wide:
+        scores = [margin.scores(each) for margin, each in zip(first_margins, numbers, strict=True)]
+        variables = np.vstack([centred, *scores])
+    if repeats:
+        owns = np.repeat(np.eye(len(gaps)), sizes, 1)
+        leads = owns @ leadership(table, variables) @ owns.T
+    sequence = choose_sequence(table, nominal, ordered, gaps, stages, leads)
+    if is_wide:
+        is_analysed = np.array([stages.of(column) < 2 for column in columns])
+        is_shared = is_analysed | (gaps == 0)
+        sequence = np.argsort(np.lexsort((sequence, ~is_shared)))
+        numbered = {column.name: number for number, column in enumerate(columns)}
+        by_column = [numbered[column.name] for column in columns], is_shared, is_analysed
+        parting = part_columns(variables, *(np.repeat(each, sizes) for each in by_column))
+    places, has_gaps = np.repeat(sequence, sizes), gaps[len(nominal) :] > 0
+    guide = fit_guide(centred, numbers, first_margins, is_given, has_gaps, shares, places, parting)
+    margins, values, may_predict = guide.margins, guide.values, places[:, None] < places
+    if parting:
+        may_predict &= parting.sectioning.may_predict[: len(places)]
     if two_part is None:
         one_part = {
             *stages.one_part,
@@ -86,7 +108,7 @@ def specify(
             *table.derivations.inputs(),
             *table.intervals,
         }
-        completed = np.where(np.isnan(values), fit.means, values)
+        completed, is_linked = guide.completed, may_predict | may_predict.T
         two_part = tuple(
             column.name
             for place, (column, margin) in enumerate(
@@ -94,29 +116,25 @@ def specify(
             )
             if isinstance(column, SpikedNumbers)
             and column.name not in one_part
-            and _is_two_part(values[:, place], margin, np.delete(completed, place, 1))
+            and _is_two_part(values[:, place], margin, completed[:, is_linked[place]])
         )
         if two_part:
             return specify(table, totals, two_part, stages, valleys)
 
-    sizes = [*(len(order) - 1 for order in levels), *[1] * len(ordered)]
-    leads, variables = np.zeros((len(gaps), len(gaps))), np.empty((0, rows))
-    if repeats:
-        scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
-        variables, owns = np.vstack([centred, *scores]), np.repeat(np.eye(len(gaps)), sizes, 1)
-        leads = owns @ leadership(table, variables) @ owns.T
-    sequence = choose_sequence(table, nominal, ordered, gaps, stages, leads)
-    places = np.repeat(sequence, sizes)
     shapes, curves = choose_curves(margins, observed)
     is_seen = ~np.isnan(values)
     # An analysis can put a complete column after one with gaps, of which it then has much to say.
     follows_gaps = places > places[is_seen.mean(0) < 1 - NEARLY_COMPLETE].min(initial=len(places))
     informs = ~is_seen.all(0) | follows_gaps & bool(stages.outcomes or repeats)
-    completed = np.where(is_seen, values, fit.means)
     most = product_count(len(shares), len(ordered))
-    pairs, screened = screen_products(completed, is_seen, places, informs, most)
+    pairs, screened = screen_products(guide, places, may_predict, informs, most)
+    sectioning = parting and parting.sectioning._replace(
+        curved=screen_curves(guide, may_predict, informs)
+    )
     if repeats:
         names = [column.name for column in owners + ordered]
+        scores = [margin.scores(each) for margin, each in zip(margins, numbers, strict=True)]
+        variables = np.vstack([centred, *scores])
         repeats, pairs = with_terms(repeats, table, variables, names, pairs)
     counts, ties = (~np.isnan(numbers)).sum(1), np.zeros(len(ordered))
     for place, (column, margin) in enumerate(zip(ordered, margins, strict=True)):
@@ -130,16 +148,22 @@ def specify(
         margins=margins,
         curves=curves,
         shapes=shapes,
-        sequence=sequence,
-        spreads=_regressions(fit.covariance, places)[1][len(shares) :],
-        slopes=_first_slopes(fit, places, shares * len(values)),
+        sequence=sequence
+        + len(many.names if many else ())
+        + len(parting.scores if parting else ()),
+        spreads=guide.spreads[len(shares) :],
+        slopes=guide.slopes,
         valleys=valleys,
         repeats=repeats,
+        many=many,
+        sectioning=sectioning,
         pairs=pairs,
         screened=screened,
         totals=totals,
         two_part=two_part,
-        floors=_prior_floors((~np.isnan(np.vstack([indicators, numbers]))).sum(1), shares, places),
+        floors=_prior_floors(
+            (~np.isnan(np.vstack([indicators, numbers]))).sum(1), shares, may_predict
+        ),
         pieces=[
             sampled_pieces(margin, each, 1 if column.name in table.pilots else PIECES)
             for column, margin, each in zip(ordered, margins, observed, strict=True)
@@ -149,14 +173,19 @@ def specify(
     )
 
 
-def _prior_floors(rows: np.ndarray, shares: np.ndarray, places: np.ndarray) -> np.ndarray:
+def columns_by_effects(table: Encoding, stages: Stages) -> list[Categories]:
+    """Return the columns of many levels that come first. Under an analysis its own columns must."""
+    return [] if stages.covariates or stages.outcomes else find_many_levels(table, stages.ruled)
+
+
+def _prior_floors(rows: np.ndarray, shares: np.ndarray, may_predict: np.ndarray) -> np.ndarray:
     """Return for each equation the width of a prior that is worth `PRIOR_SHARE` of its rows.
 
     Such a prior shrinks a main effect by about that share, and collinear terms by more. An equation
     with few rows for each linear term needs the learned shrinkage, and gets a lower floor or none.
     """
     balance = np.r_[4 * shares * (1 - shares), np.ones(len(rows) - len(shares))]
-    rows_a_term = rows * balance / np.maximum((places[:, None] < places).sum(0), 1)
+    rows_a_term = rows * balance / np.maximum(may_predict.sum(0), 1)
     return np.interp(rows_a_term, ROWS_FOR_A_FLOOR, (0, 1)) / np.sqrt(
         PRIOR_SHARE * np.maximum(rows, 1)
     )
@@ -187,27 +216,6 @@ def _is_two_part(scores: np.ndarray, margin: Margin, others: np.ndarray) -> bool
     r_squared = 1 - unexplained * (rows - 1) / (rows - terms)
     gap = predicted[is_positive].mean() - predicted[is_zero].mean()
     return r_squared > LEAST_R_SQUARED and gap < 1.5 * r_squared**0.5 * predicted.std()
-
-
-def _regressions(covariance: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each variable's slopes on those before it in the sequence, and its residual sd."""
-    order = np.argsort(places, kind="stable")
-    root = np.linalg.cholesky(covariance[np.ix_(order, order)] + RIDGE * np.eye(len(order)))
-    slopes, back = np.eye(len(order)) - np.linalg.inv(root / np.diag(root)).T, np.argsort(order)
-    return slopes[np.ix_(back, back)], np.diag(root)[back]
-
-
-def _first_slopes(fit: NormalFit, places: np.ndarray, level_rows: np.ndarray) -> np.ndarray:
-    """Return the ordered columns' intercepts and slopes, at which the chains start.
-
-    Rare levels have almost none. If their rows have gaps, a tight relation would lock in any guess.
-    """
-    ridges = np.pad(
-        (RARE_ROWS / np.maximum(level_rows, 1)) ** 3, (0, len(places) - len(level_rows))
-    )
-    slopes = _regressions(fit.covariance * (1 + np.diag(ridges)), places)[0]
-    slopes = np.vstack([fit.centre - fit.centre @ slopes, slopes])
-    return slopes * (np.arange(len(places)) >= len(level_rows))
 
 
 def _valleys(table: Encoding, stages: Stages) -> dict[Hashable, float]:

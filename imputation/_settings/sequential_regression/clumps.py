@@ -15,6 +15,7 @@ from ..._table.transforms.margins import Margin
 
 WINDOW = 0.5  # in standard deviations
 LEAST_PEAK, LEAST_SHARE, MOST_DEPTH = 20, 0.05, 0.25
+MOST_HEAPED = 0.02  # of the rows, that one value counts for
 LEAST_DISTINCT = 30  # with fewer values, each has a stretch of the margin to itself
 
 
@@ -36,7 +37,7 @@ class Clump:
 
 def clump_of(column: Column, valley: float) -> Any:
     assert isinstance(column, Numbers)
-    sides = np.where(np.isnan(column.amounts), -1, column.amounts > valley)
+    sides = 1 * (column.amounts > valley)  # a zero is in the lower, or it would be a hidden class
     sides[column.gaps] = sides[column.unseen] = -1
     return Clump((Clump, column.name), sides)
 
@@ -44,11 +45,12 @@ def clump_of(column: Column, valley: float) -> Any:
 def find_valley(margin: Margin, observed: np.ndarray) -> float | None:
     """Return the middle of the emptiest window, if one on each side of it has four times its rows.
 
-    A spike at either end is no clump, since it is a tie or has its own part.
+    A heap is no clump, since it is a tie or has its own part.
     """
-    inner = np.sort(observed[(observed > observed.min()) & (observed < observed.max())])
-    if len(np.unique(inner)) < LEAST_DISTINCT:
+    distinct, rows = (each[1:-1] for each in np.unique(observed, return_counts=True))
+    if len(distinct) < LEAST_DISTINCT:
         return None
+    inner = np.repeat(distinct, np.minimum(rows, 1 + int(MOST_HEAPED * len(observed))))
     scores = margin.latent(inner)
     centres = np.linspace(np.quantile(scores, 0.01), np.quantile(scores, 0.99), 200)
     reach = WINDOW / 2 * scores.std()

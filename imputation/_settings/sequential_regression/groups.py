@@ -7,6 +7,7 @@ import pandas as pd
 
 from imputax.models._sequential_regression.clusters import Clustering
 from imputax.models._sequential_regression.equations import Equations
+from imputax.models._sequential_regression.memberships import Memberships
 from imputax.models._sequential_regression.units import VARYING, Units
 from imputax.samplers._core.padded_sizes import round_up
 from imputax.samplers._sequential_regression.groups.layout import Grouping
@@ -16,7 +17,11 @@ from .repeats import Repeats, unit_labels
 
 
 def grouping_of(
-    table: Encoding, repeats: Repeats | None, equations: Equations, within: Sequence[Hashable]
+    table: Encoding,
+    repeats: Repeats | None,
+    equations: Equations,
+    within: Sequence[Hashable],
+    memberships: Memberships | None,
 ) -> Grouping:
     """Return what the rows share. `within` has each equation's constant's group, or `None`."""
     origin, count = table.origin, len(equations.columns)
@@ -39,12 +44,13 @@ def grouping_of(
             clock, features = times / repeats.lapse, repeats.features(times, codes)
         constant_in = [places.get(name, VARYING) for name in within]
         units = Units.of([codes, *map(groups.get, others)], constant_in, clock, features, round_up)  # type: ignore[list-item]
-    if not labels:
+    if not (labels or memberships):
         return Grouping(units=units, history=history)
 
     members, effects, start = [], [], 0
-    applies = np.broadcast_to(equations.allowed[0], (len(labels), count)).copy()
-    for own, now, fitted in zip(applies, labels, fitted_labels, strict=True):
+    by_levels = len(memberships.places) if memberships else 0
+    applies = np.broadcast_to(equations.allowed[0], (len(labels) + by_levels, count)).copy()
+    for own, now, fitted in zip(applies[: len(labels)], labels, fitted_labels, strict=True):
         (clusters, names), known = pd.factorize(now), pd.factorize(fitted)[1]
         found = known.get_indexer(names)
         spare = round_up(len(names)) - len(names)
@@ -60,7 +66,9 @@ def grouping_of(
             )
             own &= is_coarser | np.array([each != name for each in within])
     nesting = [k for k, each in enumerate(members) if repeats and is_within(codes, each)]
-    clustering = Clustering.of(members, [*map(len, effects)], applies, nesting)
+    by_row = np.reshape(members, (len(labels), len(table.data) + len(history)))
+    clustering = Clustering.of(by_row, [*map(len, effects)], applies, nesting, memberships)
+    effects.append(start + np.arange(len(clustering.groupings) - sum(map(len, effects))))
     return Grouping(clustering, units, np.concatenate(effects), history)
 
 

@@ -51,6 +51,10 @@ class LatentTable:
             specification.two_part,
             specification.valleys,
             specification.repeats,
+            specification.many,
+        )
+        self.many = (
+            [table.by_name[n] for n in specification.many.names] if specification.many else []
         )
         self.margins = [
             margin.within(*limits[column.name]) if column.name in limits else margin
@@ -60,6 +64,7 @@ class LatentTable:
         self._specification, self._sizes, self.repeats = specification, sizes, specification.repeats
         if self.repeats:
             self.equations = self._in_units(self.repeats.scales, self.repeats.main_sds)
+        self.memberships = specification.memberships(self.equations)
         self.slopes = specification.first_slopes(self.equations)
         self.least_rows = padded_length(sizes, ROWS_IN_BLOCKS, 0)
         self.held: Collection[Hashable] = ()
@@ -81,7 +86,7 @@ class LatentTable:
         nests = {(a, b) for a in groups for b in groups if is_within(data[b], data[a])}
         may_predict = np.array([[b is None or (a, b) in nests for b in within] for a in within])
         padded = np.zeros((len(scales), len(within)))
-        padded[:, equations.columns != PADDING] = scales
+        padded[:, np.flatnonzero(equations.columns != PADDING)[: scales.shape[1]]] = scales
         spare = main_count(len(main_sds)) - len(main_sds)
         main_sds = np.pad(main_sds, (0, spare), constant_values=np.inf).astype(np.float32)
         equations = with_context(equations, may_predict, pd.isna(np.array(within, object)), padded)
@@ -165,7 +170,9 @@ class LatentTable:
                 cells[np.r_[column.gaps, column.unseen]] = 0
             is_known = cells >= 0 if cells.dtype.kind == "i" else ~np.isnan(cells)
             cells[:] = self.alike_in_groups(column.name, cells, is_known)
-        return codes, values
+        factors = np.full((rows, self._specification.factors), np.nan)
+        levels = [np.where(column.codes() < 0, np.nan, column.codes()) for column in self.many]
+        return codes, np.column_stack([values, factors, *levels])
 
     def decode(
         self, drawn_codes: Any, latents: Any, given: Mapping[Column, Any]
@@ -182,8 +189,10 @@ class LatentTable:
             if column in codes:  # as an amount's clump is not
                 own = xp.asarray(levels)[drawn[column.gaps]]
                 codes[column] = assigned(codes[column], column.gaps, own)
+        for column, drawn in zip(self.many[::-1], latents.T[::-1], strict=False):
+            codes[column] = assigned(codes[column], column.gaps, drawn[column.gaps])
         imputed = {column: drawn[column.gaps] for column, drawn in given.items()}
-        for column, margin, drawn in zip(self.ordered, self.margins, latents.T, strict=True):
+        for column, margin, drawn in zip(self.ordered, self.margins, latents.T, strict=False):
             if len(column.gaps) and column not in imputed:
                 imputed[column] = margin.rounded(margin.restore(drawn[column.gaps]))
         for column, drawn in imputed.items():
@@ -211,7 +220,9 @@ def latent_sampler(
         latent.equations,
         prior,
         least_rows=latent.least_rows,
-        grouping=grouping_of(latent.table, latent.repeats, latent.equations, latent.within),
+        grouping=grouping_of(
+            latent.table, latent.repeats, latent.equations, latent.within, latent.memberships
+        ),
         observed=observed,
         slopes=latent.slopes,
     )

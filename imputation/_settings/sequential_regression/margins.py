@@ -105,15 +105,17 @@ def fit_margins(
     is_given: list[bool],
     has_gaps: np.ndarray,
     counts: np.ndarray | None = None,
+    width: int = 0,
 ) -> tuple[list[Margin], np.ndarray, NormalFit]:
     """Bend the margins of columns with gaps or heaps, and let their tails reach the predictions.
 
     Those that are given stay as they are. `counts` says how many rows each value stands for.
+    `width` is that of the whole table, if these columns are a part of one.
 
     Returns:
         The margins, some rows on their latent scales, and the normal fit to those rows.
     """
-    width = len(indicators) + len(numbers)
+    width = width or len(indicators) + len(numbers)
     shuffled = np.random.default_rng(0).permutation(numbers.shape[1])
     guide = np.sort(shuffled[: max(LEAST_GUIDE_ROWS, GUIDE_CELLS // max(width, 1))])
     many = np.sort(shuffled[: max(LEAST_GUIDE_ROWS, MOST_BENDING_CELLS // max(width, 1))])

@@ -17,19 +17,21 @@ STRONG_LEAD = 0.05  # by which a complete series follows one with gaps, and so c
 
 
 class Stages(NamedTuple):
-    """What an analysis asks of the sequence. The columns that it does not name come last.
+    """What an analysis and rules ask. The columns that an analysis does not name come last.
 
     Attributes:
         covariates: the columns that come first.
         outcomes: those that follow them.
         margins: the margins that are given, and not to be fitted.
         one_part: the columns whose zeros must not have a regression of their own.
+        ruled: the columns that rules link.
     """
 
     covariates: Collection[Hashable] = ()
     outcomes: Collection[Hashable] = ()
     margins: Mapping[Hashable, Margin] = MappingProxyType({})
     one_part: Collection[Hashable] = ()
+    ruled: Collection[Hashable] = ()
 
     def of(self, column: Column) -> int:
         return 0 if column.name in self.covariates else 1 if column.name in self.outcomes else 2

@@ -18,13 +18,26 @@ from ..._rules.tree import Rule
 from ..._table.encoding import Encoding
 from ..base import Model, check_prior
 from ..features import COMMON, Feature
-from .choices import specify
+from .choices import columns_by_effects, specify
 from .kernel import LatentTable, table_sampler
 from .ruled_kernel import refuse_tied_constants, ruled_sampler, truncated
+from .sections import MOST_TOGETHER
 from .sequence import Stages
 from .specification import Specification, count_equations
 
-MOST_EQUATIONS = 600
+MOST_EQUATIONS, MOST_IN_SECTIONS = 600, 3000
+
+
+def too_large(table: Encoding, stages: Stages) -> str:
+    """Return in words by how much a table is too large for the regressions, or nothing."""
+    count = count_equations(table, columns_by_effects(table, stages))
+    is_wide = len(table.modelled) > MOST_TOGETHER and not table.structure
+    if count <= (most := MOST_IN_SECTIONS if is_wide else MOST_EQUATIONS):
+        return ""
+    return (
+        f"{count:,} equations, one for each ordered column and each further level of a nominal one, "
+        f"over its limit of {most:,}"
+    )
 
 
 @dataclass(frozen=True)
@@ -81,15 +94,14 @@ class SequentialRegression(Model):
             raise TypeError(f"nonlinear must be True, False or None, not {self.nonlinear!r}")
 
     def resolve(self, table: Encoding, region: Region | None) -> Self:
-        return self._within(region)._specified(table, Stages())
+        ruled = region.ruled if isinstance(region, RuledColumns) else ()
+        return self._within(region)._specified(table, Stages(ruled=ruled))
 
     def _specified(self, table: Encoding, stages: Stages) -> Self:
         """Return these settings with the choices for a table, whose columns come in some stages."""
-        if (count := count_equations(table)) > MOST_EQUATIONS:
+        if excess := too_large(table, stages):
             raise DataError(
-                f"SequentialRegression would need {count:,} equations, one for each ordered column "
-                f"and each further level of a nominal one, over its limit of {MOST_EQUATIONS}; "
-                "merge rare levels, or use MixedMixture"
+                f"SequentialRegression would need {excess}; merge rare levels, or model fewer columns"
             )
         # Rules that link columns read each amount as one variable, zeros and all.
         two_part = None if self._totals is None else ()
@@ -130,5 +142,5 @@ class SequentialRegression(Model):
         return table_sampler(latent, self.prior)
 
     def memory(self, table: Encoding, region: Region | None) -> float:
-        count = count_equations(table)
-        return 90.0 * len(table.data) * count + 32.0 * (8 * count) ** 2
+        terms, count = self._chosen.equations().allowed.shape
+        return 60.0 * len(table.data) * count + 200.0 * terms * count

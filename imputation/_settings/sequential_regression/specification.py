@@ -11,13 +11,17 @@ import numpy as np
 
 from imputax.models._sequential_regression.curves import Curves
 from imputax.models._sequential_regression.equations import PADDING, Equations
+from imputax.models._sequential_regression.memberships import Memberships
+from imputax.models._sequential_regression.sections import SHARED, Sections
 from imputax.samplers._core.padded_sizes import LATENT_COUNTS, Sizes, padded_lengths, round_up
 
 from ..._table.columns import Categories, Column, Numbers
 from ..._table.encoding import Encoding
 from ..._table.transforms.margins import MOST_TIES, Margin
 from .clumps import clump_of
+from .many_levels import ManyLevels
 from .repeats import Repeats, wave_columns
+from .sections import Sectioning
 
 MOST_PRODUCTS = 48
 
@@ -28,12 +32,14 @@ def split_columns(
     two_part: Collection[Hashable] = (),
     valleys: Mapping[Hashable, float] = MappingProxyType({}),
     repeats: Repeats | None = None,
+    many: ManyLevels | None = None,
 ) -> tuple[list[Column], list[Column]]:
     """Return the modelled columns that are nominal or binary, and those that have an order.
 
     The `totals` are sums of other columns, and so have no equation. A `two_part` column is in
     both lists: as whether it is zero, and as its amount where it is not. An amount with a valley
-    adds its clump to the nominal columns, and a few waves add themselves.
+    adds its clump to the nominal columns, and a few waves add themselves. The columns of `many`
+    levels are in neither list.
     """
     nominal: list[Column] = [
         column
@@ -42,16 +48,20 @@ def split_columns(
         and (column.choice.kind == "nominal" or len(column.labels) == 2)
     ]
     ordered = [column for column in table.modelled if column not in nominal]
+    nominal = [column for column in nominal if not (many and column.name in many.names)]
     nominal += [column for column in ordered if column.name in two_part]
     nominal += [clump_of(table.by_name[name], valley) for name, valley in valleys.items()]
     nominal += wave_columns(table, repeats)
     return nominal, [column for column in ordered if column.name not in totals]
 
 
-def count_equations(table: Encoding) -> int:
-    """Return the number of latent variables: one an ordered column, L − 1 for L nominal levels."""
+def count_equations(table: Encoding, by_effects: Collection[Column] = ()) -> int:
+    """Return the number of latent variables: one an ordered column, L − 1 for L nominal levels.
+
+    A column that enters `by_effects` has one too.
+    """
     nominal, ordered = split_columns(table)
-    return sum(len(column.labels) - 1 for column in nominal) + len(ordered)
+    return sum(1 if c in by_effects else len(c.labels) - 1 for c in nominal) + len(ordered)
 
 
 def recorded(column: Column, is_two_part: bool) -> np.ndarray:
@@ -84,9 +94,12 @@ class Specification:
         uneven: whether errors may be skewed, and vary in their spread.
         coarse: the ordered columns whose many ties or intervals would hide outliers.
         shapes: the curves.
-        slopes: the intercepts and linear coefficients of a rough fit, as terms × equations.
+        slopes: the intercepts and linear coefficients of a rough fit, as in `Guide`.
         valleys: for each amount that falls in two clumps, the amount that parts them.
         repeats: if the rows lie in units, the choices for those.
+        many: any columns of many levels. Their latent variables follow any factors, which follow
+            the ordered columns. Both come first in the sequence.
+        sectioning: if the table is wide, the choices for that.
     """
 
     levels: list[np.ndarray]
@@ -107,6 +120,8 @@ class Specification:
     slopes: np.ndarray
     valleys: dict[Hashable, float]
     repeats: Repeats | None = None
+    many: ManyLevels | None = None
+    sectioning: Sectioning | None = None
 
     def linear(self) -> "Specification":
         """Return the same choices with linear terms alone."""
@@ -117,37 +132,72 @@ class Specification:
         """The number of products that are main effects, of a constant at each time."""
         return len(self.repeats.main_sds) if self.repeats else 0
 
+    @property
+    def factors(self) -> int:
+        return self.sectioning.factors if self.sectioning else 0
+
+    @property
+    def _leading(self) -> int:
+        """The number of latent variables that have no equation, and belong to no ordered column."""
+        return self.factors + len(self.many.names if self.many else ())
+
     def lengths(self) -> Sizes:
         """Return the numbers of utilities, ordered columns and products, each rounded up."""
-        counts = len(self.shares), len(self.margins)
+        counts = len(self.shares), len(self.margins) + self._leading
         products = product_count(*counts) + main_count(self._main)
         return dict(zip(LATENT_COUNTS, (*map(_rounded, counts), products), strict=True))
 
     def equations(self, sizes: Sizes | None = None) -> Equations:
         """Return the model's equations, padded to at least `sizes`."""
         utilities, numeric, products = padded_lengths(sizes, self.lengths()).values()
-        return Equations.of(
+        leading = self._leading
+        equations = Equations.of(
             [*map(len, self.levels)],
-            [margin.ties().tolist() for margin in self.margins],
-            sequence=self.sequence.tolist(),
+            [margin.ties().tolist() for margin in self.margins] + [[]] * leading,
+            sequence=[*self.sequence, *range(leading)],
             shares=self.shares.tolist(),
-            spreads=self.spreads.tolist(),
-            floors=self.floors.tolist(),
+            spreads=[*self.spreads, *[1] * leading],
+            floors=[*self.floors, *[0] * leading],
             pairs=self.pairs.tolist(),
             screened=self.screened,
-            curves=self.curves.tolist(),
+            curves=[*self.curves, *[0] * leading],
             padded=(utilities, numeric, MOST_TIES, products),
             pieces=[(knots.tolist(), stiffness.tolist()) for knots, stiffness in self.pieces],
             uneven=self.uneven,
             coarse=self.coarse,
             shapes=self.shapes,
+            curved=self.sectioning.curved.tolist() if self.sectioning else None,
         )
+        return (
+            self._with_leading(equations._without(range(leading)))
+            if leading or self.sectioning
+            else equations
+        )
+
+    def _with_leading(self, equations: Equations) -> Equations:
+        """Keep the numbers of levels out of the terms, and each section's terms within it."""
+        real, count = np.flatnonzero(equations.columns != PADDING), len(self.floors)
+        may_predict = np.zeros((len(equations.columns),) * 2, bool)
+        terms = np.ix_(real[: count + self.factors], real[:count])
+        may_predict[terms] = self.sectioning.may_predict if self.sectioning else True
+        if self.sectioning:
+            numbers = np.full(len(may_predict), SHARED)
+            numbers[real[:count]] = self.sectioning.numbers
+            equations = equations._replace(
+                sections=Sections.of(numbers, real[count:][: self.factors])
+            )
+        return equations._restricted(may_predict)
+
+    def memberships(self, equations: Equations) -> Memberships | None:
+        real = np.flatnonzero(equations.columns != PADDING)
+        return self.many.memberships(real[-len(self.many.names) :]) if self.many else None
 
     def first_slopes(self, equations: Equations) -> np.ndarray:
         """Return `slopes` in the places of these equations, which may be padded."""
         real, count = np.flatnonzero(equations.columns != PADDING), len(equations.columns)
         slopes = np.zeros((1 + count, count))
-        slopes[np.ix_(np.r_[0, 1 + real], real)] = self.slopes
+        terms, fitted = self.slopes.shape
+        slopes[np.ix_(np.r_[0, 1 + real][:terms], real[:fitted])] = self.slopes
         return slopes
 
 

@@ -9,7 +9,7 @@ from imputax.models._sequential_regression.equations import Equations
 
 from ..._analysis.outcome import FittedOutcome
 from ..._core.random import Key, as_normal, uniform
-from ..forward_steps import redraw
+from ..rows.forward_steps import redraw
 from ..regressions import Regressions
 
 LARGEST_LOG_MEAN = 20.0  # beyond which a count would overflow its integers

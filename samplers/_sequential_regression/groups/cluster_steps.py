@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from imputax.models._sequential_regression.clusters import EFFECT_SCALE, Clustering
+from imputax.models._sequential_regression.memberships import Memberships
 from imputax.models._sequential_regression.units import summed
 
-from ..._core.random import Key, as_normal, uniform
-from ..state import SequentialRegressionState
+from ..._core.random import Key, as_normal, log_gammas, uniform
+from ..state import SequentialRegressionData, SequentialRegressionState
 
 WALKS, WALK_SIZES = 4, (0.01, 0.4)  # Metropolis steps for each τ, and their range
 
@@ -35,6 +36,23 @@ class Sums(NamedTuple):
         """Draw each e ~ N(τb / (1 + τ²P), 1 / (1 + τ²P))."""
         wider = 1 + sds**2 * self.precisions
         return sds * self.shifts / wider + noises / jnp.sqrt(wider)
+
+
+def update_crossing(
+    key: Key,
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    by_row: Sums,
+    fits_sds: bool,
+) -> tuple[SequentialRegressionState, Float[Array, "blocks equations rows"]]:
+    """Update the groupings that hold no whole units. Those of many levels also have shares."""
+    assert data.clustering
+    clustering = data.clustering
+    if clustering.memberships and fits_sds:
+        key, for_shares = jax.random.split(key)
+        state = draw_level_shares(for_shares, state, clustering.memberships, data.blocks.is_real)
+    clustering = clustering.with_levels(state.latents)
+    return update_groupings(key, state, clustering, by_row, clustering.crossing, fits_sds)
 
 
 def update_groupings(
@@ -84,3 +102,13 @@ def move_sds(key: Key, sds: Array, sums: Sums) -> Array:
 
     start = sds, sums.log_posterior(sds)
     return jax.lax.scan(walk, start, uniform(key, (WALKS, 3, len(sds))))[0][0]
+
+
+def draw_level_shares(
+    key: Key, state: SequentialRegressionState, memberships: Memberships, is_real: Array
+) -> SequentialRegressionState:
+    """Draw the shares of many levels from Dirichlet(prior + their counts at each parent level)."""
+    prior, cells = memberships.concentrations, memberships.cells(memberships.levels(state.latents))
+    counts = jnp.zeros(prior.shape, jnp.int32).at[cells].add(is_real[:, None].astype(jnp.int32))
+    logs = log_gammas(key, jnp.where(prior > 0, prior + counts, 1).astype(float))
+    return state._replace(level_shares=jax.nn.softmax(logs, 2, where=prior > 0))

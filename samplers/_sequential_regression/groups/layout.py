@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from imputax.models._sequential_regression.clusters import Clustering
+from imputax.models._sequential_regression.memberships import Memberships
 from imputax.models._sequential_regression.unit_effects import UnitVariables, settings_prior
 from imputax.models._sequential_regression.units import VARYING, Units
 
@@ -35,6 +36,10 @@ class Grouping(NamedTuple):
     fitted_effects: np.ndarray | None = None
     history: np.ndarray = np.empty(0, int)
 
+    @property
+    def memberships(self) -> Memberships | None:
+        return self.clustering.memberships if self.clustering else None
+
     def held_places(self, columns: np.ndarray) -> list[int]:
         """Return the constants' places in the sequence."""
         return [*columns[self.units.constant_in != VARYING]] if self.units else []
@@ -49,6 +54,8 @@ class Grouping(NamedTuple):
             data = data._replace(clustering=clustering._replace(members=members))
         if (units := self.units) is None:
             return data
+        if self.memberships:  # only the rows' own steps move these
+            is_gap = is_gap & ~np.isin(np.arange(len(is_gap)), self.memberships.places)[:, None]
         is_trailing = _trailing(is_gap, data.equations.columns, units)
         slots = np.append(both.slots, -1).astype(np.int32)
         units = units._replace(
@@ -66,6 +73,9 @@ class Grouping(NamedTuple):
         if self.clustering:
             arrays["effect_sds"] = np.full(self.clustering.applies.shape, 0.05)
             arrays["effects"] = np.asarray(normal(key, (len(self.clustering.is_open), count)))
+        if memberships := self.memberships:
+            prior = np.asarray(memberships.concentrations)
+            arrays["level_shares"] = prior / prior.sum(2, keepdims=True)
         if self.units:
             shapes = zip(UnitVariables._fields, UnitVariables.shapes(self.units), strict=True)
             arrays |= {name: np.zeros(shape) for name, shape in shapes if shape}

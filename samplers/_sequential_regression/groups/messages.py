@@ -18,10 +18,10 @@ from imputax.models._sequential_regression.units import Units
 from ..._core.arrays import matmul, stored
 from ..._core.random import Key, as_normal, uniform
 from ..regressions import Regressions, Surroundings
-from ..row_steps import draw_outliers
+from ..rows.row_steps import draw_outliers
 from ..sample import evaluate
 from ..state import SequentialRegressionData, SequentialRegressionState
-from .cluster_steps import Sums, update_groupings
+from .cluster_steps import Sums, update_crossing
 from .kalman import Evidence
 from .unit_steps import by_row, effects_of
 
@@ -65,11 +65,9 @@ def part_rows(
         sums = (
             by_row(each, sample, data) for each in (weights, weights * (evidence.means - offsets))
         )
-        state, change = update_groupings(
-            keys[3], state, clustering, Sums(*sums), clustering.crossing, fits_sds
-        )
+        state, change = update_crossing(keys[3], state, data, Sums(*sums), fits_sds)
         sample = sample._replace(residuals=sample.residuals - change * sample.inverse_spreads)
-        fit = fit._replace(intercepts=fit.intercepts + change)
+        fit = Regressions.of(state, data)
     if units.owners is not None:
         is_rejected = np.arange(len(is_outlier))[:, None, None] >= len(units.places)
         others = Evidence.of(

@@ -22,8 +22,8 @@ from imputax.models._sequential_regression.units import summed
 from ..._blocks.truncated_normal import inverted_truncated_normal
 from ..._core.arrays import matmul, stored
 from ..._core.random import Key, as_normal, uniform
-from ..mean_steps import prior_sds
-from ..row_steps import LEAST_UTILITY
+from ..parameters.mean_steps import prior_sds
+from ..rows.row_steps import LEAST_UTILITY
 from ..sample import Sample
 from ..state import SequentialRegressionData, SequentialRegressionState
 

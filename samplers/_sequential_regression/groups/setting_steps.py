@@ -22,7 +22,7 @@ from imputax.models._sequential_regression.unit_effects import (
 from ..._blocks.langevin import langevin_steps
 from ..._core.arrays import matmul
 from ..._core.random import Key, uniform
-from ..mean_steps import prior_sds
+from ..parameters.mean_steps import prior_sds
 from ..sample import Sample
 from ..state import SequentialRegressionData, SequentialRegressionState
 from .kalman import Evidence

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from imputax.models._blocks.forms import map_each
 from imputax.models._sequential_regression.unit_effects import (
@@ -20,7 +20,7 @@ from imputax.models._sequential_regression.unit_effects import (
 
 from ..._core.arrays import matmul, pick
 from ..._core.random import Key
-from ..sample import Sample, design_places, offered_columns, rows_in_pieces
+from ..sample import Sample, offered_columns
 from ..state import SequentialRegressionData, SequentialRegressionState
 from .cluster_steps import Sums, update_groupings
 from .kalman import Evidence, Gains, draw_variables, of_owners, pooled, whiten
@@ -34,16 +34,15 @@ def effects_of(
 
 
 def whitened_products(
-    chosen: Int[Array, "equations size"],
-    is_free: Bool[Array, "equations size"],
+    places: Int[Array, "equations size"],
     state: SequentialRegressionState,
     sample: Sample,
     data: SequentialRegressionData,
-) -> tuple[Float[Array, "equations _ _"], Float[Array, "pieces numeric"]]:
+) -> Float[Array, "equations size size"]:
     """Do as `cross_products` does, with X′V⁻¹X for the covariance V within units."""
     units, equations = data.units, data.equations
     evidence, effects = Evidence.of(sample, state, units), effects_of(state, data, sample.columns)
-    places, count = design_places(chosen, is_free, state), len(chosen)
+    count = len(places)
     first_lag = equations._row_terms + count
     is_lag = ((places >= first_lag) & (places < len(state.coefficients)))[..., None]
     is_error = (np.arange(places.shape[1]) == places.shape[1] - 1)[:, None]
@@ -88,8 +87,7 @@ def whitened_products(
         lambda laid: laid.swapaxes(0, 1), (evidence.roots, effects.dynamics.gains, effects.inputs)
     )
     by_step = shifts, roots, [each.transpose(2, 1, 0, 3) for each in gains], of_series
-    products += map_each(unless_idle, (equations.allowed[0], places, is_lag, by_step))
-    return products, rows_in_pieces(sample, equations)
+    return products + map_each(unless_idle, (equations.allowed[0], places, is_lag, by_step))
 
 
 def _of_rejected(

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.arrays import matmul
-from .regressions import Regressions
+from ..._core.arrays import matmul
+from ..regressions import Regressions
 
 EVEN_SHARE = 0.2  # of the proposals, in which all levels are alike
 LOGISTIC_SCALE = 1.7  # with which a logistic curve is nearest a probit

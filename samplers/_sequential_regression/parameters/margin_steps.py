@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from imputax.models._sequential_regression.bends import Pieces
 
-from .._blocks.hamiltonian import hamiltonian_step
+from ..._blocks.hamiltonian import hamiltonian_step
 
 
 class Quadratic(NamedTuple):

@@ -14,32 +14,41 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from imputax.models._blocks.forms import sum_each
 from imputax.models._blocks.matrices import inverse_roots
 from imputax.models._sequential_regression.equations import Equations
 from imputax.models._sequential_regression.model import NEGLIGIBLE, SequentialRegressionPrior
 
-from .._core.arrays import pick, total
-from .._core.random import as_normal
+from ..._core.arrays import pick, total
+from ..._core.random import as_normal
+from ..groups.centring import Centring
+from ..sample import Sample, cross_products, design_places, rows_in_pieces
+from ..state import SequentialRegressionData, SequentialRegressionState
 from .margin_steps import Quadratic, move_bends
-from .sample import Sample, cross_products
-from .state import SequentialRegressionData, SequentialRegressionState
 
 CANDIDATES, MOST_CANDIDATE_SHARE = 15, 0.4  # of an equation's terms
 MOST_JOINT, JOINT_CURVES = 72, 8  # coefficients of one equation that are drawn together
+IDLE_SHARE = 0.25  # of the sweeps, that take up an equation which no gap depends on
 DAMPING = 1e-6  # about the rounding error of X′WX, which is summed in single precision
 
 
 def draws(state: SequentialRegressionState, equations: Equations) -> list[tuple[int, ...]]:
     """Return the shapes of the uniforms that `draw_means` takes."""
     (terms, count), pieces = state.coefficients.shape, len(state.bends)
-    linear = count * (1 + bool(len(equations.context_scales))) + len(equations.main_sds)
-    joint, candidates = min(terms, 1 + linear + JOINT_CURVES, MOST_JOINT), min(terms, CANDIDATES)
+    joint, candidates = joint_count(state, equations), min(terms, CANDIDATES)
     return [
         (2, count, terms),
         (2, count, joint + candidates),
         (candidates, count),
         (len(state.skews), 2 + pieces),
     ]
+
+
+def joint_count(state: SequentialRegressionState, equations: Equations) -> int:
+    """Return how many of an equation's coefficients move together: the linear ones, and a few."""
+    terms, count = state.coefficients.shape
+    linear = count * (1 + bool(len(equations.context_scales))) + len(equations.main_sds)
+    return min(terms, 1 + linear + JOINT_CURVES, MOST_JOINT)
 
 
 def draw_means(
@@ -49,6 +58,7 @@ def draw_means(
     data: SequentialRegressionData,
     prior: SequentialRegressionPrior,
     products_of: Callable = cross_products,
+    centring: Centring | None = None,
 ) -> SequentialRegressionState:
     """Move the margins' slopes, draw the candidates singly, and then the other terms jointly.
 
@@ -59,14 +69,17 @@ def draw_means(
     utilities, pieces, candidates = len(equations.levels), len(state.bends), len(for_normals)
     joint, each = noises.shape[2] - candidates, np.arange(len(state.residual_sds))[:, None]
     sds = prior_sds(state, equations, prior)
-    chosen, is_free = _choose_terms(ranks, sds.T, equations.allowed.T, joint)
+    is_due = ~jnp.asarray(data.is_idle) | (ranks[0, :, 0] < IDLE_SHARE)
+    chosen, is_free = choose_terms(ranks, sds.T, (equations.allowed & is_due).T, joint)
     options = prior._sds(equations).mT
     weights = jnp.broadcast_to(state.weights[equations.families, None], options.shape)
     by_term = jnp.dstack([state.coefficients, sds**-2, options**2, weights])
     by_term = jnp.moveaxis(pick(by_term, chosen, each), 2, 0) * is_free
     (old, precisions), (variances, weights) = by_term[:2], jnp.split(by_term[2:], 2)
 
-    products, in_pieces = products_of(chosen, is_free, state, sample, data)
+    places, rows = design_places(chosen, is_free, state), (sample.latents, sample.is_counted)
+    in_pieces, _ = sum_each(lambda e: (rows_in_pieces(*e, equations), None), 0 * state.bends, rows)
+    products = products_of(places, state, sample, data, *[centring] * bool(centring))
     size, noises = products.shape[1] - 1, as_normal(noises)
     is_joint = np.arange(chosen.shape[1]) < joint
     damping = DAMPING * (products * np.eye(size + 1)).sum(2)[:, : len(is_joint)] + ~is_free
@@ -91,6 +104,7 @@ def draw_means(
         rest.gradient[utilities:, candidates:],
     )
     bends = move_bends(for_bends, state.bends, of_slopes, in_pieces, equations.pieces)
+    bends = jnp.where(is_free[utilities:].any(1), bends, state.bends)
     bent = equations.pieces.slopes(bends) - equations.pieces.slopes(state.bends)
     bent = jnp.pad(bent.T, ((utilities, 0), (0, 0)))
 
@@ -99,6 +113,9 @@ def draw_means(
     given = jnp.hstack([-changes, -bent, jnp.ones((len(bent), 1))])
     whitened = (links * given[:, None]).sum(2) + noises[1, :, :joint]
     changes = jnp.hstack([jnp.einsum("eab,ea->eb", roots, whitened), changes])
+    if centring:
+        shifts = centring.shifts(places, jnp.hstack([changes, bent]))
+        state = state._replace(effects=state.effects + shifts)
     marks = jnp.pad(normals + 1, ((0, 0), (joint, 0)))
     placed = jnp.zeros((*sds.shape, 2)).at[chosen, each]
     by_place = jnp.dstack([changes, marks]) * is_free[..., None]
@@ -110,7 +127,7 @@ def draw_means(
     )
 
 
-def _choose_terms(
+def choose_terms(
     ranks: Float[Array, "2 equations terms"], sds: Array, allowed: Any, joint: int
 ) -> tuple[Int[Array, "equations size"], Array]:
     """Return the joint terms followed by the candidates, and whether each place is in use.

@@ -19,11 +19,11 @@ from imputax.models._sequential_regression.model import (
     prior_counts,
 )
 
-from .._core.arrays import matmul, stored, total
-from .._core.random import as_normal, try_log_gammas
+from ..._core.arrays import matmul, stored, total
+from ..._core.random import as_normal, try_log_gammas
+from ..sample import Sample
+from ..state import SequentialRegressionState
 from . import mean_steps, spread_steps
-from .sample import Sample
-from .state import SequentialRegressionState
 
 
 def draws(state: SequentialRegressionState, equations: Equations) -> list[tuple[int, ...]]:

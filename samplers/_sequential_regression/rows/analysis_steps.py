@@ -10,9 +10,9 @@ from jaxtyping import Array, Float
 
 from imputax.models._analysis.families import Cox
 
-from .._core.random import draw_index
-from .regressions import Regressions
-from .state import RowBlocks
+from ..._core.random import draw_index
+from ..regressions import Regressions
+from ..state import RowBlocks
 
 DRAWS = 6  # uniforms for each row
 LEAP_SHARE = 0.15  # of the sweeps, in which covariates may leap
@@ -30,7 +30,7 @@ def move_analysed(
     design = fit.outcome.outcome.design
     if not (design.may_turn and len(design.readings.ordered)):
         return latents
-    is_due = (uniforms[3, 0] < LEAP_SHARE) & (block.most_moves > 0)
+    is_due = (uniforms[3, 0] < LEAP_SHARE) & (block.turns.most > 0)
     return jax.lax.cond(is_due, lambda: leap(uniforms[4:], latents, block, fit), lambda: latents)
 
 
@@ -48,8 +48,7 @@ def leap(
     is_covariate = (
         jnp.zeros(len(values), bool).at[outcome.outcome.design.readings.ordered].set(True)
     )
-    columns = equations.columns[len(indicators) :, None, None]
-    is_missing = is_covariate[:, None] & (columns == block.moves).any(1)
+    is_missing = is_covariate[:, None] & block.is_gap[len(indicators) :]
     turn, for_point = jnp.divmod(uniforms[0] * is_missing.sum(0), 1)
     is_moving = is_missing & (jnp.cumsum(is_missing, 0) - 1 == turn)
 
@@ -92,7 +91,7 @@ def redraw_times(
         fit.outcome.parameters.nuisance,
     )
     assert isinstance(family, Cox)
-    is_missing = (block.moves == equations.columns[family.place]).any(0)
+    is_missing = block.is_gap[family.place]
 
     def redraw() -> Array:
         assert fit.outcome

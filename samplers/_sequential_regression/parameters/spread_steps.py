@@ -16,12 +16,12 @@ from imputax.models._sequential_regression.bends import PIECES
 from imputax.models._sequential_regression.equations import SPREAD_LIMIT, Equations
 from imputax.models._sequential_regression.model import SPREAD_SDS, SequentialRegressionPrior
 
-from .._blocks.hamiltonian import hamiltonian_step
-from .._core.arrays import matmul, pick
+from ..._blocks.hamiltonian import hamiltonian_step
+from ..._core.arrays import matmul, pick
+from ..rows.row_steps import Outliers
+from ..sample import Sample
+from ..state import SequentialRegressionState
 from .mean_steps import draw_normal
-from .row_steps import Outliers
-from .sample import Sample
-from .state import SequentialRegressionState
 
 JOINT = PIECES  # how many of log σ and γ move in a sweep; equal sizes share compiled code
 

@@ -1,0 +1,1 @@
+"""The steps for the parameters, given every row's latent variables."""

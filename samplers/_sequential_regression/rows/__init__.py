@@ -1,0 +1,1 @@
+"""The steps for the rows' gaps and latent variables, given the parameters."""
