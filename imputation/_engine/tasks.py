@@ -67,15 +67,18 @@ class ChainJob:
     def statistics(self) -> Statistics:
         return Statistics(self.table.real.table)
 
-    def chains(self, states: dict[int, Arrays], device_index: int) -> tuple[Chains, float]:
-        """Return chains at these states, ready to run on a device, and the seconds of compiling."""
-        device = find_devices(self.device)[device_index]
+    def chains(self, states: dict[int, Arrays], device_index: int, count: int) -> tuple[Chains, float]:
+        """Return chains at these states, ready to run on a device, and the seconds of compiling.
+
+        Any devices beyond the job's `count` of chains are dealt out among them.
+        """
+        device, *further = find_devices(self.device)[device_index::count]
         shape = (device_index, len(states))
         if shape in self._compiled:
-            return Chains(self.sampler, self.seed, states, device), 0.0
+            return Chains(self.sampler, self.seed, states, device, further), 0.0
         with _compiling:
             began = time.monotonic()
-            chains = Chains(self.sampler, self.seed, states, device)
+            chains = Chains(self.sampler, self.seed, states, device, further)
             chains.advance(0, 0)
             self._compiled.add(shape)
             return chains, time.monotonic() - began
@@ -170,7 +173,7 @@ class ChainTask:
         sweep = self.begin
         histories = {chain: ChainHistory() for chain in self.states}
         with double_precision():
-            chains, compiling = job.chains(self.states, self.device_index)
+            chains, compiling = job.chains(self.states, self.device_index, target.chains)
             deadline = time.monotonic() + self.seconds
             with _one_blas_thread():
                 while sweep < target.until and (sweep == self.begin or time.monotonic() < deadline):

@@ -14,10 +14,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from .barriers import barriers_hold_on_cpu
-from .compiling import Compiling, run_compiled
-from .devices import batches_chains
+from .compiling import Compiling, run_compiled, run_spread
+from .devices import batches_chains, spread_rows
 from .random import GENERATOR, Key
 from .sampler import Arrays, Sampler, embedded
+
+LEAST_SPREAD_BLOCKS = 256  # with fewer, the devices would mostly wait for each other
 
 
 class SamplingError(RuntimeError):
@@ -42,7 +44,8 @@ class Chains:
     """Some of a run's chains on one device. Use it under `double_precision`.
 
     `states` has an entry for each chain's number. A chain starts at random, except for the arrays
-    in its entry, which may come from a model with lower truncation levels.
+    in its entry, which may come from a model with lower truncation levels. The blocks of a long
+    table's rows are spread over any `further` devices too.
     """
 
     def __init__(
@@ -51,6 +54,7 @@ class Chains:
         seed: np.random.SeedSequence,
         states: dict[int, Arrays],
         device: jax.Device,
+        further: Sequence[jax.Device] = (),
     ) -> None:
         self.sampler = sampler
         self.numbers = list(states)
@@ -63,8 +67,14 @@ class Chains:
             state, sweep_words = jax.tree.map(lambda *leaves: np.stack(leaves), *begun), words[:, 0]
         else:
             (state,), (sweep_words,) = begun, words[:, 0]
-        on_device = jax.device_put((state, sweep_words, sampler.data), device)
-        self._state, self._words, self._data = on_device
+        self._is_spread = bool(further) and sampler.row_blocks >= LEAST_SPREAD_BLOCKS
+        if self._is_spread:
+            given = sampler.row_blocks, [device, *further]
+            self._state = spread_rows(state, *given, axis=int(self._batched))
+            self._words, self._data = sweep_words, spread_rows(sampler.data, *given)
+        else:
+            on_device = jax.device_put((state, sweep_words, sampler.data), device)
+            self._state, self._words, self._data = on_device
         self._device, self._compiling = device, _compiling(sampler, device)
 
     @property
@@ -77,21 +87,20 @@ class Chains:
 
     @property
     def states_on_device(self) -> list[Any]:
-        """Each chain's state where it is computed, which for a CPU is the host."""
-        if not self._batched:
+        """Each chain's state where it is computed, or on the host if that is a CPU or spread."""
+        if self._is_spread or not self._batched:
             return self.states
         return [jax.tree.map(itemgetter(chain), self._state) for chain in range(len(self.numbers))]
 
     def advance(self, begin: int, end: int) -> None:
         """Run the sweeps numbered from `begin` up to `end`, or raise `SamplingError`."""
         sampler = self.sampler
-        self._state, finite = run_compiled(
-            _batch if self._batched else _sweeps,
-            sampler.sweep,
-            self._compiling,
-            self._device,
-            *(self._state, self._words, self._data, sampler.prior, begin, end),
-        )
+        program = _batch if self._batched else _sweeps, sampler.sweep, self._compiling
+        arguments = self._state, self._words, self._data, sampler.prior, begin, end
+        if self._is_spread:
+            self._state, finite = run_spread(*program, *arguments)
+        else:
+            self._state, finite = run_compiled(*program, self._device, *arguments)
         for chain in np.flatnonzero(~np.atleast_1d(finite)):
             cause = sampler.failure(self.states[chain])
             raise SamplingError(f"chain {self.numbers[chain] + 1} stopped by sweep {end}: {cause}")

@@ -10,7 +10,7 @@ import os
 import platform
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -54,6 +54,18 @@ def run_compiled(
     program = _program(function, step, how, device, structure, types, jax.enable_x64.value, form)
     *new_leaves, extra = program(*leaves)
     return jax.tree.unflatten(jax.tree.structure(state), new_leaves), extra
+
+
+def run_spread(function: Callable, step: Callable, how: Compiling, *arguments: Any) -> Any:
+    """Do as `run_compiled` does for arrays that lie on several devices, with no cache on disk."""
+    shardings, structure = jax.tree.flatten(jax.tree.map(lambda each: each.sharding, arguments[0]))
+    with FORM(PARALLEL), BARRIERS_HOLD(how.barriers_hold):
+        return _spread_program(function, step, structure, tuple(shardings))(*arguments)
+
+
+@lru_cache(maxsize=16)
+def _spread_program(function: Callable, step: Callable, structure: Any, shardings: tuple) -> Callable:
+    return jax.jit(partial(function, step), out_shardings=(structure.unflatten(shardings), None))
 
 
 def programs_made() -> int:

@@ -2,8 +2,11 @@
 
 import os
 import re
+from collections.abc import Sequence
+from typing import Any
 
 import jax
+import numpy as np
 
 
 def cores() -> int:
@@ -35,6 +38,23 @@ def find_devices(name: str | None) -> list[jax.Device]:
 def batches_chains(device: jax.Device) -> bool:
     """Return whether a device runs its chains as one batch. A CPU is quicker with a thread each."""
     return device.platform != "cpu"
+
+
+def spread_rows(tree: Any, blocks: int, devices: Sequence[jax.Device], axis: int = 0) -> Any:
+    """Put some arrays on as many of the devices as can share the blocks of rows evenly.
+
+    An array with that many entries on this axis is cut there, and any other is copied. JAX then
+    decides what must pass between the devices, so the cuts affect only the speed.
+    """
+    count = max(each for each in range(1, len(devices) + 1) if blocks % each == 0)
+    mesh = jax.sharding.Mesh(np.array(devices[:count]), ["blocks"])
+
+    def placed(array: Any) -> jax.Array:
+        cuts = [*[None] * axis, "blocks"] if np.shape(array)[axis : axis + 1] == (blocks,) else []
+        parts = jax.sharding.PartitionSpec(*cuts)
+        return jax.device_put(array, jax.sharding.NamedSharding(mesh, parts))
+
+    return jax.tree.map(placed, tree)
 
 
 def sharding_on(device: jax.Device) -> jax.sharding.Sharding:

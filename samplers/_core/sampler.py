@@ -97,6 +97,8 @@ class Sampler:
         likelihoods: `()` gives the function from a state to the rows' log likelihoods.
         sites: the NumPyro model, and the way between its sites and a state.
         device_cells: `(state, data)` is `cells` for an accelerator to compile.
+        row_blocks: the length of the first axis of any arrays that hold the rows in blocks, which
+            several devices can then share.
         is_set_by_shapes: whether the shapes of its arguments alone decide the compiled sweep.
         keeps_many_draws: whether a run keeps more draws of the parameters than it has tables.
 
@@ -132,5 +134,6 @@ class Sampler:
     sites: Sites | None = None
 
     device_cells: Partial | None = None
+    row_blocks: int = 0
     is_set_by_shapes: bool = False
     keeps_many_draws: bool = False

@@ -33,11 +33,12 @@ from .rows.forward_steps import followers, redraw_followers, redraw_forwards
 from .rows.local_moves import Parts, Proposals, move_gaps
 from .rows.membership_moves import move_memberships
 from .rows.row_steps import Outliers
+from .rows.turns import LONG_ROWS
 from .sample import Sample, evaluate
 from .state import RowBlocks, SequentialRegressionData, SequentialRegressionState
 
 WALK_SHARE, WALK_SIZES = 0.5, (0.3, 5.0)  # of the rows under an analysis, and their steps
-LONG_ROWS, CENSORED_SHARE = 3000, 0.25  # from which that share of the sweeps take `move_censored`
+CENSORED_SHARE = 0.25  # of a long table's sweeps
 JUMPS, MOVES_A_JUMP = 20, 3  # in which a new row settles
 
 

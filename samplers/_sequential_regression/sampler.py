@@ -122,6 +122,7 @@ def regression_sampler(
             of_state=lambda state: fields_of(state) | {"latents": rows.in_order(state.latents)},
             recorded=partial(_recorded, data, rows, *observed),
         ),
+        row_blocks=rows.blocks,
         is_set_by_shapes=True,
         rows=rows,
     )

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from imputax.models._blocks.forms import by_platform
+
 from ..._core.arrays import matmul, pick
 from ..._core.random import Key, uniform
 from ..sample import Sample, offered_columns
@@ -61,7 +63,11 @@ class Centring(NamedTuple):
 
         blocks = members, sample.latents, sample.columns, data.blocks.is_real
         width = jax.eval_shape(offered, *(each[0] for each in blocks[1:])).shape[1]
-        sums = jax.lax.scan(add, jnp.zeros((count, width), jnp.float32), blocks)[0]
+        nothing = jnp.zeros((count, width), jnp.float32)
+        sums = by_platform(
+            lambda: jax.lax.scan(add, nothing, blocks)[0],
+            lambda: nothing.at[members].add(jax.vmap(offered)(*blocks[1:])),
+        )
         rows = sums[:, :1]  # the first term is one
         means = sums / jnp.maximum(rows + np.float32(SHRINKING_ROWS) * (shrinking < 0.5), 1)
         intercepts = clustering.scaled(state.effects, state.effect_sds)

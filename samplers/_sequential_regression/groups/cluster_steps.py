@@ -14,6 +14,7 @@ from imputax.models._sequential_regression.clusters import EFFECT_SCALE, Cluster
 from imputax.models._sequential_regression.memberships import Memberships
 from imputax.models._sequential_regression.units import summed
 
+from ..._core.arrays import stored
 from ..._core.random import Key, as_normal, log_gammas, uniform
 from ..state import SequentialRegressionData, SequentialRegressionState
 
@@ -73,7 +74,8 @@ def update_groupings(
         keys = jax.random.split(jax.random.fold_in(key, grouping))
         members, applies = clustering.members[:, grouping], clustering.applies[grouping]
         cells = jnp.concatenate([by_row.precisions, by_row.shifts - by_row.precisions * change], 1)
-        precisions, shifts = jnp.split(summed(cells.astype(float), members, len(effects)), 2, 1)
+        cells = stored(stored(cells).mT).astype(float).mT  # fused, the transposing is slow
+        precisions, shifts = jnp.split(summed(cells, members, len(effects)), 2, 1)
         sds, old = all_sds[grouping], all_sds[grouping] * effects
         sums = Sums(precisions * applies, (shifts + precisions * old) * applies)
         if fits_sds:

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float
 
 from imputax.models._analysis.families import IMPOSSIBLE
 
-from ..._core.arrays import matmul, pick
+from ..._core.arrays import matmul, pick, stored
 from ..._core.random import as_normal
 from ..regressions import Regressions, Rows, column_sums
 from ..state import RowBlocks
@@ -140,8 +140,12 @@ def move_gaps(
         sums = numeric.sums(jnp.stack([here * here, here * errors, *more]))
         return *(sums[:2] + fit.surroundings_along(direction, rows)), *sums[2:]
 
-    def move(turn: Array, carry: tuple[Rows, Carried]) -> tuple[Rows, Carried]:
-        (rows, carried), (choosing, accepting) = carry, uniforms[:, turn]
+    def log_levels(rows: Rows) -> Float[Array, "utilities rows"]:
+        """Return the log odds of a row's levels under the model, against their proposals'."""
+        return jnp.log(fit.level_probabilities(rows)) - rows.indicators * levels.log_odds
+
+    def move(turn: Array, carry: tuple[Rows, Carried, Array]) -> tuple[Rows, Carried, Array]:
+        (rows, carried, old_levels), (choosing, accepting) = carry, uniforms[:, turn]
         moving = equations.columns[:, None] == parts.spread(turns.columns[turn])
         drawn = levels.draw(nominal.spread(choosing))
         indicators = jnp.where(moving[:utilities], drawn, rows.indicators)
@@ -160,17 +164,19 @@ def move_gaps(
         square, slope, length = curvature(image, direction, rows, image * image)
         step = (size * noises * jnp.sqrt(square) - pull * slope) / square
 
-        shift = numeric.spread(jnp.where(is_numeric, step, 1)) * direction
+        reach, unit = stored(jnp.stack([jnp.where(is_numeric, step, 1), jax.lax.rsqrt(length)]), length)
+        shift = numeric.spread(reach) * direction
         new = fit.rows(rows.latents + jnp.pad(shift, ((utilities, 0), (0, 0))), indicators)
         new, logs = proposals.judge(new, rows, block)
         logs += jnp.log(new.scales / rows.scales)[utilities:] * ~proposals.is_loose
         square_back, slope_back, gain = curvature(image, direction, new, logs)
         noise_back = (pull * slope_back - step * square_back) / (size * jnp.sqrt(square_back))
         of_step = noises**2 - noise_back**2 + jnp.log(square_back / square)
-        of_levels = fit.level_probabilities(new) / fit.level_probabilities(rows)
-        gain += nominal.sums(jnp.log(of_levels) - switches * levels.log_odds)
+        new_levels = nominal.sums(log_levels(new))
+        gain += new_levels - old_levels
         gain += fit.log_remainder(*new[:2]) - fit.log_remainder(*rows[:2])
-        accepted = jnp.log(accepting) < gain + jnp.where(is_numeric, of_step / 2, 0)
+        gain += jnp.where(is_numeric, of_step / 2, 0) - jnp.log(accepting)
+        accepted = stored(gain, new_levels) > 0
 
         def kept(new: Array, old: Array) -> Array:
             return jnp.where(parts.among(np.s_[: len(old)]).spread(accepted), new, old)
@@ -178,9 +184,11 @@ def move_gaps(
         is_latest = (jnp.arange(CARRIED)[:, None, None] == turn % CARRIED) & numeric.spread(
             is_numeric
         )
-        latest = (each * numeric.spread(jax.lax.rsqrt(length)) for each in (direction, image))
+        latest = (each * numeric.spread(unit) for each in (direction, image))
         carried = Carried(*(jnp.where(is_latest, *e) for e in zip(latest, carried, strict=True)))
-        return jax.tree.map(kept, new, rows), carried
+        return jax.tree.map(kept, new, rows), carried, jnp.where(accepted, new_levels, old_levels)
 
-    start = rows, Carried.none(proposals)
-    return jax.lax.fori_loop(jnp.int32(0), turns.most, move, start) if len(turns.columns) else start
+    if not len(turns.columns):
+        return rows, Carried.none(proposals)
+    start = rows, Carried.none(proposals), nominal.sums(log_levels(rows))
+    return jax.lax.fori_loop(jnp.int32(0), turns.most, move, start)[:2]

@@ -41,26 +41,27 @@ def move_memberships(
     def move(column: Array, rows: Rows) -> Rows:
         (flattening, choosing, accepting), place = uniforms[column], memberships.places[column]
         levels, effects = memberships.levels(rows.latents), model.effects[column, :, utilities:]
-        power = jnp.where(flattening < FLAT_SHARE, np.float32(FLAT_POWER), 1)[:, None]
-        squares = matmul(weights.T**2, effects.T**2)
-        squares -= sum(matmul(each.T, effects.T) ** 2 for each in along)
+        power = jnp.where(flattening < FLAT_SHARE, np.float32(FLAT_POWER), 1)
+        squares = matmul(effects**2, weights**2)
+        squares -= sum(matmul(effects, each) ** 2 for each in along)
         fixed = power * (_of_nominal(column, rows, fit) - squares / 2)
         fixed = stored(fixed + _of_shares(column, levels, fit))
 
-        def logits(rows: Rows, level: Array) -> Float[Array, "rows levels"]:
+        def logits(rows: Rows, level: Array) -> Float[Array, "levels rows"]:
             """Return minus half the squared errors that the carried gaps cannot take up."""
             errors = ((rows.residuals - proposals.outliers.shifts) / rows.inverse_spreads)[
                 utilities:
             ]
             errors = weights * (errors + pick(effects, level).T)
             errors -= sum(column_sums(each * errors) * each for each in carried.images)
-            return fixed + power * matmul((weights * errors).T, effects.T)
+            return fixed + power * matmul(effects, weights * errors)
 
         def log_chance(logits: Array, level: Array) -> Float[Array, " rows"]:
-            return pick(logits, jnp.arange(len(level)), level) - jax.nn.logsumexp(logits, 1)
+            own = stored(pick(logits, level, np.arange(len(level), dtype=np.int32)))
+            return -jnp.log(column_sums(jnp.exp(logits - own)))
 
         forwards = stored(logits(rows, levels[column]))
-        level = jnp.where(block.is_gap[place], draw_index(forwards, choosing, 1), levels[column])
+        level = jnp.where(block.is_gap[place], draw_index(forwards, choosing), levels[column])
         steps = column_sums(along * (pick(effects, level) - pick(effects, levels[column])).T)
         shift = sum(step * each for step, each in zip(steps, carried.directions, strict=True))
         # The gaps follow on the scale of their regressions, so that a tight one keeps its residual.
@@ -77,7 +78,7 @@ def move_memberships(
         gain = column_sums(jnp.concatenate([logs, of_levels, of_shares]))
         gain += fit.log_remainder(*new[:2]) - fit.log_remainder(*rows[:2])
         gain += log_chance(stored(logits(new, level)), levels[column]) - log_chance(forwards, level)
-        accepted = (level != levels[column]) & (jnp.log(accepting) < gain)
+        accepted = (level != levels[column]) & (stored(gain - jnp.log(accepting), of_shares) > 0)
         return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), new, rows)
 
     def unless_complete(column: Array, rows: Rows) -> Rows:
@@ -87,19 +88,21 @@ def move_memberships(
     return jax.lax.fori_loop(0, len(memberships.places), unless_complete, rows)
 
 
-def _of_shares(column: Array, levels: Array, fit: Regressions) -> Float[Array, "rows levels"]:
+def _of_shares(column: Array, levels: Array, fit: Regressions) -> Float[Array, "levels rows"]:
     """Return each level's log share, and those of the row's levels whose parent it would be."""
     assert fit.levels
     model = fit.levels
     memberships, logs = model.memberships, jnp.log(model.shares)
+    if logs.shape[1] == 1:
+        return logs[column].T
     found = pick(logs[column], memberships.parent_levels(levels)[column])
-    for child in range(1, len(logs)) if logs.shape[1] > 1 else ():
+    for child in range(1, len(logs)):
         of_child = jnp.pad(logs[child].T, ((0, 0), (0, logs.shape[2] - logs.shape[1])))
         found += jnp.where(memberships.parents[child] == column, pick(of_child, levels[child]), 0)
-    return found
+    return found.T
 
 
-def _of_nominal(column: Array, rows: Rows, fit: Regressions) -> Float[Array, "rows levels"]:
+def _of_nominal(column: Array, rows: Rows, fit: Regressions) -> Float[Array, "levels rows"]:
     """Return the log chance of a row's other nominal cells, were its predictors at their centres."""
     assert fit.levels
     equations, utilities = fit.equations, len(rows.indicators)
@@ -108,4 +111,4 @@ def _of_nominal(column: Array, rows: Rows, fit: Regressions) -> Float[Array, "ro
     means += fit.levels.effects[column, :, :utilities].T
     logs = jnp.log(jax.lax.erfc(jnp.concatenate([-means, means]) * 0.5**0.5) / 2 + 1e-6)
     is_negative = (rows.indicators == 0) & ~equations.is_passed_over(rows.indicators)
-    return matmul(jnp.concatenate([rows.indicators, is_negative]).T, logs)
+    return matmul(stored(logs.T), jnp.concatenate([rows.indicators, is_negative]))

@@ -11,7 +11,8 @@ from imputax.models._sequential_regression.memberships import Memberships
 from ..._core.padded_sizes import round_up
 
 NO_MOVE = -2
-MOST_LEVEL_MOVES = 2  # a sweep, for one missing nominal cell
+MOST_LEVEL_MOVES = 2  # a sweep, for one missing nominal cell of a short table
+LONG_ROWS = 3000  # from which a table's time goes into its sweeps rather than compiling
 MOST_GUIDE_ROWS = 20_000  # by which the columns are ordered
 
 
@@ -34,7 +35,7 @@ def list_moves(
     """
     columns, utilities, sections = equations.columns, len(equations.levels), equations.sections
     nominal = np.flatnonzero(equations.levels == 1)
-    repeats = np.minimum((columns[nominal, None] == columns).sum(1), MOST_LEVEL_MOVES)
+    repeats = np.minimum((columns[nominal, None] == columns).sum(1), 1 if is_gap.shape[1] >= LONG_ROWS else MOST_LEVEL_MOVES)
     places = memberships.places - utilities if memberships else np.empty(0, int)
     tightness = _tightness(values[:, :: 1 + values.shape[1] // MOST_GUIDE_ROWS], places)
     order = np.r_[utilities + np.argsort(tightness, kind="stable"), np.repeat(nominal, repeats)]
