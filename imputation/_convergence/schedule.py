@@ -6,6 +6,8 @@ from typing import NamedTuple
 RECORD_EVERY = 5  # sweeps between records of the monitored quantities
 GROWTH = 1.3  # from each run length to the next
 MOST_SWEEPS = 10_000  # a chain
+# A run may grow to this many cells over its table's, times its first length, and at least sixfold.
+ROOM_CELLS, LEAST_ROOM = 3e6, 6
 WARMUP_SHARE = 1 / 3
 
 
@@ -35,16 +37,19 @@ class Schedule(NamedTuple):
         return min(self.warmup, math.ceil(self.sweeps * WARMUP_SHARE))
 
 
-def schedules(draws: int, warmup: int | None, thin: int | None, first: int) -> list[Schedule]:
+def schedules(
+    draws: int, warmup: int | None, thin: int | None, first: int, cells: int = 1
+) -> list[Schedule]:
     """Return the schedules to try, from short to long, for `draws` imputations from each chain.
 
-    The shortest has about `first` sweeps. A given `warmup` or `thin` is kept, and the other grows.
+    The shortest has about `first` sweeps, and the longest is shorter if the table has many `cells`.
+    A given `warmup` or `thin` is kept, and the other grows.
     Since all schedules are known in advance, the chains keep the draws of each as they pass, and
     need no more sweeps once they have converged.
     """
     if warmup is not None and thin is not None:
         return [Schedule(warmup, thin, draws)]
-    most = max(MOST_SWEEPS, 100 * draws)
+    most = max(min(MOST_SWEEPS, first * max(LEAST_ROOM, ROOM_CELLS / cells)), 100 * draws)
     steps = max(0, math.ceil(math.log(most / first, GROWTH)))
     lengths = [min(first * GROWTH**step, most) for step in range(steps + 1)]
     if thin is not None:

@@ -69,7 +69,11 @@ def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[D
     model = plan.resolved
     raises = 0 if plan.model.truncation else MOST_RAISES  # a user's level is kept
     candidates = schedules(
-        math.ceil(request.m / request.chains), request.warmup, request.thin, model.first_sweeps
+        math.ceil(request.m / request.chains),
+        request.warmup,
+        request.thin,
+        model.first_sweeps,
+        cells=len(plan.table.data) * max(len(plan.table.modelled), 1),
     )
     for attempt in itertools.count():
         job = _job(table, model, request, attempt, runner)

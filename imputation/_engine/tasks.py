@@ -67,7 +67,9 @@ class ChainJob:
     def statistics(self) -> Statistics:
         return Statistics(self.table.real.table)
 
-    def chains(self, states: dict[int, Arrays], device_index: int, count: int) -> tuple[Chains, float]:
+    def chains(
+        self, states: dict[int, Arrays], device_index: int, count: int
+    ) -> tuple[Chains, float]:
         """Return chains at these states, ready to run on a device, and the seconds of compiling.
 
         Any devices beyond the job's `count` of chains are dealt out among them.

@@ -71,16 +71,15 @@ def _needed_features(table: Encoding, rules: Sequence[Rule], edits: bool) -> lis
 
 def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Model]) -> str:
     """Return why a table should have a mixture, or nothing if it should not."""
-    if not (linking := [rule for rule in rules if not is_range(rule, table)]):
-        return ""
+    linking = [rule for rule in rules if not is_range(rule, table)]
     try:
-        region = RuledColumns(table, rules)
+        region = RuledColumns(table, rules) if linking else None
     except RuleError:
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
-    if table.structure:
+    if excess := too_large(table, Stages(ruled=region.ruled if region else ())):
+        return f"the regressions would need {excess}"
+    if region is None or table.structure:
         return ""
-    if excess := too_large(table, Stages(ruled=region.ruled)):
-        return f"under the rules, the regressions would need {excess}"
     # A mixture of levels loses a rating's order, which is given up only for structural zeros.
     if Feature.LEVELS in mixture.supports and any(map(_is_rating, table.modelled)):
         linking = [rule for rule in linking if not _reads_amounts(rule, table)]

@@ -2,6 +2,8 @@
 
 from enum import StrEnum
 
+FEW_AMOUNTS = 500  # the most numeric columns, for a model with a full covariance of them
+
 
 class Feature(StrEnum):
     """Something that a job may need of its model."""
@@ -19,6 +21,7 @@ class Feature(StrEnum):
     OUTCOME = "outcome"
     CLUSTERS = "clusters"
     GROUPS = "groups"
+    WIDE = "wide"
     BLANK_ROWS = "blank rows"
     NEW_ROWS = "new rows"
     STORAGE = "storage"
@@ -41,6 +44,7 @@ ABILITIES = {
     Feature.OUTCOME: "model the columns that follow an analysis's outcome",
     Feature.CLUSTERS: "give random effects to a design's clusters",
     Feature.GROUPS: "model the groups and the time that impute is given",
+    Feature.WIDE: f"model over {FEW_AMOUNTS} numeric columns",
     Feature.BLANK_ROWS: "take rows that are all gaps, with which strata are padded to one shape",
     Feature.NEW_ROWS: "draw new rows, replicates and synthetic tables",
     Feature.STORAGE: "be kept in a saved run or a checkpoint",

@@ -4,7 +4,7 @@ from .._core.errors import DataError, listing
 from .._table.encoding import Encoding
 from .base import Model
 from .conditional_mixture.settings import ConditionalMixture
-from .features import ABILITIES, Feature
+from .features import ABILITIES, FEW_AMOUNTS, Feature
 from .latent_class import LatentClass
 from .mixed_mixture import MixedMixture
 from .multilevel.settings import Multilevel
@@ -56,6 +56,8 @@ def require(
 
 def require_kinds(model: Model, table: Encoding) -> None:
     """Refuse a table with a kind of column that the model does not take."""
+    if len(table.numeric) > FEW_AMOUNTS:
+        require(model, Feature.WIDE, f"a table of {len(table.numeric):,}", "model fewer")
     for feature, columns, other in (
         (Feature.LEVELS, table.categorical, "continuous"),
         (Feature.AMOUNTS, table.numeric, "ordinal"),

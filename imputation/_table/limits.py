@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from .encoding import Encoding
 
 MOST_COLUMNS = 5000  # that are modelled
-MOST_NUMERIC = 500
+MOST_NUMERIC = 2000
 MOST_LEVELS = 4000  # of one column
 BASE_MEMORY = 0.5e9  # of Python, JAX and a compiled sweep
 
@@ -39,7 +39,7 @@ def check_size(table: "Encoding") -> None:
     if len(table.numeric) > MOST_NUMERIC:
         raise DataError(
             f"the table has {len(table.numeric):,} numeric columns, over the limit of "
-            f"{MOST_NUMERIC}; keep those that the analysis needs and those that predict them"
+            f"{MOST_NUMERIC:,}; keep those that the analysis needs and those that predict them"
         )
     if many := [column.name for column in table.categorical if len(column.labels) > MOST_LEVELS]:
         raise DataError(

@@ -68,7 +68,7 @@ class Clustering(NamedTuple):
         if self.memberships is None:
             return self
         count, _, levels = self.memberships.concentrations.shape
-        starts = len(self.groupings) - levels * np.arange(count, 0, -1, np.int32)[:, None]
+        starts = len(self.groupings) - levels * np.arange(count, 0, -1, dtype=np.int32)[:, None]
         members = jnp.concatenate([self.members, starts + self.memberships.levels(latents)], 1)
         return self._replace(members=members, memberships=None)
 

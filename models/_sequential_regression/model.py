@@ -173,8 +173,8 @@ def sequential_regression(
     skews = is_skewed * numpyro.sample("skews", shift.mask(is_skewed).to_event())
     gamma = dist.Gamma(*[jnp.where(stiffness > 0, stiffness, 1)] * 2)
     line = equations.pieces.line(numpyro.sample("bends", gamma.mask(stiffness > 0).to_event()))
-    by_cluster = sample_clusters(clustering) if clustering else (None, None)
-    parameters = coefficients, spread_coefficients, sds, shares, skews, line, *by_cluster
+    intercepts, levels = sample_clusters(clustering) if clustering else (None, None)
+    parameters = coefficients, spread_coefficients, sds, shares, skews, line, intercepts, levels
     by_unit = units, units and UnitVariables.sample(units)
     return numpyro.sample("latents", LatentRows(equations, RowModel(*parameters, *by_unit), rows))
 

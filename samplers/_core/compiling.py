@@ -64,7 +64,9 @@ def run_spread(function: Callable, step: Callable, how: Compiling, *arguments: A
 
 
 @lru_cache(maxsize=16)
-def _spread_program(function: Callable, step: Callable, structure: Any, shardings: tuple) -> Callable:
+def _spread_program(
+    function: Callable, step: Callable, structure: Any, shardings: tuple
+) -> Callable:
     return jax.jit(partial(function, step), out_shardings=(structure.unflatten(shardings), None))
 
 

@@ -33,9 +33,8 @@ from .rows.forward_steps import followers, redraw_followers, redraw_forwards
 from .rows.local_moves import Parts, Proposals, move_gaps
 from .rows.membership_moves import move_memberships
 from .rows.row_steps import Outliers
-from .rows.turns import LONG_ROWS
 from .sample import Sample, evaluate
-from .state import RowBlocks, SequentialRegressionData, SequentialRegressionState
+from .state import LONG_ROWS, RowBlocks, SequentialRegressionData, SequentialRegressionState
 
 WALK_SHARE, WALK_SIZES = 0.5, (0.3, 5.0)  # of the rows under an analysis, and their steps
 CENSORED_SHARE = 0.25  # of a long table's sweeps
@@ -237,7 +236,7 @@ def move_rows(
 
 
 def _own_blocks(state: SequentialRegressionState, data: SequentialRegressionData) -> tuple:
-    """Return the numbers, the latent variables and the data of the blocks that the rows' steps move.
+    """Return the numbers, the latent variables and the data of the blocks whose rows move.
 
     In units they leave out the rejected rows, which share their owners' series.
     """

@@ -177,7 +177,7 @@ class Regressions(NamedTuple):
     @property
     def has_own_step(self) -> Bool[Array, " equations"]:
         """Whether each latent variable is a factor, or the number of one of many levels."""
-        places = [np.empty(0, np.int32)]
+        places: list[Any] = [np.empty(0, np.int32)]
         places += [self.levels.memberships.places] if self.levels else []
         places += [self.equations.sections.factors] if self.equations.sections else []
         return self._marks(jnp.concatenate(places))

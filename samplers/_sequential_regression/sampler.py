@@ -31,6 +31,7 @@ from .._core.sites import Sites, fields_of
 from .groups.layout import HISTORY, Grouping
 from .groups.starts import near_their_units
 from .kernel import fill, sweep
+from .rows.turns import LEVEL_MOVES
 from .state import RowSlots, SequentialRegressionData, SequentialRegressionState, find_gaps, prepare
 
 START_SPREAD = 2.0  # the factor by which a chain's first residual sds exceed the linear fit's
@@ -66,6 +67,7 @@ def regression_sampler(
     grouping: Grouping = Grouping(),  # noqa: B008  it is immutable
     observed: tuple[np.ndarray, np.ndarray] | None = None,
     slopes: np.ndarray | None = None,
+    level_moves: int = LEVEL_MOVES,
 ) -> RegressionSampler:
     """Return the sampler whose cells are the nominal codes and the numeric latent variables.
 
@@ -78,10 +80,13 @@ def regression_sampler(
         grouping: the rows' clusters and units.
         observed: the codes and values with all their gaps, if some were filled for a start.
         slopes: the coefficients of the intercept and the linear terms, at which chains start.
+        level_moves: how many moves a missing nominal cell of over two levels takes in a sweep.
     """
     least_rows = max(least_rows, len(codes) + len(grouping.history))
     held = grouping.held_places(equations.columns)
-    data, slots, latents = prepare(codes, values, equations, least_rows, held, grouping.memberships)
+    data, slots, latents = prepare(
+        codes, values, equations, least_rows, held, grouping.memberships, level_moves
+    )
     rows = RowSlots(slots, blocks=latents.shape[0], size=latents.shape[2])
     is_gap = find_gaps(codes, values, equations)
     observed = observed or (codes, values)
@@ -128,7 +133,7 @@ def regression_sampler(
     )
 
 
-def _idle(has_gaps: np.ndarray, equations: Equations) -> np.ndarray:
+def _idle(has_gaps: Any, equations: Equations) -> Any:
     """Return the numeric equations that come before every gap, unless the table has none."""
     if equations.sections:
         has_gaps[equations.sections.factors] = False

@@ -19,9 +19,9 @@ from imputax.models._sequential_regression.memberships import Memberships
 from imputax.models._sequential_regression.unit_effects import UnitVariables
 
 from .._core.padded_sizes import round_up
-from .rows.turns import NO_MOVE, Turns, list_moves
+from .rows.turns import LEVEL_MOVES, NO_MOVE, Turns, list_moves
 
-MANY_ROWS = 10_000  # from which spare blocks cost more than compiling does
+LONG_ROWS = 3000  # from which a table's time goes into its sweeps, rather than into compiling
 BLOCK_ROWS = ((1024, 128), (math.inf, 256))  # for tables of up to so many rows
 
 
@@ -123,10 +123,12 @@ def prepare(
     least_rows: int = 0,
     held: Sequence[int] = (),
     memberships: Memberships | None = None,
+    level_moves: int = LEVEL_MOVES,
 ) -> PreparedTable:
     """Arrange a table, in which a gap is −1 or NaN, in blocks that hold at least `least_rows`.
 
-    The columns at the `held` places in the sequence get no moves.
+    The columns at the `held` places in the sequence get no moves. A run stores its chains' rows in
+    this arrangement, so it must not change.
     """
     utilities, numeric = len(equations.levels), values.shape[1]
     columns = equations.columns
@@ -158,12 +160,12 @@ def prepare(
         start[columns == column] = np.where(chosen, 1, -1)
 
     is_gap = find_gaps(codes, values.T, equations) & ~np.isin(columns, held)[:, None]
-    moves = list_moves(is_gap, values, equations, memberships)
+    moves = list_moves(is_gap, values, equations, memberships, level_moves)
     counts = [(each != NO_MOVE).sum(0).max(0) for each in moves]
 
     rows = max(len(codes), least_rows)
     size = next(size for most, size in BLOCK_ROWS if rows <= most)
-    count = round_up(math.ceil(rows / size), 8 if rows > MANY_ROWS else 4)
+    count = round_up(math.ceil(rows / size))
     slots = np.argsort(np.argsort(-sum(counts), kind="stable"))
 
     def blocked(array: np.ndarray, filler: float = 0) -> np.ndarray:

@@ -30,20 +30,26 @@ def test_the_summary_names_the_model_and_the_reason(survey, result):
 
 
 @pytest.mark.parametrize(
-    ("rows", "levels", "expected"),
+    ("rows", "levels", "rules", "expected"),
     [
-        (500, 3, ix.SequentialRegression),
-        (500, 30, ix.LatentClass),
-        (5001, 3, ix.LatentClass),
+        (500, 30, [], ix.SequentialRegression),
+        (5001, 3, [], ix.SequentialRegression),
+        (5001, 700, [], ix.SequentialRegression),
+        (5001, 700, ["not (a == 'level 0' and b == 'level 1')"], ix.LatentClass),
     ],
 )
-def test_many_levels_or_many_nominal_rows_get_a_mixture(rows, levels, expected):
+def test_size_and_levels_choose_a_mixture_only_beyond_the_regressions_limit(
+    rows, levels, rules, expected
+):
     codes = np.random.default_rng(0).integers(-1, levels, (3, rows))
     labels = [f"level {number}" for number in range(levels)]
     data = pd.DataFrame(
-        {name: pd.Categorical.from_codes(each, labels) for name, each in enumerate(codes)}
+        {
+            name: pd.Categorical.from_codes(each, labels)
+            for name, each in zip("abc", codes, strict=True)
+        }
     )
-    assert type(plan_for(data).model) is expected
+    assert type(plan_for(data, None, None, rules).model) is expected
 
 
 def test_new_rows_follow_the_fit_and_batches_share_their_code(survey, result):

@@ -176,7 +176,7 @@ def test_arrays_polars_and_arrow():
     ("data", "message"),
     [
         (lambda rng: rng.normal(size=(5, 5001)), "5,001 columns to model"),
-        (lambda rng: rng.normal(size=(30, 501)), "501 numeric columns"),
+        (lambda rng: rng.normal(size=(30, 2001)), "2,001 numeric columns"),
         (lambda rng: pd.DataFrame({"a": pd.Categorical(range(4001))}), "'a' has over 4,000 levels"),
     ],
 )

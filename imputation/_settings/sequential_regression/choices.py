@@ -5,6 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from imputax.models._sequential_regression.bends import PIECES
+from imputax.samplers._sequential_regression.rows.turns import LEVEL_MOVES
+from imputax.samplers._sequential_regression.state import LONG_ROWS
 
 from ..._table.columns import Categories, Column, SpikedNumbers
 from ..._table.encoding import Encoding
@@ -156,6 +158,7 @@ def specify(
         valleys=valleys,
         repeats=repeats,
         many=many,
+        level_moves=1 if rows >= LONG_ROWS else LEVEL_MOVES,
         sectioning=sectioning,
         pairs=pairs,
         screened=screened,

@@ -52,7 +52,8 @@ def fit_guide(
     utilities, count, margins = len(indicators), len(places), list(margins)
     parts, scores = parting[1:] if parting else (np.zeros(count, int), numbers[:0])
     factors, spreads = count + np.arange(len(scores)), np.ones(count)
-    slopes, cells = np.zeros((1 + count + len(scores), count)), {}
+    slopes = np.zeros((1 + count + len(scores), count))
+    cells: dict[int, np.ndarray] = {}
     for part in np.unique(parts):
         own = np.flatnonzero(parts == part)
         nominal, ordered = own[own < utilities], own[own >= utilities] - utilities

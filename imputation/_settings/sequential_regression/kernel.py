@@ -171,8 +171,8 @@ class LatentTable:
             is_known = cells >= 0 if cells.dtype.kind == "i" else ~np.isnan(cells)
             cells[:] = self.alike_in_groups(column.name, cells, is_known)
         factors = np.full((rows, self._specification.factors), np.nan)
-        levels = [np.where(column.codes() < 0, np.nan, column.codes()) for column in self.many]
-        return codes, np.column_stack([values, factors, *levels])
+        many = [np.where(column.codes() < 0, np.nan, column.codes()) for column in self.many]
+        return codes, np.column_stack([values, factors, *many])
 
     def decode(
         self, drawn_codes: Any, latents: Any, given: Mapping[Column, Any]
@@ -225,6 +225,7 @@ def latent_sampler(
         ),
         observed=observed,
         slopes=latent.slopes,
+        level_moves=latent._specification.level_moves,
     )
 
 

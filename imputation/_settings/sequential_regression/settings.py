@@ -35,8 +35,8 @@ def too_large(table: Encoding, stages: Stages) -> str:
     if count <= (most := MOST_IN_SECTIONS if is_wide else MOST_EQUATIONS):
         return ""
     return (
-        f"{count:,} equations, one for each ordered column and each further level of a nominal one, "
-        f"over its limit of {most:,}"
+        f"{count:,} equations, one for each ordered column and each further level of a nominal "
+        f"one, over its limit of {most:,}"
     )
 
 
@@ -86,6 +86,7 @@ class SequentialRegression(Model):
         Feature.OUTCOME,
         Feature.CLUSTERS,
         Feature.GROUPS,
+        Feature.WIDE,
     }
 
     def __post_init__(self) -> None:
@@ -101,7 +102,7 @@ class SequentialRegression(Model):
         """Return these settings with the choices for a table, whose columns come in some stages."""
         if excess := too_large(table, stages):
             raise DataError(
-                f"SequentialRegression would need {excess}; merge rare levels, or model fewer columns"
+                f"SequentialRegression would need {excess}; merge rare levels, or use MixedMixture"
             )
         # Rules that link columns read each amount as one variable, zeros and all.
         two_part = None if self._totals is None else ()

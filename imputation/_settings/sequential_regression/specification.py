@@ -14,6 +14,7 @@ from imputax.models._sequential_regression.equations import PADDING, Equations
 from imputax.models._sequential_regression.memberships import Memberships
 from imputax.models._sequential_regression.sections import SHARED, Sections
 from imputax.samplers._core.padded_sizes import LATENT_COUNTS, Sizes, padded_lengths, round_up
+from imputax.samplers._sequential_regression.rows.turns import LEVEL_MOVES
 
 from ..._table.columns import Categories, Column, Numbers
 from ..._table.encoding import Encoding
@@ -100,6 +101,7 @@ class Specification:
         many: any columns of many levels. Their latent variables follow any factors, which follow
             the ordered columns. Both come first in the sequence.
         sectioning: if the table is wide, the choices for that.
+        level_moves: how many moves a missing nominal cell takes in a sweep.
     """
 
     levels: list[np.ndarray]
@@ -122,6 +124,7 @@ class Specification:
     repeats: Repeats | None = None
     many: ManyLevels | None = None
     sectioning: Sectioning | None = None
+    level_moves: int = LEVEL_MOVES
 
     def linear(self) -> "Specification":
         """Return the same choices with linear terms alone."""

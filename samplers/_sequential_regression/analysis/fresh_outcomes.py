@@ -9,8 +9,8 @@ from imputax.models._sequential_regression.equations import Equations
 
 from ..._analysis.outcome import FittedOutcome
 from ..._core.random import Key, as_normal, uniform
-from ..rows.forward_steps import redraw
 from ..regressions import Regressions
+from ..rows.forward_steps import redraw
 
 LARGEST_LOG_MEAN = 20.0  # beyond which a count would overflow its integers
 NEVER = 1e30  # a standard exponential wait that outlasts every hazard

@@ -20,7 +20,7 @@ from ..._core.random import Key, uniform
 from ..sample import Sample, offered_columns
 from ..state import SequentialRegressionData, SequentialRegressionState
 
-# In half of the sweeps x̄ is shrunk by so many rows of zeros, as suits intercepts that differ little.
+# In half of the sweeps x̄ is shrunk by so many rows of zeros, as suits similar intercepts.
 SHRINKING_ROWS = 30.0
 
 

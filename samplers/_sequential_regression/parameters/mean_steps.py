@@ -78,7 +78,9 @@ def draw_means(
     (old, precisions), (variances, weights) = by_term[:2], jnp.split(by_term[2:], 2)
 
     places, rows = design_places(chosen, is_free, state), (sample.latents, sample.is_counted)
-    in_pieces, _ = sum_each(lambda e: (rows_in_pieces(*e, equations), None), 0 * state.bends, rows)
+    in_pieces, _ = sum_each(
+        lambda e: (rows_in_pieces(*e, equations=equations), None), 0 * state.bends, rows
+    )
     products = products_of(places, state, sample, data, *[centring] * bool(centring))
     size, noises = products.shape[1] - 1, as_normal(noises)
     is_joint = np.arange(chosen.shape[1]) < joint

@@ -65,7 +65,7 @@ class Proposals(NamedTuple):
         levels, usual = LevelProposals.of(typical, usual, is_gap, fit), usual[utilities:]
         is_loose = jnp.minimum(block.high - block.low, OPEN_WIDTH) * usual > LOOSE_WIDTH
         metric = ~is_loose * outliers.weights[utilities:] * usual / fit.inverse_sds[utilities:]
-        # Only at the start is a gap exactly zero. Left near there, it would be learned as a relation.
+        # Only at the start is a gap exactly zero. Near there it would be learned as a relation.
         has_moved = column_sums((is_gap & (rows.latents == 0))[utilities:]) == 0
         sizes = jnp.where(has_moved & (uniforms < SHORT_SHARE), jnp.float32(SHORT_STEP), 1)
         return cls(outliers, levels, usual, is_loose, metric, sizes, walks)
@@ -100,7 +100,7 @@ class Carried(NamedTuple):
 class Parts(NamedTuple):
     """The parts of a row that move by themselves: its sections, or if `None` the whole."""
 
-    members: Bool[Array, "parts variables"] | None
+    members: Bool[np.ndarray, "parts variables"] | None
 
     def among(self, variables: slice) -> "Parts":
         return Parts(None if self.members is None else self.members[:, variables])
@@ -164,7 +164,9 @@ def move_gaps(
         square, slope, length = curvature(image, direction, rows, image * image)
         step = (size * noises * jnp.sqrt(square) - pull * slope) / square
 
-        reach, unit = stored(jnp.stack([jnp.where(is_numeric, step, 1), jax.lax.rsqrt(length)]), length)
+        reach, unit = stored(
+            jnp.stack([jnp.where(is_numeric, step, 1), jax.lax.rsqrt(length)]), length
+        )
         shift = numeric.spread(reach) * direction
         new = fit.rows(rows.latents + jnp.pad(shift, ((utilities, 0), (0, 0))), indicators)
         new, logs = proposals.judge(new, rows, block)

@@ -103,10 +103,13 @@ def _of_shares(column: Array, levels: Array, fit: Regressions) -> Float[Array, "
 
 
 def _of_nominal(column: Array, rows: Rows, fit: Regressions) -> Float[Array, "levels rows"]:
-    """Return the log chance of a row's other nominal cells, were its predictors at their centres."""
+    """Return the log chance of a row's nominal cells, with its predictors at their centres."""
     assert fit.levels
     equations, utilities = fit.equations, len(rows.indicators)
-    plain, centres = fit._replace(intercepts=None, levels=None), equations.centres[:, None]
+    plain, centres = (
+        fit._replace(intercepts=None, levels=None),
+        jnp.asarray(equations.centres)[:, None],
+    )
     means = plain.means(centres[:utilities], centres[utilities:])[:utilities]
     means += fit.levels.effects[column, :, :utilities].T
     logs = jnp.log(jax.lax.erfc(jnp.concatenate([-means, means]) * 0.5**0.5) / 2 + 1e-6)

@@ -80,7 +80,7 @@ def redraw_factors(
     """Draw each factor in turn from its normal conditional, as every error is linear in it."""
     assert fit.equations.sections
 
-    def draw(rows: Rows, inputs: tuple[Array, Array]) -> tuple[Rows, None]:
+    def draw(rows: Rows, inputs: tuple) -> tuple[Rows, None]:
         place, noises = inputs
         changes = fit.loadings(place)[:, None] * rows.inverse_spreads
         image = changes * outliers.weights

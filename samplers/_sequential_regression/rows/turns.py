@@ -11,8 +11,7 @@ from imputax.models._sequential_regression.memberships import Memberships
 from ..._core.padded_sizes import round_up
 
 NO_MOVE = -2
-MOST_LEVEL_MOVES = 2  # a sweep, for one missing nominal cell of a short table
-LONG_ROWS = 3000  # from which a table's time goes into its sweeps rather than compiling
+LEVEL_MOVES = 2  # a sweep, for one missing nominal cell of over two levels
 MOST_GUIDE_ROWS = 20_000  # by which the columns are ordered
 
 
@@ -28,6 +27,7 @@ def list_moves(
     values: Float[np.ndarray, "numeric rows"],
     equations: Equations,
     memberships: Memberships | None,
+    level_moves: int,
 ) -> list[Int[np.ndarray, "turns parts rows"]]:
     """Return the moves of the whole row, and in a wide table also those of its sections.
 
@@ -35,8 +35,11 @@ def list_moves(
     """
     columns, utilities, sections = equations.columns, len(equations.levels), equations.sections
     nominal = np.flatnonzero(equations.levels == 1)
-    repeats = np.minimum((columns[nominal, None] == columns).sum(1), 1 if is_gap.shape[1] >= LONG_ROWS else MOST_LEVEL_MOVES)
-    places = memberships.places - utilities if memberships else np.empty(0, int)
+    repeats = np.minimum(
+        (columns[nominal, None] == columns).sum(1),
+        level_moves,
+    )
+    places = np.asarray(memberships.places) - utilities if memberships else np.empty(0, int)
     tightness = _tightness(values[:, :: 1 + values.shape[1] // MOST_GUIDE_ROWS], places)
     order = np.r_[utilities + np.argsort(tightness, kind="stable"), np.repeat(nominal, repeats)]
     order = order[

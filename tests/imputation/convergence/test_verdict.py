@@ -76,6 +76,8 @@ def test_schedules_rise_to_the_cap_and_keep_what_the_user_set():
     assert lengths == sorted(set(lengths))
     assert lengths[0] == pytest.approx(200, abs=5)
     assert lengths[-1] == pytest.approx(MOST_SWEEPS, abs=5)
+    longest = [schedules(5, None, None, 200, cells)[-1].sweeps for cells in (300_000, 10**7)]
+    assert longest == pytest.approx([2000, 1200], abs=5)
     assert {schedule.warmup for schedule in schedules(5, 77, None, 200)} == {77}
     assert {schedule.thin for schedule in schedules(5, None, 7, 200)} == {7}
     assert [list(schedule.draw_at) for schedule in schedules(3, 10, 4, 200)] == [[14, 18, 22]]

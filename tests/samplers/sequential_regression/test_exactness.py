@@ -8,7 +8,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from jax.scipy.special import log_ndtr, logsumexp
+from jax.scipy.special import log_ndtr, logsumexp, ndtr
 from numpyro.infer import MCMC, NUTS
 
 from imputax.models import Equations, SequentialRegressionPrior, sequential_regression
@@ -20,15 +20,16 @@ from imputax.models._sequential_regression.model import (
     SPREAD_SDS,
 )
 from imputax.samplers import SequentialRegressionGibbs
-from imputax.samplers._sequential_regression import (
-    forward_steps,
+from imputax.samplers._sequential_regression import kernel as steps
+from imputax.samplers._sequential_regression.kernel import sweep, update_rows
+from imputax.samplers._sequential_regression.parameters import (
+    censored_steps,
     margin_steps,
     mean_steps,
-    row_steps,
     spread_steps,
 )
-from imputax.samplers._sequential_regression.kernel import sweep, update_rows
 from imputax.samplers._sequential_regression.regressions import Regressions
+from imputax.samplers._sequential_regression.rows import forward_steps, local_moves
 from imputax.samplers._sequential_regression.sample import Sample
 from imputax.samplers._sequential_regression.state import (
     SequentialRegressionData,
@@ -73,8 +74,10 @@ def test_sweeps_alternated_with_fresh_tables_leave_the_prior_and_a_planted_error
 ):
     # So that the moves for tight relations are taken in many rows.
     monkeypatch.setattr(forward_steps, "TIGHT", 0.1)
-    monkeypatch.setattr(row_steps, "LOOSE_WIDTH", 1.0)
+    monkeypatch.setattr(local_moves, "LOOSE_WIDTH", 1.0)
     monkeypatch.setattr(mean_steps, "CANDIDATES", 5)
+    monkeypatch.setattr(steps, "LONG_ROWS", 0)
+    monkeypatch.setattr(censored_steps, "SLOW_SHARE", 0.4)
     codes, values = np.where(GAPS[:, :1], -1, 0), np.where(GAPS[:, 1:], np.nan, 0)
     data, slots, _ = prepare(codes, values, EQUATIONS)
     assert slots.tolist() == [*range(len(GAPS))]
@@ -275,6 +278,68 @@ def test_the_margins_move_under_the_models_density_with_the_joint_terms_integrat
     assert_same_but_for_rounding(ours, theirs)
 
 
+def test_the_censored_step_moves_under_the_models_density_with_the_ties_integrated_out(
+    drawn, monkeypatch
+):
+    """Given the values the cells are independent, so each is integrated by itself on a grid."""
+    _, sites, (state, _, _, _) = drawn
+    latents, seen = np.asarray(sites["latents"]), []
+    indicators = np.asarray(EQUATIONS.indicators(sites["latents"].T))
+    data, slots, _ = prepare(([1, 2] @ indicators).astype(int)[:, None], latents[:, 2:], EQUATIONS)
+    assert slots.tolist() == [*range(40)]
+    data = jax.tree.map(jnp.asarray, data)
+    state = state._replace(latents=jnp.pad(latents.T, ((0, 0), (0, 88)))[None].astype(jnp.float32))
+    monkeypatch.setattr(censored_steps, "_chances", jnp.ones_like)
+
+    @jax.jit
+    def step(change):
+        def langevin_steps(key, density, start, is_free, steps):
+            seen[:] = density(change)[:2]
+            return change
+
+        monkeypatch.setattr(censored_steps, "langevin_steps", langevin_steps)
+        no_outliers = jnp.zeros(state.latents.shape, bool)
+        return censored_steps.move_censored(key_of(0), state, no_outliers, data, PRIOR), *seen
+
+    low, high = np.full((2, 5, 40), np.nan)
+    low[2:], high[2:] = (np.asarray(each[0, :, :40]) for each in data.blocks[:2])
+    low[:2] = np.where(indicators > 0, 0, -INF)
+    high[:2] = np.where(
+        (indicators > 0) | EQUATIONS.is_passed_over(jnp.asarray(indicators)), INF, 0
+    )
+
+    def integrated(new):
+        given = {name: getattr(new, name) for name in sites} | {"latents": sites["latents"]}
+        trace = numpyro.handlers.trace(numpyro.handlers.substitute(drawn[0], given)).get_trace()
+        rows = trace["latents"]["fn"]
+        means, spreads = (each.T for each in rows._moments(sites["latents"]))
+        ends = jnp.clip(jnp.stack([low, high, latents.T]), -1e3, 1e3)
+        heights, slopes = jax.vmap(rows.parameters.line.at)(ends[:, 2:])
+        a, b, z = (ends.at[:, 2:].set(heights) - means) / spreads
+        of_points = dist.Normal().log_prob(z) - jnp.log(spreads)
+        of_points = of_points.at[2:].add(jnp.log(slopes[2]))
+        masses = jnp.where(a > 0, ndtr(-a) - ndtr(-b), ndtr(b) - ndtr(a))
+        in_logs = jnp.log(new.bends).sum() + jnp.log(new.residual_sds).sum()
+        others = joint(drawn[0], given) - rows.log_prob(sites["latents"]) + in_logs
+        return others + jnp.where(low == high, of_points, jnp.log(masses)).sum()
+
+    size, ours, theirs = mean_steps.joint_count(state, EQUATIONS) + 13, [], []
+    for change in 0.05 * np.random.default_rng(0).normal(size=(4, 5, size)):
+        new, logs, gradient = step(change)
+        ours.append(logs.sum())
+        theirs.append(integrated(new))
+    assert_same_but_for_rounding(ours, theirs)
+    direction = 3e-3 * np.random.default_rng(1).normal(size=change.shape)
+    direction[:, 1:-13] = 0  # of which some are not free
+    direction[:, -13:] *= np.c_[
+        np.pad(EQUATIONS.pieces.stiffness.T > 0, ((2, 0), (0, 0))), EQUATIONS.has_free_variance
+    ]
+    above, below = (step(change + sign * direction)[1] for sign in (1, -1))
+    np.testing.assert_allclose(
+        (above - below) / 2, (gradient * direction).sum(1), atol=1e-3, rtol=0.03
+    )
+
+
 def test_a_sweep_can_be_compiled_in_either_precision_after_the_other():
     """JAX remembers the type that it first gave a module's array, while any program holds it."""
     programs = []
@@ -294,8 +359,7 @@ def test_a_level_that_the_regression_all_but_excludes_survives_rescaling():
     )
     state, data = kernel.sampler.start(key_of(0)), jax.tree.map(jnp.asarray, kernel.sampler.data)
     state = state._replace(coefficients=state.coefficients - 1e6 * data.equations.allowed)
-    uniforms = jax.random.uniform(key_of(1), (1, 14, 128), jnp.float32, 0.01, 0.99)
-    latents = jax.jit(update_rows)(uniforms, state, data, Regressions.of(state, data)).latents
+    latents = jax.jit(update_rows)(key_of(1), state, data, Regressions.of(state, data)).latents
     assert (latents * 1e-6 > 0).all()
 
 
