@@ -36,7 +36,7 @@ class CensoredRows(NamedTuple):
         blocks, utilities = data.blocks, len(data.equations.levels)
         numeric, is_gap = latents[:, utilities:], blocks.is_gap[:, utilities:]
 
-        def bound(ends: tuple[Array, ...], tie: Any) -> tuple[tuple[Array, ...], None]:
+        def bound(ends: Any, tie: Any) -> tuple[Any, None]:
             low, high = tie[:2, :, None]
             is_tied = is_gap & (numeric > low) & (numeric <= high)
             pairs = zip((jnp.nextafter(low, np.inf), high), ends, strict=True)
@@ -102,7 +102,7 @@ class Censored(NamedTuple):
         logs = jnp.log(jnp.where(is_point, 1, ends[1] - ends[0]) * scales / (2 * np.pi) ** 0.5)
         logs += (b - a) ** 2 * (middle**2 - 1) / 24 - middle**2 / 2
         of_point: Any = logs, middle, 1, 0.5, a, 1
-        cells = cls(*map(partial(jnp.where, b - a < NARROW), of_point, of_interval))
+        cells = jax.tree.map(partial(jnp.where, b - a < NARROW), cls(*of_point), of_interval)
         return cells._replace(
             latents=ends[0] + cells.latents * (ends[1] - ends[0]),
             errors=a + cells.latents * (b - a),

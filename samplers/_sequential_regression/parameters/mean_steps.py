@@ -79,7 +79,7 @@ def draw_means(
 
     places, rows = design_places(chosen, is_free, state), (sample.latents, sample.is_counted)
     in_pieces, _ = sum_each(
-        lambda e: (rows_in_pieces(*e, equations=equations), None), 0 * state.bends, rows
+        lambda e: (rows_in_pieces(e[0], e[1], equations), None), 0 * state.bends, rows
     )
     products = products_of(places, state, sample, data, *[centring] * bool(centring))
     size, noises = products.shape[1] - 1, as_normal(noises)

@@ -45,6 +45,22 @@ _tasks.batches_chains = _chains.batches_chains = lambda _: True
 found = ix.impute(data, device="cpu:0,1", **settings)
 assert places == {(0, 2, 0), (1, 3, 1)}, places
 assert found.long().equals(expected.long())
+
+from tests.conftest import make_survey
+
+def noting(chains, *sweeps):
+    advance(chains, *sweeps)
+    shards = chains._state.latents.addressable_shards
+    places.add(tuple((each.device.id, each.data.shape[:2]) for each in shards))
+
+_chains.Chains.advance, _chains.LEAST_SPREAD_BLOCKS = noting, 2
+data = make_survey(768)[1][["age", "wage"]]
+settings = {"m": 1, "chains": 1, "warmup": 2, "thin": 1, "seed": 1, "progress": False}
+places.clear()
+spread = ix.impute(data, device="cpu", **settings)
+assert places == {((0, (1, 2)), (1, (1, 2)), (2, (1, 2)))}, places
+whole = ix.impute(data, device="cpu:0", **settings)
+assert np.isclose(spread[0].wage, whole[0].wage, rtol=1e-2)[data.wage.isna()].mean() > 0.95
 """
 
 
@@ -69,7 +85,7 @@ def test_every_kernel_lowers_for_cuda_as_a_batch_of_chains(name, x64):
 
 
 @pytest.mark.system
-def test_chains_are_batched_and_spread_over_several_devices():
+def test_chains_are_batched_and_they_or_their_rows_are_spread_over_several_devices():
     flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=3"
     done = subprocess.run(
         [sys.executable, "-c", SEVERAL],
