@@ -1,6 +1,7 @@
 """A fitted model, and the rows that can be drawn from it."""
 
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -31,6 +32,11 @@ class Fit:
     request: RunRequest
     choices: str  # the plan, in words
     run: Run | None  # none if no modelled column had a gap
+    device: str | None = None  # the user's choice, if the chains ran in this process
+
+    def runner(self, progress: bool = False, executor: Executor | None = None) -> Runner:
+        """Return a runner for further chains. An executor's workers choose their own devices."""
+        return Runner(Progress(progress), executor, None if executor else self.device)
 
     @property
     def outcome(self) -> RunOutcome:
@@ -72,7 +78,7 @@ class Fit:
         doubled = plan_blanked(self.plan, both, len(data) + np.arange(len(data)), {})
         if not doubled.table.filled:
             raise ValueError("no column is modelled as random, so there is nothing to draw from")
-        with Runner(Progress(False)) as runner:
+        with self.runner() as runner:
             run, draws = sample(doubled, self.request, runner)
         warn_about_run(run)
         return run, draws
@@ -91,5 +97,5 @@ class Fit:
         parameters = [draw.parameters for draw in draws]
         postprocess = with_observed_constants(run.model, table)
         rng = np.random.default_rng(seed)
-        filled = fill_rows(sampler, parameters, np.random.SeedSequence(seed))
+        filled = fill_rows(sampler, parameters, np.random.SeedSequence(seed), self.device)
         return [Draw(postprocess(plan.cells(codes, values, rng)), {}) for codes, values in filled]

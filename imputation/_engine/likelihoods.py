@@ -10,10 +10,8 @@ from .._convergence.traces import Traces
 from .._settings.features import Feature
 from .._settings.support import require
 from .._table.encoding import Encoding
-from .executor import Runner
 from .fitted_model import Fit
 from .padding import PaddedTable
-from .progress import Progress
 from .run_chains import further_draws
 
 DRAWS = 100  # from each chain
@@ -34,7 +32,7 @@ def with_log_likelihoods(fit: Fit) -> tuple[Traces, np.ndarray]:
         )
     with double_precision():
         of_rows, start = sampler.likelihoods(), sampler.start(jax.random.key(0))
-    with Runner(Progress(False)) as runner:
+    with fit.runner() as runner:
         traces, chains = further_draws(fit.plan, fit.request, run, DRAWS, runner)
     with double_precision():
         logs = np.array([[of_rows(replaced(start, draw)) for draw in chain] for chain in chains])

@@ -2,11 +2,11 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 
-import jax
 import numpy as np
 import pandas as pd
 
 from imputax.samplers._core.chains import Chains, double_precision, settled
+from imputax.samplers._core.devices import find_devices
 from imputax.samplers._core.sampler import named
 
 from .._plan.new_rows import plan_blanked, plan_completed
@@ -30,9 +30,10 @@ def parameters_given(
         np.random.SeedSequence(seed).spawn(2),
     )
     sampler = sampler_for_new_rows(plan, run.model, fit.plan.sizes)
+    device = find_devices(fit.device)[0]
     with double_precision():
-        state = named(settled(sampler, draw.parameters, seeds[0].generate_state(4)))
-        chains = Chains(sampler, seeds[1], {0: state}, jax.local_devices()[0])
+        state = named(settled(sampler, draw.parameters, seeds[0].generate_state(4), device))
+        chains = Chains(sampler, seeds[1], {0: state}, device)
     for number in range(1, count):
         with double_precision():
             chains.advance((number - 1) * run.schedule.thin, number * run.schedule.thin)

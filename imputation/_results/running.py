@@ -43,4 +43,5 @@ def run_plan(plan: Plan, choices: str, request: RunRequest, runner: Runner) -> S
         run, draws = sample(plan, request, runner)
     else:
         run, draws = None, [Draw(plan.unsampled(), {})] * request.m
-    return SingleRun.of(Fit(plan, request, choices, run), draws)
+    device = runner.device if runner.local else None
+    return SingleRun.of(Fit(plan, request, choices, run, device), draws)

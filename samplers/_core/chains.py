@@ -15,7 +15,7 @@ from jax.flatten_util import ravel_pytree
 
 from .barriers import barriers_hold_on_cpu
 from .compiling import Compiling, run_compiled, run_spread
-from .devices import batches_chains, spread_rows
+from .devices import batches_chains, find_devices, spread_rows
 from .random import GENERATOR, Key
 from .sampler import Arrays, Sampler, embedded
 
@@ -128,21 +128,24 @@ def _sweeps(
 
 
 def fill_rows(
-    sampler: Sampler, draws: Sequence[Arrays], seed: np.random.SeedSequence
+    sampler: Sampler,
+    draws: Sequence[Arrays],
+    seed: np.random.SeedSequence,
+    device: str | None = None,
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield the sampler's codes and values, completed once from each draw of the parameters."""
     for parameters, words in zip(
         draws, seed.generate_state(4 * len(draws)).reshape(-1, 4), strict=True
     ):
         with double_precision():
-            state = settled(sampler, parameters, words)
+            state = settled(sampler, parameters, words, find_devices(device)[0])
             codes, values = sampler.cells(state)
         if not np.isfinite(values).all():
             raise SamplingError(f"the rows could not be filled: {sampler.failure(state)}")
         yield codes, values
 
 
-def settled(sampler: Sampler, parameters: Arrays, words: np.ndarray) -> Any:
+def settled(sampler: Sampler, parameters: Arrays, words: np.ndarray, device: jax.Device) -> Any:
     """Return a state with these parameters, and rows drawn given them. `words` are four seeds."""
     start_key, fill_key = (
         jax.random.wrap_key_data(pair, impl=GENERATOR) for pair in words.reshape(2, 2)
@@ -150,7 +153,6 @@ def settled(sampler: Sampler, parameters: Arrays, words: np.ndarray) -> Any:
     if sampler.fill is None:
         raise ValueError("this model's sampler has no `fill`, so it cannot draw new rows")
     state, data = sampler.adopt(sampler.start(start_key), sampler.data, parameters)
-    device = jax.local_devices()[0]
     how = _compiling(sampler, device)
     return run_compiled(_fill, sampler.fill, how, device, state, fill_key, data)[0]
 

@@ -20,11 +20,11 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 import imputax.models
-from imputax.models._blocks.forms import FORM, PARALLEL, SERIAL
+from imputax.models._blocks.forms import FORM, MEMORY, PARALLEL, SERIAL
 
 from . import code_cache
 from .arrays import BARRIERS_HOLD
-from .devices import sharding_on
+from .devices import sharding_on, working_memory
 
 MOST_MAPPED = 0.8  # of the mappings allowed, which by default leaves room for several programs
 
@@ -59,7 +59,8 @@ def run_compiled(
 def run_spread(function: Callable, step: Callable, how: Compiling, *arguments: Any) -> Any:
     """Do as `run_compiled` does for arrays that lie on several devices, with no cache on disk."""
     shardings, structure = jax.tree.flatten(jax.tree.map(lambda each: each.sharding, arguments[0]))
-    with FORM(PARALLEL), BARRIERS_HOLD(how.barriers_hold):
+    memory = sum(map(working_memory, shardings[0].device_set))
+    with FORM(PARALLEL), MEMORY(memory), BARRIERS_HOLD(how.barriers_hold):
         return _spread_program(function, step, structure, tuple(shardings))(*arguments)
 
 
@@ -100,7 +101,7 @@ def _program(
             )
             for each in types
         )
-        with FORM(form), BARRIERS_HOLD(how.barriers_hold):
+        with FORM(form), MEMORY(working_memory(device)), BARRIERS_HOLD(how.barriers_hold):
             return jax.jit(on_leaves, keep_unused=True).lower(*shapes)
 
     # A user who has turned on JAX's cache has chosen where compiled code is kept.
@@ -168,6 +169,7 @@ def _machine(device: Any) -> tuple:
     return (
         [*map(version, ("jax", "jaxlib")), platform.python_version(), platform.machine()],
         [device.platform, device.id, device.device_kind, device.client.platform_version],
+        working_memory(device),
         processor,
         os.environ.get("XLA_FLAGS"),
     )

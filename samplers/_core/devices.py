@@ -8,6 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+MEMORY_SHARE = 1 / 8  # for one chain's working arrays: four chains take half
+USUAL_MEMORY = 2**33  # of a device that does not say
+
 
 def cores() -> int:
     """Return the number of CPU cores that this process may use."""
@@ -38,6 +41,11 @@ def find_devices(name: str | None) -> list[jax.Device]:
 def batches_chains(device: jax.Device) -> bool:
     """Return whether a device runs its chains as one batch. A CPU is quicker with a thread each."""
     return device.platform != "cpu"
+
+
+def working_memory(device: jax.Device) -> int:
+    """Return the bytes that one chain's steps may take on a device."""
+    return int(MEMORY_SHARE * (device.memory_stats() or {}).get("bytes_limit", USUAL_MEMORY))
 
 
 def spread_rows(tree: Any, blocks: int, devices: Sequence[jax.Device], axis: int = 0) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from imputax.models._blocks.distributions import stick_log_weights
-from imputax.models._blocks.forms import ROWS_AT_ONCE, by_platform
+from imputax.models._blocks.forms import by_platform, rows_at_once
 from imputax.models._blocks.layout import LevelDesign, Segments
 from imputax.models._blocks.matrices import covariance_roots
 from imputax.models._mixed_mixture.constrained import CompiledRules
@@ -45,7 +45,7 @@ def draw_augmented_rows(
     """Draw the augmented rows. Also return whether `wanted` rows met the rules within the limit."""
     rows, draw = len(state.codes), partial(_draw_in_batches, key, state, design, rules, wanted)
     few = TALLIED_AT_ONCE * min(rows // (3 * TALLIED_AT_ONCE) + 1, MOST_BATCH // TALLIED_AT_ONCE)
-    many = min(2 * rows, ROWS_AT_ONCE)
+    many = min(2 * rows, rows_at_once())
     return by_platform(lambda: draw(few, TALLIED_AT_ONCE), lambda: draw(many, many))
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from imputax.models._blocks.distributions import stick_log_weights
-from imputax.models._blocks.forms import ROWS_AT_ONCE, by_platform
+from imputax.models._blocks.forms import by_platform, rows_at_once
 from imputax.models._blocks.layout import Segments
 from imputax.models._blocks.matrices import covariance_roots
 from imputax.models._blocks.priors import degrees_of_freedom
@@ -105,7 +105,7 @@ def walk_missing(
     count, walk = len(chosen), partial(_walk_in_batches, key, state, patterns, limits, chosen)
     return by_platform(
         lambda: walk(min(count, max(WALK_ROWS, count // 64))),
-        lambda: walk(min(count, ROWS_AT_ONCE)),
+        lambda: walk(min(count, rows_at_once())),
     )
 
 
@@ -189,7 +189,7 @@ def augment(
     """
     rows, draw = len(state.values), partial(_augment_in_batches, key, state, region, moments)
     return by_platform(
-        lambda: draw(min(rows // 3 + 16, MOST_BATCH)), lambda: draw(min(2 * rows, ROWS_AT_ONCE))
+        lambda: draw(min(rows // 3 + 16, MOST_BATCH)), lambda: draw(min(2 * rows, rows_at_once()))
     )
 
 

@@ -10,8 +10,6 @@ import pandas as pd
 from ..._analysis.synthetic import COMPLETE
 from ..._core.errors import check_count, check_share, warn
 from ..._core.frames import as_frame
-from ..._engine.executor import Runner
-from ..._engine.progress import Progress
 from ..._facts.left_blank import read_left_blank
 from ..._settings.distribution_query import DistributionQuery
 from ..._settings.features import Feature
@@ -252,7 +250,7 @@ class DrawingMethods(TablesAndRun):
         run = self._unshifted()
         share, m = check_share("share", share), check_count("m", m, LEAST_TABLES)
         seed = run.seed if seed is None else check_count("seed", seed, 0)
-        with Runner(Progress(False), executor) as runner:
+        with run.fits[0].runner(executor=executor) as runner:
             return overimputed(run, columns, share, m, seed, runner)
 
     def extend(self, m: int, *, progress: bool = True) -> "Imputations":
@@ -274,8 +272,9 @@ class DrawingMethods(TablesAndRun):
             (8, True)
         """
         m = check_count("m", m)
-        with Runner(Progress(progress)) as runner:
-            longer = self._unshifted().extended(m, runner)
+        run = self._unshifted()
+        with run.fits[0].runner(progress) as runner:
+            longer = run.extended(m, runner)
             runner.progress.say(str(longer.outcome))
         longer.warn()
         return self._like(longer)

@@ -46,7 +46,7 @@ def stages_of(
     stages = []
     if given := [name for name in modelled if name in conditioning]:
         plan = _plan_for_given(fit.plan, completed, given, real)
-        stages += _by_level(Fit(plan, replace(fit.request, m=m), "", None), given)
+        stages += _by_level(Fit(plan, replace(fit.request, m=m), "", None, fit.device), given)
     stages += _by_level(fit, [name for name in modelled if name not in given])
     return [stage for stage in stages[:-1] if stage.columns] + stages[-1:]
 

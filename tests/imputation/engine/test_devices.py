@@ -40,6 +40,15 @@ def noting(chains, *sweeps):
 _chains.Chains.advance = noting
 expected = ix.impute(data, device="cpu:2", **settings)
 assert places == {(0, 2), (1, 2), (2, 2), (3, 2)}, places
+used, run_compiled = set(), _chains.run_compiled
+
+def noting_device(function, step, how, device, *arguments):
+    used.add(device.id)
+    return run_compiled(function, step, how, device, *arguments)
+
+_chains.run_compiled = noting_device
+expected[:2].impute(data[:3]), expected.extend(1, progress=False)
+assert used == {2}, used
 places.clear()
 _tasks.batches_chains = _chains.batches_chains = lambda _: True
 found = ix.impute(data, device="cpu:0,1", **settings)
