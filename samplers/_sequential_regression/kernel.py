@@ -1,7 +1,7 @@
 """The Gibbs sweep of the sequential regression model."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -176,10 +176,50 @@ def fill(
     key: Key, state: SequentialRegressionState, data: SequentialRegressionData
 ) -> SequentialRegressionState:
     """Let the rows' unknowns settle under fixed parameters."""
-    keys = jax.random.split(key)
+    keys, data = jax.random.split(key), jax.tree.map(jnp.asarray, data)
     if data.units:
-        state = first_fill(keys[0], state, jax.tree.map(jnp.asarray, data))
-    return repeat(lambda key, state: jump(key, state, data), keys[1], state, JUMPS)
+        state = first_fill(keys[0], state, data)
+    if data.units or (data.clustering and data.clustering.members.size):
+        return repeat(lambda key, state: jump(key, state, data), keys[1], state, JUMPS)
+    fit = Regressions.of(state, data)
+    return state._replace(latents=_jump_rows(keys[1], state, data, fit, _jumps_needed))
+
+
+def _jumps_needed(block: RowBlocks, fit: Regressions) -> tuple[Any, Any]:
+    """Return how many jumps settle a block of independent rows, and how many moves each takes.
+
+    If no observed cell follows a gap in the sequence, one draw forwards is exact.
+    """
+    places = fit.equations.columns[:, None]
+    is_informed = (block.is_gap & (places < (places * ~block.is_gap).max(0))).any()
+    return jnp.where(is_informed, JUMPS, block.is_gap.any()), is_informed * MOVES_A_JUMP
+
+
+def _jump_rows(
+    key: Key,
+    state: SequentialRegressionState,
+    data: SequentialRegressionData,
+    fit: Regressions,
+    counts: Callable[[RowBlocks, Regressions], tuple[Any, Any]] = lambda *_: (1, MOVES_A_JUMP),
+) -> Array:
+    """Return the latent variables after each block has taken its `counts` of jumps and moves."""
+    follows = followers(state.coefficients, fit)
+
+    def of_block(inputs: Any) -> Array:
+        number, latents, block = inputs
+        own, (jumps, moves) = fit.in_block(number), counts(block, fit)
+
+        def move(key: Key, latents: Array) -> Array:
+            return _update_block(key, latents, block, own, follows)[0].latents
+
+        def one_jump(key: Key, latents: Array) -> Array:
+            keys = jax.random.split(key)
+            latents = redraw_forwards(own, uniform(keys[0], (3, *latents.shape)), latents, block)
+            return repeat(move, keys[1], latents, moves)
+
+        return repeat(one_jump, jax.random.fold_in(key, number), latents, jumps)
+
+    return map_each(of_block, _own_blocks(state, data))
 
 
 def first_fill(
@@ -205,16 +245,7 @@ def jump(
     else:
         fit = Regressions.of(state, data, outcome)
 
-    def forwards(inputs: Any) -> Array:
-        number, latents, block = inputs
-        uniforms = uniform(jax.random.fold_in(keys[1], number), (3, *latents.shape))
-        return redraw_forwards(fit.in_block(number), uniforms, latents, block)
-
-    def move(key: Key, latents: Array) -> Array:
-        return update_rows(key, state._replace(latents=latents), data, fit).latents
-
-    latents = map_each(forwards, _own_blocks(state, data))
-    latents = repeat(move, keys[2], latents, MOVES_A_JUMP)
+    latents = _jump_rows(keys[1], state, data, fit)
     if data.units:
         state = with_own_rows(state, latents, data)
         state, sample = series_step.move_series(keys[3], state, data, is_outlier, data.is_gap)
