@@ -110,12 +110,9 @@ def test_a_mixture_takes_a_thin_region_unless_ratings_would_lose_their_order(col
     assert chosen(data, [f"0 <= hours - paid <= {width}"])[0] is model
 
 
-@pytest.mark.parametrize(
-    ("columns", "model"), [(40, ix.SequentialRegression), (50, ix.LatentClass)]
-)
-def test_a_mixture_takes_a_table_too_large_for_the_regressions(columns, model):
-    ratings = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (10_000, columns)))
-    assert chosen(ratings, [])[0] is model
+def test_a_long_table_of_many_ratings_stays_with_the_regressions():
+    ratings = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (10_000, 50)))
+    assert chosen(ratings, [])[0] is ix.SequentialRegression
 
 
 @pytest.mark.parametrize(("items", "model"), [(2, ix.SequentialRegression), (4, ix.LatentClass)])

@@ -204,7 +204,7 @@ def _synthetic_wald(
     (riv,) = excess.total
     inverse = excess.inverse_df(1 + excess.total)[0] + 1 / ((1 + riv) ** 2 * dof)
     statistic = (white.mean(0) ** 2).mean() / (1 + riv)
-    return _f_test(statistic, k, 1 / inverse if inverse else np.inf, riv, "D1")
+    return _f_test(statistic, k, min(1 / inverse, dof) if inverse else np.inf, riv, "D1")
 
 
 def _large_sample_df(riv: float, k: int, m: int) -> float:

@@ -72,7 +72,8 @@ def fit_guide(
         first = _first_slopes(fit, sequence, level_rows)[:, len(scores) :]
         slopes[np.ix_(np.r_[0, 1 + factors, 1 + own], own)] = first
         cells |= zip(own, np.stack([values, fit.means]).T[len(scores) :], strict=True)
-    values, means = np.array([cells[place] for place in range(count)]).T
+    in_order = [cells[place] for place in range(count)]
+    values, means = np.array(in_order or np.empty((0, numbers.shape[1], 2))).T
     return Guide(margins, values, means, spreads, slopes)
 
 

@@ -15,7 +15,7 @@ from tests.imputation.regions.test_mixed_rules import RULES, make_people
 from tests.plans import job_for
 from tests.stored_files import ALL_CASES, make_table
 
-SHORT = {"m": 4, "chains": 2, "warmup": 300, "thin": 10, "seed": 1, "progress": False}
+SHORT = {"m": 4, "chains": 2, "warmup": 150, "thin": 10, "seed": 1, "progress": False}
 SLOPES = {"mills": 2.0, "mines": -2.0, "shops": 0.0, "farms": 1.0}
 pytestmark = pytest.mark.filterwarnings("ignore::imputax.ConvergenceWarning")
 

@@ -13,7 +13,7 @@ from imputax.models._sequential_regression.rules import RowRules
 from imputax.samplers import GibbsKernel, SequentialRegressionGibbs
 from imputax.samplers._constraints.skips import Answers
 from imputax.samplers._core.random import repeat
-from imputax.samplers._sequential_regression import forward_steps
+from imputax.samplers._sequential_regression.rows import forward_steps
 from imputax.samplers._sequential_regression.ruled_kernel import (
     update_ruled_gaps,
     with_rules,

@@ -17,7 +17,7 @@ from imputax.samplers import SequentialRegressionGibbs
 from imputax.samplers._sequential_regression.groups import kalman, unit_steps
 from imputax.samplers._sequential_regression.kernel import sweep
 from imputax.samplers._sequential_regression.regressions import Regressions
-from imputax.samplers._sequential_regression.sample import evaluate
+from imputax.samplers._sequential_regression.sample import design_places, evaluate
 from tests.exactness import geweke, joint, key_of, simulate, too_far
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -208,7 +208,8 @@ def test_the_whitened_products_are_those_of_generalised_least_squares(drawn):
     sites, state, data, sample = drawn
     terms = np.flatnonzero(EQUATIONS.allowed[:, 4])
     chosen = np.tile(terms, (5, 1))
-    products = jax.jit(unit_steps.whitened_products)(chosen, chosen >= 0, state, sample, data)[0][4]
+    places = design_places(chosen, chosen >= 0, state)
+    products = jax.jit(unit_steps.whitened_products)(places, state, sample, data)[4]
 
     def residuals(coefficients):
         trial = state._replace(coefficients=state.coefficients.at[terms, 4].set(coefficients))
