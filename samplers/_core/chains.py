@@ -20,6 +20,7 @@ from .random import GENERATOR, Key
 from .sampler import Arrays, Sampler, embedded
 
 LEAST_SPREAD_BLOCKS = 256  # with fewer, the devices would mostly wait for each other
+CPU_OPTIONS = (("xla_cpu_prefer_vector_width", 512),)  # where the processor has such vectors
 
 
 class SamplingError(RuntimeError):
@@ -162,5 +163,6 @@ def _fill(fill: Callable, state: Any, key: Key, data: Any) -> tuple[Any, jax.Arr
 
 
 def _compiling(sampler: Sampler, device: jax.Device) -> Compiling:
-    barriers_hold = device.platform != "cpu" or barriers_hold_on_cpu()
-    return Compiling(is_set_by_shapes=sampler.is_set_by_shapes, barriers_hold=barriers_hold)
+    if device.platform != "cpu":
+        return Compiling((), sampler.is_set_by_shapes, barriers_hold=True)
+    return Compiling(CPU_OPTIONS, sampler.is_set_by_shapes, barriers_hold_on_cpu())

@@ -49,7 +49,8 @@ def run_compiled(
 ) -> tuple[Any, jax.Array]:
     """Call `function(step, state, *others)`, which returns a state of that form and one array."""
     leaves, structure = jax.tree.flatten((state, *others))
-    types = tuple(map(jax.typeof, leaves))
+    # JAX's own types will not do as a key: those from a loaded program equal no others.
+    types = tuple((each.shape, each.dtype, each.weak_type) for each in map(jax.typeof, leaves))
     form = FORM.value or (SERIAL if device.platform == "cpu" else PARALLEL)
     program = _program(function, step, how, device, structure, types, jax.enable_x64.value, form)
     *new_leaves, extra = program(*leaves)
@@ -96,10 +97,8 @@ def _program(
     def lowered() -> jax.stages.Lowered:
         sharding = sharding_on(device)
         shapes = (
-            jax.ShapeDtypeStruct(
-                each.shape, each.dtype, sharding=sharding, weak_type=each.weak_type
-            )
-            for each in types
+            jax.ShapeDtypeStruct(shape, dtype, sharding=sharding, weak_type=is_weak)
+            for shape, dtype, is_weak in types
         )
         with FORM(form), MEMORY(working_memory(device)), BARRIERS_HOLD(how.barriers_hold):
             return jax.jit(on_leaves, keep_unused=True).lower(*shapes)

@@ -21,6 +21,7 @@ posix = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permi
 JOB = """
 import json, sys, warnings
 import jax, imputax as ix
+from imputax.samplers._core import compiling
 from tests.stored_files import MIXED, SHORT, make_table
 
 compiled, compile_now = [], jax.stages.Lowered.compile
@@ -40,6 +41,7 @@ tables = {
     for name in sys.argv[2:]
 }
 assert jax.config.values == settings
+assert compiling.programs_made() == len(tables), compiling.programs_made()
 print(json.dumps([len(compiled), tables]))
 """
 
