@@ -14,10 +14,6 @@ from jax.typing import ArrayLike
 from imputax.models._sequential_regression.clusters import Clustering
 from imputax.models._sequential_regression.equations import FAMILIES, Equations
 from imputax.models._sequential_regression.model import (
-    NEGLIGIBLE,
-    PRIOR_COUNTS,
-    PRIOR_SDS,
-    SPREAD_COUNTS,
     SequentialRegressionPrior,
     sequential_regression,
 )
@@ -32,9 +28,8 @@ from .groups.layout import HISTORY, Grouping
 from .groups.starts import near_their_units
 from .kernel import fill, sweep
 from .rows.turns import LEVEL_MOVES
+from .starts import first_state, with_expected_gaps
 from .state import RowSlots, SequentialRegressionData, SequentialRegressionState, find_gaps, prepare
-
-START_SPREAD = 2.0  # the factor by which a chain's first residual sds exceed the linear fit's
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -93,9 +88,13 @@ def regression_sampler(
     data = grouping.in_blocks(data, rows, is_gap)
     if grouping.units is None:
         data = data._replace(is_idle=_idle(find_gaps(*observed, equations).any(1), equations))
+    if grouping.units is None and slopes is not None:
+        latents = rows.in_blocks(
+            with_expected_gaps(rows.in_order(latents), is_gap.T, equations, slopes).T
+        )
 
     def start(key: Key) -> SequentialRegressionState:
-        state, units = _start(equations, grouping, latents, slopes, key), grouping.units
+        state, units = first_state(equations, grouping, latents, slopes, key), grouping.units
         return near_their_units(state, equations, units, rows, is_gap) if units else state
 
     def parameters(state: SequentialRegressionState) -> Arrays:
@@ -139,39 +138,6 @@ def _idle(has_gaps: Any, equations: Equations) -> Any:
         has_gaps[equations.sections.factors] = False
     first = equations.columns[has_gaps].min() if has_gaps.any() else 0
     return equations.has_free_variance & (equations.columns < first)
-
-
-def _start(
-    equations: Equations,
-    grouping: Grouping,
-    latents: np.ndarray,
-    slopes: np.ndarray | None,
-    key: Key,
-) -> SequentialRegressionState:
-    """Start at any linear fit, with wider errors, so that the chains' first gaps lie apart."""
-    count, counts = len(equations.columns), PRIOR_COUNTS[: equations._family_count]
-    is_linear = PRIOR_SDS[equations.families, :1] > NEGLIGIBLE
-    floats = jax.dtypes.canonicalize_dtype(float)
-    sds = np.where(
-        equations.has_free_variance & (slopes is not None), START_SPREAD * equations.spreads, 1
-    )
-    coefficients = np.zeros(equations.allowed.shape)
-    if slopes is not None:
-        coefficients[: 1 + count] = slopes
-    arrays: dict[str, Any] = {
-        "weights": (counts / counts.sum(1, keepdims=True)).astype(floats),
-        "normals": (2 * is_linear * equations.allowed).astype(np.int32),
-        "coefficients": (coefficients * equations.allowed).astype(floats),
-        "residual_sds": sds.astype(floats),
-        "outlier_shares": np.full(count, 0.02, floats),
-        "latents": latents,
-        "spread_weights": np.array([SPREAD_COUNTS], floats) / sum(SPREAD_COUNTS),
-        "spread_normals": equations._spread_allowed.astype(np.int32),
-        "spread_coefficients": np.zeros(equations._spread_allowed.shape, floats),
-        "skews": np.zeros(len(equations.is_uneven), floats),
-        "bends": np.ones(equations.pieces.stiffness.shape, floats),
-    }
-    return SequentialRegressionState(**arrays, **grouping.start(key, count))
 
 
 def _cells(latents: Any, equations: Equations, nominal: int, numeric: int) -> tuple[Any, Any]:

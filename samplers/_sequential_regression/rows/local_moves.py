@@ -65,9 +65,7 @@ class Proposals(NamedTuple):
         levels, usual = LevelProposals.of(typical, usual, is_gap, fit), usual[utilities:]
         is_loose = jnp.minimum(block.high - block.low, OPEN_WIDTH) * usual > LOOSE_WIDTH
         metric = ~is_loose * outliers.weights[utilities:] * usual / fit.inverse_sds[utilities:]
-        # Only at the start is a gap exactly zero. Near there it would be learned as a relation.
-        has_moved = column_sums((is_gap & (rows.latents == 0))[utilities:]) == 0
-        sizes = jnp.where(has_moved & (uniforms < SHORT_SHARE), jnp.float32(SHORT_STEP), 1)
+        sizes = jnp.where(uniforms < SHORT_SHARE, jnp.float32(SHORT_STEP), 1)
         return cls(outliers, levels, usual, is_loose, metric, sizes, walks)
 
     def judge(self, new: Rows, old: Rows, block: RowBlocks) -> tuple[Rows, Array]:
