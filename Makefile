@@ -3,9 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)-lowest
 LOWEST_TESTS := $(addprefix tests/imputation/,io cli rules results/test_saved_runs.py analysis/test_formulas.py)
-PARALLEL_FORM := $(BIN)/pytest --numprocesses 2 --parallel-form tests/samplers -k "geweke or the_prior"
+JOINT_TESTS := --parallel-form tests/samplers -k "geweke or the_prior"
 
-.PHONY: setup demo test test-system test-all test-lowest lint docs bench everyday studies compatible trials panels surveys agency notebooks gpu clean
+.PHONY: setup demo test test-system test-all test-lowest lint docs bench everyday large steps studies compatible trials panels surveys agency notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -52,6 +52,12 @@ bench: setup
 everyday: setup
 	$(BIN)/python -m benchmarks.everyday $(ARGS)
 
+large: setup
+	$(BIN)/python -m benchmarks.large $(ARGS)
+
+steps: setup
+	$(BIN)/python -m benchmarks.steps $(ARGS)
+
 studies: setup
 	$(BIN)/pip install --quiet "miceforest>=6" "lightgbm<4.7"
 	$(BIN)/python -m benchmarks.study $(ARGS)
@@ -76,11 +82,12 @@ agency: setup
 notebooks: setup
 	$(BIN)/python -m notebooks.run $(ARGS)
 
+# It needs JAX's CUDA build, which the extra `cuda` installs.
+gpu: export XLA_PYTHON_CLIENT_PREALLOCATE = false
 gpu: setup
-	$(BIN)/pip install --quiet "jax[cuda12]"
 	$(BIN)/python -c "import jax; print(jax.devices('gpu'))"
-	$(BIN)/pytest --parallel-form tests/samplers
-	IMPUTAX_DEVICE=gpu $(BIN)/python -m benchmarks.run --only device
+	$(BIN)/pytest --numprocesses auto --maxprocesses 8 $(JOINT_TESTS)
+	$(BIN)/python -m benchmarks.gpu
 
 clean:
 	rm -rf $(VENV) $(LOWEST) build dist *.egg-info

@@ -50,13 +50,14 @@ def time_sweeps(
     kinds: Any = None,
     stops: range = range(200, 701, 20),
     on_violation: str = "blank",
+    on: str | None = None,
 ) -> dict[str, float]:
     """The compile time, and the median time of a sweep once the chain has settled."""
     from imputax.samplers._core.chains import Chains, double_precision
     from imputax.samplers._core.devices import find_devices
 
     sampler = sampler_of(data, model, rules, kinds, on_violation)
-    device = find_devices(os.environ.get("IMPUTAX_DEVICE"))[0]
+    device = find_devices(on)[0]
     with double_precision(), threadpool_limits(1, "blas"):
         times = [time.perf_counter()]
         chains = Chains(sampler, np.random.SeedSequence(0), {0: {}}, device)
@@ -214,6 +215,13 @@ def scaled_sweep(name: str, rows: str) -> dict[str, float]:
     """Five sweeps a call, as in a real run."""
     stops = range(5, 16 + 3_000_000 // int(rows), 5)
     return time_sweeps(*scale.job(name, int(rows)), stops=stops)
+
+
+def default_sweep(rows: str, device: str) -> dict[str, float]:
+    """The default's sweep on simulated households. Its steps vary, so the mean is taken."""
+    from benchmarks.large import blanked_households
+
+    return time_sweeps(blanked_households(int(rows)), None, stops=range(2, 15, 12), on=device)
 
 
 def new_rows(name: str) -> dict[str, float]:

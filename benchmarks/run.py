@@ -162,12 +162,6 @@ def bench_cores() -> None:
     print(f"  a checkpoint adds {saving / one - 1:.1%} (target 5%)")
 
 
-def bench_device() -> None:
-    """One chain of each model, on the device that IMPUTAX_DEVICE names. It needs no R."""
-    for name in scale.MODELS:
-        measure(cases.scaled_sweep, name, 100_000)
-
-
 def main() -> None:
     benches = {
         "mixed": bench_mixed,
@@ -188,10 +182,9 @@ def main() -> None:
         "large": bench_large,
         "new_rows": bench_new_rows,
         "cores": bench_cores,
-        "device": bench_device,
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=benches, default=list(benches)[:-1])
+    parser.add_argument("--only", nargs="+", choices=benches, default=list(benches))
     parser.add_argument("--case", nargs="+", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     os.sched_setaffinity(0, CORES[:1])

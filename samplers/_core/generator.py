@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.random import define_prng_impl
 
+from imputax.models._blocks.forms import FORM, PARALLEL
+
 from .arrays import apart
 
 MULTIPLIERS = np.array([0xD2511F53, 0xCD9E8D57], np.uint32)
@@ -29,12 +31,19 @@ def philox(a: Any, b: Any, c: Any, d: Any, rounds: int = ROUNDS) -> tuple[jax.Ar
     """Return the four words for a counter of four words, under the key of zeros."""
     for first, second in np.arange(rounds, dtype=np.uint32)[:, None] * WEYL:
         a, b, c, d = (
-            jax.lax.mulhi(MULTIPLIERS[1], c) ^ b ^ first,
+            _high_word(MULTIPLIERS[1], c) ^ b ^ first,
             MULTIPLIERS[1] * c,
-            jax.lax.mulhi(MULTIPLIERS[0], a) ^ d ^ second,
+            _high_word(MULTIPLIERS[0], a) ^ d ^ second,
             MULTIPLIERS[0] * a,
         )
     return a, b, c, d
+
+
+def _high_word(multiplier: Any, word: Any) -> jax.Array:
+    """Return the upper half of a product. JAX 0.10 cannot spread its `mulhi` over devices."""
+    if FORM.value == PARALLEL and jax.enable_x64.value:
+        return (np.uint64(multiplier) * jnp.asarray(word, np.uint64) >> 32).astype(np.uint32)
+    return jax.lax.mulhi(multiplier, word)
 
 
 def _bits(key: jax.Array, width: int, shape: tuple[int, ...]) -> jax.Array:
@@ -55,7 +64,7 @@ def _children(key: jax.Array, numbers: jax.Array, tag: np.uint32) -> jax.Array:
     """Scramble a key with each number, by two rounds that are one to one in either."""
     a, b = key[0] ^ (numbers * WEYL[0] + tag), key[1]
     for multiplier in MULTIPLIERS:
-        a, b = jax.lax.mulhi(multiplier, a) ^ b, multiplier * a
+        a, b = _high_word(multiplier, a) ^ b, multiplier * a
     return jnp.where(np.array([True, False]), a[..., None], b[..., None])
 
 
