@@ -15,6 +15,7 @@ nav:
       - Tables for a paper: papers.md
       - Imputing for an analysis: for_an_analysis.md
       - Groups and repeated measures: repeated_measures.md
+      - Long and wide tables: large_tables.md
       - Convergence: convergence.md
       - Checking the imputations: checking.md
       - Choosing a model: choosing.md

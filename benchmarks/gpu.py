@@ -42,9 +42,7 @@ def main() -> None:
         ours, cpu = (
             measure(cases.default_sweep, rows, e)["sweep"] for e in (arguments.device, "cpu")
         )
-        print(
-            f"  at {rows:,} rows, {cpu / ours:.1f} times as fast as one core"
-        )
+        print(f"  at {rows:,} rows, {cpu / ours:.1f} times as fast as one core")
 
 
 if __name__ == "__main__":

@@ -47,7 +47,7 @@ def make_answers(rows=300, items=72, seed=0):
 
 @pytest.fixture(scope="module")
 def routes():
-    return ix.impute(make_routes()[1], **SHORT)
+    return ix.impute(make_routes()[1], **SHORT | {"warmup": 300})
 
 
 def test_many_levels_follow_what_fixes_them_and_each_other(routes):
@@ -62,6 +62,13 @@ def test_many_levels_follow_what_fixes_them_and_each_other(routes):
         assert (abs(table.distance - of_routes.astype(float)) < 10)[is_asked].mean() > 0.95
         drawn = table.loc[data.agent.isna(), ["route", "agent"]]
         assert np.mean([pair in pairs for pair in drawn.itertuples(False, None)]) > 0.9
+
+
+def test_a_table_may_have_only_columns_of_many_levels(brief):
+    full, data = (each[["route", "agent"]] for each in make_routes())
+    pairs = set(full.itertuples(False, None))
+    drawn = ix.impute(data, **SHORT)[0][data.isna().any(axis=1)]
+    assert np.mean([pair in pairs for pair in drawn.itertuples(False, None)]) > 0.85
 
 
 def test_a_saved_run_of_many_levels_fills_blank_rows(routes, tmp_path):

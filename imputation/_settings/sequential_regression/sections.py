@@ -66,14 +66,16 @@ def part_columns(
     numbers = np.where(is_shared, SHARED, 0 if is_whole else own)
     nearest = int(np.clip(rows / ROWS_A_TERM, *NEAREST))
 
-    loadings = np.zeros((count, 0))
-    if not is_whole or is_shared.sum() > nearest:
+    loadings, has_room = np.zeros((count, 0)), is_shared.sum() <= nearest
+    if not (is_whole and has_room):
         loadings = _loadings(correlations, pair_rows)
     left = np.abs(correlations - loadings @ loadings.T).round(6) * is_shared[:, None]
     is_near = np.argsort(np.argsort(-left, 0, kind="stable"), 0) < nearest
     may_predict = np.where(is_shared[:, None], is_near, numbers[:, None] == numbers)
+    # Where every regression takes the shared variables, the factors need explain only the rest.
+    has_factors = ~(is_shared if has_room else is_analysed)
     may_predict = np.vstack(
-        [may_predict | is_analysed[:, None], *[~is_analysed] * loadings.shape[1]]
+        [may_predict | is_analysed[:, None], *[has_factors] * loadings.shape[1]]
     )
 
     centred = np.nan_to_num(variables - _means(variables)[:, None])
