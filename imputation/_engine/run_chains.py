@@ -30,6 +30,7 @@ from .tasks import ChainJob
 FULL = 0.85  # the mean share of occupied components at which a truncation level is too low
 MOST_RAISES = 3
 MOST_GROWTHS = 5  # of a run that is extended
+PARAMETER_ROWS, CELLS_IN_UNITS = 1000, 8  # what the parameters' steps cost, and a panel's cell
 PATIENCE = 6  # times a model's shortest run, before which no run is given up
 
 
@@ -73,7 +74,7 @@ def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[D
         request.warmup,
         request.thin,
         model.first_sweeps,
-        cells=len(plan.table.data) * max(len(plan.table.modelled), 1),
+        cells=_sweep_cells(plan),
     )
     for attempt in itertools.count():
         job = _job(table, model, request, attempt, runner)
@@ -90,6 +91,12 @@ def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[D
             break
     rng = np.random.default_rng(request.seed)
     return run, _tables(job, histories, run.schedule.draw_at, request.m, rng)
+
+
+def _sweep_cells(plan: Plan) -> int:
+    """Return roughly what a sweep costs, in cells of a long table of independent rows."""
+    cells = max(len(plan.table.data), PARAMETER_ROWS) * max(len(plan.table.modelled), 1)
+    return cells * (CELLS_IN_UNITS if plan.table.time is not None else 1)
 
 
 def _lengthen(

@@ -42,7 +42,9 @@ SETTINGS_PRIOR = (
 INNOVATION, LOG_SDS = 3, (0, 1, 3)  # that spread's place among them, and all three spreads'
 MOST_SWING = 0.9
 CONTRAST_SDS = (0.25, 0.35)
-SCALE_PRIOR = (1.5, 0.03)  # the inverse gamma prior of the variance of the units' log scales
+# The normal prior of the logit of the log scales' variance. If that could pass one, units that
+# hardly vary would inflate it, and give the others wild values.
+SCALE_PRIOR = (-3.5, 1.5)
 
 
 def settings_prior(units: Units) -> Float[np.ndarray, "2 settings 1"]:
@@ -209,7 +211,9 @@ class UnitVariables(NamedTuple):
         def site(name: str, prior: dist.Distribution) -> Any:
             return shapes[name] and numpyro.sample(name, prior.expand(shapes[name]).to_event())
 
-        variances = site("scale_variances", dist.InverseGamma(*SCALE_PRIOR))
+        logistic = dist.transforms.SigmoidTransform()
+        prior = dist.TransformedDistribution(dist.Normal(*SCALE_PRIOR), logistic)
+        variances = site("scale_variances", prior)
         return cls(
             unit_settings=site("unit_settings", dist.Normal(*settings_prior(units))),
             unit_effects=site("unit_effects", dist.Normal()),

@@ -16,13 +16,14 @@ from imputax.models._sequential_regression.unit_effects import (
 )
 from imputax.models._sequential_regression.units import summed
 
-from ..._core.random import Key, as_normal, try_log_gammas, uniform
+from ..._core.random import Key, as_normal, uniform
 from ..sample import Sample
 from ..state import SequentialRegressionData, SequentialRegressionState
 from .kalman import Evidence
 from .unit_steps import effects_of
 
 SCALE_WALKS, SCALE_STEP = 1, 2.0  # in a sweep, and their size in rough posterior sds
+VARIANCE_WALKS = 6
 
 
 def move_scales(
@@ -64,13 +65,13 @@ def fit_scales(
     data: SequentialRegressionData,
     prior: SequentialRegressionPrior,
 ) -> SequentialRegressionState:
-    """Trade a common factor of the scales against σ and λ, and draw the log scales' variance.
+    """Trade a common factor of the scales against σ and λ, and move the log scales' variance.
 
     Neither changes any row's density. The factor is proposed from the scales' prior, and accepted
     by the priors of σ and λ.
     """
     logs, variances = state.unit_scales, state.scale_variances
-    uniforms, settings = uniform(key, (5, len(variances))), state.unit_settings
+    uniforms, settings = uniform(key, (2 + 2 * VARIANCE_WALKS, len(variances))), state.unit_settings
     shifts = logs.mean(0) + as_normal(uniforms[0]) * jnp.sqrt(variances / len(logs))
     applies = has_effects(data.units, data.equations) & data.equations.has_free_variance
     gains = shifts - (state.residual_sds / prior.residual_scale) ** 2 * jnp.expm1(2 * shifts) / 2
@@ -79,12 +80,27 @@ def fit_scales(
         gains -= shifts * (settings[INNOVATION] - centre + shifts / 2) / sd**2
     shifts *= applies & (jnp.log(uniforms[1]) < gains)
 
-    shapes = jnp.full(len(variances), SCALE_PRIOR[0] + len(logs) / 2)
-    gammas, is_drawn = try_log_gammas(uniforms[2:], shapes)
-    drawn = (SCALE_PRIOR[1] + ((logs - shifts) ** 2).sum(0) / 2) * jnp.exp(-gammas)
     return state._replace(
         unit_scales=logs - shifts,
-        scale_variances=jnp.where(is_drawn, drawn, variances),
+        scale_variances=_walk_variances(uniforms[2:], variances, logs - shifts),
         residual_sds=state.residual_sds * jnp.exp(shifts),
         unit_settings=settings + shifts * (np.arange(len(settings)) == INNOVATION)[:, None],
     )
+
+
+def _walk_variances(uniforms: Array, variances: Array, logs: Array) -> Array:
+    """Take random-walk steps on the logits of the variances, given the log scales."""
+    squares, (centre, sd) = (logs**2).sum(0), SCALE_PRIOR
+
+    def log_density(logits: Array) -> Array:
+        inverses = 1 + jnp.exp(-logits)
+        return (
+            len(logs) * jnp.log(inverses) - squares * inverses - ((logits - centre) / sd) ** 2
+        ) / 2
+
+    def walk(old: Array, uniforms: Array) -> tuple[Array, None]:
+        new = old + SCALE_STEP * (2 / len(logs)) ** 0.5 * as_normal(uniforms[0])
+        return jnp.where(jnp.log(uniforms[1]) < log_density(new) - log_density(old), new, old), None
+
+    start = jax.scipy.special.logit(variances)
+    return jax.nn.sigmoid(jax.lax.scan(walk, start, uniforms.reshape(-1, 2, len(start)))[0])
