@@ -70,7 +70,10 @@ def test_the_tables_keep_what_holds_within_people_between_them_and_over_time(res
     assert all(table.groupby("person")["size"].nunique().max() == 1 for table in result)
     ours = pd.DataFrame([*map(statistics, result)])
     assert ours.std().max() < 0.05
-    assert ((ours.mean() - statistics(FULL)).abs() < 4.1 * ours.std()).all()
+    errors = (ours.mean() - statistics(FULL)).abs()
+    assert (errors < 4.1 * ours.std()).drop("switching").all()
+    # Near zero a utility changes sign more readily than a Markov chain does.
+    assert errors.switching < 0.04
 
 
 @short
