@@ -5,7 +5,7 @@ LOWEST := $(VENV)-lowest
 LOWEST_TESTS := $(addprefix tests/imputation/,io cli rules results/test_saved_runs.py analysis/test_formulas.py)
 JOINT_TESTS := --parallel-form tests/samplers -k "geweke or the_prior"
 
-.PHONY: setup demo test test-system test-all test-lowest lint docs bench everyday large steps studies compatible trials panels surveys agency notebooks gpu clean
+.PHONY: setup demo test test-system test-long test-all test-lowest lint docs bench everyday large steps studies compatible trials panels surveys agency notebooks gpu clean
 
 setup: $(VENV)/.installed
 
@@ -21,13 +21,13 @@ test: setup
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not system"
 
 test-system: setup
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m system
-	$(PARALLEL_FORM)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "system and not long"
 
-# Both in one run, in which a file's main and system tests share fixtures and compiled code.
-test-all: setup
-	$(BIN)/pytest --numprocesses 2 --dist loadfile --durations 25
-	$(PARALLEL_FORM)
+test-long: setup
+	$(BIN)/pytest --numprocesses 2 -m long
+	$(BIN)/pytest --numprocesses 2 $(JOINT_TESTS)
+
+test-all: test test-system test-long
 
 # Each direct dependency at its lower bound, in an environment of its own.
 test-lowest: setup

@@ -7,7 +7,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -32,14 +34,15 @@ def survey(rows: int) -> pd.DataFrame:
     return data.assign(female=data.female == "female", **data[WITH_GAPS].mask(is_gap))
 
 
-def timed(step: Callable[[], object]) -> tuple[float, object]:
+def timed(name: str, step: Callable[[], Any]) -> Any:
     began, result = time.perf_counter(), step()
-    return time.perf_counter() - began, result
+    print(f"  {name}: {time.perf_counter() - began:.2f} s", flush=True)
+    return result
 
 
-def in_python(data: pd.DataFrame, folder: Path) -> dict[str, float]:
-    seconds, result = timed(lambda: ix.impute(data, groups=[], seed=1, progress=False))
-    synthesis, release = timed(lambda: result.synthesize(["linc", "health"]))
+def in_python(data: pd.DataFrame, folder: Path) -> None:
+    result = timed("impute", lambda: ix.impute(data, groups=[], seed=1, progress=False))
+    release = timed("synthesize", lambda: result.synthesize(["linc", "health"]))
     rows, numbers = data[data.linc.isna()], data.drop(columns="health").astype(float)
     steps = {
         "utility": release.utility,
@@ -62,10 +65,11 @@ def in_python(data: pd.DataFrame, folder: Path) -> dict[str, float]:
         "Imputer": lambda: Imputer(seed=1).fit_transform(numbers),
         "IterativeImputer": lambda: IterativeImputer(sample_posterior=True).fit_transform(numbers),
     }
-    return {"impute": seconds, "synthesize": synthesis} | {n: timed(s)[0] for n, s in steps.items()}
+    for name, step in steps.items():
+        timed(name, step)
 
 
-def from_command_line(data: pd.DataFrame, folder: Path) -> dict[str, float]:
+def from_command_line(data: pd.DataFrame, folder: Path) -> None:
     """The commands find the code that the steps in Python compiled."""
     data.to_csv(folder / "in.csv", index=False)
     commands = {
@@ -78,9 +82,10 @@ def from_command_line(data: pd.DataFrame, folder: Path) -> dict[str, float]:
 
     def run(*words: str) -> None:
         command = [sys.executable, "-m", "imputax", *words]
-        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        subprocess.run(command, cwd=folder, check=True, capture_output=True)
 
-    return {f"imputax {n}": timed(lambda n=n: run(n, *commands[n]))[0] for n in commands}
+    for name, words in commands.items():
+        timed(f"imputax {name}", partial(run, name, *words))
 
 
 def main() -> None:
@@ -91,9 +96,9 @@ def main() -> None:
     for rows in parser.parse_args().rows:
         with tempfile.TemporaryDirectory() as name:
             os.environ["IMPUTAX_CACHE"] = f"{name}/cache"
-            seconds = in_python(survey(rows), Path(name))
-            seconds |= from_command_line(survey(rows), Path(name))
-        print(pd.Series(seconds, name=f"{rows} rows").round(2).to_frame(), flush=True)
+            print(f"{rows:,} rows")
+            in_python(survey(rows), Path(name))
+            from_command_line(survey(rows), Path(name))
 
 
 if __name__ == "__main__":

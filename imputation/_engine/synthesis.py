@@ -15,6 +15,9 @@ from .chain_history import Draw
 from .fitted_model import Fit
 from .padding import sampler_for_new_rows
 
+# The most sweeps between two draws. Any correlation that is left only widens a release's intervals.
+MOST_APART = 8
+
 
 def parameters_given(
     fit: Fit, completed: pd.DataFrame, draw: Draw, count: int, seed: Sequence[int]
@@ -34,9 +37,10 @@ def parameters_given(
     with double_precision():
         state = named(settled(sampler, draw.parameters, seeds[0].generate_state(4), device))
         chains = Chains(sampler, seeds[1], {0: state}, device)
+    apart = min(run.schedule.thin, MOST_APART)
     for number in range(1, count):
         with double_precision():
-            chains.advance((number - 1) * run.schedule.thin, number * run.schedule.thin)
+            chains.advance((number - 1) * apart, number * apart)
             parameters = sampler.parameters(chains.states[0])
         yield Draw({}, parameters)
 

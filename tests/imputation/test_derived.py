@@ -50,6 +50,7 @@ def result():
     return ix.impute(DATA, derived=DERIVED, seed=1, progress=False)
 
 
+@pytest.mark.system
 def test_each_column_equals_its_expression_and_keeps_its_distribution(result):
     assert result.converged
     assert_true(result)
@@ -60,6 +61,7 @@ def test_each_column_equals_its_expression_and_keeps_its_distribution(result):
     assert result.long().query("`.imp` == 0").drop(columns=[".imp", ".id"]).equals(DATA)
 
 
+@pytest.mark.system
 def test_a_recorded_value_is_information(result):
     follows = DATA.weight.isna() & DATA.height.notna() & DATA.bmi.notna()
     assert max((table.weight - FULL.weight)[follows].abs().max() for table in result) < 0.3
@@ -69,6 +71,7 @@ def test_a_recorded_value_is_information(result):
     ).mean() > 0.8
 
 
+@pytest.mark.system
 def test_a_saved_run_extends(result, tmp_path):
     result.save(tmp_path / "run")
     longer = ix.load(tmp_path / "run").extend(2, progress=False)
@@ -295,6 +298,7 @@ def test_single_precision_is_no_contradiction_even_once_widened():
         assert job(table, {"d": "a - 2 * b", "e": "a / b"}).plan.changes.empty
 
 
+@pytest.mark.system
 def test_a_column_derived_from_a_follow_up_is_skipped_with_it():
     data = (
         amounts().assign(works=["yes", "no"] * 30).assign(a=lambda d: d.a.where(d.works == "yes"))

@@ -129,7 +129,11 @@ def test_each_stratum_has_the_analysis_with_the_same_knots():
 
 
 @pytest.mark.system
-@pytest.mark.parametrize("model", [None, ix.MixedMixture()], ids=["default", "mixture"])
+@pytest.mark.parametrize(
+    "model",
+    [None, pytest.param(ix.MixedMixture(), marks=pytest.mark.long)],
+    ids=["default", "mixture"],
+)
 def test_rules_hold_and_any_model_describes_the_covariates(model, tmp_path):
     rules = ix.Rules(["x >= -1", "if sex == 'f' then x + z <= 2", "marker <= y + 3"])
     full = FULL.drop(rules.check(FULL).row.unique()).assign(y=lambda d: d.y - d.x**2 + 1.5)

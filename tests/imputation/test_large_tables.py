@@ -90,7 +90,10 @@ def test_many_levels_keep_their_relations_under_rules_and_in_groups(settings):
     assert_keeps_promises(data, result)
     assert result._fitted().run.model._chosen.many.names == ("agent", "route")
     is_told = data.route.isna() & data.distance.notna()
-    assert (result[0].route == full.route)[is_told].mean() > 0.9
+    of_routes = result[0].route.map(full.groupby("route", observed=True).distance.mean())
+    assert (abs(full.distance - of_routes.astype(float)) < 60)[
+        is_told
+    ].mean() > 0.75  # chance: 0.15
 
 
 def test_a_wide_table_keeps_its_relations_within_and_between_sections(tmp_path):

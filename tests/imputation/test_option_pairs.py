@@ -82,6 +82,7 @@ def test_the_default_plans_each_pair_or_refuses_it_at_once(pair):
 
 
 @pytest.mark.system
+@pytest.mark.long
 @pytest.mark.parametrize("options", JOBS, ids=[job[0] for job in JOBS])
 def test_options_hold_together_through_every_later_step(options, tmp_path):
     settings = settings_of(*options)

@@ -74,6 +74,7 @@ def assert_obeys(table):
     assert (table[["age", "wage", "interest"]] % 1 == 0).all(axis=None)
 
 
+@pytest.mark.system
 def test_every_table_obeys_and_is_blank_exactly_where_it_is_skipped(people, ruled):
     data = people[1]
     assert_keeps_promises(
@@ -84,12 +85,14 @@ def test_every_table_obeys_and_is_blank_exactly_where_it_is_skipped(people, rule
         pd.testing.assert_frame_equal(table.where(data.notna()), data)
 
 
+@pytest.mark.system
 def test_rows_cross_between_regions_that_no_one_cell_connects(people, ruled):
     lost = people[1][["work", "wage", "income", "commute"]].isna().all(axis=1)
     idle = np.array([table.work[lost] == "none" for table in ruled[::2]])  # those of one chain
     assert (idle.any(0) & ~idle.all(0)).mean() > 0.5
 
 
+@pytest.mark.system
 def test_an_observed_total_is_shared_out_in_more_than_one_way(people, ruled):
     data = people[1]
     tied = data.wage.isna() & data.interest.isna() & (data.income > 0) & (data.work != "none")
@@ -101,6 +104,7 @@ def test_an_observed_total_is_shared_out_in_more_than_one_way(people, ruled):
 @pytest.mark.parametrize(
     "event", ["smoked == 'Yes'", "smokes == 'Yes'", "work == 'none'", "interest == 0"]
 )
+@pytest.mark.system
 def test_filters_and_spikes_keep_their_shares(people, ruled, event):
     """A follow-up settles most smokers' blank filters, and the rest must allow for that."""
     full, data = people
@@ -109,6 +113,7 @@ def test_filters_and_spikes_keep_their_shares(people, ruled, event):
     assert abs(np.mean(shares) - full[gaps].eval(event).mean()) < 3 * 0.4 / gaps.sum() ** 0.5
 
 
+@pytest.mark.system
 def test_analyses_of_a_follow_up_use_the_rows_to_which_it_applies(ruled):
     by_hand = ix.pool([[t.commute.mean()] for t in ruled], [[t.commute.sem() ** 2] for t in ruled])
     for result in (ruled, ix.Imputations.from_long(ruled.long())):
@@ -118,6 +123,7 @@ def test_analyses_of_a_follow_up_use_the_rows_to_which_it_applies(ruled):
     assert ruled.test("age ~ commute + wage", "age ~ wage", method="D3").df1 == 1
 
 
+@pytest.mark.system
 def test_new_rows_replicates_and_saved_runs_keep_the_rules(ruled, tmp_path, brief):
     ruled.save(tmp_path / "run")
     loaded, new = ix.load(tmp_path / "run"), make_people(500, seed=5)
