@@ -106,13 +106,12 @@ def mixed_sweep() -> dict[str, float]:
     return time_sweeps(ix.read_table(data_file("sipp_mar.csv")), ix.MixedMixture((15, 90, 60)))
 
 
-def mixed_job(seed: str, share: str = "") -> dict[str, float]:
+def sipp_job(seed: str, model: str = "") -> dict[str, float]:
     began = time.perf_counter()
     import imputax as ix
 
     data = ix.read_table(data_file("sipp_mar.csv"))
-    data = data.sample(frac=float(share), random_state=int(seed)) if share else data
-    result = ix.impute(data, seed=int(seed), progress=False)
+    result = ix.impute(data, ix.MixedMixture() if model else None, seed=int(seed), progress=False)
     list(result)
     return finished(result, began)
 
@@ -125,7 +124,7 @@ def latent_sweep() -> dict[str, float]:
 
 
 def latent_wide(columns: str) -> dict[str, float]:
-    """10,000 rows from eight classes, a tenth blanked, with defaults."""
+    """10,000 rows from eight classes, a tenth blanked."""
 
     import imputax as ix
 
@@ -134,7 +133,7 @@ def latent_wide(columns: str) -> dict[str, float]:
     codes = pd.DataFrame((cdfs < rng.random((*cdfs.shape[:2], 1))).sum(-1))
     data = codes.mask(rng.random(codes.shape) < 0.1)
     found, began = time_sweeps(data, ix.LatentClass()), time.perf_counter()
-    converged = ix.impute(data, seed=1, progress=False).converged
+    converged = ix.impute(data, ix.LatentClass(), seed=1, progress=False).converged
     return found | {"seconds": time.perf_counter() - began, "converged": converged}
 
 
@@ -181,7 +180,8 @@ def nhanes_job() -> dict[str, float]:
     import imputax as ix
 
     began = time.perf_counter()
-    result = ix.impute(nhanes(), rules=NHANES_RULES, on_violation="blank", seed=1, progress=False)
+    settings = {"rules": NHANES_RULES, "on_violation": "blank", "seed": 1, "progress": False}
+    result = ix.impute(nhanes(), ix.MixedMixture(), **settings)
     return finished(result, began) | {
         "violations": sum(len(ix.Rules(NHANES_RULES).check(table)) for table in result),
     }
@@ -246,7 +246,7 @@ def whole_survey_job(folder: str) -> dict[str, float]:
 
     data = sipp_design.blank(sipp_design.population(), np.random.default_rng(0))
     began = time.perf_counter()
-    result = ix.impute(data, seed=1, progress=False)
+    result = ix.impute(data, ix.MixedMixture(), seed=1, progress=False)
     found = finished(result, began)
     result.save(f"{folder}/whole.imputax")
     return found
@@ -283,7 +283,9 @@ def two_chains(cores: str, saving: str = "") -> dict[str, float]:
         warnings.simplefilter("ignore", ix.ImputaxWarning)
         for thin, checkpoint in ((5, None), (80, folder if saving else None)):
             began, settings = time.perf_counter(), {"checkpoint": checkpoint, "progress": False}
-            ix.impute(data, seed=1, chains=2, warmup=5 * thin, thin=thin, **settings)
+            ix.impute(
+                data, ix.MixedMixture(), seed=1, chains=2, warmup=5 * thin, thin=thin, **settings
+            )
     return {"seconds": time.perf_counter() - began}
 
 

@@ -53,7 +53,13 @@ def unit() -> float:
 
 def bench_mixed() -> None:
     print(f"  a sweep is U/{unit() / measure(cases.mixed_sweep)['sweep']:,.0f} (target U/11,000)")
-    seconds = statistics.median(measure(cases.mixed_job, seed)["seconds"] for seed in JOB_SEEDS)
+    time_sipp_jobs("mixed")
+
+
+def time_sipp_jobs(model: str = "") -> None:
+    seconds = statistics.median(
+        measure(cases.sipp_job, seed, model)["seconds"] for seed in JOB_SEEDS
+    )
     print(f"  the median job is {20 * unit() / seconds:.1f} times faster than mice (target 50)")
 
 
@@ -68,13 +74,6 @@ def bench_normal() -> None:
 def bench_editing() -> None:
     seconds = measure(cases.normal_sweep, "model")["sweep"]
     print(f"  a sweep is U/{unit() / seconds:,.0f} (target U/1,800)")
-
-
-def bench_halves() -> None:
-    sweeps = [measure(cases.mixed_job, seed, 0.5)["sweeps"] for seed in JOB_SEEDS]
-    print(
-        f"  the longest is {max(sweeps) / statistics.median(sweeps):.1f} of the median (target 2)"
-    )
 
 
 def bench_small() -> None:
@@ -164,11 +163,11 @@ def bench_cores() -> None:
 
 def main() -> None:
     benches = {
+        "default": time_sipp_jobs,
         "mixed": bench_mixed,
         "latent": bench_latent,
         "normal": bench_normal,
         "editing": bench_editing,
-        "halves": bench_halves,
         "small": bench_small,
         "loops": bench_loops,
         "conditional": bench_conditional,
