@@ -29,7 +29,7 @@ from .parameters.censored_steps import move_censored
 from .parameters.mean_steps import draw_means
 from .regressions import Regressions, Rows
 from .rows import analysis_steps, row_steps
-from .rows.forward_steps import followers, is_head, redraw_followers, redraw_forwards
+from .rows.forward_steps import followers, redraw_followers, redraw_forwards
 from .rows.local_moves import Parts, Proposals, move_gaps
 from .rows.membership_moves import move_memberships
 from .rows.row_steps import Outliers
@@ -38,7 +38,7 @@ from .state import LONG_ROWS, RowBlocks, SequentialRegressionData, SequentialReg
 
 WALK_SHARE, WALK_SIZES = 0.5, (0.3, 5.0)  # of the rows under an analysis, and their steps
 CENSORED_SHARE = 0.25  # of a long table's sweeps
-JUMPS, JUMPS_A_GAP, MOVES_A_JUMP = 20, 3, 3  # in which a new row settles, at most
+JUMPS, MOVES_A_JUMP = 20, 3  # in which a new row settles; nine jumps leave a measurable bias
 
 
 def sweep(
@@ -193,9 +193,8 @@ def _jumps_needed(block: RowBlocks, fit: Regressions) -> tuple[Any, Any]:
     """
     places = fit.equations.columns[:, None]
     is_informed = (block.is_gap & (places < (places * ~block.is_gap).max(0))).any()
-    gaps = (block.is_gap & is_head(fit)[:, None]).sum(0).max()
-    jumps = jnp.where(is_informed, jnp.minimum(JUMPS_A_GAP * gaps, JUMPS), block.is_real.any())
-    return jumps, jnp.where(is_informed, MOVES_A_JUMP, gaps == 0)
+    jumps = jnp.where(is_informed, JUMPS, block.is_real.any())
+    return jumps, jnp.where(is_informed, MOVES_A_JUMP, ~block.is_gap.any())
 
 
 def _jump_rows(

@@ -121,13 +121,13 @@ def test_a_saved_run_goes_on_as_an_unbroken_one_would(survey, tmp_path):
 
 
 def test_a_chain_that_goes_non_finite_is_an_error(survey, monkeypatch):
-    start = regressions._start
+    start = regressions.first_state
 
     def poisoned(*arguments):
         state = start(*arguments)
         return state._replace(residual_sds=np.nan * state.residual_sds)
 
-    monkeypatch.setattr(regressions, "_start", poisoned)
+    monkeypatch.setattr(regressions, "first_state", poisoned)
     with pytest.raises(ix.SamplingError, match="not finite"):
         ix.impute(survey, progress=False)
 

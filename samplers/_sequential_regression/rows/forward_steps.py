@@ -44,8 +44,8 @@ def redraw_followers(
     follows: Bool[Array, "equations equations"],
 ) -> Rows:
     """Pick one of each row's gaps, and if other gaps follow it, propose them all afresh."""
-    is_open = block.is_gap & is_head(fit)[:, None]
-    is_first = is_open & (uniforms[2, 1:] == (uniforms[2, 1:] * is_open).max(0))
+    is_head = block.is_gap & _is_head(fit)[:, None]
+    is_first = is_head & (uniforms[2, 1:] == (uniforms[2, 1:] * is_head).max(0))
     picked = column_sums(is_first * (1 + fit.equations.columns[:, None])) - 1
     is_first = block.is_gap & (fit.equations.columns[:, None] == picked)
     is_following = block.is_gap & (matmul(follows, is_first) > 0)
@@ -92,7 +92,7 @@ def redraw(uniforms: Array, latents: Array, is_moving: Array, fit: Regressions) 
 
         return jax.lax.cond(passes > 0, judged, lambda: (latents, rows, old))
 
-    is_counted = is_moving & is_head(fit)[:, None]
+    is_counted = is_moving & _is_head(fit)[:, None]
     if equations.sections:  # they settle side by side
         by_section = matmul(equations.sections.members, is_counted)
         passes = (by_section[:-1].max(0, initial=0) + by_section[-1]).max().astype(jnp.int32)
@@ -102,7 +102,7 @@ def redraw(uniforms: Array, latents: Array, is_moving: Array, fit: Regressions) 
     return jax.lax.fori_loop(jnp.int32(0), passes + 1, settle, (latents, unset, latents[0]))[1]
 
 
-def is_head(fit: Regressions) -> Bool[Array, " equations"]:
+def _is_head(fit: Regressions) -> Bool[Array, " equations"]:
     """Return whether each latent variable is the first of its column."""
     levels = fit.equations.levels
     return jnp.pad(levels == 1, (0, len(fit.inverse_sds) - len(levels)), constant_values=True)
