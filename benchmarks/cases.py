@@ -106,12 +106,12 @@ def mixed_sweep() -> dict[str, float]:
     return time_sweeps(ix.read_table(data_file("sipp_mar.csv")), ix.MixedMixture((15, 90, 60)))
 
 
-def sipp_job(seed: str, model: str = "") -> dict[str, float]:
+def sipp_job(seed: str) -> dict[str, float]:
     began = time.perf_counter()
     import imputax as ix
 
     data = ix.read_table(data_file("sipp_mar.csv"))
-    result = ix.impute(data, ix.MixedMixture() if model else None, seed=int(seed), progress=False)
+    result = ix.impute(data, seed=int(seed), progress=False)
     list(result)
     return finished(result, began)
 

@@ -59,8 +59,8 @@ def households(rng: np.random.Generator, rows: int = 1_000_000) -> pd.DataFrame:
     """Twelve mixed columns, from logits, counts, gamma errors and a class that is never seen."""
 
     def level(labels: str, *logits: np.ndarray | float) -> pd.Categorical:
-        noisy = np.stack(np.broadcast_arrays(0, *logits)) + rng.gumbel(size=(1 + len(logits), rows))
-        return pd.Categorical.from_codes(noisy.argmax(0), labels.split())
+        noisy = [each + rng.gumbel(size=rows) for each in (0, *logits)]
+        return pd.Categorical.from_codes(np.argmax(noisy, 0), labels.split())
 
     hidden, age = rng.integers(3, size=rows) - 1, rng.integers(18, 85, rows)
     career, schooling = ((age - 48) / 20) ** 2, rng.binomial(12, 0.55 + 0.12 * hidden) + 6

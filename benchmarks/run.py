@@ -53,13 +53,7 @@ def unit() -> float:
 
 def bench_mixed() -> None:
     print(f"  a sweep is U/{unit() / measure(cases.mixed_sweep)['sweep']:,.0f} (target U/11,000)")
-    time_sipp_jobs("mixed")
-
-
-def time_sipp_jobs(model: str = "") -> None:
-    seconds = statistics.median(
-        measure(cases.sipp_job, seed, model)["seconds"] for seed in JOB_SEEDS
-    )
+    seconds = statistics.median(measure(cases.sipp_job, seed)["seconds"] for seed in JOB_SEEDS)
     print(f"  the median job is {20 * unit() / seconds:.1f} times faster than mice (target 50)")
 
 
@@ -163,7 +157,6 @@ def bench_cores() -> None:
 
 def main() -> None:
     benches = {
-        "default": time_sipp_jobs,
         "mixed": bench_mixed,
         "latent": bench_latent,
         "normal": bench_normal,

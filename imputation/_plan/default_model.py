@@ -19,6 +19,7 @@ from .._settings.mixed_mixture import MixedMixture
 from .._settings.normal_mixture import NormalMixture
 from .._settings.sequential_regression.sequence import Stages
 from .._settings.sequential_regression.settings import SequentialRegression, too_large
+from .._settings.sequential_regression.specification import count_equations, split_columns
 from .._settings.support import able_models
 from .._table.columns import Categories, Column, Numbers
 from .._table.encoding import Encoding
@@ -26,6 +27,8 @@ from .._table.kinds import NUMERIC, as_numbers
 
 MOST_RATINGS = 12
 MOST_FORBIDDEN = 0.5  # of the rows, if the columns were unrelated
+# A long table of almost only nominal columns, of few levels, has interactions beyond pairs.
+LONG_ROWS, LEAST_NOMINAL, MOST_UTILITIES = 5000, 0.8, 80
 # In order of preference. A mixture for one kind of column is quicker than that for both.
 DEFAULTS: tuple[type[Model], ...] = (SequentialRegression, LatentClass, NormalMixture, MixedMixture)
 
@@ -78,6 +81,8 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Mo
         return f"SequentialRegression cannot enforce all of the rules, such as {linking[0]!r}"
     if excess := too_large(table, Stages(ruled=region.ruled if region else ())):
         return f"the regressions would need {excess}"
+    if _is_long_and_nominal(table):
+        return "it finds the interactions in a long table of nominal columns"
     if region is None or table.structure:
         return ""
     # A mixture of levels loses a rating's order, which is given up only for structural zeros.
@@ -88,6 +93,17 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Mo
     if np.mean(np.any(is_broken, 0)) > MOST_FORBIDDEN:
         return "it moves best under the rules, which forbid most combinations of values"
     return ""
+
+
+def _is_long_and_nominal(table: Encoding) -> bool:
+    """A mixture has no random effects, so a clustered table never counts."""
+    nominal, ordered = split_columns(table)
+    return (
+        len(table.data) > LONG_ROWS
+        and not (table.design_groups or table.structure)
+        and len(nominal) >= LEAST_NOMINAL * (len(nominal) + len(ordered))
+        and count_equations(table) - len(ordered) <= MOST_UTILITIES
+    )
 
 
 def _reads_amounts(rule: Rule, table: Encoding) -> bool:

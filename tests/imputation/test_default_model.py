@@ -33,12 +33,13 @@ def test_the_summary_names_the_model_and_the_reason(survey, result):
     ("rows", "levels", "rules", "expected"),
     [
         (500, 30, [], ix.SequentialRegression),
-        (5001, 3, [], ix.SequentialRegression),
+        (5000, 3, [], ix.SequentialRegression),
+        (5001, 3, [], ix.LatentClass),
         (5001, 700, [], ix.SequentialRegression),
         (5001, 700, ["not (a == 'level 0' and b == 'level 1')"], ix.LatentClass),
     ],
 )
-def test_size_and_levels_choose_a_mixture_only_beyond_the_regressions_limit(
+def test_nominal_columns_get_a_mixture_if_long_with_few_levels_or_beyond_the_regressions(
     rows, levels, rules, expected
 ):
     codes = np.random.default_rng(0).integers(-1, levels, (3, rows))
