@@ -30,7 +30,8 @@ from .tasks import ChainJob
 FULL = 0.85  # the mean share of occupied components at which a truncation level is too low
 MOST_RAISES = 3
 MOST_GROWTHS = 5  # of a run that is extended
-PARAMETER_ROWS, CELLS_IN_UNITS = 1000, 8  # what the parameters' steps cost, and a panel's cell
+PARAMETER_ROWS = 1000  # that cost about as much as a sweep's steps for the parameters
+PANEL_COST = 8  # of a panel's cell, over that of an independent row's
 PATIENCE = 6  # times a model's shortest run, before which no run is given up
 
 
@@ -96,7 +97,7 @@ def sample(plan: Plan, request: RunRequest, runner: Runner) -> tuple[Run, list[D
 def _sweep_cells(plan: Plan) -> int:
     """Return roughly what a sweep costs, in cells of a long table of independent rows."""
     cells = max(len(plan.table.data), PARAMETER_ROWS) * max(len(plan.table.modelled), 1)
-    return cells * (CELLS_IN_UNITS if plan.table.time is not None else 1)
+    return cells * (PANEL_COST if plan.table.time is not None else 1)
 
 
 def _lengthen(

@@ -28,7 +28,7 @@ from .._table.kinds import NUMERIC, as_numbers
 MOST_RATINGS = 12
 MOST_FORBIDDEN = 0.5  # of the rows, if the columns were unrelated
 # A long table of almost only nominal columns, of few levels, has interactions beyond pairs.
-LONG_ROWS, LEAST_NOMINAL, MOST_UTILITIES = 5000, 0.8, 80
+MIXTURE_ROWS, LEAST_NOMINAL, MOST_UTILITIES = 5000, 0.8, 80
 # In order of preference. A mixture for one kind of column is quicker than that for both.
 DEFAULTS: tuple[type[Model], ...] = (SequentialRegression, LatentClass, NormalMixture, MixedMixture)
 
@@ -96,10 +96,10 @@ def _reason_for_mixture(table: Encoding, rules: Sequence[Rule], mixture: type[Mo
 
 
 def _is_long_and_nominal(table: Encoding) -> bool:
-    """A mixture has no random effects, so a clustered table never counts."""
+    """Return whether a table is long, almost all nominal, and not clustered."""
     nominal, ordered = split_columns(table)
     return (
-        len(table.data) > LONG_ROWS
+        len(table.data) > MIXTURE_ROWS
         and not (table.design_groups or table.structure)
         and len(nominal) >= LEAST_NOMINAL * (len(nominal) + len(ordered))
         and count_equations(table) - len(ordered) <= MOST_UTILITIES

@@ -34,12 +34,10 @@ def with_expected_gaps(
 ) -> np.ndarray:
     """Return the rows with the numeric gaps at their means under the linear regressions."""
     is_numeric = np.arange(latents.shape[1]) >= len(equations.levels)
-    is_open, slopes = (
-        is_gap & is_numeric & equations.allowed[0],
-        slopes * equations.allowed[: len(slopes)],
-    )
-    weights = (is_numeric & equations.allowed[0]) / equations.spreads
-    links = (np.eye(len(weights)) - slopes[1:]) * weights
+    has_regression = is_numeric & equations.allowed[0]
+    is_open, slopes = is_gap & has_regression, slopes * equations.allowed[: len(slopes)]
+    weights = has_regression / equations.spreads
+    links = (np.eye(len(weights)) - slopes[1:]) * weights  # from the columns to their errors
     columns = np.where(is_numeric, latents, latents > 0) - equations.centres
     pulls, precision = (slopes[0] * weights - columns @ links) @ links.T, links @ links.T
     latents, counts = latents.copy(), is_open.sum(1)

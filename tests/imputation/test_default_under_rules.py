@@ -110,8 +110,9 @@ def test_a_mixture_takes_a_thin_region_unless_ratings_would_lose_their_order(col
     assert chosen(data, [f"0 <= hours - paid <= {width}"])[0] is model
 
 
-def test_a_long_table_of_many_ratings_stays_with_the_regressions():
-    ratings = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (10_000, 50)))
+@pytest.mark.parametrize("columns", [40, 50])
+def test_a_long_table_of_many_ratings_stays_with_the_regressions(columns):
+    ratings = pd.DataFrame(np.random.default_rng(0).integers(1, 6, (10_000, columns)))
     assert chosen(ratings, [])[0] is ix.SequentialRegression
 
 
